@@ -1,0 +1,132 @@
+// The extension module. It checks shapes and releases the GIL; the arithmetic is in cpp/lrpd.
+#include <chrono>
+
+#include "bindings/arrays.hpp"
+#include "bindings/build_info.hpp"
+#include "lrpd/projection.hpp"
+#include "lrpd/qr.hpp"
+#include "lrpd/spectrum.hpp"
+#include "lrpd/woodbury.hpp"
+
+namespace lrpd::bindings {
+namespace {
+
+enum Request { kStore, kInner, kSymmetricInner, kRowDots };
+
+// Each request is (kind, x, y, out).
+bool sweep(Index rows, const py::tuple& requests) {
+  struct Known {
+    PyObject* terms;
+    int number;
+    Index cols;
+  };
+  Sweep plan(rows);
+  std::vector<Known> known;
+  const auto find = [&](PyObject* terms) {
+    for (const Known& tall : known) {
+      if (tall.terms == terms) return tall;
+    }
+    const Tall tall = to_tall(terms, rows);
+    return known.emplace_back(Known{terms, plan.add(tall), cols_of(tall)});
+  };
+
+  require(!requests.empty(), "a sweep needs a request");
+  for (py::handle request : requests) {
+    PyObject** field = fields(request, 4);
+    const int kind = py::handle(field[0]).cast<int>();
+    const Known x = find(field[1]), y = find(field[2]);
+    require(kind == kInner || x.cols == y.cols, "tall matrices differ in their number of columns");
+    if (kind == kStore) {
+      plan.store(x.number, to_output(field[3], rows, x.cols));
+    } else if (kind == kRowDots) {
+      plan.dot_rows(x.number, y.number, to_writable(field[3], rows));
+    } else {
+      plan.inner(x.number, y.number, to_output(field[3], x.cols, y.cols), kind == kSymmetricInner);
+    }
+  }
+  py::gil_scoped_release unlocked;
+  return plan.run();
+}
+
+bool bind_apply(double scale, py::handle diagonal, py::handle weights, py::handle factor,
+                py::handle core, py::handle x, py::handle out) {
+  const Panel vectors = to_panel(x);
+  const Index dim = vectors.rows;
+  const DiagonalPlusLowRank matrix{scale, to_weights(diagonal, dim), to_weights(weights, dim),
+                                   to_panel(factor), to_panel(core)};
+  require(matrix.factor.rows == dim && matrix.core.rows == matrix.factor.cols &&
+              matrix.core.cols == matrix.factor.cols,
+          "the factor, the core and x do not fit together");
+  const Output result = to_output(out, dim, vectors.cols);
+  py::gil_scoped_release unlocked;
+  return apply(matrix, vectors, result);
+}
+
+bool bind_qr(Index rows, py::handle terms, py::handle q, py::handle t) {
+  const Tall x = to_tall(terms, rows);
+  const Index cols = cols_of(x);
+  require(cols <= rows, "QR needs at least as many rows as columns");
+  double* basis = to_writable(q, rows * cols);
+  double* triangle = to_writable(t, cols * cols);
+  py::gil_scoped_release unlocked;
+  return tall_qr(x, basis, triangle);
+}
+
+int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle b, double noise,
+                        py::handle x, py::handle compressed) {
+  const Panel basis = to_panel(u);
+  const double* known_leverages = to_contiguous<double>(leverages, basis.rows);
+  double* rhs = to_writable(b, basis.rows);
+  double* solution = to_writable(x, basis.rows);
+  double* small = to_writable(compressed, basis.cols * basis.cols);
+
+  using Clock = std::chrono::steady_clock;
+  auto last_poll = Clock::now();
+  const auto answer_ctrl_c = [&] {
+    if (Clock::now() - last_poll < std::chrono::milliseconds(100)) return;
+    last_poll = Clock::now();
+    py::gil_scoped_acquire locked;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+  };
+  py::gil_scoped_release unlocked;
+  return solve_diagonal(basis, known_leverages, rhs, noise, solution, small, answer_ctrl_c);
+}
+
+void bind_solve_triangles(py::handle lower, py::handle upper, py::handle pivots, py::handle b) {
+  const Panel shape = to_panel(b);
+  const Csr l = to_csr(lower, shape.rows), u = to_csr(upper, shape.rows);
+  require(l.rows == shape.rows && u.rows == shape.rows, "the triangles must be square");
+  const double* diagonal = to_contiguous<double>(pivots, shape.rows);
+  double* values = to_writable(b, shape.rows * shape.cols);
+  py::gil_scoped_release unlocked;
+  solve_triangles(l, u, diagonal, values, shape.cols);
+}
+
+bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vectors) {
+  const Index n = to_panel(values).rows;
+  return symmetric_eigen(to_contiguous<double>(matrix, n * n), n, to_writable(values, n),
+                         to_writable(vectors, n * n));
+}
+
+double bind_max_abs(py::handle array) {
+  const Panel panel = to_panel(array);
+  py::gil_scoped_release unlocked;
+  return max_abs(panel);
+}
+
+}  // namespace
+}  // namespace lrpd::bindings
+
+PYBIND11_MODULE(LRPD_MODULE, module) {
+  using namespace lrpd::bindings;
+  lrpd::prepare_threads();
+  module.def("sweep", &sweep);
+  module.def("apply", &bind_apply);
+  module.def("qr", &bind_qr);
+  module.def("solve_diagonal", &bind_solve_diagonal);
+  module.def("solve_triangles", &bind_solve_triangles);
+  module.def("symmetric_eigen", &bind_symmetric_eigen);
+  module.def("max_abs", &bind_max_abs);
+  module.def("build_info", &build_info);
+  module.def("supported_instruction_sets", &supported_instruction_sets);
+}

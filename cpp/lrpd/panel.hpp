@@ -1,0 +1,61 @@
+// A caller's array, read where it lies.
+#pragma once
+
+#include <Eigen/Core>
+
+#include "lrpd/parallel.hpp"
+#include "lrpd/tiles/block.hpp"
+#include "lrpd/tiles/prefetch.hpp"
+
+namespace lrpd {
+
+using Small = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
+
+// float64 or float32, with any strides, counted in elements.
+struct Panel {
+  const void* data = nullptr;
+  Index rows = 0;
+  Index cols = 0;
+  Index row_stride = 0;
+  Index col_stride = 1;
+  bool single = false;
+
+  static Panel of(const double* data, Index rows, Index cols) { return {data, rows, cols, cols}; }
+  static Panel of(const Small& matrix) { return of(matrix.data(), matrix.rows(), matrix.cols()); }
+
+  bool operator==(const Panel& other) const {
+    return data == other.data && rows == other.rows && cols == other.cols &&
+           row_stride == other.row_stride && col_stride == other.col_stride &&
+           single == other.single;
+  }
+
+  bool has_vector_rows() const { return !single && col_stride == 1 && row_stride >= cols; }
+
+  // The rows in place. Not for float32.
+  Block view(Rows range) const {
+    return {static_cast<const double*>(data) + range.begin * row_stride, range.size(), cols,
+            row_stride, col_stride};
+  }
+
+  // The rows as float64 in `scratch`.
+  Block pack(Rows range, Scratch& scratch) const;
+
+  // The rows fit for whole-vector reads: in place if they can be, else packed.
+  Block vector_rows(Rows range, Scratch& scratch) const {
+    return has_vector_rows() && !near_end(range, rows) ? view(range) : pack(range, scratch);
+  }
+
+  void prefetch(Rows range, Prefetcher& prefetcher) const;
+};
+
+// An array for a kernel to fill.
+struct Output {
+  double* data = nullptr;
+  Index row_stride = 0;
+  Index col_stride = 1;
+};
+
+// The largest absolute entry, or NaN if any entry is not finite.
+double max_abs(Panel panel);
+
+}  // namespace lrpd

@@ -1,0 +1,82 @@
+#include "lrpd/qr.hpp"
+
+#include <Eigen/Cholesky>
+#include <Eigen/QR>
+#include <cmath>
+#include <limits>
+
+namespace lrpd {
+namespace {
+
+constexpr int kMaxRounds = 4;
+
+// Stores x in q and returns xᵀx, in one pass.
+Small store_with_gram(const Tall& x, Index rows, double* q) {
+  const Index cols = cols_of(x);
+  Small gram(cols, cols);
+  Sweep sweep(rows);
+  const int value = sweep.add(x);
+  sweep.store(value, {q, cols});
+  sweep.inner(value, value, {gram.data(), cols}, true);
+  sweep.run();
+  return gram;
+}
+
+// Stable for every input, and many times slower than Cholesky QR. Returns the triangle.
+Small householder(Eigen::Map<Small> q) {
+  const double scale = std::max(q.cwiseAbs().maxCoeff(), std::numeric_limits<double>::min());
+  Eigen::MatrixXd work = q / scale;
+  const Eigen::HouseholderQR<Eigen::Ref<Eigen::MatrixXd>> qr(work);
+  Small triangle = work.topRows(q.cols()).triangularView<Eigen::Upper>();
+  Eigen::MatrixXd basis = Eigen::MatrixXd::Identity(q.rows(), q.cols());
+  for (Index j = 0; j < q.cols(); ++j) {
+    if (triangle(j, j) < 0.0) {
+      triangle.row(j) *= -1.0;
+      basis(j, j) = -1.0;
+    }
+  }
+  basis.applyOnTheLeft(qr.householderQ());
+  q = basis;
+  return scale * triangle;
+}
+
+}  // namespace
+
+// Cholesky QR loses orthogonality as the square of the condition number, so it is repeated until
+// its input was well conditioned. A shift keeps the early factorisations from breaking down
+// (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa's shifted Cholesky QR).
+bool tall_qr(const Tall& x, double* q, double* t) {
+  const Index rows = x.front().source.rows(), cols = cols_of(x);
+  const Panel stored = Panel::of(q, rows, cols);
+  const Small identity = Small::Identity(cols, cols);
+  Eigen::Map<Small> total(t, cols, cols);
+  total = identity;
+
+  Small gram = store_with_gram(x, rows, q);
+  for (int round = 0; round < kMaxRounds; ++round) {
+    if (!gram.allFinite() || gram.diagonal().minCoeff() < 1e-280) break;
+    const Eigen::VectorXd lengths = gram.diagonal().cwiseSqrt();
+    const Small cosines = gram.cwiseQuotient(lengths * lengths.transpose());
+    Eigen::LLT<Small> cholesky(cosines);
+    const double quality = cholesky.info() == Eigen::Success ? cholesky.rcond() : 0.0;
+    if (quality < 1e-13) cholesky.compute(cosines + 1e-13 * cols * identity);
+    if (cholesky.info() != Eigen::Success) break;
+
+    const Small triangle = Small(cholesky.matrixU()) * lengths.asDiagonal();
+    const Small inverse = triangle.triangularView<Eigen::Upper>().solve(identity);
+    total = triangle * total;
+    const Tall improved{{{stored}, nullptr, Panel::of(inverse)}};
+    if (quality > 0.01) {
+      Sweep sweep(rows);
+      sweep.store(sweep.add(improved), {q, cols});
+      sweep.run();
+      return true;
+    }
+    gram = store_with_gram(improved, rows, q);
+  }
+  if (!std::isfinite(max_abs(stored))) return false;
+  total = householder({q, rows, cols}) * total;
+  return true;
+}
+
+}  // namespace lrpd

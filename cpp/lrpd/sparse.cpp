@@ -1,0 +1,68 @@
+#include "lrpd/sparse.hpp"
+
+namespace lrpd {
+namespace {
+
+constexpr int kMaxVectors = 4;
+constexpr Index kLookAhead = 24;  // entries between asking for a row of x and using it
+
+// One strip of columns, `Vectors` wide. Rows of x cannot be read past their end, so the last
+// vector of the strip overlaps its neighbour instead.
+template <int Lanes, int Vectors>
+void gather_strip(const Csr& matrix, Rows range, const double* weights, Block x, Target out) {
+  using Wide = Simd<Lanes>;
+  const auto offset = [&](int v) { return v + 1 < Vectors ? v * Lanes : x.cols - Lanes; };
+  const Index last_entry = matrix.starts[matrix.rows] - 1;
+  for (Index i = range.begin; i < range.end; ++i) {
+    typename Wide::Vec sums[Vectors] = {};
+    for (Index entry = matrix.starts[i]; entry < matrix.starts[i + 1]; ++entry) {
+      const Index soon = matrix.indices[std::min(entry + kLookAhead, last_entry)];
+      for (int j = 0; j < Vectors * Lanes - Lanes; j += 8) __builtin_prefetch(x.row(soon) + j);
+      __builtin_prefetch(x.row(soon) + x.cols - 1);
+      if (weights) __builtin_prefetch(weights + soon);
+
+      const Index column = matrix.indices[entry];
+      const double value = weights ? matrix.values[entry] * weights[column] : matrix.values[entry];
+      for (int v = 0; v < Vectors; ++v) sums[v] += value * Wide::load(x.row(column) + offset(v));
+    }
+    for (int v = 0; v < Vectors; ++v) Wide::store(out.row(i - range.begin) + offset(v), sums[v]);
+  }
+}
+
+template <int Lanes>
+void gather(const Csr& matrix, Rows range, const double* weights, Block x, Target out) {
+  if constexpr (Lanes > 1) {
+    if (x.cols < Lanes) return gather<Lanes / 2>(matrix, range, weights, x, out);
+  }
+  constexpr decltype(&gather_strip<Lanes, 1>) strips[kMaxVectors] = {
+      gather_strip<Lanes, 1>, gather_strip<Lanes, 2>, gather_strip<Lanes, 3>,
+      gather_strip<Lanes, 4>};
+  for (Index done = 0; done < x.cols; done += kMaxVectors * Lanes) {
+    const Index first = std::min(done, x.cols - Lanes);
+    const Index width = std::min<Index>(kMaxVectors * Lanes, x.cols - first);
+    strips[ceil_div(width, Lanes) - 1](matrix, range, weights,
+                                       {x.data + first, x.rows, width, x.row_stride},
+                                       {out.data + first, out.stride});
+  }
+}
+
+}  // namespace
+
+void multiply_sparse(const Csr& matrix, Rows range, const double* weights, const Panel& x,
+                     Target out) {
+  gather<kLanes>(matrix, range, weights, x.view({0, x.rows}), out);
+}
+
+void solve_triangles(const Csr& lower, const Csr& upper, const double* pivots, double* b,
+                     Index cols) {
+  const Panel x = Panel::of(b, lower.rows, cols);
+  Scratch known(1, cols);
+  const auto substitute = [&](const Csr& triangle, Index i, double pivot) {
+    multiply_sparse(triangle, {i, i + 1}, nullptr, x, known.target());
+    for (Index j = 0; j < cols; ++j) b[i * cols + j] = (b[i * cols + j] - known(0, j)) / pivot;
+  };
+  for (Index i = 0; i < lower.rows; ++i) substitute(lower, i, 1.0);
+  for (Index i = upper.rows - 1; i >= 0; --i) substitute(upper, i, pivots[i]);
+}
+
+}  // namespace lrpd

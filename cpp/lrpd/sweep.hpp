@@ -1,0 +1,97 @@
+// One pass over the rows of several tall matrices.
+//
+// A tall matrix is given as a formula, and is evaluated a block of rows at a time, in cache. Any
+// number of results come out of the same pass, so each input is read from memory once.
+#pragma once
+
+#include <vector>
+
+#include "lrpd/panel.hpp"
+#include "lrpd/sparse.hpp"
+
+namespace lrpd {
+
+// A dense array, or sparse · diag(weights) · dense.
+struct Source {
+  Panel dense;
+  Csr sparse{};
+  const double* weights = nullptr;
+
+  bool is_sparse() const { return sparse.starts != nullptr; }
+  Index rows() const { return is_sparse() ? sparse.rows : dense.rows; }
+};
+
+// scale · diag(weights) · source · factor, placed at column `offset`. The weights and the small
+// factor are optional.
+struct Term {
+  Source source;
+  const double* weights = nullptr;
+  Panel factor{};
+  double scale = 1.0;
+  Index offset = 0;
+
+  Index cols() const { return factor.data ? factor.cols : source.dense.cols; }
+};
+
+// Terms at one offset are summed, and the sums stand side by side, in the order of their offsets.
+using Tall = std::vector<Term>;
+
+inline Index cols_of(const Tall& tall) { return tall.back().offset + tall.back().cols(); }
+
+class Sweep {
+ public:
+  explicit Sweep(Index rows) : rows_(rows) {}
+
+  // Takes in a tall matrix and returns the number by which requests name it.
+  int add(const Tall& tall);
+
+  // out = x.  `out` may be the memory of a dense source with the same layout.
+  void store(int x, Output out) { stores_.push_back({x, x, out}); }
+
+  // out = xᵀ y.  A result known to be symmetric takes half the work.
+  void inner(int x, int y, Output out, bool symmetric);
+
+  // out[i] = x[i] · y[i].  `out` is contiguous.
+  void dot_rows(int x, int y, double* out) { row_dots_.push_back({x, y, {out, 1}}); }
+
+  // Returns whether every stored number is finite.
+  bool run() const;
+
+ private:
+  class Worker;
+
+  struct Step {  // a term, ready for the tiles
+    int source;
+    const double* weights;
+    Scratch factor;
+    bool has_factor;
+    double scale;
+    Index offset;
+    Index cols;
+  };
+
+  struct Formula {
+    std::vector<Step> steps;
+    Index cols;
+    bool is_source;  // a bare source needs no evaluation
+  };
+
+  struct Request {
+    int x;
+    int y;
+    Output out;
+    bool symmetric = false;
+  };
+
+  int add_source(const Source& source);
+  bool is_strided(int x) const;
+  Index block_height() const;
+  Index work_per_row() const;
+
+  Index rows_;
+  std::vector<Source> sources_;
+  std::vector<Formula> formulas_;
+  std::vector<Request> stores_, inners_, row_dots_;
+};
+
+}  // namespace lrpd

@@ -1,0 +1,152 @@
+"""Turns what a caller passed into checked arrays and numbers."""
+
+from __future__ import annotations
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ._kernels import kernels
+from ._types import Array
+
+_READ_IN_PLACE = (np.dtype(np.float64), np.dtype(np.float32))
+
+
+def real_array(value: Any, name: str) -> Array:
+    """`value` as a float64 or float32 array, copied only if the kernels could not read it."""
+    array = value if type(value) is np.ndarray else _to_array(value, name)
+    if array.dtype in _READ_IN_PLACE and array.flags.aligned:
+        return array
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; pass real values, such as {name}.real")
+    try:
+        if array.dtype.kind in "fiubO":
+            return array.astype(np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must hold real numbers, not {array.dtype} values")
+
+
+def is_sparse(value: Any) -> bool:
+    # The first test spares dense input the import of scipy.sparse.
+    return hasattr(value, "tocsr") and scipy.sparse.issparse(value)
+
+
+def _to_array(value: Any, name: str) -> Array:
+    if value is None:
+        raise TypeError(f"{name} must hold real numbers, not None")
+    if is_sparse(value):
+        return value.toarray()
+    if hasattr(value, "mask") and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    if hasattr(value, "detach"):  # a PyTorch tensor, which may be tracking gradients
+        value = value.detach()
+    try:
+        return np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def largest(array: Array) -> float:
+    """The largest absolute entry of a vector or matrix, or NaN if any is not finite."""
+    return kernels.max_abs(array) if array.size else 0.0
+
+
+def require_finite(array: Array, name: str) -> None:
+    if math.isnan(largest(array)):
+        raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
+
+
+def matrix(value: Any, name: str, layout: str) -> Array:
+    """A borrowed, non-empty 2-D array, not yet checked for NaN. A vector is one column."""
+    array = real_array(value, name)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(f"{name} must be a non-empty {layout} array, but has shape {array.shape}")
+    return array if array.ndim == 2 else array[:, None]
+
+
+def flat(array: Array) -> Array:
+    """A row or column vector as a 1-D array; any other array as it is."""
+    return array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array
+
+
+def vector(value: Any, name: str, size: int) -> Array:
+    """A new, finite float64 vector. A scalar is repeated."""
+    array = real_array(value, name)
+    if array.shape in ((), (1, 1)):
+        array = np.broadcast_to(array.reshape(()), size)
+    if flat(array).shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), but has shape {array.shape}")
+    array = np.array(flat(array), dtype=np.float64, order="C")
+    require_finite(array, name)
+    return array
+
+
+def number(value: Any, name: str) -> float:
+    """A finite real number."""
+    if not isinstance(value, float):
+        array = real_array(value, name)
+        if array.size != 1:
+            raise ValueError(f"{name} must be a single number, but has shape {array.shape}")
+        value = array.item()
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, but is {value}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    result = number(value, name)
+    if result <= 0:
+        raise ValueError(f"{name} must be positive, but is {result:g}")
+    return result
+
+
+def non_negative(value: Any, name: str) -> float:
+    result = number(value, name)
+    if result < 0:
+        raise ValueError(f"{name} must be zero or positive, but is {result:g}")
+    return result
+
+
+def count(value: Any, name: str, *, least: int = 1, most: int | None = None) -> int:
+    """An integer between `least` and `most`."""
+    try:
+        result = operator.index(value.item() if getattr(value, "size", 0) == 1 else value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+    if result < least or (most is not None and result > most):
+        wanted = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {wanted}, but is {result}")
+    return result
+
+
+def instance(value: Any, name: str, kind: type | tuple[type, ...], wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}")
+
+
+def optional_function(value: Any, name: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be a function or None, not {type(value).__name__}")
+
+
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"rng must be a non-negative seed, a numpy.random.Generator or None, not {rng!r}"
+        ) from None
+
+
+def rounding(dtype: Any) -> float:
+    """How far from symmetric or definite rounding alone may leave a matrix of this type."""
+    return 1e-5 if dtype == np.float32 else 1e-9
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

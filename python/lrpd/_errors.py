@@ -1,0 +1,36 @@
+"""The exceptions and warnings of the package."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from types import FrameType
+from typing import Any
+
+
+class IntegrationError(RuntimeError):
+    """A run cannot go on. `partial` holds its result up to the last good state."""
+
+    def __init__(self, message: str, partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+class Overflow(FloatingPointError, ValueError):
+    """A step may recover from this by being shorter. To a caller it is a fault of the input."""
+
+    def __str__(self) -> str:
+        return "a result overflows float64; rescale the problem"
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A result is valid, but less accurate than was asked for."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the first caller outside the package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("lrpd."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

@@ -1,0 +1,56 @@
+"""Picks the compiled kernels for this processor. Nothing else imports them."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+# OpenMP's idle workers spin for milliseconds by default. BLAS threads, which run between our
+# kernels, then wait for a core, and a step can take ten times as long.
+_BRIEF_SPINNING = {"GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0"}
+
+
+def _import(name: str) -> ModuleType:
+    """The runtime reads its settings as it loads, so they need not stay in the environment."""
+    chosen = any(key in os.environ for key in (*_BRIEF_SPINNING, "OMP_WAIT_POLICY"))
+    settings = {} if chosen else _BRIEF_SPINNING
+    os.environ.update(settings)
+    try:
+        module = importlib.import_module(f"._{name}", __name__)
+        module.build_info()  # LLVM's runtime starts on first use
+    finally:
+        for key in settings:
+            del os.environ[key]
+    return module
+
+
+def _choose(supported: list[str]) -> str:
+    name = os.environ.get("LRPD_SIMD", "").strip().lower() or supported[-1]
+    if name not in supported:
+        raise ImportError(
+            f"LRPD_SIMD={name} names no kernels that this processor can run; "
+            f"unset it, or use one of: {', '.join(supported)}"
+        )
+    return name
+
+
+SUPPORTED: list[str] = _import("baseline").supported_instruction_sets()
+
+if TYPE_CHECKING:
+    from . import _baseline as kernels
+else:
+    kernels = _import(_choose(SUPPORTED))
+
+__all__ = ["SUPPORTED", "kernels", "show_config"]
+
+
+def show_config() -> None:
+    """Print the instruction set, thread count, compiler and Eigen version of the kernels."""
+    info = kernels.build_info()
+    available = ", ".join(SUPPORTED)
+    print(f"instruction set: {info['simd']} (this processor runs {available})")
+    print(f"threads: {info['threads']}{'' if info['openmp'] else ' (built without OpenMP)'}")
+    print(f"compiler: {info['compiler']}")
+    print(f"Eigen: {info['eigen']}")

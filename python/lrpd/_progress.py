@@ -1,0 +1,23 @@
+"""Progress bars."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def progress_bar(shown: bool, label: str, total: float) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes how much of `total` is done."""
+    if not shown:
+        yield lambda done: None
+        return
+    from tqdm.auto import tqdm  # slow to import, and seldom needed
+
+    layout = "{l_bar}{bar}| {n:.4g}/{total:.4g} [{elapsed}<{remaining}]"
+    with tqdm(total=total or 1.0, desc=label, bar_format=layout) as bar:
+
+        def report(done: float) -> None:
+            bar.update(min(done, total) - bar.n)
+
+        yield report

@@ -1,0 +1,18 @@
+"""Type aliases shared by every layer."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# A diagonal matrix: its d entries, or one number that stands for all of them.
+Diag: TypeAlias = float | Array
+
+# A scalar, a diagonal, a dense or sparse matrix, a factored one, a covariance or a LinearOperator.
+MatrixLike: TypeAlias = Any
+
+# A seed, a numpy.random.Generator, or None for fresh entropy.
+Seed: TypeAlias = Any

@@ -1,0 +1,1 @@
+"""Tall matrices, which the kernels evaluate, and small ones, which NumPy does."""

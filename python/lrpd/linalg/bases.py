@@ -1,0 +1,86 @@
+"""Orthonormal bases of tall matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import Overflow
+from .._kernels import kernels
+from .._types import Array
+from .small import eigh
+from .tall import Sweep, Tall, hstack, inner, tall
+
+
+def qr(X: Tall) -> tuple[Array, Array]:
+    """X = Q T with orthonormal Q, whatever the rank of X. T is triangular, with a diagonal ≥ 0.
+
+    A matrix wider than tall gives Q = I. Raises `Overflow` if X is not finite.
+    """
+    if X.cols > X.rows:
+        return np.eye(X.rows), X.new_array()
+    Q, T = np.empty((X.rows, X.cols)), np.empty((X.cols, X.cols))
+    if not kernels.qr(X.rows, X.terms, Q, T):
+        raise Overflow
+    return Q, T
+
+
+def random_basis(dim: int, rank: int, rng: np.random.Generator) -> Array:
+    return qr(tall(rng.standard_normal((dim, rank))))[0]
+
+
+def probes(dim: int, count: int, rng: np.random.Generator) -> Tall:
+    """Random columns with independent entries of mean 0 and variance 1."""
+    values = rng.random((dim, count))  # several times faster to draw than Gaussians
+    values -= 0.5
+    return tall(values).scaled(12.0**0.5)
+
+
+def complement(V: Tall, X: Tall) -> Tall:
+    """(I − V Vᵀ) X"""
+    return X - V @ inner(V, X)
+
+
+def new_directions(V: Tall, X: Tall) -> Tall | None:
+    """An orthonormal basis of the part of span(X) outside the orthonormal V, or None if empty.
+
+    Gram–Schmidt by blocks, in two rounds. The first scales what is left of X to about unit
+    length; the second removes the rounding errors that this magnified.
+    """
+    room = V.rows - V.cols
+    if room == 0:
+        return None
+    with Sweep(V.rows) as sweep:
+        work = sweep.store(X)
+        overlap, gram = sweep.inner(V, X), sweep.inner(X, X)
+    if not np.isfinite(gram).all():
+        raise Overflow
+    lengths = np.sqrt(gram.diagonal())
+    scale = np.diag(1.0 / np.where(lengths > 0.0, lengths, np.inf))
+    overlap = overlap @ scale
+    gram = scale @ gram @ scale - overlap.T @ overlap
+    values, vectors = eigh(gram)
+    rest = tall(work) @ scale - V @ overlap
+    if values[0] > 1e-3 and X.cols <= room:  # nothing cancelled, so one round is enough
+        return tall((rest @ (vectors / np.sqrt(values))).new_array(work))
+
+    # The small matrix resolves lengths down to about 1e-7. Shorter directions are magnified by
+    # that much without being told apart, and the next round sorts them out.
+    rest = rest @ (vectors / np.sqrt(np.maximum(values, 1e-13)))
+    for shortest in (1e-10, 0.25):
+        with Sweep(V.rows) as sweep:
+            work = sweep.store(rest, work if rest.cols == work.shape[1] else None)
+            overlap, gram = sweep.inner(V, rest), sweep.inner(rest, rest)
+        values, vectors = eigh(gram - overlap.T @ overlap)
+        keep = np.flatnonzero(values > shortest)[-room:]
+        if keep.size == 0:
+            return None
+        rest = (tall(work) - V @ overlap) @ (vectors[:, keep] / np.sqrt(values[keep]))
+        if values[keep[0]] > 1e-2:
+            break
+    return tall(rest.new_array(work if rest.cols == work.shape[1] else None))
+
+
+def widened(V: Tall, X: Tall) -> Tall:
+    """The orthonormal V, followed by the new directions in X."""
+    extra = new_directions(V, X)
+    return V if extra is None else hstack([V, extra])

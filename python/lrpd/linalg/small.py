@@ -1,0 +1,76 @@
+"""Functions of small symmetric matrices, and of diagonals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import Overflow
+from .._kernels import kernels
+from .._types import Array, Diag
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors. Raises `Overflow` if there are none."""
+    n = len(matrix)
+    # LAPACK wakes the BLAS threads even for tiny matrices, and they then spin on the cores that
+    # the kernels need. It is worth that only for larger ones.
+    if n <= 64:
+        values, vectors = np.empty(n), np.empty((n, n))
+        if kernels.symmetric_eigen(np.ascontiguousarray(matrix), values, vectors):
+            return values, vectors
+    elif np.isfinite(matrix).all():
+        return np.linalg.eigh(matrix)
+    raise Overflow
+
+
+def lowest_eigenvalue(matrix: Array) -> float:
+    return float(eigh(matrix)[0][0])
+
+
+def symmetrize(matrix: Array) -> Array:
+    return 0.5 * (matrix + matrix.T)
+
+
+def from_spectrum(values: Array, vectors: Array) -> Array:
+    """vectors · diag(values) · vectorsᵀ"""
+    return symmetrize((vectors * values) @ vectors.T)
+
+
+def negative_part(matrix: Array) -> Array:
+    """The least positive semi-definite matrix whose sum with `matrix` is semi-definite too."""
+    values, vectors = eigh(matrix)
+    return from_spectrum(np.maximum(-values, 0.0), vectors)
+
+
+def square_root(matrix: Array) -> Array:
+    """L with L Lᵀ = matrix. Eigenvalues that rounding left below zero count as zero."""
+    values, vectors = eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def plus_identity(matrix: Array, shift: float) -> Array:
+    result = matrix.copy()
+    result.flat[:: len(matrix) + 1] += shift
+    return result
+
+
+def norm(array: Array) -> float:
+    """The Frobenius norm, without overflow or underflow in the squares, and without BLAS."""
+    scale = float(np.abs(array).max(initial=0.0))
+    if not 0.0 < scale < np.inf:
+        return scale
+    return scale * float(np.sqrt(np.square(array / scale).sum()))
+
+
+def is_zero(diagonal: Diag) -> bool:
+    return isinstance(diagonal, float) and diagonal == 0.0
+
+
+def trace_of(diagonal: Diag, dim: int) -> float:
+    return dim * diagonal if isinstance(diagonal, float) else float(diagonal.sum())
+
+
+def entries_of(diagonal: Diag, dim: int) -> Array:
+    return np.full(dim, diagonal) if isinstance(diagonal, float) else diagonal

@@ -1,0 +1,195 @@
+"""Tall matrices as formulas, and the pass over their rows that evaluates them.
+
+Writing `(G @ M - U @ R).scaled(w)` only records small factors. A `Sweep` then computes any number
+of results from such formulas in one pass through memory, with no d × m temporaries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._errors import Overflow
+from .._kernels import kernels
+from .._types import Array, Diag
+
+# (row starts as int64, column indices as int32, values, number of columns)
+Csr: TypeAlias = tuple[Array, Array, Array, int]
+
+# (source, row weights, factor, first column) stands for diag(weights) · source · factor. A source
+# is an array, or (csr, weights, array) for their product. A factor is a number or a small matrix.
+Term: TypeAlias = tuple[Any, Array | None, float | Array, int]
+
+_STORE, _INNER, _SYMMETRIC_INNER, _ROW_DOTS = range(4)
+
+
+class Tall:
+    """A d × m matrix: terms that share a first column add up, and the sums stand side by side."""
+
+    __slots__ = ("cols", "rows", "terms")
+    __array_ufunc__ = None
+
+    def __init__(self, rows: int, cols: int, terms: tuple[Term, ...]) -> None:
+        self.rows = rows
+        self.cols = cols
+        self.terms = terms
+
+    def __matmul__(self, small: Array) -> Tall:
+        terms: list[Term] = []
+        for source, weights, factor, first in self.terms:
+            if isinstance(factor, float):
+                part = small[first : first + _width(source)]
+                terms.append((source, weights, part if factor == 1.0 else factor * part, 0))
+            else:
+                terms.append((source, weights, factor @ small[first : first + factor.shape[1]], 0))
+        return Tall(self.rows, small.shape[1], _merged(terms))
+
+    def __add__(self, other: Tall) -> Tall:
+        return Tall(self.rows, self.cols, _merged([*self._summands(), *other._summands()]))
+
+    def __sub__(self, other: Tall) -> Tall:
+        return self + other.scaled(-1.0)
+
+    def scaled(self, by: Diag) -> Tall:
+        """diag(by) · self"""
+        terms: Iterable[Term]
+        if isinstance(by, float):
+            if by == 1.0:
+                return self
+            terms = [(x, w, by * f, first) for x, w, f, first in self.terms]
+        else:
+            terms = [(x, by if w is None else by * w, f, first) for x, w, f, first in self.terms]
+        return Tall(self.rows, self.cols, tuple(terms))
+
+    def premultiplied(self, csr: Csr) -> Tall:
+        """csr · self. It is gathered row by row in each sweep that needs it."""
+        sources = [term[0] for term in self.terms]
+        direct = all(map(_is_row_major, sources)) and sum(map(_width, sources)) <= self.cols
+        terms = (self if direct else tall(self.new_array())).terms
+        products = tuple(((csr, w, x), None, f, first) for x, w, f, first in terms)
+        return Tall(len(csr[0]) - 1, self.cols, products)
+
+    def new_array(self, out: Array | None = None) -> Array:
+        """The value, in new memory or in `out`, which may be one of its own dense sources.
+
+        Raises `Overflow` if it is not finite.
+        """
+        if out is None:
+            out = np.empty((self.rows, self.cols))
+        if not kernels.sweep(self.rows, ((_STORE, self.terms, self.terms, out),)):
+            raise Overflow
+        return out
+
+    def array(self) -> Array:
+        """The value as a row-major float64 array, which may be borrowed."""
+        source, weights, factor, _ = self.terms[0]
+        bare = len(self.terms) == 1 and weights is None and isinstance(factor, float)
+        return source if bare and factor == 1.0 and _is_row_major(source) else self.new_array()
+
+    def stored(self) -> Tall:
+        """The same matrix, evaluated once so that later sweeps only read it."""
+        return tall(self.array())
+
+    def _summands(self) -> tuple[Term, ...]:
+        return (self @ np.eye(self.cols)).terms if self.terms[-1][3] else self.terms
+
+
+def tall(array: Array) -> Tall:
+    """A float64 or float32 matrix of any layout, borrowed. A vector is one column."""
+    if array.ndim == 1:
+        array = array[:, None]
+    return Tall(array.shape[0], array.shape[1], ((array, None, 1.0, 0),))
+
+
+def hstack(parts: Iterable[Tall]) -> Tall:
+    terms: list[Term] = []
+    rows = cols = 0
+    for part in parts:
+        terms += [(x, w, f, cols + first) for x, w, f, first in part.terms]
+        rows, cols = part.rows, cols + part.cols
+    return Tall(rows, cols, tuple(terms))
+
+
+def total(parts: Iterable[Tall]) -> Tall:
+    first, *rest = parts
+    return sum(rest, first)
+
+
+def _width(source: Any) -> int:
+    return (source[2] if isinstance(source, tuple) else source).shape[1]
+
+
+def _is_row_major(source: Any) -> bool:
+    return not isinstance(source, tuple) and source.flags.c_contiguous and source.itemsize == 8
+
+
+def _merged(terms: list[Term]) -> tuple[Term, ...]:
+    """Adds the factors of terms that differ in nothing else, and drops terms that vanish."""
+    if len(terms) == 1:
+        return (terms[0],)
+    unique: dict[Any, Term] = {}
+    for source, weights, factor, _ in terms:
+        if isinstance(factor, float) and factor == 0.0:
+            continue
+        key = (tuple(map(id, source)) if isinstance(source, tuple) else id(source), id(weights))
+        if key in unique:
+            other = unique[key][2]
+            if isinstance(factor, float) != isinstance(other, float):
+                number, matrix = (factor, other) if isinstance(factor, float) else (other, factor)
+                factor, other = number * np.eye(_width(source)), matrix
+            factor = factor + other
+        unique[key] = (source, weights, factor, 0)
+    return tuple(unique.values()) or (terms[0],)
+
+
+class Sweep:
+    """Collects requests in a `with` block. The arrays they return are filled when it ends."""
+
+    __slots__ = ("_requests", "_rows")
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+        self._requests: list[tuple[int, tuple[Term, ...], tuple[Term, ...], Array]] = []
+
+    def __enter__(self) -> Sweep:
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if error is None and self._requests:
+            kernels.sweep(self._rows, tuple(self._requests))
+
+    def store(self, X: Tall, out: Array | None = None) -> Array:
+        """X, in new memory or in `out`, which may be one of its own dense sources."""
+        return self._request(_STORE, X, X, np.empty((X.rows, X.cols)) if out is None else out)
+
+    def inner(self, X: Tall, Y: Tall, *, symmetric: bool = False) -> Array:
+        """XᵀY. A result known to be symmetric takes half the work."""
+        kind = _SYMMETRIC_INNER if symmetric or X is Y else _INNER
+        return self._request(kind, X, Y, np.empty((X.cols, Y.cols)))
+
+    def row_dots(self, X: Tall, Y: Tall) -> Array:
+        """diag(X Yᵀ)"""
+        return self._request(_ROW_DOTS, X, Y, np.empty(X.rows))
+
+    def _request(self, kind: int, X: Tall, Y: Tall, out: Array) -> Array:
+        self._requests.append((kind, X.terms, Y.terms, out))
+        return out
+
+
+def inner(X: Tall, Y: Tall, *, symmetric: bool = False) -> Array:
+    """XᵀY, in a pass of its own."""
+    with Sweep(X.rows) as sweep:
+        return sweep.inner(X, Y, symmetric=symmetric)
+
+
+def row_dots(X: Tall, Y: Tall) -> Array:
+    """diag(X Yᵀ), in a pass of its own."""
+    with Sweep(X.rows) as sweep:
+        return sweep.row_dots(X, Y)
+
+
+def squared_norm(X: Tall) -> float:
+    """‖X‖², Frobenius."""
+    return float(row_dots(X, X).sum())

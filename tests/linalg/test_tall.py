@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from cases import orthonormal, sparse
+from lrpd._kernels import kernels
+from lrpd.linalg.bases import qr, widened
+from lrpd.linalg.tall import Sweep, hstack, tall
+from lrpd.operators.explicit import kernel_csr
+from reference import assert_close
+
+LAYOUTS = {
+    "c": np.ascontiguousarray,
+    "fortran": np.asfortranarray,
+    "float32": lambda x: x.astype(np.float32),
+    "float32_fortran": lambda x: np.asfortranarray(x, np.float32),
+    "gaps": lambda x: np.hstack([x, np.full_like(x, np.nan)])[:, : x.shape[1]],
+    "reversed": lambda x: x[::-1, ::-1].copy()[::-1, ::-1],
+    "broadcast": lambda x: np.broadcast_to(x[0], x.shape),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    ("d", "m", "n"),
+    [(1, 1, 1), (3, 5, 2), (97, 1, 9), (1013, 17, 3), (20011, 10, 37), (301, 70, 33)],
+)
+def test_a_sweep_matches_numpy(rng, layout, d, m, n):
+    given, Y = LAYOUTS[layout](rng.standard_normal((d, m))), rng.standard_normal((d, n))
+    X, M, w, S = given.astype(float), rng.standard_normal((m, n)), rng.random(d), sparse(rng, d, d)
+    x, y = tall(given), tall(Y)
+    formula = (x @ M).scaled(w) - y.scaled(2.0) + y.scaled(w).premultiplied(kernel_csr(S))
+    value = w[:, None] * (X @ M) - 2 * Y + S @ (w[:, None] * Y)
+    with Sweep(d) as sweep:
+        stored = sweep.store(hstack([x, formula, x]))
+        cross, gram = sweep.inner(x, formula), sweep.inner(x, x)
+        dots, lengths = sweep.row_dots(formula, y), sweep.row_dots(x, x)
+    assert_close(stored, np.hstack([X, value, X]), 1e-13)
+    assert_close(cross, X.T @ value, 1e-13)
+    assert_close(gram, X.T @ X, 1e-13)
+    assert_close(dots, (value * Y).sum(axis=1), 1e-13)
+    assert_close(lengths, (X * X).sum(axis=1), 1e-13)
+    assert kernels.max_abs(given) == np.abs(X).max()
+
+
+@pytest.mark.parametrize("condition", [1, 1e3, 1e9, 1e15, np.inf])
+@pytest.mark.parametrize("scale", [1e-170, 1, 1e170])
+def test_qr_is_stable_at_any_condition_and_scale(rng, condition, scale):
+    values = np.logspace(0, -np.log10(min(condition, 1e300)), 7)
+    X = orthonormal(rng, 503, 7) * values @ orthonormal(rng, 7, 7)
+    Q, T = qr(tall(scale * X))
+    assert_close(Q.T @ Q, np.eye(7), 1e-13)
+    assert_close(Q @ (T / scale), X, 1e-13)
+    assert np.array_equal(T, np.triu(T))
+    assert T.diagonal().min() >= 0
+
+
+@pytest.mark.parametrize("size", [1, 1e-3, 1e-6, 1e-9, 0])
+def test_widening_finds_even_faint_directions(rng, size):
+    full = orthonormal(rng, 211, 8)
+    V, new = full[:, :5], full[:, 5:]
+    X = V @ rng.standard_normal((5, 6)) + size * new @ rng.standard_normal((3, 6))
+    W = widened(tall(V), tall(X)).array()
+    assert W.shape[1] == (8 if size else 5)
+    assert_close(W.T @ W, np.eye(W.shape[1]), 1e-12)
+    assert_close(W @ (W.T @ X), X, 1e-13)
+
+
+def test_the_kernels_refuse_mismatched_shapes():
+    with pytest.raises(ValueError, match="number of rows"), Sweep(4) as sweep:
+        sweep.inner(tall(np.ones((4, 2))), tall(np.ones((5, 2))))
