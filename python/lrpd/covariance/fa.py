@@ -1,0 +1,189 @@
+"""The form of factor analysis."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._kernels import kernels
+from .._types import Array, Diag, Seed
+from ..linalg import small
+from ..linalg.bases import qr
+from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
+from ..operators.base import Action, Operator
+from .base import Covariance, Inverse, checked_parts, factor_parts
+from .fitting import Iteration
+from .ppca import PPCA
+from .tangent import Tangent
+from .whitening import share_along, woodbury
+
+# While integrating, psi is not lowered below this share of the marginal variance.
+_LEAST_SHARE = 1e-3
+
+
+class FA(Covariance):
+    """P = U R Uᵀ + diag(psi), for an orthonormal U, (d, p), a symmetric R, (p, p), and psi ≥ 0.
+
+    R may be indefinite as long as P is positive semi-definite: that is how a diagonal minus a
+    low-rank matrix is held. The arrays are copied.
+    """
+
+    _has_diagonal = True
+    _base: Array
+
+    def __init__(self, U: ArrayLike, R: ArrayLike, psi: ArrayLike) -> None:
+        basis, core, rounding = checked_parts(U, R, "FA")
+        self._adopt(basis, core, _checked_psi(psi, len(basis)))
+        values = self._spectrum[0]
+        tolerance = rounding * max(-values[0], values[-1])
+        if values[0] < -tolerance and small.lowest_eigenvalue(core + self._share[0]) < -tolerance:
+            raise ValueError(
+                "U R Uᵀ + diag(psi) must be positive semi-definite, but psi is too small to make "
+                f"up for the eigenvalue {values[0]:g} of R"
+            )
+
+    @classmethod
+    def identity(cls, dim: int, rank: int, scale: float = 1.0, *, rng: Seed = None) -> FA:
+        """scale · I, on a random basis, with R = 0."""
+        P = PPCA.identity(dim, rank, scale, rng=rng)
+        return cls._trusted(P.U, np.zeros_like(P.R), np.full(P.dim, P.s))
+
+    @classmethod
+    def from_factor(cls, L: ArrayLike, psi: ArrayLike) -> FA:
+        """L Lᵀ + diag(psi) for any L, (d, p), in O(d p²)."""
+        U, core = factor_parts(L)
+        return cls._trusted(U, core, _checked_psi(psi, len(U)))
+
+    @property
+    def psi(self) -> Array:
+        """The diagonal part, (d,), read-only."""
+        return self._base
+
+    def inv(self) -> FA:
+        """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular.
+
+        The rank grows by one for each entry of psi that is zero or far below all others.
+        """
+        inverse = self._inverse
+        U, T = qr(inverse.left)
+        return self._trusted(U, small.symmetrize(T @ inverse.core @ T.T), inverse.diagonal)
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        inverse = woodbury(self._U, self._R, self._base)
+        if inverse is None:
+            raise self._singular("some direction has no variance, to working precision")
+        return inverse
+
+    @cached_property
+    def _share(self) -> tuple[Array, Array]:
+        return share_along(self._basis, self._base, checks.largest(self._R))
+
+    def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
+        latent = rng.standard_normal((self.rank, noise.shape[1]))
+        own = tall(noise).scaled(np.sqrt(self._base))
+        values = self._spectrum[0]
+        if values[0] >= -self.rank * small.EPS * values[-1]:
+            return own + self._basis @ (small.square_root(self._R) @ latent)
+        # Take the part along U out of the diagonal's noise, and draw it afresh with R included.
+        share, precision = self._share
+        along = share @ inner(self._basis, own.scaled(precision))
+        return own + self._basis @ (small.square_root(self._R + share) @ latent - along)
+
+    def _project(self, action: Action, step: float | None = None) -> Tangent:
+        U = self._basis
+        product, rate, compressed = fit_diagonal(self._U, action)
+        if step is not None:
+            # The marginal variance is at most psi + ‖R‖, which spares most steps a pass over U.
+            bound = _LEAST_SHARE * (self._base + max(self._spectrum[0][-1], 0.0))
+            if np.any((rate < 0.0) & (self._base + step * rate < bound)):
+                floor = np.minimum(self._base, _LEAST_SHARE * self.diagonal())
+                rate = np.maximum(rate, (floor - self._base) / step)
+                compressed = inner(U, U.scaled(rate), symmetric=True)
+        return self._tangent(
+            tall(product) - U.scaled(rate), action.core - compressed, rate, product
+        )
+
+    @classmethod
+    def _assemble(cls, U: Array, R: Array, base: Diag) -> FA:
+        result = cls._trusted(U, R, np.maximum(small.entries_of(base, len(U)), 0.0))
+        values = result._spectrum[0]
+        if values[0] >= -small.EPS * values[-1]:
+            return result
+        missing = small.negative_part(R + result._share[0])
+        return cls._trusted(U, R + missing, result._base) if missing.any() else result
+
+    @classmethod
+    def _nearest(cls, H: Operator, dim: int, rank: int) -> FA:
+        isotropic = PPCA._nearest(H, dim, rank)
+        candidates = [cls._assemble(isotropic.U, isotropic._core, isotropic.s)]
+        if rank < dim:
+            for psi in (np.maximum(H.diagonal, 0.0), isotropic.s):
+                candidates.append(cls._descend(H, small.entries_of(psi, dim), isotropic._basis))
+        scale = max(checks.largest(isotropic.R), isotropic.s) or 1.0
+        return min(reversed(candidates), key=lambda P: P._misfit(H, scale))
+
+    @classmethod
+    def _descend(cls, H: Operator, psi: Array, start: Tall, rounds: int = 1000) -> FA:
+        """Alternates between the best low-rank part for psi and the best psi for that part."""
+        rank = start.cols
+        iteration = Iteration(H, start.rows, rank, both_ends=True, start=start)
+        change = math.inf
+        for _ in range(rounds):
+            values = iteration.ritz_values(psi)
+            keep = np.argsort(-np.abs(values), kind="stable")[:rank]
+            done = iteration.advance(keep, change)
+            U, R = tall(iteration.basis), np.diag(values[keep])
+            plain = np.maximum(H.diagonal - row_dots(U @ R, U), 0.0)
+            if done:
+                break
+            # A Gauss–Newton step is far faster, but is trusted only while it is not much longer.
+            product, _, diagonal = H.action(U, with_diagonal=True)
+            rest = Action(product - U.scaled(psi), R, diagonal - psi)
+            newton = psi + fit_diagonal(iteration.basis, rest)[1]
+            change = small.norm(plain - psi)
+            trusted = newton.min() >= 0.0 and small.norm(newton - psi) <= 30.0 * change
+            psi = newton if trusted else plain
+        return cls._assemble(iteration.basis, R, plain)
+
+    def _misfit(self, H: Operator, scale: float) -> float:
+        """(‖H − P‖² − ‖H‖²) / scale²"""
+        _, core, diagonal = H.action(self._basis, with_diagonal=True)
+        R, psi = self._R / scale, self._base / scale
+        along = R + 2.0 * (self._compressed_base(self._basis) - core) / scale
+        return float(np.sum(R * along) + np.sum(psi * (psi - 2.0 * diagonal / scale)))
+
+
+def fit_diagonal(U: Array, action: Action) -> tuple[Array, Array, Array]:
+    """The x of least norm that minimises ‖Π (H − diag(x)) Π‖, with Π = I − U Uᵀ.
+
+    Returns H U, x and Uᵀ diag(x) U. It costs O(d p²) for each of a few iterations.
+    """
+    dim, rank = U.shape
+    basis = tall(U)
+    with Sweep(dim) as sweep:
+        product = sweep.store(action.product)
+        # diag(Π H Π) = diag(H) − 2 diag(H U Uᵀ) + diag(U UᵀHU Uᵀ)
+        rhs = sweep.row_dots(basis, action.product)
+        inside = sweep.row_dots(basis, basis @ (0.5 * action.core))
+        leverages = sweep.row_dots(basis, basis)
+    x, compressed = inside, np.zeros((rank, rank))
+    if rank == dim:
+        return product, np.zeros(dim), compressed
+    noise = 8 * small.EPS * math.sqrt(dim) * checks.largest(rhs)
+    np.subtract(inside, rhs, out=rhs)
+    rhs *= 2.0
+    rhs += action.diagonal
+    kernels.solve_diagonal(U, leverages, rhs, noise, x, compressed)
+    return product, x, compressed
+
+
+def _checked_psi(psi: ArrayLike, dim: int) -> Array:
+    values = checks.vector(psi, "psi", dim)
+    if values.min() < 0.0:
+        raise ValueError(f"psi must hold variances ≥ 0, but has the entry {values.min():g}")
+    return values

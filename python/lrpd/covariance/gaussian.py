@@ -1,0 +1,92 @@
+"""Gaussian distributions with a structured covariance."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._types import Array, Seed
+from ..linalg.small import trace_of
+from ..linalg.tall import tall
+from .base import Covariance
+
+LOG_2PI = math.log(2.0 * math.pi)
+
+
+def require_covariance(value: Any, name: str) -> None:
+    wanted = "a LowRank, PPCA or FA (FA.approximate makes one from any other matrix)"
+    checks.instance(value, name, Covariance, wanted)
+
+
+class Gaussian:
+    """N(mean, cov), for a mean of shape (d,) or a scalar. It is immutable and copies the mean."""
+
+    def __init__(self, mean: ArrayLike, cov: Covariance) -> None:
+        require_covariance(cov, "cov")
+        self._mean = checks.frozen(checks.vector(mean, "mean", cov.dim))
+        self._cov = cov
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Gaussian, (self._mean, self._cov)
+
+    def __repr__(self) -> str:
+        return f"Gaussian(cov={self._cov!r})"
+
+    @property
+    def mean(self) -> Array:
+        """(d,), read-only."""
+        return self._mean
+
+    @property
+    def cov(self) -> Covariance:
+        """The covariance."""
+        return self._cov
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The log-density: a float for x of shape (d,), an (n,) array for (n, d). O(n d p)."""
+        points = checks.real_array(x, "x")
+        dim = self._cov.dim
+        if points.shape == (dim, 1) and dim > 1:
+            points = points[:, 0]
+        if points.ndim not in (1, 2) or points.shape[-1] != dim:
+            raise ValueError(
+                f"x must have shape ({dim},) or (n, {dim}), but has shape {points.shape}"
+            )
+        checks.require_finite(points, "x")
+        return -0.5 * (self._mahalanobis(points) + self._cov.logdet() + dim * LOG_2PI)
+
+    def _mahalanobis(self, points: Array) -> Any:
+        offsets = (points - self._mean).T
+        squared = np.einsum("i...,i...->...", offsets, self._cov.solve(offsets))
+        if not np.isfinite(squared).all():
+            raise ValueError("the squared distance from the mean overflows float64")
+        return squared
+
+    def sample(self, n: int, *, rng: Seed = None) -> Array:
+        """n draws, (n, d), in O(n d p). The covariance may be singular."""
+        n = checks.count(n, "n", least=0)
+        generator = checks.generator(rng)
+        draws = generator.standard_normal((n, self._cov.dim))
+        if n:
+            centred = self._cov._color(draws.T, generator)
+            (centred + tall(self._mean) @ np.ones((1, n))).new_array(draws.T)
+        return draws
+
+    def entropy(self) -> float:
+        """The differential entropy, in nats."""
+        return 0.5 * (self._cov.logdet() + self._cov.dim * (1.0 + LOG_2PI))
+
+    def kl(self, other: Gaussian) -> float:
+        """KL(self ‖ other), in nats and O(d p²). The two may differ in form and rank."""
+        checks.instance(other, "other", Gaussian, "a Gaussian")
+        P, Q = self._cov, other._cov
+        if Q.dim != P.dim:
+            raise ValueError(f"other must have dimension {P.dim}, but has dimension {Q.dim}")
+        logdets = Q.logdet() - P.logdet()
+        _, core, diagonal = Q._inverse.operator.action(P._basis, with_diagonal=True)
+        trace = trace_of(diagonal * P._base - 1.0, P.dim) + float(np.sum(core * P._core))
+        return max(0.5 * (trace + logdets + float(other._mahalanobis(self._mean))), 0.0)

@@ -1,0 +1,92 @@
+"""What `LowRank` and `PPCA` share: U holds eigenvectors, and the other eigenvalues are equal."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from .._types import Array, Diag
+from ..linalg import small
+from ..linalg.tall import Tall, inner, tall
+from ..operators.base import Operator
+from .base import Covariance, Inverse
+from .fitting import Iteration
+
+Form = TypeVar("Form", bound="Isotropic")
+
+
+class Isotropic(Covariance):
+    """U R Uᵀ + s (I − U Uᵀ)"""
+
+    _base: float
+
+    @classmethod
+    @abstractmethod
+    def _select(cls, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:
+        """Which of some ascending eigenvalues to keep, and the s that stands for all others.
+
+        `rest` is the sum of the `dim − len(values)` eigenvalues that are not listed.
+        """
+
+    def _require_semidefinite(self, rounding: float) -> None:
+        values = self._spectrum[0]
+        if values[0] < -rounding * max(values[-1], 0.0):
+            raise ValueError(
+                f"R must be positive semi-definite, but has the eigenvalue {values[0]:g}"
+            )
+
+    @property
+    def _shift(self) -> float:
+        return self._base
+
+    @cached_property
+    def _core(self) -> Array:
+        return small.plus_identity(self._R, -self._base)
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        spare = self.dim - self.rank
+        if spare and self._base == 0.0:
+            raise self._singular(f"it has no variance outside its {self.rank} directions")
+        if not self._R_is_definite:
+            raise self._singular("R has a zero eigenvalue")
+        values, vectors = self._spectrum
+        outside = 1.0 / self._base if spare else 0.0
+        logdet = float(np.log(values).sum()) + (spare * math.log(self._base) if spare else 0.0)
+        core = small.from_spectrum(1.0 / values - outside, vectors)
+        return Inverse(outside, None, self._U, core, logdet)
+
+    def inv(self: Form) -> Form:
+        """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular."""
+        outside = self._inverse.diagonal
+        values, vectors = self._spectrum
+        return self._trusted(self._U, small.from_spectrum(1.0 / values, vectors), outside)
+
+    def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
+        values, vectors = self._spectrum
+        outside = math.sqrt(self._base)
+        root = small.from_spectrum(np.sqrt(np.maximum(values, 0.0)) - outside, vectors)
+        white = tall(noise)
+        return white.scaled(outside) + self._basis @ (root @ inner(self._basis, white))
+
+    @classmethod
+    def _assemble(cls: type[Form], U: Array, R: Array, base: Diag) -> Form:
+        result = cls._trusted(U, R, max(float(base), 0.0))
+        values, vectors = result._spectrum
+        if values[0] >= 0.0:
+            return result
+        return cls._trusted(U, small.from_spectrum(np.maximum(values, 0.0), vectors), result._base)
+
+    @classmethod
+    def _nearest(cls: type[Form], H: Operator, dim: int, rank: int) -> Form:
+        trace = small.trace_of(H.diagonal, dim) if cls._has_diagonal else 0.0
+        iteration = Iteration(H, dim, rank, both_ends=cls._has_diagonal)
+        while True:
+            values = iteration.ritz_values(0.0)
+            keep, level = cls._select(values, trace - float(values.sum()), dim, rank)
+            if iteration.advance(keep):
+                return cls._assemble(iteration.basis, np.diag(values[keep]), level)

@@ -1,0 +1,107 @@
+"""What continuous and discrete models share."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from .._types import MatrixLike
+from ..operators.base import Operator
+from ..operators.convert import Layout, require_shape
+from .schedule import Schedule
+
+# How each matrix is read, and whether its rows and its columns count states.
+_ROLES: dict[str, tuple[Layout, bool, bool]] = {
+    "A": ("square", True, True),
+    "F": ("square", True, True),
+    "E": ("square", True, True),
+    "Q": ("symmetric", True, True),
+    "C": ("rows", False, True),
+    "N": ("symmetric", False, False),
+    "B": ("columns", True, False),
+}
+_OPTIONAL = ("C", "B", "E")
+
+
+class Matrix:
+    """Gives read-only access to the model's matrix of the same name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, model: Model | None, owner: type) -> MatrixLike:
+        if model is None:
+            return self
+        schedule = model._matrices.get(self._name)
+        return schedule and schedule.value
+
+    def __set__(self, model: Model, value: object) -> None:
+        raise AttributeError("a model is immutable; build a new one")
+
+
+class Model:
+    Q = Matrix()
+    C = Matrix()
+    N = Matrix()
+    B = Matrix()
+
+    def __init__(self, **matrices: MatrixLike) -> None:
+        self._matrices = {
+            name: schedule(value, name)
+            for name, value in matrices.items()
+            if value is not None or name not in _OPTIONAL
+        }
+        constants = {name: m.constant for name, m in self._matrices.items() if m.constant}
+        self._dim = None
+        for name, operator in constants.items():
+            _, by_rows, by_cols = _ROLES[name]
+            if self._dim is None and operator.shape and (by_rows or by_cols):
+                self._dim = operator.shape[0 if by_rows else 1]
+            require_fit(operator, name, self._dim)
+        if "C" in constants and "N" in constants:
+            sensors = constants["C"].size or self._dim
+            require_shape(constants["N"], "N", sensors, sensors)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **{name: m.value for name, m in self._matrices.items()}), ()
+
+    def __repr__(self) -> str:
+        def describe(matrix: Schedule) -> str:
+            if matrix.constant is None:
+                return "function"
+            shape = matrix.constant.shape
+            return f"{shape[0]}×{shape[1]}" if shape else f"{matrix.constant.diagonal:g}"
+
+        parts = ", ".join(f"{name}={describe(m)}" for name, m in self._matrices.items())
+        return f"{type(self).__name__}({parts})"
+
+    def _varies(self, names: str) -> bool:
+        """Whether any of the matrices with these one-letter names is a function."""
+        return any(self._matrices[name].varies for name in names if name in self._matrices)
+
+    def _require_dim(self, dim: int, name: str) -> None:
+        if self._dim not in (None, dim):
+            raise ValueError(f"{name} has dimension {dim}, but {self!r} has {self._dim} states")
+
+    def _at(self, name: str, time: float, dim: int) -> Operator:
+        operator = self._matrices[name].at(time)
+        require_fit(operator, name, dim)
+        return operator
+
+    def _optional_at(self, name: str, time: float, dim: int) -> Operator | None:
+        return self._at(name, time, dim) if name in self._matrices else None
+
+
+def schedule(value: MatrixLike, name: str) -> Schedule:
+    return Schedule(value, name, _ROLES[name][0])
+
+
+def require_fit(operator: Operator, name: str, dim: int | None) -> None:
+    _, by_rows, by_cols = _ROLES[name]
+    require_shape(operator, name, dim if by_rows else None, dim if by_cols else None)
+
+
+def count_sensors(C: Operator, N: Operator, dim: int) -> int:
+    sensors = C.size or dim
+    require_shape(N, "N", sensors, sensors)
+    return sensors

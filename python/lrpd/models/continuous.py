@@ -1,0 +1,83 @@
+"""Models in continuous time."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from .. import _checks as checks
+from .._errors import warn
+from .._types import MatrixLike
+from ..covariance.base import Covariance
+from ..covariance.gaussian import require_covariance
+from ..covariance.tangent import Tangent
+from ..operators.base import Operator
+from ..operators.composite import multiply
+from ..operators.congruence import congruence
+from ..operators.explicit import Scaling
+from ..operators.inverse import invert
+from .base import Matrix, Model, count_sensors
+from .equation import Equation
+from .schedule import Memo
+
+
+class ContinuousModel(Model):
+    """E ẋ = A x + B u + w and y = C x + v, where the noises w and v have intensities Q and N.
+
+    Its covariance follows E Ṗ Eᵀ = A P Eᵀ + E P Aᵀ + Q − E P Cᵀ N⁻¹ C P Eᵀ, the Lyapunov equation
+    if C is None. Each matrix may be a scalar, a diagonal, a dense or sparse matrix, a factored
+    matrix, a covariance, a LinearOperator, or a function of t that returns one of them. A 1-D C is
+    one row, and a 1-D B is one column. Arrays are copied; factored matrices stay borrowed.
+    """
+
+    A = Matrix()
+    E = Matrix()
+
+    def __init__(
+        self,
+        A: MatrixLike = 0.0,
+        Q: MatrixLike = 0.0,
+        C: MatrixLike = None,
+        N: MatrixLike = 1.0,
+        *,
+        B: MatrixLike = None,
+        E: MatrixLike = None,
+    ) -> None:
+        super().__init__(A=A, Q=Q, C=C, N=N, B=B, E=E)
+        self._inverse_mass = Memo(partial(invert, name="E"))
+        self._precision = Memo(partial(invert, name="N"))
+        self._drift = Memo(multiply)
+        self._noise = Memo(lambda inverse_mass, Q: congruence(inverse_mass.T, Q))
+        self._information = Memo(congruence)
+        self._assemble = Memo(Equation)
+
+    def derivative(self, P: Covariance, t: float = 0.0) -> Tangent:
+        """The right-hand side Ṗ at time t, projected onto the tangent space at P."""
+        require_covariance(P, "P")
+        self._require_dim(P.dim, "P")
+        equation = self._equation(checks.number(t, "t"), P.dim)
+        if P._has_diagonal and equation.estimated:
+            warn(
+                "the diagonal of A, Q or CᵀN⁻¹C is estimated by probing; a LinearOperator can "
+                "supply its own through a diagonal() method"
+            )
+        with np.errstate(over="ignore", invalid="ignore"):
+            tangent = equation.derivative(P)
+            if not np.isfinite(np.sum(tangent.dR) + np.sum(tangent._rate)):
+                raise ValueError("the derivative overflows float64; rescale P or the model")
+        return tangent._evaluated()
+
+    def _equation(self, t: float, dim: int, *, observed: bool = True) -> Equation:
+        A, Q, S = self._at("A", t, dim), self._at("Q", t, dim), _NO_INFORMATION
+        if (E := self._optional_at("E", t, dim)) is not None:
+            inverse = self._inverse_mass(E)
+            A, Q = self._drift(inverse, A), self._noise(inverse, Q)
+        if observed and (C := self._optional_at("C", t, dim)) is not None:
+            N = self._at("N", t, dim)
+            count_sensors(C, N, dim)
+            S = self._information(C, self._precision(N))
+        return self._assemble(A, Q, S)
+
+
+_NO_INFORMATION: Operator = Scaling(0.0)

@@ -1,0 +1,85 @@
+"""What the algorithms need of a matrix."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Diag
+from ..linalg.small import symmetrize
+from ..linalg.tall import Tall, inner, row_dots, tall
+
+# Up to this size, an unknown diagonal is read off from products with every coordinate axis.
+EXACT_PROBING_LIMIT = 2048
+_PROBES = 96
+_PROBES_AT_ONCE = 16
+
+
+class Action(NamedTuple):
+    """All that a projection at the basis U needs of a symmetric H."""
+
+    product: Tall  # H U
+    core: Array  # Uᵀ H U
+    diagonal: Diag  # diag(H), or 0 where it was not asked for
+
+
+class Operator(ABC):
+    """A real matrix, known by its products with tall matrices."""
+
+    # None for a multiple of the identity, which fits any size.
+    shape: tuple[int, int] | None
+
+    @abstractmethod
+    def apply(self, X: Tall) -> Tall:
+        """self · X"""
+
+    @property
+    @abstractmethod
+    def T(self) -> Operator:
+        """The transpose."""
+
+    @abstractmethod
+    def scaled(self, by: float) -> Operator:
+        """by · self"""
+
+    @cached_property
+    def diagonal(self) -> Diag:
+        """The diagonal. By default it is found by probing."""
+        return sum(row_dots(Z, self.apply(Z)) for Z in probe_blocks(self.size))
+
+    @property
+    def estimated(self) -> bool:
+        """Whether `diagonal` is only an estimate."""
+        return self.size > EXACT_PROBING_LIMIT
+
+    @property
+    def size(self) -> int:
+        """The number of rows, or 0 for an operator that fits any size."""
+        return self.shape[0] if self.shape else 0
+
+    def action(self, U: Tall, with_diagonal: bool) -> Action:
+        product = self.apply(U)
+        core = symmetrize(inner(U, product))
+        return Action(product, core, self.diagonal if with_diagonal else 0.0)
+
+    def to_dense(self, cols: int) -> Array:
+        return self.apply(tall(np.eye(cols))).new_array()
+
+
+def probe_blocks(size: int) -> Iterator[Tall]:
+    """Blocks Z whose sum of Z Zᵀ is I: exactly for a small size, else in expectation.
+
+    Probe c has random signs on the coordinates congruent to c, so neighbouring coordinates never
+    share a probe, and a narrow band is resolved exactly at any size.
+    """
+    count = size if size <= EXACT_PROBING_LIMIT else _PROBES
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
+    for first in range(0, count, _PROBES_AT_ONCE):
+        block = np.zeros((size, min(_PROBES_AT_ONCE, count - first)))
+        for column in range(block.shape[1]):
+            block[first + column :: count, column] = signs[first + column :: count]
+        yield tall(block)

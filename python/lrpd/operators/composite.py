@@ -1,0 +1,129 @@
+"""Sums and products of operators."""
+
+from __future__ import annotations
+
+from functools import cached_property, reduce
+from operator import add as plus
+from typing import NamedTuple
+
+from .._types import Diag
+from ..linalg.small import is_zero
+from ..linalg.tall import Tall, total
+from .base import Action, Operator
+from .explicit import Dense, Explicit, Scaling, Sparse
+from .factored import Factored
+
+
+class Sum(Operator):
+    def __init__(self, terms: list[Operator]) -> None:
+        self.terms = terms
+        self.shape = next(term.shape for term in terms if term.shape)
+
+    def apply(self, X: Tall) -> Tall:
+        return total(term.apply(X) for term in self.terms)
+
+    @cached_property
+    def T(self) -> Operator:
+        return Sum([term.T for term in self.terms])
+
+    def scaled(self, by: float) -> Operator:
+        return Sum([term.scaled(by) for term in self.terms])
+
+    @cached_property
+    def diagonal(self) -> Diag:
+        return reduce(plus, (term.diagonal for term in self.terms))
+
+    @property
+    def estimated(self) -> bool:
+        return any(term.estimated for term in self.terms)
+
+    def action(self, U: Tall, with_diagonal: bool) -> Action:
+        actions = [term.action(U, with_diagonal) for term in self.terms]
+        return Action(*(reduce(plus, parts) for parts in zip(*actions, strict=True)))
+
+
+class Product(Operator):
+    """The product of `factors`. Its diagonal is probed unless it is given."""
+
+    def __init__(self, factors: list[Operator], diagonal: Diag | None = None) -> None:
+        self.factors = factors
+        shapes = [factor.shape for factor in factors if factor.shape]
+        self.shape = (shapes[0][0], shapes[-1][1])
+        self._given_diagonal = diagonal
+        if diagonal is not None:
+            self.diagonal = diagonal
+
+    def apply(self, X: Tall) -> Tall:
+        for factor in reversed(self.factors):
+            X = factor.apply(X)
+        return X
+
+    @cached_property
+    def T(self) -> Operator:
+        return Product([factor.T for factor in reversed(self.factors)], self._given_diagonal)
+
+    def scaled(self, by: float) -> Operator:
+        diagonal = None if self._given_diagonal is None else by * self._given_diagonal
+        return Product([Scaling(by), *self.factors], diagonal)
+
+    @property
+    def estimated(self) -> bool:
+        return self._given_diagonal is None and super().estimated
+
+
+def summands(operator: Operator) -> list[Operator]:
+    return operator.terms if isinstance(operator, Sum) else [operator]
+
+
+def add(*operators: Operator) -> Operator:
+    """The sum, flattened, with its diagonal terms merged."""
+    terms = [term for operator in operators for term in summands(operator)]
+    diagonals = [term.diagonal for term in terms if isinstance(term, Scaling)]
+    diagonal = reduce(plus, diagonals) if diagonals else 0.0
+    terms = [term for term in terms if not isinstance(term, Scaling)]
+    if not terms or not is_zero(diagonal):
+        terms.append(Scaling(diagonal))
+    return terms[0] if len(terms) == 1 else Sum(terms)
+
+
+def multiply(left: Operator, right: Operator) -> Operator:
+    """left · right, kept as simple as its factors allow."""
+    for number, other in ((left, right), (right, left)):
+        if number.shape is None:
+            by = float(number.diagonal)
+            return other if by == 1.0 else other.scaled(by) if by else Scaling(0.0)
+    if isinstance(left, Sum) or isinstance(right, Sum):
+        return add(*(multiply(a, b) for a in summands(left) for b in summands(right)))
+    if isinstance(right, Factored):
+        return Factored(left.apply(right.left).stored(), right.core, right.right)
+    if isinstance(left, Factored):
+        return Factored(left.left, left.core, right.T.apply(left.right).stored())
+    if isinstance(left, Scaling) and isinstance(right, Scaling):
+        return Scaling(left.diagonal * right.diagonal)
+    if isinstance(left, Explicit) and isinstance(right, Explicit):
+        cheap = isinstance(left, Scaling) or isinstance(right, Scaling)
+        if cheap or (isinstance(left, Dense) and isinstance(right, Dense)):
+            return from_entries(left.entries(left.size) @ right.entries(right.size))
+    return Product([left, right])
+
+
+def from_entries(matrix: object) -> Explicit:
+    return Sparse(matrix.tocsr()) if hasattr(matrix, "tocsr") else Dense(matrix)  # type: ignore[arg-type]
+
+
+class Parts(NamedTuple):
+    """An operator, sorted by structure."""
+
+    explicit: Explicit
+    factored: list[Factored]
+    other: list[Operator]
+
+
+def parts_of(operator: Operator) -> Parts:
+    terms = summands(operator)
+    stored = [term for term in terms if isinstance(term, Explicit)] or [Scaling(0.0)]
+    if len(stored) > 1:
+        stored = [from_entries(reduce(plus, (term.entries(operator.size) for term in stored)))]
+    factored = [term for term in terms if isinstance(term, Factored)]
+    other = [term for term in terms if not isinstance(term, Explicit | Factored)]
+    return Parts(stored[0], factored, other)

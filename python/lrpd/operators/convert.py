@@ -1,0 +1,175 @@
+"""The one place that asks what kind of matrix a caller passed."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, Literal
+
+import numpy as np
+import scipy
+
+from .. import _checks as checks
+from .._types import Array, MatrixLike
+from ..linalg.bases import probes
+from ..linalg.tall import inner
+from .base import Operator
+from .explicit import Dense, Scaling, Sparse
+from .expressions import Structured
+from .opaque import Opaque
+
+# "rows" and "columns" are rectangular: a 1-D array is then one row, or one column.
+Layout = Literal["square", "symmetric", "rows", "columns"]
+
+MAX_SPARSE_SIZE = 2**31 - 1  # the kernels' column indices have 32 bits
+
+
+def is_linear_operator(value: Any) -> bool:
+    # No LinearOperator exists before its module is imported, and importing it is slow.
+    module = sys.modules.get("scipy.sparse.linalg")
+    return module is not None and isinstance(value, module.LinearOperator)
+
+
+def snapshot(value: MatrixLike, name: str) -> MatrixLike:
+    """A checked copy of an array or sparse matrix. Other kinds are borrowed as they are."""
+    if isinstance(value, Structured) or is_linear_operator(value):
+        return value
+    if checks.is_sparse(value):
+        return _clean_sparse(value, name)
+    array = checks.real_array(value, name)
+    return float(array) if array.ndim == 0 else checks.frozen(array.copy(order="K"))
+
+
+def as_operator(value: MatrixLike, name: str, layout: Layout, *, clean: bool = False) -> Operator:
+    """`value` as an operator. `clean` says that it is a `snapshot` already."""
+    if isinstance(value, Structured):
+        return value._operator()
+    if is_linear_operator(value):
+        return _from_linear_operator(value, name, layout)
+    if checks.is_sparse(value):
+        return _from_sparse(value if clean else _clean_sparse(value, name), name, layout)
+    return _from_array(checks.real_array(value, name), name, layout)
+
+
+def require_shape(operator: Operator, name: str, rows: int | None, cols: int | None) -> None:
+    """None stands for any size."""
+    if operator.shape is None:
+        return
+    if rows not in (None, operator.shape[0]) or cols not in (None, operator.shape[1]):
+        wanted = f"({rows or 'k'}, {cols or 'm'})"
+        raise ValueError(f"{name} must have shape {wanted}, but has shape {operator.shape}")
+
+
+def _require_layout(shape: tuple[int, ...], name: str, layout: Layout) -> None:
+    square = layout in ("square", "symmetric")
+    if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
+        wanted = "a diagonal or a square matrix" if square else "a vector or a matrix"
+        raise ValueError(f"{name} must be a scalar, {wanted}, but has shape {shape}")
+
+
+def _unsymmetric(name: str) -> ValueError:
+    return ValueError(f"{name} must be symmetric, but is not; use ({name} + {name}.T) / 2")
+
+
+def require_symmetric(array: Array, name: str) -> None:
+    """For a finite square array."""
+    tolerance = checks.rounding(array.dtype) * checks.largest(array)
+    for first in range(0, len(array), 256):  # by strips, so as not to copy a large matrix
+        strip = slice(first, first + 256)
+        if not checks.largest(array[strip, first:] - array[first:, strip].T) <= tolerance:
+            raise _unsymmetric(name)
+
+
+def _from_array(array: Array, name: str, layout: Layout) -> Operator:
+    if array.shape in ((), (1, 1)):
+        return Scaling(checks.number(array, name))
+    if layout in ("square", "symmetric"):
+        if checks.flat(array).ndim == 1 and array.size:
+            return Scaling(checks.vector(array, name, array.size))
+    elif array.ndim == 1:
+        array = array[None, :] if layout == "rows" else array[:, None]
+    _require_layout(array.shape, name, layout)
+    checks.require_finite(array, name)
+    diagonal = array.diagonal()
+    if array.shape[0] == array.shape[1] and np.count_nonzero(array) == np.count_nonzero(diagonal):
+        return _from_diagonal(diagonal)
+    if layout == "symmetric":
+        require_symmetric(array, name)
+    return Dense(array)
+
+
+def _from_diagonal(values: Array) -> Operator:
+    return Scaling(np.array(values, dtype=np.float64))
+
+
+def _clean_sparse(value: Any, name: str) -> Any:
+    """A float64 CSR copy, with sorted, distinct and valid indices."""
+    if value.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; pass real values, such as {name}.real")
+    if max(value.shape) > MAX_SPARSE_SIZE:
+        raise ValueError(
+            f"{name} has shape {value.shape}; a sparse matrix may have at most "
+            f"{MAX_SPARSE_SIZE} rows and columns"
+        )
+    if value.ndim == 1:
+        return value.toarray()
+    # The type changes first: duplicates summed as small integers could wrap around.
+    matrix = value.copy()
+    if matrix.format in ("coo", "csr", "csc"):
+        matrix.data = matrix.data.astype(np.float64, copy=False)
+    try:
+        if matrix.format in ("csr", "csc"):
+            matrix.check_format(full_check=True)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix = scipy.sparse.csr_array(matrix, dtype=np.float64)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    checks.require_finite(matrix.data, name)
+    return matrix
+
+
+def _from_sparse(matrix: Any, name: str, layout: Layout) -> Operator:
+    if isinstance(matrix, np.ndarray):
+        return _from_array(matrix, name, layout)
+    _require_layout(matrix.shape, name, layout)
+    if matrix.shape[0] == matrix.shape[1] and matrix.nnz <= matrix.shape[0]:
+        diagonal = matrix.diagonal()
+        if np.count_nonzero(diagonal) == matrix.nnz:
+            return _from_diagonal(diagonal)
+    if layout == "symmetric":
+        single = np.array_equal(matrix.data, matrix.data.astype(np.float32))
+        tolerance = checks.rounding(np.float32 if single else np.float64)
+        if checks.largest((matrix - matrix.T).data) > tolerance * checks.largest(matrix.data):
+            raise _unsymmetric(name)
+    return Sparse(matrix, symmetric=layout == "symmetric")
+
+
+def _from_linear_operator(value: Any, name: str, layout: Layout) -> Operator:
+    _require_layout(value.shape, name, layout)
+    if np.dtype(value.dtype).kind == "c":
+        raise TypeError(f"{name} is complex; pass a real operator")
+
+    def backward(X: Array) -> Array:
+        try:
+            return value.rmatmat(X)
+        except (NotImplementedError, TypeError) as error:
+            raise TypeError(
+                f"products with the transpose of {name} are needed; give its LinearOperator "
+                "an rmatvec"
+            ) from error
+
+    known = getattr(value, "diagonal", None)
+    if known is not None:
+        known = known() if callable(known) else known
+        known = checks.vector(known, f"the diagonal of {name}", min(value.shape))
+    symmetric = layout == "symmetric"
+    shape = (int(value.shape[0]), int(value.shape[1]))
+    operator = Opaque(name, shape, value.matmat, value.matmat if symmetric else backward, known)
+    if symmetric:
+        Z = probes(shape[0], 4, np.random.default_rng(0))
+        product = operator.apply(Z)
+        sample = inner(Z, product)
+        tolerance = 100 * checks.rounding(value.dtype) * shape[0] ** 0.5
+        if checks.largest(sample - sample.T) > tolerance * checks.largest(product.array()):
+            raise _unsymmetric(name)
+    return operator

@@ -1,0 +1,116 @@
+"""Matrices whose entries are stored: diagonal, sparse and dense."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from .._types import Array, Diag
+from ..linalg.small import entries_of
+from ..linalg.tall import Csr, Tall, inner, tall
+from .base import Operator
+
+
+class Explicit(Operator):
+    estimated = False
+
+    @abstractmethod
+    def entries(self, size: int) -> Any:
+        """A float64 SciPy sparse array, or a dense one where the matrix is dense."""
+
+
+class Scaling(Explicit):
+    """diag(values)"""
+
+    def __init__(self, values: Diag) -> None:
+        self.diagonal = values
+        self.shape = None if isinstance(values, float) else (len(values), len(values))
+
+    def apply(self, X: Tall) -> Tall:
+        return X.scaled(self.diagonal)
+
+    @property
+    def T(self) -> Operator:
+        return self
+
+    def scaled(self, by: float) -> Operator:
+        return Scaling(by * self.diagonal)
+
+    def entries(self, size: int) -> Any:
+        values = entries_of(self.diagonal, size)
+        return scipy.sparse.csr_array((values, np.arange(size), np.arange(size + 1)), (size, size))
+
+
+class Sparse(Explicit):
+    """A float64 CSR array with valid indices."""
+
+    def __init__(self, matrix: Any, *, symmetric: bool = False) -> None:
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self._symmetric = symmetric
+        self.csr = kernel_csr(matrix)
+
+    def apply(self, X: Tall) -> Tall:
+        return X.premultiplied(self.csr)
+
+    @cached_property
+    def _transpose(self) -> Operator | None:
+        """None if the matrix is its own transpose: products with both are then shared."""
+        if self._symmetric:
+            return None
+        transpose = self.matrix.T.tocsr()
+        same = transpose.shape == self.shape and all(
+            np.array_equal(getattr(transpose, part), getattr(self.matrix, part))
+            for part in ("indptr", "indices", "data")
+        )
+        return None if same else Sparse(transpose)
+
+    @property
+    def T(self) -> Operator:
+        return self._transpose or self
+
+    def scaled(self, by: float) -> Operator:
+        return Sparse(self.matrix * by, symmetric=self._symmetric)
+
+    @cached_property
+    def diagonal(self) -> Diag:
+        return self.matrix.diagonal()
+
+    def entries(self, size: int) -> Any:
+        return self.matrix
+
+
+class Dense(Explicit):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.shape = (matrix.shape[0], matrix.shape[1])
+
+    def apply(self, X: Tall) -> Tall:
+        if self.matrix.shape[0] < X.rows:
+            return tall(inner(tall(self.matrix.T), X))
+        return (tall(self.matrix) @ X.array()).stored()
+
+    @property
+    def T(self) -> Operator:
+        return Dense(self.matrix.T)
+
+    def scaled(self, by: float) -> Operator:
+        return Dense(by * self.entries(0))
+
+    @cached_property
+    def diagonal(self) -> Diag:
+        return self.matrix.diagonal().astype(np.float64)
+
+    def entries(self, size: int) -> Any:
+        return self.matrix.astype(np.float64, copy=False)
+
+
+def kernel_csr(matrix: Any) -> Csr:
+    """A CSR array in the form that the kernels read."""
+    starts = np.ascontiguousarray(matrix.indptr, dtype=np.int64)
+    indices = np.ascontiguousarray(matrix.indices[: starts[-1]], dtype=np.int32)
+    return starts, indices, np.ascontiguousarray(matrix.data[: starts[-1]]), matrix.shape[1]

@@ -1,0 +1,160 @@
+"""The factored symmetric matrices that callers write: `Gram`, `Outer`, `Diagonal` and sums."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._types import Array
+from ..linalg.tall import tall
+from .base import Operator
+from .composite import Sum, add
+from .explicit import Scaling
+from .factored import Factored
+
+# Scanning a larger array would cost a good part of a projection. A NaN in one is found in the
+# results of the first pass over it instead.
+_SCAN_LIMIT = 2**22
+
+
+class Structured(ABC):
+    """A symmetric matrix that is never formed. Sums and scalar multiples stay factored."""
+
+    __array_ufunc__ = None  # so that numpy.float64(2) * self comes to __rmul__
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(d, d)"""
+
+    @abstractmethod
+    def _operator(self) -> Operator: ...
+
+    def _borrowed(self) -> list[tuple[str, Array]]:
+        """The caller's arrays, by name."""
+        return []
+
+    def __add__(self, other: Structured) -> Structured:
+        if not isinstance(other, Structured):
+            return NotImplemented
+        if other.shape != self.shape:
+            raise ValueError(f"cannot add matrices of shapes {self.shape} and {other.shape}")
+        return Combination([*self._weighted(), *other._weighted()])
+
+    def __radd__(self, other: int) -> Structured:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __sub__(self, other: Structured) -> Structured:
+        return self + -other if isinstance(other, Structured) else NotImplemented
+
+    def __neg__(self) -> Structured:
+        return self * -1.0
+
+    def __mul__(self, scalar: float) -> Structured:
+        if isinstance(scalar, Structured):
+            return NotImplemented
+        by = checks.number(scalar, "the multiplier of a matrix")
+        return Combination([(by * weight, term) for weight, term in self._weighted()])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, scalar: float) -> Structured:
+        return self * (1.0 / checks.number(scalar, "the divisor of a matrix"))
+
+    def _weighted(self) -> list[tuple[float, Structured]]:
+        return [(1.0, self)]
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name}: {array.shape}" for name, array in self._borrowed())
+        return f"{type(self).__name__}({shapes})"
+
+
+class _Borrower(Structured):
+    """A matrix made of a caller's arrays."""
+
+    def __init__(self, **arrays: Array) -> None:
+        self._arrays = arrays
+        for name, array in arrays.items():
+            if array.size <= _SCAN_LIMIT:
+                checks.require_finite(array, name)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        dim = len(next(iter(self._arrays.values())))
+        return dim, dim
+
+    def _borrowed(self) -> list[tuple[str, Array]]:
+        return list(self._arrays.items())
+
+
+class Gram(_Borrower):
+    """G Gᵀ for a (d, r) array G, which is read in place, in any order, as float64 or float32."""
+
+    def __init__(self, G: ArrayLike) -> None:
+        super().__init__(G=checks.matrix(G, "G", "(d, r)"))
+
+    def _operator(self) -> Operator:
+        return Factored(tall(self._arrays["G"]), 1.0)
+
+
+class Outer(_Borrower):
+    """D Bᵀ + B Dᵀ for two (d, r) arrays, which are read in place."""
+
+    def __init__(self, D: ArrayLike, B: ArrayLike) -> None:
+        left, right = checks.matrix(D, "D", "(d, r)"), checks.matrix(B, "B", "(d, r)")
+        if left.shape != right.shape:
+            raise ValueError(
+                f"D and B must have one shape, but have {left.shape} and {right.shape}"
+            )
+        super().__init__(D=left, B=right)
+
+    def _operator(self) -> Operator:
+        half = Factored(tall(self._arrays["D"]), 1.0, tall(self._arrays["B"]))
+        return Sum([half, half.T])
+
+
+class Diagonal(_Borrower):
+    """diag(v) for a vector v."""
+
+    def __init__(self, v: ArrayLike) -> None:
+        values = checks.flat(checks.real_array(v, "v"))
+        if values.ndim != 1 or values.size == 0:
+            raise ValueError(f"v must be a non-empty vector, but has shape {values.shape}")
+        super().__init__(v=values)
+
+    def _operator(self) -> Operator:
+        return Scaling(np.ascontiguousarray(self._arrays["v"], dtype=np.float64))
+
+
+class Combination(Structured):
+    """A weighted sum of structured matrices."""
+
+    def __init__(self, terms: list[tuple[float, Structured]]) -> None:
+        self._terms = terms
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._terms[0][1].shape
+
+    def _operator(self) -> Operator:
+        return add(*(term._operator().scaled(weight) for weight, term in self._terms))
+
+    def _weighted(self) -> list[tuple[float, Structured]]:
+        return self._terms
+
+    def _borrowed(self) -> list[tuple[str, Array]]:
+        return [named for _, term in self._terms for named in term._borrowed()]
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{weight:g} * {term!r}" for weight, term in self._terms)
+
+
+def require_finite_factors(value: Any, name: str) -> None:
+    """Scans every array that `value` borrows, however large."""
+    if isinstance(value, Structured):
+        for part, array in value._borrowed():
+            checks.require_finite(array, f"{part} in {name}")

@@ -1,0 +1,63 @@
+"""Low-rank matrices, kept as their tall factors."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from .._types import Array, Diag
+from ..linalg.small import symmetrize
+from ..linalg.tall import Sweep, Tall, inner, row_dots
+from .base import Action, Operator
+
+
+class Factored(Operator):
+    """left · core · rightᵀ, where the core is a small matrix or a number."""
+
+    estimated = False
+
+    def __init__(self, left: Tall, core: float | Array, right: Tall | None = None) -> None:
+        self.left = left
+        self.core = core
+        self.right = right or left
+        self.shape = (left.rows, self.right.rows)
+
+    def apply(self, X: Tall) -> Tall:
+        return self.left @ self.mix(inner(self.right, X))
+
+    def mix(self, small: Array) -> Array:
+        """core · small"""
+        return self.core * small if isinstance(self.core, float) else self.core @ small
+
+    @property
+    def weighted_left(self) -> Tall:
+        """left · core"""
+        return (
+            self.left.scaled(self.core) if isinstance(self.core, float) else self.left @ self.core
+        )
+
+    @property
+    def T(self) -> Operator:
+        core = self.core if isinstance(self.core, float) else self.core.T
+        return Factored(self.right, core, self.left)
+
+    def scaled(self, by: float) -> Operator:
+        return Factored(self.left, by * self.core, self.right)
+
+    @cached_property
+    def diagonal(self) -> Diag:
+        return row_dots(self.weighted_left, self.right)
+
+    def action(self, U: Tall, with_diagonal: bool) -> Action:
+        """One pass over the factors: the product stays a formula, and the core is small algebra."""
+        with Sweep(U.rows) as sweep:
+            right = sweep.inner(self.right, U)
+            left = right if self.left is self.right else sweep.inner(self.left, U)
+            if with_diagonal and "diagonal" not in vars(self):
+                diagonal = sweep.row_dots(self.weighted_left, self.right)
+            else:
+                diagonal = None
+        if diagonal is not None:
+            self.diagonal = diagonal
+        mixed = self.mix(right)
+        core = symmetrize(left.T @ mixed)
+        return Action(self.left @ mixed, core, self.diagonal if with_diagonal else 0.0)

@@ -1,0 +1,164 @@
+"""Inverses of operators, as operators. Factoring happens once, here; solving is `apply`."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from .._checks import largest
+from .._kernels import kernels
+from .._types import Array
+from ..linalg.small import EPS, plus_identity
+from ..linalg.tall import Csr, Tall, hstack, inner, tall
+from .base import Operator
+from .composite import Product, add, parts_of
+from .explicit import Dense, Explicit, Scaling, Sparse, kernel_csr
+from .factored import Factored
+from .opaque import Opaque
+
+# An operator of no usable structure is inverted as a dense matrix up to this size.
+_DENSE_LIMIT = 512
+
+
+def singular(name: str) -> np.linalg.LinAlgError:
+    return np.linalg.LinAlgError(f"{name} is singular to working precision; it must be invertible")
+
+
+def invert(operator: Operator, name: str, *, tolerance: float = 1e-12) -> Operator:
+    """Raises LinAlgError if `operator` is singular. `tolerance` is that of iterative solves."""
+    explicit, factored, other = parts_of(operator)
+    if not other:
+        try:
+            inverse = _invert_explicit(explicit, name)
+        except np.linalg.LinAlgError:
+            if not factored:
+                raise
+        else:
+            return _woodbury(inverse, factored, name) if factored else inverse
+    if operator.size <= _DENSE_LIMIT:
+        return Dense(_dense_inverse(operator.to_dense(operator.size), name))
+    if not other and isinstance(explicit, Scaling):
+        nonzero = np.count_nonzero(np.broadcast_to(explicit.diagonal, operator.size))
+        if nonzero + sum(term.left.cols for term in factored) < operator.size:
+            raise singular(name)
+    return _iterative_inverse(operator, name, tolerance)
+
+
+def _invert_explicit(operator: Explicit, name: str) -> Operator:
+    if isinstance(operator, Sparse):
+        return SparseInverse(operator.matrix, name)
+    if isinstance(operator, Dense):
+        return Dense(_dense_inverse(operator.entries(0), name))
+    if np.abs(operator.diagonal).min() < np.finfo(np.float64).tiny:
+        raise singular(name)
+    return Scaling(1.0 / operator.diagonal)
+
+
+def _dense_inverse(matrix: Array, name: str) -> Array:
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        raise singular(name) from None
+    # Skeel's condition number, which the units of the rows do not change.
+    if not (np.abs(inverse) @ np.abs(matrix).sum(axis=1)).max() < 0.01 / EPS:
+        raise singular(name)
+    return inverse
+
+
+def _woodbury(inverse: Operator, terms: list[Factored], name: str) -> Operator:
+    """(X + L Rᵀ)⁻¹ = X⁻¹ − X⁻¹ L (I + Rᵀ X⁻¹ L)⁻¹ Rᵀ X⁻¹"""
+    right = hstack(term.right for term in terms)
+    left = inverse.apply(hstack(term.weighted_left for term in terms)).stored()
+    coupling = inner(right, left)
+    core = _dense_inverse(plus_identity(coupling, 1.0), name)
+    if largest(core) * EPS > 0.01:  # I + coupling cancelled to rounding error
+        raise singular(name)
+    return add(inverse, Factored(left, -core, inverse.T.apply(right).stored()))
+
+
+class SparseInverse(Operator):
+    """The inverse of a sparse matrix, through its LU factors."""
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        self.shape = matrix.shape
+        self._name = name
+        self._matrix = Sparse(matrix)
+        # Rows of equal weight make the size of a pivot meaningful.
+        weights = abs(matrix).sum(axis=1)
+        if not weights.all():
+            raise singular(name)
+        self._row_scale = 1.0 / np.ravel(weights)
+        lu = _factor(Scaling(self._row_scale).entries(self.size) @ matrix, name)
+        upper = lu.U
+        self._pivots = upper.diagonal()
+        if np.abs(self._pivots).min() < 100 * EPS * self.size**0.5:
+            raise singular(name)
+        self._upper = kernel_csr(scipy.sparse.triu(upper, 1, format="csr"))
+        self._lower = kernel_csr(scipy.sparse.tril(lu.L, -1, format="csr"))
+        self._row_order = _selection(np.argsort(lu.perm_r))
+        self._column_order = _selection(lu.perm_c)
+
+    def apply(self, X: Tall) -> Tall:
+        work = X.scaled(self._row_scale).premultiplied(self._row_order).new_array()
+        kernels.solve_triangles(self._lower, self._upper, self._pivots, work)
+        return tall(work).premultiplied(self._column_order).stored()
+
+    @cached_property
+    def _transpose(self) -> Operator | None:
+        transpose = self._matrix.T
+        assert isinstance(transpose, Sparse)
+        return None if transpose is self._matrix else SparseInverse(transpose.matrix, self._name)
+
+    @property
+    def T(self) -> Operator:
+        return self._transpose or self
+
+    def scaled(self, by: float) -> Operator:
+        return Product([Scaling(by), self])
+
+
+def _factor(matrix: Any, name: str) -> Any:
+    matrix = scipy.sparse.csc_matrix(matrix)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    try:
+        # Finite-element and finite-difference matrices are symmetric in structure, and this
+        # ordering halves their fill as long as the pivots stay on the diagonal.
+        return scipy.sparse.linalg.splu(
+            matrix,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.05,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        raise singular(name) from None
+
+
+def _selection(rows: Array) -> Csr:
+    """The permutation matrix that picks `rows`."""
+    size = len(rows)
+    return np.arange(size + 1, dtype=np.int64), rows.astype(np.int32), np.ones(size), size
+
+
+def _iterative_inverse(operator: Operator, name: str, tolerance: float) -> Operator:
+    def solve(matrix: Operator, B: Array) -> Array:
+        system = scipy.sparse.linalg.LinearOperator(
+            (len(B), len(B)), matvec=lambda x: matrix.apply(tall(x)).new_array(), dtype=np.float64
+        )
+        for column in B.T:
+            scale = largest(column) or 1.0
+            column[:], failed = scipy.sparse.linalg.lgmres(
+                system, column / scale, rtol=tolerance, atol=0.0, maxiter=200
+            )
+            if failed:
+                raise np.linalg.LinAlgError(
+                    f"an iterative solve with {name} did not converge: it is singular or badly "
+                    "conditioned; pass it as a sparse matrix, which can be factored"
+                )
+            column *= scale
+        return B
+
+    shape = (operator.size, operator.size)
+    return Opaque(name, shape, lambda B: solve(operator, B), lambda B: solve(operator.T, B))

@@ -1,0 +1,92 @@
+"""Norms of operators, and the test that one is a covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._checks import largest
+from ..linalg.bases import complement, probes, widened
+from ..linalg.small import lowest_eigenvalue, plus_identity, symmetrize, trace_of
+from ..linalg.tall import Tall, hstack, inner, squared_norm, tall
+from .base import Operator, probe_blocks
+from .composite import parts_of
+from .explicit import Dense, Explicit, Scaling, Sparse
+from .factored import Factored
+
+
+def squared_frobenius(H: Operator, dim: int) -> float | None:
+    """‖H‖² of a symmetric H in time linear in d, or None if its structure does not allow that."""
+    explicit, factored, other = parts_of(H)
+    if other:
+        return None
+    if isinstance(explicit, Scaling):
+        result = trace_of(explicit.diagonal * explicit.diagonal, dim)
+    else:
+        entries = explicit.entries(dim)
+        result = squared_norm(tall(entries.data if isinstance(explicit, Sparse) else entries))
+    if factored:
+        left = hstack(term.weighted_left for term in factored)
+        right = hstack(term.right for term in factored)
+        result += float(np.sum(inner(left, left) * inner(right, right)))
+        result += 2.0 * float(np.trace(inner(left, explicit.apply(right))))
+    return result
+
+
+def squared_normal_part(H: Operator, U: Tall) -> float:
+    """‖Π H Π‖² with Π = I − U Uᵀ, for a symmetric H."""
+    whole = squared_frobenius(H, U.rows)
+    if whole is None:
+        images = (H.apply(complement(U, Z)).stored() for Z in probe_blocks(U.rows))
+        return sum(squared_norm(complement(U, image)) for image in images)
+    product, core, _ = H.action(U, with_diagonal=False)
+    return max(whole - 2.0 * squared_norm(product) + float(np.sum(core * core)), 0.0)
+
+
+def magnitude(H: Operator, dim: int) -> float:
+    """The rough size of the entries of H, found without squaring them."""
+    return largest(H.apply(probes(dim, 2, np.random.default_rng(0))).array())
+
+
+def require_semidefinite(H: Operator, name: str, rounding: float) -> None:
+    """Raises ValueError if the symmetric H is found to have a negative eigenvalue.
+
+    The test is complete for diagonal, dense and small matrices. For a large matrix of no helpful
+    structure it searches a Krylov space, which can miss a slightly negative eigenvalue.
+    """
+    explicit, factored, other = parts_of(H)
+    if not other and all(map(_is_square, factored)) and _is_dominant(explicit):
+        return
+    if isinstance(H, Scaling):
+        raise ValueError(f"{name} has a negative variance, {np.min(H.diagonal):g}; use values ≥ 0")
+    if isinstance(explicit, Dense) or H.size <= 512:
+        section = H.to_dense(H.size)
+    else:
+        start = probes(H.size, 2, np.random.default_rng(0))
+        basis = widened(tall(np.full(H.size, H.size**-0.5)), start)
+        for term in factored:
+            basis = basis if _is_square(term) else widened(basis, term.left)
+        for _ in range(8):
+            basis = widened(basis, H.apply(basis @ np.eye(basis.cols)[:, -2:]))
+        section = inner(basis, H.apply(basis))
+    scale = largest(section) or 1.0
+    try:
+        np.linalg.cholesky(plus_identity(symmetrize(section) / scale, 10 * rounding))
+        if other or np.min(H.diagonal) >= -rounding * scale:
+            return
+    except np.linalg.LinAlgError:
+        pass
+    raise ValueError(
+        f"{name} has a negative eigenvalue; a covariance must be positive semi-definite"
+    )
+
+
+def _is_square(term: Factored) -> bool:
+    """Whether the term is L K Lᵀ with K semi-definite."""
+    return term.left is term.right and lowest_eigenvalue(np.atleast_2d(term.core)) >= 0.0
+
+
+def _is_dominant(matrix: Explicit) -> bool:
+    if isinstance(matrix, Sparse):
+        row_sums = np.ravel(abs(matrix.matrix).sum(axis=1))
+        return bool(np.all(2.0 * matrix.diagonal >= (1.0 - 1e-12) * row_sums))
+    return isinstance(matrix, Scaling) and np.min(matrix.diagonal) >= 0.0

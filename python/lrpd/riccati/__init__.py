@@ -1,0 +1,1 @@
+"""The Riccati driver and its steppers."""

@@ -1,0 +1,130 @@
+"""The time loop: a stepper proposes a state, and a controller accepts it or not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+State = TypeVar("State")
+
+
+class Breakdown(Exception):
+    """A step failed. The message says why, and what to try."""
+
+
+@dataclass
+class Proposal(Generic[State]):
+    state: State
+    error: float = 0.0  # of the time stepping, as a multiple of what is allowed
+    discarded: float = math.nan  # what the rank could not hold, relative to the state
+
+
+class Stepper(Protocol[State]):
+    def step(self, t: float, state: State, h: float) -> Proposal[State]:
+        """The state at t + h. Raises `Breakdown` if there is none."""
+
+
+class Controller(Protocol):
+    rejected: int
+
+    def next_time(self, t: float, stop: float) -> float:
+        """Where the next step ends, at `stop` or before it."""
+
+    def accept(self, h: float, error: float) -> bool:
+        """Judges a step of size h. Raises `Breakdown` if no other is worth trying."""
+
+    def fail(self, h: float, cause: Breakdown) -> None:
+        """Takes note of a step that gave no state, or raises `cause`."""
+
+
+class FixedSteps:
+    """Steps on the grid start + n dt, which is cut wherever a stop falls inside a step."""
+
+    rejected = 0
+
+    def __init__(self, start: float, dt: float) -> None:
+        self._start = start
+        self._dt = dt
+
+    def next_time(self, t: float, stop: float) -> float:
+        sliver = 1e-9 * self._dt + 4 * math.ulp(t)
+        done = math.floor((t + sliver - self._start) / self._dt)
+        end = self._start + (done + 1) * self._dt
+        return stop if end >= stop - sliver else end
+
+    def accept(self, h: float, error: float) -> bool:
+        return True
+
+    def fail(self, h: float, cause: Breakdown) -> None:
+        raise cause
+
+
+class AdaptiveSteps:
+    """Keeps an error estimate of second order in h near its tolerance."""
+
+    _MAX_REJECTIONS = 40  # in a row; they shorten the step by many orders of magnitude
+
+    def __init__(self, first: float) -> None:
+        self.rejected = 0
+        self._h = first
+        self._streak = 0
+
+    def next_time(self, t: float, stop: float) -> float:
+        if t + self._h <= t:
+            raise Breakdown("the step shrank to nothing; the solution may be growing without bound")
+        left = stop - t
+        return stop if left <= 1.05 * self._h else t + min(self._h, 0.5 * left)
+
+    def accept(self, h: float, error: float) -> bool:
+        factor = 0.9 / math.sqrt(max(error, 1e-12))
+        if error > 1.0:
+            cause = Breakdown("no step is short enough to meet rtol; raise rtol, or fix dt")
+            self._retry(h * max(factor, 0.1), cause)
+            return False
+        # A step that was cut short to meet a stop is no reason to slow down.
+        self._h = min(h * factor, max(self._h, h * (1.0 if self._streak else 5.0)))
+        self._streak = 0
+        return True
+
+    def fail(self, h: float, cause: Breakdown) -> None:
+        self._retry(0.1 * h, cause)
+
+    def _retry(self, h: float, cause: Breakdown) -> None:
+        self._h = h
+        self.rejected += 1
+        self._streak += 1
+        if self._streak > self._MAX_REJECTIONS:
+            raise cause
+
+
+def march(
+    stepper: Stepper[State], controller: Controller, t: float, state: State, stops: Iterable[float]
+) -> Iterator[tuple[float, Proposal[State]]]:
+    """Yields each accepted step, and lands exactly on each of the ascending `stops`."""
+    for stop in stops:
+        while t < stop:
+            end = controller.next_time(t, stop)
+            try:
+                proposal = _attempt(stepper, t, state, end - t)
+            except Breakdown as cause:
+                controller.fail(end - t, cause)
+                continue
+            if controller.accept(end - t, proposal.error):
+                t, state = end, proposal.state
+                yield t, proposal
+            del proposal
+
+
+def _attempt(stepper: Stepper[State], t: float, state: State, h: float) -> Proposal[State]:
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
+            return stepper.step(t, state, h)
+    except (FloatingPointError, OverflowError) as error:
+        raise Breakdown(
+            "the solution overflowed; check the sign of A, and that C observes its unstable "
+            "directions, or take shorter steps"
+        ) from error

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+import lrpd
+from cases import FORMS, covariance, every_form, orthonormal
+from reference import assert_close, assert_valid, dense
+
+
+@every_form
+@pytest.mark.parametrize(("d", "p"), [(5, 5), (12, 3), (301, 4)])
+def test_a_matrix_of_the_form_is_recovered(rng, form, d, p):
+    P = covariance(form, rng, d, p)
+    for H in (P, dense(P)):
+        assert_close(dense(form.approximate(H, p)), dense(P), 1e-7)
+
+
+@pytest.mark.parametrize("d", [40, 257])
+def test_low_rank_keeps_the_leading_eigenvalues(rng, d):
+    G = rng.standard_normal((d, 25))
+    values, vectors = np.linalg.eigh(G @ G.T)
+    truth = vectors[:, -4:] * values[-4:] @ vectors[:, -4:].T
+    assert_close(dense(lrpd.LowRank.approximate(lrpd.Gram(G), 4)), truth, 1e-7)
+
+
+@pytest.mark.parametrize("d", [40, 257])
+def test_ppca_keeps_eigenvalues_on_both_sides(rng, d):
+    values = np.r_[0.1, 9.0, 12.0, rng.uniform(4.5, 5.5, d - 3)]
+    turn = orthonormal(rng, d, d)
+    P = lrpd.PPCA.approximate(turn * values @ turn.T, 3)
+    assert_close(np.linalg.eigvalsh(P.R), values[:3], 1e-8)
+    assert P.s == pytest.approx(values[3:].mean())
+
+
+@pytest.mark.parametrize(("n", "d"), [(60, 9), (20, 150)])
+def test_richer_forms_fit_samples_better(rng, n, d):
+    X = 5 + rng.standard_normal((n, 2)) @ rng.standard_normal((2, d))
+    X += rng.standard_normal((n, d)) * rng.uniform(0.3, 2, d)
+    H = np.cov(X.T)
+    fits = [form.from_samples(X, 2) for form in FORMS]
+    errors = [np.linalg.norm(dense(P) - H) for P in fits]
+    assert errors[0] > errors[1] > errors[2]
+    for P in fits:
+        assert_valid(P)
+        assert_close(P.project(H - dense(P)).to_dense(), 0 * H, 1e-6, np.linalg.norm(H))
+
+
+@every_form
+def test_an_indefinite_matrix_gets_a_valid_fit(rng, form):
+    H = rng.standard_normal((15, 15))
+    assert_valid(form.approximate(H + H.T, 3))

@@ -1,0 +1,66 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lrpd
+from lrpd._kernels import SUPPORTED, _baseline
+
+TESTS = Path(__file__).parent
+
+
+def python(*arguments, **environment):
+    return subprocess.run(
+        [sys.executable, *arguments],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        cwd=TESTS.parent,
+    )
+
+
+@pytest.mark.parametrize("threads", ["1", "3"])
+@pytest.mark.parametrize("name", ["baseline", "avx2", "avx512"])
+def test_every_build_matches_the_dense_reference(name, threads):
+    if name not in SUPPORTED:
+        pytest.skip(f"this processor cannot run {name}")
+    suites = ["linalg", "covariance/test_projection.py", "covariance/test_algebra.py", "models"]
+    run = python(
+        *("-m", "pytest", "-q", "-x", *(str(TESTS / suite) for suite in suites)),
+        LRPD_SIMD=name,
+        OMP_NUM_THREADS=threads,
+        OPENBLAS_NUM_THREADS="1",
+    )
+    assert run.returncode == 0, run.stdout
+
+
+@pytest.mark.parametrize("name", SUPPORTED)
+def test_the_environment_picks_the_build_and_the_threads(name):
+    run = python("-c", "import lrpd; lrpd.show_config()", LRPD_SIMD=name, OMP_NUM_THREADS="1")
+    assert f"instruction set: {name} " in run.stdout
+    assert "threads: 1" in run.stdout
+
+
+def test_an_unknown_build_is_refused():
+    assert "LRPD_SIMD=sse9 names no kernels" in python("-c", "import lrpd", LRPD_SIMD="sse9").stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "registers"), [("baseline", set()), ("avx2", {"ymm"}), ("avx512", {"ymm", "zmm"})]
+)
+def test_each_module_holds_the_instructions_of_its_name(name, registers):
+    modules = list(Path(_baseline.__file__).parent.glob(f"_{name}.*.so"))
+    if sys.platform != "linux" or os.uname().machine != "x86_64":
+        pytest.skip("the three builds exist on x86-64, and objdump reads them on Linux")
+    try:
+        listing = subprocess.check_output(["objdump", "-d", *modules], text=True)
+    except FileNotFoundError:
+        pytest.skip("objdump is not installed")
+    assert {kind for kind in ("ymm", "zmm") if f"%{kind}" in listing} == registers
+
+
+def test_show_config_names_the_compiler_and_eigen(capsys):
+    lrpd.show_config()
+    assert "Eigen: 3." in capsys.readouterr().out
