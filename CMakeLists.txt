@@ -36,6 +36,7 @@ function(add_kernels name)
     cpp/lrpd/panel.cpp
     cpp/lrpd/projection.cpp
     cpp/lrpd/qr.cpp
+    cpp/lrpd/scalar_riccati.cpp
     cpp/lrpd/sparse.cpp
     cpp/lrpd/spectrum.cpp
     cpp/lrpd/sweep.cpp

@@ -5,6 +5,7 @@
 #include "bindings/build_info.hpp"
 #include "lrpd/projection.hpp"
 #include "lrpd/qr.hpp"
+#include "lrpd/scalar_riccati.hpp"
 #include "lrpd/spectrum.hpp"
 #include "lrpd/woodbury.hpp"
 
@@ -102,6 +103,18 @@ void bind_solve_triangles(py::handle lower, py::handle upper, py::handle pivots,
   solve_triangles(l, u, diagonal, values, shape.cols);
 }
 
+bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s, double h,
+                         py::handle out) {
+  const Panel columns[] = {to_panel(x), to_panel(a), to_panel(q), to_panel(s)};
+  for (const Panel& column : columns) {
+    require(!column.single && column.cols == 1 && column.rows == columns[0].rows,
+            "expected float64 vectors of one length");
+  }
+  double* result = to_writable(out, columns[0].rows);
+  py::gil_scoped_release unlocked;
+  return advance_scalar_riccati(columns[0], columns[1], columns[2], columns[3], h, result);
+}
+
 bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vectors) {
   const Index n = to_panel(values).rows;
   return symmetric_eigen(to_contiguous<double>(matrix, n * n), n, to_writable(values, n),
@@ -125,6 +138,7 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   module.def("qr", &bind_qr);
   module.def("solve_diagonal", &bind_solve_diagonal);
   module.def("solve_triangles", &bind_solve_triangles);
+  module.def("scalar_riccati", &bind_scalar_riccati);
   module.def("symmetric_eigen", &bind_symmetric_eigen);
   module.def("max_abs", &bind_max_abs);
   module.def("build_info", &build_info);

@@ -13,9 +13,13 @@ from .covariance.low_rank import LowRank
 from .covariance.ppca import PPCA
 from .covariance.tangent import Tangent
 from .models.continuous import ContinuousModel
+from .models.discrete import DiscreteModel
 from .operators.expressions import Diagonal, Gram, Outer
+from .riccati.adapt import Adapt
 from .riccati.driver import solve_riccati
+from .riccati.lqr import Regulator, lqr
 from .riccati.solution import RiccatiStats, Solution
+from .riccati.steady import steady_state
 
 __version__ = "0.1.0"
 
@@ -23,18 +27,23 @@ __all__ = [
     "FA",
     "PPCA",
     "AccuracyWarning",
+    "Adapt",
     "ContinuousModel",
     "Covariance",
     "Diagonal",
+    "DiscreteModel",
     "Gaussian",
     "Gram",
     "IntegrationError",
     "LowRank",
     "Outer",
+    "Regulator",
     "RiccatiStats",
     "Solution",
     "Tangent",
+    "lqr",
     "problems",
     "show_config",
     "solve_riccati",
+    "steady_state",
 ]

@@ -85,6 +85,20 @@ def vector(value: Any, name: str, size: int) -> Array:
     return array
 
 
+def ascending(value: Any, name: str) -> Array:
+    """A new vector of finite times that never go backwards."""
+    given = real_array(value, name)
+    times = vector(given, name, given.size)
+    back = np.flatnonzero(np.diff(times) < 0)
+    if back.size:
+        n = back[0]
+        raise ValueError(
+            f"{name} must be in ascending order, but {times[n]:g} at position {n} is followed by "
+            f"{times[n + 1]:g}; sort it"
+        )
+    return times
+
+
 def number(value: Any, name: str) -> float:
     """A finite real number."""
     if not isinstance(value, float):

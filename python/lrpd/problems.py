@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
 import scipy
 
 from . import _checks as checks
 from ._types import Seed
 from .models.continuous import ContinuousModel
+from .models.discrete import DiscreteModel
+from .operators.expressions import Diagonal, Gram
 
-__all__ = ["swarm"]
+__all__ = ["advection", "brownian", "heat", "swarm"]
 
 
 def swarm(dim: int = 200, *, rng: Seed = 0) -> ContinuousModel:
@@ -30,3 +35,68 @@ def swarm(dim: int = 200, *, rng: Seed = 0) -> ContinuousModel:
     values = np.r_[np.full(dim, -1.0), np.ones(dim + 2)]
     C = scipy.sparse.csr_array((values, (rows, columns)), shape=(dim + 2, dim))
     return ContinuousModel(Q=generator.uniform(0.1, 1.9, dim), C=C, N=2.0, B=1.0)
+
+
+def brownian(*, noise: float = 1.0, sensor_noise: float = 1.0) -> ContinuousModel:
+    """A Brownian motion of any dimension, with every coordinate observed.
+
+    Q = `noise` · I and N = `sensor_noise` · I, and the covariance tends to the square root of
+    their product, times I.
+    """
+    Q = checks.non_negative(noise, "noise")
+    return ContinuousModel(Q=Q, C=1.0, N=checks.positive(sensor_noise, "sensor_noise"))
+
+
+def heat(
+    shape: int | tuple[int, ...] = 100, *, diffusivity: float = 0.1, sensors: int = 3
+) -> ContinuousModel:
+    """Diffusion in the unit interval, square or cube, held at zero on the boundary.
+
+    `shape` counts the grid points along each axis. Q = I, N = 0.1 I, and the point sensors are
+    spread evenly along the diagonal.
+    """
+    sides = [checks.count(side, "shape") for side in np.atleast_1d(shape)]
+    sensors = checks.count(sensors, "sensors")
+    second = {-1: 1.0, 0: -2.0, 1: 1.0}
+    A = sum((n + 1) ** 2 * _stencil(sides, axis, second) for axis, n in enumerate(sides))
+    along = np.arange(1, sensors + 1) / (sensors + 1)
+    cells = np.ravel_multi_index([(along * n).astype(int) for n in sides], sides)
+    rate = checks.positive(diffusivity, "diffusivity")
+    return ContinuousModel(rate * A, 1.0, _point_sensors(cells, math.prod(sides)), 0.1)
+
+
+def advection(side: int = 50, *, sensors: int | None = None, rng: Seed = 0) -> DiscreteModel:
+    """A tracer that drifts, spreads and decays on a periodic grid of side × side cells.
+
+    F is a five-point upwind stencil. The noise is the sum of eight long waves and of white noise,
+    with variances 0.08 and 0.01 in each cell. The point sensors lie in random cells, a tenth of
+    them by default, and N = 0.01 I.
+    """
+    side = checks.count(side, "side", least=3)
+    dim = side * side
+    sensors = max(dim // 10, 1) if sensors is None else checks.count(sensors, "sensors", most=dim)
+    F = _stencil([side, side], 0, {-1: 0.25, 0: 0.24, 1: 0.05}, periodic=True)
+    F += _stencil([side, side], 1, {-1: 0.15, 0: 0.24, 1: 0.05}, periodic=True)
+    x, y = 2.0 * np.pi / side * np.indices((side, side)).reshape(2, dim)
+    waves = [wave(phase) for phase in (x, y, x + y, x - y) for wave in (np.cos, np.sin)]
+    Q = 0.02 * Gram(np.column_stack(waves)) + Diagonal(np.full(dim, 0.01))
+    cells = np.sort(checks.generator(rng).choice(dim, sensors, replace=False))
+    return DiscreteModel(F, Q, _point_sensors(cells, dim), 0.01)
+
+
+def _stencil(
+    sides: list[int], axis: int, weights: dict[int, float], *, periodic: bool = False
+) -> Any:
+    """The matrix that weighs each grid point's neighbours along one axis."""
+    sparse: Any = scipy.sparse
+    n, eye = sides[axis], sparse.eye_array
+    if periodic:
+        weights = weights | {1 - n: weights[1], n - 1: weights[-1]}
+    line = sum(weight * eye(n, k=offset) for offset, weight in weights.items())
+    before, after = eye(math.prod(sides[:axis])), eye(math.prod(sides[axis + 1 :]))
+    return sparse.kron(sparse.kron(before, line, "csr"), after, "csr")
+
+
+def _point_sensors(cells: Any, dim: int) -> Any:
+    count = len(cells)
+    return scipy.sparse.csr_array((np.ones(count), cells, np.arange(count + 1)), (count, dim))

@@ -16,7 +16,7 @@ from .._kernels import kernels
 from .._types import Array, Diag, MatrixLike
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.tall import Sweep, Tall, inner, row_dots, squared_norm, tall
+from ..linalg.tall import Sweep, Tall, squared_norm, tall
 from ..operators.base import Action, Operator
 from ..operators.composite import add
 from ..operators.convert import as_operator, require_shape, require_symmetric
@@ -24,6 +24,7 @@ from ..operators.explicit import Scaling
 from ..operators.expressions import Structured, require_finite_factors
 from ..operators.factored import Factored
 from ..operators.norms import magnitude, squared_normal_part
+from .factors import Cut, Factors
 from .tangent import Tangent
 
 Form = TypeVar("Form", bound="Covariance")
@@ -127,8 +128,7 @@ class Covariance(Structured):
 
     def diagonal(self) -> Array:
         """The variances, (d,), in O(d p²)."""
-        variances = row_dots(self._basis @ self._core, self._basis)
-        variances += self._base
+        variances = self._factors.diagonal()
         return np.maximum(variances, 0.0, out=variances)
 
     def trace(self) -> float:
@@ -241,7 +241,16 @@ class Covariance(Structured):
     @abstractmethod
     def _nearest(cls: type[Form], H: Operator, dim: int, rank: int) -> Form: ...
 
+    @classmethod
+    @abstractmethod
+    def _cut(cls, whole: Factors, rank: int) -> Cut:
+        """The best matrix of a rank that the orthonormal `whole.L` offers. D is of this form."""
+
     # Shared machinery.
+
+    @property
+    def _factors(self) -> Factors:
+        return Factors(self._basis, self._core, self._base)
 
     @cached_property
     def _basis(self) -> Tall:
@@ -305,12 +314,6 @@ class Covariance(Structured):
     def _retract(self: Form, tangent: Tangent, step: float, R: Array) -> Form:
         U = qr(self._basis + tangent._dU.scaled(step))[0]
         return self._assemble(U, R, self._base + step * tangent._rate)
-
-    def _compressed_base(self, V: Tall) -> Array:
-        """Vᵀ D V for an orthonormal V."""
-        if isinstance(self._base, float):
-            return self._base * np.eye(V.cols)
-        return inner(V, V.scaled(self._base), symmetric=True)
 
     def _singular(self, cause: str) -> np.linalg.LinAlgError:
         return np.linalg.LinAlgError(f"{self!r} is singular: {cause}")

@@ -16,6 +16,7 @@ from ..linalg.bases import qr
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from ..operators.base import Action, Operator
 from .base import Covariance, Inverse, checked_parts, factor_parts
+from .factors import Cut, Factors, compressed
 from .fitting import Iteration
 from .ppca import PPCA
 from .tangent import Tangent
@@ -96,17 +97,15 @@ class FA(Covariance):
 
     def _project(self, action: Action, step: float | None = None) -> Tangent:
         U = self._basis
-        product, rate, compressed = fit_diagonal(self._U, action)
+        product, rate, along = fit_diagonal(self._U, action)
         if step is not None:
             # The marginal variance is at most psi + ‖R‖, which spares most steps a pass over U.
             bound = _LEAST_SHARE * (self._base + max(self._spectrum[0][-1], 0.0))
             if np.any((rate < 0.0) & (self._base + step * rate < bound)):
                 floor = np.minimum(self._base, _LEAST_SHARE * self.diagonal())
                 rate = np.maximum(rate, (floor - self._base) / step)
-                compressed = inner(U, U.scaled(rate), symmetric=True)
-        return self._tangent(
-            tall(product) - U.scaled(rate), action.core - compressed, rate, product
-        )
+                along = compressed(rate, U)
+        return self._tangent(tall(product) - U.scaled(rate), action.core - along, rate, product)
 
     @classmethod
     def _assemble(cls, U: Array, R: Array, base: Diag) -> FA:
@@ -150,11 +149,42 @@ class FA(Covariance):
             psi = newton if trusted else plain
         return cls._assemble(iteration.basis, R, plain)
 
+    @classmethod
+    def _cut(cls, whole: Factors, rank: int) -> Cut:
+        """The diagonal of what is cut goes to psi, so that the marginal variances are kept."""
+        V, _, D = whole
+        psi = small.entries_of(D, V.rows)
+        if rank == V.rows:
+            return cls._settle(whole, np.zeros(V.rows), rank)
+        starts = [psi]
+        if V.cols == V.rows:  # the split between K and D is then arbitrary
+            level = PPCA._cut(Factors(V, whole.section(), 0.0), rank).kept._base
+            starts += [np.full(V.rows, level), np.maximum(whole.diagonal(), 0.0)]
+        cuts = [cls._settle(whole, start, rank) for start in starts]
+        return cuts[0] if len(cuts) == 1 else min(cuts, key=lambda cut: cut.lost.norm())
+
+    @classmethod
+    def _settle(cls, whole: Factors, psi: Array, rank: int) -> Cut:
+        """Alternates between the best low-rank part for psi and the best psi for that part."""
+        V, K, D = whole
+        for _ in range(12):  # one round is enough unless V spans much of the space
+            values, vectors = small.eigh(K if psi is D else K + compressed(D - psi, V))
+            order = np.argsort(-np.abs(values), kind="stable")
+            values, vectors = values[order], vectors[:, order]
+            rest = K - small.from_spectrum(values[:rank], vectors[:, :rank])
+            if rank == V.rows:
+                break
+            previous, psi = psi, np.maximum(Factors(V, rest, D).diagonal(), 0.0)
+            if small.norm(psi - previous) <= 0.05 * small.norm(values[rank:]) + 1e-14 * psi.max():
+                break
+        kept = cls._assemble((V @ vectors[:, :rank]).new_array(), np.diag(values[:rank]), psi)
+        return Cut(kept, Factors(V, rest, D - psi), values, vectors)
+
     def _misfit(self, H: Operator, scale: float) -> float:
         """(‖H − P‖² − ‖H‖²) / scale²"""
         _, core, diagonal = H.action(self._basis, with_diagonal=True)
         R, psi = self._R / scale, self._base / scale
-        along = R + 2.0 * (self._compressed_base(self._basis) - core) / scale
+        along = R + 2.0 * (compressed(self._base, self._basis) - core) / scale
         return float(np.sum(R * along) + np.sum(psi * (psi - 2.0 * diagonal / scale)))
 
 
@@ -171,15 +201,15 @@ def fit_diagonal(U: Array, action: Action) -> tuple[Array, Array, Array]:
         rhs = sweep.row_dots(basis, action.product)
         inside = sweep.row_dots(basis, basis @ (0.5 * action.core))
         leverages = sweep.row_dots(basis, basis)
-    x, compressed = inside, np.zeros((rank, rank))
+    x, along = inside, np.zeros((rank, rank))
     if rank == dim:
-        return product, np.zeros(dim), compressed
+        return product, np.zeros(dim), along
     noise = 8 * small.EPS * math.sqrt(dim) * checks.largest(rhs)
     np.subtract(inside, rhs, out=rhs)
     rhs *= 2.0
     rhs += action.diagonal
-    kernels.solve_diagonal(U, leverages, rhs, noise, x, compressed)
-    return product, x, compressed
+    kernels.solve_diagonal(U, leverages, rhs, noise, x, along)
+    return product, x, along
 
 
 def _checked_psi(psi: ArrayLike, dim: int) -> Array:

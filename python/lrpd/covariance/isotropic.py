@@ -14,6 +14,7 @@ from ..linalg import small
 from ..linalg.tall import Tall, inner, tall
 from ..operators.base import Operator
 from .base import Covariance, Inverse
+from .factors import Cut, Factors
 from .fitting import Iteration
 
 Form = TypeVar("Form", bound="Isotropic")
@@ -90,3 +91,20 @@ class Isotropic(Covariance):
             keep, level = cls._select(values, trace - float(values.sum()), dim, rank)
             if iteration.advance(keep):
                 return cls._assemble(iteration.basis, np.diag(values[keep]), level)
+
+    @classmethod
+    def _cut(cls, whole: Factors, rank: int) -> Cut:
+        V, K, D = whole
+        values, vectors = small.eigh(K)
+        shift = float(D)
+        keep, level = cls._select(values + shift, (V.rows - V.cols) * shift, V.rows, rank)
+        others = np.setdiff1d(np.arange(V.cols), keep, assume_unique=True)
+        variances = np.maximum(values[keep] + shift, 0.0)
+        kept = cls._trusted((V @ vectors[:, keep]).new_array(), np.diag(variances), level)
+
+        lost = values.copy()
+        lost[keep] = level - shift
+        values += shift - level
+        order = np.r_[keep, others[np.argsort(-np.abs(values[others]))]]
+        rest = Factors(V, small.from_spectrum(lost, vectors), shift - level)
+        return Cut(kept, rest, values[order], vectors[:, order])

@@ -58,10 +58,32 @@ def plus_identity(matrix: Array, shift: float) -> Array:
 
 def norm(array: Array) -> float:
     """The Frobenius norm, without overflow or underflow in the squares, and without BLAS."""
-    scale = float(np.abs(array).max(initial=0.0))
-    if not 0.0 < scale < np.inf:
-        return scale
-    return scale * float(np.sqrt(np.square(array / scale).sum()))
+    flat = array.reshape(-1)
+    squared = dot(flat, flat)
+    if 1e-280 < squared < np.inf:
+        return squared**0.5
+    scale = float(np.abs(flat).max(initial=0.0))
+    return scale * norm(flat / scale) if 0.0 < scale < np.inf else scale
+
+
+def dot(x: Array, y: Array) -> float:
+    """xᵀy for long vectors, without BLAS."""
+    return float(np.einsum("i,i->", x, y))
+
+
+def block_diagonal(first: Array, second: Array) -> Array:
+    size = len(first)
+    result = np.zeros((size + len(second),) * 2)
+    result[:size, :size], result[size:, size:] = first, second
+    return result
+
+
+def positive_part(diagonal: Diag) -> Diag:
+    return max(diagonal, 0.0) if isinstance(diagonal, float) else np.maximum(diagonal, 0.0)
+
+
+def diagonal_norm(diagonal: Diag, dim: int) -> float:
+    return dim**0.5 * abs(diagonal) if isinstance(diagonal, float) else norm(diagonal)
 
 
 def is_zero(diagonal: Diag) -> bool:

@@ -18,6 +18,7 @@ _ROLES: dict[str, tuple[Layout, bool, bool]] = {
     "Q": ("symmetric", True, True),
     "C": ("rows", False, True),
     "N": ("symmetric", False, False),
+    "R": ("symmetric", False, False),
     "B": ("columns", True, False),
 }
 _OPTIONAL = ("C", "B", "E")
@@ -90,6 +91,13 @@ class Model:
 
     def _optional_at(self, name: str, time: float, dim: int) -> Operator | None:
         return self._at(name, time, dim) if name in self._matrices else None
+
+    def _sensors_at(self, time: float, dim: int) -> tuple[Operator | None, Operator]:
+        """C and N"""
+        C, N = self._optional_at("C", time, dim), self._at("N", time, dim)
+        if C is not None:
+            count_sensors(C, N, dim)
+        return C, N
 
 
 def schedule(value: MatrixLike, name: str) -> Schedule:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from .. import _checks as checks
@@ -12,14 +10,8 @@ from .._types import MatrixLike
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..covariance.tangent import Tangent
-from ..operators.base import Operator
-from ..operators.composite import multiply
-from ..operators.congruence import congruence
-from ..operators.explicit import Scaling
-from ..operators.inverse import invert
-from .base import Matrix, Model, count_sensors
-from .equation import Equation
-from .schedule import Memo
+from .base import Matrix, Model
+from .equation import IDENTITY, Assembly, Equation
 
 
 class ContinuousModel(Model):
@@ -45,12 +37,7 @@ class ContinuousModel(Model):
         E: MatrixLike = None,
     ) -> None:
         super().__init__(A=A, Q=Q, C=C, N=N, B=B, E=E)
-        self._inverse_mass = Memo(partial(invert, name="E"))
-        self._precision = Memo(partial(invert, name="N"))
-        self._drift = Memo(multiply)
-        self._noise = Memo(lambda inverse_mass, Q: congruence(inverse_mass.T, Q))
-        self._information = Memo(congruence)
-        self._assemble = Memo(Equation)
+        self._assembly = Assembly()
 
     def derivative(self, P: Covariance, t: float = 0.0) -> Tangent:
         """The right-hand side Ṗ at time t, projected onto the tangent space at P."""
@@ -69,15 +56,6 @@ class ContinuousModel(Model):
         return tangent._evaluated()
 
     def _equation(self, t: float, dim: int, *, observed: bool = True) -> Equation:
-        A, Q, S = self._at("A", t, dim), self._at("Q", t, dim), _NO_INFORMATION
-        if (E := self._optional_at("E", t, dim)) is not None:
-            inverse = self._inverse_mass(E)
-            A, Q = self._drift(inverse, A), self._noise(inverse, Q)
-        if observed and (C := self._optional_at("C", t, dim)) is not None:
-            N = self._at("N", t, dim)
-            count_sensors(C, N, dim)
-            S = self._information(C, self._precision(N))
-        return self._assemble(A, Q, S)
-
-
-_NO_INFORMATION: Operator = Scaling(0.0)
+        C, N = self._sensors_at(t, dim) if observed else (None, IDENTITY)
+        A, Q = self._at("A", t, dim), self._at("Q", t, dim)
+        return self._assembly(A, Q, C, N, self._optional_at("E", t, dim))

@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
 
 from .._types import Diag
 from ..covariance.base import Covariance
 from ..covariance.tangent import Tangent
 from ..linalg import small
-from ..linalg.tall import Sweep, Tall, total
+from ..linalg.bases import probes
+from ..linalg.tall import Sweep, Tall, inner, total
 from ..operators.base import Action, Operator
+from ..operators.composite import add, multiply
+from ..operators.congruence import congruence
 from ..operators.explicit import Scaling
+from ..operators.inverse import invert
+from ..operators.norms import largest_gain
+from .schedule import Memo
+
+ZERO: Operator = Scaling(0.0)
+IDENTITY: Operator = Scaling(1.0)
 
 
 @dataclass(eq=False)
@@ -21,6 +33,16 @@ class Equation:
     A: Operator
     Q: Operator
     S: Operator
+    pencil: tuple[Operator, Operator]  # A without the mass matrix, and the mass matrix
+
+    @cached_property
+    def spread(self) -> float:
+        """About how far the eigenvalues of A lie from each other, by a few power iterations."""
+        if isinstance(self.A, Scaling):
+            return float(np.ptp(self.A.diagonal))
+        x = probes(self.A.size, 1, np.random.default_rng(0))
+        centre = float(inner(x, self.A.apply(x))[0, 0] / inner(x, x)[0, 0])
+        return 2.0 * largest_gain(add(self.A, Scaling(-centre)), self.A.size)
 
     @cached_property
     def estimated(self) -> bool:
@@ -69,6 +91,41 @@ class Equation:
         if P.rank < P.dim:
             dU += (B - U @ drift) @ (K @ P._core_inverse[0])
         return Tangent(P, dU, dR, tangent._rate, tangent._spare)
+
+
+class Assembly:
+    """Makes equations from a model's matrices, and reuses whatever has not changed."""
+
+    def __init__(self, noise_name: str = "N") -> None:
+        self.inverse_mass = Memo(partial(invert, name="E"))
+        self.precision = Memo(partial(invert, name=noise_name))
+        self._drift = Memo(multiply)
+        self._noise = Memo(lambda inverse_mass, Q: congruence(inverse_mass.T, Q))
+        self._information = Memo(congruence)
+        self._equation = Memo(lambda A, Q, S, *pencil: Equation(A, Q, S, pencil))
+
+    def __call__(
+        self, A: Operator, Q: Operator, C: Operator | None, N: Operator, E: Operator | None
+    ) -> Equation:
+        pencil = A, IDENTITY
+        if E is not None:
+            inverse = self.inverse_mass(E)
+            drift, Q = self._drift(inverse, A), self._noise(inverse, Q)
+            pencil = (drift, IDENTITY) if isinstance(E, Scaling) else (A, E)
+            A = drift
+        S = ZERO if C is None else self._information(C, self.precision(N))
+        return self._equation(A, Q, S, *pencil)
+
+
+class Equations:
+    """The equation as a function of time. The few times that a step asks for are remembered."""
+
+    def __init__(self, at: Callable[[float], Equation], vary: bool) -> None:
+        self.vary = vary
+        self._at = lru_cache(maxsize=3)(at)
+
+    def __call__(self, t: float) -> Equation:
+        return self._at(t if self.vary else 0.0)
 
 
 def vanishes(operator: Operator) -> bool:

@@ -21,16 +21,17 @@ from .opaque import Opaque
 
 # An operator of no usable structure is inverted as a dense matrix up to this size.
 _DENSE_LIMIT = 512
+_WIDEST_BAND = 4096
 
 
 def singular(name: str) -> np.linalg.LinAlgError:
     return np.linalg.LinAlgError(f"{name} is singular to working precision; it must be invertible")
 
 
-def invert(operator: Operator, name: str, *, tolerance: float = 1e-12) -> Operator:
-    """Raises LinAlgError if `operator` is singular. `tolerance` is that of iterative solves."""
+def invert(operator: Operator, name: str, *, rough: bool = False) -> Operator:
+    """Raises LinAlgError if `operator` is singular. `rough` lets iterative solves stop early."""
     explicit, factored, other = parts_of(operator)
-    if not other:
+    if not other and not fills_in(explicit):
         try:
             inverse = _invert_explicit(explicit, name)
         except np.linalg.LinAlgError:
@@ -44,7 +45,21 @@ def invert(operator: Operator, name: str, *, tolerance: float = 1e-12) -> Operat
         nonzero = np.count_nonzero(np.broadcast_to(explicit.diagonal, operator.size))
         if nonzero + sum(term.left.cols for term in factored) < operator.size:
             raise singular(name)
-    return _iterative_inverse(operator, name, tolerance)
+    return _iterative_inverse(operator, name, rough)
+
+
+def fills_in(operator: Operator) -> bool:
+    """Whether this is a sparse matrix whose factors would hold a large dense block.
+
+    That block is about as wide as the narrowest band that a reordering can give.
+    """
+    if not isinstance(operator, Sparse) or operator.size <= _WIDEST_BAND:
+        return False
+    matrix = scipy.sparse.csr_matrix(operator.matrix)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(matrix))
+    entries = matrix.tocoo()
+    return bool(np.abs(place[entries.row] - place[entries.col]).max(initial=0) > _WIDEST_BAND)
 
 
 def _invert_explicit(operator: Explicit, name: str) -> Operator:
@@ -142,7 +157,11 @@ def _selection(rows: Array) -> Csr:
     return np.arange(size + 1, dtype=np.int64), rows.astype(np.int32), np.ones(size), size
 
 
-def _iterative_inverse(operator: Operator, name: str, tolerance: float) -> Operator:
+def _iterative_inverse(operator: Operator, name: str, rough: bool) -> Operator:
+    jacobi = None
+    if not operator.estimated and np.all(operator.diagonal):
+        jacobi = Scaling(1.0 / operator.diagonal).entries(operator.size)
+
     def solve(matrix: Operator, B: Array) -> Array:
         system = scipy.sparse.linalg.LinearOperator(
             (len(B), len(B)), matvec=lambda x: matrix.apply(tall(x)).new_array(), dtype=np.float64
@@ -150,12 +169,17 @@ def _iterative_inverse(operator: Operator, name: str, tolerance: float) -> Opera
         for column in B.T:
             scale = largest(column) or 1.0
             column[:], failed = scipy.sparse.linalg.lgmres(
-                system, column / scale, rtol=tolerance, atol=0.0, maxiter=200
+                system,
+                column / scale,
+                rtol=1e-5 if rough else 1e-12,
+                atol=0.0,
+                maxiter=200,
+                M=jacobi,
             )
-            if failed:
+            if failed and not rough:
                 raise np.linalg.LinAlgError(
                     f"an iterative solve with {name} did not converge: it is singular or badly "
-                    "conditioned; pass it as a sparse matrix, which can be factored"
+                    "conditioned; if it is a LinearOperator, pass it as a sparse matrix"
                 )
             column *= scale
         return B

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import largest
 from ..linalg.bases import complement, probes, widened
-from ..linalg.small import lowest_eigenvalue, plus_identity, symmetrize, trace_of
+from ..linalg.small import lowest_eigenvalue, norm, plus_identity, symmetrize, trace_of
 from ..linalg.tall import Tall, hstack, inner, squared_norm, tall
 from .base import Operator, probe_blocks
 from .composite import parts_of
@@ -45,6 +45,14 @@ def squared_normal_part(H: Operator, U: Tall) -> float:
 def magnitude(H: Operator, dim: int) -> float:
     """The rough size of the entries of H, found without squaring them."""
     return largest(H.apply(probes(dim, 2, np.random.default_rng(0))).array())
+
+
+def largest_gain(H: Operator, dim: int) -> float:
+    """The rough size of the largest eigenvalue of H, by a few power iterations."""
+    x = probes(dim, 1, np.random.default_rng(0)).array()
+    for _ in range(4):
+        x = H.apply(tall(x).scaled(1.0 / (norm(x) or 1.0))).array()
+    return norm(x)
 
 
 def require_semidefinite(H: Operator, name: str, rounding: float) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +15,17 @@ from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..models.continuous import ContinuousModel
+from ..models.equation import Equations
+from .adapt import Adapt, RankControl
+from .auto import Auto
 from .euler import Euler
 from .solution import RiccatiStats, Solution
-from .stepping import Breakdown, FixedSteps, march
+from .stepping import AdaptiveSteps, Breakdown, Controller, FixedSteps, march
+
+Callback = Callable[[float, Covariance], object]
+
+# ‖A‖ times the horizon, up to which steps that resolve A cost less than factoring it.
+_STIFF_HORIZON = 100.0
 
 
 def solve_riccati(
@@ -24,57 +33,138 @@ def solve_riccati(
     P0: Covariance,
     t_span: ArrayLike,
     *,
-    method: str = "euler",
+    method: str = "auto",
     dt: float | None = None,
+    rtol: float = 1e-3,
     t_eval: ArrayLike | None = None,
-    callback: Callable[[float, Covariance], object] | None = None,
+    adapt: Adapt | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Integrates the model's Riccati equation over `t_span`, in the form and rank of `P0`."""
-    checks.instance(model, "model", ContinuousModel, "a ContinuousModel")
-    require_covariance(P0, "P0")
-    model._require_dim(P0.dim, "P0")
+    """Integrates the model's Riccati equation over `t_span`, in the form and rank of `P0`.
+
+    `method="auto"` keeps every state semi-definite at any step, and copes with a stiff A. Its
+    steps are `dt` long, or else chosen so that each adds a relative error of at most `rtol` to
+    that of the rank. `adapt` lets it choose the rank too. `method="euler"` is the paper's scheme,
+    and needs `dt`. A step costs O(d p²) besides products with the model's matrices.
+
+    The states at `t_eval` are kept, or else the last one alone. `callback(t, P)` is called after
+    each step, and stops the run by returning True. A run that cannot go on raises
+    `IntegrationError`.
+    """
+    require_problem(model, P0)
     start, end = _checked_span(t_span)
     outputs = None if t_eval is None else _checked_outputs(t_eval, start, end)
     checks.optional_function(callback, "callback")
-    if method != "euler":
-        raise ValueError(f'method must be "euler", not {method!r}')
-    if dt is None:
-        raise ValueError('method="euler" needs dt, the size of its steps')
-    stepper = Euler(lambda t: model._equation(t, P0.dim))
-    controller = FixedSteps(start, checks.positive(dt, "dt"))
-    estimated = model._equation(start, P0.dim).estimated and P0._has_diagonal
+    equations = Equations(partial(model._equation, dim=P0.dim), model._varies("AQCNE"))
+    run = Run(equations, P0, start, end, method=method, dt=dt, rtol=rtol, adapt=adapt)
+    return run.finish(outputs, callback, progress)
 
-    kept: list[Covariance] = []
-    history: list[tuple[float, int, str, float]] = []
-    t, P = start, P0
 
-    def keep_outputs() -> None:
-        while outputs is not None and len(kept) < len(outputs) and outputs[len(kept)] <= t:
-            kept.append(P)
+def require_problem(model: ContinuousModel, P0: Covariance) -> None:
+    checks.instance(model, "model", ContinuousModel, "a ContinuousModel")
+    require_covariance(P0, "P0")
+    model._require_dim(P0.dim, "P0")
 
-    def solution() -> Solution:
+
+def checked_rtol(rtol: float) -> float:
+    rtol = checks.positive(rtol, "rtol")
+    if not 1e-14 <= rtol < 1.0:
+        raise ValueError(f"rtol must be at least 1e-14 and below 1, but is {rtol:g}")
+    return rtol
+
+
+def automatic(
+    equations: Equations, span: float, rtol: float, ranks: RankControl | None = None
+) -> tuple[Auto, AdaptiveSteps]:
+    """The default stepper and its controller, for a run of length `span`."""
+    stepper = Auto(equations, rtol, stiff_above=_STIFF_HORIZON / (span or 1.0), ranks=ranks)
+    # A bold first step is cheap to reject. A varying model is sampled more finely, so as not to
+    # step over what happens in between.
+    if equations.vary:
+        return stepper, AdaptiveSteps(span / 100, longest=span / 10)
+    return stepper, AdaptiveSteps(span / 8)
+
+
+class Run:
+    """One integration, from its options to its `Solution`."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        P0: Covariance,
+        start: float,
+        end: float,
+        *,
+        method: str = "auto",
+        dt: float | None = None,
+        rtol: float,
+        adapt: Adapt | None = None,
+    ) -> None:
+        if method not in ("auto", "euler"):
+            raise ValueError(f'method must be "auto" or "euler", not {method!r}')
+        if method == "euler" and dt is None:
+            raise ValueError('method="euler" needs dt, the size of its steps')
+        rtol = checked_rtol(rtol)
+        self._ranks = None
+        if adapt is not None:
+            checks.instance(adapt, "adapt", Adapt, "an Adapt, such as Adapt(1e-3), or None")
+            if method == "euler":
+                raise ValueError('adapt needs method="auto"; Euler\'s scheme keeps its rank')
+            self._ranks = RankControl(adapt, P0.dim, P0.rank, end - start)
+
+        self._stepper: Euler | Auto
+        self._controller: Controller
+        if dt is None:
+            self._stepper, self._controller = automatic(equations, end - start, rtol, self._ranks)
+        else:
+            self._controller = FixedSteps(start, checks.positive(dt, "dt"))
+            fixed = Auto(equations, rtol, ranks=self._ranks, controlled=False)
+            self._stepper = fixed if method == "auto" else Euler(equations)
+        self._estimated = equations(start).estimated and P0._has_diagonal
+        self._start, self._end, self._P0 = start, end, P0
+
+    def finish(
+        self, outputs: Array | None, callback: Callback | None = None, progress: bool = False
+    ) -> Solution:
+        kept: list[Covariance] = []
+        history: list[tuple[float, int, str, float]] = []
+        t, P = self._start, self._P0
+
+        def keep_outputs() -> None:
+            while outputs is not None and len(kept) < len(outputs) and outputs[len(kept)] <= t:
+                kept.append(P)
+
+        def solution() -> Solution:
+            if outputs is None:
+                return Solution(np.array([t]), [P], P, self._stats(history))
+            return Solution(outputs[: len(kept)], kept, P, self._stats(history))
+
+        keep_outputs()
+        stops = [self._end] if outputs is None else [*outputs.tolist(), self._end]
+        steps = march(self._stepper, self._controller, t, P, stops)
+        overrun = 0.0
+        with progress_bar(progress, "Riccati", self._end - self._start) as report:
+            try:
+                for t, step in steps:
+                    P, overrun = step.state, overrun + step.overrun
+                    history.append((t, P.rank, type(P).__name__, step.discarded))
+                    keep_outputs()
+                    report(t - self._start)
+                    if callback is not None and callback(t, P):
+                        break
+            except Breakdown as cause:
+                message = f"the run stopped at t = {t:g}: {cause}"
+                raise IntegrationError(message, solution()) from None
+        if self._ranks is not None:
+            self._ranks.warn_if_limited(overrun)
+        return solution()
+
+    def _stats(self, history: list[tuple[float, int, str, float]]) -> RiccatiStats:
         columns = list(zip(*history, strict=True)) or [()] * 4
         arrays: list[Array] = list(map(np.array, columns, (float, int, str, float)))
-        stats = RiccatiStats(len(history), controller.rejected, 0, estimated, *arrays)
-        if outputs is None:
-            return Solution(np.array([t]), [P], P, stats)
-        return Solution(outputs[: len(kept)], kept, P, stats)
-
-    keep_outputs()
-    stops = [end] if outputs is None else [*outputs.tolist(), end]
-    with progress_bar(progress, "Riccati", end - start) as report:
-        try:
-            for t, step in march(stepper, controller, start, P0, stops):
-                P = step.state
-                history.append((t, P.rank, type(P).__name__, step.discarded))
-                keep_outputs()
-                report(t - start)
-                if callback is not None and callback(t, P):
-                    break
-        except Breakdown as cause:
-            raise IntegrationError(f"the run stopped at t = {t:g}: {cause}", solution()) from None
-    return solution()
+        counts = len(history), self._controller.rejected, self._stepper.factorizations
+        return RiccatiStats(*counts, self._estimated, *arrays)
 
 
 def _checked_span(t_span: ArrayLike) -> tuple[float, float]:
@@ -88,10 +178,7 @@ def _checked_span(t_span: ArrayLike) -> tuple[float, float]:
 
 
 def _checked_outputs(t_eval: ArrayLike, start: float, end: float) -> Array:
-    given = checks.real_array(t_eval, "t_eval")
-    times = checks.vector(given, "t_eval", given.size)
-    if np.any(np.diff(times) < 0):
-        raise ValueError("t_eval must be in ascending order; sort it")
+    times = checks.ascending(t_eval, "t_eval")
     slack = 1e-12 * max(abs(start), abs(end))  # as arange leaves
     if np.any(times < start - slack) or np.any(times > end + slack):
         raise ValueError(f"t_eval must lie within t_span, ({start:g}, {end:g})")

@@ -16,6 +16,8 @@ _ADVICE = 'lower dt, or use method="auto", which is stable at any step'
 
 
 class Euler:
+    factorizations = 0
+
     def __init__(self, equation: Callable[[float], Equation]) -> None:
         self._equation = equation
 

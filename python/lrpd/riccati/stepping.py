@@ -21,6 +21,7 @@ class Proposal(Generic[State]):
     state: State
     error: float = 0.0  # of the time stepping, as a multiple of what is allowed
     discarded: float = math.nan  # what the rank could not hold, relative to the state
+    overrun: float = 0.0  # the part of that which a limit on the rank forced
 
 
 class Stepper(Protocol[State]):
@@ -68,8 +69,9 @@ class AdaptiveSteps:
 
     _MAX_REJECTIONS = 40  # in a row; they shorten the step by many orders of magnitude
 
-    def __init__(self, first: float) -> None:
+    def __init__(self, first: float, longest: float = math.inf) -> None:
         self.rejected = 0
+        self._longest = longest
         self._h = first
         self._streak = 0
 
@@ -86,7 +88,7 @@ class AdaptiveSteps:
             self._retry(h * max(factor, 0.1), cause)
             return False
         # A step that was cut short to meet a stop is no reason to slow down.
-        self._h = min(h * factor, max(self._h, h * (1.0 if self._streak else 5.0)))
+        self._h = min(h * factor, max(self._h, h * (1.0 if self._streak else 5.0)), self._longest)
         self._streak = 0
         return True
 

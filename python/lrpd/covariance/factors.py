@@ -1,0 +1,88 @@
+"""Low rank plus diagonal of any width and sign: a covariance between two cuts of its rank."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._types import Array, Diag
+from ..linalg import small
+from ..linalg.bases import qr, widened
+from ..linalg.tall import Tall, hstack, inner, row_dots, tall
+
+if TYPE_CHECKING:
+    from .base import Covariance
+
+
+class Factors(NamedTuple):
+    """L K Lᵀ + D, with a symmetric K and a diagonal D."""
+
+    L: Tall
+    K: Array
+    D: Diag
+
+    def apply(self, X: Tall) -> Tall:
+        return self.L @ (self.K @ inner(self.L, X)) + X.scaled(self.D)
+
+    def diagonal(self) -> Array:
+        entries = row_dots(self.L @ self.K, self.L)
+        entries += self.D
+        return entries
+
+    def plus(self, other: Factors) -> Factors:
+        K = small.block_diagonal(self.K, other.K)
+        return Factors(hstack([self.L, other.L]), K, self.D + other.D)
+
+    def orthonormalized(self) -> Factors:
+        V, T = qr(self.L)
+        return Factors(tall(V), small.symmetrize(T @ self.K @ T.T), self.D)
+
+    # The rest is for an orthonormal L.
+
+    def on(self, V: Tall) -> Factors:
+        """The same matrix on a basis that begins with the columns of L."""
+        K = np.zeros((V.cols, V.cols))
+        K[: len(self.K), : len(self.K)] = self.K
+        return Factors(V, K, self.D)
+
+    def minus(self, narrower: Factors) -> Factors:
+        """The difference from a matrix whose basis is the beginning of L."""
+        return Factors(self.L, self.K - narrower.on(self.L).K, self.D - narrower.D)
+
+    def section(self) -> Array:
+        """Lᵀ (L K Lᵀ + D) L"""
+        return self.K + compressed(self.D, self.L)
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        along = compressed(self.D, self.L)
+        whole = small.diagonal_norm(self.D, self.L.rows)
+        outside = 0.0
+        if whole and self.L.cols < self.L.rows:
+            outside = whole * math.sqrt(max(1.0 - (small.norm(along) / whole) ** 2, 0.0))
+        return math.hypot(small.norm(self.K + along), outside)
+
+
+class Cut(NamedTuple):
+    """A matrix V K Vᵀ + D, with orthonormal V, after it was cut to a lower rank."""
+
+    kept: Covariance
+    lost: Factors  # the difference, on V
+    values: Array  # the eigenvalues of K, given the new diagonal; the kept ones come first
+    vectors: Array  # their eigenvectors, in the coordinates of V
+
+
+def compressed(D: Diag, V: Tall) -> Array:
+    """Vᵀ D V for an orthonormal V."""
+    if isinstance(D, float):
+        return D * np.eye(V.cols)
+    return inner(V, V.scaled(D), symmetric=True)
+
+
+def distance(P: Covariance, Q: Covariance) -> float:
+    """‖P − Q‖ in the Frobenius norm, without the cancellation of a difference of squares."""
+    V = widened(Q._basis, P._basis)
+    T = inner(V, P._basis)
+    return Factors(V, T @ P._core @ T.T, P._base).minus(Q._factors).norm()

@@ -1,0 +1,86 @@
+"""Control of the rank and the form."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from .. import _checks as checks
+from .._errors import warn
+from ..covariance.factors import Cut, Factors
+
+_DEFAULT_RANK_LIMIT = 512
+_DEFAULT_BASIS_NUMBERS = 2**25  # 256 MiB for U; a step needs about ten times that
+
+
+@dataclass(frozen=True)
+class Adapt:
+    """Lets `solve_riccati` choose the rank, so as to keep its relative error near `tol`.
+
+    Each step may discard `tol` times its change of P, or its share of the horizon times `tol` ‖P‖
+    if that is more. `max_rank` defaults to 512, or less where U would pass 256 MiB. With
+    `switch_form`, PPCA becomes FA when that discards clearly less, and FA becomes PPCA when its
+    diagonal is even.
+    """
+
+    tol: float
+    _: KW_ONLY
+    max_rank: int | None = None
+    switch_form: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tol", checks.positive(self.tol, "tol"))
+        if self.tol >= 1.0:
+            raise ValueError(f"tol is a relative error and must be below 1, but is {self.tol:g}")
+        if self.max_rank is not None:
+            object.__setattr__(self, "max_rank", checks.count(self.max_rank, "max_rank"))
+        checks.instance(self.switch_form, "switch_form", (bool, np.bool_), "True or False")
+
+
+class RankControl:
+    """An `Adapt` at work on one run."""
+
+    def __init__(self, adapt: Adapt, dim: int, rank: int, horizon: float) -> None:
+        self.tol = adapt.tol
+        self.switch_form = adapt.switch_form
+        default = max(rank, min(_DEFAULT_RANK_LIMIT, _DEFAULT_BASIS_NUMBERS // dim))
+        self.limit = min(dim, adapt.max_rank or default)
+        self._horizon = horizon
+
+    def budget(self, size: float, change: float, h: float) -> float:
+        """What a step may discard."""
+        share = max(h / self._horizon * size, min(change, size))
+        return max(self.tol * share, 1e-13 * size)
+
+    def cut(self, whole: Factors, cut: Cut, unseen: float, budget: float) -> Cut:
+        """The cut of least rank whose loss, with the `unseen` one, is within budget."""
+        form, dim = type(cut.kept), cut.kept.dim
+        if cut.kept.rank == dim > 1:  # at full rank there is no diagonal to compare with
+            cut = form._cut(whole, dim - 1)
+        rank = self._needed(cut, unseen, budget)
+        # The diagonal moves with the rank, and then may make a lower rank enough.
+        while rank != cut.kept.rank:
+            rank = min(rank, 2 * cut.kept.rank + 4)
+            growing = rank > cut.kept.rank
+            cut = form._cut(whole, rank)
+            if not growing:
+                break
+            rank = self._needed(cut, unseen, budget)
+        return cut
+
+    def _needed(self, cut: Cut, unseen: float, budget: float) -> int:
+        if not budget:
+            return 1
+        room = 1.0 - min(unseen / budget, 1.0) ** 2
+        sizes = np.sort(np.minimum(np.abs(cut.values), 2.0 * budget)) / budget
+        dropped = int(np.searchsorted(np.cumsum(sizes**2), room, side="right"))
+        return min(max(len(sizes) - dropped, 1), self.limit)
+
+    def warn_if_limited(self, overrun: float) -> None:
+        """`overrun` is what the steps lost beyond their budgets, relative to P."""
+        if overrun > self.tol:
+            warn(
+                f"max_rank={self.limit} kept the run from meeting tol={self.tol:g}: its steps "
+                f"discarded {overrun:.2g} too much in all; raise max_rank or tol"
+            )

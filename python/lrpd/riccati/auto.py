@@ -1,0 +1,256 @@
+"""The default stepper: widen the basis, solve exactly on it, and cut the rank again.
+
+It follows the basis-update-and-Galerkin integrators of Ceruti, Kusch and Lubich. The basis is
+widened twice. The solution on the first widening is of first order; it guides the second, and its
+distance from the final solution estimates the error.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..covariance.base import Covariance
+from ..covariance.fa import FA
+from ..covariance.factors import Cut, Factors
+from ..covariance.ppca import PPCA
+from ..linalg import small
+from ..linalg.bases import probes, widened
+from ..linalg.tall import Tall
+from ..models.equation import Equations
+from . import galerkin
+from .adapt import RankControl
+from .exact import Rates
+from .resolvent import Resolvents
+from .search import Search
+from .stepping import Breakdown, Proposal
+
+_SPARE = 2  # directions that just missed the cut, and are tried again in the next step
+
+# Time-varying coefficients are frozen piece by piece: (where in the step, share of the step).
+_TRAPEZOID = ((0.0, 1 / 2), (1.0, 1 / 2))
+_SIMPSON = ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6))
+_CONSTANT = ((0.0, 1.0),)
+
+
+@dataclass(frozen=True)
+class _Start:
+    """A state, with what earlier steps learned about it."""
+
+    P: Covariance
+    spare: Tall | None = None
+    rates: Rates = Rates()  # noqa: RUF009
+    loss: float = math.nan  # per unit of time, in the last step; NaN until scouted
+
+
+class _Trial(NamedTuple):
+    whole: Factors  # the solution before the cut
+    rates: Rates
+    cut: Cut
+    size: float
+    change: float
+    error: float
+    unseen: float  # what was lost outside the basis
+    loss: float  # that, and what was cut
+
+
+class Auto:
+    def __init__(
+        self,
+        equations: Equations,
+        rtol: float,
+        *,
+        stiff_above: float = 0.0,
+        ranks: RankControl | None = None,
+        controlled: bool = True,
+    ) -> None:
+        """A is taken as stiff only if its spread of rates exceeds `stiff_above`.
+
+        Unless the steps are `controlled`, their error is not estimated.
+        """
+        self._resolvents = Resolvents()
+        self._equation = equations
+        self._rules = (_TRAPEZOID, _SIMPSON) if equations.vary else (_CONSTANT, _CONSTANT)
+        self._rtol = rtol
+        self._controlled = controlled
+        self._stiff_above = stiff_above
+        self._ranks = ranks
+        self._rng = np.random.default_rng(0)
+        self._start: _Start | None = None
+        self._end: _Start | None = None
+        self._until_switch = self._switch_wait = 1
+
+    @property
+    def factorizations(self) -> int:
+        return self._resolvents.factorizations
+
+    def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
+        try:
+            return self._step(t, self._resume(state), h)
+        except np.linalg.LinAlgError as error:
+            self._equation(t), self._equation(t + h)  # a fault of the model is the caller's
+            raise Breakdown(f"a step met a singular matrix ({error}); take shorter steps") from None
+
+    def _resume(self, state: Covariance) -> _Start:
+        if self._end is not None and self._end.P is state:
+            self._start = self._end
+        elif self._start is None or self._start.P is not state:
+            self._start = _Start(state)
+        self._end = None
+        return self._start
+
+    def _step(self, t: float, start: _Start, h: float) -> Proposal[Covariance]:
+        scouted = math.isnan(start.loss)
+        if scouted:
+            start = self._start = self._scout(t, start, h)
+        trial = self._try(t, start, h)
+        if not scouted and trial.loss > 10.0 * h * start.loss + self._rtol * trial.size:
+            start = self._start = self._scout(t, start, h)  # the model has changed abruptly
+            trial = self._try(t, start, h)
+        overrun = 0.0
+        if self._ranks is not None and trial.error <= 1.0:
+            trial, overrun = self._adapt(t, start, h, trial, self._ranks)
+
+        whole, cut, rank = trial.whole, trial.cut, trial.cut.kept.rank
+        runners_up = cut.vectors[:, rank : rank + _SPARE]
+        spare = (whole.L @ runners_up).stored() if runners_up.size else None
+        self._end = _Start(cut.kept, spare, trial.rates, trial.loss / h)
+        discarded = trial.loss / trial.size if trial.size else 0.0
+        return Proposal(cut.kept, trial.error, discarded, overrun)
+
+    def _search(self, t: float, h: float) -> Search:
+        equation = self._equation(t)
+        stiff = equation.spread > self._stiff_above
+        return Search(equation, self._resolvents.find(equation, h) if stiff else None, h)
+
+    def _advance(
+        self, form: type[Covariance], P: Factors, rates: Rates, t: float, h: float, stage: int
+    ) -> tuple[Factors, Rates]:
+        """The first stage takes its units from the start, as its basis does, unless D is growing
+        from nothing. The second takes them from the middle, so the estimate sees their effect."""
+        for where, share in self._rules[stage]:
+            typical = P.D
+            if not isinstance(P.D, float):
+                middle = rates.advance(P.D, 0.5 * share * h)
+                typical = middle if stage else np.maximum(P.D, 0.5 * middle)
+            P, rates = galerkin.advance(form, P, self._equation(t + where * h), share * h, typical)
+        return P, rates
+
+    def _scout(self, t: float, start: _Start, h: float) -> _Start:
+        """Finds the directions outside U that the step would change most."""
+        P = start.P
+        count = min(max(P.rank, 6) + _SPARE, P.dim - P.rank)
+        V = P._basis
+        if count:
+            V = self._search(t + h, h).scout(V, P._base, probes(P.dim, count, self._rng))
+        end, rates = self._advance(type(P), P._factors.on(V), start.rates, t, h, 0)
+        if V.cols == P.rank:
+            return _Start(P, None, rates, math.inf)
+        values, vectors = small.eigh(end.K[P.rank :, P.rank :])
+        best = vectors[:, np.argsort(-np.abs(values))[:count]]
+        spare = V @ np.vstack([np.zeros((P.rank, best.shape[1])), best])
+        return _Start(P, spare.stored(), rates, math.inf)
+
+    def _try(self, t: float, start: _Start, h: float) -> _Trial:
+        P, form = start.P, type(start.P)
+        known = P._basis if start.spare is None else widened(P._basis, start.spare)
+        seeds = widened(known, probes(P.dim, 1, self._rng))
+        search = self._search(t, h)
+        V = search.follow(P._factors.on(seeds), start.rates)
+        first, rates = self._advance(form, P._factors.on(V), start.rates, t, h, 0)
+
+        values, vectors = small.eigh(first.K)
+        leading = vectors[:, np.argsort(-np.abs(values))[: max(P.rank, known.cols - _SPARE)]]
+        V = replace(search, equation=self._equation(t + h)).follow(first, rates, leading)
+        before = P._factors.on(V)
+        whole, rates = self._advance(form, before, rates, t, h, 1)
+
+        cut = form._cut(whole, P.rank)
+        size, unseen = whole.norm(), _unseen(cut.lost, known.cols, seeds.cols)
+        loss = math.hypot(cut.lost.norm(), unseen)
+        kept = cut.vectors[:, : P.rank]
+        # Some of the difference between the stages is of first order in h, and is the rank's
+        # doing: a newcomer to the basis is chosen among near equals, and an uneven diagonal is
+        # fitted anew to each basis. The cap keeps a long step from excusing the loss it causes.
+        allowed = self._rtol * size + 0.5 * min(small.norm(kept[seeds.cols :]), 1.0) * loss
+        if not isinstance(whole.D, float):
+            allowed += 0.1 * loss + min(loss, 0.3 * math.sqrt(self._rtol) * size)
+        error = 0.0
+        if allowed and self._controlled:
+            error = _held_norm(whole.minus(first), kept, form) / allowed
+        change = whole.minus(before).norm() if self._ranks else math.nan
+        return _Trial(whole, rates, cut, size, change, error, unseen, loss)
+
+    def _adapt(
+        self, t: float, start: _Start, h: float, trial: _Trial, ranks: RankControl
+    ) -> tuple[_Trial, float]:
+        """The trial at the rank that it needs, and what it lost beyond its budget."""
+        budget = ranks.budget(trial.size, trial.change, h)
+        if ranks.switch_form:
+            start, trial = self._switch(t, start, h, trial, budget)
+        while trial.unseen > 0.7 * budget and trial.whole.L.cols < ranks.limit:
+            trial = self._try(t, replace(start, spare=trial.whole.L, rates=trial.rates), h)
+        cut = ranks.cut(trial.whole, trial.cut, trial.unseen, budget)
+        if cut is not trial.cut:
+            trial = trial._replace(cut=cut, loss=math.hypot(cut.lost.norm(), trial.unseen))
+        overrun = max(trial.loss - budget, 0.0) / trial.size if trial.size else 0.0
+        return trial, overrun if cut.kept.rank == ranks.limit else 0.0
+
+    def _switch(
+        self, t: float, start: _Start, h: float, trial: _Trial, budget: float
+    ) -> tuple[_Start, _Trial]:
+        """Takes the step in the other form, where that promises to pay, and keeps it if it does."""
+        P = start.P
+        if isinstance(P, PPCA) and trial.loss > budget:
+            other: Covariance = FA._trusted(P.U, P._core, np.full(P.dim, P.s))
+            goal = 0.85 * trial.loss
+        elif isinstance(P, FA) and _unevenness(P.psi) <= 0.5 * budget:
+            level = float(P.psi.mean())
+            other = PPCA._assemble(P.U, small.plus_identity(P.R, level), level)
+            goal = max(trial.loss, 0.5 * budget)
+        else:
+            return start, trial
+        self._until_switch -= 1
+        if self._until_switch > 0:
+            return start, trial
+        switched = self._scout(t, _Start(other), h)
+        rival = self._try(t, switched, h)
+        wins = rival.loss <= goal and rival.error <= 1.0
+        self._until_switch = self._switch_wait = 1 if wins else min(2 * self._switch_wait, 16)
+        return (switched, rival) if wins else (start, trial)
+
+
+def _unevenness(psi: np.ndarray) -> float:
+    return small.norm(psi - psi.mean())
+
+
+def _unseen(lost: Factors, known: int, seeds: int) -> float:
+    """An estimate of what a step lost outside its basis, given what it lost inside.
+
+    The basis holds the images of its first `seeds` columns, so the products with those are right.
+    The columns from `known` on are random, and stand for all other directions, as in Hutch++.
+    """
+    V, K, _ = lost
+    if seeds == known or V.cols == V.rows:
+        return 0.0
+    everywhere = math.sqrt((V.rows - known) / (seeds - known)) * small.norm(K[:, known:seeds])
+    inside = small.norm(K[:, known:])
+    return (
+        math.sqrt(everywhere - inside) * math.sqrt(everywhere + inside)
+        if everywhere > inside
+        else 0.0
+    )
+
+
+def _held_norm(difference: Factors, kept: np.ndarray, form: type[Covariance]) -> float:
+    """The size of the part of a difference that survives the cut to the `kept` coordinates."""
+    V, K, D = difference
+    along = math.sqrt(2.0) * small.norm(difference.section() @ kept)
+    if not form._has_diagonal:
+        return along
+    if isinstance(D, float):
+        return math.hypot(along, (float(np.trace(K)) / V.rows + D) * math.sqrt(V.rows))
+    return math.hypot(along, small.norm(difference.diagonal()))

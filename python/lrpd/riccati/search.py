@@ -1,0 +1,84 @@
+"""Where the solution is heading: candidates for the basis of a step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array, Diag
+from ..covariance.factors import Factors
+from ..linalg import small
+from ..linalg.bases import complement, qr, widened
+from ..linalg.tall import Tall, inner, tall
+from ..models.equation import Equation, vanishes
+from ..operators.base import Operator
+from .exact import Rates
+from .galerkin import units_for
+
+
+@dataclass
+class Search:
+    """Widens bases for a step of size h."""
+
+    equation: Equation
+    resolvent: Operator | None
+    h: float
+
+    def follow(self, P: Factors, rates: Rates, along: Array | None = None) -> Tall:
+        """P.L, widened by the part of Ṗ · P.L `along` that neither it nor the diagonal holds."""
+        V, K, D = P
+        if V.cols == V.rows:
+            return V
+        A, S = self.equation.A, self.equation.S
+        X, moved = (V, K) if along is None else ((V @ along).stored(), K @ along)
+        if not isinstance(D, float):  # the Galerkin step tests the equation in these directions
+            X = X.scaled(1.0 / units_for(K, D))
+            moved = K @ inner(V, X)
+        residual = self.equation.diagonal_image(D, X) - X.scaled(rates.slope(D))
+        if moved.any():
+            PX = V @ moved
+            if A.shape is not None:
+                residual += A.apply(PX)
+            if not (vanishes(S) or small.is_zero(D)):
+                residual -= S.apply(PX).scaled(D)
+        damping = _damping(self.h * D * rates.s)
+        if self.resolvent is None and isinstance(damping, float):
+            return widened(V, residual)
+        return widened(V, self._smoothed(complement(V, residual.stored()).scaled(damping)))
+
+    def scout(self, U: Tall, D: Diag, Z: Tall) -> Tall:
+        """U, widened by what each term of the equation makes of the random columns Z.
+
+        A basis that the equation leaves invariant would never move by itself. Taking the terms
+        one by one finds the range of any that has low rank, however large the others are.
+        """
+        A, Q, S = self.equation.A, self.equation.Q, self.equation.S
+        V = U
+        if Q.shape is not None:
+            V = widened(V, self._smoothed(Q.apply(Z)))
+        if not np.any(D):
+            return V
+        if S.shape is not None:
+            V = widened(V, S.apply(Z.scaled(D)).scaled(D))
+            # Where most of a diffuse prior collapses, what is not observed matters most.
+            spared = _damping(self.h * D * S.diagonal)
+            if not isinstance(spared, float):
+                V = widened(V, Z.scaled(spared**2))
+        if self.resolvent is not None:
+            for _ in range(4):
+                Z = tall(qr(self._smoothed(Z))[0])
+            V = widened(V, Z)
+        elif A.shape is not None:
+            V = widened(V, A.apply(Z.scaled(D)) + A.T.apply(Z).scaled(D))
+        return V
+
+    def _smoothed(self, X: Tall) -> Tall:
+        return X if self.resolvent is None else self.resolvent.apply(X)
+
+
+def _damping(stiffness: Diag) -> Diag:
+    """What an implicit step leaves of each coordinate, or 1 if an explicit one would do."""
+    if isinstance(stiffness, float) or stiffness.max() < 2.0:
+        return 1.0
+    return 1.0 / (1.0 + stiffness)

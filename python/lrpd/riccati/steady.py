@@ -1,0 +1,88 @@
+"""`steady_state`."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+from .._errors import IntegrationError, warn
+from ..covariance.base import Covariance
+from ..covariance.factors import distance
+from ..models.continuous import ContinuousModel
+from ..models.equation import Equation, Equations
+from ..operators.norms import largest_gain
+from .auto import Auto
+from .driver import checked_rtol, require_problem
+from .stepping import AdaptiveSteps, Breakdown, march
+
+_PATH_RTOL = 0.03  # the way there does not matter, as long as it is not lost
+_MAX_STEPS = 400
+_WINDOW = 5
+_SETTLED = 1e6  # steps this many times the fastest time scale let the slow modes show
+_FOREVER = 1e12  # a mode this much slower than the fastest is taken as standing still
+_ADVICE = (
+    "every mode of A that does not decay must be observed by C, and the rank must be high enough "
+    "to hold those that behave differently from the rest"
+)
+
+
+def steady_state(model: ContinuousModel, P0: Covariance, *, rtol: float = 1e-8) -> Covariance:
+    """The limit of the Riccati equation from `P0`, in its form and rank.
+
+    It takes ever longer steps, until one changes P by less than `rtol`, or until what the rank
+    discards hides any further progress. Raises `IntegrationError` if there is no limit; its
+    `partial` is the last covariance.
+    """
+    require_problem(model, P0)
+    if model._varies("AQCNE"):
+        raise ValueError("model has matrices that are functions of time; give it constant ones")
+    return settle(model._equation(0.0, P0.dim), P0, checked_rtol(rtol))
+
+
+def settle(equation: Equation, P0: Covariance, rtol: float, advice: str = _ADVICE) -> Covariance:
+    drift, noise, gain = (largest_gain(H, P0.dim) for H in (equation.A, equation.Q, equation.S))
+    start = P0._factors.norm()
+    rate = drift + math.sqrt(noise) * math.sqrt(gain) or gain * start or 1.0
+    usual = max(start, noise / rate, rate / gain if gain else 0.0)
+
+    stepper = Auto(Equations(lambda t: equation, vary=False), _PATH_RTOL)
+    controller = AdaptiveSteps(1.0 / rate, longest=_FOREVER / rate)
+    P, before = P0, 0.0
+    sizes: list[float] = []
+    changes: list[float] = []
+    cause = "P grows without bound"
+    with suppress(Breakdown):
+        for t, step in march(stepper, controller, 0.0, P0, [math.inf]):
+            change, size = distance(step.state, P), step.state._factors.norm()
+            P, length, before = step.state, (t - before) * rate, t
+            sizes.append(size)
+            changes.append(change)
+            if size > 10 * _FOREVER * usual:
+                break
+            if change <= size * (rtol if length >= _SETTLED else min(1e-14 * length, rtol)):
+                return P
+            if t * rate > _FOREVER and size <= 1e-6 * start and not noise:
+                return P  # on its way to zero, like 1 / t
+            blur = (2.0 * step.discarded + 1e-11) * size
+            if _has_stalled(sizes, changes, blur):
+                return P
+            if len(sizes) >= _MAX_STEPS and change <= blur and size <= 1.5 * sizes[_MAX_STEPS // 2]:
+                warn("P still drifts within what its rank discards; raise the rank")
+                return P
+            if len(sizes) >= _MAX_STEPS or (
+                t * rate > 20 * _FOREVER and change > blur + size / 100
+            ):
+                cause = "P keeps changing"
+                break
+    raise IntegrationError(f"no steady state was found: {cause}; {advice}", P)
+
+
+def _has_stalled(sizes: list[float], changes: list[float], blur: float) -> bool:
+    """Whether the last steps only stirred what the rank cannot hold, as their probes do."""
+    if len(sizes) < 2 * _WINDOW or max(changes[-_WINDOW:]) > blur:
+        return False
+    recent, earlier = slice(-_WINDOW, None), slice(-2 * _WINDOW, -_WINDOW)
+    trend = abs(sum(sizes[recent]) - sum(sizes[earlier])) / _WINDOW
+    return sum(changes[recent]) > 0.7 * sum(changes[earlier]) and trend <= 0.1 * max(
+        changes[recent]
+    )
