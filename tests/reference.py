@@ -1,5 +1,7 @@
 """Dense computations written straight from the equations. They share no code with the package."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import scipy.integrate
 import scipy.linalg
@@ -107,3 +109,52 @@ def euler(P, A, Q, S, h, steps):
     for _ in range(steps):
         P = retraction(P, *projection(P, riccati_rhs(dense(P), A, Q, S))[:3], h)
     return P
+
+
+def kalman(mean, P, ys, F, Q, C, N, push=None):
+    """The filter and Rauch, Tung and Striebel's smoother. Matrices may be functions of the step."""
+    F, Q, C, N = ((M if callable(M) else lambda n, M=M: M) for M in (F, Q, C, N))
+    before, after, loglik = [], [], 0.0
+    for n, y in enumerate(ys):
+        if n:
+            mean = F(n - 1) @ mean + (push(n - 1) if push else 0.0)
+            P = F(n - 1) @ P @ F(n - 1).T + Q(n - 1)
+        before.append((mean, P))
+        seen = np.zeros(0, int) if y is None else np.flatnonzero(~np.isnan(y))
+        if seen.size:
+            H, noise = C(n)[seen], N(n)[np.ix_(seen, seen)]
+            total, innovation = H @ P @ H.T + noise, np.asarray(y)[seen] - H @ mean
+            loglik -= 0.5 * np.linalg.slogdet(2 * np.pi * total)[1]
+            loglik -= 0.5 * innovation @ np.linalg.solve(total, innovation)
+            gain = np.linalg.solve(total, H @ P).T
+            left = np.eye(len(P)) - gain @ H
+            mean, P = mean + gain @ innovation, left @ P @ left.T + gain @ noise @ gain.T
+        after.append((mean, P))
+    smooth = [after[-1]]
+    for n in range(len(after) - 2, -1, -1):
+        gain = after[n][1] @ F(n).T @ np.linalg.pinv(before[n + 1][1], 1e-13, hermitian=True)
+        shift, change = (smooth[0][i] - before[n + 1][i] for i in (0, 1))
+        smooth.insert(0, (after[n][0] + gain @ shift, after[n][1] + gain @ change @ gain.T))
+
+    def result(states):
+        means, variances = np.array([m for m, _ in states]), [np.diag(P) for _, P in states]
+        return SimpleNamespace(means=means, variances=np.array(variances), loglik=loglik, P=P)
+
+    return result(after), result(smooth)
+
+
+def assert_estimates(estimates, truth, tolerance=1e-8):
+    assert_close(estimates.means, truth.means, tolerance)
+    assert_close(estimates.variances, truth.variances, tolerance)
+    assert_close(estimates.loglik, truth.loglik, tolerance)
+
+
+def discretized(A, Q, B, h):
+    """F, Q and B over the time h, by Van Loan's exponentials on steps that are short enough."""
+    d, steps = len(A), int(np.linalg.norm(A, 2) * h) + 1
+    flow = scipy.linalg.expm(np.block([[A, Q], [0 * A, -A.T]]) * h / steps)
+    F, noise = flow[:d, :d], np.zeros((d, d))
+    for _ in range(steps):
+        noise = F @ noise @ F.T + flow[:d, d:] @ F.T
+    forced = scipy.linalg.expm(np.block([[A, B], [np.zeros((B.shape[1], d + B.shape[1]))]]) * h)
+    return forced[:d, :d], noise, forced[:d, d:]

@@ -12,6 +12,10 @@ from .covariance.gaussian import Gaussian
 from .covariance.low_rank import LowRank
 from .covariance.ppca import PPCA
 from .covariance.tangent import Tangent
+from .filtering.batch import kalman_filter, kalman_smoother
+from .filtering.bucy import kalman_bucy
+from .filtering.estimates import Estimates
+from .filtering.online import KalmanFilter
 from .models.continuous import ContinuousModel
 from .models.discrete import DiscreteModel
 from .operators.expressions import Diagonal, Gram, Outer
@@ -32,15 +36,20 @@ __all__ = [
     "Covariance",
     "Diagonal",
     "DiscreteModel",
+    "Estimates",
     "Gaussian",
     "Gram",
     "IntegrationError",
+    "KalmanFilter",
     "LowRank",
     "Outer",
     "Regulator",
     "RiccatiStats",
     "Solution",
     "Tangent",
+    "kalman_bucy",
+    "kalman_filter",
+    "kalman_smoother",
     "lqr",
     "problems",
     "show_config",

@@ -85,6 +85,11 @@ def vector(value: Any, name: str, size: int) -> Array:
     return array
 
 
+def exact_vector(value: Any, name: str, size: int) -> Array:
+    """As `vector`, but a scalar stands for one entry only."""
+    return vector(np.atleast_1d(flat(real_array(value, name))), name, size)
+
+
 def ascending(value: Any, name: str) -> Array:
     """A new vector of finite times that never go backwards."""
     given = real_array(value, name)

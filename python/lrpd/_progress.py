@@ -7,17 +7,17 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(shown: bool, label: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes how much of `total` is done."""
+def progress_bar(shown: bool, label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes how much of `total` is done. The total may be unknown."""
     if not shown:
         yield lambda done: None
         return
     from tqdm.auto import tqdm  # slow to import, and seldom needed
 
-    layout = "{l_bar}{bar}| {n:.4g}/{total:.4g} [{elapsed}<{remaining}]"
-    with tqdm(total=total or 1.0, desc=label, bar_format=layout) as bar:
+    layout = "{l_bar}{bar}| {n:.4g}/{total:.4g} [{elapsed}<{remaining}]" if total else None
+    with tqdm(total=total or None, desc=label, bar_format=layout) as bar:
 
         def report(done: float) -> None:
-            bar.update(min(done, total) - bar.n)
+            bar.update(min(done, total or done) - bar.n)
 
         yield report

@@ -24,6 +24,7 @@ from ..operators.explicit import Scaling
 from ..operators.expressions import Structured, require_finite_factors
 from ..operators.factored import Factored
 from ..operators.norms import magnitude, squared_normal_part
+from .compression import at_full_rank
 from .factors import Cut, Factors
 from .tangent import Tangent
 
@@ -246,7 +247,33 @@ class Covariance(Structured):
     def _cut(cls, whole: Factors, rank: int) -> Cut:
         """The best matrix of a rank that the orthonormal `whole.L` offers. D is of this form."""
 
+    @classmethod
+    @abstractmethod
+    def _reduce(cls, P: Factors, rank: int) -> Factors:
+        """`_compress`, below full rank."""
+
+    @classmethod
+    def _confine(cls, P: Factors, rank: int) -> Factors:
+        """P as a filter of this form carries it to the next update."""
+        return at_full_rank(P) if rank == P.L.rows else P
+
     # Shared machinery.
+
+    @classmethod
+    def _compress(cls, P: Factors, rank: int) -> Factors:
+        """Nearly P, with `rank` stored columns and this form's kind of diagonal."""
+        return at_full_rank(P) if rank == P.L.rows else cls._reduce(P, rank)
+
+    @classmethod
+    def _from_factors(cls: type[Form], P: Factors) -> Form:
+        """For a diagonal of this form's kind."""
+        V, K, D = P.orthonormalized()
+        return cls._assemble(V.array(), small.plus_identity(K, cls._shift_of(D)), D)
+
+    @classmethod
+    def _shift_of(cls, D: Diag) -> float:
+        """The c in K = R − c I."""
+        return 0.0
 
     @property
     def _factors(self) -> Factors:
@@ -263,8 +290,7 @@ class Covariance(Structured):
 
     @property
     def _shift(self) -> float:
-        """The c in K = R − c I."""
-        return 0.0
+        return self._shift_of(self._base)
 
     @cached_property
     def _core_inverse(self) -> tuple[Array, Array]:

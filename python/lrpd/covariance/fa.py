@@ -16,6 +16,7 @@ from ..linalg.bases import qr
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from ..operators.base import Action, Operator
 from .base import Covariance, Inverse, checked_parts, factor_parts
+from .compression import keeping_variances
 from .factors import Cut, Factors, compressed
 from .fitting import Iteration
 from .ppca import PPCA
@@ -179,6 +180,10 @@ class FA(Covariance):
                 break
         kept = cls._assemble((V @ vectors[:, :rank]).new_array(), np.diag(values[:rank]), psi)
         return Cut(kept, Factors(V, rest, D - psi), values, vectors)
+
+    @classmethod
+    def _reduce(cls, P: Factors, rank: int) -> Factors:
+        return keeping_variances(P, rank)
 
     def _misfit(self, H: Operator, scale: float) -> float:
         """(‖H − P‖² − ‖H‖²) / scale²"""

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._checks import largest
+from .._errors import Overflow
 from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.bases import qr, widened
@@ -23,6 +25,16 @@ class Factors(NamedTuple):
     K: Array
     D: Diag
 
+    @classmethod
+    def of_diagonal(cls, D: Diag, dim: int) -> Factors:
+        """With one column of zeros, which `plus` leaves out."""
+        return cls(tall(np.broadcast_to(0.0, (dim, 1))), np.zeros((1, 1)), D)
+
+    @classmethod
+    def of_dense(cls, matrix: Array) -> Factors:
+        D = np.maximum(matrix.diagonal(), 0.0)
+        return cls(tall(np.eye(len(D))), small.symmetrize(matrix) - np.diag(D), D)
+
     def apply(self, X: Tall) -> Tall:
         return self.L @ (self.K @ inner(self.L, X)) + X.scaled(self.D)
 
@@ -31,9 +43,27 @@ class Factors(NamedTuple):
         entries += self.D
         return entries
 
+    def to_dense(self) -> Array:
+        L = self.L.array()
+        dense = small.symmetrize(L @ self.K @ L.T)
+        dense.flat[:: len(L) + 1] += self.D
+        return dense
+
+    def require_finite(self) -> None:
+        if not math.isfinite(largest(self.K) + largest(np.atleast_1d(self.D))):
+            raise Overflow
+
     def plus(self, other: Factors) -> Factors:
-        K = small.block_diagonal(self.K, other.K)
-        return Factors(hstack([self.L, other.L]), K, self.D + other.D)
+        D = self.D if small.is_zero(other.D) else self.D + other.D
+        if not other.K.any():
+            return Factors(self.L, self.K, D)
+        return Factors(hstack([self.L, other.L]), small.block_diagonal(self.K, other.K), D)
+
+    def narrowed(self) -> Factors:
+        """The same matrix, with no more columns than rows."""
+        if self.L.cols <= self.L.rows:
+            return self
+        return Factors(tall(np.eye(self.L.rows)), self._replace(D=0.0).to_dense(), self.D)
 
     def orthonormalized(self) -> Factors:
         V, T = qr(self.L)

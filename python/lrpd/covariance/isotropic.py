@@ -14,6 +14,7 @@ from ..linalg import small
 from ..linalg.tall import Tall, inner, tall
 from ..operators.base import Operator
 from .base import Covariance, Inverse
+from .compression import with_even_diagonal
 from .factors import Cut, Factors
 from .fitting import Iteration
 
@@ -40,9 +41,9 @@ class Isotropic(Covariance):
                 f"R must be positive semi-definite, but has the eigenvalue {values[0]:g}"
             )
 
-    @property
-    def _shift(self) -> float:
-        return self._base
+    @classmethod
+    def _shift_of(cls, D: Diag) -> float:
+        return float(D)
 
     @cached_property
     def _core(self) -> Array:
@@ -108,3 +109,7 @@ class Isotropic(Covariance):
         order = np.r_[keep, others[np.argsort(-np.abs(values[others]))]]
         rest = Factors(V, small.from_spectrum(lost, vectors), shift - level)
         return Cut(kept, rest, values[order], vectors[:, order])
+
+    @classmethod
+    def _reduce(cls, P: Factors, rank: int) -> Factors:
+        return cls._cut(with_even_diagonal(P, rank), rank).kept._factors

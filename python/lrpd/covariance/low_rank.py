@@ -6,8 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Array
+from ..linalg.small import is_zero
 from ..operators.base import Action
 from .base import checked_parts, factor_parts
+from .compression import with_even_diagonal
+from .factors import Factors
 from .isotropic import Isotropic
 from .tangent import Tangent
 
@@ -36,3 +39,10 @@ class LowRank(Isotropic):
     @classmethod
     def _select(cls, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:
         return np.arange(len(values))[: -rank - 1 : -1], 0.0
+
+    @classmethod
+    def _confine(cls, P: Factors, rank: int) -> Factors:
+        if rank == P.L.rows or is_zero(P.D):
+            return super()._confine(P, rank)
+        P = with_even_diagonal(P, rank)
+        return Factors(P.L, P.section(), 0.0)

@@ -60,7 +60,8 @@ def new_directions(V: Tall, X: Tall) -> Tall | None:
     gram = scale @ gram @ scale - overlap.T @ overlap
     values, vectors = eigh(gram)
     rest = tall(work) @ scale - V @ overlap
-    if values[0] > 1e-3 and X.cols <= room:  # nothing cancelled, so one round is enough
+    # With so little cancellation, one round does not magnify the errors that V already has.
+    if values[0] > 0.5 and X.cols <= room:
         return tall((rest @ (vectors / np.sqrt(values))).new_array(work))
 
     # The small matrix resolves lengths down to about 1e-7. Shorter directions are magnified by
@@ -75,7 +76,7 @@ def new_directions(V: Tall, X: Tall) -> Tall | None:
         if keep.size == 0:
             return None
         rest = (tall(work) - V @ overlap) @ (vectors[:, keep] / np.sqrt(values[keep]))
-        if values[keep[0]] > 1e-2:
+        if values[keep[0]] > 0.5:
             break
     return tall(rest.new_array(work if rest.cols == work.shape[1] else None))
 

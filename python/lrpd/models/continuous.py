@@ -10,6 +10,8 @@ from .._types import MatrixLike
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..covariance.tangent import Tangent
+from ..operators.base import Operator
+from ..operators.composite import multiply
 from .base import Matrix, Model
 from .equation import IDENTITY, Assembly, Equation
 
@@ -57,5 +59,13 @@ class ContinuousModel(Model):
 
     def _equation(self, t: float, dim: int, *, observed: bool = True) -> Equation:
         C, N = self._sensors_at(t, dim) if observed else (None, IDENTITY)
+        return self._equation_with(C, N, t, dim)
+
+    def _equation_with(self, C: Operator | None, N: Operator, t: float, dim: int) -> Equation:
         A, Q = self._at("A", t, dim), self._at("Q", t, dim)
         return self._assembly(A, Q, C, N, self._optional_at("E", t, dim))
+
+    def _input(self, t: float, dim: int) -> Operator | None:
+        """E⁻¹B"""
+        B, E = self._optional_at("B", t, dim), self._optional_at("E", t, dim)
+        return B if B is None or E is None else multiply(self._assembly.inverse_mass(E), B)

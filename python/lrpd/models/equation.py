@@ -34,6 +34,7 @@ class Equation:
     Q: Operator
     S: Operator
     pencil: tuple[Operator, Operator]  # A without the mass matrix, and the mass matrix
+    mass_first: bool = True  # whether the drift is E⁻¹A, and not A E⁻¹
 
     @cached_property
     def spread(self) -> float:
@@ -43,6 +44,12 @@ class Equation:
         x = probes(self.A.size, 1, np.random.default_rng(0))
         centre = float(inner(x, self.A.apply(x))[0, 0] / inner(x, x)[0, 0])
         return 2.0 * largest_gain(add(self.A, Scaling(-centre)), self.A.size)
+
+    @cached_property
+    def adjoint(self) -> Equation:
+        """The equation that information follows backwards in time, when nothing is observed."""
+        A, E = self.pencil
+        return Equation(self.A.T, ZERO, self.Q, (A.T, E.T), mass_first=False)
 
     @cached_property
     def estimated(self) -> bool:
@@ -126,6 +133,10 @@ class Equations:
 
     def __call__(self, t: float) -> Equation:
         return self._at(t if self.vary else 0.0)
+
+    def forget(self) -> None:
+        """For when the function itself has changed."""
+        self._at.cache_clear()
 
 
 def vanishes(operator: Operator) -> bool:

@@ -70,13 +70,13 @@ class Operator(ABC):
         return self.apply(tall(np.eye(cols))).new_array()
 
 
-def probe_blocks(size: int) -> Iterator[Tall]:
-    """Blocks Z whose sum of Z Zᵀ is I: exactly for a small size, else in expectation.
+def probe_blocks(size: int, limit: int = EXACT_PROBING_LIMIT) -> Iterator[Tall]:
+    """Blocks Z whose sum of Z Zᵀ is I: exactly up to the size `limit`, else in expectation.
 
     Probe c has random signs on the coordinates congruent to c, so neighbouring coordinates never
     share a probe, and a narrow band is resolved exactly at any size.
     """
-    count = size if size <= EXACT_PROBING_LIMIT else _PROBES
+    count = size if size <= limit else _PROBES
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
     for first in range(0, count, _PROBES_AT_ONCE):
         block = np.zeros((size, min(_PROBES_AT_ONCE, count - first)))

@@ -37,12 +37,17 @@ def congruence(C: Operator, W: Operator) -> Operator:
     if isinstance(C, Sparse) and isinstance(W, Scaling):
         matrix = C.matrix
         weighted = W.entries(C.size) @ matrix
-        if np.square(np.diff(matrix.indptr), dtype=np.float64).sum() <= _MAX_FILL * matrix.nnz:
+        if has_short_rows(matrix):
             return _compact((matrix.T @ weighted).tocsr())
         return Product([C.T, W, C], np.ravel(matrix.multiply(weighted).sum(axis=0)))
     if isinstance(C, Sparse) and isinstance(W, Dense):
         return Product([C.T, W, C], _quadratic_forms(C.matrix.T.tocsr(), W.entries(0)))
     return Product([C.T, W, C])
+
+
+def has_short_rows(matrix: Any) -> bool:
+    """Whether the product of a CSR array's transpose with itself is about as sparse as it is."""
+    return bool(np.square(np.diff(matrix.indptr), dtype=np.float64).sum() <= _MAX_FILL * matrix.nnz)
 
 
 def _compact(matrix: Any) -> Operator:

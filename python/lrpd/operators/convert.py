@@ -95,7 +95,7 @@ def _from_array(array: Array, name: str, layout: Layout) -> Operator:
     if layout == "symmetric":
         require_symmetric(array, name)
     if layout == "rows" and np.count_nonzero(array, axis=1).max() <= 1:  # point sensors
-        return Sparse(scipy.sparse.csr_array(array, dtype=np.float64))
+        return Sparse.of(array)
     return Dense(array)
 
 

@@ -48,11 +48,21 @@ class Scaling(Explicit):
 class Sparse(Explicit):
     """A float64 CSR array with valid indices."""
 
-    def __init__(self, matrix: Any, *, symmetric: bool = False) -> None:
+    def __init__(self, matrix: Any, *, symmetric: bool = False, pattern: Csr | None = None) -> None:
         self.matrix = matrix
         self.shape = matrix.shape
         self._symmetric = symmetric
-        self.csr = kernel_csr(matrix)
+        self.csr = (*pattern[:2], matrix.data, pattern[3]) if pattern else kernel_csr(matrix)
+
+    @classmethod
+    def of(cls, matrix: Array) -> Sparse:
+        return cls(scipy.sparse.csr_array(matrix, dtype=np.float64))
+
+    def with_values(self, values: Array) -> Sparse:
+        """A matrix with the same pattern, and sharing its indices."""
+        matrix = self.matrix
+        twin = scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+        return Sparse(twin, symmetric=self._symmetric, pattern=self.csr)
 
     def apply(self, X: Tall) -> Tall:
         return X.premultiplied(self.csr)
@@ -74,7 +84,7 @@ class Sparse(Explicit):
         return self._transpose or self
 
     def scaled(self, by: float) -> Operator:
-        return Sparse(self.matrix * by, symmetric=self._symmetric)
+        return self.with_values(by * self.matrix.data)
 
     @cached_property
     def diagonal(self) -> Diag:

@@ -51,12 +51,19 @@ def invert(operator: Operator, name: str, *, rough: bool = False) -> Operator:
 def fills_in(operator: Operator) -> bool:
     """Whether this is a sparse matrix whose factors would hold a large dense block.
 
-    That block is about as wide as the narrowest band that a reordering can give.
+    That block is no wider than the narrowest band that a reordering can give, nor than the number
+    of independent cycles in the matrix's graph.
     """
     if not isinstance(operator, Sparse) or operator.size <= _WIDEST_BAND:
         return False
     matrix = scipy.sparse.csr_matrix(operator.matrix)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    parts = scipy.sparse.csgraph.connected_components(matrix, directed=False, return_labels=False)
+    if (
+        scipy.sparse.triu(abs(matrix) + abs(matrix.T), 1).nnz - operator.size + parts
+        <= _WIDEST_BAND
+    ):
+        return False
     place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(matrix))
     entries = matrix.tocoo()
     return bool(np.abs(place[entries.row] - place[entries.col]).max(initial=0) > _WIDEST_BAND)
@@ -111,6 +118,7 @@ class SparseInverse(Operator):
         self._pivots = upper.diagonal()
         if np.abs(self._pivots).min() < 100 * EPS * self.size**0.5:
             raise singular(name)
+        self.log_abs_determinant = float(np.log(np.abs(self._pivots)).sum() + np.log(weights).sum())
         self._upper = kernel_csr(scipy.sparse.triu(upper, 1, format="csr"))
         self._lower = kernel_csr(scipy.sparse.tril(lu.L, -1, format="csr"))
         self._row_order = _selection(np.argsort(lu.perm_r))
@@ -138,12 +146,15 @@ class SparseInverse(Operator):
 def _factor(matrix: Any, name: str) -> Any:
     matrix = scipy.sparse.csc_matrix(matrix)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    # Minimum degree takes quadratic time on a dense row or column, which COLAMD sets aside.
+    longest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices).max())
+    crowded = longest > max(10 * matrix.shape[0] ** 0.5, 1000)
     try:
         # Finite-element and finite-difference matrices are symmetric in structure, and this
         # ordering halves their fill as long as the pivots stay on the diagonal.
         return scipy.sparse.linalg.splu(
             matrix,
-            permc_spec="MMD_AT_PLUS_A",
+            permc_spec="COLAMD" if crowded else "MMD_AT_PLUS_A",
             diag_pivot_thresh=0.05,
             options={"SymmetricMode": True},
         )

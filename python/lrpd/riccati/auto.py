@@ -24,16 +24,11 @@ from ..models.equation import Equations
 from . import galerkin
 from .adapt import RankControl
 from .exact import Rates
-from .resolvent import Resolvents
+from .resolvent import FactorCache, Resolvents
 from .search import Search
-from .stepping import Breakdown, Proposal
+from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Proposal
 
 _SPARE = 2  # directions that just missed the cut, and are tried again in the next step
-
-# Time-varying coefficients are frozen piece by piece: (where in the step, share of the step).
-_TRAPEZOID = ((0.0, 1 / 2), (1.0, 1 / 2))
-_SIMPSON = ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6))
-_CONSTANT = ((0.0, 1.0),)
 
 
 @dataclass(frozen=True)
@@ -43,7 +38,9 @@ class _Start:
     P: Covariance
     spare: Tall | None = None
     rates: Rates = Rates()  # noqa: RUF009
-    loss: float = math.nan  # per unit of time, in the last step; NaN until scouted
+    loss: float = math.inf  # per unit of time, in the last step
+    scouted_for: float = 0.0  # the step size that `spare` and `rates` come from, if a trial's
+    rank: int = 0  # what `adapt` has raised the rank to, if it has
 
 
 class _Trial(NamedTuple):
@@ -66,14 +63,15 @@ class Auto:
         stiff_above: float = 0.0,
         ranks: RankControl | None = None,
         controlled: bool = True,
+        cache: FactorCache | None = None,
     ) -> None:
         """A is taken as stiff only if its spread of rates exceeds `stiff_above`.
 
         Unless the steps are `controlled`, their error is not estimated.
         """
-        self._resolvents = Resolvents()
+        self._resolvents = Resolvents(cache)
         self._equation = equations
-        self._rules = (_TRAPEZOID, _SIMPSON) if equations.vary else (_CONSTANT, _CONSTANT)
+        self._rules = (TRAPEZOID, SIMPSON) if equations.vary else (CONSTANT, CONSTANT)
         self._rtol = rtol
         self._controlled = controlled
         self._stiff_above = stiff_above
@@ -103,13 +101,13 @@ class Auto:
         return self._start
 
     def _step(self, t: float, start: _Start, h: float) -> Proposal[Covariance]:
-        scouted = math.isnan(start.loss)
-        if scouted:
-            start = self._start = self._scout(t, start, h)
+        if start.loss == math.inf and not 0.2 * start.scouted_for < h <= start.scouted_for:
+            start = self._scout(t, start, h)
         trial = self._try(t, start, h)
-        if not scouted and trial.loss > 10.0 * h * start.loss + self._rtol * trial.size:
-            start = self._start = self._scout(t, start, h)  # the model has changed abruptly
+        if trial.loss > 10.0 * h * start.loss + self._rtol * trial.size:
+            start = self._scout(t, start, h)  # the model has changed abruptly
             trial = self._try(t, start, h)
+        self._start = start
         overrun = 0.0
         if self._ranks is not None and trial.error <= 1.0:
             trial, overrun = self._adapt(t, start, h, trial, self._ranks)
@@ -146,16 +144,16 @@ class Auto:
         V = P._basis
         if count:
             V = self._search(t + h, h).scout(V, P._base, probes(P.dim, count, self._rng))
-        end, rates = self._advance(type(P), P._factors.on(V), start.rates, t, h, 0)
+        end, rates = self._advance(type(P), P._factors.on(V), Rates(), t, h, 0)
         if V.cols == P.rank:
-            return _Start(P, None, rates, math.inf)
+            return _Start(P, None, rates, scouted_for=h)
         values, vectors = small.eigh(end.K[P.rank :, P.rank :])
         best = vectors[:, np.argsort(-np.abs(values))[:count]]
         spare = V @ np.vstack([np.zeros((P.rank, best.shape[1])), best])
-        return _Start(P, spare.stored(), rates, math.inf)
+        return _Start(P, spare.stored(), rates, scouted_for=h)
 
     def _try(self, t: float, start: _Start, h: float) -> _Trial:
-        P, form = start.P, type(start.P)
+        P, form, rank = start.P, type(start.P), start.rank or start.P.rank
         known = P._basis if start.spare is None else widened(P._basis, start.spare)
         seeds = widened(known, probes(P.dim, 1, self._rng))
         search = self._search(t, h)
@@ -163,21 +161,23 @@ class Auto:
         first, rates = self._advance(form, P._factors.on(V), start.rates, t, h, 0)
 
         values, vectors = small.eigh(first.K)
-        leading = vectors[:, np.argsort(-np.abs(values))[: max(P.rank, known.cols - _SPARE)]]
+        leading = vectors[:, np.argsort(-np.abs(values))[: max(rank, known.cols - _SPARE)]]
         V = replace(search, equation=self._equation(t + h)).follow(first, rates, leading)
         before = P._factors.on(V)
         whole, rates = self._advance(form, before, rates, t, h, 1)
 
-        cut = form._cut(whole, P.rank)
+        rank = min(rank, V.cols)
+        cut = form._cut(whole, rank)
         size, unseen = whole.norm(), _unseen(cut.lost, known.cols, seeds.cols)
         loss = math.hypot(cut.lost.norm(), unseen)
-        kept = cut.vectors[:, : P.rank]
-        # Some of the difference between the stages is of first order in h, and is the rank's
-        # doing: a newcomer to the basis is chosen among near equals, and an uneven diagonal is
-        # fitted anew to each basis. The cap keeps a long step from excusing the loss it causes.
-        allowed = self._rtol * size + 0.5 * min(small.norm(kept[seeds.cols :]), 1.0) * loss
-        if not isinstance(whole.D, float):
-            allowed += 0.1 * loss + min(loss, 0.3 * math.sqrt(self._rtol) * size)
+        kept = cut.vectors[:, :rank]
+        # Some of the difference between the stages does not shrink as h², and is the rank's doing:
+        # a newcomer to the basis is chosen among near equals, the random part of the basis stirs
+        # the rest, and an uneven diagonal is fitted anew to each basis. The cap keeps a long step
+        # from excusing the loss that it causes.
+        newcomers, uneven = min(small.norm(kept[seeds.cols :]), 1.0), np.ndim(whole.D)
+        stirred = min((1.0 if uneven else 0.1) * loss, 0.3 * math.sqrt(self._rtol) * size)
+        allowed = self._rtol * size + (0.5 * newcomers + 0.1 * uneven) * loss + stirred
         error = 0.0
         if allowed and self._controlled:
             error = _held_norm(whole.minus(first), kept, form) / allowed
@@ -191,9 +191,19 @@ class Auto:
         budget = ranks.budget(trial.size, trial.change, h)
         if ranks.switch_form:
             start, trial = self._switch(t, start, h, trial, budget)
-        while trial.unseen > 0.7 * budget and trial.whole.L.cols < ranks.limit:
-            trial = self._try(t, replace(start, spare=trial.whole.L, rates=trial.rates), h)
-        cut = ranks.cut(trial.whole, trial.cut, trial.unseen, budget)
+        while True:
+            cut, used = trial.cut, trial.cut.kept.rank
+            if trial.unseen > 0.7 * budget and trial.whole.L.cols < ranks.limit:
+                start = replace(start, spare=trial.whole.L, rates=trial.rates)
+            else:
+                cut = ranks.cut(trial.whole, cut, trial.unseen, budget)
+                # Directions that join the rank have had neither their turn nor their error check.
+                if cut.kept.rank <= used + used // 8:
+                    break
+                start = replace(start, spare=cut.kept._basis, rates=trial.rates, rank=cut.kept.rank)
+            self._start, trial = start, self._try(t, start, h)
+            if trial.error > 1.0:
+                return trial, 0.0
         if cut is not trial.cut:
             trial = trial._replace(cut=cut, loss=math.hypot(cut.lost.norm(), trial.unseen))
         overrun = max(trial.loss - budget, 0.0) / trial.size if trial.size else 0.0

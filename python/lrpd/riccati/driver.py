@@ -19,6 +19,7 @@ from ..models.equation import Equations
 from .adapt import Adapt, RankControl
 from .auto import Auto
 from .euler import Euler
+from .resolvent import FactorCache
 from .solution import RiccatiStats, Solution
 from .stepping import AdaptiveSteps, Breakdown, Controller, FixedSteps, march
 
@@ -75,10 +76,22 @@ def checked_rtol(rtol: float) -> float:
 
 
 def automatic(
-    equations: Equations, span: float, rtol: float, ranks: RankControl | None = None
+    equations: Equations,
+    span: float,
+    rtol: float,
+    ranks: RankControl | None = None,
+    cache: FactorCache | None = None,
+    *,
+    brief: bool = False,
 ) -> tuple[Auto, AdaptiveSteps]:
-    """The default stepper and its controller, for a run of length `span`."""
-    stepper = Auto(equations, rtol, stiff_above=_STIFF_HORIZON / (span or 1.0), ranks=ranks)
+    """The default stepper and its controller, for a run of length `span`.
+
+    A `brief` run, such as one between two observations, is first tried as a single step.
+    """
+    stiff_above = 0.0 if brief else _STIFF_HORIZON / (span or 1.0)
+    stepper = Auto(equations, rtol, stiff_above=stiff_above, ranks=ranks, cache=cache)
+    if brief:
+        return stepper, AdaptiveSteps(span)
     # A bold first step is cheap to reject. A varying model is sampled more finely, so as not to
     # step over what happens in between.
     if equations.vary:

@@ -69,10 +69,25 @@ def advance(
     )
     last = rates.advance(D, h)
     core = small.symmetrize(T @ K @ T.T)
-    X = advance_matrix(core + share_along(W, D / units, small.norm(core))[0], *coefficients, h)
-    core = X - share_along(W, last / units, small.norm(X))[0]
+    before = share_along(W, D / units, small.norm(core))[0]
+    X = advance_matrix(core + before, *coefficients, h)
+    after = share_along(W, last / units, small.norm(X))[0]
+    # Freezing the units costs accuracy. The same step for the diagonal alone, whose answer is
+    # known, shows how much; with that taken off, a diagonal model is solved exactly.
+    alone = (compressed(rate, W) for rate in (rates.a, rates.q / units, rates.s * units))
+    core = _corrected(X, advance_matrix(before, *alone, h), after) - after
     back = np.linalg.inv(T)
     return Factors(V, small.symmetrize(back @ core @ back.T), last), rates
+
+
+def _corrected(X: Array, rough: Array, exact: Array) -> Array:
+    """X + exact − rough, except where X is so far below `rough` that this would swamp it."""
+    values, vectors = small.eigh(rough)
+    values = np.maximum(values, 1e-12 * max(values[-1], 1e-3))
+    root, inverse_root = vectors * np.sqrt(values), vectors / np.sqrt(values)
+    ratios, axes = small.eigh(inverse_root.T @ X @ inverse_root)
+    damping = (root @ axes * np.clip(ratios, 0.0, 1.0)) @ (inverse_root @ axes).T
+    return X + small.symmetrize(damping @ (exact - rough) @ damping.T)
 
 
 def units_for(K: Array, D: Array) -> Array:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ _STIFF_RATIO = 25.0  # they do at any h if the fastest decay is within this fact
 _REUSE = 5.0  # a factorisation serves steps this much longer or shorter than its own
 _KEPT = 2
 
+FactorCache = Callable[[Equation, float], Operator]
+
 
 class _Entry(NamedTuple):
     shift: float
@@ -32,8 +36,9 @@ class _Entry(NamedTuple):
 class Resolvents:
     """Factors on demand. A resolvent only proposes directions, so a stale one will do."""
 
-    def __init__(self) -> None:
+    def __init__(self, cache: FactorCache | None = None) -> None:
         self.factorizations = 0
+        self._cache = cache
         self._entries: list[_Entry] = []
         self._decay: tuple[Operator, float] | None = None
 
@@ -50,23 +55,32 @@ class Resolvents:
         if equation.spread < _STIFF_RATIO * self._decay[1]:
             return None
 
+        shift = 4.0 ** round(math.log(shift, 4.0))  # on a grid, so that runs can share factors
         self._entries = self._entries[1 - _KEPT :]
         for nudge in (1.0, 0.77):  # 1 / γ may be an eigenvalue of an unstable A
             try:
-                resolvent = self._factor(equation, nudge * shift)
+                resolvent = (self._cache or resolvent_of)(equation, nudge * shift)
             except np.linalg.LinAlgError:
                 continue
+            self.factorizations += not isinstance(resolvent, Scaling)
             # Once it damps every mode, it is much like A⁻¹, and so is any with a larger shift.
             longest = math.inf if largest_gain(resolvent, A.size) < 0.2 else _REUSE * shift
             self._entries.append(_Entry(shift, longest, A, resolvent))
             return resolvent
         return None
 
-    def _factor(self, equation: Equation, shift: float) -> Operator:
-        A, E = equation.pencil
-        inverse = invert(add(E, A.scaled(-shift)), "E − γA", rough=True)
-        self.factorizations += not isinstance(inverse, Scaling)
-        return inverse if E.shape is None else Product([inverse, E])
+
+def resolvent_of(equation: Equation, shift: float) -> Operator:
+    A, E = equation.pencil
+    inverse = invert(add(E, A.scaled(-shift)), "E − γA", rough=True)
+    if E.shape is None:
+        return inverse
+    return Product([inverse, E] if equation.mass_first else [E, inverse])
+
+
+def factor_cache() -> FactorCache:
+    """For the many short runs of a filter. It changes their cost, and not their results."""
+    return lru_cache(maxsize=4)(resolvent_of)
 
 
 def _is_near(old: Operator, new: Operator) -> bool:

@@ -11,6 +11,12 @@ import numpy as np
 
 State = TypeVar("State")
 
+# Time-varying coefficients are frozen piece by piece: (where in the step, share of the step).
+Pieces = tuple[tuple[float, float], ...]
+TRAPEZOID: Pieces = ((0.0, 1 / 2), (1.0, 1 / 2))
+SIMPSON: Pieces = ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6))
+CONSTANT: Pieces = ((0.0, 1.0),)
+
 
 class Breakdown(Exception):
     """A step failed. The message says why, and what to try."""

@@ -1,0 +1,134 @@
+"""Brings the wide factors that a filter builds back to a form's rank and kind of diagonal."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Array, Diag
+from ..linalg import small
+from ..linalg.bases import widened
+from ..linalg.tall import Tall, inner, row_dots, tall
+from .factors import Factors, compressed
+
+
+def at_full_rank(P: Factors) -> Factors:
+    """P as its own core, with what rounding left below zero removed."""
+    dense = P.to_dense()
+    scale = np.sqrt(np.maximum(dense.diagonal(), 0.0))
+    inverse = 1.0 / np.where(scale > 0.0, scale, np.inf)
+    correlations = dense * inverse * inverse[:, None]
+    try:
+        np.linalg.cholesky(correlations)
+    except np.linalg.LinAlgError:
+        dense = (correlations + small.negative_part(correlations)) * scale * scale[:, None]
+    return Factors(tall(np.eye(len(dense))), small.symmetrize(dense), 0.0)
+
+
+def with_even_diagonal(P: Factors, rank: int) -> Factors:
+    """Nearly P, on an orthonormal basis and with a multiple of I as its diagonal.
+
+    The trace is kept, and the basis gains the directions in which an uneven diagonal acts most.
+    """
+    V, K, D = P = P.orthonormalized()
+    if isinstance(D, float):
+        return P
+    if V.cols < V.rows:
+        deviation = np.abs(D - np.median(D[:: 1 + len(D) // 4096]))
+        if (peak := deviation.max()) == 0.0:
+            return Factors(V, K, float(D[0]))
+        for share in (1e-9, 0.5):
+            spikes = np.flatnonzero(deviation > share * peak)
+            if len(spikes) <= 2 * rank:
+                axes = np.zeros((V.rows, len(spikes)))
+                axes[spikes, np.arange(len(spikes))] = 1.0
+                V = widened(V, tall(axes))
+                break
+        values, vectors = small.eigh(K)
+        V = widened(V, (P.L @ vectors[:, np.argsort(-np.abs(values))[:rank]]).scaled(D))
+    along = compressed(D, V)
+    spare = V.rows - V.cols
+    level = max(float(D.sum() - along.trace()) / spare, 0.0) if spare else 0.0
+    return Factors(V, small.plus_identity(P.on(V).K + along, -level), level)
+
+
+def keeping_variances(P: Factors, rank: int) -> Factors:
+    """P with `rank` columns, and its marginal variances unchanged.
+
+    The directions are ranked by how much they change a Gaussian with the diagonal alone, so that
+    the choice does not depend on the units of the coordinates.
+    """
+    L, K, D = P = P.narrowed()
+    variances = np.maximum(P.diagonal(), 0.0)
+    units = _positive(D + 0.01 * variances)
+    T, to_basis = _triangle(inner(L, L.scaled(1.0 / units), symmetric=True))
+    values, vectors = small.eigh(T @ K @ T.T)
+    # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
+    tiny = np.abs(values) < 1e-4
+    scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
+    keep = np.argsort(-scores, kind="stable")[:rank]
+    U, core = tall((L @ (to_basis @ vectors[:, keep])).new_array()), np.diag(values[keep])
+    if L.cols == rank:
+        return Factors(U, core, D)
+    psi = variances - row_dots(U @ core, U)
+    cut = Factors(U, core, psi)
+    if np.all(psi >= max(-values[keep].min(), 0.0) * units):
+        return cut
+    return made_definite(cut, variances)
+
+
+def made_definite(P: Factors, variances: Array) -> Factors:
+    """P, with its correlations scaled down just enough to leave it valid."""
+    L, K, psi = P.L, P.K, small.entries_of(P.D, len(variances))
+    lacking = psi < -1e-14 * variances
+    # On the way from P to diag(variances), every marginal variance stays what it is.
+    step = float(np.max(psi[lacking] / (psi - variances)[lacking], initial=0.0))
+    while True:
+        core, diagonal = (1.0 - step) * K, np.maximum(psi + step * (variances - psi), 0.0)
+        if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
+            return Factors(L, core, diagonal)
+        T = _triangle(precision_along(L, diagonal + 1e-14 * variances))[0]
+        lowest = small.lowest_eigenvalue(T @ core @ T.T)
+        if lowest >= -1.0 - 1e-10:
+            return Factors(L, core, diagonal)
+        step = min(max(step + (1.0 - step) * min(1.0 + 1.0 / lowest, 0.02), 1.5 * step), 1.0)
+
+
+def replace_by_diagonal(L: Tall, K: Array, precision: Array, D: Array, extra: Diag) -> Factors:
+    """Nearly L K Lᵀ + M + diag(extra), for a matrix M known by its diagonal D and by LᵀM⁻¹L.
+
+    The diagonal alone would forget the correlations of M, and with them most of its variance in
+    smooth directions. So the core is corrected to keep the precision along L, and the diagonal to
+    keep the marginal variances.
+    """
+    change = _inverse(precision, 1e-12) - _inverse(precision_along(L, D), 1e-8)
+    surplus = row_dots(L @ change, L)
+    worst = float(np.max(surplus / _positive(D)))
+    share = 1.0 if worst <= 0.9 else 0.9 / worst
+    result = Factors(L, K + share * change, np.maximum(D - share * surplus, 0.0) + extra)
+    if (share == 1.0 and np.all(surplus <= extra)) or small.lowest_eigenvalue(result.K) >= 0.0:
+        return result
+    return made_definite(result, np.maximum(result.diagonal(), 0.0))
+
+
+def precision_along(L: Tall, D: Diag) -> Array:
+    """Lᵀ D⁻¹ L, with zeros in D taken as very small."""
+    weights = 1.0 / (D if isinstance(D, float) else _positive(D))
+    return inner(L, L.scaled(weights), symmetric=True)
+
+
+def _positive(variances: Array) -> Array:
+    floor = 1e-24 * float(variances.max()) or 1.0
+    return variances if variances.min() >= floor else np.maximum(variances, floor)
+
+
+def _triangle(gram: Array, shift: float = 1e-14) -> tuple[Array, Array]:
+    """T and T⁻¹, where TᵀT is a Gram matrix that is shifted so as never to be singular."""
+    lengths = np.sqrt(np.where(gram.diagonal() > 0.0, gram.diagonal(), 1.0))
+    cosines = gram / lengths / lengths[:, None]
+    T = np.linalg.cholesky(small.plus_identity(cosines, shift * len(gram))).T
+    return T * lengths, np.linalg.inv(T) / lengths[:, None]
+
+
+def _inverse(gram: Array, shift: float) -> Array:
+    root = _triangle(gram, shift)[1]
+    return small.symmetrize(root @ root.T)

@@ -1,0 +1,167 @@
+"""`kalman_filter` and `kalman_smoother`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._errors import IntegrationError
+from .._progress import progress_bar
+from ..covariance.fa import FA
+from ..covariance.factors import Factors
+from ..covariance.gaussian import Gaussian
+from ..linalg.tall import tall
+from ..models.base import Model
+from ..riccati.stepping import Breakdown
+from .belief import Belief
+from .conditioning import combine
+from .estimates import Estimates, Recorder
+from .online import KalmanFilter, innovation_of
+from .series import Series, Step
+from .system import watching_overflow
+
+Callback = Callable[[int, Gaussian], object]
+
+
+def kalman_filter(
+    model: Model,
+    prior: Gaussian,
+    ys: Any,
+    *,
+    times: ArrayLike | None = None,
+    us: Any = None,
+    every: int | None = 1,
+    components: Any = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Estimates:
+    """Estimates each state from the observations up to it, in the form and rank of `prior`.
+
+    `prior` holds at the first observation. `ys` is (T, k), or any iterable of vectors whose lengths
+    follow C; NaN, None or a mask marks what is missing. A continuous model needs `times`. `us[n]`
+    acts from observation n to the next. A step costs O(d p²).
+
+    The result keeps the given `components` of every `every`-th step, or no step if that is None.
+    `callback(n, state)` sees each step, and stops the run by returning True. A run that cannot go
+    on raises `IntegrationError`.
+    """
+    kf = KalmanFilter(model, prior)
+    checks.optional_function(callback, "callback")
+    series = Series(kf._system, ys, times, us)
+    recorder = Recorder(prior.cov.dim, series.count, every, components)
+    with progress_bar(progress, "Kalman filter", series.count) as report:
+        for step in _filter(kf, series, recorder):
+            if recorder.wants(step.n):
+                recorder.record(step.n, kf._belief.mean, kf._belief.variances())
+            report(step.n + 1)
+            if callback is not None and callback(step.n, kf.state):
+                break
+    return recorder.result(kf.loglik, kf.state)
+
+
+def kalman_smoother(
+    model: Model,
+    prior: Gaussian,
+    ys: Any,
+    *,
+    times: ArrayLike | None = None,
+    us: Any = None,
+    every: int | None = 1,
+    components: Any = None,
+    progress: bool = False,
+) -> Estimates:
+    """Estimates each state from all the observations. The arguments are those of `kalman_filter`.
+
+    It keeps O(T d p) numbers, and calls the model's functions again on its way back. The means
+    follow Bryson and Frazier's recursion, and the variances come from a backward information
+    filter, so no covariance is inverted and none need be regular.
+    """
+    kf = KalmanFilter(model, prior)
+    series = Series(kf._system, ys, times, us)
+    recorder = Recorder(prior.cov.dim, series.count, every, components)
+    history: list[tuple[Step, Belief]] = []
+    first = kf._belief
+    with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
+        for step in _filter(kf, series, recorder):
+            history.append((step, kf._belief.cut()))
+            if recorder.wants(step.n):  # until the way back, in case the run fails
+                recorder.record(step.n, kf._belief.mean, kf._belief.variances())
+            report(step.n + 1)
+        total = len(history)
+        backward = _Backward(kf, first)
+        while history:
+            step, belief = history.pop()
+            with (
+                failing_at(step, lambda: recorder.result(kf.loglik, kf.state)),
+                watching_overflow(),
+            ):
+                if recorder.wants(step.n):
+                    recorder.record(step.n, *backward.smoothed(belief))
+                if history:
+                    backward.step_back(step, history[-1][1])
+            report(2 * total - len(history))
+    return recorder.result(kf.loglik, kf.state)
+
+
+@contextmanager
+def failing_at(step: Step, partial: Callable[[], Estimates]) -> Iterator[None]:
+    try:
+        yield
+    except Breakdown as cause:
+        raise IntegrationError(f"the run stopped at step {step.n}: {cause}", partial()) from None
+
+
+def _filter(kf: KalmanFilter, series: Series, recorder: Recorder) -> Iterator[Step]:
+    kf._time = series.start
+    for step in series:
+        good = kf._belief
+        with failing_at(step, lambda good=good: recorder.result(kf.loglik, good.gaussian)):  # type: ignore[misc]
+            kf._predict(step.time - step.before, step.time, step.u)
+            if step.y is not None:
+                sensors = kf._system.sensors(step.time)
+                try:
+                    kf._update(step.y, step.name, sensors)
+                except np.linalg.LinAlgError as error:
+                    raise Breakdown(str(error)) from None
+            with watching_overflow():
+                kf._belief = kf._belief.cut()
+        del good
+        yield step
+
+
+class _Backward:
+    """What the observations after a step say about its state."""
+
+    def __init__(self, kf: KalmanFilter, first: Belief) -> None:
+        self._system = kf._system
+        self._pull = np.zeros(len(first.mean))
+        self._information = first.factors._replace(K=0.0 * first.factors.K, D=0.0)
+
+    def smoothed(self, belief: Belief) -> tuple[Any, Any]:
+        P = belief.factors
+        mean = (tall(belief.mean) + P.apply(tall(self._pull))).new_array()[:, 0]
+        return mean, np.maximum(combine(P, self._information).diagonal(), 0.0)
+
+    def step_back(self, step: Step, earlier: Belief) -> None:
+        """Takes in the observation of `step`, and moves to the step before it."""
+        transition, belief = None, earlier
+        if h := step.time - step.before:
+            transition = self._system.transition(step.before, h)
+            belief = earlier.predicted(transition, transition.mean(earlier.mean, step.u))
+        information: Factors = self._information
+        if step.y is not None:
+            sensors = self._system.sensors(step.time)
+            sensors, innovation = innovation_of(belief, step.y, step.name, sensors)
+            update = sensors.condition(belief.factors, belief.rank)
+            shift = belief.factors.apply(tall(self._pull)).new_array()[:, 0]
+            self._pull = self._pull + update.weigh(innovation - sensors.measure(shift)).pull
+            information = information.plus(update.information())
+        self._information = FA._compress(information, belief.rank)
+        if transition is not None:
+            self._pull = transition.pull_back(self._pull)
+            self._information = transition.information(self._information)

@@ -1,0 +1,71 @@
+"""What a filter knows between two of its operations, and those operations."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import Overflow
+from .._types import Array
+from ..covariance.base import Covariance
+from ..covariance.factors import Factors
+from ..covariance.gaussian import LOG_2PI, Gaussian
+from ..linalg.tall import tall
+from .sensors import Sensors
+from .transition import Transition
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A Gaussian whose covariance is cut back to its rank only after an update.
+
+    Cutting before it would throw away the very directions that the measurements are about to
+    resolve.
+    """
+
+    mean: Array
+    factors: Factors
+    form: type[Covariance]
+    rank: int
+    is_cut: bool = True
+
+    @classmethod
+    def of(cls, prior: Gaussian) -> Belief:
+        P = prior.cov
+        factors = P._factors if P.rank < P.dim else P._compress(P._factors, P.rank)
+        return cls(prior.mean, factors, type(P), P.rank)
+
+    @cached_property
+    def _cut(self) -> Belief:
+        return replace(self, factors=self.form._compress(self.factors, self.rank), is_cut=True)
+
+    def cut(self) -> Belief:
+        return self if self.is_cut else self._cut
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self.mean, self.form._from_factors(self.cut().factors))
+
+    def variances(self) -> Array:
+        variances = self.cut().factors.diagonal()
+        return np.maximum(variances, 0.0, out=variances)
+
+    def predicted(self, transition: Transition, mean: Array) -> Belief:
+        factors = self.form._confine(transition.covariance(self.cut().factors), self.rank)
+        factors.require_finite()
+        return Belief(mean, factors, self.form, self.rank, is_cut=False)
+
+    def updated(self, sensors: Sensors, innovation: Array) -> tuple[Belief, float]:
+        """The posterior, and the log-density of the innovation."""
+        L, K, D = self.factors
+        update = sensors.condition(self.factors, self.rank)
+        pull, along, squared = update.weigh(innovation)
+        mean = (tall(self.mean) + L @ (K @ along) + tall(pull).scaled(D)).new_array()[:, 0]
+        loglik = -0.5 * (squared + update.logdet + sensors.count * LOG_2PI)
+        if not math.isfinite(loglik):
+            raise Overflow
+        factors = self.form._compress(update.posterior, self.rank)
+        return Belief(mean, factors, self.form, self.rank), loglik

@@ -1,0 +1,248 @@
+"""Conditioning L K Lᵀ + D on measurements.
+
+With H = C L and W = C D Cᵀ + N, the posterior is
+
+    L⁺ K⁺ L⁺ᵀ + (D − D Cᵀ W⁻¹ C D),   L⁺ = L − D Cᵀ W⁻¹ H,   K⁺ = (K⁻¹ + Hᵀ W⁻¹ H)⁻¹.
+
+The updates differ in how they hold the term in parentheses.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from .._types import Array
+from ..covariance.compression import precision_along, replace_by_diagonal
+from ..covariance.factors import Factors
+from ..linalg import small
+from ..linalg.tall import Sweep, Tall, hstack, inner, tall
+from ..operators.explicit import Sparse
+from .innovation import innovation_solver
+
+# The smoother works with N⁻¹, and takes a sensor without noise to have this share of the variance
+# that it measures.
+_LEAST_NOISE = 1e-9
+
+
+class Weighed(NamedTuple):
+    """An innovation r, weighed by its covariance Σ = C P Cᵀ + N."""
+
+    pull: Array  # Cᵀ Σ⁻¹ r
+    along: Array  # Lᵀ pull, found without cancellation
+    squared: float  # rᵀ Σ⁻¹ r
+
+
+class Update(ABC):
+    posterior: Factors
+    logdet: float  # of Σ
+
+    @abstractmethod
+    def weigh(self, innovation: Array) -> Weighed: ...
+
+    @abstractmethod
+    def information(self) -> Factors:
+        """CᵀN⁻¹C, or a diagonal that lowers D as much."""
+
+
+def singular_innovation() -> np.linalg.LinAlgError:
+    return np.linalg.LinAlgError(
+        "C P Cᵀ + N is singular: a sensor without noise measures what is already certain; "
+        "give N positive variances"
+    )
+
+
+def conditioned_core(K: Array, J: Array) -> tuple[Array, Array]:
+    """(K⁻¹ + J)⁻¹, in a form that keeps a semi-definite K so, and (I + K J)⁻¹."""
+    shrink = np.linalg.inv(small.plus_identity(K @ J, 1.0))
+    core = shrink @ K
+    return small.symmetrize(core @ shrink.T + core @ J @ core.T), shrink
+
+
+def _log_growth(shrink: Array) -> float:
+    sign, logdet = np.linalg.slogdet(shrink)
+    if sign <= 0.0:
+        raise singular_innovation()
+    return -float(logdet)
+
+
+class PointUpdate(Update):
+    """Each sensor reads one coordinate, so the term in parentheses is diagonal, and exact."""
+
+    def __init__(self, P: Factors, cells: Array, gains: Array, noise: Array) -> None:
+        self._prior, self.logdet = P, 0.0
+        self._repeats: tuple[Array, Array, Array] | None = None
+        dim = P.L.rows
+        if not np.all(cells[1:] > cells[:-1]) and np.bincount(cells).max() > 1:
+            cells, gains, noise = self._merge(cells, gains, noise)
+        self._cells, self._gains, self._noise = cells, gains, noise
+        spread = gains**2 * (P.D if isinstance(P.D, float) else P.D[cells]) + noise
+        if not spread.min() > 0.0:
+            raise singular_innovation()
+        self._precision = 1.0 / spread
+
+        rows = (np.arange(len(cells) + 1), cells.astype(np.int32), gains, dim)
+        self._H = P.L.premultiplied(rows).stored()
+        J = inner(self._H, self._H.scaled(self._precision), symmetric=True)
+        core, self._shrink = conditioned_core(P.K, J)
+        self.logdet += float(np.log(spread).sum()) + _log_growth(self._shrink)
+        left = np.ones(dim)
+        left[cells] = noise * self._precision
+        self.posterior = Factors(P.L.scaled(left), core, P.D * left)
+
+    def _merge(self, cells: Array, gains: Array, noise: Array) -> tuple[Array, Array, Array]:
+        """Sensors that share a coordinate tell no more than their weighted mean."""
+        if not noise.min() > 0.0:
+            raise singular_innovation()
+        cells, group = np.unique(cells, return_inverse=True)
+        length = np.sqrt(np.bincount(group, gains**2 / noise))
+        direction = gains / np.sqrt(noise) / np.where(length > 0.0, length, 1.0)[group]
+        self._repeats = group, direction, noise**-0.5
+        self.logdet = float(np.log(noise).sum())
+        return cells, length, np.ones(len(cells))
+
+    def weigh(self, innovation: Array) -> Weighed:
+        scatter = 0.0
+        if self._repeats is not None:
+            group, direction, whiten = self._repeats
+            white = whiten * innovation
+            innovation = np.bincount(group, direction * white)
+            scatter = small.norm(white - direction * innovation[group]) ** 2
+        along = self._shrink.T @ inner(self._H, tall(self._precision * innovation))
+        latent = self._prior.K @ along
+        rest = (tall(innovation) - self._H @ latent).new_array()[:, 0]
+        weights = self._precision * rest
+        pull = np.zeros(self._prior.L.rows)
+        pull[self._cells] = self._gains * weights
+        return Weighed(
+            pull, along, scatter + small.dot(rest, weights) + float(np.sum(along * latent))
+        )
+
+    def information(self) -> Factors:
+        L = self._prior.L
+        noise = np.where(self._noise > 0.0, self._noise, _LEAST_NOISE / self._precision)
+        diagonal = np.zeros(L.rows)
+        diagonal[self._cells] = self._gains**2 / noise
+        return Factors.of_diagonal(diagonal, L.rows)
+
+
+class DenseUpdate(Update):
+    """Few sensors. The term in parentheses is D less k columns, and the posterior is exact."""
+
+    def __init__(self, P: Factors, rows: Array, N: Array) -> None:
+        """`rows` is Cᵀ, (d, k)."""
+        L, K, D = P
+        self._rows, self._N = tall(rows), N
+        spread = self._rows.scaled(D)
+        with Sweep(L.rows) as sweep:
+            H, W = sweep.inner(self._rows, L), sweep.inner(self._rows, spread, symmetric=True)
+        W += N
+        total = small.symmetrize(H @ K @ H.T) + W
+        self._variances = total.diagonal()
+        try:
+            root = np.linalg.cholesky(total)
+        except np.linalg.LinAlgError:
+            raise singular_innovation() from None
+        size = np.sum(np.abs(H) @ np.abs(K) * np.abs(H), axis=1) + W.diagonal()
+        if np.any((root.diagonal() ** 2 <= 4 * small.EPS * size) & (N.diagonal() == 0.0)):
+            raise singular_innovation()
+        self._H, self._whiten = H, np.linalg.inv(root)
+        self.logdet = 2.0 * float(np.log(root.diagonal()).sum())
+
+        # Joseph's form, on the columns of L and of D Cᵀ.
+        width, count = L.cols, 0 if small.is_zero(D) else len(N)
+        gain = np.vstack([K @ H.T, np.eye(count, len(N))]) @ self._whiten.T @ self._whiten
+        left = np.eye(width + count, width) - gain @ H
+        core = left @ K @ left.T + gain @ W @ gain.T
+        if count:
+            core[:, width:] -= 2.0 * gain
+        self.posterior = Factors(hstack([L, spread]) if count else L, small.symmetrize(core), D)
+
+    def weigh(self, innovation: Array) -> Weighed:
+        white = self._whiten @ innovation
+        weights = (self._whiten.T @ white)[:, None]
+        pull = (self._rows @ weights).new_array()[:, 0]
+        return Weighed(pull, self._H.T @ weights, float(white @ white))
+
+    def information(self) -> Factors:
+        try:
+            root = np.linalg.cholesky(self._N)
+        except np.linalg.LinAlgError:
+            root = np.linalg.cholesky(self._N + np.diag(_LEAST_NOISE * self._variances))
+        return Factors(self._rows @ np.linalg.inv(root).T, np.eye(len(root)), 0.0)
+
+
+class SparseUpdate(Update):
+    """Many sparse rows. The term in parentheses is replaced by its diagonal."""
+
+    def __init__(self, P: Factors, C: Any, N: Any, shared: Factors | None) -> None:
+        L, K, D = self._prior = P
+        dim = L.rows
+        C, N = scipy.sparse.csr_array(C), scipy.sparse.csr_array(N)
+        self._C, self._N = Sparse(C), N
+        self._W = innovation_solver(C, small.entries_of(D, dim), N)
+        H = self._C.apply(L)
+        if shared is not None:  # columns that the sensors see, but that are no part of the state
+            H, K = hstack([H, shared.L]), small.block_diagonal(K, shared.K)
+            L = L @ np.eye(L.cols, len(K))
+        self._H, self._K = H.stored(), K
+        self._solved = self._W.solve(self._H)
+        J = small.symmetrize(inner(self._H, self._solved))
+        core, self._shrink = conditioned_core(K, J)
+        self.logdet = self._W.logdet + _log_growth(self._shrink)
+        if not np.any(D):
+            self._left = np.ones(dim)
+            self.posterior = Factors(L, core, D)
+            return
+
+        self._left = self._W.share_left()
+        moved = (L - self._C.T.apply(self._solved).scaled(D)).stored()
+        self.posterior = Factors(moved, core, D * self._left)
+        if shared is None:
+            precision = precision_along(L, D) - J
+            precision += small.negative_part(precision)
+            self.posterior = replace_by_diagonal(moved, core, precision, D * self._left, 0.0)
+
+    def weigh(self, innovation: Array) -> Weighed:
+        along = self._shrink.T @ inner(self._solved, tall(innovation))
+        latent = self._K @ along
+        rest = (tall(innovation) - self._H @ latent).stored()
+        weights = self._W.solve(rest)
+        squared = float(inner(rest, weights)[0, 0] + np.sum(along * latent))
+        pull = self._C.T.apply(weights).new_array()[:, 0]
+        return Weighed(pull, along[: self._prior.L.cols], squared)
+
+    def information(self) -> Factors:
+        L, _, D = self._prior
+        if not np.any(D):  # the prior is confined to L, and only the information there counts
+            dual = L @ np.linalg.pinv(inner(L, L), hermitian=True)
+            J = inner(self._H, self._solved)
+            if len(J) > L.cols:
+                noise = np.s_[L.cols :]
+                hidden = conditioned_core(self._K[noise, noise], J[noise, noise])[0]
+                J = J - J[:, noise] @ hidden @ J[noise]
+            return Factors(dual, small.symmetrize(J[: L.cols, : L.cols]), 0.0)
+        gained = 1.0 / np.maximum(self._left, _LEAST_NOISE) - 1.0
+        return Factors.of_diagonal(gained / np.where(D > 0.0, D, np.inf), L.rows)
+
+
+def combine(P: Factors, information: Factors) -> Factors:
+    """(P⁻¹ + information)⁻¹, exactly, for two semi-definite matrices that may be singular."""
+    L, K, D = P
+    left = 1.0 / (1.0 + D * information.D)
+    J = inner(L, L.scaled(information.D * left), symmetric=True)
+    L, D = L.scaled(left), D * left
+
+    rows: Tall = information.L
+    spread = rows.scaled(D)
+    with Sweep(L.rows) as sweep:
+        H, W = sweep.inner(rows, L), sweep.inner(rows, spread, symmetric=True)
+    precision = conditioned_core(information.K, W)[0]
+    core = conditioned_core(K, J + H.T @ precision @ H)[0]
+    if not np.any(D):
+        return Factors(L, core, 0.0)
+    columns = hstack([L - spread @ (precision @ H), spread])
+    return Factors(columns, small.block_diagonal(core, -precision), D)

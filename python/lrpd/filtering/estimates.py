@@ -1,0 +1,71 @@
+"""What a filter or a smoother returns, and how it is collected."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from .._types import Array
+from ..covariance.gaussian import Gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The result of `kalman_filter`, `kalman_smoother` or `kalman_bucy`."""
+
+    means: Array
+    """(T, d), or as many steps and components as were kept."""
+    variances: Array
+    """The marginal variances, in the same shape."""
+    loglik: float
+    """The log-density of the observations."""
+    final: Gaussian
+    """The estimate at the last step."""
+    steps: Array
+    """The number of the step in each row."""
+
+    def __repr__(self) -> str:
+        return f"Estimates(means: {self.means.shape}, loglik={self.loglik:g})"
+
+
+class Recorder:
+    """Keeps the chosen components of every so many steps."""
+
+    def __init__(self, dim: int, count: int | None, every: int | None, components: Any) -> None:
+        self._every = None if every is None else checks.count(every, "every")
+        self._components = _checked_components(components, dim)
+        self._width = len(np.empty(dim, bool)[self._components])
+        self._rows = 0
+        rows = -(-(count or 0) // self._every) if self._every else 0
+        self._means, self._variances = np.empty((2, rows, self._width))
+
+    def wants(self, n: int) -> bool:
+        return self._every is not None and n % self._every == 0
+
+    def record(self, n: int, mean: Array, variances: Array) -> None:
+        row = n // (self._every or 1)
+        if row >= len(self._means):  # the observations are a stream of unknown length
+            room = np.empty((row + 16, self._width))
+            self._means = np.vstack([self._means, room])
+            self._variances = np.vstack([self._variances, room])
+        self._means[row], self._variances[row] = mean[self._components], variances[self._components]
+        self._rows = max(self._rows, row + 1)
+
+    def result(self, loglik: float, final: Gaussian) -> Estimates:
+        rows = self._rows
+        steps = np.arange(rows) * (self._every or 1)
+        return Estimates(self._means[:rows], self._variances[:rows], loglik, final, steps)
+
+
+def _checked_components(components: Any, dim: int) -> Any:
+    if components is None:
+        return slice(None)
+    try:
+        return np.arange(dim)[components].reshape(-1)
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"components must be a slice, a mask or indices into the {dim} states: {error}"
+        ) from None

@@ -1,0 +1,54 @@
+"""Nonlinear functions, linearised at the mean."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from .._types import Array, MatrixLike
+from ..operators.base import Operator
+from ..operators.convert import Layout, as_operator, require_shape
+from ..operators.opaque import Opaque
+
+Function = Callable[[Array], Any]
+Product = Callable[[Array, Array], Any]
+
+
+def require_derivative(
+    function: Function | None, name: str, product: Product | None, kind: str, jacobian: object
+) -> None:
+    for value, label in ((function, name), (product, kind), (jacobian, "jacobian")):
+        checks.optional_function(value, label)
+    given = (product is not None) + (jacobian is not None)
+    if given != (function is not None):
+        raise ValueError(f"{name} goes with exactly one of {kind} and jacobian, and they with it")
+
+
+def value_at(function: Function, name: str, x: Array, size: int) -> Array:
+    return checks.exact_vector(function(x.copy()), f"{name}(x)", size)
+
+
+def derivative_at(
+    x: Array,
+    rows: int,
+    layout: Layout,
+    jacobian: Callable[[Array], MatrixLike] | None,
+    product: Product | None,
+) -> Operator:
+    """The Jacobian. `product` is with it if it is square, and else with its transpose."""
+    if jacobian is not None:
+        matrix = as_operator(jacobian(x.copy()), "jacobian(x)", layout)
+        require_shape(matrix, "jacobian(x)", rows, len(x))
+        return matrix
+    assert product is not None
+    name = "jvp(x, v)" if layout == "square" else "vjp(x, w)"
+
+    def columns(X: Array) -> Array:
+        results = [checks.exact_vector(product(x.copy(), v.copy()), name, len(x)) for v in X.T]
+        return np.column_stack(results)
+
+    # A filter multiplies by F and reads C through its transpose, so one of the two is enough.
+    return Opaque(name, (rows, len(x)), columns, columns)

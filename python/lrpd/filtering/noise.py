@@ -1,0 +1,63 @@
+"""A noise covariance of any kind, as low rank plus diagonal."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from ..covariance.factors import Factors
+from ..linalg import small
+from ..linalg.bases import probes, qr
+from ..linalg.tall import hstack, inner, row_dots, tall
+from ..operators.base import Operator
+from ..operators.composite import parts_of
+from ..operators.explicit import Dense, Scaling
+from ..operators.factored import Factored
+
+
+def is_small(dim: int, rank: int) -> bool:
+    """Whether a d × d matrix costs little more than the factors do."""
+    return dim <= max(4 * rank, 64)
+
+
+def noise_factors(Q: Operator, dim: int, rank: int) -> Factors:
+    """Exact for a diagonal plus a moderate rank, or a small d. The variances always are."""
+    explicit, factored, other = parts_of(Q)
+    widest = max(8 * rank, 128)
+    if isinstance(explicit, Scaling) and not other and np.min(explicit.diagonal) >= 0.0:
+        diagonal = Factors.of_diagonal(explicit.diagonal, dim)
+        if not factored:
+            return diagonal
+        if sum(term.left.cols for term in factored) <= widest:
+            return symmetric_factors(factored)._replace(D=explicit.diagonal)
+    if is_small(dim, rank):
+        return Factors.of_dense(Q.to_dense(dim))
+    rich = factored or isinstance(explicit, Dense)
+    return _nystrom(Q, dim, min(widest if factored else (4 if rich else 2) * rank + 8, dim))
+
+
+def symmetric_factors(terms: list[Factored]) -> Factors:
+    """The symmetric part of a sum of low-rank terms."""
+
+    def one(term: Factored) -> Factors:
+        core = term.mix(np.eye(term.right.cols))
+        if term.left is term.right:
+            return Factors(tall(term.left.array()), small.symmetrize(core), 0.0)
+        half = np.zeros((sum(core.shape),) * 2)
+        half[: len(core), len(core) :] = core
+        return Factors(hstack([term.left, term.right]).stored(), small.symmetrize(half), 0.0)
+
+    return reduce(Factors.plus, map(one, terms))
+
+
+def _nystrom(Q: Operator, dim: int, width: int) -> Factors:
+    """Q V (VᵀQ V)⁺ VᵀQ on nearly leading directions V. It is below Q, and D makes up the rest."""
+    image = probes(dim, width, np.random.default_rng(0))
+    for _ in range(4):
+        V = tall(qr(image)[0])
+        image = Q.apply(V).stored()
+    values, vectors = small.eigh(small.symmetrize(inner(V, image)))
+    usable = values > 1e-12 * max(values[-1], 0.0)
+    L = (image @ (vectors / np.sqrt(np.where(usable, values, np.inf)))).stored()
+    return Factors(L, np.eye(width), np.maximum(Q.diagonal - row_dots(L, L), 0.0))

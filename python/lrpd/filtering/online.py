@@ -1,0 +1,181 @@
+"""`KalmanFilter`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._errors import IntegrationError
+from .._types import Array, MatrixLike
+from ..covariance.gaussian import Gaussian
+from ..linalg.tall import tall
+from ..models.base import Model
+from ..operators.base import Operator
+from ..riccati.stepping import Breakdown
+from . import extended
+from .belief import Belief
+from .readings import present, reading
+from .sensors import Sensors
+from .system import System, require_problem, watching_overflow
+
+
+class KalmanFilter:
+    """A filter that takes its observations one at a time, in the form and rank of `prior`.
+
+    `prior` holds at `time`, the time or step number of the first observation. Alternate `update`
+    and `predict`; either may be repeated. A call that fails leaves the filter as it was.
+    """
+
+    def __init__(self, model: Model, prior: Gaussian, *, time: float = 0) -> None:
+        require_problem(model, prior)
+        self._begin(model, Belief.of(prior), 0, 0.0)
+        continuous = self._system.continuous
+        self._time = (
+            checks.number(time, "time") if continuous else checks.count(time, "time", least=0)
+        )
+
+    def _begin(self, model: Model, belief: Belief, time: float, loglik: float) -> None:
+        self._system = System(model, belief.form, len(belief.mean), belief.rank)
+        self._belief, self._time, self._loglik = belief, time, loglik
+
+    @classmethod
+    def _resumed(cls, model: Model, belief: Belief, time: float, loglik: float) -> KalmanFilter:
+        self = object.__new__(cls)
+        self._begin(model, belief, time, loglik)
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._resumed, (self.model, self._belief, self._time, self._loglik)
+
+    def __repr__(self) -> str:
+        belief = self._belief
+        shape = f"{belief.form.__name__}(dim={len(belief.mean)}, rank={belief.rank})"
+        return f"KalmanFilter({shape}, time={self._time:g})"
+
+    @property
+    def model(self) -> Model:
+        """The model."""
+        return self._system.model
+
+    @property
+    def state(self) -> Gaussian:
+        """The present estimate. Reading it does not change the course of the filter."""
+        return self._belief.gaussian
+
+    @property
+    def loglik(self) -> float:
+        """The log-density of all observations so far."""
+        return self._loglik
+
+    @property
+    def time(self) -> float:
+        """The time of the estimate, or its step number in a discrete model."""
+        return self._time
+
+    def update(
+        self,
+        y: ArrayLike | None,
+        *,
+        C: MatrixLike = None,
+        N: MatrixLike = None,
+        h: extended.Function | None = None,
+        vjp: extended.Product | None = None,
+        jacobian: Callable[[Array], MatrixLike] | None = None,
+    ) -> None:
+        """Conditions on y = C x + v. NaN, None or a mask marks a sensor that did not report.
+
+        `C` and `N` replace the model's for this update. For y = h(x) + v, give `h` with either
+        `vjp(x, w)`, the product Jᵀw with its Jacobian at x, or `jacobian(x)`, J as any matrix.
+        Raises `numpy.linalg.LinAlgError` if C P Cᵀ + N is singular.
+        """
+        extended.require_derivative(h, "h", vjp, "vjp", jacobian)
+        if h is not None and C is not None:
+            raise ValueError("h takes the place of C; give one of them")
+        values = reading(y, "y")
+        if values is None:
+            return
+        mean, expected = self._belief.mean, None
+        matrix = None if C is None else self._system.matrix(C, "C", self._time)
+        if h is not None:
+            expected = extended.value_at(h, "h", mean, len(values))
+            matrix = extended.derivative_at(mean, len(values), "rows", jacobian, vjp)
+        try:
+            self._update(values, "y", self._system.sensors(self._time, matrix, N), expected)
+        except Breakdown as cause:
+            raise IntegrationError(f"the update failed: {cause}", self.state) from None
+
+    def predict(
+        self,
+        dt: float | None = None,
+        *,
+        u: ArrayLike | None = None,
+        f: extended.Function | None = None,
+        jvp: extended.Product | None = None,
+        jacobian: Callable[[Array], MatrixLike] | None = None,
+    ) -> None:
+        """Moves on by one step, or by the time `dt` in a continuous model, under the control u.
+
+        For x⁺ = f(x) + B u + w in a discrete model, give `f` with either `jvp(x, v)`, the product
+        J v with its Jacobian at x, or `jacobian(x)`, J as any matrix.
+        """
+        extended.require_derivative(f, "f", jvp, "jvp", jacobian)
+        if self._system.continuous:
+            if dt is None:
+                raise ValueError("dt is needed: a continuous model has no step of its own")
+            if f is not None:
+                raise ValueError("f is a map from step to step; use it with a DiscreteModel")
+            dt = checks.non_negative(dt, "dt")
+        elif dt is not None:
+            raise ValueError("dt has no meaning in a discrete model; call predict() for each step")
+        control = self._system.control(u, self._time, "u")
+        mean, moved, F = self._belief.mean, None, None
+        if f is not None:
+            moved = extended.value_at(f, "f", mean, len(mean))
+            F = extended.derivative_at(mean, len(mean), "square", jacobian, jvp)
+        step = 1 if dt is None else dt
+        try:
+            self._predict(step, self._time + step, control, F, moved)
+        except Breakdown as cause:
+            raise IntegrationError(f"the prediction failed: {cause}", self.state) from None
+
+    def _update(self, y: Array, name: str, sensors: Sensors, expected: Array | None = None) -> None:
+        with watching_overflow():
+            sensors, innovation = innovation_of(self._belief, y, name, sensors, expected)
+            belief, loglik = self._belief.updated(sensors, innovation)
+        self._belief, self._loglik = belief, self._loglik + loglik
+
+    def _predict(
+        self,
+        h: float,
+        until: float,
+        u: Array | None,
+        F: Operator | None = None,
+        moved: Array | None = None,
+    ) -> None:
+        if not h:
+            return
+        with watching_overflow():
+            transition = self._system.transition(self._time, h, F)
+            if moved is None:
+                mean = transition.mean(self._belief.mean, u)
+            elif u is None:
+                mean = moved
+            else:
+                B = self.model._at("B", self._time, len(moved))
+                mean = (tall(moved) + B.apply(tall(u))).new_array()[:, 0]
+            belief = self._belief.predicted(transition, mean)
+        self._belief, self._time = belief, until
+
+
+def innovation_of(
+    belief: Belief, y: Array, name: str, sensors: Sensors, expected: Array | None = None
+) -> tuple[Sensors, Array]:
+    """The sensors that reported, and how far they are from what was expected."""
+    rows = present(y, name, sensors.count)
+    if rows is not None:
+        sensors, y = sensors.select(rows), y[rows]
+        expected = None if expected is None else expected[rows]
+    return sensors, y - (sensors.measure(belief.mean) if expected is None else expected)

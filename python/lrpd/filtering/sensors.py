@@ -1,0 +1,153 @@
+"""The sensors of one update, sorted by which way of conditioning on them is cheapest."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy
+
+from .._types import Array
+from ..covariance.factors import Factors
+from ..linalg import small
+from ..linalg.tall import tall
+from ..operators.base import Operator
+from ..operators.composite import add, from_entries, parts_of
+from ..operators.explicit import Dense, Explicit, Scaling, Sparse
+from ..operators.factored import Factored
+from .conditioning import DenseUpdate, PointUpdate, SparseUpdate, Update
+from .noise import symmetric_factors
+
+# The entries of a LinearOperator are read with one product for each sensor.
+MAX_OPAQUE_SENSORS = 4096
+_MAX_DENSE_ENTRIES = 2**27
+
+
+class Sensors(ABC):
+    """y = C x + v, where v has the covariance N."""
+
+    count: int
+
+    @abstractmethod
+    def measure(self, x: Array) -> Array:
+        """C x"""
+
+    @abstractmethod
+    def select(self, rows: Array) -> Sensors:
+        """The sensors with these indices."""
+
+    @abstractmethod
+    def condition(self, P: Factors, rank: int) -> Update:
+        """Raises LinAlgError if C P Cᵀ + N is singular."""
+
+    @abstractmethod
+    def operators(self) -> tuple[Operator, Operator]:
+        """C and N"""
+
+
+class PointSensors(Sensors):
+    """y[i] = gains[i] · x[cells[i]], with independent noises."""
+
+    def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
+        self.dim, self.count = dim, len(cells)
+        self.cells, self.gains, self.noise = cells, gains, noise
+
+    def measure(self, x: Array) -> Array:
+        return self.gains * x[self.cells]
+
+    def select(self, rows: Array) -> Sensors:
+        return PointSensors(self.dim, self.cells[rows], self.gains[rows], self.noise[rows])
+
+    def condition(self, P: Factors, rank: int) -> Update:
+        if rank < self.dim or self.count > _few(rank):
+            try:
+                return PointUpdate(P, self.cells, self.gains, self.noise)
+            except np.linalg.LinAlgError:  # a sensor without noise, where D has no variance
+                pass
+        C, N = self.operators()
+        return GeneralSensors(C, N, None).condition(P, rank)
+
+    def operators(self) -> tuple[Sparse, Scaling]:
+        rows = (self.gains, self.cells, np.arange(self.count + 1))
+        return Sparse(scipy.sparse.csr_array(rows, (self.count, self.dim))), Scaling(self.noise)
+
+
+class GeneralSensors(Sensors):
+    """Any C. The noise is N plus a `shared` part of low rank."""
+
+    def __init__(self, C: Explicit, N: Explicit, shared: Factors | None) -> None:
+        self.count = C.size
+        self._C, self._N, self._shared = C, N, shared
+
+    def measure(self, x: Array) -> Array:
+        return self._C.apply(tall(x)).new_array()[:, 0]
+
+    def select(self, rows: Array) -> Sensors:
+        N: Explicit
+        if isinstance(self._N, Scaling):
+            N = Scaling(small.entries_of(self._N.diagonal, self.count)[rows])
+        else:
+            N = from_entries(self._N.entries(self.count)[rows][:, rows])
+        shared = self._shared and self._shared._replace(L=tall(self._shared.L.array()[rows]))
+        return GeneralSensors(from_entries(self._C.entries(self.count)[rows]), N, shared)
+
+    def condition(self, P: Factors, rank: int) -> Update:
+        C, count = self._C, self.count
+        # Dense rows took d × k numbers to give, so as many more can be spent on them.
+        if count > _few(rank) and (isinstance(C, Sparse) or count > P.L.rows):
+            try:
+                return SparseUpdate(P, C.entries(count), self._N.entries(count), self._shared)
+            except np.linalg.LinAlgError:
+                if count * max(P.L.rows, count) > _MAX_DENSE_ENTRIES:
+                    raise
+        return DenseUpdate(P, C.T.to_dense(count), self.operators()[1].to_dense(count))
+
+    def operators(self) -> tuple[Operator, Operator]:
+        shared = self._shared
+        return self._C, add(self._N, Factored(shared.L, shared.K)) if shared else self._N
+
+
+def _few(rank: int) -> int:
+    """Up to this many sensors, the whole posterior is worked out before its rank is cut."""
+    return max(32, 4 * rank)
+
+
+def sensors_of(C: Operator, N: Operator, dim: int) -> Sensors:
+    count = C.size or dim
+    noise, factored, other = parts_of(N)
+    if other or np.min(noise.diagonal) < 0.0:
+        noise, factored = _entries(N, "N", count), []
+    if not isinstance(C, Explicit):
+        C = _entries(C, "C", dim)
+    if isinstance(C, Scaling):
+        if isinstance(noise, Scaling) and not factored:
+            gains = small.entries_of(C.diagonal, dim)
+            return PointSensors(dim, np.arange(dim), gains, small.entries_of(noise.diagonal, dim))
+        C = Sparse(C.entries(dim))
+    elif isinstance(C, Sparse) and isinstance(noise, Scaling) and not factored:
+        starts, columns, values, _ = C.csr
+        lengths = np.diff(starts)
+        if lengths.max() <= 1:
+            cells, gains = np.zeros(count, np.intp), np.zeros(count)
+            cells[lengths == 1], gains[lengths == 1] = columns, values
+            return PointSensors(dim, cells, gains, small.entries_of(noise.diagonal, count))
+    return GeneralSensors(C, noise, symmetric_factors(factored) if factored else None)
+
+
+def _entries(matrix: Operator, name: str, cols: int) -> Explicit:
+    rows = matrix.size
+    if rows > MAX_OPAQUE_SENSORS:
+        raise ValueError(
+            f"{name} has {rows} rows, but a filter reads at most {MAX_OPAQUE_SENSORS} from an "
+            "operator or a function; pass it as a sparse matrix"
+        )
+    strips: list[Any] = []
+    for first in range(0, rows, 16):
+        axes = np.eye(rows, min(16, rows - first), -first)
+        strips.append(scipy.sparse.csr_array(matrix.T.apply(tall(axes)).array().T))
+    entries = scipy.sparse.csr_array(scipy.sparse.vstack(strips))
+    if name == "N" and entries.nnz == np.count_nonzero(entries.diagonal()):
+        return Scaling(entries.diagonal())
+    sparse = entries.nnz <= max(rows, rows * cols // 4)
+    return Sparse(entries) if sparse else Dense(entries.toarray())

@@ -1,0 +1,91 @@
+"""A model as a filter uses it. What does not change from step to step is prepared once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from .._types import Array, MatrixLike
+from ..covariance.base import Covariance
+from ..covariance.gaussian import Gaussian
+from ..models.base import Model, count_sensors, require_fit, schedule
+from ..models.continuous import ContinuousModel
+from ..models.discrete import DiscreteModel
+from ..models.schedule import Memo
+from ..operators.base import Operator
+from ..riccati.resolvent import factor_cache
+from ..riccati.stepping import Breakdown
+from .drift import discretize
+from .noise import noise_factors
+from .sensors import Sensors, sensors_of
+from .transition import Jump, Map, Transition
+
+
+def require_problem(model: Model, prior: Gaussian) -> None:
+    kinds = (DiscreteModel, ContinuousModel)
+    checks.instance(model, "model", kinds, "a DiscreteModel or a ContinuousModel")
+    checks.instance(prior, "prior", Gaussian, "a Gaussian, such as Gaussian(mean, cov)")
+    model._require_dim(prior.cov.dim, "prior")
+
+
+@contextmanager
+def watching_overflow() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
+            yield
+    except (FloatingPointError, OverflowError) as error:
+        raise Breakdown(
+            "the estimate overflowed; check that C observes the unstable directions of the model, "
+            "or rescale it"
+        ) from error
+
+
+class System:
+    def __init__(self, model: Model, form: type[Covariance], dim: int, rank: int) -> None:
+        self.model, self.dim, self.rank = model, dim, rank
+        self.continuous = isinstance(model, ContinuousModel)
+        self._sensors = Memo(partial(sensors_of, dim=dim))
+        self._noise = Memo(partial(noise_factors, dim=dim, rank=rank))
+        self._map = Memo(partial(Map, dim=dim, rank=rank, reused=not model._varies("F")))
+        drift = partial(discretize, model, form=form, shape=(dim, rank), cache=factor_cache())  # type: ignore[arg-type]
+        self._drift = lru_cache(maxsize=2)(drift)
+
+    def sensor_count(self, time: float) -> int | None:
+        C = self.model._optional_at("C", time, self.dim)
+        return None if C is None else C.size or self.dim
+
+    def sensors(self, time: float, C: Operator | None = None, N: MatrixLike = None) -> Sensors:
+        """The model's sensors, with either matrix replaced."""
+        C = C or self.model._optional_at("C", time, self.dim)
+        if C is None:
+            raise ValueError("the model has no C, so nothing can be observed; give it one")
+        noise = self.model._at("N", time, self.dim) if N is None else self.matrix(N, "N", time)
+        count_sensors(C, noise, self.dim)
+        return self._sensors(C, noise)
+
+    def matrix(self, value: MatrixLike, name: str, time: float) -> Operator:
+        operator = schedule(value, name).at(time)
+        require_fit(operator, name, self.dim)
+        return operator
+
+    def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:
+        """From `time` to the next observation: one step on, or else the time h later."""
+        if self.continuous:
+            return self._drift(time if self.model._varies("AQEB") else 0.0, h)
+        at = partial(self.model._at, time=time, dim=self.dim)
+        motion = self._map(at("F")) if F is None else Map(F, self.dim, self.rank, reused=False)
+        return Jump(motion, self._noise(at("Q")), self.model._optional_at("B", time, self.dim))
+
+    def input_count(self, time: float, name: str) -> int:
+        B = self.model._optional_at("B", time, self.dim)
+        if B is None:
+            raise ValueError(f"{name} is given, but the model has no B for it to act through")
+        return B.shape[1] if B.shape else self.dim
+
+    def control(self, u: Any, time: float, name: str) -> Array | None:
+        return None if u is None else checks.exact_vector(u, name, self.input_count(time, name))

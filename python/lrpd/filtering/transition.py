@@ -1,0 +1,125 @@
+"""The way from one observation to the next, where it is given as x⁺ = F x + B u + w."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .._types import Array, Diag
+from ..covariance.compression import precision_along, replace_by_diagonal
+from ..covariance.factors import Factors
+from ..linalg import small
+from ..linalg.tall import hstack, inner, row_dots, tall
+from ..operators.base import EXACT_PROBING_LIMIT, Operator, probe_blocks
+from ..operators.composite import add, parts_of
+from ..operators.explicit import Dense, Explicit, Scaling, Sparse
+from .conditioning import combine
+from .noise import is_small
+
+
+class Transition(Protocol):
+    def mean(self, x: Array, u: Array | None) -> Array:
+        """F x + B u"""
+
+    def covariance(self, P: Factors) -> Factors:
+        """F P Fᵀ + Q"""
+
+    def pull_back(self, pull: Array) -> Array:
+        """Fᵀ pull"""
+
+    def information(self, later: Factors) -> Factors:
+        """Fᵀ (later⁻¹ + Q)⁻¹ F"""
+
+
+class Map:
+    """A matrix F that acts on covariances."""
+
+    def __init__(self, F: Operator, dim: int, rank: int, *, reused: bool) -> None:
+        """The entries of an operator are worth reading off only if it is `reused`."""
+        explicit, self._factored, other = parts_of(F)
+        self._main: Operator = add(explicit, *other)
+        if other and (is_small(dim, rank) or (reused and dim <= EXACT_PROBING_LIMIT)):
+            self._main = _thinned(self._main.to_dense(dim))
+            F = add(self._main, *self._factored)
+        self.F, self._dim, self._rank, self._reused = F, dim, rank, reused
+
+    @cached_property
+    def T(self) -> Map:
+        return Map(self.F.T, self._dim, self._rank, reused=self._reused)
+
+    def push(self, P: Factors, extra: Diag = 0.0) -> Factors:
+        """F P Fᵀ + diag(extra). The marginal variances are exact where F has known entries."""
+        L, K, D = P
+        X = self._main
+        if small.is_zero(D):
+            return Factors(self.F.apply(L).stored(), K, extra)
+        if self._factored:
+            return self._push_by_parts(P, extra)
+        moved = X.apply(L).stored()
+        if isinstance(X, Scaling):
+            return Factors(moved, K, X.diagonal * X.diagonal * D + extra)
+        if is_small(self._dim, self._rank):
+            root = X.apply(tall(np.eye(self._dim)).scaled(D**0.5)).array()
+            rest = Factors.of_dense(root @ root.T)
+            return Factors(moved, K, extra).plus(rest)
+        # Along F L, the precision of F D Fᵀ is that of D along L.
+        return replace_by_diagonal(moved, K, precision_along(L, D), self._spread(D), extra)
+
+    def _push_by_parts(self, P: Factors, extra: Diag) -> Factors:
+        """With F = X + Y Zᵀ: X P Xᵀ, and an exact term on the columns of Y and X P Z."""
+        Y = hstack(term.weighted_left for term in self._factored)
+        Z = hstack(term.right for term in self._factored)
+        PZ = P.apply(Z).stored()
+        eye = np.eye(Z.cols)
+        core = np.block([[small.symmetrize(inner(Z, PZ)), eye], [eye, 0.0 * eye]])
+        exact = Factors(hstack([Y, self._main.apply(PZ)]).stored(), core, 0.0)
+        if isinstance(self._main, Scaling) or is_small(self._dim, self._rank):
+            return Map(self._main, self._dim, self._rank, reused=False).push(P, extra).plus(exact)
+        moved = self.F.apply(P.L).stored()
+        spread = self._probe(self.F, P.D)
+        return replace_by_diagonal(moved, P.K, precision_along(P.L, P.D), spread, extra)
+
+    @cached_property
+    def _squares(self) -> Operator | None:
+        X = self._main
+        if isinstance(X, Sparse):
+            return X.with_values(X.matrix.data**2)
+        return Dense(X.entries(self._dim) ** 2) if isinstance(X, Explicit) else None
+
+    def _spread(self, D: Diag) -> Array:
+        """diag(F D Fᵀ)"""
+        if self._squares is None:
+            return self._probe(self._main, D)
+        return self._squares.apply(tall(small.entries_of(D, self._dim))).new_array()[:, 0]
+
+    def _probe(self, F: Operator, D: Diag) -> Array:
+        images = (F.apply(Z.scaled(D**0.5)).stored() for Z in probe_blocks(self._dim, limit=256))
+        return sum((row_dots(image, image) for image in images), np.zeros(self._dim))
+
+
+class Jump:
+    """x⁺ = F x + B u + w, where w has the covariance Q."""
+
+    def __init__(self, F: Map, Q: Factors, B: Operator | None) -> None:
+        self._F, self._Q, self._B = F, Q, B
+
+    def mean(self, x: Array, u: Array | None) -> Array:
+        moved = self._F.F.apply(tall(x))
+        if u is not None and self._B is not None:
+            moved += self._B.apply(tall(u))
+        return moved.new_array()[:, 0]
+
+    def covariance(self, P: Factors) -> Factors:
+        return self._F.push(P, self._Q.D).plus(self._Q._replace(D=0.0))
+
+    def pull_back(self, pull: Array) -> Array:
+        return self._F.T.F.apply(tall(pull)).new_array()[:, 0]
+
+    def information(self, later: Factors) -> Factors:
+        return self._F.T.push(combine(later, self._Q))
+
+
+def _thinned(matrix: Array) -> Explicit:
+    return Sparse.of(matrix) if np.count_nonzero(matrix) < matrix.size // 8 else Dense(matrix)

@@ -1,0 +1,68 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import lrpd
+from cases import covariance, every_form, invertible_forms, spd
+from reference import assert_close, dense
+
+
+def dense_bucy(mean, P, ys, times, A, Q, C, N, pushes):
+    d, loglik = len(mean), 0.0
+    means, variances = [mean], [np.diag(P)]
+    for y, push, span in zip(ys, pushes, pairwise(times), strict=False):
+        seen = ~np.isnan(y)
+        weighed = np.linalg.solve(N[np.ix_(seen, seen)], C[seen])
+
+        def rate(t, z, y=y[seen], H=C[seen], weighed=weighed, push=push):
+            m, P = z[:d], z[d:-1].reshape(d, d)
+            dP = A(t) @ P + P @ A(t).T + Q - P @ H.T @ weighed @ P
+            dm = A(t) @ m + push + P @ weighed.T @ (y - H @ m)
+            return np.r_[dm, dP.ravel(), (y - H @ m / 2) @ weighed @ m]
+
+        z = solve_ivp(rate, span, np.r_[mean, P.ravel(), loglik], rtol=1e-9, atol=1e-11).y[:, -1]
+        mean, P, loglik = z[:d], z[d:-1].reshape(d, d), z[-1]
+        means.append(mean)
+        variances.append(np.diag(P))
+    return np.array(means), np.array(variances), loglik
+
+
+def assert_follows(estimates, truth, tolerance):
+    assert_close(estimates.means, truth[0], tolerance)
+    assert_close(estimates.variances, truth[1], tolerance)
+    assert_close(estimates.loglik, truth[2], 10 * tolerance)
+
+
+@every_form
+@pytest.mark.parametrize("varies", [False, True])
+def test_full_rank_with_gaps_and_controls(rng, form, varies):
+    A0, Q, N = rng.standard_normal((5, 5)), spd(rng, 5), spd(rng, 3)
+    C, B = rng.standard_normal((3, 5)), rng.standard_normal((5, 2))
+    times, ys, us = [0, 0.1, 0.6, 0.6, 1, 2], rng.standard_normal((5, 3)), rng.random((5, 2))
+    ys[1, 0], ys[3] = np.nan, np.nan
+    A, P = (lambda t: A0 * np.cos(t * varies)), covariance(form, rng, 5, 5)
+    model = lrpd.ContinuousModel(A if varies else A0, Q, C, N, B=B)
+    estimates = lrpd.kalman_bucy(model, lrpd.Gaussian(1.0, P), ys, times, us=us)
+    truth = dense_bucy(np.ones(5), dense(P), ys, times, A, Q, C, N, us @ B.T)
+    assert_follows(estimates, truth, 3e-4)
+
+
+@invertible_forms
+@pytest.mark.parametrize("scale", [1.0, 1e4])
+def test_few_sensors_fit_into_the_rank(rng, form, scale):
+    C, ys, eye = rng.standard_normal((2, 30)), rng.standard_normal((4, 2)), np.eye(30)
+    prior = lrpd.Gaussian(1.0, form.identity(30, 2, scale, rng=0))
+    estimates = lrpd.kalman_bucy(lrpd.ContinuousModel(-0.2, 1.0, C), prior, ys, range(4))
+    matrices = lambda t: -0.2 * eye, eye, C, np.eye(2)
+    truth = dense_bucy(np.ones(30), scale * eye, ys, range(4), *matrices, np.zeros((4, 30)))
+    assert_follows(estimates, truth, 3e-4)
+
+
+def test_a_stiff_drift_takes_few_steps(rng):
+    model, x = lrpd.problems.heat(300), rng.standard_normal(300)
+    prior = lrpd.Gaussian(x, lrpd.PPCA.identity(300, 5, rng=0))
+    estimates = lrpd.kalman_bucy(model, prior, [None], [0, 1])
+    values, vectors = np.linalg.eigh(model.A.toarray())
+    assert_close(estimates.means[1], vectors @ (np.exp(values) * (x @ vectors)), 1e-4)

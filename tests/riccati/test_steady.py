@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+
+import lrpd
+import reference
+from cases import build, covariance, every_form, invertible_forms, sparse, spd
+from reference import assert_close, dense, relative_error
+
+EYE = np.eye(40)
+
+
+@every_form
+def test_a_stiff_unstable_model_at_full_rank(rng, form):
+    basis = rng.standard_normal((12, 12))
+    A = basis @ np.diag(np.r_[0.3, -np.logspace(-1, 3, 11)]) @ np.linalg.inv(basis)
+    C, G = rng.standard_normal((2, 12)), rng.standard_normal((12, 3))
+    P = lrpd.steady_state(lrpd.ContinuousModel(A, lrpd.Gram(G), C), covariance(form, rng, 12, 12))
+    assert_close(dense(P), scipy.linalg.solve_continuous_are(A.T, C.T, G @ G.T, np.eye(2)), 1e-7)
+
+
+@invertible_forms
+def test_heat_is_as_near_as_its_rank_allows(form):
+    model = lrpd.problems.heat(40)
+    truth = scipy.linalg.solve_continuous_are(
+        model.A.toarray(), model.C.T.toarray(), EYE, np.eye(3) / 10
+    )
+    best = relative_error(dense(lrpd.PPCA.approximate(truth, 5)), truth)
+    final = lrpd.steady_state(model, form.identity(40, 5, rng=0))
+    assert relative_error(dense(final), truth) < 1.1 * best
+
+
+@invertible_forms
+@pytest.mark.parametrize(
+    ("model", "limit"),
+    [
+        (lrpd.problems.brownian(noise=2.0, sensor_noise=3.0), np.full(40, 6**0.5)),
+        (lrpd.ContinuousModel(np.r_[-1e-6, -np.ones(39)], 1.0), np.r_[5e5, np.full(39, 0.5)]),
+        (lrpd.ContinuousModel(1.0, C=1.0), np.full(40, 2.0)),
+        (lrpd.ContinuousModel(), np.ones(40)),
+        (lrpd.ContinuousModel(-1.0), np.zeros(40)),
+        (lrpd.ContinuousModel(C=1.0), np.zeros(40)),
+    ],
+)
+def test_limits_in_closed_form(form, model, limit):
+    final = lrpd.steady_state(model, form.identity(40, 3, rng=0))
+    assert_close(dense(final), np.diag(limit), 1e-8, max(limit.max(), 1))
+
+
+@invertible_forms
+@pytest.mark.parametrize(
+    "model",
+    [
+        lrpd.ContinuousModel(Q=1.0),
+        lrpd.ContinuousModel(0.1, 1.0, EYE[:3]),
+        lrpd.ContinuousModel(0.0, 1.0, EYE[1:]),
+        lrpd.ContinuousModel(np.r_[0.1, -np.ones(39)], 1.0, EYE[1:4]),
+    ],
+)
+def test_no_limit_is_an_error(form, model):
+    with pytest.raises(lrpd.IntegrationError, match=r"no steady state.*observed by C"):
+        lrpd.steady_state(model, form.identity(40, 3, rng=0))
+
+
+def test_an_oscillation_is_no_limit():
+    with pytest.raises(lrpd.IntegrationError, match="keeps changing"):
+        lrpd.steady_state(lrpd.ContinuousModel([[0, 1], [-1, 0]]), lrpd.LowRank(np.eye(2), [1, 3]))
+
+
+def plant(rng):
+    A, B = sparse(rng, 8, 8), rng.standard_normal((8, 2))
+    return A, B, spd(rng, 8), spd(rng, 2), sparse(rng, 8, 8) + 6 * sp.eye(8)
+
+
+@every_form
+def test_the_regulator_for_an_infinite_horizon(rng, form):
+    A, B, Q, R, E = plant(rng)
+    regulator = lrpd.lqr(A, B, Q, R, build(form, np.eye(8), np.eye(8), np.zeros(8)), E=E)
+    X = scipy.linalg.solve_continuous_are(A.toarray(), B, Q, R, e=E.toarray())
+    K, x = np.linalg.solve(R, B.T @ X @ E), rng.standard_normal(8)
+    assert_close(dense(regulator.costs[0]), X, 1e-7)
+    assert_close(regulator.gain(), K, 1e-7)
+    assert_close(regulator.control(x), -K @ x, 1e-7)
+
+
+def test_the_regulator_for_a_finite_horizon_with_a_varying_plant(rng):
+    A, B, Q, R, _ = plant(rng)
+    last, S = covariance(lrpd.PPCA, rng, 8, 8), B @ np.linalg.solve(R, B.T)
+    regulator = lrpd.lqr(lambda t: t * A, B, Q, R, last, times=[0, 0.5, 2], rtol=1e-6)
+    gains = []
+    for t, X in zip(regulator.times, regulator.costs, strict=True):
+        truth = dense(last)
+        if t < 2:
+            matrices = (lambda s: (2 - s) * A.T.toarray()), (lambda s: Q), (lambda s: S)
+            truth = reference.varying_riccati(truth, *matrices, 2 - t)
+        gains.append(np.linalg.solve(R, B.T @ truth))
+        assert_close(dense(X), truth, 3e-5)
+        assert_close(regulator.gain(t), gains[-1], 3e-5)
+    assert_close(regulator.gain(0.1), 0.8 * gains[0] + 0.2 * gains[1], 3e-5)
+
+
+def test_a_square_gain_is_applied_but_not_formed():
+    regulator = lrpd.lqr(0.0, 1.0, 4.0, 1.0, lrpd.PPCA.identity(20_000, 1, rng=0))
+    assert_close(regulator.control(np.ones(20_000)), np.full(20_000, -2.0), 1e-8)
+    with pytest.raises(ValueError, match="use control"):
+        regulator.gain()
+
+
+def test_faults_of_a_plant_are_named_in_its_own_terms():
+    X = lrpd.PPCA.identity(3, 3)
+    with pytest.raises(lrpd.IntegrationError, match="reachable through B"):
+        lrpd.lqr(1.0, [1, 0, 0], 1.0, 1.0, X)
+    with pytest.raises(np.linalg.LinAlgError, match="R is singular"):
+        lrpd.lqr(1.0, 1.0, 1.0, 0.0, X)
