@@ -13,7 +13,6 @@ from cases import (
     invertible_forms,
     kinds,
     opaque,
-    orthonormal,
     sensor_matrices,
     sparse,
     spd,
@@ -205,6 +204,7 @@ def test_a_large_stiff_continuous_model_is_integrated(rng, varies):
     G, us = np.sin(np.outer(np.arange(80), [0.04, 0.1])), rng.standard_normal((5, 1))
     model = lrpd.ContinuousModel((lambda t: A) if varies else A, lrpd.Gram(G), C, 0.1, B=B)
     F, noise, push = sampled(A.toarray(), G @ G.T, B, us)
-    prior = lrpd.Gaussian(rng.standard_normal(80), lrpd.LowRank(orthonormal(rng, 80, 10), 1.0))
+    waves = np.sin(np.pi / 81 * np.outer(np.arange(1, 81), np.arange(1, 11))) / 6
+    prior = lrpd.Gaussian(rng.standard_normal(80), lrpd.LowRank.from_factor(waves))
     matrices = F, noise, C, 0.1 * np.eye(3), push
     check(model, prior, gappy(rng, 5, 3), matrices, 5e-3, times=TIMES, us=us)

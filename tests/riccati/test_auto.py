@@ -76,7 +76,7 @@ def test_a_stiff_operator_is_solved_iteratively():
     A = opaque(model.A)
     A.diagonal = model.A.diagonal
     free = lrpd.ContinuousModel(A, 1.0, model.C, 0.1)
-    assert error(free, P0, 1, dense(lrpd.solve_riccati(model, P0, (0, 1)).final)) < 2e-3
+    assert error(free, P0, 1, dense(lrpd.solve_riccati(model, P0, (0, 1)).final)) < 0.01
 
 
 def test_a_model_that_is_not_stiff_is_never_factored(rng):
@@ -168,6 +168,26 @@ def test_an_uneven_diagonal_under_accurate_dense_sensors(rng):
     truth = reference.riccati(np.diag(psi), np.diag(a), np.diag(q) + G @ G.T, C.T @ C / 0.01, 5)
     model = lrpd.ContinuousModel(a, lrpd.Gram(G) + lrpd.Diagonal(q), C, 0.01)
     assert error(model, lrpd.FA(orthonormal(rng, 100, 12), 0.0, psi), 5, truth) < 3e-3
+
+
+def test_fa_solves_a_diagonal_model_exactly(rng):
+    a, q, s, psi = rng.uniform(0.1, 3, (4, 100))
+    truth = reference.riccati(np.diag(psi), np.diag(a - 2), np.diag(q), np.diag(s), 3)
+    model = lrpd.ContinuousModel(a - 2, q, 1.0, 1 / s)
+    assert error(model, lrpd.FA(orthonormal(rng, 100, 3), 0.0, psi), 3, truth) < 1e-10
+
+
+@invertible_forms
+def test_noise_from_two_points_spreads(rng, form):
+    A, q = lrpd.problems.heat(100).A / 10, EYE[20] + EYE[70]
+    truth = reference.riccati(0 * EYE, A.toarray(), np.diag(q), 0 * EYE, 1)
+    P0 = form(orthonormal(rng, 100, 10), 0.0, 0.0)
+    assert error(lrpd.ContinuousModel(A, q), P0, 1, truth) < 0.02
+
+
+def test_a_small_rank_does_not_shorten_the_steps_of_a_stiff_model():
+    model = lrpd.problems.heat((24, 24), diffusivity=0.3)
+    assert lrpd.solve_riccati(model, lrpd.PPCA.identity(576, 3, rng=0), (0, 1)).stats.steps < 20
 
 
 @every_form

@@ -179,6 +179,11 @@ class FA(Covariance):
             if small.norm(psi - previous) <= 0.05 * small.norm(values[rank:]) + 1e-14 * psi.max():
                 break
         kept = cls._assemble((V @ vectors[:, :rank]).new_array(), np.diag(values[:rank]), psi)
+        repair = kept.R - np.diag(values[:rank])
+        if repair.any() and rank < V.rows:  # a negative part that psi could not carry is cut too
+            rest = rest - vectors[:, :rank] @ repair @ vectors[:, :rank].T
+            psi = np.maximum(Factors(V, rest, D).diagonal(), 0.0)
+            kept = cls._assemble(kept.U, kept.R, psi)
         return Cut(kept, Factors(V, rest, D - psi), values, vectors)
 
     @classmethod

@@ -29,6 +29,15 @@ def lowest_eigenvalue(matrix: Array) -> float:
     return float(eigh(matrix)[0][0])
 
 
+def is_clearly_definite(matrix: Array) -> bool:
+    """A test that is much cheaper than the eigenvalues."""
+    try:
+        np.linalg.cholesky(plus_identity(matrix, -1e-12 * matrix.diagonal().max()))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def symmetrize(matrix: Array) -> Array:
     return 0.5 * (matrix + matrix.T)
 

@@ -46,6 +46,13 @@ class Equation:
         return 2.0 * largest_gain(add(self.A, Scaling(-centre)), self.A.size)
 
     @cached_property
+    def sensitivity(self) -> float:
+        """About the largest eigenvalue of S."""
+        if isinstance(self.S, Scaling):
+            return float(np.max(self.S.diagonal))
+        return largest_gain(self.S, self.S.size)
+
+    @cached_property
     def adjoint(self) -> Equation:
         """The equation that information follows backwards in time, when nothing is observed."""
         A, E = self.pencil

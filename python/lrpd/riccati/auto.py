@@ -127,13 +127,13 @@ class Auto:
     def _advance(
         self, form: type[Covariance], P: Factors, rates: Rates, t: float, h: float, stage: int
     ) -> tuple[Factors, Rates]:
-        """The first stage takes its units from the start, as its basis does, unless D is growing
-        from nothing. The second takes them from the middle, so the estimate sees their effect."""
+        """The first stage takes its units from the start, as its basis does, unless D changes
+        fast. The second takes them from the middle, so the estimate sees their effect."""
         for where, share in self._rules[stage]:
             typical = P.D
             if not isinstance(P.D, float):
                 middle = rates.advance(P.D, 0.5 * share * h)
-                typical = middle if stage else np.maximum(P.D, 0.5 * middle)
+                typical = middle if stage else np.clip(P.D, 0.5 * middle, 2.0 * middle)
             P, rates = galerkin.advance(form, P, self._equation(t + where * h), share * h, typical)
         return P, rates
 

@@ -2,18 +2,19 @@
 
 Where D is a multiple of I, X = K + D obeys a small Riccati equation with the coefficients VᵀA V,
 VᵀQ V and VᵀS V, and D obeys a scalar one with what those leave of A, Q and S. Both keep their
-solutions semi-definite at any step. Any other D is first made the identity by a change of units,
-which is frozen during the step.
+solutions semi-definite at any step. Any other D is first brought near the identity by a change of
+units, which is frozen during the step.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array, Diag
 from ..covariance.base import Covariance
 from ..covariance.factors import Factors, compressed
-from ..covariance.whitening import share_along
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.tall import Sweep, Tall, inner, tall
@@ -23,9 +24,11 @@ from ..operators.composite import add, summands
 from ..operators.explicit import Scaling
 from .exact import Rates, advance_matrix
 
-# Variances far below those of the low-rank part are mostly its rounding error, and would make
-# absurd units.
-_LEAST_UNIT = 1e-3
+
+class Terms(NamedTuple):
+    A: Operator
+    Q: Operator
+    S: Operator
 
 
 def advance(
@@ -35,90 +38,118 @@ def advance(
 
     `typical` is a guess at the diagonal during the step.
     """
-    V, K, D = P
-    if V.cols == V.rows:
-        along = compressed(D, V)
-        X = advance_matrix(K + along, *_restricted(equation, V, 1.0), h)
-        return Factors(V, X - along, D), Rates()
-    if isinstance(typical, float):
-        coefficients = _restricted(equation, V, 1.0)
-        rates = Rates()
-        if form._has_diagonal:
-            operators = equation.A, equation.Q, equation.S
-            a, q, s = (
-                _mean_outside(*pair, V) for pair in zip(operators, coefficients, strict=True)
-            )
-            rates = Rates(a, max(q, 0.0), max(s, 0.0))
-        end = float(rates.advance(D, h))
-        X = advance_matrix(small.plus_identity(K, float(D)), *coefficients, h)
-        return Factors(V, small.plus_identity(X, -end), end), rates
+    V, _, D = P
+    if V.cols < V.rows and not isinstance(typical, float):
+        return _advance_uneven(P, equation, h, typical)
+    terms = Terms(equation.A, equation.Q, equation.S)
+    coefficients, rates = _restricted(terms, V, 1.0), Rates()
+    if form._has_diagonal and V.cols < V.rows:
+        a, q, s = (_mean_outside(*pair, V) for pair in zip(terms, coefficients, strict=True))
+        rates = Rates(a, max(q, 0.0), max(s, 0.0))
+    last = rates.advance(D, h)
+    X = advance_matrix(P.section(), *coefficients, h)
+    return Factors(V, X - compressed(last, V), last), rates
 
-    units = units_for(K, typical)
+
+def units_for(K: Array, D: Array, equation: Equation) -> Array:
+    """Positive units of variance for the coordinates.
+
+    Accurate sensors need units in which D is the identity. An A that couples the coordinates needs
+    even ones, or it would be far from normal. The faster of the two has its way. Variances far
+    below those of the low-rank part are mostly its rounding error.
+    """
+    mean = float(D.mean())
+    if not isinstance(equation.A, Scaling) and equation.spread:
+        contrast = 1.0 + mean * equation.sensitivity / equation.spread
+        D = np.clip(D, mean / contrast, mean * contrast)
+    floor = 1e-3 * small.norm(K) / len(D) ** 0.5 + 1e-12 * mean
+    return np.maximum(D, floor) if floor > 1e-250 else np.ones(len(D))
+
+
+def _advance_uneven(
+    P: Factors, equation: Equation, h: float, typical: Array
+) -> tuple[Factors, Rates]:
+    V, K, D = P
+    terms = Terms(equation.A, equation.Q, equation.S)
+    units = units_for(K, typical, equation)
     while True:
         basis, T = qr(V.scaled(units**-0.5))
-        W = tall(basis)
-        coefficients = _restricted(equation, W, units)
-        if np.ptp(units) == 0.0 or not _is_spurious(coefficients[0], equation.A, V, h):
+        W, rest = tall(basis), None
+        if (short := typical / units - 1.0).any():
+            rest = (W.scaled(short) - W @ compressed(short, W)).stored()
+        coefficients = _restricted(terms, W, units, rest)
+        if np.ptp(units) == 0.0 or not _is_spurious(coefficients[0], terms.A, V, h):
             break
         units = np.maximum(units, 10.0 * units.min())
+
     root, inverse = np.sqrt(units), units**-0.5
     rates = Rates(
-        _diagonal_outside(equation.A, W, inverse, root),
-        small.positive_part(_diagonal_outside(equation.Q, W, inverse, inverse)),
-        small.positive_part(_diagonal_outside(equation.S, W, root, root)),
+        _diagonal_outside(terms.A, W, inverse, root),
+        small.positive_part(_diagonal_outside(terms.Q, W, inverse, inverse)),
+        small.positive_part(_diagonal_outside(terms.S, W, root, root)),
     )
     last = rates.advance(D, h)
-    core = small.symmetrize(T @ K @ T.T)
-    before = share_along(W, D / units, small.norm(core))[0]
-    X = advance_matrix(core + before, *coefficients, h)
-    after = share_along(W, last / units, small.norm(X))[0]
+    before, after = compressed(D / units, W), compressed(last / units, W)
+    X = advance_matrix(small.symmetrize(T @ K @ T.T) + before, *coefficients, h)
     # Freezing the units costs accuracy. The same step for the diagonal alone, whose answer is
     # known, shows how much; with that taken off, a diagonal model is solved exactly.
-    alone = (compressed(rate, W) for rate in (rates.a, rates.q / units, rates.s * units))
+    alone = _restricted(Terms(*map(Scaling, rates)), W, units, rest)
     core = _corrected(X, advance_matrix(before, *alone, h), after) - after
     back = np.linalg.inv(T)
     return Factors(V, small.symmetrize(back @ core @ back.T), last), rates
 
 
-def _corrected(X: Array, rough: Array, exact: Array) -> Array:
-    """X + exact − rough, except where X is so far below `rough` that this would swamp it."""
-    values, vectors = small.eigh(rough)
-    values = np.maximum(values, 1e-12 * max(values[-1], 1e-3))
-    root, inverse_root = vectors * np.sqrt(values), vectors / np.sqrt(values)
-    ratios, axes = small.eigh(inverse_root.T @ X @ inverse_root)
-    damping = (root @ axes * np.clip(ratios, 0.0, 1.0)) @ (inverse_root @ axes).T
-    return X + small.symmetrize(damping @ (exact - rough) @ damping.T)
+def _restricted(
+    terms: Terms, W: Tall, units: Diag, rest: Tall | None = None
+) -> tuple[Array, Array, Array]:
+    """The small equation on the orthonormal W, where each variance is counted in its `units`.
 
-
-def units_for(K: Array, D: Array) -> Array:
-    """Positive units of variance in which D is the identity wherever it matters."""
-    floor = _LEAST_UNIT * small.norm(K) / len(D) ** 0.5 + 1e-12 * float(D.max())
-    return np.maximum(D, floor) if floor > 1e-250 else np.ones(len(D))
-
-
-def _restricted(equation: Equation, W: Tall, units: Diag) -> tuple[Array, Array, Array]:
-    """A, Q and S on the orthonormal W, where each variance is counted in its `units`."""
+    `rest` is the part of P W outside W, if the diagonal is not the identity in those units.
+    """
+    A, Q, S = terms
     root = units**0.5
     trial, test = W.scaled(root), W.scaled(1.0 / root)
     even = isinstance(units, float)
     with Sweep(W.rows) as sweep:
 
-        def section(left: Tall, H: Operator, right: Tall, symmetric: bool) -> Array:
-            if vanishes(H) or (H.shape is None and (even or left is not right)):
+        def section(left: Tall, H: Operator, right: Tall, symmetric: bool = False) -> Array:
+            if vanishes(H):
+                return np.zeros((W.cols, W.cols))
+            if H.shape is None and right is not outside and (even or left is not right):
                 return H.diagonal * np.eye(W.cols)
             return sweep.inner(left, H.apply(right), symmetric=symmetric)
 
-        a = section(test, equation.A, trial, False)
-        q = section(test, equation.Q, test, True)
-        s = section(trial, equation.S, trial, True)
-    return a, _without_noise(q), _without_noise(s)
+        outside = rest and rest.scaled(root)
+        a, q, s = (
+            section(test, A, trial),
+            section(test, Q, test, True),
+            section(trial, S, trial, True),
+        )
+        if outside:
+            pushed, cross = section(test, A, outside), section(trial, S, outside)
+            seen = section(outside, S, outside, True)
+    q, s = _without_noise(q), _without_noise(s)
+    return (a - cross.T, q + pushed + pushed.T - seen, s) if outside else (a, q, s)
 
 
 def _without_noise(matrix: Array) -> Array:
     """Rounding would otherwise seem to observe, or to disturb, every direction a little."""
+    if small.is_clearly_definite(matrix) or not matrix.any():
+        return matrix
     values, vectors = small.eigh(matrix)
     noise = values < 8 * small.EPS * len(values) ** 0.5 * values[-1]
-    return small.from_spectrum(np.where(noise, 0.0, values), vectors) if noise.any() else matrix
+    return small.from_spectrum(np.where(noise, 0.0, values), vectors)
+
+
+def _corrected(X: Array, rough: Array, exact: Array) -> Array:
+    """X + exact − rough, except where X is so far below `rough` that this would swamp it."""
+    values, vectors = small.eigh(rough)
+    floor = 1e-12 * max(values[-1], 1e-3)
+    lift = np.maximum(floor - values, 0.0)
+    root, inverse_root = vectors * np.sqrt(values + lift), vectors / np.sqrt(values + lift)
+    ratios, axes = small.eigh(inverse_root.T @ X @ inverse_root + np.diag(lift / floor))
+    damping = (root @ axes * np.clip(ratios, 0.0, 1.0)) @ (inverse_root @ axes).T
+    return X + small.symmetrize(damping @ (exact - rough) @ damping.T)
 
 
 def _mean_outside(H: Operator, core: Array, V: Tall) -> float:
