@@ -3,16 +3,29 @@ project(lrpd LANGUAGES CXX)
 
 option(LRPD_OPENMP "Run the kernels on several threads" ON)
 option(LRPD_WERROR "Treat compiler warnings as errors" OFF)
-option(LRPD_EMULATE_AVX512 "Give the AVX2 module the AVX-512 tile shapes, for tests" OFF)
+option(LRPD_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+option(LRPD_AVX2 "On x86-64, also build the AVX2 kernels" ON)
+option(LRPD_AVX512 "On x86-64, also build the AVX-512 kernels" ON)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+if(CMAKE_CXX_COMPILER_ID STREQUAL "MSVC")
+  message(FATAL_ERROR "The kernels use GCC's vector extensions, which MSVC lacks. Install "
+                      "Visual Studio's Clang tools and set CMAKE_GENERATOR_TOOLSET=ClangCL.")
+endif()
 
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
+find_package(Threads REQUIRED)
 if(LRPD_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
+  if(NOT OpenMP_CXX_FOUND)
+    message(WARNING "This compiler has no OpenMP, so the kernels will run on one thread.")
+  endif()
 endif()
 
 # Eigen comes from the build requirement alone: a plain find_package would prefer a system copy.
@@ -26,13 +39,37 @@ if(NOT EXISTS "${eigen_headers}/Eigen/Core")
   message(FATAL_ERROR "cmeel-eigen has no Eigen headers in ${eigen_headers}")
 endif()
 
+add_library(settings INTERFACE)
+target_include_directories(settings INTERFACE cpp)
+target_include_directories(settings SYSTEM INTERFACE "${eigen_headers}")
+# Eigen works on small matrices only, and its AVX-512 intrinsics draw false warnings from GCC 12.
+target_compile_definitions(settings INTERFACE EIGEN_MPL2_ONLY EIGEN_DONT_PARALLELIZE
+                                              EIGEN_DONT_VECTORIZE)
+if(MSVC) # clang-cl, which takes -Wall for -Weverything
+  target_compile_options(settings INTERFACE /W4 /clang:-ffp-contract=fast)
+else()
+  target_compile_options(settings INTERFACE -Wall -Wextra -ffp-contract=fast)
+endif()
+if(LRPD_WERROR)
+  target_compile_options(settings INTERFACE -Werror)
+endif()
+if(LRPD_SANITIZE)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_compile_options(settings INTERFACE ${sanitizers} -Og -g1 -fno-omit-frame-pointer)
+  target_compile_definitions(settings INTERFACE _GLIBCXX_ASSERTIONS)
+  target_link_options(settings INTERFACE ${sanitizers})
+endif()
+target_link_libraries(settings INTERFACE Threads::Threads)
+if(LRPD_OPENMP AND OpenMP_CXX_FOUND)
+  target_link_libraries(settings INTERFACE OpenMP::OpenMP_CXX)
+endif()
+
 # One module for each instruction set. In a single shared object the copies of Eigen's templates
 # would share weak symbols, and link order would decide which instructions every path runs.
 function(add_kernels name)
-  set(target _${name})
-  pybind11_add_module(
-    ${target} NO_EXTRAS
-    cpp/bindings/module.cpp
+  # Built without Python's headers, so that a compiler cache serves every Python version.
+  add_library(
+    core_${name} OBJECT
     cpp/lrpd/panel.cpp
     cpp/lrpd/projection.cpp
     cpp/lrpd/qr.cpp
@@ -42,25 +79,23 @@ function(add_kernels name)
     cpp/lrpd/threads.cpp
     cpp/lrpd/tiles/product.cpp
     cpp/lrpd/woodbury.cpp)
-  target_include_directories(${target} PRIVATE cpp)
-  target_include_directories(${target} SYSTEM PRIVATE "${eigen_headers}")
-  # Eigen works on small matrices only, and its AVX-512 intrinsics draw false warnings from GCC 12.
-  target_compile_definitions(${target} PRIVATE LRPD_MODULE=${target} EIGEN_MPL2_ONLY
-                                               EIGEN_DONT_PARALLELIZE EIGEN_DONT_VECTORIZE)
-  target_compile_options(${target} PRIVATE -Wall -Wextra -ffp-contract=fast ${ARGN}
-                                           $<$<BOOL:${LRPD_WERROR}>:-Werror>)
-  if(OpenMP_CXX_FOUND AND LRPD_OPENMP)
-    target_link_libraries(${target} PRIVATE OpenMP::OpenMP_CXX)
-  endif()
-  install(TARGETS ${target} DESTINATION lrpd/_kernels)
+  target_compile_options(core_${name} PUBLIC ${ARGN})
+  target_link_libraries(core_${name} PUBLIC settings)
+
+  pybind11_add_module(_${name} NO_EXTRAS cpp/bindings/module.cpp)
+  target_compile_definitions(_${name} PRIVATE LRPD_MODULE=_${name})
+  target_link_libraries(_${name} PRIVATE core_${name})
+  install(TARGETS _${name} DESTINATION lrpd/_kernels)
 endfunction()
 
 add_kernels(baseline)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
+
+# The compiler is asked, since CMAKE_SYSTEM_PROCESSOR names the host in a macOS cross-build.
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" targets_x86_64)
+if(targets_x86_64 AND LRPD_AVX2)
   add_kernels(avx2 -mavx2 -mfma)
+endif()
+if(targets_x86_64 AND LRPD_AVX512)
   add_kernels(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
-  if(LRPD_EMULATE_AVX512)
-    target_compile_definitions(_avx2 PRIVATE LRPD_EMULATE_AVX512)
-    target_compile_options(_avx2 PRIVATE -Wno-psabi)
-  endif()
 endif()

@@ -6,6 +6,10 @@
 #include <Eigen/Core>
 #include <string>
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 #include "lrpd/threads.hpp"
 #include "lrpd/tiles/simd.hpp"
 
@@ -29,12 +33,19 @@ inline py::list supported_instruction_sets() {
   py::list names;
   names.append("baseline");
 #if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    names.append("avx2");
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl")) {
-      names.append("avx512");
-    }
+  // Not __builtin_cpu_supports, which needs a support library that clang-cl does not link.
+  const auto has = [](unsigned flags, unsigned wanted) { return (flags & wanted) == wanted; };
+  unsigned a, b, c, d;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return names;
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return names;
+  // The operating system must also preserve the wide registers.
+  constexpr unsigned kYmmState = 0x06, kZmmState = 0xe6;
+  unsigned preserved;
+  __asm__ volatile("xgetbv" : "=a"(preserved), "=d"(d) : "c"(0));
+  if (!has(b, bit_AVX2) || !has(preserved, kYmmState)) return names;
+  names.append("avx2");
+  if (has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL) && has(preserved, kZmmState)) {
+    names.append("avx512");
   }
 #endif
   return names;

@@ -1,8 +1,7 @@
 // The extension module. It checks shapes and releases the GIL; the arithmetic is in cpp/lrpd.
-#include <chrono>
-
 #include "bindings/arrays.hpp"
 #include "bindings/build_info.hpp"
+#include "bindings/gil.hpp"
 #include "lrpd/projection.hpp"
 #include "lrpd/qr.hpp"
 #include "lrpd/spectrum.hpp"
@@ -44,8 +43,7 @@ bool sweep(Index rows, const py::tuple& requests) {
       plan.inner(x.number, y.number, to_output(field[3], x.cols, y.cols), kind == kSymmetricInner);
     }
   }
-  py::gil_scoped_release unlocked;
-  return plan.run();
+  return without_gil([&] { return plan.run(); });
 }
 
 bool bind_apply(double scale, py::handle diagonal, py::handle weights, py::handle factor,
@@ -58,8 +56,7 @@ bool bind_apply(double scale, py::handle diagonal, py::handle weights, py::handl
               matrix.core.cols == matrix.factor.cols,
           "the factor, the core and x do not fit together");
   const Output result = to_output(out, dim, vectors.cols);
-  py::gil_scoped_release unlocked;
-  return apply(matrix, vectors, result);
+  return without_gil([&] { return apply(matrix, vectors, result); });
 }
 
 bool bind_qr(Index rows, py::handle terms, py::handle q, py::handle t) {
@@ -68,8 +65,7 @@ bool bind_qr(Index rows, py::handle terms, py::handle q, py::handle t) {
   require(cols <= rows, "QR needs at least as many rows as columns");
   double* basis = to_writable(q, rows * cols);
   double* triangle = to_writable(t, cols * cols);
-  py::gil_scoped_release unlocked;
-  return tall_qr(x, basis, triangle);
+  return without_gil([&] { return tall_qr(x, basis, triangle); });
 }
 
 int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle b, double noise,
@@ -79,17 +75,8 @@ int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle b, double
   double* rhs = to_writable(b, basis.rows);
   double* solution = to_writable(x, basis.rows);
   double* small = to_writable(compressed, basis.cols * basis.cols);
-
-  using Clock = std::chrono::steady_clock;
-  auto last_poll = Clock::now();
-  const auto answer_ctrl_c = [&] {
-    if (Clock::now() - last_poll < std::chrono::milliseconds(100)) return;
-    last_poll = Clock::now();
-    py::gil_scoped_acquire locked;
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-  };
-  py::gil_scoped_release unlocked;
-  return solve_diagonal(basis, known_leverages, rhs, noise, solution, small, answer_ctrl_c);
+  return without_gil(
+      [&] { return solve_diagonal(basis, known_leverages, rhs, noise, solution, small); });
 }
 
 void bind_solve_triangles(py::handle lower, py::handle upper, py::handle pivots, py::handle b) {
@@ -98,8 +85,7 @@ void bind_solve_triangles(py::handle lower, py::handle upper, py::handle pivots,
   require(l.rows == shape.rows && u.rows == shape.rows, "the triangles must be square");
   const double* diagonal = to_contiguous<double>(pivots, shape.rows);
   double* values = to_writable(b, shape.rows * shape.cols);
-  py::gil_scoped_release unlocked;
-  solve_triangles(l, u, diagonal, values, shape.cols);
+  without_gil([&] { solve_triangles(l, u, diagonal, values, shape.cols); });
 }
 
 bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vectors) {
@@ -110,8 +96,7 @@ bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vecto
 
 double bind_max_abs(py::handle array) {
   const Panel panel = to_panel(array);
-  py::gil_scoped_release unlocked;
-  return max_abs(panel);
+  return without_gil([&] { return max_abs(panel); });
 }
 
 }  // namespace
@@ -127,6 +112,7 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   module.def("solve_triangles", &bind_solve_triangles);
   module.def("symmetric_eigen", &bind_symmetric_eigen);
   module.def("max_abs", &bind_max_abs);
+  module.def("cap_default_threads", &lrpd::cap_default_threads);
   module.def("build_info", &build_info);
   module.def("supported_instruction_sets", &supported_instruction_sets);
 }

@@ -141,7 +141,7 @@ class Pass {
 }  // namespace
 
 int solve_diagonal(const Panel& u, const double* leverages, double* b, double noise, double* x,
-                   double* compressed, const std::function<void()>& poll) {
+                   double* compressed) {
   const Index dim = u.rows, rank = u.cols;
   Eigen::Map<Small> compressed_solution(compressed, rank, rank);
   compressed_solution.setZero();
@@ -166,7 +166,6 @@ int solve_diagonal(const Panel& u, const double* leverages, double* b, double no
   double length = 0.0;  // ‖direction‖², in the norm of the preconditioner
   int iterations = 0;
   for (; iterations < 200 + 40 * rank && std::sqrt(pass.sums.rz) > goal; ++iterations) {
-    poll();
     const Sums sums = pass.sums;
     const double beta = move.beta;
     compressed_direction = pass.compressed() + beta * compressed_direction;

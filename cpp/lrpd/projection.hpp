@@ -1,8 +1,6 @@
 // The diagonal part of the projection onto the tangent space of the FA form.
 #pragma once
 
-#include <functional>
-
 #include "lrpd/panel.hpp"
 
 namespace lrpd {
@@ -16,10 +14,9 @@ namespace lrpd {
 //   noise       the size of the rounding errors in b, as a 2-norm; they are not fitted
 //   x           d, output
 //   compressed  p × p, row-major output: Uᵀ diag(x) U
-//   poll        called between passes; it may throw to stop the solve
 //
 // Returns the number of iterations.
 int solve_diagonal(const Panel& u, const double* leverages, double* b, double noise, double* x,
-                   double* compressed, const std::function<void()>& poll);
+                   double* compressed);
 
 }  // namespace lrpd

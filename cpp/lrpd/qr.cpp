@@ -1,7 +1,7 @@
 #include "lrpd/qr.hpp"
 
 #include <Eigen/Cholesky>
-#include <Eigen/QR>
+#include <Eigen/Householder>
 #include <cmath>
 #include <limits>
 
@@ -26,16 +26,33 @@ Small store_with_gram(const Tall& x, Index rows, double* q) {
 Small householder(Eigen::Map<Small> q) {
   const double scale = std::max(q.cwiseAbs().maxCoeff(), std::numeric_limits<double>::min());
   Eigen::MatrixXd work = q / scale;
-  const Eigen::HouseholderQR<Eigen::Ref<Eigen::MatrixXd>> qr(work);
-  Small triangle = work.topRows(q.cols()).triangularView<Eigen::Upper>();
-  Eigen::MatrixXd basis = Eigen::MatrixXd::Identity(q.rows(), q.cols());
-  for (Index j = 0; j < q.cols(); ++j) {
+  const Index rows = q.rows(), cols = q.cols();
+  Eigen::VectorXd taus(cols);
+  // Eigen's own QR is one long call. A few columns at a time leaves chances to stop.
+  const auto reflect = [&](Index j, Eigen::MatrixXd& matrix, Index first) {
+    constexpr Index kStrip = 8;
+    double space[kStrip];
+    for (; first < cols; first += kStrip) {
+      stop_if_asked();
+      matrix.block(j, first, rows - j, std::min(kStrip, cols - first))
+          .applyHouseholderOnTheLeft(work.col(j).tail(rows - j - 1), taus[j], space);
+    }
+  };
+  for (Index j = 0; j < cols; ++j) {
+    double diagonal;
+    work.col(j).tail(rows - j).makeHouseholderInPlace(taus[j], diagonal);
+    work(j, j) = diagonal;
+    reflect(j, work, j + 1);
+  }
+  Small triangle = work.topRows(cols).triangularView<Eigen::Upper>();
+  Eigen::MatrixXd basis = Eigen::MatrixXd::Identity(rows, cols);
+  for (Index j = 0; j < cols; ++j) {
     if (triangle(j, j) < 0.0) {
       triangle.row(j) *= -1.0;
       basis(j, j) = -1.0;
     }
   }
-  basis.applyOnTheLeft(qr.householderQ());
+  for (Index j = cols - 1; j >= 0; --j) reflect(j, basis, j);
   q = basis;
   return scale * triangle;
 }

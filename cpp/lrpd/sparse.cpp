@@ -58,6 +58,7 @@ void solve_triangles(const Csr& lower, const Csr& upper, const double* pivots, d
   const Panel x = Panel::of(b, lower.rows, cols);
   Scratch known(1, cols);
   const auto substitute = [&](const Csr& triangle, Index i, double pivot) {
+    if (i % 1024 == 0) stop_if_asked();
     multiply_sparse(triangle, {i, i + 1}, nullptr, x, known.target());
     for (Index j = 0; j < cols; ++j) b[i * cols + j] = (b[i * cols + j] - known(0, j)) / pivot;
   };

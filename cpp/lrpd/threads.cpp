@@ -2,27 +2,95 @@
 
 #ifdef _OPENMP
 #include <omp.h>
-#endif
-#if defined(_OPENMP) && defined(__linux__) && !defined(__clang__)
+#ifndef _WIN32
 #include <pthread.h>
-#define LRPD_LIBGOMP
 #endif
+
+#include <algorithm>
+#include <atomic>
+#include <mutex>
+#include <system_error>
+#include <thread>
+#include <vector>
 
 namespace lrpd {
+namespace {
 
-int max_threads() {
-#ifdef _OPENMP
-  return omp_get_max_threads();
-#else
-  return 1;
-#endif
+// Both count as defaults: a library loaded earlier may have changed the setting for one thread.
+int threads_at_load = 0, processors_at_load = 0;
+std::atomic<int> default_cap{0};
+
+// The runtime keeps one pool for each thread that calls it.
+thread_local int last_team = 1;
+
+// Starts up to `wanted` threads, alive together, and returns how many the system allowed.
+int try_threads(int wanted) {
+  std::vector<std::thread> threads;
+  threads.reserve(wanted);
+  std::mutex gate;
+  try {
+    const std::lock_guard closed(gate);
+    for (int i = 0; i < wanted; ++i) {
+      threads.emplace_back([&gate] { const std::lock_guard passing(gate); });
+    }
+  } catch (const std::system_error&) {  // a refusal is the answer sought
+  } catch (const std::bad_alloc&) {
+  }
+  for (std::thread& thread : threads) thread.join();
+  return static_cast<int>(threads.size());
 }
 
+[[maybe_unused]] void before_fork() {
+#ifndef __clang__
+  // A child would wait for ever on libgomp's idle workers. LLVM's runtime sees to this itself.
+  omp_pause_resource_all(omp_pause_hard);
+#endif
+  last_team = 1;
+}
+
+}  // namespace
+
+int max_threads() {
+  const int setting = omp_get_max_threads(), cap = default_cap;
+  if (cap == 0 || (setting != threads_at_load && setting != processors_at_load)) return setting;
+  return std::min({setting, cap, omp_get_num_procs()});
+}
+
+void cap_default_threads(int cpus) { default_cap = std::max(cpus, 1); }
+
+int team_size(int parts) {
+  if (parts > last_team) {
+    // One to spare leaves the runtime a margin.
+    last_team += std::max(0, try_threads(parts - last_team + 1) - 1);
+  } else if (parts < last_team) {
+    // libgomp ends the threads that a smaller team leaves out, and would have to start them again.
+    last_team = std::clamp(max_threads(), parts, last_team);
+  }
+  return last_team;
+}
+
+bool leads_team() { return omp_get_thread_num() == 0; }
+
 void prepare_threads() {
-#ifdef LRPD_LIBGOMP
-  // A forked child would wait for ever on the parent's idle workers, so dismiss them first.
-  pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
+  threads_at_load = omp_get_max_threads();
+  processors_at_load = omp_get_num_procs();
+#ifndef _WIN32
+  pthread_atfork(before_fork, nullptr, nullptr);
 #endif
 }
 
 }  // namespace lrpd
+
+#else
+
+namespace lrpd {
+
+int max_threads() { return 1; }
+void cap_default_threads(int) {}
+int team_size(int) { return 1; }
+bool leads_team() { return true; }
+void prepare_threads() {}
+
+}  // namespace lrpd
+
+#endif

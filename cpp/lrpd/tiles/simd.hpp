@@ -9,8 +9,7 @@ namespace lrpd {
 
 using Index = std::ptrdiff_t;
 
-// LRPD_EMULATE_AVX512 gives a narrower machine the AVX-512 tile shapes, to test them there.
-#if defined(__AVX512F__) || defined(LRPD_EMULATE_AVX512)
+#if defined(__AVX512F__)
 inline constexpr int kLanes = 8;
 inline constexpr int kRegisters = 32;
 #elif defined(__AVX2__)

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import importlib
+import importlib.util
 import os
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from .quota import cpu_quota
+
 # OpenMP's idle workers spin for milliseconds by default. BLAS threads, which run between our
 # kernels, then wait for a core, and a step can take ten times as long.
 _BRIEF_SPINNING = {"GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0"}
+
+_ANY_CPUS = 2**20
 
 
 def _import(name: str) -> ModuleType:
@@ -26,22 +31,39 @@ def _import(name: str) -> ModuleType:
     return module
 
 
+def _is_built(name: str) -> bool:
+    return importlib.util.find_spec(f"._{name}", __name__) is not None
+
+
+def _supported() -> list[str]:
+    """The builds that are installed and that this processor can run, from slowest to fastest."""
+    if not _is_built("baseline"):
+        raise ImportError(
+            f"{os.path.dirname(__file__)} has no compiled kernels for this Python; install lrpd "
+            "with pip, and keep its source folder off the import path"
+        )
+    return list(filter(_is_built, _import("baseline").supported_instruction_sets()))
+
+
 def _choose(supported: list[str]) -> str:
     name = os.environ.get("LRPD_SIMD", "").strip().lower() or supported[-1]
     if name not in supported:
         raise ImportError(
-            f"LRPD_SIMD={name} names no kernels that this processor can run; "
+            f"LRPD_SIMD={name} names no kernels that can run here; "
             f"unset it, or use one of: {', '.join(supported)}"
         )
     return name
 
 
-SUPPORTED: list[str] = _import("baseline").supported_instruction_sets()
+SUPPORTED = _supported()
 
 if TYPE_CHECKING:
     from . import _baseline as kernels
 else:
     kernels = _import(_choose(SUPPORTED))
+
+if not os.environ.get("OMP_NUM_THREADS", "").strip():
+    kernels.cap_default_threads(min(cpu_quota() or _ANY_CPUS, _ANY_CPUS))
 
 __all__ = ["SUPPORTED", "kernels", "show_config"]
 
@@ -50,7 +72,7 @@ def show_config() -> None:
     """Print the instruction set, thread count, compiler and Eigen version of the kernels."""
     info = kernels.build_info()
     available = ", ".join(SUPPORTED)
-    print(f"instruction set: {info['simd']} (this processor runs {available})")
+    print(f"instruction set: {info['simd']} (available: {available})")
     print(f"threads: {info['threads']}{'' if info['openmp'] else ' (built without OpenMP)'}")
     print(f"compiler: {info['compiler']}")
     print(f"Eigen: {info['eigen']}")
