@@ -105,6 +105,9 @@ double bind_max_abs(py::handle array) {
 PYBIND11_MODULE(LRPD_MODULE, module) {
   using namespace lrpd::bindings;
   lrpd::prepare_threads();
+  // pybind11 looks up NumPy on first use and gives up the GIL to do so, which in a kernel's
+  // caller could meet a fork or the interpreter's exit.
+  py::dtype::of<double>();
   module.def("sweep", &sweep);
   module.def("apply", &bind_apply);
   module.def("qr", &bind_qr);
