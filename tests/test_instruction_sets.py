@@ -1,3 +1,4 @@
+import ast
 import os
 import subprocess
 import sys
@@ -21,11 +22,11 @@ def python(*arguments, **environment):
     )
 
 
-@pytest.mark.parametrize("threads", ["1", "3"])
+@pytest.mark.parametrize("threads", [pytest.param("1", marks=pytest.mark.unsanitized), "3"])
 @pytest.mark.parametrize("name", ["baseline", "avx2", "avx512"])
 def test_every_build_matches_the_dense_reference(name, threads):
     if name not in SUPPORTED:
-        pytest.skip(f"this processor cannot run {name}")
+        pytest.skip(f"{name} is not built, or this processor cannot run it")
     suites = ["linalg", "covariance/test_projection.py", "covariance/test_algebra.py", "models"]
     run = python(
         *("-m", "pytest", "-q", "-x", *(str(TESTS / suite) for suite in suites)),
@@ -47,11 +48,14 @@ def test_an_unknown_build_is_refused():
     assert "LRPD_SIMD=sse9 names no kernels" in python("-c", "import lrpd", LRPD_SIMD="sse9").stderr
 
 
+@pytest.mark.unsanitized
 @pytest.mark.parametrize(
     ("name", "registers"), [("baseline", set()), ("avx2", {"ymm"}), ("avx512", {"ymm", "zmm"})]
 )
 def test_each_module_holds_the_instructions_of_its_name(name, registers):
     modules = list(Path(_baseline.__file__).parent.glob(f"_{name}.*.so"))
+    if not modules:
+        pytest.skip(f"this build leaves out {name}")
     if sys.platform != "linux" or os.uname().machine != "x86_64":
         pytest.skip("the three builds exist on x86-64, and objdump reads them on Linux")
     try:
@@ -59,6 +63,13 @@ def test_each_module_holds_the_instructions_of_its_name(name, registers):
     except FileNotFoundError:
         pytest.skip("objdump is not installed")
     assert {kind for kind in ("ymm", "zmm") if f"%{kind}" in listing} == registers
+
+
+def test_the_stubs_list_the_functions_of_the_extension():
+    stubs = Path(_baseline.__file__).with_name("_baseline.pyi").read_text(encoding="utf-8")
+    declared = {node.name for node in ast.parse(stubs).body if isinstance(node, ast.FunctionDef)}
+    assert declared == {name for name in dir(_baseline) if not name.startswith("_")}
+    assert Path(lrpd.__file__).with_name("py.typed").exists()
 
 
 def test_show_config_names_the_compiler_and_eigen(capsys):
