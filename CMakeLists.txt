@@ -55,7 +55,10 @@ if(LRPD_WERROR)
 endif()
 if(LRPD_SANITIZE)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-  target_compile_options(settings INTERFACE ${sanitizers} -Og -g1 -fno-omit-frame-pointer)
+  # Guarding the scope of each temporary keeps Eigen's expressions from being optimised away.
+  target_compile_options(settings INTERFACE ${sanitizers} -O1 -g1 -fno-omit-frame-pointer
+                                            -fno-sanitize-address-use-after-scope)
+  set_source_files_properties(cpp/bindings/module.cpp PROPERTIES COMPILE_OPTIONS -Og)
   target_compile_definitions(settings INTERFACE _GLIBCXX_ASSERTIONS)
   target_link_options(settings INTERFACE ${sanitizers})
 endif()
