@@ -4,13 +4,13 @@
 #include <omp.h>
 #ifndef _WIN32
 #include <pthread.h>
+#include <sys/mman.h>
 #endif
 
 #include <algorithm>
 #include <atomic>
 #include <mutex>
-#include <system_error>
-#include <thread>
+#include <utility>
 #include <vector>
 
 namespace lrpd {
@@ -23,30 +23,55 @@ std::atomic<int> default_cap{0};
 // The runtime keeps one pool for each thread that calls it.
 thread_local int last_team = 1;
 
-// Starts up to `wanted` threads, alive together, and returns how many the system allowed.
+#ifdef _WIN32
+int try_threads(int wanted) { return wanted; }
+#else
+void* wait_at(void* gate) {
+  const std::lock_guard passing(*static_cast<std::mutex*>(gate));
+  return nullptr;
+}
+
+// Starts up to `wanted` threads, alive together, and returns how many the system allowed. Their
+// stacks are mapped here, since the C library would keep its own and so use up the room found.
 int try_threads(int wanted) {
-  std::vector<std::thread> threads;
+  std::vector<std::pair<pthread_t, void*> > threads;
   threads.reserve(wanted);
+  pthread_attr_t attributes;
+  if (pthread_attr_init(&attributes) != 0) return 0;
+  std::size_t size = 0;
+  pthread_attr_getstacksize(&attributes, &size);
+
   std::mutex gate;
-  try {
-    const std::lock_guard closed(gate);
-    for (int i = 0; i < wanted; ++i) {
-      threads.emplace_back([&gate] { const std::lock_guard passing(gate); });
+  gate.lock();
+  for (int i = 0; i < wanted; ++i) {
+    void* stack = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
+    if (stack == MAP_FAILED) break;
+    pthread_t thread;
+    if (pthread_attr_setstack(&attributes, stack, size) != 0 ||
+        pthread_create(&thread, &attributes, wait_at, &gate) != 0) {
+      munmap(stack, size);
+      break;
     }
-  } catch (const std::system_error&) {  // a refusal is the answer sought
-  } catch (const std::bad_alloc&) {
+    threads.emplace_back(thread, stack);
   }
-  for (std::thread& thread : threads) thread.join();
+  gate.unlock();
+
+  for (const auto& [thread, stack] : threads) {
+    pthread_join(thread, nullptr);
+    munmap(stack, size);
+  }
+  pthread_attr_destroy(&attributes);
   return static_cast<int>(threads.size());
 }
 
-[[maybe_unused]] void before_fork() {
+void before_fork() {
 #ifndef __clang__
   // A child would wait for ever on libgomp's idle workers. LLVM's runtime sees to this itself.
   omp_pause_resource_all(omp_pause_hard);
 #endif
   last_team = 1;
 }
+#endif
 
 }  // namespace
 
