@@ -10,6 +10,7 @@ import lrpd
 from lrpd._kernels import SUPPORTED, _baseline
 
 TESTS = Path(__file__).parent
+WIDE = ["avx2", "avx512"]  # under the sanitizers, the whole suite runs on one of these
 
 
 def python(*arguments, **environment):
@@ -23,7 +24,9 @@ def python(*arguments, **environment):
 
 
 @pytest.mark.parametrize("threads", [pytest.param("1", marks=pytest.mark.unsanitized), "3"])
-@pytest.mark.parametrize("name", ["baseline", "avx2", "avx512"])
+@pytest.mark.parametrize(
+    "name", ["baseline", *(pytest.param(n, marks=pytest.mark.unsanitized) for n in WIDE)]
+)
 def test_every_build_matches_the_dense_reference(name, threads):
     if name not in SUPPORTED:
         pytest.skip(f"{name} is not built, or this processor cannot run it")
