@@ -97,8 +97,9 @@ bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s,
             "expected float64 vectors of one length");
   }
   double* result = to_writable(out, columns[0].rows);
-  py::gil_scoped_release unlocked;
-  return advance_scalar_riccati(columns[0], columns[1], columns[2], columns[3], h, result);
+  return without_gil([&] {
+    return advance_scalar_riccati(columns[0], columns[1], columns[2], columns[3], h, result);
+  });
 }
 
 bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vectors) {

@@ -113,6 +113,7 @@ def test_overflow_keeps_the_steps_before_it(rng, form):
     assert np.isfinite(caught.value.partial.variances).all()
 
 
+@pytest.mark.unsanitized
 @every_form
 def test_ten_thousand_steps_of_an_unstable_model(rng, form):
     F = 1.02 * sp.csr_array(np.roll(np.eye(70), 1, axis=0)) + sparse(rng, 70, 70) / 50

@@ -23,6 +23,7 @@ def test_it_is_the_scheme_of_the_paper(rng, form):
     assert_close(dense(euler(model, P0, 0.2, 0.01).final), dense(truth))
 
 
+@pytest.mark.unsanitized
 def test_the_swarm_orders_the_forms_as_the_paper_does(rng):
     model = lrpd.problems.swarm(200)
     S, errors = (model.C.T @ model.C).toarray() / model.N, {}
