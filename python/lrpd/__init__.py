@@ -12,6 +12,8 @@ from .covariance.gaussian import Gaussian
 from .covariance.low_rank import LowRank
 from .covariance.ppca import PPCA
 from .covariance.tangent import Tangent
+from .inference.driver import fit_gaussian
+from .inference.fit import Fit, FitStats
 from .models.continuous import ContinuousModel
 from .operators.expressions import Diagonal, Gram, Outer
 from .riccati.driver import solve_riccati
@@ -26,6 +28,8 @@ __all__ = [
     "ContinuousModel",
     "Covariance",
     "Diagonal",
+    "Fit",
+    "FitStats",
     "Gaussian",
     "Gram",
     "IntegrationError",
@@ -34,6 +38,7 @@ __all__ = [
     "RiccatiStats",
     "Solution",
     "Tangent",
+    "fit_gaussian",
     "problems",
     "show_config",
     "solve_riccati",

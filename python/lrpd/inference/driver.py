@@ -1,0 +1,178 @@
+"""`fit_gaussian`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import _checks as checks
+from .._errors import IntegrationError, warn
+from .._progress import progress_bar
+from .._types import Array, Seed
+from ..covariance.gaussian import Gaussian
+from ..riccati.stepping import Breakdown, Stepper, march
+from .elbo import estimate_elbo
+from .fit import Fit, FitStats
+from .monitor import Verdict
+from .natural import Natural
+from .retries import Retries
+from .stein import Stein
+from .target import NotFinite, Target
+
+
+class Method(Stepper[Any], Protocol):
+    """A stepper whose states have a `gaussian`."""
+
+    dt: float
+    default_steps: int
+
+    @property
+    def shortened(self) -> int:
+        """How often it has backed away from a failure within a step."""
+
+    def start(self, initial: Gaussian) -> Any: ...
+
+    def judge(self, state: Any, last: bool) -> Verdict:
+        """Called once after each accepted step."""
+
+
+def fit_gaussian(
+    grad: Callable[[Array], Any],
+    initial: Gaussian,
+    *,
+    hvp: Callable[[Array, Array], Any] | None = None,
+    potential: Callable[[Array], Any] | None = None,
+    vectorized: bool = False,
+    epsilon: float = 1.0,
+    method: str = "auto",
+    samples: int | None = None,
+    dt: float | None = None,
+    max_steps: int | None = None,
+    rng: Seed = None,
+    callback: Callable[[int, Gaussian], object] | None = None,
+    progress: bool = False,
+) -> Fit:
+    """The Gaussian q, in the form and rank of `initial`, that minimises KL(q ‖ exp(−V/ε)).
+
+    It is the stationary point of μ̇ = −E[∇V], Ṗ = 2εI − E[∇²V] P − P E[∇²V]. Time and memory are
+    linear in d. If V is not convex, the minimum is a local one.
+
+    Args:
+        grad: x ↦ ∇V(x), from (d,) to (d,).
+        initial: where to start, with a `PPCA` or `FA` covariance.
+        hvp: (x, v) ↦ ∇²V(x) v. Without it, differences of `grad` are used.
+        potential: x ↦ V(x). It serves only to report the ELBO.
+        vectorized: `grad` maps (n, d) to (n, d), `potential` maps (n, d) to (n,), and `hvp` takes
+            one x and maps (m, d) to (m, d).
+        epsilon: the temperature ε.
+        method: "auto" treats E[∇²V] as an operator and preconditions the flow with P. "stein" is
+            the paper's sampled flow, which works only in low dimension.
+        samples: the points in each expectation. "auto" starts from this many (4) and adds more as
+            needed; "stein" keeps to it (32).
+        dt: the time step, which "stein" needs. In "auto" it makes each step go the fixed share
+            1 − exp(−dt) of the way.
+        max_steps: the most steps to take (500 in "auto", 10,000 in "stein").
+        rng: a seed or a `numpy.random.Generator`.
+        callback: called with the step number and the Gaussian. A true result ends the run.
+        progress: whether to show a bar.
+
+    Warns with `AccuracyWarning` if the run ends by itself without converging. Raises
+    `IntegrationError`, with the last good `Fit` as its `partial`, if `grad` or `hvp` keeps
+    returning NaN or infinity.
+    """
+    if not callable(grad):
+        raise TypeError(f"grad must be a function, not {type(grad).__name__}")
+    _require_density(initial)
+    for function, name in ((hvp, "hvp"), (potential, "potential"), (callback, "callback")):
+        checks.optional_function(function, name)
+    target = Target(grad, hvp, potential, bool(vectorized), checks.positive(epsilon, "epsilon"))
+    generator = checks.generator(rng)
+    stepper = _method(method, target, samples, dt, generator)
+    limit = stepper.default_steps if max_steps is None else checks.count(max_steps, "max_steps")
+    if target.has_potential:
+        with suppress(NotFinite):  # a wrong shape should not wait for the end of the run
+            target.potentials(np.tile(initial.mean, (2, 1)))
+
+    controller = Retries(stepper.dt)
+    state, steps, verdict, stopped = None, 0, Verdict(None), False
+    history: dict[int, float] = {}
+
+    def result() -> Fit:
+        stats = FitStats(
+            steps=steps,
+            rejections=controller.rejected + stepper.shortened,
+            gradients=target.evaluations["grad"],
+            hessian_products=target.evaluations["hvp"],
+            elbo=None,
+            elbo_error=None,
+            history=np.array(list(history.values()), dtype=float),
+            history_steps=np.array(list(history), dtype=int),
+        )
+        return Fit(initial if state is None else state.gaussian, verdict.converged, stats)
+
+    with progress_bar(progress, "Inference", limit) as report:
+        try:
+            for _, step in march(stepper, controller, 0.0, stepper.start(initial), [math.inf]):
+                state, steps = step.state, steps + 1
+                verdict = stepper.judge(state, steps == limit)
+                if verdict.gap is not None:
+                    history[steps] = verdict.gap
+                report(limit if verdict.converged else steps)
+                stopped = callback is not None and bool(callback(steps, state.gaussian))
+                if stopped or verdict.converged or verdict.hopeless or steps == limit:
+                    break
+        except Breakdown as cause:
+            message = f"the fit stopped after {steps} steps: {cause}"
+            raise IntegrationError(message, result()) from None
+    if not (verdict.converged or stopped):
+        warn(
+            f"the fit has not converged after {steps} steps, with about {verdict.gap:.2g} nats "
+            f"still to gain; {_advice(method, verdict)}"
+        )
+    return _with_elbo(result(), target, generator) if target.has_potential else result()
+
+
+def _require_density(initial: Gaussian) -> None:
+    wanted = "a Gaussian, such as Gaussian(0.0, PPCA.identity(dim, rank))"
+    checks.instance(initial, "initial", Gaussian, wanted)
+    if not initial.cov._has_diagonal:
+        raise TypeError(
+            f"initial must have a PPCA or FA covariance, not {type(initial.cov).__name__}, which "
+            "has no variance outside its rank; use PPCA(U, R, s) with s > 0"
+        )
+
+
+def _method(
+    name: str, target: Target, samples: int | None, dt: float | None, rng: np.random.Generator
+) -> Method:
+    samples = None if samples is None else checks.count(samples, "samples")
+    dt = None if dt is None else checks.positive(dt, "dt")
+    if name == "auto":
+        return Natural(target, samples, dt, rng)
+    if name != "stein":
+        raise ValueError(f'method must be "auto" or "stein", not {name!r}')
+    if dt is None:
+        raise ValueError('method="stein" needs dt, well below 1 / (the largest curvature of V)')
+    return Stein(target, samples, dt, rng)
+
+
+def _advice(method: str, verdict: Verdict) -> str:
+    if method == "stein":
+        return 'raise max_steps or samples, lower dt, or use method="auto"'
+    if verdict.hopeless:
+        return "the gradient is too noisy under this Gaussian; raise samples, or reparametrise"
+    return "raise max_steps or the rank, and check that exp(−V) has a finite integral"
+
+
+def _with_elbo(fit: Fit, target: Target, rng: np.random.Generator) -> Fit:
+    try:
+        elbo, error = estimate_elbo(target, fit.gaussian, rng)
+    except NotFinite:
+        warn("there is no ELBO, since potential is NaN or infinite at a sample of the fit")
+        return fit
+    return replace(fit, stats=replace(fit.stats, elbo=elbo, elbo_error=error))

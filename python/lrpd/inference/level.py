@@ -1,0 +1,155 @@
+"""The update of the diagonal part, from random probes outside the axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Diag
+from ..linalg.bases import complement, random_basis
+from ..linalg.tall import Tall, row_dots, tall
+from .cloud import batches
+from .frame import Frame, as_rows, bounded, gram_spectrum
+from .pace import GROWTH, SHRINKAGE, Pace, Report, worth
+from .target import Target
+
+_EXACT_LIMIT = 64  # up to this dimension the probes come in whole orthonormal bases
+_HINTS = 2
+
+
+class Level(NamedTuple):
+    frame: Frame
+    report: Report
+    hints: list[Tall]  # directions in which H is far from diagonal
+    far: bool  # whether some entry is known to be wrong by a large factor
+
+
+class LevelUpdate:
+    """Divides S² by diag(Π H Π) / diag(Π), with Π = I − Q Qᵀ. One number S takes the traces.
+
+    That ratio is 1 where the KL divergence is stationary. It is found by regressing Π H u on
+    probes u, which has no noise once the form holds the target's curvature.
+    """
+
+    def __init__(self, target: Target, pace: Pace, rng: np.random.Generator) -> None:
+        self.pace = pace
+        self._target = target
+        self._rng = rng
+        self._last: Array | None = None
+
+    def __call__(self, mean: Array, frame: Frame, caution: float, *, release: bool) -> Level:
+        """With `release`, axes that only rescale a coordinate hand that job to the diagonal."""
+        if frame.rank == frame.dim:
+            return Level(_balanced(frame), Report(0.0, 0.0), [], False)
+        # An axis with the variance of the level has not been fitted, and hides nothing.
+        fitted = np.abs(np.log(frame.variances)) > 1e-9
+        Q = tall(frame.axes) @ np.diag(fitted.astype(float))
+        first, count, _ = self._moments(mean, frame, Q)
+        second, _, (probes, images) = self._moments(mean, frame, Q)
+        if isinstance(frame.scale, float):
+            first, second = (sums.sum(axis=1, keepdims=True) for sums in (first, second))
+            room, freedom = np.array([frame.dim - fitted.sum()]), 2 * count * frame.dim
+        else:
+            room, freedom = np.maximum(1.0 - row_dots(Q, Q), 0.0), 2 * count
+
+        uu, uy, yy = first + second
+        seen = room > 1e-12
+        uu = np.where(seen, uu, np.inf)
+        ratio = np.where(seen, uy / uu, 1.0)
+        error = np.sqrt(np.maximum(yy / uu - ratio**2, 0.0) / (freedom - 1))
+        spread = (first[1] - second[1] - ratio * (first[0] - second[0])) / uu
+        hints = [tall((images - ratio * probes).T)]
+
+        # An estimate is followed only as far as it stands out from its own error.
+        ratio = np.maximum(ratio, np.clip(error, 1e-12, None))
+        trust = 1.0 / (1.0 + 3.0 * (error / ratio) ** 2)
+        logs = trust * np.clip(-np.log(ratio), -math.log(SHRINKAGE), math.log(GROWTH))
+        gain = float((room * worth(ratio)).sum())
+        noise = 0.25 * float((room * (spread / np.maximum(ratio, 1.0)) ** 2).sum())
+        far = bool(np.any((trust > 0.9) & (np.abs(logs) > math.log(4.0))))
+
+        # The axes absorb part of each step in proportion to their leverage, so it may be longer.
+        longest = 1.0 if far else 1.0 / min(max(float(room.min()) ** 2, 0.05), 1.0)
+        wanted = np.sqrt(room) * logs
+        fraction = self.pace.fraction(self._last, wanted, Report(gain, noise), longest)
+        self._last = wanted
+        by: Diag = np.exp(0.5 * caution * (min(fraction, 1.0) if far else fraction) * logs)
+        if isinstance(frame.scale, float):
+            by, far = float(np.squeeze(by)), False
+        elif release:
+            by = _released(frame, np.asarray(by), room)
+        return Level(frame.rescaled(by), Report(gain * max(fraction, 1.0), noise), hints, far)
+
+    def _moments(
+        self, mean: Array, frame: Frame, Q: Tall
+    ) -> tuple[Array, int, tuple[Array, Array]]:
+        """The sums of u², u y and y² for y = Π H u, how many probes they hold, and a few u and y."""
+        sums, count = np.zeros((3, frame.dim)), 0
+        for directions, reach in self._probes(frame.dim):
+            u = as_rows(complement(Q, tall(directions.T)))
+            image = self._images(mean, frame, Q, u * frame.scale, reach)
+            y = as_rows(complement(Q, tall(image.T).scaled(frame.scale)))
+            for total, (a, b) in zip(sums, ((u, u), (u, y), (y, y)), strict=True):
+                total += np.einsum("nd,nd->d", a, b)
+            count += len(u)
+        return sums, count, (u[:_HINTS], y[:_HINTS])
+
+    def _probes(self, dim: int) -> Iterator[tuple[Array, Array]]:
+        """Rows of directions, each with the half-length of a chord that gives an unbiased slope."""
+        count = max(self.pace.pairs, 4)
+        if dim > _EXACT_LIMIT:
+            for part in batches(count, dim):
+                size = part.stop - part.start
+                yield self._rng.standard_normal((size, dim)), np.ones((size, 1))
+            return
+        basis = random_basis(dim, dim, self._rng)
+        for part in batches(-(-count // dim), dim * dim):
+            signs = self._rng.choice([-1.0, 1.0], (part.stop - part.start, 1, dim))
+            rows = (basis * signs).reshape(-1, dim)
+            yield rows, np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
+
+    def _images(self, mean: Array, frame: Frame, Q: Tall, steps: Array, reach: Array) -> Array:
+        """∇²V/ε times each row of `steps`, each at a sample of its own."""
+        if self._target.has_hvp:
+            points = mean + frame.color(self._rng.standard_normal(steps.shape))
+            pairs = zip(points, steps[:, None], strict=True)
+            return np.vstack([self._target.hessian_products(x, v) for x, v in pairs])
+        latent = self._rng.standard_normal((frame.rank, len(steps)))
+        centres = as_rows((Q @ (np.sqrt(frame.variances)[:, None] * latent)).scaled(frame.scale))
+        centres += mean
+        steps *= reach
+        rise = self._target.gradients(centres + steps)
+        rise -= self._target.gradients(centres - steps)
+        rise /= 2.0 * reach
+        return rise
+
+
+def _marginals(frame: Frame, power: float, room: Array) -> Array:
+    """The diagonal of (S⁻¹ P S⁻¹) to a power."""
+    Q = tall(frame.axes)
+    return room + row_dots(Q @ np.diag(frame.variances**power), Q)
+
+
+def _released(frame: Frame, by: Array, room: Array) -> Array:
+    """`by`, except that a coordinate which is all but an axis gets its own deviation as its scale.
+
+    The probes cannot see such a coordinate, so it would hold on to its axis for ever.
+    """
+    if room.min() > 0.2:
+        return by
+    variance, precision = _marginals(frame, 1.0, room), _marginals(frame, -1.0, room)
+    alone = (room <= 0.2) & (variance * precision < 1.3)
+    return np.where(alone, (variance / precision) ** 0.25, by)
+
+
+def _balanced(frame: Frame) -> Frame:
+    """The same P, at full rank, with the free S put in the middle of its variances."""
+    if isinstance(frame.scale, float):
+        return frame.rescaled(math.exp(0.5 * float(np.log(frame.variances).mean())))
+    factor = frame.axes * np.sqrt(frame.variances)
+    by = np.sqrt(np.square(factor).sum(axis=1))
+    variances, axes = gram_spectrum(factor / by[:, None])
+    return Frame(by * frame.scale, axes, bounded(variances))

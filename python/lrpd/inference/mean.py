@@ -1,0 +1,127 @@
+"""The update of the mean: a quasi-Newton search for E[∇V] = 0 on one fixed sample."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from .._types import Array
+from .cloud import Cloud
+from .frame import Frame
+from .pace import Pace, Report, dot
+from .target import NotFinite, Target
+
+_MEMORY = 8
+_ITERATIONS = 40
+_TRIALS = 40
+_FIRST_REACH = 10.0  # standard deviations
+
+
+class MeanUpdate:
+    """L-BFGS in the coordinates that whiten P, which make it Newton's method once P is right.
+
+    Mirrored samples cancel the linear part of the gradient, so a Gaussian target has no noise.
+    """
+
+    def __init__(self, target: Target, pace: Pace, rng: np.random.Generator) -> None:
+        self.pace = pace
+        self.shortened = 0
+        self._target = target
+        self._rng = rng
+        self._last: Array | None = None
+
+    def __call__(self, mean: Array, frame: Frame, caution: float) -> tuple[Array, Report]:
+        self._mean, self._frame = mean, frame
+        self._clouds = [Cloud(frame, self.pace.pairs // 2, self._rng) for _ in range(2)]
+        first, second = self._halves(np.zeros_like(mean))
+        noise = dot(first - second, first - second) / 8.0
+        move, gain = self._minimise(0.5 * (first + second), max(0.02 * noise, 1e-12))
+        self._clouds = []
+
+        report = Report(gain, noise)
+        # Far from the optimum, successive moves say nothing about one another.
+        near = gain < 1.0 + 10.0 * noise
+        fraction = self.pace.fraction(self._last if near else None, move, report, 8.0)
+        if not near and self.pace.fixed is None:
+            fraction = min(fraction, 1.0)
+        self._last = move
+        shift = frame.color(move[None])[0]
+        return mean + (caution * fraction) * shift, Report(gain * max(fraction, 1.0), noise)
+
+    def _halves(self, move: Array) -> Array:
+        """The whitened mean gradient over each half of the sample, (2, d)."""
+        centre = self._mean + self._frame.color(move[None])[0]
+        sums = np.zeros((2, len(centre)))
+        for total, cloud in zip(sums, self._clouds, strict=True):
+            for _, offsets in cloud:
+                total += self._target.gradients(centre + offsets).sum(axis=0)
+                total += self._target.gradients(centre - offsets).sum(axis=0)
+        return self._frame.whiten_gradients(sums / self.pace.pairs)
+
+    def _minimise(self, gradient: Array, enough: float) -> tuple[Array, float]:
+        """The whitened move, and the fall in E[V/ε] that it brings or leaves to be had."""
+        move, fall, reach = np.zeros_like(gradient), 0.0, _FIRST_REACH
+        memory: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        for iteration in range(_ITERATIONS):
+            # One step is always tried, since a small gradient may lie along a very flat valley.
+            if 0.5 * dot(gradient, gradient) <= (enough if iteration else 1e-24):
+                break
+            direction = _direction(gradient, memory)
+            found = self._search(move, direction, dot(gradient, direction), reach)
+            if found is None:
+                break
+            step, change = found[0] * direction, found[1] - gradient
+            fall += max(-dot(step, gradient + 0.5 * change), 0.0)
+            move, gradient = move + step, found[1]
+            reach = max(reach, 3.0 * math.sqrt(dot(step, step)))
+            if (curvature := dot(step, change)) > 0.0:
+                memory.append((step, change, curvature))
+        return move, fall + 0.5 * dot(gradient, gradient)
+
+    def _search(
+        self, origin: Array, direction: Array, start: float, reach: float
+    ) -> tuple[float, Array] | None:
+        """A length at which the slope has fallen well below `start`, and the gradient there."""
+        if not start < 0.0:
+            return None
+        low, low_slope, high, high_slope = 0.0, start, math.inf, math.inf
+        length = min(1.0, reach / math.sqrt(dot(direction, direction)))
+        best = None
+        for _ in range(_TRIALS):
+            try:
+                gradient = self._halves(origin + length * direction).mean(axis=0)
+                slope = dot(gradient, direction)
+                dot(gradient, gradient)  # the caller needs it not to overflow
+            except (NotFinite, FloatingPointError):
+                self.shortened += 1
+                slope = math.inf
+            if abs(slope) <= -0.5 * start:
+                return length, gradient
+            if slope < 0.0:
+                low, low_slope, best = length, slope, (length, gradient)
+            else:
+                high, high_slope = length, slope
+            if high == math.inf:
+                length *= min(start / (start - slope), 10.0) if slope > start else 4.0
+            elif high - low <= 1e-3 * high:
+                break
+            else:
+                share = low_slope / (low_slope - high_slope)
+                length = low + (high - low) * min(max(share, 0.3 if low else 0.1), 0.7)
+        return best
+
+
+def _direction(gradient: Array, memory: deque[tuple[Array, Array, float]]) -> Array:
+    """The two-loop recursion."""
+    direction, weights = -gradient, []
+    for step, change, curvature in reversed(memory):
+        weights.append(dot(step, direction) / curvature)
+        direction -= weights[-1] * change
+    if memory:
+        _, change, curvature = memory[-1]
+        direction *= curvature / dot(change, change)
+    for (step, change, curvature), weight in zip(memory, reversed(weights), strict=True):
+        direction += (weight - dot(change, direction) / curvature) * step
+    return direction

@@ -1,0 +1,57 @@
+"""When the default method needs more samples, and when it is done."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from .pace import MOST_PAIRS, Pace, Report
+
+_WINDOW = 3  # steps that must be quiet together
+_EXACT = 1e-6  # nats for each axis, where there is no noise
+_NOISY = 1e-3  # nats, where there is
+_PER_DIMENSION = 2e-4  # further nats, once the sample is large: its noise grows with d
+_LARGE_SAMPLE = 128  # pairs
+_PATIENCE = 15  # steps without progress on the largest sample
+
+
+class Verdict(NamedTuple):
+    gap: float | None  # None if this step did not measure it
+    converged: bool = False
+    hopeless: bool = False
+
+
+class Monitor:
+    """Each step measures its gain on a fresh sample, so a small gain bounds drift and noise."""
+
+    def __init__(self, paces: list[Pace]) -> None:
+        self._paces = paces
+        self._reports: list[Array] = []
+        self._best = np.inf
+        self._idle = 0
+
+    def judge(self, reports: list[Report], dim: int, rank: int) -> Verdict:
+        self._reports = [*self._reports[-_WINDOW:], np.array(reports)]
+        gains, noises = self._reports[-1].T
+        gain = float(gains.sum())
+        usual, noise = np.mean(self._reports[-_WINDOW:], axis=0).sum(axis=0)
+        noisiest = self._paces[int(np.argmax(noises))]
+
+        allowed = _NOISY + (_PER_DIMENSION * dim if noisiest.pairs >= _LARGE_SAMPLE else 0.0)
+        explained = (100.0 if noisiest.pairs >= _LARGE_SAMPLE else 10.0) * noise
+        quiet = noise <= allowed and usual <= min(allowed, explained + _EXACT * (rank + 1))
+        if quiet and len(self._reports) >= _WINDOW:
+            return Verdict(gain, converged=True)
+
+        stalled = len(self._reports) > 1 and gain > 0.3 * self._reports[-2][:, 0].sum()
+        loud = max(gain, noises.sum()) > 0.7 * allowed
+        for pace, own, own_noise in zip(self._paces, gains, noises, strict=True):
+            # Where axes compete for a place, the gain is of first order in the sampling error.
+            blamed = own_noise > 0.05 * gain or (own > 0.3 * gain and own_noise > 0.01 * own)
+            pace.resize(own_noise, gain, stalled and loud and blamed)
+
+        progress = usual < 0.8 * self._best or noisiest.pairs < MOST_PAIRS
+        self._best, self._idle = (usual, 0) if progress else (self._best, self._idle + 1)
+        return Verdict(gain, hopeless=self._idle >= _PATIENCE)

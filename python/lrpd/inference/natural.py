@@ -1,0 +1,99 @@
+"""The default method: the flow's stationary point, by preconditioned steps on each part in turn."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..covariance.base import Covariance
+from ..covariance.gaussian import Gaussian
+from ..riccati.stepping import Breakdown, Proposal
+from .axes import AxesUpdate
+from .frame import Frame
+from .level import LevelUpdate
+from .mean import MeanUpdate
+from .monitor import Monitor, Verdict
+from .pace import Pace, Report
+from .target import Target
+
+_EARLY_STEPS = 40  # for so long, the diagonal may overrule the axes
+
+
+@dataclass(eq=False)
+class Iterate:
+    mean: Array
+    frame: Frame
+    form: type[Covariance]
+
+    @classmethod
+    def of(cls, gaussian: Gaussian) -> Iterate:
+        return cls(gaussian.mean, Frame.of(gaussian.cov), type(gaussian.cov))
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self.mean, self.frame.covariance(self.form))
+
+
+class Natural:
+    """Solves E[∇V] = 0 and P = the best inverse of E[∇²V/ε] that the form holds.
+
+    With m directions searched (at most 3p + 8) and n points, a step takes O(n m) gradients or
+    Hessian products and O(d m (m + n)) further work.
+    """
+
+    dt = 1.0  # a full step; the driver asks for a shorter one after a failure
+    default_steps = 500
+
+    def __init__(
+        self, target: Target, samples: int | None, dt: float | None, rng: np.random.Generator
+    ) -> None:
+        pairs = 2 * math.ceil((samples or 1) / 4)
+        fixed = None if dt is None else -math.expm1(-dt)
+        paces = [Pace(pairs, fixed) for _ in range(3)]
+        self._level = LevelUpdate(target, paces[0], rng)
+        self._axes = AxesUpdate(target, paces[1], rng)
+        self._mean = MeanUpdate(target, paces[2], rng)
+        self._monitor = Monitor(paces)
+        self._steps = 0
+        self._scaling = True
+        self.reports: list[Report] = []
+
+    @property
+    def shortened(self) -> int:
+        return self._mean.shortened
+
+    def start(self, initial: Gaussian) -> Iterate:
+        return Iterate.of(initial)
+
+    def step(self, t: float, state: Iterate, h: float) -> Proposal[Iterate]:
+        try:
+            return Proposal(self._advance(state, min(h, 1.0)))
+        except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
+            raise Breakdown(
+                "the Gaussian overflowed; check that exp(−V) has a finite integral, and that grad "
+                "is the gradient of V = −log density, not of the log-density"
+            ) from None
+
+    def _advance(self, state: Iterate, caution: float) -> Iterate:
+        # A failure may come from the samples of the last state, which only a narrower one avoids.
+        frame = state.frame.narrowed(caution)
+        early = self._steps < _EARLY_STEPS
+        frame, level, hints, far = self._level(state.mean, frame, caution, release=early)
+        # Axes that are chosen before the coordinates are roughly scaled are spent on that.
+        self._scaling &= far and early
+        axes = Report(0.0, 0.0)
+        if not self._scaling:
+            frame, axes = self._axes(state.mean, frame, hints, caution)
+        mean, shift = self._mean(state.mean, frame, caution)
+        if not 1e-140 < np.min(frame.scale) <= np.max(frame.scale) < 1e140:
+            raise FloatingPointError
+        self._steps += 1
+        self.reports = [level, axes, shift]
+        return Iterate(mean, frame, state.form)
+
+    def judge(self, state: Iterate, last: bool) -> Verdict:
+        return self._monitor.judge(self.reports, state.frame.dim, state.frame.rank)

@@ -1,0 +1,72 @@
+"""How many samples a part of the Gaussian gets, and how far it follows them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+
+# The most that one step may multiply and divide a variance by.
+GROWTH, SHRINKAGE = 10.0, 1e4
+
+MOST_PAIRS = 4096
+
+
+class Report(NamedTuple):
+    """What an update found, in nats."""
+
+    gain: float  # how much a full step would lower the KL divergence, if the sample is believed
+    noise: float  # how much of that is expected from sampling error alone
+
+
+@dataclass
+class Pace:
+    """The sample size and step length of one part: the mean, the axes or the diagonal."""
+
+    pairs: int
+    fixed: float | None = None  # the caller's own fraction
+    _fraction: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._least_pairs = self.pairs
+
+    def fraction(self, last: Array | None, wanted: Array, report: Report, longest: float) -> float:
+        """The share of the update `wanted` to take, given the one that was wanted a step earlier.
+
+        Their ratio tells whether that step overshot or fell short, as in Barzilai and Borwein's
+        rule. Noise looks like overshoot too, but shortens the step only enough to average it.
+        """
+        if self.fixed is not None:
+            return self.fixed
+        size = 0.0 if last is None else dot(last, last)
+        if last is not None and size > 1e-20:
+            removed = 1.0 - dot(last, wanted) / size
+            ideal = self._fraction / min(max(removed, 0.5), 2.0)
+            if report.noise > 0.2 * report.gain:
+                ideal = max(ideal, min(1.3 * self._fraction, 0.5))
+            self._fraction = min(max(ideal, 0.02), longest)
+        return self._fraction
+
+    def resize(self, noise: float, gain: float, stalled: bool) -> None:
+        """More samples if this part's `noise` is what holds up the whole step's `gain`."""
+        if stalled and self.pairs < MOST_PAIRS:
+            self.pairs *= 2
+        elif noise < 1e-4 * gain and self.pairs > self._least_pairs:
+            self.pairs //= 2
+
+
+def dot(a: Array, b: Array) -> float:
+    """aᵀb, without waking the threads of BLAS. Raises `FloatingPointError` if it overflows."""
+    value = float(np.einsum("i,i->", a, b))
+    if not math.isfinite(value):
+        raise FloatingPointError
+    return value
+
+
+def worth(precisions: Array) -> Array:
+    """The KL divergence that is saved by giving directions of these precisions their variance."""
+    return 0.5 * (precisions - 1.0 - np.log(precisions))

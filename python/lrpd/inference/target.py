@@ -1,0 +1,94 @@
+"""The caller's functions: the one place where they are called, counted and checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from .._types import Array
+from ..riccati.stepping import Breakdown
+
+
+class NotFinite(Breakdown):
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"{name} keeps returning NaN or infinity; it must be finite wherever a Gaussian can "
+            "put a sample, so map constrained variables to the real line (by a logarithm, say)"
+        )
+
+
+class Target:
+    """V/ε and its derivatives at the rows of an array, which the call may overwrite.
+
+    Each result is a new, finite float64 array, whatever the caller's function returns or keeps.
+    """
+
+    def __init__(
+        self,
+        grad: Callable[..., Any],
+        hvp: Callable[..., Any] | None,
+        potential: Callable[..., Any] | None,
+        vectorized: bool,
+        epsilon: float,
+    ) -> None:
+        self._functions: dict[str, Any] = {"grad": grad, "hvp": hvp, "potential": potential}
+        self._vectorized = vectorized
+        self.epsilon = epsilon
+        self.has_hvp = hvp is not None
+        self.has_potential = potential is not None
+        self.evaluations = dict.fromkeys(self._functions, 0)
+
+    def gradients(self, points: Array) -> Array:
+        """(n, d) to (n, d)"""
+        return self._evaluate("grad", points, points.shape)
+
+    def hessian_products(self, point: Array, vectors: Array) -> Array:
+        """(d,) and (m, d) to (m, d). `point` is left as it is."""
+        return self._evaluate("hvp", vectors, vectors.shape, point)
+
+    def potentials(self, points: Array) -> Array:
+        """(n, d) to (n,)"""
+        return self._evaluate("potential", points, points.shape[:1])
+
+    def _evaluate(
+        self, name: str, rows: Array, shape: tuple[int, ...], point: Array | None = None
+    ) -> Array:
+        function = self._functions[name]
+        values = np.empty(shape)
+        parts: Any = [slice(None)] if self._vectorized else range(len(rows))
+        each, wanted = (len(rows), shape) if self._vectorized else (1, shape[1:])
+        # The search visits far points on purpose, and an overflow there only shortens a step.
+        with np.errstate(all="ignore"):
+            for part in parts:
+                self.evaluations[name] += each
+                given = rows[part]
+                try:
+                    result = function(given) if point is None else function(point.copy(), given)
+                except (OverflowError, FloatingPointError):
+                    raise NotFinite(name) from None
+                if type(result) is not np.ndarray or result.dtype != np.float64:
+                    result = checks.real_array(result, f"the result of {name}")
+                if result.shape != wanted and not result.size == 1 == math.prod(wanted):
+                    raise self._wrong_shape(name, given.shape, wanted, result.shape)
+                values[part] = result.reshape(wanted)
+            if self.epsilon != 1.0:
+                values /= self.epsilon
+        if math.isnan(checks.largest(values)):
+            raise NotFinite(name)
+        return values
+
+    def _wrong_shape(self, name: str, *shapes: tuple[int, ...]) -> ValueError:
+        given, wanted, found = shapes
+        mode = (
+            "with vectorized=True it gives one result for each row"
+            if self._vectorized
+            else "it gets one vector at a time unless vectorized=True"
+        )
+        return ValueError(
+            f"{name} must return shape {wanted} for an argument of shape {given}, but returned "
+            f"shape {found}; {mode}"
+        )
