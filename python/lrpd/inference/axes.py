@@ -47,23 +47,24 @@ class AxesUpdate:
         ratios = _positive(ratios)
         variances, vectors = gram_spectrum(deviations[:, None] * turn / np.sqrt(ratios))
         precisions = 1.0 / variances
-        current = np.einsum("ij,j,ij->i", turn, ratios, turn)
+        current = small.from_spectrum(ratios, turn[rank:])
         unseen = frame.dim - V.cols
-        outside = max(frame.dim - rank - current[rank:].sum(), 0.1 * unseen) if unseen else 0.0
+        outside = max(frame.dim - rank - np.trace(current), 0.1 * unseen) if unseen else 0.0
         keep, rest = _select(precisions, outside, frame.dim, rank)
 
         before = ratios.sum() - np.log(frame.variances).sum()
         after = rank + np.log(precisions[keep]).sum() + precisions[rest].sum()
         gain = 0.5 * abs(float(before - after))
         guards = np.unique(np.r_[rest[:1], rest[-1:]])
-        if unseen:
+        if unseen and followed > rank:
             # A direction that is still climbing out of the bulk has yet to show in the gain.
-            climb = worth(precisions[guards]).sum() - worth(current[rank:followed]).sum()
+            were = _positive(small.eigh(current[: followed - rank, : followed - rank])[0])
+            climb = worth(precisions[guards]).sum() - worth(were).sum()
             gain += 0.1 * max(float(climb), 0.0)
         report = Report(gain, noise)
 
         wanted = small.from_spectrum(_limited(-np.log(ratios)), turn)[:rank, :rank]
-        fraction = caution * self.pace.fraction(self._last, wanted.ravel(), report, 1.0)
+        fraction = caution * self.pace.fraction(self._last, wanted.ravel(), report)
         old = deviations[:, None] * vectors[:, keep]
         new, rotation, last = _part_way(old, variances[keep], fraction)
         self._last = last.ravel()

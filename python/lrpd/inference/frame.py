@@ -74,13 +74,17 @@ class Frame:
         """L z for each row z."""
         return as_rows(self._stretched(tall(rows.T)).scaled(self.scale))
 
+    def whiten(self, rows: Array) -> Array:
+        """L⁻¹ x for each row x."""
+        return as_rows(self._stretched(tall(rows.T).scaled(1.0 / self.scale), -0.5))
+
     def whiten_gradients(self, rows: Array) -> Array:
         """Lᵀ g for each row g."""
         return as_rows(self._stretched(tall(rows.T).scaled(self.scale)))
 
-    def _stretched(self, X: Tall) -> Tall:
+    def _stretched(self, X: Tall, power: float = 0.5) -> Tall:
         Q = tall(self.axes)
-        return X + Q @ ((np.sqrt(self.variances) - 1.0)[:, None] * inner(Q, X))
+        return X + Q @ ((self.variances**power - 1.0)[:, None] * inner(Q, X))
 
     def narrowed(self, by: float) -> Frame:
         """by² P"""

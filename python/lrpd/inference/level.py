@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Diag
-from ..linalg.bases import complement, random_basis
+from ..linalg.bases import complement
 from ..linalg.tall import Tall, row_dots, tall
 from .cloud import batches
 from .frame import Frame, as_rows, bounded, gram_spectrum
@@ -76,7 +76,7 @@ class LevelUpdate:
         wanted = np.sqrt(room) * logs
         fraction = self.pace.fraction(self._last, wanted, Report(gain, noise), longest)
         self._last = wanted
-        by: Diag = np.exp(0.5 * caution * (min(fraction, 1.0) if far else fraction) * logs)
+        by: Diag = np.exp(0.5 * caution * fraction * logs)
         if isinstance(frame.scale, float):
             by, far = float(np.squeeze(by)), False
         elif release:
@@ -105,10 +105,9 @@ class LevelUpdate:
                 size = part.stop - part.start
                 yield self._rng.standard_normal((size, dim)), np.ones((size, 1))
             return
-        basis = random_basis(dim, dim, self._rng)
         for part in batches(-(-count // dim), dim * dim):
-            signs = self._rng.choice([-1.0, 1.0], (part.stop - part.start, 1, dim))
-            rows = (basis * signs).reshape(-1, dim)
+            bases = np.linalg.qr(self._rng.standard_normal((part.stop - part.start, dim, dim)))[0]
+            rows = bases.transpose(0, 2, 1).reshape(-1, dim)
             yield rows, np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
 
     def _images(self, mean: Array, frame: Frame, Q: Tall, steps: Array, reach: Array) -> Array:

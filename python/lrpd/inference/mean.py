@@ -37,18 +37,19 @@ class MeanUpdate:
         self._clouds = [Cloud(frame, self.pace.pairs // 2, self._rng) for _ in range(2)]
         first, second = self._halves(np.zeros_like(mean))
         noise = dot(first - second, first - second) / 8.0
-        move, gain = self._minimise(0.5 * (first + second), max(0.02 * noise, 1e-12))
+        gradient = 0.5 * (first + second)
+        move, gain = self._minimise(gradient, max(0.02 * noise, 1e-12))
         self._clouds = []
+        # Where P is narrower than the target, noise moves the mean farther than P predicts.
+        noise *= max(gain / (0.5 * dot(gradient, gradient) + noise + 1e-24), 1.0)
 
         report = Report(gain, noise)
         # Far from the optimum, successive moves say nothing about one another.
         near = gain < 1.0 + 10.0 * noise
-        fraction = self.pace.fraction(self._last if near else None, move, report, 8.0)
-        if not near and self.pace.fixed is None:
-            fraction = min(fraction, 1.0)
+        fraction = self.pace.fraction(self._last if near else None, move, report)
         self._last = move
         shift = frame.color(move[None])[0]
-        return mean + (caution * fraction) * shift, Report(gain * max(fraction, 1.0), noise)
+        return mean + (caution * fraction) * shift, report
 
     def _halves(self, move: Array) -> Array:
         """The whitened mean gradient over each half of the sample, (2, d)."""

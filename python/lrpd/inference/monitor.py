@@ -32,17 +32,18 @@ class Monitor:
         self._best = np.inf
         self._idle = 0
 
-    def judge(self, reports: list[Report], dim: int, rank: int) -> Verdict:
+    def judge(self, reports: list[Report], dim: int, rank: int, steady: bool) -> Verdict:
         self._reports = [*self._reports[-_WINDOW:], np.array(reports)]
         gains, noises = self._reports[-1].T
         gain = float(gains.sum())
         usual, noise = np.mean(self._reports[-_WINDOW:], axis=0).sum(axis=0)
         noisiest = self._paces[int(np.argmax(noises))]
 
-        allowed = _NOISY + (_PER_DIMENSION * dim if noisiest.pairs >= _LARGE_SAMPLE else 0.0)
-        explained = (100.0 if noisiest.pairs >= _LARGE_SAMPLE else 10.0) * noise
+        effort = noisiest.pairs / _LARGE_SAMPLE
+        allowed = _NOISY + (_PER_DIMENSION * dim * effort**0.5 if effort >= 1.0 else 0.0)
+        explained = (100.0 if effort >= 1.0 else 10.0) * noise
         quiet = noise <= allowed and usual <= min(allowed, explained + _EXACT * (rank + 1))
-        if quiet and len(self._reports) >= _WINDOW:
+        if quiet and (steady or usual <= 0.01 * _EXACT) and len(self._reports) >= _WINDOW:
             return Verdict(gain, converged=True)
 
         stalled = len(self._reports) > 1 and gain > 0.3 * self._reports[-2][:, 0].sum()

@@ -13,6 +13,7 @@ from ..covariance.base import Covariance
 from ..covariance.gaussian import Gaussian
 from ..riccati.stepping import Breakdown, Proposal
 from .axes import AxesUpdate
+from .drift import Drift
 from .frame import Frame
 from .level import LevelUpdate
 from .mean import MeanUpdate
@@ -58,6 +59,8 @@ class Natural:
         self._axes = AxesUpdate(target, paces[1], rng)
         self._mean = MeanUpdate(target, paces[2], rng)
         self._monitor = Monitor(paces)
+        self._drift = Drift()
+        self._steady = False
         self._steps = 0
         self._scaling = True
         self.reports: list[Report] = []
@@ -80,20 +83,23 @@ class Natural:
 
     def _advance(self, state: Iterate, caution: float) -> Iterate:
         # A failure may come from the samples of the last state, which only a narrower one avoids.
-        frame = state.frame.narrowed(caution)
+        mean, frame = self._drift.extrapolate(state.mean, state.frame)
+        frame = frame.narrowed(caution)
         early = self._steps < _EARLY_STEPS
-        frame, level, hints, far = self._level(state.mean, frame, caution, release=early)
+        frame, level, hints, far = self._level(mean, frame, caution, release=early)
         # Axes that are chosen before the coordinates are roughly scaled are spent on that.
         self._scaling &= far and early
         axes = Report(0.0, 0.0)
         if not self._scaling:
-            frame, axes = self._axes(state.mean, frame, hints, caution)
-        mean, shift = self._mean(state.mean, frame, caution)
+            frame, axes = self._axes(mean, frame, hints, caution)
+        mean, shift = self._mean(mean, frame, caution)
         if not 1e-140 < np.min(frame.scale) <= np.max(frame.scale) < 1e140:
             raise FloatingPointError
         self._steps += 1
         self.reports = [level, axes, shift]
+        near = sum(gain - 10.0 * noise for gain, noise in self.reports) < 1.0 + 0.01 * frame.dim
+        self._steady = self._drift.observe(mean, frame, near)
         return Iterate(mean, frame, state.form)
 
     def judge(self, state: Iterate, last: bool) -> Verdict:
-        return self._monitor.judge(self.reports, state.frame.dim, state.frame.rank)
+        return self._monitor.judge(self.reports, state.frame.dim, state.frame.rank, self._steady)

@@ -34,7 +34,7 @@ class Pace:
     def __post_init__(self) -> None:
         self._least_pairs = self.pairs
 
-    def fraction(self, last: Array | None, wanted: Array, report: Report, longest: float) -> float:
+    def fraction(self, last: Array | None, wanted: Array, report: Report, longest: float = 1.0) -> float:
         """The share of the update `wanted` to take, given the one that was wanted a step earlier.
 
         Their ratio tells whether that step overshot or fell short, as in Barzilai and Borwein's
@@ -48,7 +48,9 @@ class Pace:
             ideal = self._fraction / min(max(removed, 0.5), 2.0)
             if report.noise > 0.2 * report.gain:
                 ideal = max(ideal, min(1.3 * self._fraction, 0.5))
-            self._fraction = min(max(ideal, 0.02), longest)
+        else:
+            ideal = min(2.0 * self._fraction, 1.0)
+        self._fraction = min(max(ideal, 0.02), longest)
         return self._fraction
 
     def resize(self, noise: float, gain: float, stalled: bool) -> None:
