@@ -15,7 +15,7 @@ from .frame import Frame, bounded, gram_spectrum
 from .pace import GROWTH, SHRINKAGE, Pace, Report, worth
 from .target import Target
 
-_WHOLE_SPACE = 24  # up to this many directions outside the axes, all of them are searched
+_WHOLE_SPACE = 32  # up to this many directions outside the axes, all of them are searched
 _NEGLIGIBLE = 1e-7  # the length of a residual that is not worth a product
 
 

@@ -27,11 +27,15 @@ class Drift:
         self._trail: list[Array] = []
         self._last: tuple[Array, float] | None = None  # the last displacement and its multiple
         self._jump: Array | None = None
+        self._settling = 0
 
     def observe(self, mean: Array, frame: Frame, near: bool) -> bool:
         """Takes note of a step. Returns whether the last few are known to hold no drift."""
         if not near:
             self._trail, self._last = [], None
+            return False
+        if self._settling:
+            self._settling -= 1
             return False
         logs = np.log(np.r_[frame.scale, np.sqrt(np.sort(frame.variances))])
         self._trail = [*self._trail[-_WINDOW:], np.r_[mean, logs]]
@@ -48,11 +52,15 @@ class Drift:
         if self._last is not None:  # the secant rule, from how much the last jump slowed it
             before = _whitened(self._last[0], frame)
             slowed = 1.0 - dot(before, total) / dot(before, before)
+            if slowed > 1.0:  # it went too far, and the steps are undoing that
+                self._last, self._trail = None, self._trail[-1:]
+                return False
             multiple = (1.0 + self._last[1]) / max(slowed, 0.3)
         displacement = self._trail[-1] - self._trail[0]
         widest = float(np.abs(displacement[frame.dim :]).max())
         multiple = min(multiple, _LONGEST, 0.5 / max(widest, 1e-3), np.sqrt(frame.dim / size))
         self._jump, self._last, self._trail = multiple * displacement, (displacement, multiple), []
+        self._settling = 1
         return False
 
     def extrapolate(self, mean: Array, frame: Frame) -> tuple[Array, Frame]:

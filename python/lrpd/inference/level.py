@@ -72,7 +72,7 @@ class LevelUpdate:
         far = bool(np.any((trust > 0.9) & (np.abs(logs) > math.log(4.0))))
 
         # The axes absorb part of each step in proportion to their leverage, so it may be longer.
-        longest = 1.0 if far else 1.0 / min(max(float(room.min()) ** 2, 0.05), 1.0)
+        longest = 1.0 if far else 1.0 / min(max(float(room.min()), 0.6), 1.0)
         wanted = np.sqrt(room) * logs
         fraction = self.pace.fraction(self._last, wanted, Report(gain, noise), longest)
         self._last = wanted

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,14 @@ from .target import NotFinite, Target
 _MEMORY = 8
 _ITERATIONS = 40
 _TRIALS = 40
-_FIRST_REACH = 10.0  # standard deviations
+_REACH = 10.0  # the longest first trial, in standard deviations, unless V has proved quadratic
+_SHORT = 3.0  # a step that cannot leap over much
+
+
+class _Found(NamedTuple):
+    length: float
+    gradient: Array
+    quadratic: bool
 
 
 class MeanUpdate:
@@ -63,9 +71,10 @@ class MeanUpdate:
 
     def _minimise(self, gradient: Array, enough: float) -> tuple[Array, float]:
         """The whitened move, and the fall in E[V/ε] that it brings or leaves to be had."""
-        move, fall, reach = np.zeros_like(gradient), 0.0, _FIRST_REACH
+        move, fall, reach = np.zeros_like(gradient), 0.0, _REACH
         memory: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        for iteration in range(_ITERATIONS):
+        # A large sample comes late, when little is left to do.
+        for iteration in range(_ITERATIONS if self.pace.pairs < 128 else _ITERATIONS // 4):
             # One step is always tried, since a small gradient may lie along a very flat valley.
             if 0.5 * dot(gradient, gradient) <= (enough if iteration else 1e-24):
                 break
@@ -73,35 +82,36 @@ class MeanUpdate:
             found = self._search(move, direction, dot(gradient, direction), reach)
             if found is None:
                 break
-            step, change = found[0] * direction, found[1] - gradient
+            step, change = found.length * direction, found.gradient - gradient
             fall += max(-dot(step, gradient + 0.5 * change), 0.0)
-            move, gradient = move + step, found[1]
-            reach = max(reach, 3.0 * math.sqrt(dot(step, step)))
+            move, gradient = move + step, found.gradient
+            reach = max(reach, 10.0 * math.sqrt(dot(step, step))) if found.quadratic else _REACH
             if (curvature := dot(step, change)) > 0.0:
                 memory.append((step, change, curvature))
         return move, fall + 0.5 * dot(gradient, gradient)
 
-    def _search(
-        self, origin: Array, direction: Array, start: float, reach: float
-    ) -> tuple[float, Array] | None:
-        """A length at which the slope has fallen well below `start`, and the gradient there."""
+    def _search(self, origin: Array, direction: Array, start: float, reach: float) -> _Found | None:
+        """A length at which the slope has fallen well below `start`, or else the best one seen."""
         if not start < 0.0:
             return None
+        unit = 1.0 / math.sqrt(dot(direction, direction))
         low, low_slope, high, high_slope = 0.0, start, math.inf, math.inf
-        length = min(1.0, reach / math.sqrt(dot(direction, direction)))
-        best = None
+        length, best = min(1.0, reach * unit), None
         for _ in range(_TRIALS):
-            try:
-                gradient = self._halves(origin + length * direction).mean(axis=0)
-                slope = dot(gradient, direction)
-                dot(gradient, gradient)  # the caller needs it not to overflow
-            except (NotFinite, FloatingPointError):
-                self.shortened += 1
-                slope = math.inf
+            slope, gradient = self._slope(origin + length * direction, direction)
             if abs(slope) <= -0.5 * start:
-                return length, gradient
+                if length <= _SHORT * unit:
+                    return _Found(length, gradient, False)
+                # The slope is small on the far side of a heavy-tailed peak too.
+                middle = self._slope(origin + 0.5 * length * direction, direction)[0]
+                if middle < 0.0:
+                    straight = abs(start + slope - 2.0 * middle) <= -0.1 * start
+                    return _Found(length, gradient, straight)
+                length, slope = 0.5 * length, middle
+                if length <= low:
+                    low, low_slope, best = 0.0, start, None
             if slope < 0.0:
-                low, low_slope, best = length, slope, (length, gradient)
+                low, low_slope, best = length, slope, _Found(length, gradient, False)
             else:
                 high, high_slope = length, slope
             if high == math.inf:
@@ -112,6 +122,16 @@ class MeanUpdate:
                 share = low_slope / (low_slope - high_slope)
                 length = low + (high - low) * min(max(share, 0.3 if low else 0.1), 0.7)
         return best
+
+    def _slope(self, move: Array, direction: Array) -> tuple[float, Array]:
+        """The slope, which is infinite where the gradient fails, and the gradient."""
+        try:
+            gradient = self._halves(move).mean(axis=0)
+            dot(gradient, gradient)  # later products must not overflow
+            return dot(gradient, direction), gradient
+        except (NotFinite, FloatingPointError):
+            self.shortened += 1
+            return math.inf, move
 
 
 def _direction(gradient: Array, memory: deque[tuple[Array, Array, float]]) -> Array:

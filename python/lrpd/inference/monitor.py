@@ -31,6 +31,7 @@ class Monitor:
         self._reports: list[Array] = []
         self._best = np.inf
         self._idle = 0
+        self._quiet = 0
 
     def judge(self, reports: list[Report], dim: int, rank: int, steady: bool) -> Verdict:
         self._reports = [*self._reports[-_WINDOW:], np.array(reports)]
@@ -41,16 +42,19 @@ class Monitor:
 
         effort = noisiest.pairs / _LARGE_SAMPLE
         allowed = _NOISY + (_PER_DIMENSION * dim * effort**0.5 if effort >= 1.0 else 0.0)
-        explained = (100.0 if effort >= 1.0 else 10.0) * noise
+        explained = (1000.0 if effort >= 1.0 else 10.0) * noise
         quiet = noise <= allowed and usual <= min(allowed, explained + _EXACT * (rank + 1))
-        if quiet and (steady or usual <= 0.01 * _EXACT) and len(self._reports) >= _WINDOW:
+        # A drift shows only once the noisier steps before have left the window that detects it.
+        self._quiet = self._quiet + 1 if quiet else 0
+        settled = steady and self._quiet >= _WINDOW
+        if len(self._reports) >= _WINDOW and (settled or usual <= 0.01 * _EXACT):
             return Verdict(gain, converged=True)
 
         stalled = len(self._reports) > 1 and gain > 0.3 * self._reports[-2][:, 0].sum()
         loud = max(gain, noises.sum()) > 0.7 * allowed
         for pace, own, own_noise in zip(self._paces, gains, noises, strict=True):
             # Where axes compete for a place, the gain is of first order in the sampling error.
-            blamed = own_noise > 0.05 * gain or (own > 0.3 * gain and own_noise > 0.01 * own)
+            blamed = own_noise > 0.05 * gain or (steady and own > 0.5 * gain and own_noise > 1e-3 * own)
             pace.resize(own_noise, gain, stalled and loud and blamed)
 
         progress = usual < 0.8 * self._best or noisiest.pairs < MOST_PAIRS
