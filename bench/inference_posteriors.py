@@ -170,7 +170,9 @@ def ovarian(folder: Path, peers: bool, rate: float) -> None:
         start = time.perf_counter()
         fit = lrpd.fit_gaussian(problem.grad, initial, hvp=hvp, vectorized=True, rng=0)
         seconds, stats = time.perf_counter() - start, fit.stats
-        note = f"{stats.steps} steps, {stats.gradients} gradients, {stats.hessian_products} products"
+        note = (
+            f"{stats.steps} steps, {stats.gradients} gradients, {stats.hessian_products} products"
+        )
         report(f"{form.__name__} rank {rank}{', hvp' if hvp else ''}", fit.gaussian, seconds, note)
 
 

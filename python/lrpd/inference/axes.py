@@ -13,9 +13,11 @@ from ..linalg.tall import Sweep, Tall, hstack, inner, tall
 from .curvature import Curvature
 from .frame import Frame, bounded, gram_spectrum
 from .pace import GROWTH, SHRINKAGE, Pace, Report, worth
+from .retries import Unbounded
 from .target import Target
 
 _WHOLE_SPACE = 32  # up to this many directions outside the axes, all of them are searched
+_ABYSS = 1e15  # nats by which V may fall within a standard deviation before it counts as unbounded
 _NEGLIGIBLE = 1e-7  # the length of a residual that is not worth a product
 
 
@@ -44,6 +46,8 @@ class AxesUpdate:
         whitened = small.symmetrize(deviations[:, None] * compressed * deviations)
 
         ratios, turn = small.eigh(whitened)
+        if ratios[0] < -_ABYSS and ratios[-1] < 0.0:
+            raise Unbounded
         ratios = _positive(ratios)
         variances, vectors = gram_spectrum(deviations[:, None] * turn / np.sqrt(ratios))
         precisions = 1.0 / variances

@@ -73,9 +73,9 @@ def fit_gaussian(
         method: "auto" treats E[∇²V] as an operator and preconditions the flow with P. "stein" is
             the paper's sampled flow, which works only in low dimension.
         samples: the points in each expectation. "auto" starts from this many (4) and adds more as
-            needed; "stein" keeps to it (32).
-        dt: the time step, which "stein" needs. In "auto" it makes each step go the fixed share
-            1 − exp(−dt) of the way.
+            needed; "stein" keeps to it (64).
+        dt: the time step. In "stein" it defaults to a quarter of the inverse of the largest
+            curvature. In "auto" it makes each step go the fixed share 1 − exp(−dt) of the way.
         max_steps: the most steps to take (500 in "auto", 10,000 in "stein").
         rng: a seed or a `numpy.random.Generator`.
         callback: called with the step number and the Gaussian. A true result ends the run.
@@ -83,7 +83,7 @@ def fit_gaussian(
 
     Warns with `AccuracyWarning` if the run ends by itself without converging. Raises
     `IntegrationError`, with the last good `Fit` as its `partial`, if `grad` or `hvp` keeps
-    returning NaN or infinity.
+    returning NaN or infinity, or if exp(−V) proves to have no finite integral.
     """
     if not callable(grad):
         raise TypeError(f"grad must be a function, not {type(grad).__name__}")
@@ -98,6 +98,7 @@ def fit_gaussian(
         with suppress(NotFinite):  # a wrong shape should not wait for the end of the run
             target.potentials(np.tile(initial.mean, (2, 1)))
 
+    start = stepper.start(initial)
     controller = Retries(stepper.dt)
     state, steps, verdict, stopped = None, 0, Verdict(None), False
     history: dict[int, float] = {}
@@ -117,7 +118,7 @@ def fit_gaussian(
 
     with progress_bar(progress, "Inference", limit) as report:
         try:
-            for _, step in march(stepper, controller, 0.0, stepper.start(initial), [math.inf]):
+            for _, step in march(stepper, controller, 0.0, start, [math.inf]):
                 state, steps = step.state, steps + 1
                 verdict = stepper.judge(state, steps == limit)
                 if verdict.gap is not None:
@@ -156,8 +157,6 @@ def _method(
         return Natural(target, samples, dt, rng)
     if name != "stein":
         raise ValueError(f'method must be "auto" or "stein", not {name!r}')
-    if dt is None:
-        raise ValueError('method="stein" needs dt, well below 1 / (the largest curvature of V)')
     return Stein(target, samples, dt, rng)
 
 
@@ -165,8 +164,11 @@ def _advice(method: str, verdict: Verdict) -> str:
     if method == "stein":
         return 'raise max_steps or samples, lower dt, or use method="auto"'
     if verdict.hopeless:
-        return "the gradient is too noisy under this Gaussian; raise samples, or reparametrise"
-    return "raise max_steps or the rank, and check that exp(−V) has a finite integral"
+        return (
+            "it has stopped improving: check that exp(−V) has a finite integral, and rescale the "
+            "variables or use FA if their variances differ widely"
+        )
+    return "raise max_steps, or go on from fit.gaussian"
 
 
 def _with_elbo(fit: Fit, target: Target, rng: np.random.Generator) -> Fit:

@@ -64,7 +64,9 @@ class LevelUpdate:
         hints = [tall((images - ratio * probes).T)]
 
         # An estimate is followed only as far as it stands out from its own error.
-        ratio = np.maximum(ratio, np.clip(error, 1e-12, None))
+        concave = ratio < -3.0 * error
+        error[concave] = 0.0
+        ratio = np.maximum(ratio, np.where(concave, 1.0 / GROWTH, np.maximum(error, 1e-12)))
         trust = 1.0 / (1.0 + 3.0 * (error / ratio) ** 2)
         logs = trust * np.clip(-np.log(ratio), -math.log(SHRINKAGE), math.log(GROWTH))
         gain = float((room * worth(ratio)).sum())

@@ -12,6 +12,7 @@ from .._types import Array
 from .cloud import Cloud
 from .frame import Frame
 from .pace import Pace, Report, dot
+from .retries import Unbounded
 from .target import NotFinite, Target
 
 _MEMORY = 8
@@ -121,6 +122,8 @@ class MeanUpdate:
             else:
                 share = low_slope / (low_slope - high_slope)
                 length = low + (high - low) * min(max(share, 0.3 if low else 0.1), 0.7)
+        if high == math.inf:
+            raise Unbounded
         return best
 
     def _slope(self, move: Array, direction: Array) -> tuple[float, Array]:

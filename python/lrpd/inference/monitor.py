@@ -12,9 +12,11 @@ from .pace import MOST_PAIRS, Pace, Report
 _WINDOW = 3  # steps that must be quiet together
 _EXACT = 1e-6  # nats for each axis, where there is no noise
 _NOISY = 1e-3  # nats, where there is
+_PER_ENTRY = 5e-5  # the same for a large core, each of whose entries has noise of its own
 _PER_DIMENSION = 2e-4  # further nats, once the sample is large: its noise grows with d
 _LARGE_SAMPLE = 128  # pairs
-_PATIENCE = 15  # steps without progress on the largest sample
+_PATIENCE = 150  # steps without progress
+_COSTLY = 6  # what a step on the largest sample counts as
 
 
 class Verdict(NamedTuple):
@@ -41,7 +43,9 @@ class Monitor:
         noisiest = self._paces[int(np.argmax(noises))]
 
         effort = noisiest.pairs / _LARGE_SAMPLE
-        allowed = _NOISY + (_PER_DIMENSION * dim * effort**0.5 if effort >= 1.0 else 0.0)
+        allowed = max(_NOISY, _PER_ENTRY * rank**2)
+        if effort >= 1.0:
+            allowed += _PER_DIMENSION * dim * effort**0.5
         explained = (1000.0 if effort >= 1.0 else 10.0) * noise
         quiet = noise <= allowed and usual <= min(allowed, explained + _EXACT * (rank + 1))
         # A drift shows only once the noisier steps before have left the window that detects it.
@@ -54,9 +58,12 @@ class Monitor:
         loud = max(gain, noises.sum()) > 0.7 * allowed
         for pace, own, own_noise in zip(self._paces, gains, noises, strict=True):
             # Where axes compete for a place, the gain is of first order in the sampling error.
-            blamed = own_noise > 0.05 * gain or (steady and own > 0.5 * gain and own_noise > 1e-3 * own)
+            blamed = own_noise > 0.05 * gain or (
+                steady and own > 0.5 * gain and own_noise > 1e-3 * own
+            )
             pace.resize(own_noise, gain, stalled and loud and blamed)
 
-        progress = usual < 0.8 * self._best or noisiest.pairs < MOST_PAIRS
-        self._best, self._idle = (usual, 0) if progress else (self._best, self._idle + 1)
+        self._idle += _COSTLY if noisiest.pairs >= MOST_PAIRS else 1
+        if usual < 0.8 * self._best:
+            self._best, self._idle = usual, 0
         return Verdict(gain, hopeless=self._idle >= _PATIENCE)

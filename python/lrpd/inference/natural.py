@@ -19,6 +19,7 @@ from .level import LevelUpdate
 from .mean import MeanUpdate
 from .monitor import Monitor, Verdict
 from .pace import Pace, Report
+from .retries import Unbounded
 from .target import Target
 
 _EARLY_STEPS = 40  # for so long, the diagonal may overrule the axes
@@ -77,8 +78,7 @@ class Natural:
             return Proposal(self._advance(state, min(h, 1.0)))
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
             raise Breakdown(
-                "the Gaussian overflowed; check that exp(−V) has a finite integral, and that grad "
-                "is the gradient of V = −log density, not of the log-density"
+                "the curvature overflows float64; rescale V, or start nearer to its minimum"
             ) from None
 
     def _advance(self, state: Iterate, caution: float) -> Iterate:
@@ -94,7 +94,7 @@ class Natural:
             frame, axes = self._axes(mean, frame, hints, caution)
         mean, shift = self._mean(mean, frame, caution)
         if not 1e-140 < np.min(frame.scale) <= np.max(frame.scale) < 1e140:
-            raise FloatingPointError
+            raise Unbounded
         self._steps += 1
         self.reports = [level, axes, shift]
         near = sum(gain - 10.0 * noise for gain, noise in self.reports) < 1.0 + 0.01 * frame.dim

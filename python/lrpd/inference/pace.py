@@ -34,7 +34,9 @@ class Pace:
     def __post_init__(self) -> None:
         self._least_pairs = self.pairs
 
-    def fraction(self, last: Array | None, wanted: Array, report: Report, longest: float = 1.0) -> float:
+    def fraction(
+        self, last: Array | None, wanted: Array, report: Report, longest: float = 1.0
+    ) -> float:
         """The share of the update `wanted` to take, given the one that was wanted a step earlier.
 
         Their ratio tells whether that step overshot or fell short, as in Barzilai and Borwein's

@@ -9,6 +9,16 @@ _RECENT = 30.0  # the limit on a count of failures that fades with each good ste
 _FADING = 0.99
 
 
+class Unbounded(Breakdown):
+    """No shorter step would help."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the Gaussian grows or moves without bound; check that exp(−V) has a finite integral, "
+            "and that grad is the gradient of V = −log density, not of the log-density"
+        )
+
+
 class Retries:
     """Steps of size dt, each shortened for as long as it fails."""
 
@@ -30,5 +40,5 @@ class Retries:
         self.rejected += 1
         self._streak += 1
         self._recent += 1.0
-        if self._streak > _IN_A_ROW or self._recent > _RECENT:
+        if isinstance(cause, Unbounded) or self._streak > _IN_A_ROW or self._recent > _RECENT:
             raise cause

@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
+from ..covariance.base import Covariance
 from ..covariance.gaussian import Gaussian
-from ..linalg.tall import tall
-from ..models.equation import Equation
-from ..operators.composite import add
-from ..operators.explicit import Scaling
-from ..operators.factored import Factored
-from ..riccati.euler import Euler
-from ..riccati.stepping import Breakdown, Proposal
+from ..covariance.tangent import Tangent
+from ..linalg import small
+from ..linalg.bases import qr
+from ..linalg.tall import Sweep, tall
+from ..operators.base import Action
+from ..riccati.stepping import Breakdown, FixedSteps, Proposal, march
+from .cloud import batches
 from .monitor import Verdict
-from .natural import Natural
-from .target import NotFinite, Target
+from .natural import Iterate, Natural
+from .pace import Report
+from .target import Target
 
-_SAMPLES = 32
+_SAMPLES = 64
 _TOLERANCE = 0.05  # nats for each axis
 _FIRST_AUDIT = 50
-_AUDIT_STEPS = 4
+_PILOT_STEPS = 4
 
 
 class Sample(NamedTuple):
@@ -49,9 +53,9 @@ class Stein:
     shortened = 0
 
     def __init__(
-        self, target: Target, samples: int | None, dt: float, rng: np.random.Generator
+        self, target: Target, samples: int | None, dt: float | None, rng: np.random.Generator
     ) -> None:
-        self.dt = dt
+        self.dt = dt or 0.0
         self._target = target
         self._samples = samples or _SAMPLES
         self._rng = rng
@@ -60,32 +64,45 @@ class Stein:
         self._gap = np.inf
 
     def start(self, initial: Gaussian) -> Sampled:
+        if not self.dt:
+            # The default method's narrowest variance is ε over the largest curvature.
+            frames = [state.frame for state, _ in self._pilot(initial)]
+            narrowest = [np.min(f.scale) ** 2 * min(f.variances.min(), 1.0) for f in frames]
+            self.dt = 0.25 * float(min(narrowest, default=1.0)) / self._target.epsilon
         return Sampled(initial)
 
     def step(self, t: float, state: Sampled, h: float) -> Proposal[Sampled]:
-        mean, P = state.gaussian.mean, state.gaussian.cov
-        offsets, gradients = state.sample or self._draw(state.gaussian)
-        epsilon = self._target.epsilon
-        D, B = tall(gradients.T), tall(offsets.T)
-        half = Factored(D, -epsilon / len(offsets), B)
-        rate = add(Scaling(2.0 * epsilon), half, half.T)
-        euler = Euler(lambda _: Equation(Scaling(0.0), rate, Scaling(0.0)))
-        try:
-            cov = euler.step(t, P, h).state
-            moved = Gaussian(mean - (h * epsilon) * gradients.mean(axis=0), cov)
-            return Proposal(Sampled(moved, self._draw(moved)))
-        except NotFinite:
-            raise
-        except (Breakdown, FloatingPointError):
-            raise Breakdown(
-                'the sampled flow is unstable; lower dt, raise samples, or use method="auto"'
-            ) from None
+        moved = self.advance(state.gaussian, state.sample or self.draw(state.gaussian), h)
+        return Proposal(Sampled(moved, self.draw(moved)))
 
-    def _draw(self, gaussian: Gaussian) -> Sample:
+    def draw(self, gaussian: Gaussian) -> Sample:
         P = gaussian.cov
         offsets = self._rng.standard_normal((self._samples, P.dim))
         P._color(offsets.T, self._rng).new_array(offsets.T)
-        return Sample(offsets, self._target.gradients(gaussian.mean + offsets))
+        gradients = np.empty_like(offsets)
+        for part in batches(self._samples, P.dim):
+            self._target.gradients(gaussian.mean + offsets[part], gradients[part])
+        return Sample(offsets, gradients)
+
+    def advance(self, gaussian: Gaussian, sample: Sample, h: float) -> Gaussian:
+        """One step of Euler's scheme: project the sampled rate, then retract."""
+        P, epsilon = gaussian.cov, self._target.epsilon
+        U, weight = P._basis, epsilon / self._samples
+        D, B = tall(sample.gradients.T), tall(sample.offsets.T)
+        with Sweep(P.dim) as sweep:
+            DU, BU, diagonal = sweep.inner(D, U), sweep.inner(B, U), sweep.row_dots(D, B)
+        rate = Action(
+            product=U.scaled(2.0 * epsilon) - (D @ BU + B @ DU).scaled(weight),
+            core=small.plus_identity(-2.0 * weight * small.symmetrize(DU.T @ BU), 2.0 * epsilon),
+            diagonal=2.0 * (epsilon - weight * diagonal),
+        )
+        try:
+            mean = gaussian.mean - (h * weight) * sample.gradients.sum(axis=0)
+            return Gaussian(mean, _retracted(P, P._project(rate, h), h))
+        except (np.linalg.LinAlgError, FloatingPointError):
+            raise Breakdown(
+                'the sampled flow is unstable; lower dt, raise samples, or use method="auto"'
+            ) from None
 
     def judge(self, state: Sampled, last: bool) -> Verdict:
         """Measures the gap now and then. The run ends once it is small and has stopped falling."""
@@ -102,13 +119,31 @@ class Stein:
 
         The flow's own samples cannot tell: in high dimension it stands still far from the optimum.
         """
-        method = Natural(self._target, 32, None, self._rng)
-        state, gap = method.start(gaussian), 0.0
-        try:
-            with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
-                for _ in range(_AUDIT_STEPS):
-                    state = method.step(0.0, state, 1.0).state
-                    gap += sum(gain - min(2.0 * noise, 0.9 * gain) for gain, noise in method.reports)
-        except Breakdown:
+        steps = [reports for _, reports in self._pilot(gaussian)]
+        if len(steps) < _PILOT_STEPS:
             return np.inf
-        return gap
+        return sum(gain - min(2.0 * noise, 0.9 * gain) for step in steps for gain, noise in step)
+
+    def _pilot(self, gaussian: Gaussian) -> Iterator[tuple[Iterate, list[Report]]]:
+        """A few steps of the default method, or those before it fails."""
+        method = Natural(self._target, 32, None, self._rng)
+        steps = march(method, FixedSteps(0.0, 1.0), 0.0, method.start(gaussian), [_PILOT_STEPS])
+        with suppress(Breakdown):
+            for _, step in steps:
+                yield step.state, method.reports
+
+
+def _retracted(P: Covariance, tangent: Tangent, h: float) -> Covariance:
+    """The QR retraction for U and the additive one for R. Raises `LinAlgError` if it is singular.
+
+    Both are chosen for a noisy tangent. The exponential retraction would turn the square of the
+    noise into a steady growth of the widest variances. And noise turns a direction of almost no
+    weight through a large angle, so it comes last in the factorisation, where it drags no other.
+    """
+    values, vectors = P._spectrum
+    turn = vectors[:, np.argsort(-np.abs(values - P._shift), kind="stable")]
+    U = qr((P._basis + tangent._dU.scaled(h)) @ turn)[0]
+    R = small.symmetrize(turn.T @ (P.R + h * tangent.dR) @ turn)
+    moved = P._assemble(U, R, P._base + h * tangent._rate)
+    moved.logdet()
+    return moved

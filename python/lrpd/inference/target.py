@@ -42,23 +42,20 @@ class Target:
         self.has_potential = potential is not None
         self.evaluations = dict.fromkeys(self._functions, 0)
 
-    def gradients(self, points: Array) -> Array:
+    def gradients(self, points: Array, out: Array | None = None) -> Array:
         """(n, d) to (n, d)"""
-        return self._evaluate("grad", points, points.shape)
+        return self._evaluate("grad", points, np.empty(points.shape) if out is None else out)
 
     def hessian_products(self, point: Array, vectors: Array) -> Array:
         """(d,) and (m, d) to (m, d). `point` is left as it is."""
-        return self._evaluate("hvp", vectors, vectors.shape, point)
+        return self._evaluate("hvp", vectors, np.empty(vectors.shape), point)
 
     def potentials(self, points: Array) -> Array:
         """(n, d) to (n,)"""
-        return self._evaluate("potential", points, points.shape[:1])
+        return self._evaluate("potential", points, np.empty(len(points)))
 
-    def _evaluate(
-        self, name: str, rows: Array, shape: tuple[int, ...], point: Array | None = None
-    ) -> Array:
-        function = self._functions[name]
-        values = np.empty(shape)
+    def _evaluate(self, name: str, rows: Array, values: Array, point: Array | None = None) -> Array:
+        function, shape = self._functions[name], values.shape
         parts: Any = [slice(None)] if self._vectorized else range(len(rows))
         each, wanted = (len(rows), shape) if self._vectorized else (1, shape[1:])
         # The search visits far points on purpose, and an overflow there only shortens a step.

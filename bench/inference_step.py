@@ -1,0 +1,84 @@
+"""Times one step of the paper's sampled flow, in PPCA form, beside the same step in NumPy."""
+
+import argparse
+import timeit
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg.blas import dgemm
+
+import lrpd
+from lrpd.inference.stein import Stein
+from lrpd.inference.target import Target
+
+SAMPLES, DT = 32, 1e-3
+
+State = tuple[np.ndarray, np.ndarray, np.ndarray, float]  # the mean, U, R and s
+
+
+def case(dim: int, rank: int) -> tuple[Callable[[], State], Callable[[], State]]:
+    """Our step and NumPy's. Each draws its samples, takes their gradients and moves the Gaussian.
+
+    Both start from one state at every call, and their n-th calls use the same random numbers.
+    """
+    rng = np.random.default_rng(0)
+    precisions = rng.uniform(0.5, 2.0, dim)
+    U = lrpd.PPCA.identity(dim, rank, rng=rng).U
+    R, s, mean = np.diag(np.linspace(3.0, 2.0, rank)), 1.0, rng.standard_normal(dim)
+    our_rng, their_rng = np.random.default_rng(1), np.random.default_rng(1)
+
+    def grad(x: np.ndarray) -> np.ndarray:
+        return x * precisions
+
+    stepper = Stein(Target(grad, None, None, True, 1.0), SAMPLES, DT, our_rng)
+    initial = lrpd.Gaussian(mean, lrpd.PPCA(U, R, s))
+
+    def ours() -> State:
+        q = stepper.advance(initial, stepper.draw(initial), DT)
+        return q.mean, q.cov.U, q.cov.R, q.cov.s
+
+    def numpy() -> State:
+        identity = np.eye(rank)
+        values, vectors = np.linalg.eigh(R)
+        root = (vectors * np.sqrt(values)) @ vectors.T
+        B = their_rng.standard_normal((SAMPLES, dim))
+        along = B @ U
+        # B ← √s B + along (√R − √s I) Uᵀ, in place.
+        dgemm(1.0, U.T, (root - s**0.5 * identity) @ along.T, s**0.5, B.T, 1, overwrite_c=1)
+        D = grad(mean + B)
+        BU, DU = along @ root, D @ U
+        cross = DU.T @ BU / SAMPLES
+        dR = 2.0 * identity - cross - cross.T
+        ds = 2.0 - 2.0 * (np.vdot(D, B) / SAMPLES - np.trace(cross)) / (dim - rank)
+
+        gain = DT * np.linalg.inv(R - s * identity)
+        turn = vectors[:, np.argsort(-np.abs(values - s))]
+        gain = gain @ turn
+        moved = U @ (turn + (cross + cross.T) @ gain)
+        for left, right in ((D, BU), (B, DU)):
+            dgemm(-1 / SAMPLES, (right @ gain).T, left.T, 1.0, moved.T, 0, 1, overwrite_c=1)
+        triangle = scipy.linalg.cholesky(moved.T @ moved)
+        new_U = moved @ scipy.linalg.solve_triangular(triangle, identity)
+        new_mean = mean - np.full(SAMPLES, DT / SAMPLES) @ D
+        return new_mean, new_U, turn.T @ (R + DT * dR) @ turn, s + DT * ds
+
+    return ours, numpy
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dim", type=int, default=1_000_000)
+    parser.add_argument("--rank", type=int, default=10)
+    options = parser.parse_args()
+    ours, numpy = case(options.dim, options.rank)
+    difference = max(np.abs(a - b).max() for a, b in zip(ours(), numpy(), strict=True))
+    print(f"largest difference between the two results: {difference:.1e}")
+    draw = np.random.default_rng(0).standard_normal
+    noise = ("of which drawing", lambda: draw((SAMPLES, options.dim)))
+    for name, step in (("lrpd", ours), ("NumPy", numpy), noise):
+        print(f"{name:17} {1e3 * min(timeit.repeat(step, number=1, repeat=5)):7.1f} ms")
+
+
+if __name__ == "__main__":
+    main()
