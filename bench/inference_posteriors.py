@@ -106,7 +106,7 @@ class Ovarian:
 def numpyro_fit(
     problem: Ovarian, rank: int | None, steps: int, particles: int, rate: float
 ) -> tuple[lrpd.Gaussian, float]:
-    """A guide trained from the prior by Adam with a cosine decay, and the time without compiling."""
+    """A guide trained from the prior by Adam with a cosine decay, and its time once compiled."""
     import jax
     import jax.numpy as jnp
     import numpyro

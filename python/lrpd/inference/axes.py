@@ -155,7 +155,7 @@ def _part_way(old: Array, wanted: Array, fraction: float) -> tuple[Array, Array,
     Returns its spectrum, and the logarithm of the whole way in its own eigenvectors.
     """
     deviations = np.sqrt(wanted)
-    excess, turn = gram_spectrum(np.linalg.qr(old / deviations, mode="r").T)
+    excess, turn = gram_spectrum(np.linalg.qr(old / deviations)[1].T)
     logs = _limited(-np.log(excess))
     roots = np.sqrt(excess) * np.exp(0.5 * fraction * logs)
     factor = deviations[:, None] * turn * roots

@@ -116,7 +116,7 @@ def as_rows(X: Tall) -> Array:
 
 
 def gram_spectrum(factor: Array) -> tuple[Array, Array]:
-    """The ascending, positive spectrum of F Fᵀ for a square F, accurate for the small values too."""
+    """The ascending, positive spectrum of F Fᵀ for a square F, accurate at both ends."""
     values, vectors = small.eigh(factor @ factor.T)
     if values[0] > 1e-6 * values[-1]:
         return values, vectors

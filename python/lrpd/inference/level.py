@@ -13,6 +13,7 @@ from ..linalg.bases import complement
 from ..linalg.tall import Tall, row_dots, tall
 from .cloud import batches
 from .frame import Frame, as_rows, bounded, gram_spectrum
+from .leverage import Leverage
 from .pace import GROWTH, SHRINKAGE, Pace, Report, worth
 from .target import Target
 
@@ -38,10 +39,10 @@ class LevelUpdate:
         self.pace = pace
         self._target = target
         self._rng = rng
+        self._leverage = Leverage()
         self._last: Array | None = None
 
-    def __call__(self, mean: Array, frame: Frame, caution: float, *, release: bool) -> Level:
-        """With `release`, axes that only rescale a coordinate hand that job to the diagonal."""
+    def __call__(self, mean: Array, frame: Frame, caution: float) -> Level:
         if frame.rank == frame.dim:
             return Level(_balanced(frame), Report(0.0, 0.0), [], False)
         # An axis with the variance of the level has not been fitted, and hides nothing.
@@ -69,7 +70,12 @@ class LevelUpdate:
         ratio = np.maximum(ratio, np.where(concave, 1.0 / GROWTH, np.maximum(error, 1e-12)))
         trust = 1.0 / (1.0 + 3.0 * (error / ratio) ** 2)
         logs = trust * np.clip(-np.log(ratio), -math.log(SHRINKAGE), math.log(GROWTH))
-        gain = float((room * worth(ratio)).sum())
+        gains, resets = room * worth(ratio), np.zeros(1)
+        if not isinstance(frame.scale, float):
+            allowed, resets = self._leverage.correct(frame, room, logs)
+            gains[(allowed != logs) & (resets == 0.0)] = 0.0
+            logs = allowed
+        gain = float(gains.sum())
         noise = 0.25 * float((room * (spread / np.maximum(ratio, 1.0)) ** 2).sum())
         far = bool(np.any((trust > 0.9) & (np.abs(logs) > math.log(4.0))))
 
@@ -78,17 +84,15 @@ class LevelUpdate:
         wanted = np.sqrt(room) * logs
         fraction = self.pace.fraction(self._last, wanted, Report(gain, noise), longest)
         self._last = wanted
-        by: Diag = np.exp(0.5 * caution * fraction * logs)
+        by: Diag = np.exp(0.5 * caution * (fraction * logs + resets))
         if isinstance(frame.scale, float):
             by, far = float(np.squeeze(by)), False
-        elif release:
-            by = _released(frame, np.asarray(by), room)
         return Level(frame.rescaled(by), Report(gain * max(fraction, 1.0), noise), hints, far)
 
     def _moments(
         self, mean: Array, frame: Frame, Q: Tall
     ) -> tuple[Array, int, tuple[Array, Array]]:
-        """The sums of u², u y and y² for y = Π H u, how many probes they hold, and a few u and y."""
+        """The sums of u², u y and y² for y = Π H u, the number of probes, and a few u and y."""
         sums, count = np.zeros((3, frame.dim)), 0
         for directions, reach in self._probes(frame.dim):
             u = as_rows(complement(Q, tall(directions.T)))
@@ -126,24 +130,6 @@ class LevelUpdate:
         rise -= self._target.gradients(centres - steps)
         rise /= 2.0 * reach
         return rise
-
-
-def _marginals(frame: Frame, power: float, room: Array) -> Array:
-    """The diagonal of (S⁻¹ P S⁻¹) to a power."""
-    Q = tall(frame.axes)
-    return room + row_dots(Q @ np.diag(frame.variances**power), Q)
-
-
-def _released(frame: Frame, by: Array, room: Array) -> Array:
-    """`by`, except that a coordinate which is all but an axis gets its own deviation as its scale.
-
-    The probes cannot see such a coordinate, so it would hold on to its axis for ever.
-    """
-    if room.min() > 0.2:
-        return by
-    variance, precision = _marginals(frame, 1.0, room), _marginals(frame, -1.0, room)
-    alone = (room <= 0.2) & (variance * precision < 1.3)
-    return np.where(alone, (variance / precision) ** 0.25, by)
 
 
 def _balanced(frame: Frame) -> Frame:

@@ -22,7 +22,7 @@ from .pace import Pace, Report
 from .retries import Unbounded
 from .target import Target
 
-_EARLY_STEPS = 40  # for so long, the diagonal may overrule the axes
+_SCALING_STEPS = 40  # the most that may go to the diagonal alone
 
 
 @dataclass(eq=False)
@@ -85,10 +85,9 @@ class Natural:
         # A failure may come from the samples of the last state, which only a narrower one avoids.
         mean, frame = self._drift.extrapolate(state.mean, state.frame)
         frame = frame.narrowed(caution)
-        early = self._steps < _EARLY_STEPS
-        frame, level, hints, far = self._level(mean, frame, caution, release=early)
+        frame, level, hints, far = self._level(mean, frame, caution)
         # Axes that are chosen before the coordinates are roughly scaled are spent on that.
-        self._scaling &= far and early
+        self._scaling &= far and self._steps < _SCALING_STEPS
         axes = Report(0.0, 0.0)
         if not self._scaling:
             frame, axes = self._axes(mean, frame, hints, caution)
