@@ -25,7 +25,7 @@ class Level(NamedTuple):
     frame: Frame
     report: Report
     hints: list[Tall]  # directions in which H is far from diagonal
-    far: bool  # whether some entry is known to be wrong by a large factor
+    far: bool  # whether some entry has been wrong by a large factor at every step so far
 
 
 class LevelUpdate:
@@ -40,6 +40,7 @@ class LevelUpdate:
         self._target = target
         self._rng = rng
         self._leverage = Leverage()
+        self._far = np.array(True)
         self._last: Array | None = None
 
     def __call__(self, mean: Array, frame: Frame, caution: float) -> Level:
@@ -65,7 +66,7 @@ class LevelUpdate:
         hints = [tall((images - ratio * probes).T)]
 
         # An estimate is followed only as far as it stands out from its own error.
-        concave = ratio < -3.0 * error
+        concave = ratio < -(3.0 if uy.sum() < 0.0 else 10.0) * error
         error[concave] = 0.0
         ratio = np.maximum(ratio, np.where(concave, 1.0 / GROWTH, np.maximum(error, 1e-12)))
         trust = 1.0 / (1.0 + 3.0 * (error / ratio) ** 2)
@@ -77,7 +78,9 @@ class LevelUpdate:
             logs = allowed
         gain = float(gains.sum())
         noise = 0.25 * float((room * (spread / np.maximum(ratio, 1.0)) ** 2).sum())
-        far = bool(np.any((trust > 0.9) & (np.abs(logs) > math.log(4.0))))
+        # Among many entries, noise puts a few far out at each step, but seldom the same ones.
+        self._far = self._far & (trust > 0.8) & (np.abs(logs) > math.log(4.0))
+        far = bool(self._far.any())
 
         # The axes absorb part of each step in proportion to their leverage, so it may be longer.
         longest = 1.0 if far else 1.0 / min(max(float(room.min()), 0.6), 1.0)

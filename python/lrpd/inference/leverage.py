@@ -44,9 +44,12 @@ class Leverage:
             rising = (marginal < -np.log(_STRAYED)) & (logs > 0.02)
             falling = (precision < -np.log(_STRAYED)) & (logs < -0.02)
             for row in np.flatnonzero((room <= _CROWDED) & (alone | rising | falling)).tolist():
-                if alone[row] or self._resets[row] < _RESETS:
-                    self._resets[row] += not alone[row]
+                if alone[row]:
                     resets[row] = -precision[row]
+                elif self._resets[row] < _RESETS:
+                    # Each try starts a rising psi lower, which favours wide axes over narrow ones.
+                    resets[row] = -precision[row] - rising[row] * self._resets[row]
+                    self._resets[row] += 1
         lowest, highest = -precision - np.log(_LIMIT), marginal + np.log(_LIMIT)
         allowed = np.clip(logs, np.minimum(lowest, 0.0), np.maximum(highest, 0.0))
         return np.where(resets == 0.0, allowed, 0.0), resets

@@ -17,6 +17,7 @@ from .target import NotFinite, Target
 
 _MEMORY = 8
 _ITERATIONS = 40
+_SAFE_PAIRS = 8  # on fewer, the average of a V that is not quadratic has spurious minima
 _TRIALS = 40
 _REACH = 10.0  # the longest first trial, in standard deviations, unless V has proved quadratic
 _SHORT = 3.0  # a step that cannot leap over much
@@ -47,6 +48,8 @@ class MeanUpdate:
         first, second = self._halves(np.zeros_like(mean))
         noise = dot(first - second, first - second) / 8.0
         gradient = 0.5 * (first + second)
+        if noise > 1e-6 * dot(gradient, gradient) + 1e-20 and self.pace.raise_floor(_SAFE_PAIRS):
+            return self(mean, frame, caution)
         move, gain = self._minimise(gradient, max(0.02 * noise, 1e-12))
         self._clouds = []
         # Where P is narrower than the target, noise moves the mean farther than P predicts.

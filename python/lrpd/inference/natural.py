@@ -63,7 +63,6 @@ class Natural:
         self._drift = Drift()
         self._steady = False
         self._steps = 0
-        self._scaling = True
         self.reports: list[Report] = []
 
     @property
@@ -87,9 +86,8 @@ class Natural:
         frame = frame.narrowed(caution)
         frame, level, hints, far = self._level(mean, frame, caution)
         # Axes that are chosen before the coordinates are roughly scaled are spent on that.
-        self._scaling &= far and self._steps < _SCALING_STEPS
         axes = Report(0.0, 0.0)
-        if not self._scaling:
+        if not far or self._steps >= _SCALING_STEPS:
             frame, axes = self._axes(mean, frame, hints, caution)
         mean, shift = self._mean(mean, frame, caution)
         if not 1e-140 < np.min(frame.scale) <= np.max(frame.scale) < 1e140:

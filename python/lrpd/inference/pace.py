@@ -55,12 +55,18 @@ class Pace:
         self._fraction = min(max(ideal, 0.02), longest)
         return self._fraction
 
+    def raise_floor(self, pairs: int) -> bool:
+        """Never takes fewer pairs from now on. Returns whether that is more than it took."""
+        more = pairs > self.pairs
+        self._least_pairs, self.pairs = max(self._least_pairs, pairs), max(self.pairs, pairs)
+        return more
+
     def resize(self, noise: float, gain: float, stalled: bool) -> None:
         """More samples if this part's `noise` is what holds up the whole step's `gain`."""
         if stalled and self.pairs < MOST_PAIRS:
             self.pairs *= 2
         elif noise < 1e-4 * gain and self.pairs > self._least_pairs:
-            self.pairs //= 2
+            self.pairs = max(self.pairs // 4 * 2, self._least_pairs)
 
 
 def dot(a: Array, b: Array) -> float:
