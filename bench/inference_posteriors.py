@@ -156,7 +156,7 @@ def ovarian(folder: Path, peers: bool, rate: float) -> None:
     report("prior", problem.prior(lrpd.PPCA, 1), 0.0)
     if peers:
         for name, rank in (("mean field", None), ("low rank 54", 54)):
-            for steps, particles in ((2_000, 1), (10_000, 8)):
+            for steps, particles in ((2_000, 8), (6_000, 8)):
                 result = numpyro_fit(problem, rank, steps, particles, rate)
                 report(f"NumPyro {name}, {steps} × {particles}", *result)
         return
@@ -181,7 +181,7 @@ def main() -> None:
     parser.add_argument("case", choices=["sblrc", "ovarian", "numpyro"])
     parser.add_argument("--data", type=Path, required=True, metavar="DIR")
     parser.add_argument("--seeds", type=int, default=5, help="for sblrc")
-    parser.add_argument("--rate", type=float, default=0.01, help="Adam's first learning rate")
+    parser.add_argument("--rate", type=float, default=0.001, help="Adam's first learning rate")
     options = parser.parse_args()
     if options.case == "sblrc":
         sblrc(options.data, options.seeds)
