@@ -16,6 +16,8 @@ from .filtering.batch import kalman_filter, kalman_smoother
 from .filtering.bucy import kalman_bucy
 from .filtering.estimates import Estimates
 from .filtering.online import KalmanFilter
+from .inference.driver import fit_gaussian
+from .inference.fit import Fit, FitStats
 from .models.continuous import ContinuousModel
 from .models.discrete import DiscreteModel
 from .operators.expressions import Diagonal, Gram, Outer
@@ -37,6 +39,8 @@ __all__ = [
     "Diagonal",
     "DiscreteModel",
     "Estimates",
+    "Fit",
+    "FitStats",
     "Gaussian",
     "Gram",
     "IntegrationError",
@@ -47,6 +51,7 @@ __all__ = [
     "RiccatiStats",
     "Solution",
     "Tangent",
+    "fit_gaussian",
     "kalman_bucy",
     "kalman_filter",
     "kalman_smoother",

@@ -17,7 +17,7 @@ from ..covariance.base import Covariance
 from ..covariance.factors import Factors, compressed
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.tall import Sweep, Tall, inner, tall
+from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from ..models.equation import Equation, vanishes
 from ..operators.base import Operator
 from ..operators.composite import add, summands
@@ -88,6 +88,12 @@ def _advance_uneven(
         small.positive_part(_diagonal_outside(terms.Q, W, inverse, inverse)),
         small.positive_part(_diagonal_outside(terms.S, W, root, root)),
     )
+    if not isinstance(terms.A, Scaling):
+        # Where W holds a coordinate's axis, K can have its variance and let A spread it. Left in
+        # D, it would have to be cancelled by a negative K, which no cut keeps precisely enough.
+        held = row_dots(W, W) > 0.95
+        if held.any():
+            rates = Rates(np.where(held, terms.A.diagonal, rates.a), ~held * rates.q, rates.s)
     last = rates.advance(D, h)
     before, after = compressed(D / units, W), compressed(last / units, W)
     X = advance_matrix(small.symmetrize(T @ K @ T.T) + before, *coefficients, h)

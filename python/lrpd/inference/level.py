@@ -1,0 +1,145 @@
+"""The update of the diagonal part, from random probes outside the axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Diag
+from ..linalg.bases import complement
+from ..linalg.tall import Tall, row_dots, tall
+from .cloud import batches
+from .frame import Frame, as_rows, bounded, gram_spectrum
+from .leverage import Leverage
+from .pace import GROWTH, SHRINKAGE, Pace, Report, worth
+from .target import Target
+
+_EXACT_LIMIT = 64  # up to this dimension the probes come in whole orthonormal bases
+_HINTS = 2
+
+
+class Level(NamedTuple):
+    frame: Frame
+    report: Report
+    hints: list[Tall]  # directions in which H is far from diagonal
+    far: bool  # whether some entry has been wrong by a large factor at every step so far
+
+
+class LevelUpdate:
+    """Divides S² by diag(Π H Π) / diag(Π), with Π = I − Q Qᵀ. One number S takes the traces.
+
+    That ratio is 1 where the KL divergence is stationary. It is found by regressing Π H u on
+    probes u, which has no noise once the form holds the target's curvature.
+    """
+
+    def __init__(self, target: Target, pace: Pace, rng: np.random.Generator) -> None:
+        self.pace = pace
+        self._target = target
+        self._rng = rng
+        self._leverage = Leverage()
+        self._far = np.array(True)
+        self._last: Array | None = None
+
+    def __call__(self, mean: Array, frame: Frame, caution: float) -> Level:
+        if frame.rank == frame.dim:
+            return Level(_balanced(frame), Report(0.0, 0.0), [], False)
+        # An axis with the variance of the level has not been fitted, and hides nothing.
+        fitted = np.abs(np.log(frame.variances)) > 1e-9
+        Q = tall(frame.axes) @ np.diag(fitted.astype(float))
+        first, count, _ = self._moments(mean, frame, Q)
+        second, _, (probes, images) = self._moments(mean, frame, Q)
+        if isinstance(frame.scale, float):
+            first, second = (sums.sum(axis=1, keepdims=True) for sums in (first, second))
+            room, freedom = np.array([frame.dim - fitted.sum()]), 2 * count * frame.dim
+        else:
+            room, freedom = np.maximum(1.0 - row_dots(Q, Q), 0.0), 2 * count
+
+        uu, uy, yy = first + second
+        seen = room > 1e-12
+        uu = np.where(seen, uu, np.inf)
+        ratio = np.where(seen, uy / uu, 1.0)
+        error = np.sqrt(np.maximum(yy / uu - ratio**2, 0.0) / (freedom - 1))
+        spread = (first[1] - second[1] - ratio * (first[0] - second[0])) / uu
+        hints = [tall((images - ratio * probes).T)]
+
+        # An estimate is followed only as far as it stands out from its own error.
+        concave = ratio < -(3.0 if uy.sum() < 0.0 else 10.0) * error
+        error[concave] = 0.0
+        ratio = np.maximum(ratio, np.where(concave, 1.0 / GROWTH, np.maximum(error, 1e-12)))
+        trust = 1.0 / (1.0 + 3.0 * (error / ratio) ** 2)
+        logs = trust * np.clip(-np.log(ratio), -math.log(SHRINKAGE), math.log(GROWTH))
+        gains, resets = room * worth(ratio), np.zeros(1)
+        if not isinstance(frame.scale, float):
+            allowed, resets = self._leverage.correct(frame, room, logs)
+            gains[(allowed != logs) & (resets == 0.0)] = 0.0
+            logs = allowed
+        gain = float(gains.sum())
+        noise = 0.25 * float((room * (spread / np.maximum(ratio, 1.0)) ** 2).sum())
+        # Among many entries, noise puts a few far out at each step, but seldom the same ones.
+        self._far = self._far & (trust > 0.8) & (np.abs(logs) > math.log(4.0))
+        far = bool(self._far.any())
+
+        # The axes absorb part of each step in proportion to their leverage, so it may be longer.
+        longest = 1.0 if far else 1.0 / min(max(float(room.min()), 0.6), 1.0)
+        wanted = np.sqrt(room) * logs
+        fraction = self.pace.fraction(self._last, wanted, Report(gain, noise), longest)
+        self._last = wanted
+        by: Diag = np.exp(0.5 * caution * (fraction * logs + resets))
+        if isinstance(frame.scale, float):
+            by, far = float(np.squeeze(by)), False
+        return Level(frame.rescaled(by), Report(gain * max(fraction, 1.0), noise), hints, far)
+
+    def _moments(
+        self, mean: Array, frame: Frame, Q: Tall
+    ) -> tuple[Array, int, tuple[Array, Array]]:
+        """The sums of u², u y and y² for y = Π H u, the number of probes, and a few u and y."""
+        sums, count = np.zeros((3, frame.dim)), 0
+        for directions, reach in self._probes(frame.dim):
+            u = as_rows(complement(Q, tall(directions.T)))
+            image = self._images(mean, frame, Q, u * frame.scale, reach)
+            y = as_rows(complement(Q, tall(image.T).scaled(frame.scale)))
+            for total, (a, b) in zip(sums, ((u, u), (u, y), (y, y)), strict=True):
+                total += np.einsum("nd,nd->d", a, b)
+            count += len(u)
+        return sums, count, (u[:_HINTS], y[:_HINTS])
+
+    def _probes(self, dim: int) -> Iterator[tuple[Array, Array]]:
+        """Rows of directions, each with the half-length of a chord that gives an unbiased slope."""
+        count = max(self.pace.pairs, 4)
+        if dim > _EXACT_LIMIT:
+            for part in batches(count, dim):
+                size = part.stop - part.start
+                yield self._rng.standard_normal((size, dim)), np.ones((size, 1))
+            return
+        for part in batches(-(-count // dim), dim * dim):
+            bases = np.linalg.qr(self._rng.standard_normal((part.stop - part.start, dim, dim)))[0]
+            rows = bases.transpose(0, 2, 1).reshape(-1, dim)
+            yield rows, np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
+
+    def _images(self, mean: Array, frame: Frame, Q: Tall, steps: Array, reach: Array) -> Array:
+        """∇²V/ε times each row of `steps`, each at a sample of its own."""
+        if self._target.has_hvp:
+            points = mean + frame.color(self._rng.standard_normal(steps.shape))
+            pairs = zip(points, steps[:, None], strict=True)
+            return np.vstack([self._target.hessian_products(x, v) for x, v in pairs])
+        latent = self._rng.standard_normal((frame.rank, len(steps)))
+        centres = as_rows((Q @ (np.sqrt(frame.variances)[:, None] * latent)).scaled(frame.scale))
+        centres += mean
+        steps *= reach
+        rise = self._target.gradients(centres + steps)
+        rise -= self._target.gradients(centres - steps)
+        rise /= 2.0 * reach
+        return rise
+
+
+def _balanced(frame: Frame) -> Frame:
+    """The same P, at full rank, with the free S put in the middle of its variances."""
+    if isinstance(frame.scale, float):
+        return frame.rescaled(math.exp(0.5 * float(np.log(frame.variances).mean())))
+    factor = frame.axes * np.sqrt(frame.variances)
+    by = np.sqrt(np.square(factor).sum(axis=1))
+    variances, axes = gram_spectrum(factor / by[:, None])
+    return Frame(by * frame.scale, axes, bounded(variances))

@@ -1,0 +1,102 @@
+"""The default method: the flow's stationary point, by preconditioned steps on each part in turn."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..covariance.base import Covariance
+from ..covariance.gaussian import Gaussian
+from ..riccati.stepping import Breakdown, Proposal
+from .axes import AxesUpdate
+from .drift import Drift
+from .frame import Frame
+from .level import LevelUpdate
+from .mean import MeanUpdate
+from .monitor import Monitor, Verdict
+from .pace import Pace, Report
+from .retries import Unbounded
+from .target import Target
+
+_SCALING_STEPS = 40  # the most that may go to the diagonal alone
+
+
+@dataclass(eq=False)
+class Iterate:
+    mean: Array
+    frame: Frame
+    form: type[Covariance]
+
+    @classmethod
+    def of(cls, gaussian: Gaussian) -> Iterate:
+        return cls(gaussian.mean, Frame.of(gaussian.cov), type(gaussian.cov))
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self.mean, self.frame.covariance(self.form))
+
+
+class Natural:
+    """Solves E[∇V] = 0 and P = the best inverse of E[∇²V/ε] that the form holds.
+
+    With m directions searched (at most 3p + 8) and n points, a step takes O(n m) gradients or
+    Hessian products and O(d m (m + n)) further work.
+    """
+
+    dt = 1.0  # a full step; the driver asks for a shorter one after a failure
+    default_steps = 500
+
+    def __init__(
+        self, target: Target, samples: int | None, dt: float | None, rng: np.random.Generator
+    ) -> None:
+        pairs = 2 * math.ceil((samples or 1) / 4)
+        fixed = None if dt is None else -math.expm1(-dt)
+        paces = [Pace(pairs, fixed) for _ in range(3)]
+        self._level = LevelUpdate(target, paces[0], rng)
+        self._axes = AxesUpdate(target, paces[1], rng)
+        self._mean = MeanUpdate(target, paces[2], rng)
+        self._monitor = Monitor(paces)
+        self._drift = Drift()
+        self._steady = False
+        self._steps = 0
+        self.reports: list[Report] = []
+
+    @property
+    def shortened(self) -> int:
+        return self._mean.shortened
+
+    def start(self, initial: Gaussian) -> Iterate:
+        return Iterate.of(initial)
+
+    def step(self, t: float, state: Iterate, h: float) -> Proposal[Iterate]:
+        try:
+            return Proposal(self._advance(state, min(h, 1.0)))
+        except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
+            raise Breakdown(
+                "the curvature overflows float64; rescale V, or start nearer to its minimum"
+            ) from None
+
+    def _advance(self, state: Iterate, caution: float) -> Iterate:
+        # A failure may come from the samples of the last state, which only a narrower one avoids.
+        mean, frame = self._drift.extrapolate(state.mean, state.frame)
+        frame = frame.narrowed(caution)
+        frame, level, hints, far = self._level(mean, frame, caution)
+        # Axes that are chosen before the coordinates are roughly scaled are spent on that.
+        axes = Report(0.0, 0.0)
+        if not far or self._steps >= _SCALING_STEPS:
+            frame, axes = self._axes(mean, frame, hints, caution)
+        mean, shift = self._mean(mean, frame, caution)
+        if not 1e-140 < np.min(frame.scale) <= np.max(frame.scale) < 1e140:
+            raise Unbounded
+        self._steps += 1
+        self.reports = [level, axes, shift]
+        near = sum(gain - 10.0 * noise for gain, noise in self.reports) < 1.0 + 0.01 * frame.dim
+        self._steady = self._drift.observe(mean, frame, near)
+        return Iterate(mean, frame, state.form)
+
+    def judge(self, state: Iterate, last: bool) -> Verdict:
+        return self._monitor.judge(self.reports, state.frame.dim, state.frame.rank, self._steady)
