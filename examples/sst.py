@@ -13,6 +13,7 @@ import numpy as np
 
 TRAINING_MONTHS = 339
 PERSISTENCE = 0.85
+SENSOR_NOISE = 0.1
 
 
 class Pacific(NamedTuple):
@@ -46,3 +47,19 @@ def load(folder: Path) -> Pacific:
     G = np.ascontiguousarray(directions[:40].T * values[:40])
     q = np.mean(residuals**2, axis=0) - np.sum(G**2, axis=1)
     return Pacific(G, q, anomaly[TRAINING_MONTHS:], lonlat)
+
+
+def observe(pacific: Pacific, rng: np.random.Generator) -> np.ndarray:
+    """Each held-out month, seen in a fresh random tenth of the cells. NaN marks the others."""
+    months, dim = pacific.held_out.shape
+    ys = np.full((months, dim), np.nan)
+    for y, truth in zip(ys, pacific.held_out, strict=True):
+        cells = rng.choice(dim, dim // 10, replace=False)
+        y[cells] = truth[cells] + SENSOR_NOISE * rng.standard_normal(len(cells))
+    return ys
+
+
+def score(means: np.ndarray, variances: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+    """The RMSE, and the share of 95% intervals that cover the truth, after the first 5 steps."""
+    squared = (means - truth)[5:] ** 2
+    return float(np.sqrt(squared.mean())), float(np.mean(squared <= 1.96**2 * variances[5:]))

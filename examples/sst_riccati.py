@@ -76,7 +76,9 @@ def main() -> None:
     )
     for P0 in starts:
         euler = lrpd.solve_riccati(model, P0, (0, END), method="euler", dt=DT).final
-        line = f"{type(P0).__name__:8} Euler {distance(euler, exact):.4f}"
+        auto = lrpd.solve_riccati(model, P0, (0, END)).final
+        line = f"{type(P0).__name__:8} auto {distance(auto, exact):.4f}"
+        line += f"  Euler {distance(euler, exact):.4f}"
         if options.check:
             line += (
                 f"  ({distance(euler, dense_euler(P0, Q)):.1e} from the scheme on dense matrices)"

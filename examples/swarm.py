@@ -8,18 +8,21 @@ from scipy.integrate import solve_ivp
 
 import lrpd
 
-DIM, RANKS, TIMES = 200, (8, 50), np.linspace(0, 10, 101)
+DIM, RANKS, TIMES = 200, (8, 50), np.linspace(0, 10, 21)
 
 
-def dense_solution(model: lrpd.ContinuousModel, P0: np.ndarray) -> np.ndarray:
+def dense_filter(model: lrpd.ContinuousModel, mean: np.ndarray, P0: np.ndarray) -> np.ndarray:
+    """[P, mean] at each time. The swarm rests at 0 and its sensors are exact, so y = 0."""
     S, Q = (model.C.T @ model.C) / model.N, np.diag(model.Q)
 
     def rate(t: float, flat: np.ndarray) -> np.ndarray:
-        P = flat.reshape(DIM, DIM)
-        return (Q - P @ (S @ P)).ravel()
+        state = flat.reshape(DIM, DIM + 1)
+        change = -state[:, :DIM] @ (S @ state)
+        change[:, :DIM] += Q
+        return change.ravel()
 
-    run = solve_ivp(rate, TIMES[[0, -1]], P0.ravel(), t_eval=TIMES, rtol=1e-6)
-    return run.y.T.reshape(-1, DIM, DIM)
+    run = solve_ivp(rate, TIMES[[0, -1]], np.c_[P0, mean].ravel(), t_eval=TIMES, rtol=1e-6)
+    return run.y.T.reshape(-1, DIM, DIM + 1)
 
 
 def main() -> None:
@@ -27,22 +30,32 @@ def main() -> None:
     parser.add_argument("--output", default="swarm.png")
     output = parser.parse_args().output
 
-    model = lrpd.problems.swarm(DIM)
-    figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
-    for axis, rank in zip(axes, RANKS, strict=True):
+    model, ys = lrpd.problems.swarm(DIM), np.zeros((len(TIMES), DIM + 2))
+    mean = np.random.default_rng(1).standard_normal(DIM)
+    figure, axes = plt.subplots(2, 2, figsize=(10, 7), sharey="row", layout="constrained")
+    for (top, bottom), rank in zip(axes.T, RANKS, strict=True):
         U, R = lrpd.PPCA.identity(DIM, rank, rng=0).U, 2 * np.eye(rank)
-        exact = dense_solution(model, U @ R @ U.T)
+        exact = dense_filter(model, mean, U @ R @ U.T)
         for P0 in (lrpd.LowRank(U, R), lrpd.PPCA(U, R, 0), lrpd.FA(U, R, 0)):
             run = lrpd.solve_riccati(model, P0, (0, 10), method="euler", dt=0.01, t_eval=TIMES)
             errors = [
                 np.linalg.norm(P.to_dense() - truth) / np.linalg.norm(truth)
-                for P, truth in zip(run.covariances, exact, strict=True)
+                for P, truth in zip(run.covariances, exact[:, :, :DIM], strict=True)
             ]
-            axis.plot(TIMES, errors, label=type(P0).__name__)
-            print(f"p = {rank:2}  {type(P0).__name__:8} covariance error {errors[-1]:.3f}")
-        axis.set(title=f"d = {DIM}, p = {rank}", xlabel="time", ylim=(0, 1))
-    axes[0].set_ylabel("relative error of the covariance")
-    axes[0].legend()
+            means = lrpd.kalman_bucy(model, lrpd.Gaussian(mean, P0), ys, TIMES, rtol=1e-2).means
+            distances = np.linalg.norm(means - exact[:, :, DIM], axis=1)
+            name = type(P0).__name__
+            top.plot(TIMES, errors, label=name)
+            bottom.plot(TIMES, distances)
+            print(
+                f"p = {rank:2}  {name:8} covariance error {errors[-1]:.3f}, "
+                f"state error {distances[-1]:.2f}"
+            )
+        top.set(title=f"d = {DIM}, p = {rank}", ylim=(0, 1))
+        bottom.set(xlabel="time")
+    axes[0, 0].set_ylabel("relative error of the covariance")
+    axes[1, 0].set_ylabel("distance from the dense filter's mean")
+    axes[0, 0].legend()
     figure.savefig(output, dpi=120)
     print(f"wrote {output}")
 

@@ -25,7 +25,8 @@ def assert_close(value, truth, tolerance=1e-9, scale=None):
     """Compares in the Frobenius norm, relative to `scale` or else to the truth."""
     assert np.shape(value) == np.shape(truth)
     scale = np.linalg.norm(truth) if scale is None else scale
-    assert np.linalg.norm(np.asarray(value) - truth) <= tolerance * scale
+    error = np.linalg.norm(np.asarray(value) - truth)
+    assert error <= tolerance * scale, f"off by {error:.2e}, at a scale of {scale:.2e}"
 
 
 def assert_valid(P):
@@ -112,35 +113,40 @@ def euler(P, A, Q, S, h, steps):
 
 
 def kalman(mean, P, ys, F, Q, C, N, push=None):
-    """The filter and Rauch, Tung and Striebel's smoother. Matrices may be functions of the step."""
+    """The filter, and a smoother that conditions every earlier state on each new observation.
+
+    Matrices may be functions of the step.
+    """
     F, Q, C, N = ((M if callable(M) else lambda n, M=M: M) for M in (F, Q, C, N))
-    before, after, loglik = [], [], 0.0
+    filtered, smoothed, crosses, loglik = [], [], [], 0.0
     for n, y in enumerate(ys):
         if n:
             mean = F(n - 1) @ mean + (push(n - 1) if push else 0.0)
             P = F(n - 1) @ P @ F(n - 1).T + Q(n - 1)
-        before.append((mean, P))
+            crosses = [X @ F(n - 1).T for X in crosses]
         seen = np.zeros(0, int) if y is None else np.flatnonzero(~np.isnan(y))
         if seen.size:
             H, noise = C(n)[seen], N(n)[np.ix_(seen, seen)]
             total, innovation = H @ P @ H.T + noise, np.asarray(y)[seen] - H @ mean
             loglik -= 0.5 * np.linalg.slogdet(2 * np.pi * total)[1]
             loglik -= 0.5 * innovation @ np.linalg.solve(total, innovation)
+            for (m, v), X in zip(smoothed, crosses, strict=True):
+                gain = np.linalg.solve(total, H @ X.T).T
+                m += gain @ innovation
+                v -= np.sum(gain @ total * gain, axis=1)
+                X -= gain @ (H @ P)
             gain = np.linalg.solve(total, H @ P).T
             left = np.eye(len(P)) - gain @ H
             mean, P = mean + gain @ innovation, left @ P @ left.T + gain @ noise @ gain.T
-        after.append((mean, P))
-    smooth = [after[-1]]
-    for n in range(len(after) - 2, -1, -1):
-        gain = after[n][1] @ F(n).T @ np.linalg.pinv(before[n + 1][1], 1e-13, hermitian=True)
-        shift, change = (smooth[0][i] - before[n + 1][i] for i in (0, 1))
-        smooth.insert(0, (after[n][0] + gain @ shift, after[n][1] + gain @ change @ gain.T))
+        filtered.append(np.array([mean, np.diag(P)]))
+        smoothed.append(filtered[-1].copy())
+        crosses.append(P.copy())
 
     def result(states):
-        means, variances = np.array([m for m, _ in states]), [np.diag(P) for _, P in states]
-        return SimpleNamespace(means=means, variances=np.array(variances), loglik=loglik, P=P)
+        means, variances = np.swapaxes(states, 0, 1)
+        return SimpleNamespace(means=means, variances=variances, loglik=loglik, P=P)
 
-    return result(after), result(smooth)
+    return result(filtered), result(smoothed)
 
 
 def assert_estimates(estimates, truth, tolerance=1e-8):

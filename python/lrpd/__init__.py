@@ -1,9 +1,9 @@
 """Low-rank plus diagonal covariances, at a cost linear in the dimension.
 
-The public interface is what `__all__` lists, with the contents of `lrpd.problems`.
+The public interface is what `__all__` lists, with the contents of the modules among it.
 """
 
-from . import problems
+from . import interop, plot, problems
 from ._errors import AccuracyWarning, IntegrationError
 from ._kernels import show_config
 from .covariance.base import Covariance
@@ -18,6 +18,7 @@ from .filtering.estimates import Estimates
 from .filtering.online import KalmanFilter
 from .inference.driver import fit_gaussian
 from .inference.fit import Fit, FitStats
+from .io.files import load, save
 from .models.continuous import ContinuousModel
 from .models.discrete import DiscreteModel
 from .operators.expressions import Diagonal, Gram, Outer
@@ -52,11 +53,15 @@ __all__ = [
     "Solution",
     "Tangent",
     "fit_gaussian",
+    "interop",
     "kalman_bucy",
     "kalman_filter",
     "kalman_smoother",
+    "load",
     "lqr",
+    "plot",
     "problems",
+    "save",
     "show_config",
     "solve_riccati",
     "steady_state",

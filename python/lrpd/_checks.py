@@ -132,6 +132,8 @@ def non_negative(value: Any, name: str) -> float:
 
 def count(value: Any, name: str, *, least: int = 1, most: int | None = None) -> int:
     """An integer between `least` and `most`."""
+    if isinstance(value, np.ndarray) and value.shape == (1, 1) and value.item() % 1 == 0:
+        value = int(value.item())  # as scipy.io.loadmat gives every number
     try:
         result = operator.index(value.item() if getattr(value, "size", 0) == 1 else value)
     except TypeError:

@@ -207,4 +207,4 @@ def test_a_large_stiff_continuous_model_is_integrated(rng, varies):
     waves = np.sin(np.pi / 81 * np.outer(np.arange(1, 81), np.arange(1, 11))) / 6
     prior = lrpd.Gaussian(rng.standard_normal(80), lrpd.LowRank.from_factor(waves))
     matrices = F, noise, C, 0.1 * np.eye(3), push
-    check(model, prior, gappy(rng, 5, 3), matrices, 5e-3, times=TIMES, us=us)
+    check(model, prior, gappy(rng, 5, 3), matrices, 1e-3, times=TIMES, us=us)

@@ -10,7 +10,7 @@ EYE = np.eye(100)
 
 
 @invertible_forms
-@pytest.mark.parametrize("rank", [1, 30, 99])
+@pytest.mark.parametrize("rank", [1, 30, 100])
 def test_the_rank_becomes_what_the_solution_needs(rng, form, rank):
     C = rng.standard_normal((5, 100))
     model, P0 = lrpd.ContinuousModel(-0.1, 1.0, C), form.identity(100, rank, rng=0)

@@ -120,7 +120,7 @@ def test_a_stiff_finite_element_model_with_noise_of_low_rank(rng, form):
 
 
 def observed_orders(model, P0, truth):
-    errors = [error(model, P0, 1, truth, dt=1 / steps) for steps in (4, 8, 16)]
+    errors = [error(model, P0, 1, truth, dt=1 / steps) for steps in (8, 16, 32)]
     return -np.diff(np.log2(errors))
 
 

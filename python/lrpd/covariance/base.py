@@ -30,6 +30,8 @@ from .tangent import Tangent
 
 Form = TypeVar("Form", bound="Covariance")
 
+_MAX_IMPLICIT_DIM = 4096  # the largest that numpy.asarray makes dense
+
 
 class Inverse(NamedTuple):
     """P⁻¹ = diag(diagonal) + W L core Lᵀ W with W = diag(weights), and log det P."""
@@ -111,6 +113,19 @@ class Covariance(Structured):
     def __rmatmul__(self, x: ArrayLike) -> Array:
         return (self @ checks.real_array(x, "x").T).T
 
+    # With these, scipy.sparse.linalg takes P as an operator, and P.inv() as a preconditioner.
+    matvec = rmatvec = matmat = rmatmat = __matmul__
+    dtype = np.dtype(np.float64)
+    ndim = 2
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if self.dim > _MAX_IMPLICIT_DIM or copy is False:
+            raise ValueError(
+                f"{self!r} as an array would take {8 * self.dim**2 / 1e9:.3g} GB of new memory; "
+                "call to_dense() if that is meant"
+            )
+        return self.to_dense().astype(dtype or np.float64, copy=False)
+
     def solve(self, b: ArrayLike) -> Array:
         """P⁻¹ b for b of shape (d,) or (d, m), by Woodbury's identity, in O(d p m).
 
@@ -141,6 +156,25 @@ class Covariance(Structured):
         dense = small.symmetrize(self._U @ self._core @ self._U.T)
         dense.flat[:: self.dim + 1] += self._base
         return dense
+
+    def to_factor(self) -> tuple[Array, Array]:
+        """L, (d, p), and v, (d,), with P = L Lᵀ + diag(v): PyTorch's `cov_factor` and `cov_diag`.
+
+        Raises ValueError if P is below its diagonal part in some direction.
+        """
+        core, base = self._core, self._base
+        if self.rank == self.dim:  # the split is free, so make the diagonal positive if possible
+            core = self._factors.section()
+            base = max(0.5 * small.lowest_eigenvalue(core), 0.0)
+            core = small.plus_identity(core, -base)
+        lowest = small.lowest_eigenvalue(core)
+        if lowest < -1e-12 * max(checks.largest(core), float(np.min(base))):
+            raise ValueError(
+                f"{self!r} is narrower than its diagonal part in some direction (by {-lowest:.3g}),"
+                " which L Lᵀ + diag(v) cannot hold; its inverse may fit, or else use to_dense()"
+            )
+        factor = (self._basis @ small.square_root(core)[:, ::-1]).new_array()
+        return factor, small.entries_of(base, self.dim).copy()
 
     def project(self, H: MatrixLike) -> Tangent:
         """The orthogonal projection of a symmetric H onto the tangent space at P.
@@ -215,6 +249,9 @@ class Covariance(Structured):
         return cls._nearest(Factored(tall(G), 1.0 / (n - 1)), dim, rank)
 
     # What each form defines.
+
+    @abstractmethod
+    def _require_semidefinite(self, rounding: float) -> None: ...
 
     @property
     def _core(self) -> Array:

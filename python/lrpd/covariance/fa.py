@@ -40,9 +40,15 @@ class FA(Covariance):
     def __init__(self, U: ArrayLike, R: ArrayLike, psi: ArrayLike) -> None:
         basis, core, rounding = checked_parts(U, R, "FA")
         self._adopt(basis, core, _checked_psi(psi, len(basis)))
+        self._require_semidefinite(rounding)
+
+    def _require_semidefinite(self, rounding: float) -> None:
         values = self._spectrum[0]
         tolerance = rounding * max(-values[0], values[-1])
-        if values[0] < -tolerance and small.lowest_eigenvalue(core + self._share[0]) < -tolerance:
+        if (
+            values[0] < -tolerance
+            and small.lowest_eigenvalue(self._R + self._share[0]) < -tolerance
+        ):
             raise ValueError(
                 "U R Uᵀ + diag(psi) must be positive semi-definite, but psi is too small to make "
                 f"up for the eigenvalue {values[0]:g} of R"

@@ -35,6 +35,14 @@ class Factors(NamedTuple):
         D = np.maximum(matrix.diagonal(), 0.0)
         return cls(tall(np.eye(len(D))), small.symmetrize(matrix) - np.diag(D), D)
 
+    @property
+    def is_stored(self) -> bool:
+        """Whether L is just arrays, side by side."""
+        terms = self.L.terms
+        plain = all(w is None and isinstance(f, float) and f == 1.0 for _, w, f, _ in terms)
+        arrays = all(isinstance(term[0], np.ndarray) for term in terms)
+        return plain and arrays and len({term[3] for term in terms}) == len(terms)
+
     def apply(self, X: Tall) -> Tall:
         return self.L @ (self.K @ inner(self.L, X)) + X.scaled(self.D)
 

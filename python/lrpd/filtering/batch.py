@@ -21,6 +21,7 @@ from ..riccati.stepping import Breakdown
 from .belief import Belief
 from .conditioning import combine
 from .estimates import Estimates, Recorder
+from .noise import is_small
 from .online import KalmanFilter, innovation_of
 from .series import Series, Step
 from .system import watching_overflow
@@ -138,8 +139,10 @@ class _Backward:
     """What the observations after a step say about its state."""
 
     def __init__(self, kf: KalmanFilter, first: Belief) -> None:
-        self._system = kf._system
-        self._pull = np.zeros(len(first.mean))
+        self._system, dim = kf._system, len(first.mean)
+        # Only one matrix of information exists at a time, so it can afford a higher rank.
+        self._rank = dim if is_small(dim, first.rank) else 2 * first.rank
+        self._pull = np.zeros(dim)
         self._information = first.factors._replace(K=0.0 * first.factors.K, D=0.0)
 
     def smoothed(self, belief: Belief) -> tuple[Any, Any]:
@@ -161,7 +164,7 @@ class _Backward:
             shift = belief.factors.apply(tall(self._pull)).new_array()[:, 0]
             self._pull = self._pull + update.weigh(innovation - sensors.measure(shift)).pull
             information = information.plus(update.information())
-        self._information = FA._compress(information, belief.rank)
+        self._information = FA._compress(information, min(self._rank, information.L.cols))
         if transition is not None:
             self._pull = transition.pull_back(self._pull)
             self._information = transition.information(self._information)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,9 @@ class Belief:
         P = prior.cov
         factors = P._factors if P.rank < P.dim else P._compress(P._factors, P.rank)
         return cls(prior.mean, factors, type(P), P.rank)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Belief, (self.mean, self.factors, self.form, self.rank, self.is_cut)
 
     @cached_property
     def _cut(self) -> Belief:

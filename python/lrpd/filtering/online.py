@@ -66,6 +66,16 @@ class KalmanFilter:
         return self._belief.gaussian
 
     @property
+    def mean(self) -> Array:
+        """`state.mean`, without the work of building `state`."""
+        return checks.frozen(self._belief.mean.view())
+
+    @property
+    def variances(self) -> Array:
+        """`state.cov.diagonal()`, without the work of building `state`."""
+        return self._belief.variances()
+
+    @property
     def loglik(self) -> float:
         """The log-density of all observations so far."""
         return self._loglik

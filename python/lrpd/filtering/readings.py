@@ -74,7 +74,9 @@ def by_step(series: Any, name: str, width: int | None, fixed: bool) -> Iterable[
     table = with_gaps(series, name)
     if table.ndim == 3 and table.shape[2] == 1:
         table = table[:, :, 0]
-    if table.ndim < 2 and (width == 1 or not table.size):
+    if checks.flat(table).ndim < 2 and width == 1 and (fixed or table.ndim < 2):
+        return table.reshape(-1, 1)
+    if table.ndim < 2 and not table.size:
         return table.reshape(-1, 1)
     if table.shape in ((width,), (width, 1)) and width != 1:
         return table.reshape(1, -1)

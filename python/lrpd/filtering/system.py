@@ -18,6 +18,7 @@ from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
 from ..models.schedule import Memo
 from ..operators.base import Operator
+from ..operators.convert import MAX_SPARSE_SIZE
 from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import Breakdown
 from .drift import discretize
@@ -31,6 +32,8 @@ def require_problem(model: Model, prior: Gaussian) -> None:
     checks.instance(model, "model", kinds, "a DiscreteModel or a ContinuousModel")
     checks.instance(prior, "prior", Gaussian, "a Gaussian, such as Gaussian(mean, cov)")
     model._require_dim(prior.cov.dim, "prior")
+    if prior.cov.dim > MAX_SPARSE_SIZE:
+        raise ValueError(f"prior has {prior.cov.dim} states; a filter takes {MAX_SPARSE_SIZE}")
 
 
 @contextmanager

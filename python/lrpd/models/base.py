@@ -76,6 +76,11 @@ class Model:
         parts = ", ".join(f"{name}={describe(m)}" for name, m in self._matrices.items())
         return f"{type(self).__name__}({parts})"
 
+    @property
+    def _is_data(self) -> bool:
+        """Whether it holds no function or LinearOperator."""
+        return not any(callable(matrix.value) for matrix in self._matrices.values())
+
     def _varies(self, names: str) -> bool:
         """Whether any of the matrices with these one-letter names is a function."""
         return any(self._matrices[name].varies for name in names if name in self._matrices)

@@ -58,6 +58,11 @@ class RankControl:
         form, dim = type(cut.kept), cut.kept.dim
         if cut.kept.rank == dim > 1:  # at full rank there is no diagonal to compare with
             cut = form._cut(whole, dim - 1)
+        while whole.L.cols == dim and cut.kept.rank > 1:  # and near it, the diagonal is arbitrary
+            half = form._cut(whole, cut.kept.rank // 2)
+            if half.lost.norm() > budget:
+                break
+            cut = half
         rank = self._needed(cut, unseen, budget)
         # The diagonal moves with the rank, and then may make a lower rank enough.
         while rank != cut.kept.rank:

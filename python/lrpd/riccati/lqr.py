@@ -29,7 +29,7 @@ _ADVICE = (
 )
 
 
-class _Plant(Model):
+class Plant(Model):
     """The matrices of a control problem."""
 
     def __init__(self, **matrices: MatrixLike) -> None:
@@ -69,7 +69,7 @@ class Regulator:
     For an infinite horizon, `times` is None and there is one X.
     """
 
-    def __init__(self, plant: _Plant, times: Array | None, costs: list[Covariance]) -> None:
+    def __init__(self, plant: Plant, times: Array | None, costs: list[Covariance]) -> None:
         self._plant = plant
         self.times = times
         self.costs = costs
@@ -128,7 +128,7 @@ def lqr(
     require_covariance(X, "X")
     if B is None:
         raise TypeError("B must be a matrix, not None")
-    plant = _Plant(A=A, B=B, Q=Q, R=R, E=E)
+    plant = Plant(A=A, B=B, Q=Q, R=R, E=E)
     plant._require_dim(X.dim, "X")
     varies = plant._varies("ABQRE")
     if times is None:

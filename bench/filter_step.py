@@ -1,0 +1,118 @@
+"""The FA filter with a five-point F and point sensors, beside the same algorithm in NumPy."""
+
+import argparse
+import resource
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+import lrpd
+
+Q, N = 0.01, 0.01
+
+Estimate = tuple[np.ndarray, np.ndarray]  # the mean and the variances
+
+
+class NumpyFilter:
+    """P = L K Lᵀ + diag(D). The work arrays are reused."""
+
+    def __init__(self, model: lrpd.DiscreteModel, prior: lrpd.Gaussian) -> None:
+        self.F, self.squares, self.cells = model.F, model.F.power(2), model.C.indices
+        self.mean, self.L = prior.mean.copy(), prior.cov.U.copy()
+        self.K, self.D = prior.cov.R, prior.cov.psi.copy()
+        self.work, self.loglik = np.empty_like(self.L), 0.0
+
+    def gram(self, L: np.ndarray, units: np.ndarray) -> np.ndarray:
+        np.multiply(L, (1 / np.sqrt(units))[:, None], out=self.work)
+        return self.work.T @ self.work
+
+    def diagonal(self, L: np.ndarray, K: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,ij->i", np.matmul(L, K, out=self.work), L)
+
+    def predict(self) -> None:
+        moved, spread = self.F @ self.L, self.squares @ self.D
+        change = np.linalg.inv(self.gram(self.L, self.D)) - np.linalg.inv(self.gram(moved, spread))
+        spread -= self.diagonal(moved, change)
+        spread += Q
+        self.mean, self.L, self.K, self.D = self.F @ self.mean, moved, self.K + change, spread
+
+    def update(self, y: np.ndarray) -> Estimate:
+        L, K, D, cells = self.L, self.K, self.D, self.cells
+        H, precision, innovation = L[cells], 1 / (D[cells] + N), y - self.mean[cells]
+        weighted = H * precision[:, None]
+        growth = np.eye(len(K)) + K @ (H.T @ weighted)
+        K = np.linalg.solve(growth, K)
+        latent = K @ (innovation @ weighted)
+        weights = precision * (innovation - H @ latent)
+        logdet = np.linalg.slogdet(growth)[1] - np.log(precision / (2 * np.pi)).sum()
+        self.loglik -= 0.5 * (innovation @ weights + logdet)
+        self.mean += L @ latent
+        self.mean[cells] += D[cells] * weights
+        L[cells] = N * weighted
+        D[cells] *= N * precision
+
+        variances = self.diagonal(L, K) + D
+        T = np.linalg.cholesky(self.gram(L, D)).T
+        values, vectors = np.linalg.eigh(T @ K @ T.T)
+        self.L, self.work = np.matmul(L, np.linalg.solve(T, vectors), out=self.work), L
+        self.K = np.diag(values)
+        return self.mean, variances
+
+
+def problem(dim: int, rank: int) -> tuple[lrpd.DiscreteModel, lrpd.Gaussian, np.ndarray]:
+    """A square grid of about `dim` cells, a tenth of them observed."""
+    grid, rng = lrpd.problems.advection(round(dim**0.5)), np.random.default_rng(0)
+    sensors, dim = grid.C.shape
+    cov = lrpd.FA(lrpd.FA.identity(dim, rank, rng=0).U, np.arange(1.0, rank + 1), 1.0)
+    model = lrpd.DiscreteModel(grid.F, Q, grid.C, N)
+    return model, lrpd.Gaussian(0.0, cov), rng.standard_normal(sensors)
+
+
+def case(dim: int, rank: int) -> tuple[Callable[[], Estimate], Callable[[], Estimate]]:
+    """Our step and NumPy's: a prediction, an update and the variances. Each call moves on."""
+    model, prior, y = problem(dim, rank)
+    kf, twin = lrpd.KalmanFilter(model, prior), NumpyFilter(model, prior)
+
+    def ours() -> Estimate:
+        kf.predict()
+        kf.update(y)
+        return kf.mean, kf.variances
+
+    def numpy() -> Estimate:
+        twin.predict()
+        return twin.update(y)
+
+    return ours, numpy
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dim", type=int, default=1_000_000)
+    parser.add_argument("--rank", type=int, default=10)
+    parser.add_argument("--steps", type=int, default=100)
+    options = parser.parse_args()
+
+    model, prior, y = problem(options.dim, options.rank)
+    start = time.perf_counter()
+    lrpd.kalman_filter(model, prior, [y] * options.steps, every=10)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"kalman_filter, every=10: {time.perf_counter() - start:.1f} s, peak {peak:.2f} GiB")
+    del model, prior
+
+    sides, seconds = case(options.dim, options.rank), np.empty((options.steps, 2))
+    for row in seconds:
+        results = []
+        for n, step in enumerate(sides):
+            time.sleep(0.1)  # until the other side's threads are asleep
+            start = time.perf_counter()
+            results.append(step())
+            row[n] = time.perf_counter() - start
+    ours, numpy = 1e3 * np.median(seconds, axis=0)
+    difference = max(np.abs(a - b).max() for a, b in zip(*results, strict=True))
+    print(f"a step: lrpd {ours:.0f} ms, NumPy {numpy:.0f} ms, {numpy / ours:.2f} times as fast")
+    print(f"largest difference after {options.steps} steps: {difference:.1e}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""Gaussians to and from PyTorch, NumPyro and scikit-learn. None of them is a dependency."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from . import _checks as checks
+from ._types import Array
+from .covariance.base import Covariance
+from .covariance.fa import FA
+from .covariance.gaussian import Gaussian
+from .covariance.ppca import PPCA
+from .linalg.small import eigh
+
+__all__ = ["from_numpyro", "from_sklearn", "from_torch", "to_numpyro", "to_sklearn", "to_torch"]
+
+
+def to_torch(gaussian: Gaussian | Covariance) -> Any:
+    """A float64 `torch.distributions.LowRankMultivariateNormal`. A covariance gets a zero mean."""
+    torch = import_module("torch")
+    parts = map(torch.tensor, _parts(gaussian, "PyTorch"))
+    return torch.distributions.LowRankMultivariateNormal(*parts)
+
+
+def to_numpyro(gaussian: Gaussian | Covariance) -> Any:
+    """A `numpyro.distributions.LowRankMultivariateNormal`, in JAX's default precision."""
+    parts = map(import_module("jax.numpy").asarray, _parts(gaussian, "NumPyro"))
+    return import_module("numpyro.distributions").LowRankMultivariateNormal(*parts)
+
+
+def from_torch(distribution: Any) -> Gaussian:
+    """A `LowRankMultivariateNormal` without batch axes, as a Gaussian in the FA form."""
+    if not all(hasattr(distribution, name) for name in ("loc", "cov_factor", "cov_diag")):
+        raise TypeError(
+            f"distribution must be a LowRankMultivariateNormal, not {type(distribution).__name__}"
+        )
+    if batch := tuple(distribution.batch_shape):
+        raise ValueError(f"distribution has the batch shape {batch}; convert one member at a time")
+    cov = FA.from_factor(distribution.cov_factor, distribution.cov_diag)
+    return Gaussian(distribution.loc, cov)
+
+
+def from_numpyro(distribution: Any) -> Gaussian:
+    """A `LowRankMultivariateNormal` without batch axes, as a Gaussian in the FA form."""
+    return from_torch(distribution)
+
+
+def from_sklearn(estimator: Any) -> Gaussian:
+    """A fitted `PCA` as a Gaussian in the PPCA form, or a `FactorAnalysis` in the FA form."""
+    if not all(hasattr(estimator, name) for name in ("components_", "noise_variance_", "mean_")):
+        raise TypeError(f"estimator must be a fitted PCA or FactorAnalysis, not {estimator!r}")
+    directions, noise = estimator.components_.T, estimator.noise_variance_
+    if hasattr(estimator, "explained_variance_"):
+        cov = PPCA(directions, estimator.explained_variance_, max(noise, 0.0))
+        return Gaussian(estimator.mean_, cov)
+    return Gaussian(estimator.mean_, FA.from_factor(directions, noise))
+
+
+def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
+    """A fitted `FactorAnalysis` for the FA form, and a fitted `PCA` for the others."""
+    decomposition = import_module("sklearn.decomposition")
+    gaussian = _as_gaussian(gaussian)
+    P = gaussian.cov
+    if isinstance(P, FA):
+        estimator = decomposition.FactorAnalysis(P.rank)
+        _, factor, estimator.noise_variance_ = _parts(gaussian, "FactorAnalysis")
+        estimator.components_ = factor.T
+    else:
+        P.to_factor()  # PCA would raise a variance below s to s, in silence
+        values, vectors = eigh(P.R)
+        estimator = decomposition.PCA(P.rank)
+        estimator.components_, estimator.n_components_ = (P.U @ vectors[:, ::-1]).T, P.rank
+        estimator.explained_variance_ = values[::-1]
+        estimator.explained_variance_ratio_ = values[::-1] / (P.trace() or 1.0)
+        estimator.noise_variance_ = P._base if P.rank < P.dim else 0.0
+    estimator.mean_, estimator.n_features_in_ = gaussian.mean.copy(), P.dim
+    return estimator
+
+
+def _as_gaussian(value: Gaussian | Covariance) -> Gaussian:
+    checks.instance(value, "gaussian", (Gaussian, Covariance), "a Gaussian or a covariance")
+    return value if isinstance(value, Gaussian) else Gaussian(0.0, value)
+
+
+def _parts(value: Gaussian | Covariance, library: str) -> tuple[Array, Array, Array]:
+    gaussian = _as_gaussian(value)
+    factor, diagonal = gaussian.cov.to_factor()
+    if not np.all(diagonal > 0.0):
+        raise ValueError(
+            f"{library} needs a positive diagonal part, but that of {gaussian.cov!r} has zeros; "
+            "add a small variance to it"
+        )
+    return gaussian.mean.copy(), factor, diagonal

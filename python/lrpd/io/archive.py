@@ -1,0 +1,102 @@
+"""The container: an .npz with a JSON header, written atomically and read with suspicion."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .._types import Array
+
+VERSION = 1
+_HEADER = "lrpd"
+_BEST_COMPRESSION = 1100  # no deflated stream grows by more than this factor
+
+
+class Damaged(Exception):
+    """The message completes the sentence "the file ..."."""
+
+
+def write(path: Path, tree: Any, arrays: dict[str, Array]) -> None:
+    text = json.dumps({"version": VERSION, "object": tree}).encode()
+    members: dict[str, Any] = {_HEADER: np.frombuffer(text, np.uint8), **arrays}
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        with draft.open("xb") as file:
+            with suppress(FileNotFoundError):
+                draft.chmod(target.stat().st_mode & 0o777)
+            np.savez(file, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+class Reader:
+    """Allocates nothing that the file is too short to fill."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._length = os.fstat(file.fileno()).st_size
+        try:
+            self._zip = zipfile.ZipFile(file)
+        except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
+            raise Damaged("is truncated, or is no .npz archive") from None
+        if f"{_HEADER}.npy" not in self._zip.namelist():
+            raise Damaged("was not written by lrpd.save")
+        try:
+            header = json.loads(self.array(_HEADER).tobytes())
+            version, self.tree = header["version"], header["object"]
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise Damaged("has a header that cannot be read") from None
+        if type(version) is not int or version < 1:
+            raise Damaged(f"has the unknown format version {version!r}")
+        if version > VERSION:
+            raise Damaged(
+                f"has format version {version}, which is newer than the {VERSION} that this "
+                "release reads; upgrade lrpd"
+            )
+
+    def array(self, name: str) -> Array:
+        try:
+            return self._read(self._zip.getinfo(f"{name}.npy"))
+        except KeyError:
+            raise Damaged(f"lacks the array {name}") from None
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            ValueError,
+        ) as error:
+            raise Damaged(f"is damaged in the array {name}: {error}") from None
+
+    def _read(self, member: zipfile.ZipInfo) -> Array:
+        growth = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: _BEST_COMPRESSION}
+        room = min(member.compress_size, self._length) * growth.get(member.compress_type, 0)
+        form: Any = np.lib.format
+        with self._zip.open(member) as file:
+            first = form.read_magic(file) == (1, 0)
+            shape, _, dtype = (form.read_array_header_1_0 if first else form.read_array_header_2_0)(
+                file
+            )
+            if dtype.kind not in "fiuU" or not dtype.itemsize:
+                raise ValueError(f"it holds {dtype} values")
+            if not file.tell() + math.prod(shape) * dtype.itemsize == member.file_size <= room:
+                raise ValueError(f"it claims the shape {shape}, which is not what it holds")
+            file.seek(0)
+            array = form.read_array(file, allow_pickle=False)
+        return array.astype(dtype.newbyteorder("="), copy=False)

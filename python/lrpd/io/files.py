@@ -1,0 +1,105 @@
+"""`save` and `load`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from .._types import Array
+from ..models.base import Model
+
+_WHAT_WORKS = "a covariance, a Gaussian, a result, a KalmanFilter, or a model without functions"
+
+
+def save(path: str | os.PathLike[str], obj: Any) -> None:
+    """Writes a covariance, a Gaussian, a result, a `KalmanFilter` or a model to exactly `path`.
+
+    The file is an .npz without pickles, which every later release can load. An earlier file at
+    `path` stays whole until the new one is complete. Functions and LinearOperators cannot be
+    saved: a filter whose model has any is saved without it.
+    """
+    from . import archive  # as slow to import as the rest of the package
+
+    target = _checked_path(path)
+    arrays: dict[str, Array] = {}
+    tree = _encode(obj, "obj", arrays, {})
+    if not (isinstance(tree, dict) and "type" in tree):
+        raise TypeError(f"obj must be {_WHAT_WORKS}, not {type(obj).__name__}")
+    archive.write(target, tree, arrays)
+
+
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+    """Reads what `save` wrote. A filter that was saved without its model needs it as `model`.
+
+    Raises ValueError if the file is damaged, foreign, or from a newer release. It runs no code.
+    """
+    from . import archive
+
+    source = _checked_path(path)
+    with source.open("rb") as file:
+        try:
+            reader = archive.Reader(file)
+            is_filter = reader.tree["type"] == "KalmanFilter"
+            if model is None and is_filter and reader.tree["fields"]["model"] is None:
+                raise archive.Damaged("holds a filter without its model; use load(path, model=...)")
+            if model is not None and not is_filter:
+                raise archive.Damaged("holds no filter, so model has no use; leave it out")
+            return _decode(reader.tree, reader, {}, {} if model is None else {"model": model})
+        except archive.Damaged as error:
+            raise ValueError(f"{source} {error}") from None
+        except (
+            TypeError,
+            ValueError,
+            LookupError,
+            AttributeError,
+            ArithmeticError,
+            RecursionError,
+        ) as error:
+            raise ValueError(f"{source} holds no valid object: {error}") from None
+
+
+def _checked_path(path: Any) -> Path:
+    checks.instance(path, "path", (str, os.PathLike), "a string or a Path")
+    return Path(path)
+
+
+def _encode(value: Any, name: str, arrays: dict[str, Array], names: dict[int, str]) -> Any:
+    """A JSON tree. Arrays go to `arrays`, once each, under the path of their first field."""
+    from .schema import SCHEMAS
+
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        arrays[names.setdefault(id(value), name)] = value
+        return {"array": names[id(value)]}
+    if isinstance(value, list | tuple):
+        return [_encode(item, f"{name}.{n}", arrays, names) for n, item in enumerate(value)]
+    for kind, schema in SCHEMAS.items():
+        if isinstance(value, schema.kind):
+            parts = schema.split(value).items()
+            fields = {key: _encode(part, f"{name}.{key}", arrays, names) for key, part in parts}
+            return {"type": kind, "fields": fields}
+    raise TypeError(f"{name} is a {type(value).__name__}, but save takes {_WHAT_WORKS}")
+
+
+def _decode(tree: Any, reader: Any, arrays: dict[str, Array], given: dict[str, Any]) -> Any:
+    from .schema import SCHEMAS
+
+    if isinstance(tree, list):
+        return [_decode(item, reader, arrays, {}) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "array" in tree:
+        if tree["array"] not in arrays:
+            arrays[tree["array"]] = reader.array(tree["array"])
+        return arrays[tree["array"]]
+    if tree["type"] not in SCHEMAS:
+        raise ValueError(f"the type {tree['type']!r} is unknown; a newer lrpd may read it")
+    fields = {key: _decode(part, reader, arrays, {}) for key, part in tree["fields"].items()}
+    return SCHEMAS[tree["type"]].join(**(fields | given))

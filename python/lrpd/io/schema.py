@@ -1,0 +1,183 @@
+"""What a file holds of each type. These names are the file format, and must never change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from .. import _checks as checks
+from .._types import Array
+from ..covariance.base import Covariance
+from ..covariance.fa import FA
+from ..covariance.factors import Factors
+from ..covariance.gaussian import Gaussian
+from ..covariance.low_rank import LowRank
+from ..covariance.ppca import PPCA
+from ..filtering.belief import Belief
+from ..filtering.estimates import Estimates
+from ..filtering.online import KalmanFilter
+from ..inference.fit import Fit, FitStats
+from ..linalg.small import plus_identity
+from ..linalg.tall import hstack, inner, tall
+from ..models.base import Model
+from ..models.continuous import ContinuousModel
+from ..models.discrete import DiscreteModel
+from ..operators.expressions import Combination, Diagonal, Gram, Outer, Structured
+from ..riccati.lqr import Plant, Regulator
+from ..riccati.solution import RiccatiStats, Solution
+
+Fields = dict[str, Any]
+_FORMS: dict[str, type[Covariance]] = {"LowRank": LowRank, "PPCA": PPCA, "FA": FA}
+
+
+class Schema(NamedTuple):
+    kind: type
+    split: Callable[[Any], Fields]
+    join: Callable[..., Any]  # raises TypeError or ValueError if the fields do not fit
+
+
+def _plain(kind: type, names: str, join: Callable[..., Any] | None = None) -> Schema:
+    return Schema(kind, lambda x: {n: getattr(x, n) for n in names.split()}, join or kind)
+
+
+def _require(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(what)
+
+
+def _table(value: Any, name: str, shape: tuple[int | None, ...]) -> Array:
+    """A finite float64 array. None in `shape` stands for any length."""
+    fits = isinstance(value, np.ndarray) and value.dtype == np.float64 and value.ndim == len(shape)
+    fits = fits and all(n in (None, size) for n, size in zip(shape, value.shape, strict=True))
+    _require(fits, f"{name} has the wrong shape or type")
+    checks.require_finite(value, name)
+    return np.ascontiguousarray(value)
+
+
+def _diagonal(value: Any, dim: int) -> Any:
+    diagonal = _table(value, "the diagonal", (dim,)) if np.ndim(value) else float(value)
+    _require(0.0 <= np.min(diagonal) < np.inf, "a variance is negative")
+    return diagonal
+
+
+def _covariance(form: type[Covariance], U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> Any:
+    """Checks as the constructors do, but changes no bit and allows for a long run's rounding."""
+    U = _table(U, "U", (None, None))
+    dim, rank = U.shape
+    R = _table(R, "R", (rank, rank))
+    _require(U.size and np.ndim(psi) == (form is FA) and not np.ndim(s), "the parts do not fit")
+    defect = checks.largest(plus_identity(inner(tall(U), tall(U)), -1.0))
+    _require(defect <= 1e-6, "U is not orthonormal")
+    _require(checks.largest(R - R.T) <= 1e-6 * checks.largest(R), "R is not symmetric")
+    P = form._trusted(U, R, _diagonal(s if psi is None else psi, dim))
+    P._require_semidefinite(1e-6)
+    return P
+
+
+def _solution(t: Any, covariances: list[Any], final: Any, stats: Any) -> Solution:
+    parts = (*covariances, final)
+    _require(all(isinstance(P, Covariance) for P in parts), "a state is no covariance")
+    _require(isinstance(stats, RiccatiStats), "the statistics are missing")
+    return Solution(_table(t, "t", (len(covariances),)), covariances, final, stats)
+
+
+def _estimates(means: Any, variances: Any, loglik: Any, final: Any, steps: Any) -> Estimates:
+    means = _table(means, "means", (len(steps), None))
+    _require(isinstance(final, Gaussian), "final is no Gaussian")
+    return Estimates(
+        means, _table(variances, "variances", means.shape), float(loglik), final, steps
+    )
+
+
+def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
+    _require(isinstance(gaussian, Gaussian) and isinstance(stats, FitStats), "a part is missing")
+    return Fit(gaussian, bool(converged), stats)
+
+
+def _regulator(plant: Any, times: Any, costs: list[Any]) -> Regulator:
+    _require(isinstance(plant, Plant), "the plant is missing")
+    _require(costs and all(isinstance(X, Covariance) for X in costs), "a cost is no covariance")
+    return Regulator(plant, None if times is None else _table(times, "times", (len(costs),)), costs)
+
+
+def _matrices(model: Model) -> Fields:
+    return {name: matrix.value for name, matrix in model._matrices.items()}
+
+
+def _split_filter(kf: KalmanFilter) -> Fields:
+    belief = kf._belief
+    L, K, D = belief.factors
+    return {
+        "model": kf.model if kf.model._is_data else None,
+        "time": kf.time,
+        "loglik": kf.loglik,
+        "form": belief.form.__name__,
+        "rank": belief.rank,
+        "is_cut": belief.is_cut,
+        "mean": belief.mean,
+        # Apart, as the filter holds them: joined, they would round differently from then on.
+        "L": [term[0] for term in L.terms] if belief.factors.is_stored else [L.new_array()],
+        "K": K,
+        "D": D,
+    }
+
+
+def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) -> KalmanFilter:
+    mean = _table(mean, "mean", (None,))
+    columns = hstack(tall(_table(block, "L", (len(mean), None))) for block in L)
+    factors = Factors(columns, _table(K, "K", (columns.cols,) * 2), _diagonal(D, len(mean)))
+    rank = checks.count(rest["rank"], "rank", most=min(columns.cols, len(mean)))
+    checks.instance(model, "model", (DiscreteModel, ContinuousModel), "a model")
+    model._require_dim(len(mean), "the filter")
+    belief = Belief(mean, factors, _FORMS[rest["form"]], rank, bool(rest["is_cut"]))
+    checks.number(rest["time"], "time")
+    return KalmanFilter._resumed(model, belief, rest["time"], float(rest["loglik"]))
+
+
+def _sparse(data: Any, indices: Any, indptr: Any, shape: list[int]) -> Any:
+    rows, cols = shape
+    return scipy.sparse.csr_array((data, indices, indptr), (rows, cols))
+
+
+def _combination(weights: list[float], terms: list[Structured]) -> Any:
+    return sum(weight * term for weight, term in zip(weights, terms, strict=True))
+
+
+def _split_combination(H: Combination) -> Fields:
+    return {"weights": [w for w, _ in H._weighted()], "terms": [t for _, t in H._weighted()]}
+
+
+_arrays = attrgetter("_arrays")
+SCHEMAS = {
+    "LowRank": _plain(LowRank, "U R", partial(_covariance, LowRank)),
+    "PPCA": _plain(PPCA, "U R s", partial(_covariance, PPCA)),
+    "FA": _plain(FA, "U R psi", partial(_covariance, FA)),
+    "Gaussian": _plain(Gaussian, "mean cov"),
+    "Solution": _plain(Solution, "t covariances final stats", _solution),
+    "RiccatiStats": _plain(
+        RiccatiStats, "steps rejections factorizations estimated_diagonal t rank form discarded"
+    ),
+    "Estimates": _plain(Estimates, "means variances loglik final steps", _estimates),
+    "Fit": _plain(Fit, "gaussian converged stats", _fit),
+    "FitStats": _plain(
+        FitStats,
+        "steps rejections gradients hessian_products elbo elbo_error history history_steps",
+    ),
+    "Regulator": Schema(
+        Regulator, lambda r: {"plant": r._plant, "times": r.times, "costs": r.costs}, _regulator
+    ),
+    "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),
+    "ContinuousModel": Schema(ContinuousModel, _matrices, ContinuousModel),
+    "DiscreteModel": Schema(DiscreteModel, _matrices, DiscreteModel),
+    "Plant": Schema(Plant, _matrices, Plant),
+    "Gram": Schema(Gram, _arrays, Gram),
+    "Outer": Schema(Outer, _arrays, Outer),
+    "Diagonal": Schema(Diagonal, _arrays, Diagonal),
+    "Sum": Schema(Combination, _split_combination, _combination),
+    "Sparse": _plain(scipy.sparse.csr_array, "data indices indptr shape", _sparse),
+}

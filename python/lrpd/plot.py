@@ -1,0 +1,128 @@
+"""Pictures of estimates and of Riccati runs. They need Matplotlib, which the extra `plot` adds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks as checks
+from .covariance.base import Covariance
+from .covariance.gaussian import Gaussian
+from .filtering.estimates import Estimates
+from .riccati.solution import Solution
+
+__all__ = ["estimate", "field", "history", "variance_map"]
+
+
+def estimate(
+    estimates: Estimates,
+    component: int = 0,
+    *,
+    times: ArrayLike | None = None,
+    truth: ArrayLike | None = None,
+    ax: Any = None,
+) -> Any:
+    """One column of `estimates` over time, with its 95% band. Returns the axes.
+
+    `times` and `truth` have an entry for each row of `estimates.means`.
+    """
+    checks.instance(estimates, "estimates", Estimates, "the result of a filter or a smoother")
+    rows, columns = estimates.means.shape
+    column = checks.count(component, "component", least=-columns, most=columns - 1)
+    x = estimates.steps if times is None else np.asarray(times)
+    if x.shape != (rows,):
+        raise ValueError(f"times must have shape ({rows},), but has shape {x.shape}")
+    known = None if truth is None else checks.exact_vector(truth, "truth", rows)
+    mean, band = estimates.means[:, column], 1.96 * np.sqrt(estimates.variances[:, column])
+    ax = _axes(ax)
+    (line,) = ax.plot(x, mean, label="estimate")
+    ax.fill_between(
+        x, mean - band, mean + band, color=line.get_color(), alpha=0.2, label="95% band"
+    )
+    if known is not None:
+        ax.plot(x, known, "k--", linewidth=1, label="truth")
+    ax.set(xlabel="step" if times is None else "time", ylabel=f"component {component}")
+    ax.legend()
+    return ax
+
+
+def field(
+    values: ArrayLike,
+    *,
+    shape: tuple[int, int] | None = None,
+    coordinates: ArrayLike | None = None,
+    label: str = "",
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """One value for each state as a map, with a colour bar. Returns the axes.
+
+    The states lie row by row on a grid of `shape`, or at `coordinates`, (d, 2). `style`, such as
+    `cmap` or `vmax`, goes to Matplotlib.
+    """
+    given = checks.real_array(values, "values")
+    colours = checks.vector(given, "values", given.size)
+    if (shape is None) == (coordinates is None):
+        raise ValueError("give either shape or coordinates, to say where the states lie")
+    if coordinates is None:
+        if shape is None or np.shape(shape) != (2,) or np.prod(shape) != len(colours):
+            raise ValueError(
+                f"shape must be two sides whose product is {len(colours)}, not {shape}"
+            )
+        ax = _axes(ax)
+        image = ax.imshow(colours.reshape(shape), origin="lower", **style)
+    else:
+        points = checks.real_array(coordinates, "coordinates")
+        if points.shape != (len(colours), 2):
+            raise ValueError(f"coordinates must have shape ({len(colours)}, 2), not {points.shape}")
+        ax = _axes(ax)
+        (xs, columns), (ys, rows) = (np.unique(axis, return_inverse=True) for axis in points.T)
+        if len(xs) * len(ys) <= 10 * len(colours):  # a grid with holes, such as land
+            grid = np.full((len(ys), len(xs)), np.nan)
+            grid[rows, columns] = colours
+            image = ax.pcolormesh(xs, ys, grid, shading="nearest", **style)
+        else:
+            image = ax.scatter(*points.T, c=colours, **style)
+    ax.figure.colorbar(image, ax=ax, label=label)
+    return ax
+
+
+def variance_map(variances: ArrayLike | Covariance | Gaussian, **options: Any) -> Any:
+    """`field` for marginal variances, given as such or by a covariance or a Gaussian."""
+    source = variances.cov if isinstance(variances, Gaussian) else variances
+    values = source.diagonal() if isinstance(source, Covariance) else source
+    return field(values, **{"label": "variance", **options})
+
+
+def history(solution: Solution, *, errors: ArrayLike | None = None, ax: Any = None) -> Any:
+    """What each step of a Riccati run discarded, and its rank on a second axis. Returns the axes.
+
+    `errors`, one for each of `solution.t`, are drawn too.
+    """
+    checks.instance(solution, "solution", Solution, "the result of solve_riccati")
+    known = None if errors is None else checks.exact_vector(errors, "errors", len(solution.t))
+    stats, ax = solution.stats, _axes(ax)
+    ax.plot(stats.t, stats.discarded, ".-", label="discarded in the step")
+    if known is not None:
+        ax.plot(solution.t, known, "o-", label="error")
+    if np.any(stats.discarded > 0.0):
+        ax.set_yscale("log")
+    ax.set(xlabel="time", ylabel="relative to ‖P‖")
+    ranks = ax.twinx()
+    ranks.plot(stats.t, stats.rank, "k", drawstyle="steps-pre", linewidth=1, label="rank")
+    ranks.set(ylabel="rank", ylim=(0, stats.rank.max(initial=1) + 1))
+    ranks.yaxis.get_major_locator().set_params(integer=True)
+    ranks.legend(handles=[*ax.lines, *ranks.lines])
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("lrpd.plot needs Matplotlib; run pip install matplotlib") from None
+    return pyplot.subplots(layout="constrained")[1]

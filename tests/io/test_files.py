@@ -1,0 +1,194 @@
+import copy
+import dataclasses
+import io
+import json
+import pickle
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lrpd
+import reference
+import saveable
+from cases import covariance, every_form
+from reference import assert_close, dense
+
+VERSION1 = Path(__file__).with_name("version1")
+NAMES = sorted(path.stem for path in VERSION1.glob("*.npz"))
+
+
+@pytest.fixture(scope="module")
+def objects():
+    return saveable.everything()
+
+
+def content(obj):
+    """What a user can see of an object, as nested lists."""
+    if isinstance(obj, lrpd.Covariance):
+        return [repr(obj), obj.U.tolist(), obj.R.tolist(), obj.diagonal().tolist()]
+    if isinstance(obj, lrpd.Gaussian):
+        return content([obj.mean, obj.cov])
+    if isinstance(obj, lrpd.KalmanFilter):
+        return content([obj.model, obj.state, obj.time, obj.loglik])
+    if isinstance(obj, lrpd.Regulator):
+        return content([obj.times, obj.costs, obj.gain(0.5)])
+    if isinstance(obj, lrpd.DiscreteModel | lrpd.ContinuousModel):
+        prior = lrpd.Gaussian(1.0, lrpd.FA.identity(4, 4, rng=0))
+        options = {"times": [0, 1, 3], "us": saveable.YS[[0, 2]]} if obj.B is not None else {}
+        return content(lrpd.kalman_filter(obj, prior, saveable.YS, **options))
+    if dataclasses.is_dataclass(obj):
+        return content(list(vars(obj).values()))
+    if isinstance(obj, list):
+        return list(map(content, obj))
+    return obj.tolist() if isinstance(obj, np.ndarray) else obj
+
+
+def through_file(obj, folder):
+    lrpd.save(folder / "saved", obj)
+    return lrpd.load(folder / "saved")
+
+
+WAYS = {
+    "file": through_file,
+    "pickle": lambda obj, folder: pickle.loads(pickle.dumps(obj)),
+    "deepcopy": lambda obj, folder: copy.deepcopy(obj),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", NAMES)
+def test_nothing_is_lost(objects, tmp_path, name, way):
+    twin = WAYS[way](objects[name], tmp_path)
+    assert type(twin).__name__ == name
+    assert content(twin) == content(objects[name])
+
+
+def test_files_of_version_1_open(objects):
+    old = {name: lrpd.load(VERSION1 / f"{name}.npz") for name in objects}
+    for name in ("LowRank", "PPCA", "FA", "Gaussian", "ContinuousModel", "DiscreteModel"):
+        assert content(old[name]) == content(objects[name])
+    assert old["Solution"].stats.t.tolist() == [0.5, 1.0]
+    assert old["Solution"].stats.form.tolist() == ["FA", "FA"]
+    assert_close(dense(old["Solution"].covariances[0]), dense(objects["FA"]))
+    assert_close(old["Regulator"].gain(1.0), saveable.U.T @ dense(objects["FA"]) / 2)
+    assert old["Fit"].converged
+    assert_close(old["Fit"].gaussian.mean, np.ones(4), 1e-3)
+    assert old["Fit"].stats.elbo == pytest.approx(2 + 2 * np.log(2 * np.pi), abs=0.05)
+
+    model = old["DiscreteModel"]
+    start = [1, 2, 3, 4], dense(objects["FA"]), saveable.YS[:1], None, None
+    first = reference.kalman(np.array(start[0]), *start[1:], model.C, np.diag([1.0, 2.0]))[0]
+    assert_close(old["Estimates"].means[0], first.means[0])
+    assert_close(old["KalmanFilter"].state.mean, model.F @ first.means[0])
+    old["KalmanFilter"].update(saveable.YS[1])
+    assert_close(old["KalmanFilter"].state.mean, old["Estimates"].means[1])
+
+
+@every_form
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("stop", [2, 3])
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_resumed_filter_gives_the_same_bits(rng, tmp_path, form, way, stop, continuous):
+    model = lrpd.problems.heat(81) if continuous else lrpd.problems.advection(9, sensors=3)
+    kf = lrpd.KalmanFilter(model, lrpd.Gaussian(0.0, covariance(form, rng, 81, 2)))
+    filters = [kf]
+    for n, y in enumerate(rng.standard_normal((5, 3))):
+        if n == stop:
+            filters.append(WAYS[way](kf, tmp_path))
+        for each in filters:
+            each.update(y) if n % 2 else each.predict(1e-3 if continuous else None)
+    assert content([kf.state, kf.loglik]) == content([filters[1].state, filters[1].loglik])
+
+
+def test_a_filter_is_saved_without_its_functions(tmp_path):
+    model = lrpd.DiscreteModel(lambda n: 1 + n, C=1.0)
+    kf = lrpd.KalmanFilter(model, lrpd.Gaussian(1.0, lrpd.PPCA.identity(3, 1)), time=4)
+    lrpd.save(tmp_path / "kf", kf)
+    with pytest.raises(ValueError, match="model="):
+        lrpd.load(tmp_path / "kf")
+    resumed = lrpd.load(tmp_path / "kf", model=model)
+    resumed.predict()
+    assert resumed.state.mean.tolist() == [5, 5, 5]
+
+
+@pytest.mark.parametrize("obj", [np.eye(2), "text", {}, lrpd.DiscreteModel(lambda n: 1.0)])
+def test_what_cannot_be_saved_leaves_the_earlier_file(tmp_path, obj):
+    (tmp_path / "file").write_text("earlier")
+    with pytest.raises(TypeError, match="a covariance, a Gaussian"):
+        lrpd.save(tmp_path / "file", obj)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGXFSZ"), reason="needs a limit on the size of files")
+def test_a_kill_in_the_middle_leaves_the_earlier_file(tmp_path):
+    lrpd.save(tmp_path / "P.npz", lrpd.PPCA.identity(3, 1, 7.0))
+    script = """
+import resource, signal, sys, lrpd
+P = lrpd.PPCA.identity(100_000, 2)
+signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
+lrpd.save(sys.argv[1], P)
+"""
+    assert subprocess.call([sys.executable, "-c", script, tmp_path / "P.npz"]) == -signal.SIGXFSZ
+    assert lrpd.load(tmp_path / "P.npz").s == 7.0
+
+
+def npy(array, shape=None):
+    buffer = io.BytesIO()
+    header = np.lib.format.header_data_from_array_1_0(array) | {"shape": shape or array.shape}
+    np.lib.format.write_array_header_1_0(buffer, header)
+    return buffer.getvalue() + array.tobytes()
+
+
+def header(**changes):
+    with np.load(VERSION1 / "PPCA.npz") as file:
+        text = json.dumps(json.loads(file["lrpd"].tobytes()) | changes)
+    return {"lrpd.npy": npy(np.frombuffer(text.encode(), np.uint8))}
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"lrpd.npy": None}, "not written by lrpd"),
+        ({"lrpd.npy": npy(np.arange(9))}, "header that cannot be read"),
+        ({"obj.R.npy": None}, "lacks the array"),
+        (header(version=2), "upgrade lrpd"),
+        (header(object={"type": "system", "fields": {}}), "unknown"),
+        (header(object=3), "no valid object"),
+        ({"obj.U.npy": npy(saveable.U, (10**12, 2))}, "claims the shape"),
+        ({"obj.U.npy": npy(np.zeros(1, object))}, "object values"),
+        ({"obj.U.npy": npy(2 * saveable.U)}, "not orthonormal"),
+        ({"obj.R.npy": npy(-saveable.R)}, "semi-definite"),
+        ({"obj.R.npy": npy(np.nan * saveable.R)}, "NaN"),
+        ({"obj.R.npy": npy(np.eye(3))}, "wrong shape"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_cause(tmp_path, members, message):
+    with zipfile.ZipFile(VERSION1 / "PPCA.npz") as good:
+        members = {name: good.read(name) for name in good.namelist()} | members
+    with zipfile.ZipFile(tmp_path / "bad", "w") as bad:
+        for name, data in members.items():
+            if data is not None:
+                bad.writestr(name, data)
+    with pytest.raises(ValueError, match=message):
+        lrpd.load(tmp_path / "bad")
+
+
+def test_no_cut_or_flipped_byte_goes_unnoticed(tmp_path, objects):
+    whole, path, outcomes = (VERSION1 / "FA.npz").read_bytes(), tmp_path / "bad", set()
+    for n in range(0, len(whole), 3):
+        path.write_bytes(whole[:n])
+        with pytest.raises(ValueError, match="truncated"):
+            lrpd.load(path)
+        path.write_bytes(whole[:n] + bytes([whole[n] ^ 0x41]) + whole[n + 1 :])
+        try:
+            outcomes.add(content(lrpd.load(path)) == content(objects["FA"]))
+        except ValueError:
+            outcomes.add("refused")
+    assert outcomes == {True, "refused"}

@@ -1,0 +1,47 @@
+"""One small object of each type that can be saved. Run it to write the files of a new version."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+import lrpd
+
+U = np.array([[0.6, 0.0], [0.8, 0.0], [0.0, 1.0], [0.0, 0.0]])
+R = np.array([[2.0, 0.5], [0.5, 1.0]])
+PSI = np.array([0.1, 0.2, 0.3, 0.4])
+YS = np.array([[1.0, 2.0], [np.nan, 0.5], [0.0, -1.0]])
+
+
+def discrete_model():
+    Q = 2 * lrpd.Gram(U) + lrpd.Diagonal(PSI) + 0.1 * lrpd.Outer(U, U) + lrpd.PPCA(U, R, 0.5)
+    return lrpd.DiscreteModel(sp.diags([0.1, 0.8], [-1, 0], (4, 4)), Q, np.tri(4)[1:3], [1, 2])
+
+
+def everything():
+    gaussian = lrpd.Gaussian([1, 2, 3, 4], lrpd.FA(U, R, PSI))
+    continuous = lrpd.ContinuousModel(-1.0, PSI, U.T, B=U, E=2.0)
+    kf = lrpd.KalmanFilter(discrete_model(), gaussian)
+    kf.update(YS[0])
+    kf.predict()
+    return {
+        "LowRank": lrpd.LowRank(U, R),
+        "PPCA": lrpd.PPCA(U, R, 0.5),
+        "FA": gaussian.cov,
+        "Gaussian": gaussian,
+        "ContinuousModel": continuous,
+        "DiscreteModel": discrete_model(),
+        "Solution": lrpd.solve_riccati(continuous, gaussian.cov, (0, 1), dt=0.5, t_eval=[0, 1]),
+        "Regulator": lrpd.lqr(-1.0, U, 1.0, 2.0, gaussian.cov, times=[0, 1]),
+        "Estimates": lrpd.kalman_filter(discrete_model(), gaussian, YS),
+        "KalmanFilter": kf,
+        "Fit": lrpd.fit_gaussian(
+            lambda x: x - 1, gaussian, potential=lambda x: x @ x / 2 - sum(x), rng=0
+        ),
+    }
+
+
+if __name__ == "__main__":
+    for name, obj in everything().items():
+        lrpd.save(Path(sys.argv[1]) / f"{name}.npz", obj)

@@ -1,0 +1,39 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import lrpd
+from reference import assert_close
+
+plt.switch_backend("agg")
+PRIOR = lrpd.Gaussian(0.0, lrpd.FA(np.eye(6)[:, :1], 0.0, np.arange(1.0, 7)))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_the_band_is_that_of_the_component():
+    estimates = lrpd.kalman_filter(lrpd.DiscreteModel(C=1.0), PRIOR, [None, None])
+    ax = lrpd.plot.estimate(estimates, 3, truth=[1, 2])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(2 * 1.96)
+    assert ax.lines[1].get_ydata().tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "place", [{"shape": (2, 3)}, {"coordinates": [[x, y] for y in (0, 5) for x in (1, 2, 3)]}]
+)
+def test_the_map_shows_the_variances(place):
+    ax = lrpd.plot.variance_map(PRIOR, **place)
+    assert_close(np.ravel([*ax.images, *ax.collections][0].get_array()), np.arange(1.0, 7))
+    with pytest.raises(ValueError, match=next(iter(place))):
+        lrpd.plot.variance_map(np.ones(5), **place)
+
+
+def test_the_history_shows_loss_and_rank():
+    run = lrpd.solve_riccati(lrpd.problems.swarm(6), PRIOR.cov, (0, 1))
+    ax = lrpd.plot.history(run, errors=[0.1])
+    assert_close(ax.lines[0].get_ydata(), run.stats.discarded)
+    assert_close(ax.figure.axes[1].lines[0].get_ydata(), run.stats.rank)
