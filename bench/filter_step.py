@@ -52,12 +52,12 @@ class NumpyFilter:
         L[cells] = N * weighted
         D[cells] *= N * precision
 
-        variances = self.diagonal(L, K) + D
-        T = np.linalg.cholesky(self.gram(L, D)).T
-        values, vectors = np.linalg.eigh(T @ K @ T.T)
-        self.L, self.work = np.matmul(L, np.linalg.solve(T, vectors), out=self.work), L
-        self.K = np.diag(values)
-        return self.mean, variances
+        values = np.linalg.eigvalsh(gram := L.T @ L)
+        if values[0] < 1e-3 * values[-1]:
+            T = np.linalg.cholesky(gram).T
+            L, self.work, K = np.matmul(L, np.linalg.inv(T), out=self.work), L, T @ K @ T.T
+        self.L, self.K = L, K
+        return self.mean, self.diagonal(L, K) + D
 
 
 def problem(dim: int, rank: int) -> tuple[lrpd.DiscreteModel, lrpd.Gaussian, np.ndarray]:

@@ -25,10 +25,9 @@ def main() -> None:
     for P0 in (lrpd.LowRank(U, 0.0), lrpd.PPCA(U, 0.0, 0.0)):
         means = lrpd.kalman_bucy(model, lrpd.Gaussian(0.0, P0), ys, times).means
         errors = np.sum((means - path) ** 2, axis=1)
+        late = errors[STEPS // 2 :].mean()
         ax.plot(times, errors, label=type(P0).__name__)
-        print(
-            f"{type(P0).__name__:8} squared error in the second half {errors[STEPS // 2 :].mean():.0f}"
-        )
+        print(f"{type(P0).__name__:8} squared error in the second half {late:.0f}")
     print(f"√(λν)·d = {best:.0f}")
     ax.axhline(best, color="k", linestyle=":", label="√(λν)·d")
     ax.set(xlabel="time", ylabel="squared error", title=f"d = {DIM}, p = {RANK}")

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.linalg import blas, cholesky, solve_triangular
 
 import lrpd
 import sst
@@ -16,7 +15,7 @@ RANK = 10
 
 def dense_filter(Q: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The exact filter, which reads only the observed columns and updates P in place."""
-    mean, P = np.zeros(len(Q)), np.eye(len(Q))
+    mean, P, work = np.zeros(len(Q)), np.eye(len(Q)), np.empty_like(Q)
     means, variances = np.empty((2, *ys.shape))
     for n, y in enumerate(ys):
         if n:
@@ -25,10 +24,12 @@ def dense_filter(Q: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]
             P += Q
         cells = np.flatnonzero(~np.isnan(y))
         rows = P[cells]
-        root = cholesky(rows[:, cells] + sst.SENSOR_NOISE**2 * np.eye(len(cells)), lower=True)
-        white = solve_triangular(root, rows, lower=True, check_finite=False)
-        mean += solve_triangular(root, y[cells] - mean[cells], lower=True) @ white
-        blas.dgemm(-1.0, white, white, 1.0, P.T, trans_a=True, overwrite_c=True)
+        whiten = np.linalg.inv(
+            np.linalg.cholesky(rows[:, cells] + sst.SENSOR_NOISE**2 * np.eye(len(cells)))
+        )
+        white = whiten @ rows
+        mean += whiten @ (y[cells] - mean[cells]) @ white
+        P -= np.matmul(white.T, white, out=work)
         means[n], variances[n] = mean, P.diagonal()
     return means, variances
 

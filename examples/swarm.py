@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import lrpd
 
-DIM, RANKS, TIMES = 200, (8, 50), np.linspace(0, 10, 21)
+DIM, RANKS, TIMES = 200, (8, 50), np.linspace(0, 10, 101)
 
 
 def dense_filter(model: lrpd.ContinuousModel, mean: np.ndarray, P0: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ def main() -> None:
     parser.add_argument("--output", default="swarm.png")
     output = parser.parse_args().output
 
-    model, ys = lrpd.problems.swarm(DIM), np.zeros((len(TIMES), DIM + 2))
+    model, ys = lrpd.problems.swarm(DIM), np.zeros((len(TIMES[::5]), DIM + 2))
     mean = np.random.default_rng(1).standard_normal(DIM)
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), sharey="row", layout="constrained")
     for (top, bottom), rank in zip(axes.T, RANKS, strict=True):
@@ -42,11 +42,13 @@ def main() -> None:
                 np.linalg.norm(P.to_dense() - truth) / np.linalg.norm(truth)
                 for P, truth in zip(run.covariances, exact[:, :, :DIM], strict=True)
             ]
-            means = lrpd.kalman_bucy(model, lrpd.Gaussian(mean, P0), ys, TIMES, rtol=1e-2).means
-            distances = np.linalg.norm(means - exact[:, :, DIM], axis=1)
+            means = lrpd.kalman_bucy(
+                model, lrpd.Gaussian(mean, P0), ys, TIMES[::5], rtol=0.03
+            ).means
+            distances = np.linalg.norm(means - exact[::5, :, DIM], axis=1)
             name = type(P0).__name__
             top.plot(TIMES, errors, label=name)
-            bottom.plot(TIMES, distances)
+            bottom.plot(TIMES[::5], distances)
             print(
                 f"p = {rank:2}  {name:8} covariance error {errors[-1]:.3f}, "
                 f"state error {distances[-1]:.2f}"

@@ -50,13 +50,13 @@ def test_full_rank_with_gaps_and_controls(rng, form, varies):
 
 
 @invertible_forms
-@pytest.mark.parametrize("scale", [1.0, 1e4])
+@pytest.mark.parametrize("scale", [0.0, 1.0, 1e4])
 def test_few_sensors_fit_into_the_rank(rng, form, scale):
     C, ys, eye = rng.standard_normal((2, 30)), rng.standard_normal((4, 2)), np.eye(30)
-    prior = lrpd.Gaussian(1.0, form.identity(30, 2, scale, rng=0))
+    prior = lrpd.Gaussian(0.0, form.identity(30, 2, scale, rng=0))
     estimates = lrpd.kalman_bucy(lrpd.ContinuousModel(-0.2, 1.0, C), prior, ys, range(4))
     matrices = lambda t: -0.2 * eye, eye, C, np.eye(2)
-    truth = dense_bucy(np.ones(30), scale * eye, ys, range(4), *matrices, np.zeros((4, 30)))
+    truth = dense_bucy(np.zeros(30), scale * eye, ys, range(4), *matrices, np.zeros((4, 30)))
     assert_follows(estimates, truth, 3e-4)
 
 

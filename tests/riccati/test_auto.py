@@ -233,6 +233,14 @@ def test_the_unit_of_variance_does_not_matter(rng, form, scale):
     assert_close(dense(final.final) / scale, dense(plain), 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("Q", "limit"), [(lambda t: 3 * t * t, 8), (lambda t: 1.0 * (t > 0.77), 1.23)]
+)
+def test_noise_that_starts_from_nothing(Q, limit):
+    P0 = lrpd.PPCA.identity(3, 1, 0.0)
+    assert error(lrpd.ContinuousModel(Q=Q), P0, 2, limit * np.eye(3)) < 1e-3
+
+
 def test_outputs_are_met_and_a_callback_stops_the_run():
     model, P0 = lrpd.ContinuousModel(Q=1.0), lrpd.PPCA.identity(5, 1, rng=0)
     run = lrpd.solve_riccati(model, P0, (1, 9), t_eval=[1, 1.3, 4, 8], callback=lambda t, P: t >= 4)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._checks import largest
 from .._types import Array, Diag
 from ..linalg import small
-from ..linalg.bases import widened
-from ..linalg.tall import Tall, inner, row_dots, tall
+from ..linalg.bases import qr, widened
+from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from .factors import Factors, compressed
 
 
@@ -58,22 +59,36 @@ def keeping_variances(P: Factors, rank: int) -> Factors:
     the choice does not depend on the units of the coordinates.
     """
     L, K, D = P = P.narrowed()
-    variances = np.maximum(P.diagonal(), 0.0)
+    if L.cols == rank:
+        return _well_conditioned(P)
+    variances = P.diagonal()
+    np.maximum(variances, 0.0, out=variances)
     units = _positive(D + 0.01 * variances)
-    T, to_basis = _triangle(inner(L, L.scaled(1.0 / units), symmetric=True))
+    T = _triangle(inner(L, L.scaled(1.0 / units), symmetric=True))
     values, vectors = small.eigh(T @ K @ T.T)
     # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
     tiny = np.abs(values) < 1e-4
     scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
     keep = np.argsort(-scores, kind="stable")[:rank]
-    U, core = tall((L @ (to_basis @ vectors[:, keep])).new_array()), np.diag(values[keep])
-    if L.cols == rank:
-        return Factors(U, core, D)
+    basis, core = L @ np.linalg.solve(T, vectors[:, keep]), np.diag(values[keep])
+    U = basis.stored()
     psi = variances - row_dots(U @ core, U)
     cut = Factors(U, core, psi)
     if np.all(psi >= max(-values[keep].min(), 0.0) * units):
         return cut
     return made_definite(cut, variances)
+
+
+def _well_conditioned(P: Factors) -> Factors:
+    """P with stored columns. Step after step, they would otherwise turn alike, or underflow."""
+    L, K, D = P
+    with Sweep(L.rows) as sweep:
+        stored, gram = sweep.store(L), sweep.inner(L, L)
+    values = small.eigh(gram)[0]
+    if not 1e-20 < 1e-3 * values[-1] < values[0] < 1e20:
+        stored, T = qr(tall(stored))
+        K = small.symmetrize(T @ K @ T.T)
+    return Factors(tall(stored), K, D)
 
 
 def made_definite(P: Factors, variances: Array) -> Factors:
@@ -86,38 +101,53 @@ def made_definite(P: Factors, variances: Array) -> Factors:
         core, diagonal = (1.0 - step) * K, np.maximum(psi + step * (variances - psi), 0.0)
         if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
             return Factors(L, core, diagonal)
-        T = _triangle(precision_along(L, diagonal + 1e-14 * variances))[0]
+        T = _triangle(inner(L, L.scaled(_inverted(diagonal + 1e-14 * variances)), symmetric=True))[
+            0
+        ]
         lowest = small.lowest_eigenvalue(T @ core @ T.T)
         if lowest >= -1.0 - 1e-10:
             return Factors(L, core, diagonal)
         step = min(max(step + (1.0 - step) * min(1.0 + 1.0 / lowest, 0.02), 1.5 * step), 1.0)
 
 
-def replace_by_diagonal(L: Tall, K: Array, precision: Array, D: Array, extra: Diag) -> Factors:
-    """Nearly L K Lᵀ + M + diag(extra), for a matrix M known by its diagonal D and by LᵀM⁻¹L.
+def replace_by_diagonal(
+    L: Tall, K: Array, D: Array, extra: Diag, before: Factors, gained: Array | float = 0.0
+) -> Factors:
+    """Nearly L K Lᵀ + M + diag(extra), for a matrix M that has the diagonal D.
 
     The diagonal alone would forget the correlations of M, and with them most of its variance in
-    smooth directions. So the core is corrected to keep the precision along L, and the diagonal to
-    keep the marginal variances.
+    smooth directions. So the core is corrected to keep the precision LᵀM⁻¹L, and the diagonal to
+    keep the marginal variances. That precision is the one of `before`, less `gained`.
     """
-    change = _inverse(precision, 1e-12) - _inverse(precision_along(L, D), 1e-8)
+    D = _positive(D)
+    weights = 1.0 / D
+    with Sweep(L.rows) as sweep:
+        precision = sweep.inner(before.L, before.L.scaled(_inverted(before.D)), symmetric=True)
+        stored, diagonal = sweep.store(L), sweep.inner(L, L.scaled(weights), symmetric=True)
+    if np.any(gained):
+        precision -= gained
+        precision += small.negative_part(precision)
+    L, change = tall(stored), _inverse(precision, 1e-12) - _inverse(diagonal, 1e-8)
     surplus = row_dots(L @ change, L)
-    worst = float(np.max(surplus / _positive(D)))
-    share = 1.0 if worst <= 0.9 else 0.9 / worst
-    result = Factors(L, K + share * change, np.maximum(D - share * surplus, 0.0) + extra)
-    if (share == 1.0 and np.all(surplus <= extra)) or small.lowest_eigenvalue(result.K) >= 0.0:
+    share = 0.9 / max(float(np.multiply(surplus, weights, out=weights).max()), 0.9)
+    if share < 1.0:
+        surplus *= share
+    safe = share == 1.0 and surplus.max() <= np.min(extra)
+    rest = np.subtract(D, surplus, out=surplus)
+    rest += extra
+    result = Factors(L, K + share * change, rest)
+    if safe or small.lowest_eigenvalue(result.K) >= 0.0:
         return result
     return made_definite(result, np.maximum(result.diagonal(), 0.0))
 
 
-def precision_along(L: Tall, D: Diag) -> Array:
-    """Lᵀ D⁻¹ L, with zeros in D taken as very small."""
-    weights = 1.0 / (D if isinstance(D, float) else _positive(D))
-    return inner(L, L.scaled(weights), symmetric=True)
+def _inverted(D: Diag) -> Diag:
+    """With zeros taken as very small."""
+    return 1.0 / (D if isinstance(D, float) else _positive(D))
 
 
 def _positive(variances: Array) -> Array:
-    floor = 1e-24 * float(variances.max()) or 1.0
+    floor = 1e-24 * largest(variances) or 1e-290
     return variances if variances.min() >= floor else np.maximum(variances, floor)
 
 

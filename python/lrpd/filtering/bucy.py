@@ -160,7 +160,8 @@ class _Stepper:
         rough = exponential_step(self._field(late, last, self._data(late)), state.mean, h, *solve)[
             1
         ]
-        allowed = self._rtol * max(small.norm(state.mean), small.norm(mean))
+        noise = max(riccati.state.trace() - state.P.trace(), 0.0) ** 0.5  # what the step adds
+        allowed = self._rtol * max(small.norm(state.mean), small.norm(mean), noise)
         error = small.norm(mean - rough) / allowed if allowed else 0.0
         # What the rank discards stirs the gain by as much, at any step size.
         error /= 1.0 + 0.1 * riccati.discarded / self._rtol

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from .._types import Array
-from ..covariance.compression import precision_along, replace_by_diagonal
+from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
 from ..linalg import small
 from ..linalg.tall import Sweep, Tall, hstack, inner, tall
@@ -199,12 +199,10 @@ class SparseUpdate(Update):
             return
 
         self._left = self._W.share_left()
-        moved = (L - self._C.T.apply(self._solved).scaled(D)).stored()
+        moved = L - self._C.T.apply(self._solved).scaled(D)
         self.posterior = Factors(moved, core, D * self._left)
         if shared is None:
-            precision = precision_along(L, D) - J
-            precision += small.negative_part(precision)
-            self.posterior = replace_by_diagonal(moved, core, precision, D * self._left, 0.0)
+            self.posterior = replace_by_diagonal(moved, core, D * self._left, 0.0, P, J)
 
     def weigh(self, innovation: Array) -> Weighed:
         along = self._shrink.T @ inner(self._solved, tall(innovation))

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from .._types import Array, Diag
-from ..covariance.compression import precision_along, replace_by_diagonal
+from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
 from ..linalg import small
 from ..linalg.tall import hstack, inner, row_dots, tall
@@ -53,19 +53,18 @@ class Map:
         """F P Fᵀ + diag(extra). The marginal variances are exact where F has known entries."""
         L, K, D = P
         X = self._main
-        if small.is_zero(D):
+        if not (D if isinstance(D, float) else D[0] or D.any()):
             return Factors(self.F.apply(L).stored(), K, extra)
         if self._factored:
             return self._push_by_parts(P, extra)
-        moved = X.apply(L).stored()
+        moved = X.apply(L)
         if isinstance(X, Scaling):
-            return Factors(moved, K, X.diagonal * X.diagonal * D + extra)
+            return Factors(moved.stored(), K, X.diagonal * X.diagonal * D + extra)
         if is_small(self._dim, self._rank):
             root = X.apply(tall(np.eye(self._dim)).scaled(D**0.5)).array()
-            rest = Factors.of_dense(root @ root.T)
-            return Factors(moved, K, extra).plus(rest)
+            return Factors(moved.stored(), K, extra).plus(Factors.of_dense(root @ root.T))
         # Along F L, the precision of F D Fᵀ is that of D along L.
-        return replace_by_diagonal(moved, K, precision_along(L, D), self._spread(D), extra)
+        return replace_by_diagonal(moved, K, self._spread(D), extra, P)
 
     def _push_by_parts(self, P: Factors, extra: Diag) -> Factors:
         """With F = X + Y Zᵀ: X P Xᵀ, and an exact term on the columns of Y and X P Z."""
@@ -77,9 +76,7 @@ class Map:
         exact = Factors(hstack([Y, self._main.apply(PZ)]).stored(), core, 0.0)
         if isinstance(self._main, Scaling) or is_small(self._dim, self._rank):
             return Map(self._main, self._dim, self._rank, reused=False).push(P, extra).plus(exact)
-        moved = self.F.apply(P.L).stored()
-        spread = self._probe(self.F, P.D)
-        return replace_by_diagonal(moved, P.K, precision_along(P.L, P.D), spread, extra)
+        return replace_by_diagonal(self.F.apply(P.L), P.K, self._probe(self.F, P.D), extra, P)
 
     @cached_property
     def _squares(self) -> Operator | None:

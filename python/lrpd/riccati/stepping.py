@@ -73,40 +73,46 @@ class FixedSteps:
 class AdaptiveSteps:
     """Keeps an error estimate of second order in h near its tolerance."""
 
-    _MAX_REJECTIONS = 40  # in a row; they shorten the step by many orders of magnitude
+    _MAX_FORCED = 50
 
     def __init__(self, first: float, longest: float = math.inf) -> None:
         self.rejected = 0
-        self._longest = longest
-        self._h = first
-        self._streak = 0
+        self._h, self._first, self._longest = first, first, longest
+        self._shortest = 0.0
+        self._streak = self._forced = 0
 
     def next_time(self, t: float, stop: float) -> float:
-        if t + self._h <= t:
-            raise Breakdown("the step shrank to nothing; the solution may be growing without bound")
-        left = stop - t
-        return stop if left <= 1.05 * self._h else t + min(self._h, 0.5 * left)
+        self._shortest = max(1e-15 * self._first, 16 * math.ulp(t))
+        h, left = max(self._h, self._shortest), stop - t
+        return stop if left <= 1.05 * h else t + min(h, 0.5 * left)
 
     def accept(self, h: float, error: float) -> bool:
         factor = 0.9 / math.sqrt(max(error, 1e-12))
         if error > 1.0:
-            cause = Breakdown("no step is short enough to meet rtol; raise rtol, or fix dt")
-            self._retry(h * max(factor, 0.1), cause)
-            return False
+            if h > 1.5 * self._shortest:
+                self._retry(h * max(min(factor, 0.9**self._streak), 0.1))
+                return False
+            # A state that starts from zero, or a jump in the model, looks the same at any step
+            # size. The shortest step gets past it.
+            self._forced += 1
+            if self._forced > self._MAX_FORCED:
+                raise Breakdown("no step is short enough to meet rtol; raise rtol, or fix dt")
+        else:
+            self._forced = 0
         # A step that was cut short to meet a stop is no reason to slow down.
         self._h = min(h * factor, max(self._h, h * (1.0 if self._streak else 5.0)), self._longest)
         self._streak = 0
         return True
 
     def fail(self, h: float, cause: Breakdown) -> None:
-        self._retry(0.1 * h, cause)
+        if h <= 1.5 * self._shortest:
+            raise cause
+        self._retry(0.1 * h)
 
-    def _retry(self, h: float, cause: Breakdown) -> None:
+    def _retry(self, h: float) -> None:
         self._h = h
         self.rejected += 1
         self._streak += 1
-        if self._streak > self._MAX_REJECTIONS:
-            raise cause
 
 
 def march(

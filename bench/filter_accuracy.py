@@ -1,0 +1,147 @@
+"""Error, coverage and time at equal memory: FA and PPCA beside low-rank and ensemble filters.
+
+FA at rank p holds (p + 2) d numbers with its mean, so the low-rank filter gets rank p + 1 and the
+ensemble p + 2 members. The ensemble's inflation and localisation are tuned on the scored data.
+"""
+
+import argparse
+import itertools
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+import lrpd
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import sst
+
+Run = tuple[np.ndarray, np.ndarray]  # means and variances
+
+
+class Case(NamedTuple):
+    """x⁺ = F x + w from N(0, I), with Q = G Gᵀ + diag(q). Cells are seen through noise of 0.1."""
+
+    F: scipy.sparse.csr_array
+    G: np.ndarray
+    q: np.ndarray
+    truth: np.ndarray
+    ys: np.ndarray
+    distances: np.ndarray  # between cells, in grid steps
+
+
+def sea(folder: Path) -> Case:
+    pacific = sst.load(folder)
+    F = sst.PERSISTENCE * scipy.sparse.eye_array(len(pacific.q), format="csr")
+    distances = np.linalg.norm(pacific.lonlat[:, None] - pacific.lonlat, axis=2) / 2
+    ys = sst.observe(pacific, np.random.default_rng(0))
+    return Case(F, pacific.G, pacific.q, pacific.held_out, ys, distances)
+
+
+def advection(side: int, spread: float, white: float) -> Case:
+    """The grid of `problems.advection`, with noise of variance 0.08 that is smooth over `spread`
+    cells, in 60 directions, and white noise of variance `white`."""
+    model, rng, dim = lrpd.problems.advection(side), np.random.default_rng(0), side**2
+    places = np.indices((side, side)).reshape(2, -1).T
+    apart = np.abs(places[:, None] - places)
+    distances = np.linalg.norm(np.minimum(apart, side - apart), axis=2)
+    values, vectors = np.linalg.eigh(0.08 * np.exp(-0.5 * (distances / spread) ** 2))
+    G = np.ascontiguousarray(vectors[:, -60:] * np.sqrt(values[-60:]))
+    truth, ys, cells = np.empty((60, dim)), np.full((60, dim), np.nan), model.C.indices
+    x = rng.standard_normal(dim)
+    for n in range(60):
+        truth[n], ys[n, cells] = x, x[cells] + 0.1 * rng.standard_normal(len(cells))
+        x = model.F @ x + G @ rng.standard_normal(60) + white**0.5 * rng.standard_normal(dim)
+    return Case(model.F, G, np.full(dim, white), truth, ys, distances)
+
+
+def structured(case: Case, P0: lrpd.Covariance) -> Run:
+    model = lrpd.DiscreteModel(case.F, lrpd.Gram(case.G) + lrpd.Diagonal(case.q), 1.0, 0.01)
+    estimates = lrpd.kalman_filter(model, lrpd.Gaussian(0.0, P0), case.ys)
+    return estimates.means, estimates.variances
+
+
+def exact(case: Case) -> Run:
+    Q = case.G @ case.G.T + np.diag(case.q)
+    mean, P, run = np.zeros(len(Q)), np.eye(len(Q)), np.empty((2, *case.ys.shape))
+    for n, y in enumerate(case.ys):
+        if n:
+            mean, P = case.F @ mean, case.F @ (case.F @ P).T + Q
+        cells = np.flatnonzero(~np.isnan(y))
+        gain = np.linalg.solve(P[cells][:, cells] + 0.01 * np.eye(len(cells)), P[cells]).T
+        mean, P = mean + gain @ (y[cells] - mean[cells]), P - gain @ P[cells]
+        run[:, n] = mean, P.diagonal()
+    return run[0], run[1]
+
+
+def gaspari_cohn(r: np.ndarray) -> np.ndarray:
+    near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
+    far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], r) - 2 / (3 * np.maximum(r, 1))
+    return np.where(r <= 1, near, np.where(r < 2, far, 0.0))
+
+
+def ensemble(case: Case, members: int, taper: np.ndarray, inflation: float) -> Run:
+    """Sakov and Oke's deterministic ensemble filter, with a tapered covariance."""
+    rng, run = np.random.default_rng(0), np.empty((2, *case.ys.shape))
+    dim = len(case.q)
+
+    def centred(rows: int) -> np.ndarray:
+        noise = rng.standard_normal((rows, members))
+        return noise - noise.mean(axis=1, keepdims=True)
+
+    mean, X = np.zeros(dim), centred(dim)
+    for n, y in enumerate(case.ys):
+        if n:
+            noise = case.G @ centred(case.G.shape[1]) + np.sqrt(case.q)[:, None] * centred(dim)
+            mean, X = case.F @ mean, inflation * (case.F @ X + noise)
+        cells = np.flatnonzero(~np.isnan(y))
+        rows = taper[cells] * (X[cells] @ X.T / (members - 1))
+        innovations = np.c_[y[cells] - mean[cells], -0.5 * X[cells]]
+        shifts = rows.T @ np.linalg.solve(rows[:, cells] + 0.01 * np.eye(len(cells)), innovations)
+        mean, X = mean + shifts[:, 0], X + shifts[:, 1:]
+        run[:, n] = mean, np.sum(X**2, axis=1) / (members - 1)
+    return run[0], run[1]
+
+
+def compare(title: str, case: Case, rank: int) -> None:
+    def report(name: str, run: Callable[[], Run]) -> None:
+        start = time.perf_counter()
+        estimates = run()
+        seconds = time.perf_counter() - start
+        rmse, covered = sst.score(*estimates, case.truth)
+        print(f"  {name:44} RMSE {rmse:.3f}  coverage {covered:.3f}  {seconds:5.2f} s", flush=True)
+
+    dim = len(case.q)
+    print(f"{title}, d = {dim}, p = {rank}")
+    report("exact", partial(exact, case))
+    for form in (lrpd.FA, lrpd.PPCA):
+        report(form.__name__, partial(structured, case, form.identity(dim, rank, rng=0)))
+    U = lrpd.PPCA.identity(dim, rank + 1, rng=0).U
+    report("low rank", partial(structured, case, lrpd.LowRank(U, 1.0)))
+
+    tapers = {width: gaspari_cohn(case.distances / width) for width in (1.5, 2.5, 4, 6, 9, 14)}
+    runs = {
+        (width, inflation): partial(ensemble, case, rank + 2, tapers[width], inflation)
+        for width, inflation in itertools.product(tapers, (0.8, 0.9, 1.0, 1.05, 1.1))
+    }
+    best = min(runs, key=lambda settings: sst.score(*runs[settings](), case.truth)[0])
+    report(f"ensemble, half-width {best[0]}, inflation {best[1]}", runs[best])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    sst.add_data_option(parser)
+    parser.add_argument("--rank", type=int, default=10)
+    options = parser.parse_args()
+    compare("SST", sea(options.data), options.rank)
+    compare("advection, broad noise", advection(40, 8.0, 0.01), options.rank)
+    compare("advection, local noise", advection(40, 2.0, 0.0001), options.rank)
+
+
+if __name__ == "__main__":
+    main()
