@@ -70,8 +70,7 @@ def keeping_variances(P: Factors, rank: int) -> Factors:
     tiny = np.abs(values) < 1e-4
     scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
     keep = np.argsort(-scores, kind="stable")[:rank]
-    basis, core = L @ np.linalg.solve(T, vectors[:, keep]), np.diag(values[keep])
-    U = basis.stored()
+    U, core = (L @ np.linalg.solve(T, vectors[:, keep])).stored(), np.diag(values[keep])
     psi = variances - row_dots(U @ core, U)
     cut = Factors(U, core, psi)
     if np.all(psi >= max(-values[keep].min(), 0.0) * units):
@@ -101,9 +100,8 @@ def made_definite(P: Factors, variances: Array) -> Factors:
         core, diagonal = (1.0 - step) * K, np.maximum(psi + step * (variances - psi), 0.0)
         if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
             return Factors(L, core, diagonal)
-        T = _triangle(inner(L, L.scaled(_inverted(diagonal + 1e-14 * variances)), symmetric=True))[
-            0
-        ]
+        weights = _inverted(diagonal + 1e-14 * variances)
+        T = _triangle(inner(L, L.scaled(weights), symmetric=True))
         lowest = small.lowest_eigenvalue(T @ core @ T.T)
         if lowest >= -1.0 - 1e-10:
             return Factors(L, core, diagonal)
@@ -151,14 +149,13 @@ def _positive(variances: Array) -> Array:
     return variances if variances.min() >= floor else np.maximum(variances, floor)
 
 
-def _triangle(gram: Array, shift: float = 1e-14) -> tuple[Array, Array]:
-    """T and T⁻¹, where TᵀT is a Gram matrix that is shifted so as never to be singular."""
-    lengths = np.sqrt(np.where(gram.diagonal() > 0.0, gram.diagonal(), 1.0))
-    cosines = gram / lengths / lengths[:, None]
-    T = np.linalg.cholesky(small.plus_identity(cosines, shift * len(gram))).T
-    return T * lengths, np.linalg.inv(T) / lengths[:, None]
+def _triangle(gram: Array, shift: float = 1e-14) -> Array:
+    """T, where TᵀT is a Gram matrix that is shifted so as never to be singular."""
+    squares = gram.diagonal()
+    shifts = shift * len(gram) * np.where(squares > 0.0, squares, 1.0)
+    return np.linalg.cholesky(gram + np.diag(shifts)).T
 
 
 def _inverse(gram: Array, shift: float) -> Array:
-    root = _triangle(gram, shift)[1]
+    root = np.linalg.inv(_triangle(gram, shift))
     return small.symmetrize(root @ root.T)
