@@ -74,6 +74,7 @@ function(add_kernels name)
   add_library(
     core_${name} OBJECT
     cpp/lrpd/panel.cpp
+    cpp/lrpd/probes.cpp
     cpp/lrpd/projection.cpp
     cpp/lrpd/qr.cpp
     cpp/lrpd/scalar_riccati.cpp

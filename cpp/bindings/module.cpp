@@ -2,6 +2,7 @@
 #include "bindings/arrays.hpp"
 #include "bindings/build_info.hpp"
 #include "bindings/gil.hpp"
+#include "lrpd/probes.hpp"
 #include "lrpd/projection.hpp"
 #include "lrpd/qr.hpp"
 #include "lrpd/scalar_riccati.hpp"
@@ -69,15 +70,18 @@ bool bind_qr(Index rows, py::handle terms, py::handle q, py::handle t) {
   return without_gil([&] { return tall_qr(x, basis, triangle); });
 }
 
-int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle b, double noise,
-                        py::handle x, py::handle compressed) {
+int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal, py::handle inside,
+                        py::handle work, py::handle x, py::handle compressed) {
   const Panel basis = to_panel(u);
   const double* known_leverages = to_contiguous<double>(leverages, basis.rows);
-  double* rhs = to_writable(b, basis.rows);
+  const double* known_diagonal = to_contiguous<double>(diagonal, basis.rows);
+  double* rhs = to_writable(inside, basis.rows);
+  double* space = to_writable(work, basis.rows);
   double* solution = to_writable(x, basis.rows);
   double* small = to_writable(compressed, basis.cols * basis.cols);
-  return without_gil(
-      [&] { return solve_diagonal(basis, known_leverages, rhs, noise, solution, small); });
+  return without_gil([&] {
+    return solve_diagonal(basis, known_leverages, known_diagonal, rhs, space, solution, small);
+  });
 }
 
 void bind_solve_triangles(py::handle lower, py::handle upper, py::handle pivots, py::handle b) {
@@ -108,6 +112,12 @@ bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vecto
                          to_writable(vectors, n * n));
 }
 
+void bind_fill_probes(std::uint64_t seed, py::handle out) {
+  const Panel shape = to_panel(out);
+  double* values = to_writable(out, shape.rows * shape.cols);
+  without_gil([&] { fill_probes(seed, shape.rows * shape.cols, values); });
+}
+
 double bind_max_abs(py::handle array) {
   const Panel panel = to_panel(array);
   return without_gil([&] { return max_abs(panel); });
@@ -129,6 +139,7 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   module.def("solve_triangles", &bind_solve_triangles);
   module.def("scalar_riccati", &bind_scalar_riccati);
   module.def("symmetric_eigen", &bind_symmetric_eigen);
+  module.def("fill_probes", &bind_fill_probes);
   module.def("max_abs", &bind_max_abs);
   module.def("cap_default_threads", &lrpd::cap_default_threads);
   module.def("build_info", &build_info);

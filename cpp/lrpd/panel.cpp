@@ -25,11 +25,13 @@ struct MaxAbs {
   void scan(const Number* values, Index count, Index stride) {
     constexpr int kStreams = 4;
     Vec tops[kStreams] = {}, zeros[kStreams] = {};
-    Index i = 0;
-    for (; stride == 1 && i + kStreams * kLanes <= count; i += kStreams * kLanes) {
+    // The streams lie far apart, since memory serves several faster than one.
+    const Index length = stride == 1 ? count / (kStreams * kLanes) * kLanes : 0;
+    Index i = kStreams * length;
+    for (Index at = 0; at < length; at += kLanes) {
       for (int s = 0; s < kStreams; ++s) {
         Vec value;
-        for (int lane = 0; lane < kLanes; ++lane) value[lane] = values[i + s * kLanes + lane];
+        for (int lane = 0; lane < kLanes; ++lane) value[lane] = values[s * length + at + lane];
         zeros[s] += 0.0 * value;
         value = value > -value ? value : -value;
         tops[s] = tops[s] > value ? tops[s] : value;
@@ -60,11 +62,11 @@ double max_abs_of(const Panel& panel) {
 
 }  // namespace
 
-Block Panel::pack(Rows range, Scratch& scratch) const {
+Block Panel::pack(Rows range, Scratch& scratch, Prefetcher* prefetcher) const {
   const Target to = scratch.target();
   const auto copy = [&](auto* start) {
     copy_strided(start + range.begin * row_stride, row_stride, col_stride, range.size(), cols,
-                 to.data, to.stride, 1);
+                 to.data, to.stride, 1, prefetcher);
   };
   single ? copy(static_cast<const float*>(data)) : copy(static_cast<const double*>(data));
   return scratch.block(range.size(), cols);
@@ -77,13 +79,9 @@ void Panel::prefetch(Rows range, Prefetcher& prefetcher) const {
   if (col_stride == 1 && row_stride == cols) {
     prefetcher.want(start, range.size() * cols * item);
   } else if (col_stride == 1) {
-    for (Index i = 0; i < range.size(); ++i) {
-      prefetcher.want(start + i * row_stride * item, cols * item);
-    }
+    prefetcher.want(start, cols * item, range.size(), row_stride * item);
   } else if (row_stride == 1) {
-    for (Index j = 0; j < cols; ++j) {
-      prefetcher.want(start + j * col_stride * item, range.size() * item);
-    }
+    prefetcher.want(start, range.size() * item, cols, col_stride * item);
   }
 }
 

@@ -1,15 +1,11 @@
 // A caller's array, read where it lies.
 #pragma once
 
-#include <Eigen/Core>
-
 #include "lrpd/parallel.hpp"
 #include "lrpd/tiles/block.hpp"
 #include "lrpd/tiles/prefetch.hpp"
 
 namespace lrpd {
-
-using Small = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
 
 // float64 or float32, with any strides, counted in elements.
 struct Panel {
@@ -21,7 +17,6 @@ struct Panel {
   bool single = false;
 
   static Panel of(const double* data, Index rows, Index cols) { return {data, rows, cols, cols}; }
-  static Panel of(const Small& matrix) { return of(matrix.data(), matrix.rows(), matrix.cols()); }
 
   bool operator==(const Panel& other) const {
     return data == other.data && rows == other.rows && cols == other.cols &&
@@ -29,6 +24,7 @@ struct Panel {
            single == other.single;
   }
 
+  Index bytes() const { return rows * cols * (single ? sizeof(float) : sizeof(double)); }
   bool has_vector_rows() const { return !single && col_stride == 1 && row_stride >= cols; }
 
   // The rows in place. Not for float32.
@@ -38,11 +34,12 @@ struct Panel {
   }
 
   // The rows as float64 in `scratch`.
-  Block pack(Rows range, Scratch& scratch) const;
+  Block pack(Rows range, Scratch& scratch, Prefetcher* prefetcher = nullptr) const;
 
   // The rows fit for whole-vector reads: in place if they can be, else packed.
-  Block vector_rows(Rows range, Scratch& scratch) const {
-    return has_vector_rows() && !near_end(range, rows) ? view(range) : pack(range, scratch);
+  Block vector_rows(Rows range, Scratch& scratch, Prefetcher* prefetcher = nullptr) const {
+    const bool in_place = has_vector_rows() && !near_end(range, rows);
+    return in_place ? view(range) : pack(range, scratch, prefetcher);
   }
 
   void prefetch(Rows range, Prefetcher& prefetcher) const;

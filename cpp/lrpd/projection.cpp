@@ -4,18 +4,20 @@
 #include "lrpd/projection.hpp"
 
 #include <cmath>
-#include <memory>
+#include <limits>
 
+#include "lrpd/small.hpp"
 #include "lrpd/tiles/product.hpp"
 
 namespace lrpd {
 namespace {
 
-constexpr Index kHeight = 96;
+constexpr Index kHeight = 144;
 
 struct System {
   Panel u;
   const double* leverages;
+  const double* diagonal;
   double* residual;
   double* solution;
   double* direction;
@@ -51,20 +53,18 @@ class Pass {
   void run(Rows range) {
     for_each_block(range, kHeight, system_->u.rows, [&](Rows block, Rows next) {
       prefetcher_.start_block();
-      system_->u.prefetch(next, prefetcher_);
-      prefetcher_.set_pace();
+      if (next.size() > 0 && system_->u.bytes() > kCachedBytes) prefetch(next);
       const Block u = system_->u.vector_rows(block, last_rows_);
-      const Block product = product_.block(u.rows, u.cols);
       double coupling[kHeight], z[kHeight];
+      const Block product = product_.block(u.rows, u.cols);
       if (move_) {
         multiply(u, move_->compressed.block(u.cols, u.cols), product_.target(), {}, prefetcher_);
-        dot_rows(u, product, coupling);
-        advance(block, coupling);
-      } else {
-        start(block);
+        dot_rows(u, product, coupling, &prefetcher_);
       }
-      measure(block, z);
-      scale_rows(u, 1.0, z, false, product_.target());
+      const Index whole = u.rows / kLanes * kLanes;
+      update<kLanes>({block.begin, block.begin + whole}, coupling, z);
+      update<1>({block.begin + whole, block.end}, coupling + whole, z + whole);
+      scale_rows(u, 1.0, z, false, product_.target(), &prefetcher_);
       multiply(u.transposed(), product, compressed_.target(), {nullptr, true, true}, prefetcher_);
     });
   }
@@ -88,48 +88,50 @@ class Pass {
   Sums sums;
 
  private:
-  // The preconditioner is the operator's diagonal, (1 − ℓ)².
-  static double precondition(double residual, double leverage, double enabled) {
-    const double free = 1.0 - enabled * leverage;
-    return residual / (free * free);
+  void prefetch(Rows next) {
+    const System& s = *system_;
+    s.u.prefetch(next, prefetcher_);
+    const auto want = [&](const double* vector) {
+      prefetcher_.want(vector + next.begin, next.size() * sizeof(double));
+    };
+    want(s.leverages), want(s.residual), want(s.solution), want(s.direction);
+    if (!move_) want(s.diagonal);
   }
 
-  void start(Rows block) {
+  // Makes the move in these rows, or starts them, then writes z and adds to the sums.
+  template <int Lanes>
+  void update(Rows rows, const double* coupling, double* out) {
+    using Wide = Simd<Lanes>;
+    using Numbers = typename Wide::Vec;
     const System s = *system_;
-    for (Index i = block.begin; i < block.end; ++i) {
-      s.residual[i] /= s.scale;
-      s.solution[i] = s.direction[i] = 0.0;
-    }
-  }
-
-  void advance(Rows block, const double* coupling) {
-    const System s = *system_;
-    const double alpha = move_->alpha, beta = move_->beta, enabled = s.preconditioned;
-    for (Index i = block.begin; i < block.end; ++i) {
-      const double leverage = s.leverages[i];
-      const double v = precondition(s.residual[i], leverage, enabled) + beta * s.direction[i];
-      s.direction[i] = v;
-      s.solution[i] += s.scale * alpha * v;
-      s.residual[i] -= alpha * ((1.0 - 2.0 * leverage) * v + coupling[i - block.begin]);
-    }
-  }
-
-  void measure(Rows block, double* z) {
-    const System s = *system_;
-    const double* leverages = s.leverages + block.begin;
-    const double* r = s.residual + block.begin;
-    const double* v = s.direction + block.begin;
     const double enabled = s.preconditioned;
-    for (Index i = 0; i < block.size(); ++i) z[i] = precondition(r[i], leverages[i], enabled);
-    Sums part;
-    for (Index i = 0; i < block.size(); ++i) {
-      const double weight = 1.0 - 2.0 * leverages[i];
-      part.rz += r[i] * z[i];
-      part.zz += weight * z[i] * z[i];
-      part.zv += weight * z[i] * v[i];
-      part.vv += weight * v[i] * v[i];
+    Numbers rz{}, zz{}, zv{}, vv{};
+    for (Index i = rows.begin; i < rows.end; i += Lanes, coupling += Lanes, out += Lanes) {
+      // The preconditioner is the operator's diagonal, (1 − ℓ)².
+      const Numbers leverage = Wide::load(s.leverages + i), free = 1.0 - enabled * leverage;
+      const Numbers inverse = 1.0 / (free * free), weight = 1.0 - 2.0 * leverage;
+      Numbers r = Wide::load(s.residual + i), v{}, x{};
+      if (move_) {
+        v = inverse * r + move_->beta * Wide::load(s.direction + i);
+        x = Wide::load(s.solution + i) + s.scale * move_->alpha * v;
+        r -= move_->alpha * (weight * v + Wide::load(coupling));
+      } else {
+        r = (Wide::load(s.diagonal + i) - 2.0 * r) / s.scale;
+      }
+      const Numbers z = inverse * r;
+      Wide::store(s.direction + i, v);
+      Wide::store(s.solution + i, x);
+      Wide::store(s.residual + i, r);
+      Wide::store(out, z);
+      rz += r * z;
+      zz += weight * z * z;
+      zv += weight * z * v;
+      vv += weight * v * v;
     }
-    sums = {sums.rz + part.rz, sums.zz + part.zz, sums.zv + part.zv, sums.vv + part.vv};
+    sums.rz += sum_lanes<Lanes>(rz);
+    sums.zz += sum_lanes<Lanes>(zz);
+    sums.zv += sum_lanes<Lanes>(zv);
+    sums.vv += sum_lanes<Lanes>(vv);
   }
 
   const System* system_;
@@ -140,12 +142,14 @@ class Pass {
 
 }  // namespace
 
-int solve_diagonal(const Panel& u, const double* leverages, double* b, double noise, double* x,
-                   double* compressed) {
+int solve_diagonal(const Panel& u, const double* leverages, const double* diagonal, double* inside,
+                   double* work, double* x, double* compressed) {
   const Index dim = u.rows, rank = u.cols;
   Eigen::Map<Small> compressed_solution(compressed, rank, rank);
   compressed_solution.setZero();
-  const double scale = max_abs(Panel::of(b, dim, 1));
+  const double cancelled = 2.0 * max_abs(Panel::of(inside, dim, 1));
+  const double noise = 8 * std::numeric_limits<double>::epsilon() * std::sqrt(dim) * cancelled;
+  const double scale = cancelled + max_abs(Panel::of(diagonal, dim, 1));
   if (!(scale > 0.0)) {
     std::fill_n(x, dim, scale);
     return 0;
@@ -153,8 +157,7 @@ int solve_diagonal(const Panel& u, const double* leverages, double* b, double no
   // The system can be singular only if a leverage reaches ½. Plain conjugate gradients then stay
   // in its range, which gives the least norm; preconditioned ones would not.
   const bool regular = max_abs(Panel::of(leverages, dim, 1)) < 0.45;
-  const std::unique_ptr<double[]> direction(new double[dim]);
-  const System system{u, leverages, b, x, direction.get(), scale, regular};
+  const System system{u, leverages, diagonal, inside, x, work, scale, regular};
   const auto run_pass = [&](const Move* move) {
     return reduce_rows(dim, rank * (2 * rank + 16), [&] { return Pass(system, move); });
   };
@@ -175,7 +178,7 @@ int solve_diagonal(const Panel& u, const double* leverages, double* b, double no
     if (!(curvature > 1e-14 * length)) break;  // only the null space is left
 
     move.alpha = sums.rz / curvature;
-    Panel::of(compressed_direction).pack({0, rank}, move.compressed);
+    panel_of(compressed_direction).pack({0, rank}, move.compressed);
     compressed_solution += scale * move.alpha * compressed_direction;
     pass = run_pass(&move);
     move.beta = pass.sums.rz / sums.rz;

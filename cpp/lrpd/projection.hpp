@@ -10,13 +10,14 @@ namespace lrpd {
 //
 //   u           d × p, orthonormal
 //   leverages   d, the diagonal of U Uᵀ
-//   b           d, overwritten by the residual
-//   noise       the size of the rounding errors in b, as a 2-norm; they are not fitted
+//   diagonal    d, and
+//   inside      d, overwritten: b = diagonal − 2 inside, whose rounding errors are not fitted
+//   work        d
 //   x           d, output
 //   compressed  p × p, row-major output: Uᵀ diag(x) U
 //
 // Returns the number of iterations.
-int solve_diagonal(const Panel& u, const double* leverages, double* b, double noise, double* x,
-                   double* compressed);
+int solve_diagonal(const Panel& u, const double* leverages, const double* diagonal, double* inside,
+                   double* work, double* x, double* compressed);
 
 }  // namespace lrpd

@@ -5,6 +5,8 @@
 #include <cmath>
 #include <limits>
 
+#include "lrpd/small.hpp"
+
 namespace lrpd {
 namespace {
 
@@ -82,7 +84,7 @@ bool tall_qr(const Tall& x, double* q, double* t) {
     const Small triangle = Small(cholesky.matrixU()) * lengths.asDiagonal();
     const Small inverse = triangle.triangularView<Eigen::Upper>().solve(identity);
     total = triangle * total;
-    const Tall improved{{{stored}, nullptr, Panel::of(inverse)}};
+    const Tall improved{{{stored}, nullptr, panel_of(inverse)}};
     if (quality > 0.01) {
       Sweep sweep(rows);
       sweep.store(sweep.add(improved), {q, cols});

@@ -4,23 +4,20 @@ namespace lrpd {
 namespace {
 
 constexpr int kMaxVectors = 4;
-constexpr Index kLookAhead = 24;  // entries between asking for a row of x and using it
 
 // One strip of columns, `Vectors` wide. Rows of x cannot be read past their end, so the last
 // vector of the strip overlaps its neighbour instead.
 template <int Lanes, int Vectors>
-void gather_strip(const Csr& matrix, Rows range, const double* weights, Block x, Target out) {
+void gather_strip(Csr matrix, Rows range, const double* weights, Block x, Target out,
+                  Prefetcher* prefetcher) {
   using Wide = Simd<Lanes>;
   const auto offset = [&](int v) { return v + 1 < Vectors ? v * Lanes : x.cols - Lanes; };
-  const Index last_entry = matrix.starts[matrix.rows] - 1;
+  Index entry = matrix.starts[range.begin];
+  Cursor ahead = row_cursor(prefetcher, matrix.starts[range.end] - entry, x.cols);
   for (Index i = range.begin; i < range.end; ++i) {
     typename Wide::Vec sums[Vectors] = {};
-    for (Index entry = matrix.starts[i]; entry < matrix.starts[i + 1]; ++entry) {
-      const Index soon = matrix.indices[std::min(entry + kLookAhead, last_entry)];
-      for (int j = 0; j < Vectors * Lanes - Lanes; j += 8) __builtin_prefetch(x.row(soon) + j);
-      __builtin_prefetch(x.row(soon) + x.cols - 1);
-      if (weights) __builtin_prefetch(weights + soon);
-
+    for (const Index end = matrix.starts[i + 1]; entry < end; ++entry) {
+      if constexpr (Lanes > 1) ahead.step();
       const Index column = matrix.indices[entry];
       const double value = weights ? matrix.values[entry] * weights[column] : matrix.values[entry];
       for (int v = 0; v < Vectors; ++v) sums[v] += value * Wide::load(x.row(column) + offset(v));
@@ -30,9 +27,10 @@ void gather_strip(const Csr& matrix, Rows range, const double* weights, Block x,
 }
 
 template <int Lanes>
-void gather(const Csr& matrix, Rows range, const double* weights, Block x, Target out) {
+void gather(const Csr& matrix, Rows range, const double* weights, Block x, Target out,
+            Prefetcher* prefetcher) {
   if constexpr (Lanes > 1) {
-    if (x.cols < Lanes) return gather<Lanes / 2>(matrix, range, weights, x, out);
+    if (x.cols < Lanes) return gather<Lanes / 2>(matrix, range, weights, x, out, prefetcher);
   }
   constexpr decltype(&gather_strip<Lanes, 1>) strips[kMaxVectors] = {
       gather_strip<Lanes, 1>, gather_strip<Lanes, 2>, gather_strip<Lanes, 3>,
@@ -42,15 +40,30 @@ void gather(const Csr& matrix, Rows range, const double* weights, Block x, Targe
     const Index width = std::min<Index>(kMaxVectors * Lanes, x.cols - first);
     strips[ceil_div(width, Lanes) - 1](matrix, range, weights,
                                        {x.data + first, x.rows, width, x.row_stride},
-                                       {out.data + first, out.stride});
+                                       {out.data + first, out.stride}, prefetcher);
   }
 }
 
 }  // namespace
 
 void multiply_sparse(const Csr& matrix, Rows range, const double* weights, const Panel& x,
-                     Target out) {
-  gather<kLanes>(matrix, range, weights, x.view({0, x.rows}), out);
+                     Target out, Prefetcher* prefetcher) {
+  gather<kLanes>(matrix, range, weights, x.view({0, x.rows}), out,
+                 x.cols > 1 ? prefetcher : nullptr);
+}
+
+void prefetch_sparse(const Csr& matrix, Rows range, const double* weights, const Panel& x,
+                     Prefetcher& prefetcher) {
+  // The loop for one column is so short that the processor itself runs far enough ahead.
+  if (x.cols == 1) return;
+  const Index first = matrix.starts[range.begin], count = matrix.starts[range.end] - first;
+  prefetcher.want(matrix.values + first, count * sizeof(double));
+  // Indices are needed a block earlier still, to make this list.
+  prefetcher.want(matrix.indices + first + count, count * sizeof(std::int32_t));
+  prefetcher.want(matrix.starts + range.end, range.size() * sizeof(std::int64_t));
+  const Block rows = x.view({0, x.rows});
+  prefetcher.want_each(matrix.indices + first, count, rows.data, rows.row_stride, rows.cols);
+  if (weights) prefetcher.want_each(matrix.indices + first, count, weights, 1, 1);
 }
 
 void solve_triangles(const Csr& lower, const Csr& upper, const double* pivots, double* b,

@@ -17,7 +17,11 @@ struct Csr {
 
 // out = matrix[range, :] · diag(weights) · x.  x: float64, contiguous rows. `weights` may be null.
 void multiply_sparse(const Csr& matrix, Rows range, const double* weights, const Panel& x,
-                     Target out);
+                     Target out, Prefetcher* prefetcher = nullptr);
+
+// Asks for what `multiply_sparse` will read.
+void prefetch_sparse(const Csr& matrix, Rows range, const double* weights, const Panel& x,
+                     Prefetcher& prefetcher);
 
 // Solves L U x = b in place, for a row-major n × cols b. L = I + lower and
 // U = diag(pivots) + upper, where `lower` and `upper` are strictly triangular.

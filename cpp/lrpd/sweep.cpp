@@ -7,7 +7,8 @@ namespace lrpd {
 // One thread's blocks, and its share of the inner products.
 class Sweep::Worker {
  public:
-  Worker(const Sweep& plan, Index height) : plan_(&plan), height_(height) {
+  Worker(const Sweep& plan, Index height)
+      : plan_(&plan), height_(height), streams_(plan.streams()) {
     for (const Source& source : plan.sources_) {
       // An array that is read in place needs room for its last rows only.
       const bool in_place = !source.is_sparse() && source.dense.has_vector_rows();
@@ -17,15 +18,23 @@ class Sweep::Worker {
       const Index overhang = formula.steps.back().offset > 0 ? kLanes : 0;
       values_.push_back(formula.is_source ? Scratch() : Scratch(height, formula.cols + overhang));
     }
-    for (const Request& inner : plan.inners_) sums_.emplace_back(cols(inner.x), cols(inner.y));
+    for (const Request& inner : plan.inners_) {
+      sums_.emplace_back(cols(inner.x), cols(inner.y));
+      folded_.push_back(plan.is_strided(inner.x) ? folding_space(height, cols(inner.y))
+                                                 : Scratch());
+    }
+    if (const Index widest = plan.widest_transposed()) {
+      columns_ = Scratch(widest, height);
+      turned_ = Scratch(height, widest);
+    }
   }
 
   void run(Rows range) {
     for_each_block(range, height_, plan_->rows_, [&](Rows block, Rows next) {
       start_block(block, next);
       for (std::size_t i = 0; i < values_.size(); ++i) evaluate(plan_->formulas_[i], values_[i]);
-      for (std::size_t i = 0; i < sums_.size(); ++i) add_inner(plan_->inners_[i], sums_[i]);
       for (const Request& request : plan_->row_dots_) write_row_dots(request);
+      for (std::size_t i = 0; i < sums_.size(); ++i) add_inner(i);
       // Last, since a store may overwrite a source.
       for (const Request& request : plan_->stores_) write_rows(request);
     });
@@ -64,13 +73,15 @@ class Sweep::Worker {
 
   void start_block(Rows block, Rows next) {
     block_ = block;
+    for (Loaded& source : sources_) source.rows = {};
     prefetcher_.start_block();
-    for (std::size_t i = 0; i < sources_.size(); ++i) {
-      sources_[i].rows = {};
-      const Source& source = plan_->sources_[i];
-      if (!source.is_sparse()) source.dense.prefetch(next, prefetcher_);
+    if (next.size() == 0) return;
+    for (const Panel& stream : streams_) stream.prefetch(next, prefetcher_);
+    for (const Source& source : plan_->sources_) {
+      if (source.is_sparse() && source.dense.bytes() > kCachedBytes) {
+        prefetch_sparse(source.sparse, next, source.weights, source.dense, prefetcher_);
+      }
     }
-    prefetcher_.set_pace();
   }
 
   // The current rows of a source, contiguous if they are to be read as vectors.
@@ -79,11 +90,12 @@ class Sweep::Worker {
     Loaded& loaded = sources_[index];
     if (loaded.rows.data) return loaded.rows;
     if (source.is_sparse()) {
-      multiply_sparse(source.sparse, block_, source.weights, source.dense, loaded.scratch.target());
+      multiply_sparse(source.sparse, block_, source.weights, source.dense, loaded.scratch.target(),
+                      &prefetcher_);
       return loaded.rows = loaded.scratch.block(block_.size(), source.dense.cols);
     }
     if (!as_vectors && !source.dense.single) return source.dense.view(block_);
-    return loaded.rows = source.dense.vector_rows(block_, loaded.scratch);
+    return loaded.rows = source.dense.vector_rows(block_, loaded.scratch, &prefetcher_);
   }
 
   Block rows_of(int x, bool as_vectors) {
@@ -99,20 +111,35 @@ class Sweep::Worker {
     for (const Step& step : formula.steps) {
       const bool accumulate = std::exchange(offset, step.offset) == step.offset;
       const double* weights = step.weights ? step.weights + block_.begin : nullptr;
-      const Block x = source_rows(step.source, !step.has_factor);
-      if (step.has_factor) {
-        multiply(x, step.factor.block(x.cols, step.cols), value.target(offset),
-                 {weights, accumulate}, prefetcher_);
+      const Block x = source_rows(step.source, !step.factor.data);
+      const Target out = value.target(offset);
+      if (!step.factor.data) {
+        scale_rows(x, step.scale, weights, accumulate, out, &prefetcher_);
+      } else if (step.is_transposed && x.row_stride == 1 && !near_end(block_, plan_->rows_)) {
+        scale_rows(transposed_product(x, step.factor), 1.0, weights, accumulate, out, &prefetcher_);
       } else {
-        scale_rows(x, step.scale, weights, accumulate, value.target(offset));
+        multiply(x, step.factor, out, {weights, accumulate, false, step.group}, prefetcher_);
       }
     }
   }
 
-  void add_inner(const Request& inner, Scratch& sum) {
-    const Block y = rows_of(inner.y, true);
-    multiply(rows_of(inner.x, false).transposed(), y, sum.target(),
-             {nullptr, true, inner.symmetric}, prefetcher_);
+  // x · factor, for an x with contiguous columns.
+  Block transposed_product(Block x, Block factor) {
+    const Target columns = columns_.target(), rows = turned_.target();
+    multiply(factor.transposed(), x.transposed(), columns, {}, prefetcher_);
+    copy_strided(columns.data, 1, columns.stride, x.rows, factor.cols, rows.data, rows.stride, 1,
+                 &prefetcher_);
+    return turned_.block(x.rows, factor.cols);
+  }
+
+  void add_inner(std::size_t n) {
+    const Request& inner = plan_->inners_[n];
+    Block y = rows_of(inner.y, true);
+    const Block x = rows_of(inner.x, false).transposed();
+    const bool may_fold = x.col_stride == 1 && plan_->is_strided(inner.x);
+    const Index group = may_fold ? best_group(x.rows, y.rows, y.cols) : 1;
+    if (group > 1) y = fold(y, group, folded_[n]);
+    multiply(x, y, sums_[n].target(), {nullptr, true, inner.symmetric, group}, prefetcher_);
   }
 
   void write_row_dots(const Request& request) {
@@ -121,7 +148,7 @@ class Sweep::Worker {
       x = rows_of(request.x, true);
       y = rows_of(request.y, true);
     }
-    lrpd::dot_rows(x, y, request.out.data + block_.begin);
+    lrpd::dot_rows(x, y, request.out.data + block_.begin, &prefetcher_);
   }
 
   void write_rows(const Request& request) {
@@ -130,15 +157,17 @@ class Sweep::Worker {
     double* to = out.data + block_.begin * out.row_stride;
     if (to == x.data) return;
     finite &= copy_strided(x.data, x.row_stride, x.col_stride, x.rows, x.cols, to, out.row_stride,
-                           out.col_stride);
+                           out.col_stride, &prefetcher_);
   }
 
   const Sweep* plan_;
   Index height_;
+  std::vector<Panel> streams_;
   Rows block_{};
   Prefetcher prefetcher_;
   std::vector<Loaded> sources_;
-  std::vector<Scratch> values_, sums_;
+  std::vector<Scratch> values_, sums_, folded_;
+  Scratch columns_, turned_;  // a transposed product, before and after it is turned over
 };
 
 int Sweep::add_source(const Source& source) {
@@ -153,20 +182,43 @@ int Sweep::add_source(const Source& source) {
   return static_cast<int>(sources_.size()) - 1;
 }
 
+Sweep::Step Sweep::prepare(const Term& term) {
+  Step step{add_source(term.source),
+            term.weights,
+            {},
+            {},
+            1,
+            false,
+            term.scale,
+            term.offset,
+            term.cols()};
+  if (!term.factor.data) return step;
+  const Index k = term.factor.rows, n = term.factor.cols;
+  step.space = Scratch(k, n);
+  step.factor = term.factor.pack({0, k}, step.space);
+  if (term.scale != 1.0) scale_rows(step.factor, term.scale, nullptr, false, step.space.target());
+
+  const Panel& x = term.source.dense;
+  if (x.col_stride == 1 || x.single) {
+    step.group = best_group(rows_, k, n);
+  } else {
+    // Vectors along the columns of x waste no lanes, but the result must then be turned over.
+    step.is_transposed =
+        x.row_stride == 1 && x.col_stride >= rows_ && k * (padded(n) - n) > 3 * n * kLanes;
+  }
+  if (step.group > 1) {
+    Scratch folded = folding_space(k, n);
+    step.factor = fold(step.factor, step.group, folded);
+    step.space = std::move(folded);
+  }
+  return step;
+}
+
 int Sweep::add(const Tall& tall) {
   const Term& first = tall.front();
   const bool bare = tall.size() == 1 && !first.weights && !first.factor.data && first.scale == 1.0;
   Formula formula{{}, cols_of(tall), bare};
-  for (const Term& term : tall) {
-    Scratch factor;
-    if (term.factor.data) {
-      factor = Scratch(term.factor.rows, term.factor.cols);
-      const Block packed = term.factor.pack({0, term.factor.rows}, factor);
-      if (term.scale != 1.0) scale_rows(packed, term.scale, nullptr, false, factor.target());
-    }
-    formula.steps.push_back({add_source(term.source), term.weights, std::move(factor),
-                             term.factor.data != nullptr, term.scale, term.offset, term.cols()});
-  }
+  for (const Term& term : tall) formula.steps.push_back(prepare(term));
   formulas_.push_back(std::move(formula));
   return static_cast<int>(formulas_.size()) - 1;
 }
@@ -189,9 +241,41 @@ void Sweep::inner(int x, int y, Output out, bool symmetric) {
   }
 }
 
+Index Sweep::widest_transposed() const {
+  Index widest = 0;
+  for (const Formula& formula : formulas_) {
+    for (const Step& step : formula.steps)
+      widest = std::max(widest, step.is_transposed ? step.cols : 0);
+  }
+  return widest;
+}
+
+std::vector<Panel> Sweep::streams() const {
+  std::vector<Panel> panels;
+  Index bytes = 0;
+  const auto add = [&](const Panel& panel) {
+    if (!panel.data || std::count(panels.begin(), panels.end(), panel)) return;
+    panels.push_back(panel);
+    bytes += panel.bytes();
+  };
+  for (const Source& source : sources_) {
+    if (!source.is_sparse()) add(source.dense);
+  }
+  for (const Formula& formula : formulas_) {
+    for (const Step& step : formula.steps) add(Panel::of(step.weights, rows_, 1));
+  }
+  // A store waits for its line to be read.
+  for (const Request& request : row_dots_) add(Panel::of(request.out.data, rows_, 1));
+  for (const auto& [x, y, out, symmetric] : stores_) {
+    add({out.data, rows_, formulas_[x].cols, out.row_stride, out.col_stride});
+  }
+  if (bytes <= kCachedBytes) panels.clear();
+  return panels;
+}
+
 Index Sweep::block_height() const {
   constexpr Index kBlockNumbers = 6144;  // 48 KiB
-  constexpr Index kUnit = 24;            // a multiple of every full tile's height
+  constexpr Index kUnit = 48;            // a multiple of every full tile's height
   Index cols = 0;
   bool by_columns = false;
   for (const Source& source : sources_) {
@@ -200,7 +284,11 @@ Index Sweep::block_height() const {
   }
   for (const Formula& formula : formulas_) cols += formula.is_source ? 0 : formula.cols;
   // Column-major input needs longer runs in each column to be read at full speed.
-  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 6 : 2, 12);
+  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols),
+                                        by_columns   ? 6
+                                        : cols < 300 ? 2
+                                                     : 1,
+                                        6);
   return std::min(rows_, kUnit * units);
 }
 
@@ -213,7 +301,7 @@ Index Sweep::work_per_row() const {
   }
   for (const Formula& formula : formulas_) {
     for (const Step& step : formula.steps) {
-      work += step.cols * (step.has_factor ? sources_[step.source].dense.cols : 1);
+      work += step.cols * (step.factor.data ? sources_[step.source].dense.cols : 1);
     }
   }
   for (const Request& inner : inners_) work += formulas_[inner.x].cols * formulas_[inner.y].cols;

@@ -63,8 +63,10 @@ class Sweep {
   struct Step {  // a term, ready for the tiles
     int source;
     const double* weights;
-    Scratch factor;
-    bool has_factor;
+    Scratch space;       // holds the factor
+    Block factor;        // empty if there is none
+    Index group;         // by which the factor is folded
+    bool is_transposed;  // whether the product is taken as factorᵀ · sourceᵀ
     double scale;
     Index offset;
     Index cols;
@@ -84,7 +86,10 @@ class Sweep {
   };
 
   int add_source(const Source& source);
+  Step prepare(const Term& term);
   bool is_strided(int x) const;
+  Index widest_transposed() const;
+  std::vector<Panel> streams() const;  // the arrays to prefetch, row by row
   Index block_height() const;
   Index work_per_row() const;
 

@@ -11,6 +11,7 @@ import scipy
 
 from ._kernels import kernels
 from ._types import Array
+from .linalg.memory import empty
 
 _READ_IN_PLACE = (np.dtype(np.float64), np.dtype(np.float32))
 
@@ -80,9 +81,10 @@ def vector(value: Any, name: str, size: int) -> Array:
         array = np.broadcast_to(array.reshape(()), size)
     if flat(array).shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), but has shape {array.shape}")
-    array = np.array(flat(array), dtype=np.float64, order="C")
-    require_finite(array, name)
-    return array
+    copy = empty(size)
+    copy[:] = flat(array)
+    require_finite(copy, name)
+    return copy
 
 
 def exact_vector(value: Any, name: str, size: int) -> Array:

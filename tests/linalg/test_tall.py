@@ -3,7 +3,7 @@ import pytest
 
 from cases import orthonormal, sparse
 from lrpd._kernels import kernels
-from lrpd.linalg.bases import qr, widened
+from lrpd.linalg.bases import probes, qr, widened
 from lrpd.linalg.tall import Sweep, hstack, tall
 from lrpd.operators.explicit import kernel_csr
 from reference import assert_close
@@ -68,3 +68,33 @@ def test_widening_finds_even_faint_directions(rng, size):
 def test_the_kernels_refuse_mismatched_shapes():
     with pytest.raises(ValueError, match="number of rows"), Sweep(4) as sweep:
         sweep.inner(tall(np.ones((4, 2))), tall(np.ones((5, 2))))
+
+
+@pytest.mark.parametrize("layout", ["c", "fortran", "float32", "gaps"])
+@pytest.mark.parametrize("m", [2, 4, 7, 41, 102])
+def test_narrow_products_are_right_however_they_are_folded(rng, layout, m):
+    given, w = LAYOUTS[layout](rng.standard_normal((613, m))), rng.random(613)
+    X, x = given.astype(float), tall(given)
+    for n in range(1, 22):
+        M, Y = rng.standard_normal((m, n)), rng.standard_normal((613, n))
+        with Sweep(613) as sweep:
+            stored, cross = sweep.store(tall(Y) + (x @ M).scaled(w)), sweep.inner(x, tall(Y))
+        assert_close(stored, Y + w[:, None] * (X @ M), 1e-13)
+        assert_close(cross, X.T @ Y, 1e-13)
+
+
+@pytest.mark.parametrize("cols", [1, 2, 3, 9, 20])
+@pytest.mark.parametrize("order", "CF")
+def test_a_store_notices_an_overflow_in_any_column(cols, order):
+    for column in range(cols):
+        X = np.ones((37, cols))
+        X[20, column] = 1e308
+        with pytest.raises(FloatingPointError):
+            tall(X).scaled(10.0).new_array(np.empty(X.shape, order=order))
+
+
+def test_probes_are_seeded_white_noise():
+    first, again, other = (probes(10**5, 6, np.random.default_rng(s)).array() for s in (0, 0, 1))
+    assert np.array_equal(first, again)
+    columns = np.hstack([first, np.roll(first, 1, axis=0), other, np.ones((10**5, 1))])
+    assert np.abs(columns.T @ columns / 10**5 - np.eye(19)).max() < 0.02

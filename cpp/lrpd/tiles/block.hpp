@@ -6,8 +6,10 @@
 
 #include <algorithm>
 #include <memory>
+#include <type_traits>
 #include <vector>
 
+#include "lrpd/tiles/prefetch.hpp"
 #include "lrpd/tiles/simd.hpp"
 
 namespace lrpd {
@@ -57,76 +59,127 @@ class Scratch {
   Index stride_ = 0;
 };
 
-// out (+)= scale · diag(weights) · x, for x with contiguous rows. `weights` may be null.
-inline void scale_rows(Block x, double scale, const double* weights, bool accumulate, Target out) {
-  for (Index i = 0; i < x.rows; ++i) {
-    const double factor = weights ? scale * weights[i] : scale;
-    const double* from = x.row(i);
-    double* to = out.row(i);
-    for (Index j = 0; j < x.cols; j += kLanes) {
-      store(to + j, factor * load(from + j) + (accumulate ? load(to + j) : Vec{}));
-    }
+// For a loop that takes a step for each of `rows` rows, of `cols` numbers.
+inline Cursor row_cursor(Prefetcher* prefetcher, Index rows, Index cols) {
+  return prefetcher ? prefetcher->take(rows, 8 + 3 * ceil_div(cols, kLanes)) : Cursor{};
+}
+
+// Calls run(vectors) with the number of vectors in a row. It is a constant for short rows, where
+// the control of a loop would cost more than its body.
+template <class Run>
+auto with_row_length(Index cols, Run run) {
+  switch (const Index vectors = ceil_div(cols, kLanes)) {
+    case 1:
+      return run(std::integral_constant<Index, 1>{});
+    case 2:
+      return run(std::integral_constant<Index, 2>{});
+    case 3:
+      return run(std::integral_constant<Index, 3>{});
+    default:
+      return run(vectors);
   }
 }
 
+// out (+)= scale · diag(weights) · x, for x with contiguous rows. `weights` may be null.
+inline void scale_rows(Block x, double scale, const double* weights, bool accumulate, Target out,
+                       Prefetcher* prefetcher = nullptr) {
+  with_row_length(x.cols, [=](auto vectors) {
+    Cursor ahead = row_cursor(prefetcher, x.rows, x.cols);
+    for (Index i = 0; i < x.rows; ++i) {
+      ahead.step();
+      const double factor = weights ? scale * weights[i] : scale;
+      const double* from = x.row(i);
+      double* to = out.row(i);
+      for (Index j = 0; j < vectors * kLanes; j += kLanes) {
+        store(to + j, factor * load(from + j) + (accumulate ? load(to + j) : Vec{}));
+      }
+    }
+  });
+}
+
 // out[i] = x[i] · y[i], where both have contiguous rows or both have contiguous columns.
-inline void dot_rows(Block x, Block y, double* __restrict out) {
+inline void dot_rows(Block x, Block y, double* __restrict out, Prefetcher* prefetcher = nullptr) {
   if (x.row_stride == 1 && y.row_stride == 1) {
+    const Index whole = x.rows / kLanes * kLanes;
+    Cursor ahead = row_cursor(prefetcher, x.cols * whole / kLanes, 0);
     std::fill_n(out, x.rows, 0.0);
     for (Index j = 0; j < x.cols; ++j) {
       const double* a = x.data + j * x.col_stride;
       const double* b = y.data + j * y.col_stride;
-      for (Index i = 0; i < x.rows; ++i) out[i] += a[i] * b[i];
+      for (Index i = 0; i < whole; i += kLanes) {
+        ahead.step();
+        store(out + i, load(out + i) + load(a + i) * load(b + i));
+      }
+      for (Index i = whole; i < x.rows; ++i) out[i] += a[i] * b[i];
     }
     return;
   }
-  const Index whole = x.cols / kLanes * kLanes;
-  Mask inside{};
-  for (Index lane = 0; lane < x.cols - whole; ++lane) inside[lane] = -1;
-
-  for (Index i = 0; i < x.rows; ++i) {
-    const double* a = x.row(i);
-    const double* b = y.row(i);
-    Vec even{}, odd{};
-    Index j = 0;
-    for (; j + kLanes < whole; j += 2 * kLanes) {
-      even += load(a + j) * load(b + j);
-      odd += load(a + j + kLanes) * load(b + j + kLanes);
+  const auto dot = [=](auto vectors, auto is_square) {
+    const Index last = (vectors - 1) * kLanes;
+    Cursor ahead = row_cursor(prefetcher, x.rows * ceil_div(vectors, 2), 0);
+    for (Index i = 0; i < x.rows; ++i) {
+      const double* a = x.row(i);
+      const double* b = is_square ? a : y.row(i);
+      const auto product = [&](Index j) { return load(a + j) * load(b + j); };
+      ahead.step();
+      Vec even = first_lanes(product(last), x.cols - last), odd{};
+      Index j = 0;
+      for (; j + kLanes < last; j += 2 * kLanes) {
+        ahead.step();
+        odd += product(j);
+        even += product(j + kLanes);
+      }
+      if (j < last) odd += product(j);
+      out[i] = sum_lanes(even + odd);
     }
-    if (j < whole) even += load(a + j) * load(b + j);
-    if (whole < x.cols) odd += Vec(Mask(load(a + whole) * load(b + whole)) & inside);
-    out[i] = sum_lanes(even + odd);
-  }
+  };
+  const bool is_square = x.data == y.data && x.row_stride == y.row_stride;
+  with_row_length(x.cols, [=](auto vectors) {
+    is_square ? dot(vectors, std::true_type{}) : dot(vectors, std::false_type{});
+  });
 }
 
 // Copies a rows × cols array between any two layouts, and touches nothing outside it. Returns
 // whether it is finite: x − x has no bit set for any other x.
-template <class Number>
+template <int Lanes = kLanes, class Number>
 bool copy_strided(const Number* from, Index from_row, Index from_col, Index rows, Index cols,
-                  double* __restrict to, Index to_row, Index to_col) {
-  if (from_col == 1 && to_col == 1 && cols >= kLanes) {
-    Mask flaws{};
-    for (Index i = 0; i < rows; ++i, from += from_row, to += to_row) {
-      const auto copy_vector = [&](Index j) {
-        Vec value;
-        for (int lane = 0; lane < kLanes; ++lane) value[lane] = from[j + lane];
-        flaws |= Mask(value - value);
-        store(to + j, value);
-      };
-      for (Index j = 0; j < cols - kLanes; j += kLanes) copy_vector(j);
-      copy_vector(cols - kLanes);
-    }
-    return sum_lanes(Vec(flaws)) == 0.0;
+                  double* __restrict to, Index to_row, Index to_col, Prefetcher* prefetcher) {
+  using Wide = Simd<Lanes>;
+  // The inner loop follows the destination.
+  if (to_row == 1 && (to_col != 1 || (cols == 1 && from_row == 1))) {
+    std::swap(rows, cols);
+    std::swap(from_row, from_col);
+    std::swap(to_row, to_col);
   }
-  bool finite = true;
-  for (Index j = 0; j < cols; ++j) {
+  if constexpr (Lanes > 1) {
+    if (cols < Lanes || to_col != 1) {
+      return copy_strided<Lanes / 2>(from, from_row, from_col, rows, cols, to, to_row, to_col,
+                                     prefetcher);
+    }
+  }
+  const auto copy = [=](auto step) {
+    typename Wide::Mask flaws{};
+    Cursor ahead = row_cursor(prefetcher, rows * ceil_div(cols, 2 * Lanes), 0);
     for (Index i = 0; i < rows; ++i) {
-      const double value = from[i * from_row + j * from_col];
-      finite &= value - value == 0.0;
-      to[i * to_row + j * to_col] = value;
+      const auto copy_vector = [&](Index j) {
+        typename Wide::Vec value{};
+        for (int lane = 0; lane < Lanes; ++lane)
+          value[lane] = from[i * from_row + (j + lane) * step];
+        flaws |= typename Wide::Mask(value - value);
+        Wide::store(to + i * to_row + (Lanes > 1 ? j : j * to_col), value);
+      };
+      // The last vectors overlap their neighbours.
+      for (Index j = 0; j < cols; j += 2 * Lanes) {
+        ahead.step();
+        copy_vector(std::min(j, cols - Lanes));
+        copy_vector(std::min(j + Lanes, cols - Lanes));
+      }
     }
-  }
-  return finite;
+    bool finite = true;
+    for (int lane = 0; lane < Lanes; ++lane) finite &= flaws[lane] == 0;
+    return finite;
+  };
+  return from_col == 1 ? copy(std::integral_constant<Index, 1>{}) : copy(from_col);
 }
 
 }  // namespace lrpd

@@ -1,75 +1,106 @@
-// Fetches the next block of rows while the tiles compute on this one.
+// Fetches the next block of rows while the loops compute on this one.
 //
 // The hardware prefetcher idles while a tile works from cache, so memory time and arithmetic
-// time would add up. Spreading the requests evenly over the tiles' inner loops overlaps them.
+// time would add up. Spreading the requests evenly over the inner loops overlaps them.
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 #include <memory>
 
 #include "lrpd/tiles/simd.hpp"
 
 namespace lrpd {
 
+// Arrays that together are no larger than this are likely to be in cache already.
+inline constexpr Index kCachedBytes = 512 * 1024;
+
+// Two neighbouring cache lines.
+using Span = const char*;
+inline constexpr Index kSpanBytes = 2 * kCacheLine;
+
+// The share of a list of spans that one loop requests, one at every so many steps.
+struct Cursor {
+  const Span* next = nullptr;
+  std::uint32_t rate = 0;  // spans per step, times 2³²
+  std::uint32_t phase = 0;
+
+  void step() {
+    if (!__builtin_add_overflow(phase, rate, &phase)) return;
+    constexpr int kRead = 0, kSecondLevel = 2;  // the first level is full of the block in use
+    const Span span = *next++;
+    __builtin_prefetch(span, kRead, kSecondLevel);
+    __builtin_prefetch(span + kCacheLine, kRead, kSecondLevel);
+  }
+};
+
 class Prefetcher {
-  // Positions in the list of lines are fixed-point numbers with this many fractional bits.
-  static constexpr int kFraction = 16;
-
  public:
-  // The share of the list that one inner loop requests, a little at each step.
-  struct Cursor {
-    const void* const* lines;
-    Index position;
-    Index rate;
-
-    void step() {
-      __builtin_prefetch(lines[position >> kFraction]);
-      position += rate;
-    }
-  };
-
-  Prefetcher() { end_list(); }
-
-  // Forgets the last block's list, and keeps its count of steps to set the next pace.
+  // Forgets the last block's list, and keeps its cost to set the next pace.
   void start_block() {
-    expected_steps_ = std::max<Index>(steps_, 1);
-    steps_ = count_ = position_ = 0;
-    end_list();
+    cost_left_ = cost_;
+    cost_ = count_ = taken_ = 0;
   }
 
-  void want(const void* start, Index bytes) {
-    const Index lines = std::min(ceil_div(bytes, kCacheLine), kCapacity - count_);
-    const void** slot = lines_.get() + count_;
-    for (Index i = 0; i < lines; ++i) slot[i] = static_cast<const char*>(start) + i * kCacheLine;
-    count_ += lines;
-    end_list();
+  // `runs` runs of `bytes` bytes, `stride` bytes apart.
+  void want(const void* start, Index bytes, Index runs = 1, Index stride = 0) {
+    Span first = static_cast<Span>(start);
+    // Memory serves a few sequential streams faster than one.
+    if (runs == 1 && bytes >= kStreams * 2048) {
+      runs = kStreams;
+      bytes = stride = ceil_div(bytes, kStreams * kSpanBytes) * kSpanBytes;
+    }
+    const Index spans = ceil_div(bytes, kSpanBytes);
+    for (; runs >= kStreams; runs -= kStreams, first += kStreams * stride) {
+      interleave<kStreams>(first, spans, stride);
+    }
+    for (; runs > 0; --runs, first += stride) interleave<1>(first, spans, stride);
   }
 
-  // Call after the last `want` of a block.
-  void set_pace() {
-    rate_ = std::min((count_ << kFraction) / expected_steps_, Index{1} << kFraction);
+  // Rows `indices` of a matrix whose rows are contiguous and `stride` apart.
+  void want_each(const std::int32_t* indices, Index count, const double* matrix, Index stride,
+                 Index cols) {
+    for (Index j = 0; j < cols; j += kSpanBytes / sizeof(double)) {
+      count = std::min(count, kCapacity - count_);
+      Span* const slot = reserve(count);
+      for (Index i = 0; i < count; ++i)
+        slot[i] = reinterpret_cast<Span>(matrix + indices[i] * stride + j);
+    }
   }
 
-  Cursor take(Index steps) {
-    const bool fits = position_ + steps * rate_ <= count_ << kFraction;
-    const Cursor cursor{lines_.get(), position_, fits ? rate_ : 0};
-    position_ += steps * cursor.rate;
-    steps_ += steps;
+  // For a loop of at most `steps` steps, each worth about `cost` instructions.
+  Cursor take(Index steps, Index cost) {
+    cost_ += steps * cost;
+    const Index left = count_ - taken_;
+    if (left == 0 || steps == 0) return {};
+    const double per_step = static_cast<double>(left * cost) / std::max(cost_left_, steps * cost);
+    const auto rate = static_cast<std::uint32_t>(std::min(per_step * 0x1p32, 0x1p32 - 1.0));
+    const Cursor cursor{spans_.get() + taken_, rate};
+    taken_ += steps * rate >> 32;
+    cost_left_ -= steps * cost;
     return cursor;
   }
 
  private:
-  static constexpr Index kCapacity = 3072;  // 192 KiB: more would evict the block in use
+  static constexpr Index kStreams = 4;
+  static constexpr Index kCapacity = 3072;  // 384 KiB: more would evict the block in use
 
-  // A cursor with nothing left to request rests here. Prefetching a null pointer is slow.
-  void end_list() { lines_[count_] = lines_.get(); }
+  Span* reserve(Index count) { return spans_.get() + (count_ += count) - count; }
 
-  std::unique_ptr<const void*[]> lines_{new const void*[kCapacity + 1]};
+  template <Index Streams>
+  void interleave(Span first, Index spans, Index stride) {
+    spans = std::min(spans, (kCapacity - count_) / Streams);
+    Span* slot = reserve(Streams * spans);
+    for (Index i = 0; i < spans; ++i, first += kSpanBytes) {
+      for (Index s = 0; s < Streams; ++s) *slot++ = first + s * stride;
+    }
+  }
+
+  std::unique_ptr<Span[]> spans_{new Span[kCapacity]};
   Index count_ = 0;
-  Index position_ = 0;
-  Index rate_ = 0;
-  Index steps_ = 0;
-  Index expected_steps_ = 1;
+  Index taken_ = 0;
+  Index cost_ = 0;
+  Index cost_left_ = 0;
 };
 
 }  // namespace lrpd

@@ -1,7 +1,10 @@
 #include "lrpd/tiles/product.hpp"
 
 #include <array>
+#include <tuple>
 #include <utility>
+
+#include "lrpd/tiles/groups.hpp"
 
 namespace lrpd {
 namespace {
@@ -10,22 +13,35 @@ namespace {
 constexpr int kAccumulators = kRegisters * 3 / 4;
 constexpr int kMaxVectors = kRegisters == 32 ? 4 : 3;
 constexpr int kMaxRows = 8;
+constexpr int kMaxGroup = std::min(4, kLanes);
+constexpr int kMaxFoldedVectors = 5;
 
 constexpr int tallest_tile(int vectors) { return std::min(kMaxRows, kAccumulators / vectors); }
 
-// A strip of the result, `Vectors` wide, in `count` tiles of `Rows` rows.
-template <int Rows, int Vectors>
+// A folded operand is one strip. If its vectors were even in number, half the group would do.
+constexpr bool has_tile(Index vectors, Index group) {
+  return group == 1 ? vectors <= kMaxVectors : vectors <= kMaxFoldedVectors && vectors % 2 == 1;
+}
+
+// The first group is the short one, so that no step reads past the end of a row of a.
+constexpr Index first_group(Index depth, Index group) { return ((depth - 1) & (group - 1)) + 1; }
+
+// A strip of the result, from `Vectors` vectors of b, in `count` tiles of `Rows` rows.
+template <int Rows, int Vectors, int Group>
 void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions& options,
                Index first_row, Index count, Prefetcher& prefetcher) {
-  const Index depth = a.cols, a_row = a.row_stride, a_step = a.col_stride, b_step = b.row_stride;
+  constexpr int kResults = ceil_div(Vectors, Group);
+  const Index a_row = a.row_stride, a_step = Group > 1 ? Group : a.col_stride;
+  const Index first_step = Group > 1 ? first_group(a.cols, Group) : a_step;
+  const Index depth = b.rows, b_step = b.row_stride;
   const double* const weights = options.weights;
   const bool accumulate = options.accumulate;
+  Cursor ahead = prefetcher.take(count * depth, Rows * Vectors + Rows + Vectors + 4);
   for (Index top = first_row; top < first_row + count * Rows; top += Rows) {
     Vec sums[Rows][Vectors] = {};
-    Prefetcher::Cursor ahead = prefetcher.take(depth);
     const double* left = a.row(top);
     const double* right = b.data;
-    const double* const end = right + depth * b_step;
+    Index step = first_step, steps_left = depth;
     do {
       ahead.step();
       Vec row[Vectors];
@@ -33,20 +49,24 @@ void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions&
       for (int j = 0; j < Vectors; ++j) row[j] = load(right + j * kLanes);
 #pragma GCC unroll 8
       for (int i = 0; i < Rows; ++i) {
-        const double entry = left[i * a_row];
+        const Vec entries = repeated<Group>(left + i * a_row);
 #pragma GCC unroll 8
-        for (int j = 0; j < Vectors; ++j) sums[i][j] += entry * row[j];
+        for (int j = 0; j < Vectors; ++j) sums[i][j] += entries * row[j];
       }
-      left += a_step;
+      left += std::exchange(step, a_step);
       right += b_step;
-    } while (right != end);
+    } while (--steps_left > 0);
 
+#pragma GCC unroll 8
+    for (int i = 0; i < Rows; ++i) add_groups<Group, Vectors>(sums[i]);
     const auto write = [&](auto combine) __attribute__((always_inline)) {
+      double* to = out.row(top);
 #pragma GCC unroll 8
-      for (int i = 0; i < Rows; ++i) {
-        double* to = out.row(top + i);
+      for (int i = 0; i < Rows; ++i, to += out.stride) {
 #pragma GCC unroll 8
-        for (int j = 0; j < Vectors; ++j, to += kLanes) store(to, combine(i, sums[i][j], to));
+        for (int j = 0; j < kResults; ++j) {
+          store(to + j * kLanes, combine(i, sums[i][j], to + j * kLanes));
+        }
       }
     };
     const double* w = weights ? weights + top : nullptr;
@@ -62,18 +82,34 @@ void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions&
   }
 }
 
-using Tiles = decltype(&run_tiles<1, 1>);
+using Tiles = decltype(&run_tiles<1, 1, 1>);
+
+constexpr int kShapes = kMaxRows * kMaxFoldedVectors;
+
+template <int Slot>
+constexpr Tiles tiles_in_slot() {
+  constexpr int rows = Slot % kMaxRows + 1, vectors = Slot % kShapes / kMaxRows + 1;
+  constexpr int group = 1 << Slot / kShapes;
+  if constexpr (has_tile(vectors, group) && rows <= tallest_tile(vectors)) {
+    return run_tiles<rows, vectors, group>;
+  }
+  return nullptr;
+}
 
 template <int... Slot>
 constexpr std::array<Tiles, sizeof...(Slot)> tile_table(std::integer_sequence<int, Slot...>) {
-  return {run_tiles<std::min(Slot % kMaxRows + 1, tallest_tile(Slot / kMaxRows + 1)),
-                    Slot / kMaxRows + 1>...};
+  return {tiles_in_slot<Slot>()...};
 }
 
-Tiles tiles_of(Index rows, Index vectors) {
+Tiles tiles_of(Index rows, Index vectors, Index group) {
   static constexpr auto table =
-      tile_table(std::make_integer_sequence<int, kMaxRows * kMaxVectors>());
-  return table[(vectors - 1) * kMaxRows + rows - 1];
+      tile_table(std::make_integer_sequence<int, (kMaxGroup / 2 + 1) * kShapes>());
+  return table[group / 2 * kShapes + (vectors - 1) * kMaxRows + rows - 1];
+}
+
+// Division is several times faster in 32 bits.
+Index divided(Index a, Index b) {
+  return (a | b) >> 32 ? a / b : static_cast<std::uint32_t>(a) / static_cast<std::uint32_t>(b);
 }
 
 }  // namespace
@@ -82,19 +118,52 @@ void multiply(Block a, Block b, Target out, ProductOptions options, Prefetcher& 
   // Both directions are split evenly, since a thin remainder tile would leave the units idle.
   Index vectors_left = ceil_div(b.cols, kLanes);
   Index cols_done = 0;
-  for (Index strips = ceil_div(vectors_left, kMaxVectors); strips > 0; --strips) {
-    const Index vectors = ceil_div(vectors_left, strips);
+  const Index group = options.group;
+  for (Index strips = group > 1 ? 1 : ceil_div(vectors_left, kMaxVectors); strips > 0; --strips) {
+    const Index vectors = divided(vectors_left + strips - 1, strips);
     cols_done += vectors * kLanes;
     const Index rows = options.upper ? std::min(a.rows, cols_done) : a.rows;
-    const Index tiles = ceil_div(rows, tallest_tile(static_cast<int>(vectors)));
-    const Index height = rows / tiles, taller = rows % tiles;
-    if (taller > 0) tiles_of(height + 1, vectors)(a, b, out, options, 0, taller, prefetcher);
-    tiles_of(height, vectors)(a, b, out, options, taller * (height + 1), tiles - taller,
-                              prefetcher);
+    const Index tallest = tallest_tile(static_cast<int>(vectors));
+    const Index tiles = divided(rows + tallest - 1, tallest);
+    const Index height = divided(rows, tiles), taller = rows - height * tiles;
+    if (taller > 0) tiles_of(height + 1, vectors, group)(a, b, out, options, 0, taller, prefetcher);
+    tiles_of(height, vectors, group)(a, b, out, options, taller * (height + 1), tiles - taller,
+                                     prefetcher);
     b.data += vectors * kLanes;
     out.data += vectors * kLanes;
     vectors_left -= vectors;
   }
+}
+
+Index best_group(Index m, Index k, Index n) {
+  // In vector instructions, for each row of the result.
+  double least = k * ceil_div(n, kLanes);
+  const double folding = 3.0 * k * n / m;
+  Index best = 1;
+  for (Index group = 2; group <= std::min<Index>(kMaxGroup, k); group *= 2) {
+    const Index vectors = ceil_div(n * group, kLanes);
+    const Index additions = ceil_div(vectors, 2) + (group > 2 ? ceil_div(vectors, 4) : 0);
+    const double cost = ceil_div(k, group) * vectors + 3 * additions + folding;
+    if (has_tile(vectors, group) && cost < least) std::tie(least, best) = std::pair(cost, group);
+  }
+  return best;
+}
+
+Scratch folding_space(Index k, Index n) {
+  return Scratch(ceil_div(k, 2), std::min<Index>(n * kMaxGroup, kMaxFoldedVectors * kLanes));
+}
+
+Block fold(Block b, Index group, Scratch& space) {
+  const Target to = space.target();
+  const Index first = first_group(b.rows, group);
+  std::fill_n(to.data, b.cols * group, 0.0);
+  Index row = 0, lane = 0;
+  for (Index k = 0; k < b.rows; ++k) {
+    double* const entries = to.row(row) + lane;
+    for (Index j = 0; j < b.cols; ++j) entries[j * group] = b.row(k)[j * b.col_stride];
+    if (++lane == (row == 0 ? first : group)) ++row, lane = 0;
+  }
+  return space.block(row, b.cols * group);
 }
 
 }  // namespace lrpd

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <cstring>
 
 namespace lrpd {
@@ -28,6 +29,7 @@ inline constexpr Index kCacheLine = 64;
 template <int Lanes>
 struct Simd {
   typedef double Vec __attribute__((vector_size(Lanes * sizeof(double))));
+  typedef std::int64_t Mask __attribute__((vector_size(Lanes * sizeof(double))));  // the same bits
 
   static Vec load(const double* from) {
     Vec value;
@@ -39,19 +41,28 @@ struct Simd {
 };
 
 using Vec = Simd<kLanes>::Vec;
-using Mask = decltype(Vec{} < Vec{});  // the same bits, as integers
+using Mask = Simd<kLanes>::Mask;
 
 inline Vec load(const double* from) { return Simd<kLanes>::load(from); }
 
 inline void store(double* to, Vec value) { Simd<kLanes>::store(to, value); }
 
-inline double sum_lanes(Vec value) {
-  double lanes[kLanes];
-  store(lanes, value);
-  for (int half = kLanes / 2; half > 0; half /= 2) {
-    for (int i = 0; i < half; ++i) lanes[i] += lanes[i + half];
+// `value` with zeros from lane `count` on, whatever those lanes held.
+inline Vec first_lanes(Vec value, Index count) {
+  Vec lanes{};
+  for (int lane = 0; lane < kLanes; ++lane) lanes[lane] = lane;
+  return Vec(Mask(value) & Mask(lanes < static_cast<double>(count)));
+}
+
+template <int Lanes = kLanes>
+double sum_lanes(typename Simd<Lanes>::Vec value) {
+  if constexpr (Lanes <= 2) {
+    return Lanes == 1 ? value[0] : value[0] + value[Lanes - 1];
+  } else {
+    typename Simd<Lanes / 2>::Vec halves[2];
+    std::memcpy(halves, &value, sizeof value);
+    return sum_lanes<Lanes / 2>(halves[0] + halves[1]);
   }
-  return lanes[0];
 }
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }

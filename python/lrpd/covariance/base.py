@@ -16,6 +16,7 @@ from .._kernels import kernels
 from .._types import Array, Diag, MatrixLike
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.memory import empty
 from ..linalg.tall import Sweep, Tall, squared_norm, tall
 from ..operators.base import Action, Operator
 from ..operators.composite import add
@@ -375,7 +376,8 @@ class Covariance(Structured):
         return small.from_spectrum(np.exp(step * rates), root @ axes)
 
     def _retract(self: Form, tangent: Tangent, step: float, R: Array) -> Form:
-        U = qr(self._basis + tangent._dU.scaled(step))[0]
+        """Uses up a tangent that has not been evaluated."""
+        U = qr(self._basis + tangent._dU.scaled(step), tangent._spare)[0]
         return self._assemble(U, R, self._base + step * tangent._rate)
 
     def _singular(self, cause: str) -> np.linalg.LinAlgError:
@@ -391,7 +393,7 @@ def _apply(
         raise ValueError(
             f"{name} must have shape ({dim},) or ({dim}, m), but has shape {vectors.shape}"
         )
-    out = np.empty(vectors.shape)
+    out = empty(*vectors.shape)
     scale, entries = (diagonal, None) if isinstance(diagonal, float) else (1.0, diagonal)
     if out.size and not kernels.apply(scale, entries, weights, factor, core, vectors, out):
         checks.require_finite(vectors, name)

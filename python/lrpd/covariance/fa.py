@@ -13,6 +13,7 @@ from .._kernels import kernels
 from .._types import Array, Diag, Seed
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.memory import empty
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from ..operators.base import Action, Operator
 from .base import Covariance, Inverse, checked_parts, factor_parts
@@ -104,7 +105,7 @@ class FA(Covariance):
 
     def _project(self, action: Action, step: float | None = None) -> Tangent:
         U = self._basis
-        product, rate, along = fit_diagonal(self._U, action)
+        spare, rate, along = fit_diagonal(self._U, action)
         if step is not None:
             # The marginal variance is at most psi + ‖R‖, which spares most steps a pass over U.
             bound = _LEAST_SHARE * (self._base + max(self._spectrum[0][-1], 0.0))
@@ -112,7 +113,8 @@ class FA(Covariance):
                 floor = np.minimum(self._base, _LEAST_SHARE * self.diagonal())
                 rate = np.maximum(rate, (floor - self._base) / step)
                 along = compressed(rate, U)
-        return self._tangent(tall(product) - U.scaled(rate), action.core - along, rate, product)
+        product = tall(spare) + U @ (0.5 * action.core) - U.scaled(rate)
+        return self._tangent(product, action.core - along, rate, spare)
 
     @classmethod
     def _assemble(cls, U: Array, R: Array, base: Diag) -> FA:
@@ -207,25 +209,21 @@ class FA(Covariance):
 def fit_diagonal(U: Array, action: Action) -> tuple[Array, Array, Array]:
     """The x of least norm that minimises ‖Π (H − diag(x)) Π‖, with Π = I − U Uᵀ.
 
-    Returns H U, x and Uᵀ diag(x) U. It costs O(d p²) for each of a few iterations.
+    Returns W = H U − ½ U UᵀHU, x and Uᵀ diag(x) U. It costs O(d p²) for each of a few iterations.
     """
     dim, rank = U.shape
     basis = tall(U)
+    W = action.product - basis @ (0.5 * action.core)
     with Sweep(dim) as sweep:
-        product = sweep.store(action.product)
-        # diag(Π H Π) = diag(H) − 2 diag(H U Uᵀ) + diag(U UᵀHU Uᵀ)
-        rhs = sweep.row_dots(basis, action.product)
-        inside = sweep.row_dots(basis, basis @ (0.5 * action.core))
+        stored = sweep.store(W)
+        inside = sweep.row_dots(basis, W)  # diag(Π H Π) = diag(H) − 2 diag(W Uᵀ)
         leverages = sweep.row_dots(basis, basis)
-    x, along = inside, np.zeros((rank, rank))
+    along = np.zeros((rank, rank))
     if rank == dim:
-        return product, np.zeros(dim), along
-    noise = 8 * small.EPS * math.sqrt(dim) * checks.largest(rhs)
-    np.subtract(inside, rhs, out=rhs)
-    rhs *= 2.0
-    rhs += action.diagonal
-    kernels.solve_diagonal(U, leverages, rhs, noise, x, along)
-    return product, x, along
+        return stored, np.zeros(dim), along
+    x, diagonal = empty(dim), np.ascontiguousarray(small.entries_of(action.diagonal, dim))
+    kernels.solve_diagonal(U, leverages, diagonal, inside, empty(dim), x, along)
+    return stored, x, along
 
 
 def _checked_psi(psi: ArrayLike, dim: int) -> Array:

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as checks
 from .._types import Array, Seed
+from ..linalg.memory import empty
 from ..linalg.small import trace_of
-from ..linalg.tall import tall
+from ..linalg.tall import inner, tall
 from .base import Covariance
 
 LOG_2PI = math.log(2.0 * math.pi)
@@ -60,17 +61,27 @@ class Gaussian:
         return -0.5 * (self._mahalanobis(points) + self._cov.logdet() + dim * LOG_2PI)
 
     def _mahalanobis(self, points: Array) -> Any:
-        offsets = (points - self._mean).T
-        squared = np.einsum("i...,i...->...", offsets, self._cov.solve(offsets))
+        """One pass over the factor, where a solve would take two."""
+        diagonal, weights, factor, core, _ = self._cov._inverse
+        if points.size == 0:
+            return np.zeros(0)
+        offsets = empty(points.size // len(factor), len(factor))
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.subtract(points, self._mean, out=offsets)
+            along = inner(tall(factor), tall(offsets.T).scaled(1.0 if weights is None else weights))
+            weighted = np.multiply(offsets, diagonal, out=empty(*offsets.shape))
+            squared = np.einsum("ni,ni->n", offsets, weighted) + (along * (core @ along)).sum(
+                axis=0
+            )
         if not np.isfinite(squared).all():
             raise ValueError("the squared distance from the mean overflows float64")
-        return squared
+        return squared if points.ndim == 2 else squared[0]
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """n draws, (n, d), in O(n d p). The covariance may be singular."""
         n = checks.count(n, "n", least=0)
         generator = checks.generator(rng)
-        draws = generator.standard_normal((n, self._cov.dim))
+        draws = generator.standard_normal(out=empty(n, self._cov.dim))
         if n:
             centred = self._cov._color(draws.T, generator)
             (centred + tall(self._mean) @ np.ones((1, n))).new_array(draws.T)

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._checks import largest
 from .._types import Array
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.memory import empty
 from ..linalg.tall import Tall, hstack, inner, row_dots, tall
 from .base import Inverse
 
@@ -26,11 +28,15 @@ def _gram_spectrum(U: Tall, precision: Array) -> tuple[Array, Array] | None:
 def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
     """The inverse and the log-determinant in O(d p²), or None if the matrix is singular."""
     L = tall(U)
-    if not psi.min() > 1e-4 * psi.max():
+    least = psi.min()
+    if not least > 1e-4 * largest(psi):
         L, K, psi = _lift_tiny_rows(L, K, psi)
-    if psi.min() < _TINY:
+        least = psi.min()
+    if least < _TINY:
         return None
-    precision = 1.0 / psi
+    precision = empty(len(psi))
+    own_logdet = np.log(psi, out=precision).sum()
+    np.divide(1.0, psi, out=precision)
     spectrum = _gram_spectrum(L, precision) if L.cols == U.shape[1] else None
     if spectrum is None:
         weights = np.sqrt(precision)
@@ -46,7 +52,7 @@ def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
     if 1.0 + excess[0] <= 16 * len(T) * small.EPS * max(1.0, excess[-1]):
         return None
     core = small.from_spectrum(-excess / (1.0 + excess), to_factor @ axes)
-    logdet = float(np.log(psi).sum() + np.log1p(excess).sum())
+    logdet = float(own_logdet + np.log1p(excess).sum())
     return Inverse(precision, weights, factor, core, logdet)
 
 

@@ -7,18 +7,20 @@ import numpy as np
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
+from .memory import empty
 from .small import eigh
 from .tall import Sweep, Tall, hstack, inner, tall
 
 
-def qr(X: Tall) -> tuple[Array, Array]:
+def qr(X: Tall, out: Array | None = None) -> tuple[Array, Array]:
     """X = Q T with orthonormal Q, whatever the rank of X. T is triangular, with a diagonal ≥ 0.
 
-    A matrix wider than tall gives Q = I. Raises `Overflow` if X is not finite.
+    Q may be put in `out`, which may be one of the dense sources of X. A matrix wider than tall
+    gives Q = I. Raises `Overflow` if X is not finite.
     """
     if X.cols > X.rows:
         return np.eye(X.rows), X.new_array()
-    Q, T = np.empty((X.rows, X.cols)), np.empty((X.cols, X.cols))
+    Q, T = empty(X.rows, X.cols) if out is None else out, np.empty((X.cols, X.cols))
     if not kernels.qr(X.rows, X.terms, Q, T):
         raise Overflow
     return Q, T
@@ -30,9 +32,10 @@ def random_basis(dim: int, rank: int, rng: np.random.Generator) -> Array:
 
 def probes(dim: int, count: int, rng: np.random.Generator) -> Tall:
     """Random columns with independent entries of mean 0 and variance 1."""
-    values = rng.random((dim, count))  # several times faster to draw than Gaussians
-    values -= 0.5
-    return tall(values).scaled(12.0**0.5)
+    values = empty(dim, count)
+    if values.size:
+        kernels.fill_probes(rng.bit_generator.random_raw(), values)
+    return tall(values)
 
 
 def complement(V: Tall, X: Tall) -> Tall:

@@ -16,7 +16,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     n = len(matrix)
     # LAPACK wakes the BLAS threads even for tiny matrices, and they then spin on the cores that
     # the kernels need. It is worth that only for larger ones.
-    if n <= 64:
+    if n <= 200:
         values, vectors = np.empty(n), np.empty((n, n))
         if kernels.symmetric_eigen(np.ascontiguousarray(matrix), values, vectors):
             return values, vectors

@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Diag
+from .memory import empty
 
 # (row starts as int64, column indices as int32, values, number of columns)
 Csr: TypeAlias = tuple[Array, Array, Array, int]
@@ -77,20 +78,37 @@ class Tall:
         Raises `Overflow` if it is not finite.
         """
         if out is None:
-            out = np.empty((self.rows, self.cols))
+            out = empty(self.rows, self.cols)
         if not kernels.sweep(self.rows, ((_STORE, self.terms, self.terms, out),)):
             raise Overflow
         return out
 
     def array(self) -> Array:
         """The value as a row-major float64 array, which may be borrowed."""
-        source, weights, factor, _ = self.terms[0]
-        bare = len(self.terms) == 1 and weights is None and isinstance(factor, float)
-        return source if bare and factor == 1.0 and _is_row_major(source) else self.new_array()
+        source = self._bare_source()
+        return source if source is not None and _is_row_major(source) else self.new_array()
 
     def stored(self) -> Tall:
         """The same matrix, evaluated once so that later sweeps only read it."""
         return tall(self.array())
+
+    def reading(self, product: Tall, value: Array) -> Tall:
+        """The same matrix, with a bare sparse `product` read from its stored `value`."""
+        key = _identity(product.terms[0][0])
+        terms = [(value if _identity(x) == key else x, w, f, at) for x, w, f, at in self.terms]
+        return Tall(self.rows, self.cols, tuple(terms))
+
+    @property
+    def is_gathered(self) -> bool:
+        """Whether this is a bare sparse product, of more than one entry for each row."""
+        source = self._bare_source()
+        return isinstance(source, tuple) and len(source[0][1]) > self.rows
+
+    def _bare_source(self) -> Any:
+        """The source, if the formula does nothing to it; else None."""
+        source, weights, factor, _ = self.terms[0]
+        bare = len(self.terms) == 1 and weights is None and isinstance(factor, float)
+        return source if bare and factor == 1.0 else None
 
     def _summands(self) -> tuple[Term, ...]:
         return (self @ np.eye(self.cols)).terms if self.terms[-1][3] else self.terms
@@ -121,6 +139,10 @@ def _width(source: Any) -> int:
     return (source[2] if isinstance(source, tuple) else source).shape[1]
 
 
+def _identity(source: Any) -> Any:
+    return tuple(map(id, source)) if isinstance(source, tuple) else id(source)
+
+
 def _is_row_major(source: Any) -> bool:
     return not isinstance(source, tuple) and source.flags.c_contiguous and source.itemsize == 8
 
@@ -133,7 +155,7 @@ def _merged(terms: list[Term]) -> tuple[Term, ...]:
     for source, weights, factor, _ in terms:
         if isinstance(factor, float) and factor == 0.0:
             continue
-        key = (tuple(map(id, source)) if isinstance(source, tuple) else id(source), id(weights))
+        key = (_identity(source), id(weights))
         if key in unique:
             other = unique[key][2]
             if isinstance(factor, float) != isinstance(other, float):
@@ -162,7 +184,7 @@ class Sweep:
 
     def store(self, X: Tall, out: Array | None = None) -> Array:
         """X, in new memory or in `out`, which may be one of its own dense sources."""
-        return self._request(_STORE, X, X, np.empty((X.rows, X.cols)) if out is None else out)
+        return self._request(_STORE, X, X, empty(X.rows, X.cols) if out is None else out)
 
     def inner(self, X: Tall, Y: Tall, *, symmetric: bool = False) -> Array:
         """XᵀY. A result known to be symmetric takes half the work."""
@@ -171,7 +193,7 @@ class Sweep:
 
     def row_dots(self, X: Tall, Y: Tall) -> Array:
         """diag(X Yᵀ)"""
-        return self._request(_ROW_DOTS, X, Y, np.empty(X.rows))
+        return self._request(_ROW_DOTS, X, Y, empty(X.rows))
 
     def _request(self, kind: int, X: Tall, Y: Tall, out: Array) -> Array:
         self._requests.append((kind, X.terms, Y.terms, out))

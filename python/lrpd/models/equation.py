@@ -63,6 +63,10 @@ class Equation:
         """Whether a diagonal that PPCA and FA need is only an estimate."""
         return self.A.estimated or self.Q.estimated or self.S.estimated
 
+    @cached_property
+    def _mean_diagonals(self) -> list[float]:
+        return [float(np.mean(part.diagonal)) for part in (self.A, self.Q, self.S)]
+
     def diagonal_rate(self, D: Diag) -> Diag:
         """diag(H(D)) for a diagonal D."""
         if small.is_zero(D):
@@ -97,14 +101,23 @@ class Equation:
             own = sweep.inner(U, image, symmetric=True)
             gain = sweep.inner(U, SU, symmetric=True)
             drift = sweep.inner(U, B)
-        diagonal = self.diagonal_rate(D) if P._has_diagonal else 0.0
+            # Sensors join rows that lie far apart, and gathering those again would cost more.
+            stored = sweep.store(SU) if SU.is_gathered else None
+        if stored is not None:
+            B, image = B.reading(SU, stored), image.reading(SU, stored)
+        diagonal: Diag = 0.0
+        if P._has_diagonal and isinstance(D, float):  # only the trace counts
+            A, Q, S = self._mean_diagonals
+            diagonal = Q + D * (2.0 * A - D * S)
+        elif P._has_diagonal:
+            diagonal = self.diagonal_rate(D)
         tangent = P._project(Action(image, own, diagonal), step)
 
         dR = tangent.dR + small.symmetrize(2.0 * drift @ K - K @ gain @ K)
         dU = tangent._dU
         if P.rank < P.dim:
             dU += (B - U @ drift) @ (K @ P._core_inverse[0])
-        return Tangent(P, dU, dR, tangent._rate, tangent._spare)
+        return Tangent(P, dU, dR, tangent._rate, tangent._spare if stored is None else stored)
 
 
 class Assembly:
