@@ -1,0 +1,47 @@
+"""What only a whole process shows: the cost of the import, and the size of a long run."""
+
+import statistics
+import subprocess
+import sys
+
+FORMS = {
+    "low rank": "lrpd.LowRank(U, R)",
+    "PPCA": "lrpd.PPCA(U, R, 1.0)",
+    "FA": "lrpd.FA(U, R, 1.0)",
+}
+
+_IMPORT = """
+import time, numpy, scipy
+start = time.perf_counter()
+import lrpd
+print(time.perf_counter() - start)
+"""
+
+_SWARM = """
+import resource, sys, time, numpy, scipy.sparse, lrpd
+def peak():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+empty = peak()
+model = lrpd.problems.swarm({dim})
+U, R = lrpd.PPCA.identity({dim}, 10, rng=0).U, numpy.linspace(3.0, 4.0, 10)
+P = {form}
+del U
+start = time.perf_counter()
+solution = lrpd.solve_riccati(model, P, (0.0, 1.0), method="euler", dt=0.01)
+print(time.perf_counter() - start, peak(), peak() - empty)
+"""
+
+
+def _numbers(code: str) -> list[float]:
+    return list(map(float, subprocess.check_output([sys.executable, "-c", code]).split()))
+
+
+def import_seconds() -> float:
+    """What `import lrpd` adds to the imports of NumPy and SciPy."""
+    return statistics.median(_numbers(_IMPORT)[0] for _ in range(7))
+
+
+def swarm(form: str, dim: int) -> list[float]:
+    """For 100 Euler steps at p = 10: seconds, peak bytes, and peak bytes beyond the imports."""
+    return _numbers(_SWARM.format(form=FORMS[form], dim=dim))
