@@ -101,11 +101,11 @@ def euler_step(dim: int, rank: int) -> Case:
 
 
 def default_step(dim: int, rank: int) -> Case:
-    """The sides draw different probes, so they agree only as far as the step is accurate."""
+    """The sides draw different probes. A direction that one misses changes s by about 1 / d."""
     widest = 3 * rank + 6
     work = 8 * dim * (3 * widest + 2 * rank), dim * widest * (2 * widest + rank)
     sides = riccati_step.case(dim, rank)
-    return Case("default step, PPCA", f"d={dim:,} p={rank}", *sides, *work, tolerance=1e-3)
+    return Case("default step, PPCA", f"d={dim:,} p={rank}", *sides, *work, tolerance=2 / dim)
 
 
 def filtering_step(dim: int, rank: int) -> Case:

@@ -1,8 +1,10 @@
 """What only a whole process shows: the cost of the import, and the size of a long run."""
 
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 
 FORMS = {
     "low rank": "lrpd.LowRank(U, R)",
@@ -33,13 +35,17 @@ print(time.perf_counter() - start, peak(), peak() - empty)
 """
 
 
-def _numbers(code: str) -> list[float]:
-    return list(map(float, subprocess.check_output([sys.executable, "-c", code]).split()))
+def _numbers(code: str, **settings: str) -> list[float]:
+    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings)
+    return list(map(float, output.split()))
 
 
 def import_seconds() -> float:
-    """What `import lrpd` adds to the imports of NumPy and SciPy."""
-    return statistics.median(_numbers(_IMPORT)[0] for _ in range(7))
+    """What `import lrpd` adds to the imports of NumPy and SciPy, with bytecode as pip leaves it."""
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        _numbers(_IMPORT, **settings)
+        return statistics.median(_numbers(_IMPORT, **settings)[0] for _ in range(5))
 
 
 def swarm(form: str, dim: int) -> list[float]:

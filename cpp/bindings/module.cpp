@@ -12,7 +12,7 @@
 namespace lrpd::bindings {
 namespace {
 
-enum Request { kStore, kInner, kSymmetricInner, kRowDots };
+enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares };
 
 // Each request is (kind, x, y, out).
 bool sweep(Index rows, const py::tuple& requests) {
@@ -41,6 +41,8 @@ bool sweep(Index rows, const py::tuple& requests) {
       plan.store(x.number, to_output(field[3], rows, x.cols));
     } else if (kind == kRowDots) {
       plan.dot_rows(x.number, y.number, to_writable(field[3], rows));
+    } else if (kind == kSquares) {
+      plan.squares(x.number, to_writable(field[3], 1));
     } else {
       plan.inner(x.number, y.number, to_output(field[3], x.cols, y.cols), kind == kSymmetricInner);
     }

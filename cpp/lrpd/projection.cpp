@@ -29,7 +29,8 @@ struct System {
 struct Move {
   double alpha;
   double beta;
-  Scratch compressed;  // M(direction)
+  Index group;
+  Block compressed;  // M(direction), folded by that group
 };
 
 // Sums over rows, with r the residual, z its preconditioned form and v the direction.
@@ -58,7 +59,8 @@ class Pass {
       double coupling[kHeight], z[kHeight];
       const Block product = product_.block(u.rows, u.cols);
       if (move_) {
-        multiply(u, move_->compressed.block(u.cols, u.cols), product_.target(), {}, prefetcher_);
+        multiply(u, move_->compressed, product_.target(), {nullptr, false, false, move_->group},
+                 prefetcher_);
         dot_rows(u, product, coupling, &prefetcher_);
       }
       const Index whole = u.rows / kLanes * kLanes;
@@ -82,7 +84,7 @@ class Pass {
   Small compressed() const {
     const Index rank = system_->u.cols;
     return Small::NullaryExpr(
-        rank, rank, [&](Index i, Index j) { return compressed_(std::min(i, j), std::max(i, j)); });
+        rank, rank, [&](Index i, Index j) { return compressed_(std::max(i, j), std::min(i, j)); });
   }
 
   Sums sums;
@@ -164,7 +166,8 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
 
   Pass pass = run_pass(nullptr);
   const double goal = std::max((regular ? 1e-12 : 1e-15) * std::sqrt(pass.sums.rz), noise / scale);
-  Move move{0.0, 0.0, Scratch(rank, rank)};
+  Move move{0.0, 0.0, best_group(dim, rank, rank), {}};
+  Scratch space = move.group > 1 ? folding_space(rank, rank) : Scratch(rank, rank);
   Small compressed_direction = Small::Zero(rank, rank);
   double length = 0.0;  // ‖direction‖², in the norm of the preconditioner
   int iterations = 0;
@@ -178,7 +181,7 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
     if (!(curvature > 1e-14 * length)) break;  // only the null space is left
 
     move.alpha = sums.rz / curvature;
-    panel_of(compressed_direction).pack({0, rank}, move.compressed);
+    move.compressed = fold(panel_of(compressed_direction).view({0, rank}), move.group, space);
     compressed_solution += scale * move.alpha * compressed_direction;
     pass = run_pass(&move);
     move.beta = pass.sums.rz / sums.rz;

@@ -8,7 +8,7 @@ namespace lrpd {
 class Sweep::Worker {
  public:
   Worker(const Sweep& plan, Index height)
-      : plan_(&plan), height_(height), streams_(plan.streams()) {
+      : plan_(&plan), height_(height), streams_(plan.streams()), squares_(plan.squares_.size()) {
     for (const Source& source : plan.sources_) {
       // An array that is read in place needs room for its last rows only.
       const bool in_place = !source.is_sparse() && source.dense.has_vector_rows();
@@ -34,6 +34,7 @@ class Sweep::Worker {
       start_block(block, next);
       for (std::size_t i = 0; i < values_.size(); ++i) evaluate(plan_->formulas_[i], values_[i]);
       for (const Request& request : plan_->row_dots_) write_row_dots(request);
+      for (std::size_t i = 0; i < squares_.size(); ++i) add_squares(i);
       for (std::size_t i = 0; i < sums_.size(); ++i) add_inner(i);
       // Last, since a store may overwrite a source.
       for (const Request& request : plan_->stores_) write_rows(request);
@@ -42,6 +43,7 @@ class Sweep::Worker {
 
   void merge(const Worker& other) {
     finite &= other.finite;
+    for (std::size_t i = 0; i < squares_.size(); ++i) squares_[i] += other.squares_[i];
     for (std::size_t i = 0; i < sums_.size(); ++i) {
       const Request& inner = plan_->inners_[i];
       scale_rows(other.sums_[i].block(cols(inner.x), cols(inner.y)), 1.0, nullptr, true,
@@ -49,13 +51,14 @@ class Sweep::Worker {
     }
   }
 
-  void write_inners() const {
+  void write_sums() const {
+    for (std::size_t n = 0; n < squares_.size(); ++n) *plan_->squares_[n].out.data = squares_[n];
     for (std::size_t n = 0; n < sums_.size(); ++n) {
       const Request& inner = plan_->inners_[n];
       for (Index i = 0; i < cols(inner.x); ++i) {
         for (Index j = 0; j < cols(inner.y); ++j) {
           inner.out.data[i * inner.out.row_stride + j * inner.out.col_stride] =
-              inner.symmetric && j < i ? sums_[n](j, i) : sums_[n](i, j);
+              inner.symmetric && j > i ? sums_[n](j, i) : sums_[n](i, j);
         }
       }
     }
@@ -142,6 +145,14 @@ class Sweep::Worker {
     multiply(x, y, sums_[n].target(), {nullptr, true, inner.symmetric, group}, prefetcher_);
   }
 
+  void add_squares(std::size_t n) {
+    const int x = plan_->squares_[n].x;
+    const Block rows = rows_of(x, false);
+    const bool by_columns =
+        rows.row_stride == 1 && rows.cols > 1 && !near_end(block_, plan_->rows_);
+    squares_[n] += sum_squares(by_columns ? rows.transposed() : rows_of(x, true), &prefetcher_);
+  }
+
   void write_row_dots(const Request& request) {
     Block x = rows_of(request.x, false), y = rows_of(request.y, false);
     if (x.row_stride != 1 || y.row_stride != 1) {
@@ -163,6 +174,7 @@ class Sweep::Worker {
   const Sweep* plan_;
   Index height_;
   std::vector<Panel> streams_;
+  std::vector<double> squares_;
   Rows block_{};
   Prefetcher prefetcher_;
   std::vector<Loaded> sources_;
@@ -284,11 +296,7 @@ Index Sweep::block_height() const {
   }
   for (const Formula& formula : formulas_) cols += formula.is_source ? 0 : formula.cols;
   // Column-major input needs longer runs in each column to be read at full speed.
-  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols),
-                                        by_columns   ? 6
-                                        : cols < 300 ? 2
-                                                     : 1,
-                                        6);
+  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 6 : 1, 6);
   return std::min(rows_, kUnit * units);
 }
 
@@ -311,7 +319,7 @@ Index Sweep::work_per_row() const {
 bool Sweep::run() const {
   const Index height = block_height();
   const Worker total = reduce_rows(rows_, work_per_row(), [&] { return Worker(*this, height); });
-  total.write_inners();
+  total.write_sums();
   return total.finite;
 }
 

@@ -54,6 +54,9 @@ class Sweep {
   // out[i] = x[i] · y[i].  `out` is contiguous.
   void dot_rows(int x, int y, double* out) { row_dots_.push_back({x, y, {out, 1}}); }
 
+  // *out = the sum of the squares of x.
+  void squares(int x, double* out) { squares_.push_back({x, x, {out, 1}}); }
+
   // Returns whether every stored number is finite.
   bool run() const;
 
@@ -96,7 +99,7 @@ class Sweep {
   Index rows_;
   std::vector<Source> sources_;
   std::vector<Formula> formulas_;
-  std::vector<Request> stores_, inners_, row_dots_;
+  std::vector<Request> stores_, inners_, row_dots_, squares_;
 };
 
 }  // namespace lrpd

@@ -171,5 +171,5 @@ def rounding(dtype: Any) -> float:
 
 
 def frozen(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array

@@ -34,6 +34,8 @@ def test_a_sweep_matches_numpy(rng, layout, d, m, n):
         stored = sweep.store(hstack([x, formula, x]))
         cross, gram = sweep.inner(x, formula), sweep.inner(x, x)
         dots, lengths = sweep.row_dots(formula, y), sweep.row_dots(x, x)
+        squares = [sweep.squared_norm(part) for part in (x, formula)]
+    assert_close(np.array(squares), np.array([(X * X).sum(), (value * value).sum()]), 1e-13)
     assert_close(stored, np.hstack([X, value, X]), 1e-13)
     assert_close(cross, X.T @ value, 1e-13)
     assert_close(gram, X.T @ X, 1e-13)

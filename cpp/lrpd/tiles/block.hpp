@@ -66,9 +66,9 @@ inline Cursor row_cursor(Prefetcher* prefetcher, Index rows, Index cols) {
 
 // Calls run(vectors) with the number of vectors in a row. It is a constant for short rows, where
 // the control of a loop would cost more than its body.
-template <class Run>
+template <int Lanes = kLanes, class Run>
 auto with_row_length(Index cols, Run run) {
-  switch (const Index vectors = ceil_div(cols, kLanes)) {
+  switch (const Index vectors = ceil_div(cols, Lanes)) {
     case 1:
       return run(std::integral_constant<Index, 1>{});
     case 2:
@@ -114,29 +114,50 @@ inline void dot_rows(Block x, Block y, double* __restrict out, Prefetcher* prefe
     }
     return;
   }
-  const auto dot = [=](auto vectors, auto is_square) {
+  with_row_length(x.cols, [=](auto vectors) {
     const Index last = (vectors - 1) * kLanes;
     Cursor ahead = row_cursor(prefetcher, x.rows * ceil_div(vectors, 2), 0);
-    for (Index i = 0; i < x.rows; ++i) {
-      const double* a = x.row(i);
-      const double* b = is_square ? a : y.row(i);
+    const auto products = [&](Index i) __attribute__((always_inline)) {
+      const double *a = x.row(i), *b = y.row(i);
       const auto product = [&](Index j) { return load(a + j) * load(b + j); };
       ahead.step();
-      Vec even = first_lanes(product(last), x.cols - last), odd{};
+      Vec sum = first_lanes(product(last), x.cols - last);
       Index j = 0;
       for (; j + kLanes < last; j += 2 * kLanes) {
         ahead.step();
-        odd += product(j);
-        even += product(j + kLanes);
+        sum += product(j) + product(j + kLanes);
       }
-      if (j < last) odd += product(j);
-      out[i] = sum_lanes(even + odd);
+      return j < last ? sum + product(j) : sum;
+    };
+    // The lanes of several rows are summed together, which takes fewer shuffles.
+    Index i = 0;
+    for (; i + kLanes <= x.rows; i += kLanes) {
+      Vec sums[kLanes];
+#pragma GCC unroll 8
+      for (int row = 0; row < kLanes; ++row) sums[row] = products(i + row);
+      add_groups<kLanes, kLanes>(sums);
+      store(out + i, sums[0]);
     }
-  };
-  const bool is_square = x.data == y.data && x.row_stride == y.row_stride;
-  with_row_length(x.cols, [=](auto vectors) {
-    is_square ? dot(vectors, std::true_type{}) : dot(vectors, std::false_type{});
+    for (; i < x.rows; ++i) out[i] = sum_lanes(products(i));
   });
+}
+
+// The sum of the squares of an x with contiguous rows.
+inline double sum_squares(Block x, Prefetcher* prefetcher) {
+  if (x.row_stride == x.cols) x = {x.data, 1, x.rows * x.cols, 0};
+  constexpr int kSums = 4;
+  Vec sums[kSums] = {};
+  Cursor ahead = row_cursor(prefetcher, x.rows * (x.cols / (kSums * kLanes)), 0);
+  for (Index i = 0; i < x.rows; ++i) {
+    const auto square = [&](Index j) { return load(x.row(i) + j) * load(x.row(i) + j); };
+    Index j = 0;
+    for (; j + kSums * kLanes <= x.cols; j += kSums * kLanes) {
+      ahead.step();
+      for (int s = 0; s < kSums; ++s) sums[s] += square(j + s * kLanes);
+    }
+    for (; j < x.cols; j += kLanes) sums[0] += first_lanes(square(j), x.cols - j);
+  }
+  return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
 // Copies a rows × cols array between any two layouts, and touches nothing outside it. Returns
@@ -145,11 +166,14 @@ template <int Lanes = kLanes, class Number>
 bool copy_strided(const Number* from, Index from_row, Index from_col, Index rows, Index cols,
                   double* __restrict to, Index to_row, Index to_col, Prefetcher* prefetcher) {
   using Wide = Simd<Lanes>;
-  // The inner loop follows the destination.
-  if (to_row == 1 && (to_col != 1 || (cols == 1 && from_row == 1))) {
+  // The inner loop follows the destination, as far as it can.
+  if (to_row == 1 && (to_col != 1 || cols == 1)) {
     std::swap(rows, cols);
     std::swap(from_row, from_col);
     std::swap(to_row, to_col);
+  }
+  if (from_col == 1 && to_col == 1 && from_row == cols && to_row == cols) {
+    cols *= std::exchange(rows, 1);
   }
   if constexpr (Lanes > 1) {
     if (cols < Lanes || to_col != 1) {
@@ -157,29 +181,35 @@ bool copy_strided(const Number* from, Index from_row, Index from_col, Index rows
                                      prefetcher);
     }
   }
-  const auto copy = [=](auto step) {
+  const auto copy = [=](auto vectors, auto from_step) {
     typename Wide::Mask flaws{};
-    Cursor ahead = row_cursor(prefetcher, rows * ceil_div(cols, 2 * Lanes), 0);
+    Cursor ahead = row_cursor(prefetcher, rows * ceil_div(vectors, 2), 0);
     for (Index i = 0; i < rows; ++i) {
       const auto copy_vector = [&](Index j) {
         typename Wide::Vec value{};
-        for (int lane = 0; lane < Lanes; ++lane)
-          value[lane] = from[i * from_row + (j + lane) * step];
+        for (int lane = 0; lane < Lanes; ++lane) {
+          value[lane] = from[i * from_row + (j + lane) * from_step];
+        }
         flaws |= typename Wide::Mask(value - value);
         Wide::store(to + i * to_row + (Lanes > 1 ? j : j * to_col), value);
       };
-      // The last vectors overlap their neighbours.
-      for (Index j = 0; j < cols; j += 2 * Lanes) {
+      Index v = 0;
+      for (; v + 2 < vectors; v += 2) {
         ahead.step();
-        copy_vector(std::min(j, cols - Lanes));
-        copy_vector(std::min(j + Lanes, cols - Lanes));
+        copy_vector(v * Lanes);
+        copy_vector(v * Lanes + Lanes);
       }
+      ahead.step();
+      if (v + 1 < vectors) copy_vector(v * Lanes);
+      copy_vector(cols - Lanes);  // overlaps its neighbour
     }
     bool finite = true;
     for (int lane = 0; lane < Lanes; ++lane) finite &= flaws[lane] == 0;
     return finite;
   };
-  return from_col == 1 ? copy(std::integral_constant<Index, 1>{}) : copy(from_col);
+  if (from_col != 1) return copy(ceil_div(cols, Lanes), from_col);
+  return with_row_length<Lanes>(
+      cols, [=](auto vectors) { return copy(vectors, std::integral_constant<Index, 1>{}); });
 }
 
 }  // namespace lrpd

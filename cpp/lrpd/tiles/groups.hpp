@@ -1,4 +1,4 @@
-// Vectors whose lanes come in groups of neighbours, as a folded product has them.
+// Fills a vector with a group of neighbouring numbers, as a folded product needs.
 #pragma once
 
 #include <utility>
@@ -28,31 +28,6 @@ Vec repeated(const double* from) {
 #endif
   if constexpr (Group == kLanes) return load(from);
   return repeated<Group>(from, std::make_integer_sequence<int, kLanes>());
-}
-
-// The sums of neighbouring lanes: those of x, then those of y.
-template <int... Lane>
-Vec pair_sums(Vec x, Vec y, std::integer_sequence<int, Lane...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(x, y, 2 * Lane...) +
-         __builtin_shufflevector(x, y, 2 * Lane + 1 ...);
-#else
-  return __builtin_shuffle(x, y, Mask{2 * Lane...}) +
-         __builtin_shuffle(x, y, Mask{2 * Lane + 1 ...});
-#endif
-}
-
-// Replaces each group of lanes in `Count` vectors by its sum, packed into the first vectors.
-template <int Group, int Count>
-__attribute__((always_inline)) inline void add_groups(Vec* vectors) {
-  if constexpr (Group > 1) {
-#pragma GCC unroll 8
-    for (int j = 0; j < Count; j += 2) {
-      vectors[j / 2] = pair_sums(vectors[j], vectors[j + 1 < Count ? j + 1 : j],
-                                 std::make_integer_sequence<int, kLanes>());
-    }
-    add_groups<Group / 2, (Count + 1) / 2>(vectors);
-  }
 }
 
 }  // namespace lrpd

@@ -41,7 +41,8 @@ void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions&
     Vec sums[Rows][Vectors] = {};
     const double* left = a.row(top);
     const double* right = b.data;
-    Index step = first_step, steps_left = depth;
+    const double* const end = right + depth * b_step;
+    Index step = first_step;
     do {
       ahead.step();
       Vec row[Vectors];
@@ -55,7 +56,7 @@ void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions&
       }
       left += std::exchange(step, a_step);
       right += b_step;
-    } while (--steps_left > 0);
+    } while (right != end);
 
 #pragma GCC unroll 8
     for (int i = 0; i < Rows; ++i) add_groups<Group, Vectors>(sums[i]);
@@ -115,14 +116,20 @@ Index divided(Index a, Index b) {
 }  // namespace
 
 void multiply(Block a, Block b, Target out, ProductOptions options, Prefetcher& prefetcher) {
+  if (std::exchange(options.lower, false) && options.group == 1) {
+    for (Index top = 0; top < a.rows; top += kMaxRows) {
+      const Index bottom = std::min(top + kMaxRows, a.rows);
+      multiply({a.row(top), bottom - top, a.cols, a.row_stride, a.col_stride},
+               {b.data, b.rows, bottom, b.row_stride}, {out.row(top), out.stride}, options,
+               prefetcher);
+    }
+    return;
+  }
   // Both directions are split evenly, since a thin remainder tile would leave the units idle.
   Index vectors_left = ceil_div(b.cols, kLanes);
-  Index cols_done = 0;
-  const Index group = options.group;
+  const Index rows = a.rows, group = options.group;
   for (Index strips = group > 1 ? 1 : ceil_div(vectors_left, kMaxVectors); strips > 0; --strips) {
     const Index vectors = divided(vectors_left + strips - 1, strips);
-    cols_done += vectors * kLanes;
-    const Index rows = options.upper ? std::min(a.rows, cols_done) : a.rows;
     const Index tallest = tallest_tile(static_cast<int>(vectors));
     const Index tiles = divided(rows + tallest - 1, tallest);
     const Index height = divided(rows, tiles), taller = rows - height * tiles;
@@ -137,13 +144,14 @@ void multiply(Block a, Block b, Target out, ProductOptions options, Prefetcher& 
 
 Index best_group(Index m, Index k, Index n) {
   // In vector instructions, for each row of the result.
-  double least = k * ceil_div(n, kLanes);
+  constexpr double kStep = 1.5;  // the load from a, and a share of the loop
+  double least = k * (ceil_div(n, kLanes) + kStep);
   const double folding = 3.0 * k * n / m;
   Index best = 1;
   for (Index group = 2; group <= std::min<Index>(kMaxGroup, k); group *= 2) {
     const Index vectors = ceil_div(n * group, kLanes);
     const Index additions = ceil_div(vectors, 2) + (group > 2 ? ceil_div(vectors, 4) : 0);
-    const double cost = ceil_div(k, group) * vectors + 3 * additions + folding;
+    const double cost = ceil_div(k, group) * (vectors + kStep) + 3 * additions + folding;
     if (has_tile(vectors, group) && cost < least) std::tie(least, best) = std::pair(cost, group);
   }
   return best;

@@ -16,7 +16,7 @@ namespace lrpd {
 struct ProductOptions {
   const double* weights = nullptr;  // one per row of the result, or null
   bool accumulate = false;          // add to the result instead of replacing it
-  bool upper = false;               // entries below the diagonal may be skipped
+  bool lower = false;               // without weights: entries above the diagonal may be skipped
   Index group = 1;                  // as b was folded; above 1, the rows of a must be contiguous
 };
 

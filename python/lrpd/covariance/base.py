@@ -334,8 +334,11 @@ class Covariance(Structured):
     def _core_inverse(self) -> tuple[Array, Array]:
         """The pseudo-inverse of K, and a basis of its null space."""
         values, vectors = self._spectrum
-        cutoff = 8 * self.rank * small.EPS * max(-values[0], values[-1], self._shift)
-        values = values - self._shift
+        shift, listed = self._shift, values.tolist()
+        cutoff = 8 * len(listed) * small.EPS * max(-listed[0], listed[-1], shift)
+        values = values - shift
+        if min([abs(value - shift) for value in listed]) > cutoff:
+            return (vectors / values).dot(vectors.T), vectors[:, :0]
         null = np.abs(values) <= cutoff
         return (vectors / np.where(null, np.inf, values)) @ vectors.T, vectors[:, null]
 
@@ -352,8 +355,12 @@ class Covariance(Structured):
         require_shape(operator, "H", self.dim, self.dim)
         _warn_if_estimated(operator, self._has_diagonal)
         with np.errstate(over="ignore", invalid="ignore"):
-            action = operator.action(self._basis, self._has_diagonal)
-            if not math.isfinite(checks.largest(action.core) + np.sum(action.diagonal)):
+            action = operator.action(
+                self._basis, self._has_diagonal, evened=isinstance(self._base, float)
+            )
+            if not math.isfinite(
+                checks.largest(action.core) + small.trace_of(action.diagonal, self.dim)
+            ):
                 require_finite_factors(H, "H")
                 raise ValueError("H overflows float64; rescale it")
         return operator, action
@@ -364,7 +371,7 @@ class Covariance(Structured):
         """The tangent with δR = `core` and δU = (`product` − U `core`) K⁺."""
         if self.rank == self.dim:
             return Tangent(self, self._basis.scaled(0.0), core, rate)
-        dU = (product - self._basis @ core) @ self._core_inverse[0]
+        dU = (product + self._basis @ -core) @ self._core_inverse[0]
         return Tangent(self, dU, core, rate, spare)
 
     def _retract_core(self, dR: Array, step: float) -> Array:

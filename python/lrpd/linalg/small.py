@@ -39,12 +39,13 @@ def is_clearly_definite(matrix: Array) -> bool:
 
 
 def symmetrize(matrix: Array) -> Array:
-    return 0.5 * (matrix + matrix.T)
+    half = 0.5 * matrix
+    return half + half.T.copy()  # mixed layouts take a slow path in NumPy
 
 
 def from_spectrum(values: Array, vectors: Array) -> Array:
     """vectors · diag(values) · vectorsᵀ"""
-    return symmetrize((vectors * values) @ vectors.T)
+    return symmetrize((vectors * values).dot(vectors.T))
 
 
 def negative_part(matrix: Array) -> Array:
@@ -61,12 +62,13 @@ def square_root(matrix: Array) -> Array:
 
 def plus_identity(matrix: Array, shift: float) -> Array:
     result = matrix.copy()
-    result.flat[:: len(matrix) + 1] += shift
+    diagonal = result.ravel()[:: len(matrix) + 1]
+    diagonal += shift
     return result
 
 
 def norm(array: Array) -> float:
-    """The Frobenius norm, without overflow or underflow in the squares, and without BLAS."""
+    """The Frobenius norm, without overflow or underflow in the squares."""
     flat = array.reshape(-1)
     squared = dot(flat, flat)
     if 1e-280 < squared < np.inf:
@@ -76,8 +78,8 @@ def norm(array: Array) -> float:
 
 
 def dot(x: Array, y: Array) -> float:
-    """xᵀy for long vectors, without BLAS."""
-    return float(np.einsum("i,i->", x, y))
+    """xᵀy, without waking the BLAS threads."""
+    return float(np.vdot(x, y) if len(x) <= 4096 else np.einsum("i,i->", x, y))
 
 
 def block_diagonal(first: Array, second: Array) -> Array:

@@ -6,7 +6,7 @@ of results from such formulas in one pass through memory, with no d × m tempora
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Diag
 from .memory import empty
+from .small import plus_identity
 
 # (row starts as int64, column indices as int32, values, number of columns)
 Csr: TypeAlias = tuple[Array, Array, Array, int]
@@ -23,7 +24,7 @@ Csr: TypeAlias = tuple[Array, Array, Array, int]
 # is an array, or (csr, weights, array) for their product. A factor is a number or a small matrix.
 Term: TypeAlias = tuple[Any, Array | None, float | Array, int]
 
-_STORE, _INNER, _SYMMETRIC_INNER, _ROW_DOTS = range(4)
+_STORE, _INNER, _SYMMETRIC_INNER, _ROW_DOTS, _SQUARES = range(5)
 
 
 class Tall:
@@ -40,15 +41,19 @@ class Tall:
     def __matmul__(self, small: Array) -> Tall:
         terms: list[Term] = []
         for source, weights, factor, first in self.terms:
-            if isinstance(factor, float):
-                part = small[first : first + _width(source)]
-                terms.append((source, weights, part if factor == 1.0 else factor * part, 0))
+            if not isinstance(factor, float):
+                part = factor.dot(small[first : first + factor.shape[1]])
             else:
-                terms.append((source, weights, factor @ small[first : first + factor.shape[1]], 0))
-        return Tall(self.rows, small.shape[1], _merged(terms))
+                width = _width(source)
+                part = small if width == self.cols else small[first : first + width]
+                part = part if factor == 1.0 else factor * part
+            terms.append((source, weights, part, 0))
+        # Terms that were summed already are distinct.
+        merged = _merged(terms) if self.terms[-1][3] else tuple(terms)
+        return Tall(self.rows, small.shape[1], merged)
 
     def __add__(self, other: Tall) -> Tall:
-        return Tall(self.rows, self.cols, _merged([*self._summands(), *other._summands()]))
+        return Tall(self.rows, self.cols, _merged(self._summands() + other._summands()))
 
     def __sub__(self, other: Tall) -> Tall:
         return self + other.scaled(-1.0)
@@ -66,11 +71,14 @@ class Tall:
 
     def premultiplied(self, csr: Csr) -> Tall:
         """csr · self. It is gathered row by row in each sweep that needs it."""
-        sources = [term[0] for term in self.terms]
-        direct = all(map(_is_row_major, sources)) and sum(map(_width, sources)) <= self.cols
-        terms = (self if direct else tall(self.new_array())).terms
-        products = tuple(((csr, w, x), None, f, first) for x, w, f, first in terms)
-        return Tall(len(csr[0]) - 1, self.cols, products)
+        products: list[Term] = []
+        gathered = 0
+        for x, w, f, first in self.terms:
+            gathered += _width(x)
+            if gathered > self.cols or not _is_row_major(x):
+                return tall(self.new_array()).premultiplied(csr)
+            products.append(((csr, w, x), None, f, first))
+        return Tall(len(csr[0]) - 1, self.cols, tuple(products))
 
     def new_array(self, out: Array | None = None) -> Array:
         """The value, in new memory or in `out`, which may be one of its own dense sources.
@@ -140,14 +148,16 @@ def _width(source: Any) -> int:
 
 
 def _identity(source: Any) -> Any:
-    return tuple(map(id, source)) if isinstance(source, tuple) else id(source)
+    if isinstance(source, tuple):
+        return id(source[0]), id(source[1]), id(source[2])
+    return id(source)
 
 
 def _is_row_major(source: Any) -> bool:
     return not isinstance(source, tuple) and source.flags.c_contiguous and source.itemsize == 8
 
 
-def _merged(terms: list[Term]) -> tuple[Term, ...]:
+def _merged(terms: Sequence[Term]) -> tuple[Term, ...]:
     """Adds the factors of terms that differ in nothing else, and drops terms that vanish."""
     if len(terms) == 1:
         return (terms[0],)
@@ -160,8 +170,9 @@ def _merged(terms: list[Term]) -> tuple[Term, ...]:
             other = unique[key][2]
             if isinstance(factor, float) != isinstance(other, float):
                 number, matrix = (factor, other) if isinstance(factor, float) else (other, factor)
-                factor, other = number * np.eye(_width(source)), matrix
-            factor = factor + other
+                factor = plus_identity(np.asarray(matrix), float(number))
+            else:
+                factor = factor + other
         unique[key] = (source, weights, factor, 0)
     return tuple(unique.values()) or (terms[0],)
 
@@ -195,6 +206,10 @@ class Sweep:
         """diag(X Yᵀ)"""
         return self._request(_ROW_DOTS, X, Y, empty(X.rows))
 
+    def squared_norm(self, X: Tall) -> Array:
+        """‖X‖², Frobenius, as an array of no dimensions."""
+        return self._request(_SQUARES, X, X, np.empty(()))
+
     def _request(self, kind: int, X: Tall, Y: Tall, out: Array) -> Array:
         self._requests.append((kind, X.terms, Y.terms, out))
         return out
@@ -202,16 +217,20 @@ class Sweep:
 
 def inner(X: Tall, Y: Tall, *, symmetric: bool = False) -> Array:
     """XᵀY, in a pass of its own."""
-    with Sweep(X.rows) as sweep:
-        return sweep.inner(X, Y, symmetric=symmetric)
+    kind, out = _SYMMETRIC_INNER if symmetric or X is Y else _INNER, np.empty((X.cols, Y.cols))
+    kernels.sweep(X.rows, ((kind, X.terms, Y.terms, out),))
+    return out
 
 
 def row_dots(X: Tall, Y: Tall) -> Array:
     """diag(X Yᵀ), in a pass of its own."""
-    with Sweep(X.rows) as sweep:
-        return sweep.row_dots(X, Y)
+    out = empty(X.rows)
+    kernels.sweep(X.rows, ((_ROW_DOTS, X.terms, Y.terms, out),))
+    return out
 
 
 def squared_norm(X: Tall) -> float:
     """‖X‖², Frobenius."""
-    return float(row_dots(X, X).sum())
+    with Sweep(X.rows) as sweep:
+        squares = sweep.squared_norm(X)
+    return float(squares)

@@ -94,15 +94,23 @@ class Equation:
         and only H(D) has a part outside the tangent space.
         """
         U, K, D = P._basis, P._core, P._base
-        AU, SU = self.A.apply(U), self.S.apply(U)
-        B = AU - SU.scaled(D)
-        image = self.diagonal_image(D, U)
+        SU = self.S.apply(U)
+        B, image = SU.scaled(-1.0).scaled(D), self.diagonal_image(D, U)
+        AU = None if vanishes(self.A) else self.A.apply(U)
+        B = B if AU is None else B + AU
         with Sweep(P.dim) as sweep:
-            own = sweep.inner(U, image, symmetric=True)
             gain = sweep.inner(U, SU, symmetric=True)
-            drift = sweep.inner(U, B)
+            if isinstance(D, float):  # which then comes out of the sums
+                own = sweep.inner(U, self.Q.apply(U), symmetric=True)
+                drift = np.zeros(gain.shape) if AU is None else sweep.inner(U, AU)
+            else:
+                own, drift = sweep.inner(U, image, symmetric=True), sweep.inner(U, B)
             # Sensors join rows that lie far apart, and gathering those again would cost more.
             stored = sweep.store(SU) if SU.is_gathered else None
+        if isinstance(D, float):
+            loss = D * gain
+            own += D * (drift + drift.T - loss)
+            drift -= loss
         if stored is not None:
             B, image = B.reading(SU, stored), image.reading(SU, stored)
         diagonal: Diag = 0.0
@@ -113,10 +121,10 @@ class Equation:
             diagonal = self.diagonal_rate(D)
         tangent = P._project(Action(image, own, diagonal), step)
 
-        dR = tangent.dR + small.symmetrize(2.0 * drift @ K - K @ gain @ K)
+        dR = tangent.dR + small.symmetrize((drift + drift - K.dot(gain)).dot(K))
         dU = tangent._dU
         if P.rank < P.dim:
-            dU += (B - U @ drift) @ (K @ P._core_inverse[0])
+            dU += (B + U @ -drift) @ K.dot(P._core_inverse[0])
         return Tangent(P, dU, dR, tangent._rate, tangent._spare if stored is None else stored)
 
 

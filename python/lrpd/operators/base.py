@@ -61,7 +61,8 @@ class Operator(ABC):
         """The number of rows, or 0 for an operator that fits any size."""
         return self.shape[0] if self.shape else 0
 
-    def action(self, U: Tall, with_diagonal: bool) -> Action:
+    def action(self, U: Tall, with_diagonal: bool, *, evened: bool = False) -> Action:
+        """Where only the trace counts, `evened` lets the diagonal be replaced by its mean."""
         product = self.apply(U)
         core = symmetrize(inner(U, product))
         return Action(product, core, self.diagonal if with_diagonal else 0.0)

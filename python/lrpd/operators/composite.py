@@ -37,8 +37,8 @@ class Sum(Operator):
     def estimated(self) -> bool:
         return any(term.estimated for term in self.terms)
 
-    def action(self, U: Tall, with_diagonal: bool) -> Action:
-        actions = [term.action(U, with_diagonal) for term in self.terms]
+    def action(self, U: Tall, with_diagonal: bool, *, evened: bool = False) -> Action:
+        actions = [term.action(U, with_diagonal, evened=evened) for term in self.terms]
         return Action(*(reduce(plus, parts) for parts in zip(*actions, strict=True)))
 
 

@@ -26,7 +26,9 @@ class Factored(Operator):
 
     def mix(self, small: Array) -> Array:
         """core · small"""
-        return self.core * small if isinstance(self.core, float) else self.core @ small
+        if isinstance(self.core, float):
+            return small if self.core == 1.0 else self.core * small
+        return self.core @ small
 
     @property
     def weighted_left(self) -> Tall:
@@ -47,17 +49,22 @@ class Factored(Operator):
     def diagonal(self) -> Diag:
         return row_dots(self.weighted_left, self.right)
 
-    def action(self, U: Tall, with_diagonal: bool) -> Action:
+    def action(self, U: Tall, with_diagonal: bool, *, evened: bool = False) -> Action:
         """One pass over the factors: the product stays a formula, and the core is small algebra."""
+        diagonal = squares = None
+        is_gram = self.left is self.right and isinstance(self.core, float)
         with Sweep(U.rows) as sweep:
             right = sweep.inner(self.right, U)
             left = right if self.left is self.right else sweep.inner(self.left, U)
             if with_diagonal and "diagonal" not in vars(self):
-                diagonal = sweep.row_dots(self.weighted_left, self.right)
-            else:
-                diagonal = None
+                if evened and is_gram:
+                    squares = sweep.squared_norm(self.left)
+                else:
+                    diagonal = sweep.row_dots(self.weighted_left, self.right)
         if diagonal is not None:
             self.diagonal = diagonal
         mixed = self.mix(right)
-        core = symmetrize(left.T @ mixed)
-        return Action(self.left @ mixed, core, self.diagonal if with_diagonal else 0.0)
+        product, core = self.left @ mixed, symmetrize(left.T.dot(mixed))
+        if squares is not None:
+            return Action(product, core, self.core * float(squares) / U.rows)
+        return Action(product, core, self.diagonal if with_diagonal else 0.0)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import numpy as np
-
+from .._checks import largest
+from .._types import Array, Diag
 from ..covariance.base import Covariance
 from ..linalg import small
 from ..models.equation import Equation
@@ -24,7 +24,7 @@ class Euler:
     def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
         try:
             tangent = self._equation(t).derivative(state, h)
-            if not math.isfinite(np.sum(tangent.dR) + np.sum(tangent._rate)):
+            if not math.isfinite(largest(tangent.dR) + small.trace_of(tangent._rate, 1)):
                 raise FloatingPointError
             R = state._retract_core(tangent.dR, h)
             _require_stable(state, h * tangent.dR, h * tangent._rate, R)
@@ -33,16 +33,23 @@ class Euler:
             raise Breakdown(f"Euler's scheme overflowed; {_ADVICE}") from error
 
 
-def _require_stable(P: Covariance, dR: np.ndarray, dD: float | np.ndarray, R: np.ndarray) -> None:
+def _highest(diagonal: Diag) -> float:
+    return diagonal if isinstance(diagonal, float) else float(diagonal.max())
+
+
+def _require_stable(P: Covariance, dR: Array, dD: Diag, R: Array) -> None:
     """The retraction keeps any step valid, so an unstable one would give garbage in silence."""
-    level, rise = float(np.max(P._base)), float(np.max(dD))
-    values = P._spectrum[0]
+    level, rise, reflected = _highest(P._base), _highest(dD), 2.0 * P._base + dD
+    values = P._spectrum[0].tolist()
     size = max(-values[0], values[-1], level)
     # Past the limit of stability, a decaying variance would end below minus its own value.
-    room = 2.0 * P.R + (2.0 * (level - P._shift) + max(rise, 0.0) + 0.1 * size) * np.eye(P.rank)
-    lowest = min(small.lowest_eigenvalue(room + dR), np.min(2.0 * P._base + dD) + 0.1 * level)
-    if lowest < -1e-9 * max(small.norm(dR), abs(rise)):
+    linear, change = P.R + dR, small.norm(dR)
+    room = 2.0 * (level - P._shift) + max(rise, 0.0) + 0.1 * size
+    lowest = (reflected if isinstance(reflected, float) else reflected.min()) + 0.1 * level
+    if 2.0 * values[0] + room < change:  # else no eigenvalue can have moved that far
+        lowest = min(lowest, small.lowest_eigenvalue(P.R + linear) + room)
+    if lowest < -1e-9 * max(change, abs(rise)):
         raise Breakdown(f"Euler's scheme is unstable at this step size; {_ADVICE}")
-    linear = P.R + dR
-    if small.norm(R - linear) > max(small.norm(linear), small.norm(P.R), level):
+    gap = small.norm(R - linear)
+    if gap > size and gap > max(small.norm(linear), small.norm(P.R)):
         raise Breakdown(f"R is too close to singular for its exponential retraction; {_ADVICE}")
