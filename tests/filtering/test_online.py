@@ -139,3 +139,18 @@ def test_fa_is_near_the_exact_filter_on_advection(rng):
         errors = (estimates.means - states)[5:]
         assert np.linalg.norm(errors) < 1.06 * np.linalg.norm((truth.means - states)[5:])
         assert np.mean(errors**2 < 1.96**2 * estimates.variances[5:]) > 0.9
+
+
+@pytest.mark.parametrize("form", [lrpd.PPCA, lrpd.FA])
+@pytest.mark.parametrize(("scale", "noise"), [(1e6, 1.0), (1.0, 1e-8)])
+def test_a_rank_that_is_far_too_small_does_not_throw_the_smoother_off(rng, form, scale, noise):
+    F = sp.diags([0.3, 0.5, 0.2], [-1, 0, 1], (130, 130))
+    states = [scale**0.5 * rng.standard_normal(130)]
+    for _ in range(11):
+        states.append(F @ states[-1])
+    ys = np.array(states)[:, ::3] + noise**0.5 * rng.standard_normal((12, 44))
+    model = lrpd.DiscreteModel(F, 0.0, np.eye(130)[::3], noise)
+    prior = lrpd.Gaussian(0.0, form.identity(130, 1, scale, rng=0))
+    runs = lrpd.kalman_filter(model, prior, ys), lrpd.kalman_smoother(model, prior, ys)
+    filtered, smoothed = (np.linalg.norm(run.means - states) for run in runs)
+    assert smoothed < 1.05 * filtered

@@ -12,17 +12,13 @@ from numpy.typing import ArrayLike
 from .. import _checks as checks
 from .._errors import IntegrationError
 from .._progress import progress_bar
-from ..covariance.fa import FA
-from ..covariance.factors import Factors
 from ..covariance.gaussian import Gaussian
-from ..linalg.tall import tall
 from ..models.base import Model
 from ..riccati.stepping import Breakdown
+from .backward import Backward
 from .belief import Belief
-from .conditioning import combine
 from .estimates import Estimates, Recorder
-from .noise import is_small
-from .online import KalmanFilter, innovation_of
+from .online import KalmanFilter
 from .series import Series, Step
 from .system import watching_overflow
 
@@ -78,15 +74,12 @@ def kalman_smoother(
 ) -> Estimates:
     """Estimates each state from all the observations. The arguments are those of `kalman_filter`.
 
-    It keeps O(T d p) numbers, and calls the model's functions again on its way back. The means
-    follow Bryson and Frazier's recursion, and the variances come from a backward information
-    filter, so no covariance is inverted and none need be regular.
+    It keeps O(T d p) numbers, and calls the model's functions again on its way back.
     """
     kf = KalmanFilter(model, prior)
     series = Series(kf._system, ys, times, us)
     recorder = Recorder(prior.cov.dim, series.count, every, components)
     history: list[tuple[Step, Belief]] = []
-    first = kf._belief
     with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
         for step in _filter(kf, series, recorder):
             history.append((step, kf._belief.cut()))
@@ -94,15 +87,15 @@ def kalman_smoother(
                 recorder.record(step.n, kf._belief.mean, kf._belief.variances())
             report(step.n + 1)
         total = len(history)
-        backward = _Backward(kf, first)
+        backward = Backward(kf._system, kf._belief)
         while history:
-            step, belief = history.pop()
+            step, _ = history.pop()
             with (
                 failing_at(step, lambda: recorder.result(kf.loglik, kf.state)),
                 watching_overflow(),
             ):
                 if recorder.wants(step.n):
-                    recorder.record(step.n, *backward.smoothed(belief))
+                    recorder.record(step.n, backward.mean, backward.variances())
                 if history:
                     backward.step_back(step, history[-1][1])
             report(2 * total - len(history))
@@ -133,38 +126,3 @@ def _filter(kf: KalmanFilter, series: Series, recorder: Recorder) -> Iterator[St
                 kf._belief = kf._belief.cut()
         del good
         yield step
-
-
-class _Backward:
-    """What the observations after a step say about its state."""
-
-    def __init__(self, kf: KalmanFilter, first: Belief) -> None:
-        self._system, dim = kf._system, len(first.mean)
-        # Only one matrix of information exists at a time, so it can afford a higher rank.
-        self._rank = dim if is_small(dim, first.rank) else 2 * first.rank
-        self._pull = np.zeros(dim)
-        self._information = first.factors._replace(K=0.0 * first.factors.K, D=0.0)
-
-    def smoothed(self, belief: Belief) -> tuple[Any, Any]:
-        P = belief.factors
-        mean = (tall(belief.mean) + P.apply(tall(self._pull))).new_array()[:, 0]
-        return mean, np.maximum(combine(P, self._information).diagonal(), 0.0)
-
-    def step_back(self, step: Step, earlier: Belief) -> None:
-        """Takes in the observation of `step`, and moves to the step before it."""
-        transition, belief = None, earlier
-        if h := step.time - step.before:
-            transition = self._system.transition(step.before, h)
-            belief = earlier.predicted(transition, transition.mean(earlier.mean, step.u))
-        information: Factors = self._information
-        if step.y is not None:
-            sensors = self._system.sensors(step.time)
-            sensors, innovation = innovation_of(belief, step.y, step.name, sensors)
-            update = sensors.condition(belief.factors, belief.rank)
-            shift = belief.factors.apply(tall(self._pull)).new_array()[:, 0]
-            self._pull = self._pull + update.weigh(innovation - sensors.measure(shift)).pull
-            information = information.plus(update.information())
-        self._information = FA._compress(information, min(self._rank, information.L.cols))
-        if transition is not None:
-            self._pull = transition.pull_back(self._pull)
-            self._information = transition.information(self._information)

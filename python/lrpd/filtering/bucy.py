@@ -156,19 +156,18 @@ class _Stepper:
         average = add(state.P._operator(), last).scaled(0.5)
         data = self._data(middle)
         solve = self._resolvents, 1e-3 * self._rtol
-        half, mean = exponential_step(self._field(middle, average, data), state.mean, h, *solve)
-        rough = exponential_step(self._field(late, last, self._data(late)), state.mean, h, *solve)[
-            1
-        ]
+        path = exponential_step(self._field(middle, average, data), state.mean, h, *solve)
+        rough = exponential_step(self._field(late, last, self._data(late)), state.mean, h, *solve)
+        mean = path.end()
         noise = max(riccati.state.trace() - state.P.trace(), 0.0) ** 0.5  # what the step adds
         allowed = self._rtol * max(small.norm(state.mean), small.norm(mean), noise)
-        error = small.norm(mean - rough) / allowed if allowed else 0.0
+        error = small.norm(mean - rough.end()) / allowed if allowed else 0.0
         # What the rank discards stirs the gain by as much, at any step size.
         error /= 1.0 + 0.1 * riccati.discarded / self._rtol
 
         loglik = state.loglik
-        if data is not None:  # by Simpson's rule
-            means = tall(np.column_stack([state.mean, half, mean]))
-            energy = inner(means, self._equations(middle).S.apply(means)).diagonal()
-            loglik += h * float((inner(data, means)[0] - 0.5 * energy) @ [1 / 6, 2 / 3, 1 / 6])
+        if data is not None:
+            moments, X = path.moments(), path.basis
+            energy = np.sum(inner(X, self._equations(middle).S.apply(X)) * moments)
+            loglik += float(inner(data, X)[0] @ moments[:, -1] - 0.5 * energy)
         return Proposal(_State(mean, riccati.state, loglik), max(error, riccati.error))

@@ -14,6 +14,7 @@ from ..linalg.bases import new_directions
 from ..linalg.tall import Tall, hstack, inner, tall
 from ..models.equation import Equation
 from ..operators.base import Operator
+from ..riccati.exact import advance_matrix
 from ..riccati.resolvent import Resolvents
 from ..riccati.stepping import (
     CONSTANT,
@@ -36,52 +37,65 @@ class Field(NamedTuple):
     b: Tall | None
 
 
+class Path(NamedTuple):
+    """x(t) = basis · z(t), where ż = generator · z, and z(0) is the last unit vector."""
+
+    basis: Tall
+    generator: Array
+    h: float
+
+    def coordinates(self) -> Array:
+        """z(h)"""
+        return scipy.linalg.expm(self.h * self.generator)[:, -1:]
+
+    def end(self) -> Array:
+        """x(h)"""
+        return (self.basis @ self.coordinates()).new_array()[:, 0]
+
+    def moments(self) -> Array:
+        """∫ z zᵀ dt. The last entry of z stays 1, so the last column is ∫ z dt."""
+        start, zero = np.diag(np.eye(len(self.generator))[-1]), 0.0 * self.generator
+        return advance_matrix(zero, self.generator, start, zero, self.h)
+
+
 def exponential_step(
     field: Field, x: Array, h: float, resolvents: Resolvents, rtol: float = _KRYLOV_RTOL
-) -> tuple[Array, Array]:
-    """x after h / 2 and after h. Raises `Breakdown` if the step is too long."""
+) -> Path:
+    """Raises `Breakdown` if the step is too long."""
     equation, M, b = field
     slope = M.apply(tall(x))
     slope = (slope if b is None else slope + b).stored()
     speed = small.norm(slope.array())
     if not speed:
-        return x, x
+        return Path(tall(x), np.zeros((1, 1)), h)
+
+    def path_on(V: Tall) -> Path:
+        """Its coordinates count in units of h · speed, which keeps the generator balanced."""
+        generator = np.zeros((V.cols + 1, V.cols + 1))
+        generator[:-1] = inner(V, hstack([M.apply(V), slope.scaled(1.0 / (h * speed))]))
+        return Path(hstack([V.scaled(h * speed), tall(x)]), generator, h)
+
     if len(x) <= _MAX_WIDTH:
-        half, full = _responses(M.to_dense(len(x)), slope.array()[:, 0], h)
-        return x + half, x + full
+        return path_on(tall(np.eye(len(x))))
     resolvent = resolvents.find(equation, 0.2 * h) if h * equation.spread > 20.0 else None
-    size, last = small.norm(x), np.zeros(0)
+    size, last = small.norm(x) / (h * speed), np.zeros(0)
     V = newest = slope.scaled(1.0 / speed).stored()
     while True:
-        whole = V.cols == V.rows
-        half, full = _responses(inner(V, M.apply(V)), speed * np.eye(V.cols)[0], h)
-        change = small.norm(full - np.r_[last, np.zeros(len(full) - len(last))])
-        if whole or change <= rtol * max(size, small.norm(full)):
-            break
-        if V.cols >= _MAX_WIDTH:
+        path, width = path_on(V), V.cols
+        z = path.coordinates()[:-1, 0]
+        if small.norm(z - np.pad(last, (0, width - len(last)))) <= rtol * max(size, small.norm(z)):
+            return path
+        if width >= _MAX_WIDTH:
             raise Breakdown("the mean changes too fast to follow")
-        last, width = full, V.cols
         for _ in range(1 + width // 3):
             image = M.apply(newest)
             extra = new_directions(V, image if resolvent is None else resolvent.apply(image))
             if extra is None:
                 break
             V, newest = hstack([V, extra]), extra
-        V = V.stored()
         if V.cols == width:
-            break
-    both = (tall(x) @ np.ones((1, 2)) + V @ np.column_stack([half, full])).new_array()
-    return both[:, 0].copy(), both[:, 1].copy()
-
-
-def _responses(m: Array, slope: Array, h: float) -> tuple[Array, Array]:
-    """z(h / 2) and z(h), where ż = m z + slope and z(0) = 0."""
-    size, speed = len(m), small.norm(slope)
-    generator = np.zeros((size + 1, size + 1))
-    generator[:size, :size], generator[:size, size] = 0.5 * h * m, slope / speed
-    step = scipy.linalg.expm(generator)
-    half = 0.5 * h * speed * step[:size, size]
-    return half, half + step[:size, :size] @ half
+            return path
+        V, last = V.stored(), z
 
 
 class _Stepper(NamedTuple):
@@ -93,7 +107,7 @@ class _Stepper(NamedTuple):
         def through(pieces: tuple[tuple[float, float], ...]) -> Array:
             x = state
             for where, share in pieces:
-                x = exponential_step(self.field(t + where * h), x, share * h, self.resolvents)[1]
+                x = exponential_step(self.field(t + where * h), x, share * h, self.resolvents).end()
             return x
 
         if not self.varies:
