@@ -51,18 +51,19 @@ def advance(
     return Factors(V, X - compressed(last, V), last), rates
 
 
-def units_for(K: Array, D: Array, equation: Equation) -> Array:
+def units_for(K: Array, D: Array, equation: Equation, h: float) -> Array:
     """Positive units of variance for the coordinates.
 
     Accurate sensors need units in which D is the identity. An A that couples the coordinates needs
     even ones, or it would be far from normal. The faster of the two has its way. Variances far
-    below those of the low-rank part are mostly its rounding error.
+    below those of the low-rank part are mostly its rounding error, unless sensors resolve them.
     """
     mean = float(D.mean())
     if not isinstance(equation.A, Scaling) and equation.spread:
         contrast = 1.0 + mean * equation.sensitivity / equation.spread
         D = np.clip(D, mean / contrast, mean * contrast)
-    floor = 1e-3 * small.norm(K) / len(D) ** 0.5 + 1e-12 * mean
+    floor = 1e-3 * small.norm(K) / len(D) ** 0.5
+    floor = floor / (1.0 + 10.0 * floor * h * equation.sensitivity) + 1e-12 * mean
     return np.maximum(D, floor) if floor > 1e-250 else np.ones(len(D))
 
 
@@ -71,7 +72,7 @@ def _advance_uneven(
 ) -> tuple[Factors, Rates]:
     V, K, D = P
     terms = Terms(equation.A, equation.Q, equation.S)
-    units = units_for(K, typical, equation)
+    units = units_for(K, typical, equation, h)
     while True:
         basis, T = qr(V.scaled(units**-0.5))
         W, rest = tall(basis), None
@@ -93,7 +94,9 @@ def _advance_uneven(
         # D, it would have to be cancelled by a negative K, which no cut keeps precisely enough.
         held = row_dots(W, W) > 0.95
         if held.any():
-            rates = Rates(np.where(held, terms.A.diagonal, rates.a), ~held * rates.q, rates.s)
+            singled_out = 2 * W.cols < W.rows and h * equation.spread > 0.01
+            q = ~held * rates.q if singled_out else rates.q
+            rates = Rates(np.where(held, terms.A.diagonal, rates.a), q, rates.s)
     last = rates.advance(D, h)
     before, after = compressed(D / units, W), compressed(last / units, W)
     X = advance_matrix(small.symmetrize(T @ K @ T.T) + before, *coefficients, h)

@@ -33,7 +33,7 @@ class Search:
         A, S = self.equation.A, self.equation.S
         X, moved = (V, K) if along is None else ((V @ along).stored(), K @ along)
         if not isinstance(D, float):  # the Galerkin step tests the equation in these directions
-            X = X.scaled(1.0 / units_for(K, D, self.equation))
+            X = X.scaled(1.0 / units_for(K, D, self.equation, self.h))
             moved = K @ inner(V, X)
         residual = self.equation.diagonal_image(D, X) - X.scaled(rates.slope(D))
         if moved.any():
