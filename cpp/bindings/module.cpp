@@ -2,6 +2,7 @@
 #include "bindings/arrays.hpp"
 #include "bindings/build_info.hpp"
 #include "bindings/gil.hpp"
+#include "lrpd/conditioning.hpp"
 #include "lrpd/probes.hpp"
 #include "lrpd/projection.hpp"
 #include "lrpd/qr.hpp"
@@ -95,6 +96,13 @@ void bind_solve_triangles(py::handle lower, py::handle upper, py::handle pivots,
   without_gil([&] { solve_triangles(l, u, diagonal, values, shape.cols); });
 }
 
+double bind_condition_core(py::handle k, py::handle j, py::handle core, py::handle shrink) {
+  const Index n = to_panel(k).rows;
+  const double *prior = to_contiguous<double>(k, n * n), *gained = to_contiguous<double>(j, n * n);
+  double *posterior = to_writable(core, n * n), *inverse = to_writable(shrink, n * n);
+  return without_gil([&] { return condition_core(prior, gained, n, posterior, inverse); });
+}
+
 bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s, double h,
                          py::handle out) {
   const Panel columns[] = {to_panel(x), to_panel(a), to_panel(q), to_panel(s)};
@@ -139,6 +147,7 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   module.def("qr", &bind_qr);
   module.def("solve_diagonal", &bind_solve_diagonal);
   module.def("solve_triangles", &bind_solve_triangles);
+  module.def("condition_core", &bind_condition_core);
   module.def("scalar_riccati", &bind_scalar_riccati);
   module.def("symmetric_eigen", &bind_symmetric_eigen);
   module.def("fill_probes", &bind_fill_probes);

@@ -61,21 +61,24 @@ def keeping_variances(P: Factors, rank: int) -> Factors:
     L, K, D = P = P.narrowed()
     if L.cols == rank:
         return _well_conditioned(P)
-    variances = P.diagonal()
-    np.maximum(variances, 0.0, out=variances)
-    units = _positive(D + 0.01 * variances)
+    units = D = small.entries_of(D, L.rows)
+    if not D.min() > 1e-4 * D.max():  # some of it may be no more than rounding error
+        units = _positive(D + 0.01 * np.maximum(P.diagonal(), 0.0))
     T = _triangle(inner(L, L.scaled(1.0 / units), symmetric=True))
     values, vectors = small.eigh(T @ K @ T.T)
     # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
     tiny = np.abs(values) < 1e-4
     scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
     keep = np.argsort(-scores, kind="stable")[:rank]
-    U, core = (L @ np.linalg.solve(T, vectors[:, keep])).stored(), np.diag(values[keep])
-    psi = variances - row_dots(U @ core, U)
-    cut = Factors(U, core, psi)
-    if np.all(psi >= max(-values[keep].min(), 0.0) * units):
+    kept, to_basis = values[keep], np.linalg.solve(T, vectors[:, keep])
+    with Sweep(L.rows) as sweep:
+        U = sweep.store(L @ to_basis)
+        psi = sweep.row_dots(L @ (K - (to_basis * kept) @ to_basis.T), L)
+    psi += D
+    cut = Factors(tall(U), np.diag(kept), psi)
+    if np.all(psi >= max(-kept.min(), 0.0) * units):
         return cut
-    return made_definite(cut, variances)
+    return made_definite(cut, np.maximum(cut.diagonal(), 0.0))
 
 
 def _well_conditioned(P: Factors) -> Factors:

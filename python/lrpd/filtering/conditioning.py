@@ -9,12 +9,16 @@ The updates differ in how they hold the term in parentheses.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from .._checks import largest
+from .._errors import Overflow
+from .._kernels import kernels
 from .._types import Array
 from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
@@ -55,18 +59,19 @@ def singular_innovation() -> np.linalg.LinAlgError:
     )
 
 
-def conditioned_core(K: Array, J: Array) -> tuple[Array, Array]:
-    """(K⁻¹ + J)⁻¹, in a form that keeps a semi-definite K so, and (I + K J)⁻¹."""
-    shrink = np.linalg.inv(small.plus_identity(K @ J, 1.0))
-    core = shrink @ K
-    return small.symmetrize(core @ shrink.T + core @ J @ core.T), shrink
+def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
+    """(K⁻¹ + J)⁻¹, (I + K J)⁻¹ and log det(I + K J), which is NaN if there is none."""
+    core, shrink = np.empty(K.shape), np.empty(K.shape)
+    logdet = kernels.condition_core(np.ascontiguousarray(K), np.ascontiguousarray(J), core, shrink)
+    if math.isnan(logdet) and not largest(K) * largest(J) < 1e300:
+        raise Overflow
+    return core, shrink, logdet
 
 
-def _log_growth(shrink: Array) -> float:
-    sign, logdet = np.linalg.slogdet(shrink)
-    if sign <= 0.0:
+def _checked(logdet: float) -> float:
+    if math.isnan(logdet):
         raise singular_innovation()
-    return -float(logdet)
+    return logdet
 
 
 class PointUpdate(Update):
@@ -87,8 +92,8 @@ class PointUpdate(Update):
         rows = (np.arange(len(cells) + 1), cells.astype(np.int32), gains, dim)
         self._H = P.L.premultiplied(rows).stored()
         J = inner(self._H, self._H.scaled(self._precision), symmetric=True)
-        core, self._shrink = conditioned_core(P.K, J)
-        self.logdet += float(np.log(spread).sum()) + _log_growth(self._shrink)
+        core, self._shrink, growth = conditioned_core(P.K, J)
+        self.logdet += float(np.log(spread).sum()) + _checked(growth)
         left = np.ones(dim)
         left[cells] = noise * self._precision
         self.posterior = Factors(P.L.scaled(left), core, P.D * left)
@@ -191,8 +196,8 @@ class SparseUpdate(Update):
         self._H, self._K = H.stored(), K
         self._solved = self._W.solve(self._H)
         J = small.symmetrize(inner(self._H, self._solved))
-        core, self._shrink = conditioned_core(K, J)
-        self.logdet = self._W.logdet + _log_growth(self._shrink)
+        core, self._shrink, growth = conditioned_core(K, J)
+        self.logdet = self._W.logdet + _checked(growth)
         if not np.any(D):
             self._left = np.ones(dim)
             self.posterior = Factors(L, core, D)

@@ -57,6 +57,9 @@ class Map:
             return Factors(self.F.apply(L).stored(), K, extra)
         if self._factored:
             return self._push_by_parts(P, extra)
+        if X.shape is None:
+            squared = X.diagonal**2
+            return Factors(L if P.is_stored else L.stored(), squared * K, squared * D + extra)
         moved = X.apply(L)
         if isinstance(X, Scaling):
             return Factors(moved.stored(), K, X.diagonal * X.diagonal * D + extra)
