@@ -64,7 +64,8 @@ def keeping_variances(P: Factors, rank: int) -> Factors:
     units = D = small.entries_of(D, L.rows)
     if not D.min() > 1e-4 * D.max():  # some of it may be no more than rounding error
         units = _positive(D + 0.01 * np.maximum(P.diagonal(), 0.0))
-    T = _triangle(inner(L, L.scaled(1.0 / units), symmetric=True))
+    white = L.scaled(1.0 / np.sqrt(units))
+    T = _triangle(inner(white, white))
     values, vectors = small.eigh(T @ K @ T.T)
     # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
     tiny = np.abs(values) < 1e-4

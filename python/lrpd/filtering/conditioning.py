@@ -90,8 +90,12 @@ class PointUpdate(Update):
         self._precision = 1.0 / spread
 
         rows = (np.arange(len(cells) + 1), cells.astype(np.int32), gains, dim)
-        self._H = P.L.premultiplied(rows).stored()
-        J = inner(self._H, self._H.scaled(self._precision), symmetric=True)
+        H = P.L.premultiplied(rows)
+        with Sweep(H.rows) as sweep:
+            self._H, J = (
+                tall(sweep.store(H)),
+                sweep.inner(H, H.scaled(self._precision), symmetric=True),
+            )
         core, self._shrink, growth = conditioned_core(P.K, J)
         self.logdet += float(np.log(spread).sum()) + _checked(growth)
         left = np.ones(dim)
