@@ -44,19 +44,24 @@ def sea(folder: Path) -> Case:
 
 
 def advection(side: int, spread: float, white: float) -> Case:
-    """The grid of `problems.advection`, with noise of variance 0.08 that is smooth over `spread`
-    cells, in 60 directions, and white noise of variance `white`."""
+    """The grid of `problems.advection`. Its noise is white, plus a part that is smooth over
+    `spread` cells."""
     model, rng, dim = lrpd.problems.advection(side), np.random.default_rng(0), side**2
     places = np.indices((side, side)).reshape(2, -1).T
     apart = np.abs(places[:, None] - places)
     distances = np.linalg.norm(np.minimum(apart, side - apart), axis=2)
     values, vectors = np.linalg.eigh(0.08 * np.exp(-0.5 * (distances / spread) ** 2))
-    G = np.ascontiguousarray(vectors[:, -60:] * np.sqrt(values[-60:]))
+    kept = values > 1e-3 * values[-1]
+    G = np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))
     truth, ys, cells = np.empty((60, dim)), np.full((60, dim), np.nan), model.C.indices
     x = rng.standard_normal(dim)
     for n in range(60):
         truth[n], ys[n, cells] = x, x[cells] + 0.1 * rng.standard_normal(len(cells))
-        x = model.F @ x + G @ rng.standard_normal(60) + white**0.5 * rng.standard_normal(dim)
+        x = (
+            model.F @ x
+            + G @ rng.standard_normal(G.shape[1])
+            + white**0.5 * rng.standard_normal(dim)
+        )
     return Case(model.F, G, np.full(dim, white), truth, ys, distances)
 
 
@@ -124,10 +129,10 @@ def compare(title: str, case: Case, rank: int) -> None:
     U = lrpd.PPCA.identity(dim, rank + 1, rng=0).U
     report("low rank", partial(structured, case, lrpd.LowRank(U, 1.0)))
 
-    tapers = {width: gaspari_cohn(case.distances / width) for width in (1.5, 2.5, 4, 6, 9, 14)}
+    tapers = {width: gaspari_cohn(case.distances / width) for width in (1.5, 2.5, 4, 6, 9, 14, 20)}
     runs = {
         (width, inflation): partial(ensemble, case, rank + 2, tapers[width], inflation)
-        for width, inflation in itertools.product(tapers, (0.8, 0.9, 1.0, 1.05, 1.1))
+        for width, inflation in itertools.product(tapers, (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.1, 1.2))
     }
     best = min(runs, key=lambda settings: sst.score(*runs[settings](), case.truth)[0])
     report(f"ensemble, half-width {best[0]}, inflation {best[1]}", runs[best])
@@ -140,7 +145,7 @@ def main() -> None:
     options = parser.parse_args()
     compare("SST", sea(options.data), options.rank)
     compare("advection, broad noise", advection(40, 8.0, 0.01), options.rank)
-    compare("advection, local noise", advection(40, 2.0, 0.0001), options.rank)
+    compare("advection, local noise", advection(40, 1.5, 0.0001), options.rank)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from ..covariance.factors import Cut, Factors
 from ..covariance.ppca import PPCA
 from ..linalg import small
 from ..linalg.bases import probes, widened
-from ..linalg.tall import Tall
+from ..linalg.tall import Tall, tall
 from ..models.equation import Equations
 from . import galerkin
 from .adapt import RankControl
@@ -158,13 +158,17 @@ class Auto:
         seeds = widened(known, probes(P.dim, 1, self._rng))
         search = self._search(t, h)
         V = search.follow(P._factors.on(seeds), start.rates)
+        if 0.6 * P.dim < V.cols + rank and V.cols < P.dim:  # the whole space costs little more
+            V = widened(V, tall(np.eye(P.dim)))
         first, rates = self._advance(form, P._factors.on(V), start.rates, t, h, 0)
 
         values, vectors = small.eigh(first.K)
         leading = vectors[:, np.argsort(-np.abs(values))[: max(rank, known.cols - _SPARE)]]
         V = replace(search, equation=self._equation(t + h)).follow(first, rates, leading)
         before = P._factors.on(V)
-        whole, rates = self._advance(form, before, rates, t, h, 1)
+        whole = first
+        if first.L.cols < P.dim or self._equation.vary:
+            whole, rates = self._advance(form, before, rates, t, h, 1)
 
         rank = min(rank, V.cols)
         cut = form._cut(whole, rank)
