@@ -132,7 +132,9 @@ def compare(title: str, case: Case, rank: int) -> None:
     tapers = {width: gaspari_cohn(case.distances / width) for width in (1.5, 2.5, 4, 6, 9, 14, 20)}
     runs = {
         (width, inflation): partial(ensemble, case, rank + 2, tapers[width], inflation)
-        for width, inflation in itertools.product(tapers, (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.1, 1.2))
+        for width, inflation in itertools.product(
+            tapers, (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.1, 1.2)
+        )
     }
     best = min(runs, key=lambda settings: sst.score(*runs[settings](), case.truth)[0])
     report(f"ensemble, half-width {best[0]}, inflation {best[1]}", runs[best])

@@ -3,7 +3,9 @@
 The public interface is what `__all__` lists, with the contents of the modules among it.
 """
 
-from . import interop, plot, problems
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
 from ._errors import AccuracyWarning, IntegrationError
 from ._kernels import show_config
 from .covariance.base import Covariance
@@ -12,21 +14,43 @@ from .covariance.gaussian import Gaussian
 from .covariance.low_rank import LowRank
 from .covariance.ppca import PPCA
 from .covariance.tangent import Tangent
-from .filtering.batch import kalman_filter, kalman_smoother
-from .filtering.bucy import kalman_bucy
-from .filtering.estimates import Estimates
-from .filtering.online import KalmanFilter
-from .inference.driver import fit_gaussian
-from .inference.fit import Fit, FitStats
-from .io.files import load, save
-from .models.continuous import ContinuousModel
-from .models.discrete import DiscreteModel
 from .operators.expressions import Diagonal, Gram, Outer
-from .riccati.adapt import Adapt
-from .riccati.driver import solve_riccati
-from .riccati.lqr import Regulator, lqr
-from .riccati.solution import RiccatiStats, Solution
-from .riccati.steady import steady_state
+
+# The rest is imported on first use, which keeps `import lrpd` short.
+if TYPE_CHECKING:
+    from . import interop, plot, problems
+    from .filtering.batch import kalman_filter, kalman_smoother
+    from .filtering.bucy import kalman_bucy
+    from .filtering.estimates import Estimates
+    from .filtering.online import KalmanFilter
+    from .inference.driver import fit_gaussian
+    from .inference.fit import Fit, FitStats
+    from .io.files import load, save
+    from .models.continuous import ContinuousModel
+    from .models.discrete import DiscreteModel
+    from .riccati.adapt import Adapt
+    from .riccati.driver import solve_riccati
+    from .riccati.lqr import Regulator, lqr
+    from .riccati.solution import RiccatiStats, Solution
+    from .riccati.steady import steady_state
+
+_MODULES = ("interop", "plot", "problems")
+_HOMES = {
+    "filtering.batch": ("kalman_filter", "kalman_smoother"),
+    "filtering.bucy": ("kalman_bucy",),
+    "filtering.estimates": ("Estimates",),
+    "filtering.online": ("KalmanFilter",),
+    "inference.driver": ("fit_gaussian",),
+    "inference.fit": ("Fit", "FitStats"),
+    "io.files": ("load", "save"),
+    "models.continuous": ("ContinuousModel",),
+    "models.discrete": ("DiscreteModel",),
+    "riccati.adapt": ("Adapt",),
+    "riccati.driver": ("solve_riccati",),
+    "riccati.lqr": ("Regulator", "lqr"),
+    "riccati.solution": ("RiccatiStats", "Solution"),
+    "riccati.steady": ("steady_state",),
+}
 
 __version__ = "0.1.0"
 
@@ -66,3 +90,19 @@ __all__ = [
     "solve_riccati",
     "steady_state",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # so that a type checker still notices a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return _import_module(f".{name}", __name__)
+        for home, names in _HOMES.items():
+            if name in names:
+                value = globals()[name] = getattr(_import_module(f".{home}", __name__), name)
+                return value
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -11,6 +11,8 @@ import numpy as np
 from .. import _checks as checks
 from .._types import Array
 from ..models.base import Model
+from . import archive
+from .schema import SCHEMAS
 
 _WHAT_WORKS = "a covariance, a Gaussian, a result, a KalmanFilter, or a model without functions"
 
@@ -22,8 +24,6 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     `path` stays whole until the new one is complete. Functions and LinearOperators cannot be
     saved: a filter whose model has any is saved without it.
     """
-    from . import archive  # as slow to import as the rest of the package
-
     target = _checked_path(path)
     arrays: dict[str, Array] = {}
     tree = _encode(obj, "obj", arrays, {})
@@ -37,8 +37,6 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
 
     Raises ValueError if the file is damaged, foreign, or from a newer release. It runs no code.
     """
-    from . import archive
-
     source = _checked_path(path)
     with source.open("rb") as file:
         try:
@@ -69,8 +67,6 @@ def _checked_path(path: Any) -> Path:
 
 def _encode(value: Any, name: str, arrays: dict[str, Array], names: dict[int, str]) -> Any:
     """A JSON tree. Arrays go to `arrays`, once each, under the path of their first field."""
-    from .schema import SCHEMAS
-
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -88,9 +84,9 @@ def _encode(value: Any, name: str, arrays: dict[str, Array], names: dict[int, st
     raise TypeError(f"{name} is a {type(value).__name__}, but save takes {_WHAT_WORKS}")
 
 
-def _decode(tree: Any, reader: Any, arrays: dict[str, Array], given: dict[str, Any]) -> Any:
-    from .schema import SCHEMAS
-
+def _decode(
+    tree: Any, reader: archive.Reader, arrays: dict[str, Array], given: dict[str, Any]
+) -> Any:
     if isinstance(tree, list):
         return [_decode(item, reader, arrays, {}) for item in tree]
     if not isinstance(tree, dict):
