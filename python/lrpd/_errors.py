@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
+
+import numpy as np
 
 
 class IntegrationError(RuntimeError):
@@ -34,3 +37,9 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("lrpd."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def call_out(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Calls a caller's function with NumPy's usual handling of errors, not a stepper's."""
+    with np.errstate(over="warn", invalid="warn", divide="warn"):
+        return function(argument)

@@ -262,3 +262,10 @@ def test_a_singular_matrix_is_named(name):
     model = lrpd.ContinuousModel(-1.0, 1.0, 1.0, **{name: np.ones((3, 3))})
     with pytest.raises(np.linalg.LinAlgError, match=f"{name} is singular"):
         lrpd.solve_riccati(model, lrpd.PPCA.identity(3, 1), (0, 1))
+
+
+def test_a_harmless_division_in_a_callers_function_does_not_stop_the_run():
+    model = lrpd.ContinuousModel(Q=lambda t: min(np.float64(1) / max(0.5 - t, 0), 2.0))
+    with pytest.warns(RuntimeWarning, match="divide"):
+        run = lrpd.solve_riccati(model, lrpd.PPCA.identity(3, 1), (0, 1))
+    assert run.final.s == pytest.approx(3)

@@ -40,7 +40,13 @@ class Recorder:
         self._width = len(np.empty(dim, bool)[self._components])
         self._rows = 0
         rows = -(-(count or 0) // self._every) if self._every else 0
-        self._means, self._variances = np.empty((2, rows, self._width))
+        try:
+            self._means, self._variances = np.empty((2, rows, self._width))
+        except MemoryError:
+            raise MemoryError(
+                f"the estimates would take {16e-9 * rows * self._width:.3g} GB; keep fewer of them "
+                "with every or components"
+            ) from None
 
     def wants(self, n: int) -> bool:
         return self._every is not None and n % self._every == 0

@@ -15,6 +15,8 @@ _TIME_NAMES = ("time", "t", "step", "date", "times", "steps", "datetime", "month
 
 def with_gaps(value: Any, name: str) -> Array:
     """A real array that holds NaN wherever `value` has None, NA, NaN or a mask."""
+    if type(value) is np.ndarray:
+        return checks.real_array(value, name)
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas
         kinds = np.atleast_1d(value.dtypes)
         if any(kind.kind not in "fiubO" for kind in kinds):

@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from .. import _checks as checks
+from .._errors import call_out
 from .._types import MatrixLike
 from ..operators.base import Operator
 from ..operators.convert import Layout, as_operator, is_linear_operator, snapshot
@@ -32,7 +33,7 @@ class Schedule:
         if self.constant is not None:
             return self.constant
         name = f"{self.name}({time:g})"
-        return self._convert(snapshot(self.value(time), name), name)
+        return self._convert(snapshot(call_out(self.value, time), name), name)
 
     def _convert(self, value: MatrixLike, name: str) -> Operator:
         require_finite_factors(value, name)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import _checks as checks
+from .._errors import call_out
 from .._types import Array, Diag
 from ..linalg.tall import Tall, tall
 from .base import Operator
@@ -34,7 +35,8 @@ class Opaque(Operator):
 
     def apply(self, X: Tall) -> Tall:
         # Copies both ways: the function may write into its argument, or reuse its result.
-        result = checks.real_array(self._forward(X.new_array()), f"a product with {self.name}")
+        result = call_out(self._forward, X.new_array())
+        result = checks.real_array(result, f"a product with {self.name}")
         if result.shape != (self.size, X.cols):
             raise ValueError(
                 f"a product with {self.name} has shape {result.shape}; "
