@@ -73,6 +73,7 @@ function(add_kernels name)
   # Built without Python's headers, so that a compiler cache serves every Python version.
   add_library(
     core_${name} OBJECT
+    cpp/lrpd/inversion.cpp
     cpp/lrpd/panel.cpp
     cpp/lrpd/probes.cpp
     cpp/lrpd/projection.cpp

@@ -2,6 +2,7 @@
 #include "bindings/arrays.hpp"
 #include "bindings/build_info.hpp"
 #include "bindings/gil.hpp"
+#include "lrpd/inversion.hpp"
 #include "lrpd/probes.hpp"
 #include "lrpd/projection.hpp"
 #include "lrpd/qr.hpp"
@@ -61,6 +62,18 @@ bool bind_apply(double scale, py::handle diagonal, py::handle weights, py::handl
           "the factor, the core and x do not fit together");
   const Output result = to_output(out, dim, vectors.cols);
   return without_gil([&] { return apply(matrix, vectors, result); });
+}
+
+py::object bind_invert(py::handle u, py::handle k, py::handle psi, py::handle precision,
+                       py::handle core) {
+  const Panel basis = to_panel(u);
+  const double* middle = to_contiguous<double>(k, basis.cols * basis.cols);
+  const double* diagonal = to_contiguous<double>(psi, basis.rows);
+  double* weights = to_writable(precision, basis.rows);
+  double* small = to_writable(core, basis.cols * basis.cols);
+  const auto logdet = without_gil([&] { return invert(basis, middle, diagonal, weights, small); });
+  if (!logdet) return py::none();
+  return py::float_(*logdet);
 }
 
 bool bind_qr(Index rows, py::handle terms, py::handle q, py::handle t) {
@@ -136,6 +149,7 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   py::dtype::of<double>();
   module.def("sweep", &sweep);
   module.def("apply", &bind_apply);
+  module.def("invert", &bind_invert);
   module.def("qr", &bind_qr);
   module.def("solve_diagonal", &bind_solve_diagonal);
   module.def("solve_triangles", &bind_solve_triangles);

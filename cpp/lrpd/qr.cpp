@@ -12,16 +12,22 @@ namespace {
 
 constexpr int kMaxRounds = 4;
 
-// Stores x in q and returns xᵀx, in one pass.
-Small store_with_gram(const Tall& x, Index rows, double* q) {
+// Returns xᵀx and, in the same pass, stores x in q unless that is null.
+Small gram_of(const Tall& x, Index rows, double* q) {
   const Index cols = cols_of(x);
   Small gram(cols, cols);
   Sweep sweep(rows);
   const int value = sweep.add(x);
-  sweep.store(value, {q, cols});
+  if (q) sweep.store(value, {q, cols});
   sweep.inner(value, value, {gram.data(), cols}, true);
   sweep.run();
   return gram;
+}
+
+void store(const Tall& x, Index rows, double* q) {
+  Sweep sweep(rows);
+  sweep.store(sweep.add(x), {q, cols_of(x)});
+  sweep.run();
 }
 
 // Stable for every input, and many times slower than Cholesky QR. Returns the triangle.
@@ -71,7 +77,10 @@ bool tall_qr(const Tall& x, double* q, double* t) {
   Eigen::Map<Small> total(t, cols, cols);
   total = identity;
 
-  Small gram = store_with_gram(x, rows, q);
+  // An array can be read a second time, where a formula is better stored.
+  const bool is_array = is_bare(x) && !x.front().source.is_sparse();
+  Panel current = is_array ? x.front().source.dense : stored;
+  Small gram = gram_of(x, rows, is_array ? nullptr : q);
   for (int round = 0; round < kMaxRounds; ++round) {
     if (!gram.allFinite() || gram.diagonal().minCoeff() < 1e-280) break;
     const Eigen::VectorXd lengths = gram.diagonal().cwiseSqrt();
@@ -84,15 +93,15 @@ bool tall_qr(const Tall& x, double* q, double* t) {
     const Small triangle = Small(cholesky.matrixU()) * lengths.asDiagonal();
     const Small inverse = triangle.triangularView<Eigen::Upper>().solve(identity);
     total = triangle * total;
-    const Tall improved{{{stored}, nullptr, panel_of(inverse)}};
+    const Tall improved{{{current}, nullptr, panel_of(inverse)}};
     if (quality > 0.01) {
-      Sweep sweep(rows);
-      sweep.store(sweep.add(improved), {q, cols});
-      sweep.run();
+      store(improved, rows, q);
       return true;
     }
-    gram = store_with_gram(improved, rows, q);
+    gram = gram_of(improved, rows, q);
+    current = stored;
   }
+  if (!(current == stored)) store(x, rows, q);
   if (!std::isfinite(max_abs(stored))) return false;
   total = householder({q, rows, cols}) * total;
   return true;

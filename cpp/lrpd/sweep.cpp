@@ -227,9 +227,7 @@ Sweep::Step Sweep::prepare(const Term& term) {
 }
 
 int Sweep::add(const Tall& tall) {
-  const Term& first = tall.front();
-  const bool bare = tall.size() == 1 && !first.weights && !first.factor.data && first.scale == 1.0;
-  Formula formula{{}, cols_of(tall), bare};
+  Formula formula{{}, cols_of(tall), is_bare(tall)};
   for (const Term& term : tall) formula.steps.push_back(prepare(term));
   formulas_.push_back(std::move(formula));
   return static_cast<int>(formulas_.size()) - 1;
@@ -296,7 +294,7 @@ Index Sweep::block_height() const {
   }
   for (const Formula& formula : formulas_) cols += formula.is_source ? 0 : formula.cols;
   // Column-major input needs longer runs in each column to be read at full speed.
-  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 6 : 2, 6);
+  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 6 : 1, 6);
   return std::min(rows_, kUnit * units);
 }
 

@@ -38,6 +38,12 @@ using Tall = std::vector<Term>;
 
 inline Index cols_of(const Tall& tall) { return tall.back().offset + tall.back().cols(); }
 
+// Whether the formula is a source to which nothing is done.
+inline bool is_bare(const Tall& tall) {
+  const Term& first = tall.front();
+  return tall.size() == 1 && !first.weights && !first.factor.data && first.scale == 1.0;
+}
+
 class Sweep {
  public:
   explicit Sweep(Index rows) : rows_(rows) {}

@@ -79,10 +79,11 @@ def vector(value: Any, name: str, size: int) -> Array:
     array = real_array(value, name)
     if array.shape in ((), (1, 1)):
         array = np.broadcast_to(array.reshape(()), size)
-    if flat(array).shape != (size,):
+    entries = flat(array)
+    if entries.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), but has shape {array.shape}")
     copy = empty(size)
-    copy[:] = flat(array)
+    copy[:] = entries
     require_finite(copy, name)
     return copy
 

@@ -19,18 +19,23 @@ inline constexpr Index kCachedBytes = 512 * 1024;
 using Span = const char*;
 inline constexpr Index kSpanBytes = 2 * kCacheLine;
 
-// The share of a list of spans that one loop requests, one at every so many steps.
+// The share of a list of spans that one loop requests, a little at each step.
 struct Cursor {
+  static constexpr std::uint32_t kOne = 1 << 20;  // the unit of `rate` and `credit`: one span
+
   const Span* next = nullptr;
-  std::uint32_t rate = 0;  // spans per step, times 2³²
-  std::uint32_t phase = 0;
+  std::uint32_t rate = 0;
+  std::uint32_t credit = kOne - 1;
 
   void step() {
-    if (!__builtin_add_overflow(phase, rate, &phase)) return;
     constexpr int kRead = 0, kSecondLevel = 2;  // the first level is full of the block in use
-    const Span span = *next++;
-    __builtin_prefetch(span, kRead, kSecondLevel);
-    __builtin_prefetch(span + kCacheLine, kRead, kSecondLevel);
+    // Through the carry, a step that requests nothing costs a single instruction.
+    if (!__builtin_sub_overflow(credit, rate, &credit)) return;
+    do {
+      const Span span = *next++;
+      __builtin_prefetch(span, kRead, kSecondLevel);
+      __builtin_prefetch(span + kCacheLine, kRead, kSecondLevel);
+    } while (!__builtin_add_overflow(credit, kOne, &credit));
   }
 };
 
@@ -74,14 +79,15 @@ class Prefetcher {
     const Index left = count_ - taken_;
     if (left == 0 || steps == 0) return {};
     const double per_step = static_cast<double>(left * cost) / std::max(cost_left_, steps * cost);
-    const auto rate = static_cast<std::uint32_t>(std::min(per_step * 0x1p32, 0x1p32 - 1.0));
+    const auto rate = static_cast<std::uint32_t>(std::min(per_step, kFastest) * Cursor::kOne);
     const Cursor cursor{spans_.get() + taken_, rate};
-    taken_ += steps * rate >> 32;
+    taken_ += steps * rate / Cursor::kOne;
     cost_left_ -= steps * cost;
     return cursor;
   }
 
  private:
+  static constexpr double kFastest = 4.0;  // spans for each step
   static constexpr Index kStreams = 4;
   static constexpr Index kCapacity = 3072;  // 384 KiB: more would evict the block in use
 

@@ -17,6 +17,9 @@ def apply(
     out: _Array,
     /,
 ) -> bool: ...
+def invert(
+    u: _Array, k: _Array, psi: _Array, precision: _Array, core: _Array, /
+) -> float | None: ...
 def qr(rows: int, terms: tuple[Any, ...], q: _Array, t: _Array, /) -> bool: ...
 def solve_diagonal(
     u: _Array,

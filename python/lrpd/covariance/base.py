@@ -430,9 +430,9 @@ def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, 
     if core.shape != (rank, rank):
         raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
     checks.require_finite(core, "R")
-    require_symmetric(core, "R")
     rounding = checks.rounding(core.dtype)
-    core = small.symmetrize(core.astype(np.float64))
+    require_symmetric(core, "R")
+    core = small.symmetrize(core.astype(np.float64, copy=False))
 
     with Sweep(dim) as sweep:
         source = tall(given)

@@ -57,7 +57,6 @@ class Gaussian:
             raise ValueError(
                 f"x must have shape ({dim},) or (n, {dim}), but has shape {points.shape}"
             )
-        checks.require_finite(points, "x")
         return -0.5 * (self._mahalanobis(points) + self._cov.logdet() + dim * LOG_2PI)
 
     def _mahalanobis(self, points: Array) -> Any:
@@ -70,10 +69,11 @@ class Gaussian:
             np.subtract(points, self._mean, out=offsets)
             along = inner(tall(factor), tall(offsets.T).scaled(1.0 if weights is None else weights))
             weighted = np.multiply(offsets, diagonal, out=empty(*offsets.shape))
-            squared = np.einsum("ni,ni->n", offsets, weighted) + (along * (core @ along)).sum(
+            squared = np.einsum("ni,ni->n", offsets, weighted) + (along * (core.dot(along))).sum(
                 axis=0
             )
-        if not np.isfinite(squared).all():
+        if math.isnan(checks.largest(squared)):
+            checks.require_finite(points, "x")
             raise ValueError("the squared distance from the mean overflows float64")
         return squared if points.ndim == 2 else squared[0]
 

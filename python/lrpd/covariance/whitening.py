@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import largest
+from .._kernels import kernels
 from .._types import Array
 from ..linalg import small
 from ..linalg.bases import qr
@@ -27,6 +28,11 @@ def _gram_spectrum(U: Tall, precision: Array) -> tuple[Array, Array] | None:
 
 def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
     """The inverse and the log-determinant in O(d p²), or None if the matrix is singular."""
+    precision, core = empty(len(psi)), np.empty(K.shape)
+    logdet = kernels.invert(U, np.ascontiguousarray(K), psi, precision, core)
+    if logdet is not None:
+        return Inverse(precision, precision, U, core, logdet)
+
     L = tall(U)
     least = psi.min()
     if not least > 1e-4 * largest(psi):
@@ -34,7 +40,6 @@ def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
         least = psi.min()
     if least < _TINY:
         return None
-    precision = empty(len(psi))
     own_logdet = np.log(psi, out=precision).sum()
     np.divide(1.0, psi, out=precision)
     spectrum = _gram_spectrum(L, precision) if L.cols == U.shape[1] else None

@@ -39,8 +39,10 @@ def is_clearly_definite(matrix: Array) -> bool:
 
 
 def symmetrize(matrix: Array) -> Array:
-    half = 0.5 * matrix
-    return half + half.T.copy()  # mixed layouts take a slow path in NumPy
+    result = matrix.T.copy()  # mixed layouts take a slow path in NumPy
+    result += matrix
+    result *= 0.5
+    return result
 
 
 def from_spectrum(values: Array, vectors: Array) -> Array:
