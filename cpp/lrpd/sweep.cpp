@@ -195,15 +195,8 @@ int Sweep::add_source(const Source& source) {
 }
 
 Sweep::Step Sweep::prepare(const Term& term) {
-  Step step{add_source(term.source),
-            term.weights,
-            {},
-            {},
-            1,
-            false,
-            term.scale,
-            term.offset,
-            term.cols()};
+  const int source = add_source(term.source);
+  Step step{source, term.weights, {}, {}, 1, false, term.scale, term.offset, term.cols()};
   if (!term.factor.data) return step;
   const Index k = term.factor.rows, n = term.factor.cols;
   step.space = Scratch(k, n);
@@ -254,8 +247,9 @@ void Sweep::inner(int x, int y, Output out, bool symmetric) {
 Index Sweep::widest_transposed() const {
   Index widest = 0;
   for (const Formula& formula : formulas_) {
-    for (const Step& step : formula.steps)
-      widest = std::max(widest, step.is_transposed ? step.cols : 0);
+    for (const Step& step : formula.steps) {
+      if (step.is_transposed) widest = std::max(widest, step.cols);
+    }
   }
   return widest;
 }

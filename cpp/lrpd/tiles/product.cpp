@@ -14,7 +14,7 @@ constexpr int kAccumulators = kRegisters * 3 / 4;
 constexpr int kMaxVectors = kRegisters == 32 ? 4 : 3;
 constexpr int kMaxRows = 8;
 constexpr int kMaxGroup = std::min(4, kLanes);
-constexpr int kMaxFoldedVectors = 5;
+constexpr int kMaxFoldedVectors = kRegisters == 32 ? 5 : 3;
 
 constexpr int tallest_tile(int vectors) { return std::min(kMaxRows, kAccumulators / vectors); }
 
