@@ -1,6 +1,6 @@
 """Large arrays whose memory is used again.
 
-The system clears fresh memory page by page as it is first written, which takes longer than most
+The system clears fresh memory page by page as it is first written, which takes as long as many
 kernels do. A loop asks for the same few sizes over and over, so freed blocks are kept for it.
 """
 
