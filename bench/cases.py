@@ -111,7 +111,8 @@ def default_step(dim: int, rank: int) -> Case:
 def filtering_step(dim: int, rank: int) -> Case:
     work = 8 * dim * (4 * rank + 16), dim * rank * (3 * rank + 5)
     sides = filter_step.case(dim, rank)
-    return Case("filter step, FA", f"d={round(dim**0.5) ** 2:,} p={rank}", *sides, *work)
+    shape = f"d={round(dim**0.5) ** 2:,} p={rank}"
+    return Case("filter step, FA", shape, *sides, *work, tolerance=1e-7)
 
 
 def sampled_step(dim: int, rank: int) -> Case:

@@ -20,10 +20,13 @@ print(time.perf_counter() - start)
 """
 
 _SWARM = """
-import resource, sys, time, numpy, scipy.sparse, lrpd
+import pathlib, resource, sys, time, numpy, scipy.sparse, lrpd
 def peak():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # There ru_maxrss starts at the size of the parent.
+    status = pathlib.Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 empty = peak()
 model = lrpd.problems.swarm({dim})
 U, R = lrpd.PPCA.identity({dim}, 10, rng=0).U, numpy.linspace(3.0, 4.0, 10)
