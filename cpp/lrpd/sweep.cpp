@@ -195,15 +195,8 @@ int Sweep::add_source(const Source& source) {
 }
 
 Sweep::Step Sweep::prepare(const Term& term) {
-  Step step{add_source(term.source),
-            term.weights,
-            {},
-            {},
-            1,
-            false,
-            term.scale,
-            term.offset,
-            term.cols()};
+  const int source = add_source(term.source);
+  Step step{source, term.weights, {}, {}, 1, false, term.scale, term.offset, term.cols()};
   if (!term.factor.data) return step;
   const Index k = term.factor.rows, n = term.factor.cols;
   step.space = Scratch(k, n);
@@ -227,9 +220,7 @@ Sweep::Step Sweep::prepare(const Term& term) {
 }
 
 int Sweep::add(const Tall& tall) {
-  const Term& first = tall.front();
-  const bool bare = tall.size() == 1 && !first.weights && !first.factor.data && first.scale == 1.0;
-  Formula formula{{}, cols_of(tall), bare};
+  Formula formula{{}, cols_of(tall), is_bare(tall)};
   for (const Term& term : tall) formula.steps.push_back(prepare(term));
   formulas_.push_back(std::move(formula));
   return static_cast<int>(formulas_.size()) - 1;
@@ -256,8 +247,9 @@ void Sweep::inner(int x, int y, Output out, bool symmetric) {
 Index Sweep::widest_transposed() const {
   Index widest = 0;
   for (const Formula& formula : formulas_) {
-    for (const Step& step : formula.steps)
-      widest = std::max(widest, step.is_transposed ? step.cols : 0);
+    for (const Step& step : formula.steps) {
+      if (step.is_transposed) widest = std::max(widest, step.cols);
+    }
   }
   return widest;
 }
@@ -296,7 +288,7 @@ Index Sweep::block_height() const {
   }
   for (const Formula& formula : formulas_) cols += formula.is_source ? 0 : formula.cols;
   // Column-major input needs longer runs in each column to be read at full speed.
-  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 6 : 2, 6);
+  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 6 : 1, 6);
   return std::min(rows_, kUnit * units);
 }
 
