@@ -17,7 +17,7 @@ void gather_strip(Csr matrix, Rows range, const double* weights, Block x, Target
   for (Index i = range.begin; i < range.end; ++i) {
     typename Wide::Vec sums[Vectors] = {};
     for (const Index end = matrix.starts[i + 1]; entry < end; ++entry) {
-      if constexpr (Lanes > 1) ahead.step();
+      ahead.step();
       const Index column = matrix.indices[entry];
       const double value = weights ? matrix.values[entry] * weights[column] : matrix.values[entry];
       for (int v = 0; v < Vectors; ++v) sums[v] += value * Wide::load(x.row(column) + offset(v));
@@ -26,10 +26,24 @@ void gather_strip(Csr matrix, Rows range, const double* weights, Block x, Target
   }
 }
 
+// In plain numbers: GCC keeps a vector of one lane in memory, which is slower.
+void gather_column(Csr matrix, Rows range, const double* weights, Block x, Target out) {
+  Index entry = matrix.starts[range.begin];
+  for (Index i = range.begin; i < range.end; ++i) {
+    double sum = 0.0;
+    for (const Index end = matrix.starts[i + 1]; entry < end; ++entry) {
+      const Index column = matrix.indices[entry];
+      const double value = weights ? matrix.values[entry] * weights[column] : matrix.values[entry];
+      sum += value * *x.row(column);
+    }
+    *out.row(i - range.begin) = sum;
+  }
+}
+
 template <int Lanes>
 void gather(const Csr& matrix, Rows range, const double* weights, Block x, Target out,
             Prefetcher* prefetcher) {
-  if constexpr (Lanes > 1) {
+  if constexpr (Lanes > 2) {
     if (x.cols < Lanes) return gather<Lanes / 2>(matrix, range, weights, x, out, prefetcher);
   }
   constexpr decltype(&gather_strip<Lanes, 1>) strips[kMaxVectors] = {
@@ -48,8 +62,9 @@ void gather(const Csr& matrix, Rows range, const double* weights, Block x, Targe
 
 void multiply_sparse(const Csr& matrix, Rows range, const double* weights, const Panel& x,
                      Target out, Prefetcher* prefetcher) {
-  gather<kLanes>(matrix, range, weights, x.view({0, x.rows}), out,
-                 x.cols > 1 ? prefetcher : nullptr);
+  const Block rows = x.view({0, x.rows});
+  if (x.cols == 1) return gather_column(matrix, range, weights, rows, out);
+  gather<kLanes>(matrix, range, weights, rows, out, prefetcher);
 }
 
 void prefetch_sparse(const Csr& matrix, Rows range, const double* weights, const Panel& x,

@@ -8,6 +8,7 @@ from .._checks import largest
 from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.bases import qr, widened
+from ..linalg.memory import empty
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from .factors import Factors, compressed
 
@@ -122,7 +123,7 @@ def replace_by_diagonal(
     keep the marginal variances. That precision is the one of `before`, less `gained`.
     """
     D = _positive(D)
-    weights = 1.0 / D
+    weights = np.reciprocal(D, out=empty(len(D)))
     with Sweep(L.rows) as sweep:
         precision = sweep.inner(before.L, before.L.scaled(_inverted(before.D)), symmetric=True)
         stored, diagonal = sweep.store(L), sweep.inner(L, L.scaled(weights), symmetric=True)
@@ -145,7 +146,7 @@ def replace_by_diagonal(
 
 def _inverted(D: Diag) -> Diag:
     """With zeros taken as very small."""
-    return 1.0 / (D if isinstance(D, float) else _positive(D))
+    return 1.0 / D if isinstance(D, float) else np.reciprocal(_positive(D), out=empty(len(D)))
 
 
 def _positive(variances: Array) -> Array:

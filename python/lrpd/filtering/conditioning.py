@@ -23,6 +23,7 @@ from .._types import Array
 from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
 from ..linalg import small
+from ..linalg.memory import empty, filled
 from ..linalg.tall import Sweep, Tall, hstack, inner, tall
 from ..operators.explicit import Sparse
 from .innovation import innovation_solver
@@ -98,9 +99,9 @@ class PointUpdate(Update):
             )
         core, self._shrink, growth = conditioned_core(P.K, J)
         self.logdet += float(np.log(spread).sum()) + _checked(growth)
-        left = np.ones(dim)
+        left = filled(dim, 1.0)
         left[cells] = noise * self._precision
-        self.posterior = Factors(P.L.scaled(left), core, P.D * left)
+        self.posterior = Factors(P.L.scaled(left), core, np.multiply(P.D, left, out=empty(dim)))
 
     def _merge(self, cells: Array, gains: Array, noise: Array) -> tuple[Array, Array, Array]:
         """Sensors that share a coordinate tell no more than their weighted mean."""
@@ -124,7 +125,7 @@ class PointUpdate(Update):
         latent = self._prior.K @ along
         rest = (tall(innovation) - self._H @ latent).new_array()[:, 0]
         weights = self._precision * rest
-        pull = np.zeros(self._prior.L.rows)
+        pull = filled(self._prior.L.rows, 0.0)
         pull[self._cells] = self._gains * weights
         return Weighed(
             pull, along, scatter + small.dot(rest, weights) + float(np.sum(along * latent))
