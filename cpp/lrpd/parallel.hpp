@@ -36,7 +36,7 @@ inline constexpr Index kWholeBlocks = 288;  // rows; a multiple of the usual hei
 template <class MakeWorker>
 auto reduce_rows(Index rows, Index work_per_row, MakeWorker make_worker,
                  Index unit = kWholeBlocks) {
-  constexpr double kWorkPerThread = 2e6;  // multiply-adds that repay waking a thread
+  constexpr double kWorkPerThread = 5e6;  // multiply-adds that repay waking a thread
   const double worthwhile = static_cast<double>(rows) * work_per_row / kWorkPerThread;
   const Index most = worthwhile < 2.0 ? 1 : std::clamp<Index>(rows / 16, 1, max_threads());
   const int parts = static_cast<int>(std::clamp(worthwhile, 1.0, static_cast<double>(most)));
