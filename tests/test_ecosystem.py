@@ -93,6 +93,11 @@ def test_estimators_of_scikit_learn(rng, kind):
     assert back.transform(X).shape == (60, 3)
 
 
+def test_a_direction_no_wider_than_the_rest_can_be_scored():
+    gaussian, X = lrpd.Gaussian(0.0, lrpd.PPCA.identity(5, 2, rng=0)), np.ones((2, 5))
+    assert_close(interop.to_sklearn(gaussian).score_samples(X), gaussian.logpdf(X))
+
+
 def test_a_matlab_file_is_taken_as_it_comes(rng, tmp_path):
     given = {
         "A": sparse(rng, 6, 6) / 3,

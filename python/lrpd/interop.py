@@ -71,11 +71,13 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
     else:
         P.to_factor()  # PCA would raise a variance below s to s, in silence
         values, vectors = eigh(P.R)
+        noise = P._base if P.rank < P.dim else 0.0
+        values = np.maximum(values, (1.0 + 1e-12) * noise)  # PCA divides by their difference
         estimator = decomposition.PCA(P.rank)
         estimator.components_, estimator.n_components_ = (P.U @ vectors[:, ::-1]).T, P.rank
         estimator.explained_variance_ = values[::-1]
         estimator.explained_variance_ratio_ = values[::-1] / (P.trace() or 1.0)
-        estimator.noise_variance_ = P._base if P.rank < P.dim else 0.0
+        estimator.noise_variance_ = noise
     estimator.mean_, estimator.n_features_in_ = gaussian.mean.copy(), P.dim
     return estimator
 

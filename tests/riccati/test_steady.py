@@ -100,6 +100,14 @@ def test_the_regulator_for_a_finite_horizon_with_a_varying_plant(rng):
     assert_close(regulator.gain(0.1), 0.8 * gains[0] + 0.2 * gains[1], 3e-5)
 
 
+@every_form
+@pytest.mark.parametrize("q", [0.0, 1.0])
+def test_an_unstable_mode_that_costs_nothing_is_stabilised(form, q):
+    X = build(form, np.eye(2), np.zeros((2, 2)), np.zeros(2))
+    K = lrpd.lqr([1.0, -1.0], 1.0, [0.0, q], 1.0, X).gain()
+    assert_close(K, np.diag([2.0, (1 + q) ** 0.5 - 1]), 1e-7)
+
+
 def test_a_square_gain_is_applied_but_not_formed():
     regulator = lrpd.lqr(0.0, 1.0, 4.0, 1.0, lrpd.PPCA.identity(20_000, 1, rng=0))
     assert_close(regulator.control(np.ones(20_000)), np.full(20_000, -2.0), 1e-8)

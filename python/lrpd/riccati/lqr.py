@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +12,7 @@ from .._errors import IntegrationError
 from .._types import Array, MatrixLike
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
+from ..linalg.small import plus_identity
 from ..linalg.tall import tall
 from ..models.base import Model
 from ..models.equation import IDENTITY, Assembly, Equation, Equations
@@ -18,6 +21,7 @@ from ..operators.base import Operator
 from ..operators.composite import Product, Sum
 from ..operators.convert import require_shape
 from ..operators.explicit import Scaling
+from ..operators.norms import largest_gain
 from .adapt import Adapt
 from .driver import Run, checked_rtol
 from .steady import settle
@@ -121,9 +125,10 @@ def lqr(
     """The feedback that minimises ∫ xᵀQ x + uᵀR u dt subject to E ẋ = A x + B u.
 
     With `times`, an increasing grid that ends at the horizon, the final state costs (E x)ᵀ X (E x),
-    and the matrices may be functions of time. Without it the horizon is infinite, and X is only
-    where the search starts. Either way X sets the form and rank. `rtol` and `adapt` are those of
-    `solve_riccati`, or `rtol` that of `steady_state`.
+    and the matrices may be functions of time. Without it the horizon is infinite, and the search
+    for the stabilising feedback starts from X. Either way X sets the form and rank. A `LowRank` X
+    can miss an unstable mode that Q does not see. `rtol` and `adapt` are those of `solve_riccati`,
+    or `rtol` that of `steady_state`.
     """
     require_covariance(X, "X")
     if B is None:
@@ -134,8 +139,9 @@ def lqr(
     if times is None:
         if varies or adapt is not None:
             raise ValueError("adapt, and matrices that are functions, need a horizon; give times")
+        equation = plant.dual(0.0, X.dim)
         tolerance = checked_rtol(1e-8 if rtol is None else rtol)
-        return Regulator(plant, None, [settle(plant.dual(0.0, X.dim), X, tolerance, _ADVICE)])
+        return Regulator(plant, None, [settle(equation, _nudged(X, equation), tolerance, _ADVICE)])
 
     grid = checks.ascending(times, "times")
     if len(grid) < 2 or not np.diff(grid).all():
@@ -150,3 +156,12 @@ def lqr(
         costs = error.partial.covariances[::-1]
         partial = Regulator(plant, grid[len(grid) - len(costs) :], costs)
         raise IntegrationError(f"in reversed time, {error}", partial) from None
+
+
+def _nudged(X: Covariance, equation: Equation) -> Covariance:
+    """Where X is zero it would stay so on an unstable mode that Q does not see."""
+    drift, noise, gain = (largest_gain(H, X.dim) for H in (equation.A, equation.Q, equation.S))
+    if not (drift and gain):
+        return X
+    least = 1e-9 * min(drift / gain, noise / drift or math.inf)
+    return X._assemble(X.U, plus_identity(X.R, least), X._base + least * X._has_diagonal)
