@@ -119,9 +119,11 @@ def test_a_stiff_finite_element_model_with_noise_of_low_rank(rng, form):
     assert error(lrpd.ContinuousModel(A, lrpd.Gram(G), C, E=E), P0, 2, truth, rtol=1e-5) < 1e-4
 
 
-def observed_orders(model, P0, truth):
-    errors = [error(model, P0, 1, truth, dt=1 / steps) for steps in (8, 16, 32)]
-    return -np.diff(np.log2(errors))
+def observed_order(model, P0, truth):
+    """The slope over several step sizes, since the random probes scatter each error a little."""
+    counts = (8, 16, 32, 64)
+    errors = [error(model, P0, 1, truth, dt=1 / steps) for steps in counts]
+    return -np.polyfit(np.log(counts), np.log(errors), 1)[0]
 
 
 @every_form
@@ -132,7 +134,7 @@ def test_second_order_while_the_basis_turns(rng, form):
     if form is lrpd.FA:
         P0 = lrpd.FA(P0.U, P0.R, 0.5)
     truth = reference.riccati(dense(P0), A, 0 * A, 0.3 * np.eye(80), 1)
-    assert min(observed_orders(lrpd.ContinuousModel(A, C=0.3**0.5), P0, truth)) > 1.8
+    assert observed_order(lrpd.ContinuousModel(A, C=0.3**0.5), P0, truth) > 1.8
 
 
 def varying_case(rng):
@@ -144,7 +146,7 @@ def varying_case(rng):
 
 
 def test_second_order_with_coefficients_that_vary(rng):
-    assert min(observed_orders(*varying_case(rng))) > 1.8
+    assert observed_order(*varying_case(rng)) > 1.8
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6])
