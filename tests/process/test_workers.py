@@ -25,6 +25,7 @@ def test_workers_repeat_a_parent_that_has_used_threads(method):
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.unsanitized  # a fork can catch the sanitizer's own allocator locked
 def test_a_fork_while_another_thread_is_in_a_kernel():
     expected, workers = run(
         """
