@@ -82,7 +82,7 @@ def kalman_smoother(
     history: list[tuple[Step, Belief]] = []
     with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
         for step in _filter(kf, series, recorder):
-            history.append((step, kf._belief.cut()))
+            history.append((step, kf._belief))
             if recorder.wants(step.n):  # until the way back, in case the run fails
                 recorder.record(step.n, kf._belief.mean, kf._belief.variances())
             report(step.n + 1)

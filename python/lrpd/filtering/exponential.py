@@ -22,6 +22,7 @@ from ..riccati.stepping import (
     TRAPEZOID,
     AdaptiveSteps,
     Breakdown,
+    Pieces,
     Proposal,
     march,
 )
@@ -104,7 +105,7 @@ class _Stepper(NamedTuple):
     resolvents: Resolvents
 
     def step(self, t: float, state: Array, h: float) -> Proposal[Array]:
-        def through(pieces: tuple[tuple[float, float], ...]) -> Array:
+        def through(pieces: Pieces) -> Array:
             x = state
             for where, share in pieces:
                 x = exponential_step(self.field(t + where * h), x, share * h, self.resolvents).end()

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import lru_cache, partial
 from typing import Any
-
-import numpy as np
 
 from .. import _checks as checks
 from .._types import Array, MatrixLike
@@ -20,7 +17,7 @@ from ..models.schedule import Memo
 from ..operators.base import Operator
 from ..operators.convert import MAX_SPARSE_SIZE
 from ..riccati.resolvent import factor_cache
-from ..riccati.stepping import Breakdown
+from ..riccati.stepping import overflow_as_breakdown
 from .drift import discretize
 from .noise import noise_factors
 from .sensors import Sensors, sensors_of
@@ -36,16 +33,11 @@ def require_problem(model: Model, prior: Gaussian) -> None:
         raise ValueError(f"prior has {prior.cov.dim} states; a filter takes {MAX_SPARSE_SIZE}")
 
 
-@contextmanager
-def watching_overflow() -> Iterator[None]:
-    try:
-        with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
-            yield
-    except (FloatingPointError, OverflowError) as error:
-        raise Breakdown(
-            "the estimate overflowed; check that C observes the unstable directions of the model, "
-            "or rescale it"
-        ) from error
+def watching_overflow() -> AbstractContextManager[None]:
+    return overflow_as_breakdown(
+        "the estimate overflowed; check that C observes the unstable directions of the model, "
+        "or rescale it"
+    )
 
 
 class System:

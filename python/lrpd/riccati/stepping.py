@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
@@ -16,6 +17,11 @@ Pieces = tuple[tuple[float, float], ...]
 TRAPEZOID: Pieces = ((0.0, 1 / 2), (1.0, 1 / 2))
 SIMPSON: Pieces = ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6))
 CONSTANT: Pieces = ((0.0, 1.0),)
+
+_OVERFLOWED = (
+    "the solution overflowed; check the sign of A, and that C observes its unstable directions, "
+    "or take shorter steps"
+)
 
 
 class Breakdown(Exception):
@@ -123,7 +129,8 @@ def march(
         while t < stop:
             end = controller.next_time(t, stop)
             try:
-                proposal = _attempt(stepper, t, state, end - t)
+                with overflow_as_breakdown(_OVERFLOWED):
+                    proposal = stepper.step(t, state, end - t)
             except Breakdown as cause:
                 controller.fail(end - t, cause)
                 continue
@@ -133,12 +140,10 @@ def march(
             del proposal
 
 
-def _attempt(stepper: Stepper[State], t: float, state: State, h: float) -> Proposal[State]:
+@contextmanager
+def overflow_as_breakdown(message: str) -> Iterator[None]:
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
-            return stepper.step(t, state, h)
+            yield
     except (FloatingPointError, OverflowError) as error:
-        raise Breakdown(
-            "the solution overflowed; check the sign of A, and that C observes its unstable "
-            "directions, or take shorter steps"
-        ) from error
+        raise Breakdown(message) from error
