@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import brentq
+from scipy.optimize import brentq, fsolve
 from scipy.special import expit
+from scipy.stats import norm
 
 import lrpd
 from cases import invertible_forms
@@ -118,3 +119,45 @@ def test_logistic_regression_reaches_the_best_of_all_gaussians(with_hvp, rng):
     reached = elbo(fit.gaussian.mean, fit.gaussian.cov.to_dense())
     assert -1e-9 < elbo(mean, cov) - reached < 0.02
     assert abs(fit.stats.elbo - reached) < 4 * fit.stats.elbo_error < 0.1
+
+
+def wall(x):
+    """V' for a standard normal that is all but cut off at 2, which one sample in 44 passes."""
+    return x + 200.0 * np.maximum(x - 2.0, 0.0)
+
+
+def best_before_the_wall():
+    def slopes(parameters):  # E[V'] and E[V''] − 1 / variance
+        mean, deviation = parameters
+        t = (mean - 2.0) / deviation
+        beyond = deviation * (t * norm.cdf(t) + norm.pdf(t))
+        return mean + 200.0 * beyond, 1.0 + 200.0 * norm.cdf(t) - deviation**-2
+
+    return fsolve(slopes, [-0.1, 0.8])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_wall_that_few_samples_meet_is_fitted(seed):
+    initial = lrpd.Gaussian(0.0, lrpd.PPCA.identity(1, 1))
+    fit = lrpd.fit_gaussian(wall, initial, vectorized=True, rng=seed)
+    assert fit.converged
+    found = fit.gaussian.mean[0], fit.gaussian.cov.trace() ** 0.5
+    np.testing.assert_allclose(found, best_before_the_wall(), atol=0.06)
+
+
+@invertible_forms
+def test_steps_that_all_miss_a_wall_do_not_count_as_convergence(form):
+    def hvp(x, v):
+        return v * (1.0 + 200.0 * (x > 2.0))
+
+    initial = lrpd.Gaussian(0.0, form.identity(1, 1))
+    with pytest.warns(lrpd.AccuracyWarning, match="not converged"):
+        fit = lrpd.fit_gaussian(wall, initial, hvp=hvp, max_steps=3, rng=0)
+    assert fit.stats.history.max() < 1e-20  # no step has met it
+
+
+def test_noise_that_no_sample_can_average_is_named():
+    # Counts that are all zero leave the log-rate to a vague prior, and exp of that is wild.
+    initial = lrpd.Gaussian(0.0, lrpd.PPCA.identity(1, 1))
+    with pytest.warns(lrpd.AccuracyWarning, match="too noisy"):
+        lrpd.fit_gaussian(lambda x: 5 * np.exp(x) + x / 1e4, initial, vectorized=True, rng=0)

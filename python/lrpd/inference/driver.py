@@ -163,6 +163,11 @@ def _method(
 def _advice(method: str, verdict: Verdict) -> str:
     if method == "stein":
         return 'raise max_steps or samples, lower dt, or use method="auto"'
+    if verdict.noisy:
+        return (
+            "even the largest sample is too noisy, as when a few far points have huge gradients: "
+            "tighten a vague prior, or soften a steep wall in V"
+        )
     if verdict.hopeless:
         return (
             "it has stopped improving: check that exp(−V) has a finite integral, and rescale the "

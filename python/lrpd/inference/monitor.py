@@ -23,6 +23,7 @@ class Verdict(NamedTuple):
     gap: float | None  # None if this step did not measure it
     converged: bool = False
     hopeless: bool = False
+    noisy: bool = False  # whether even the largest sample has been too small
 
 
 class Monitor:
@@ -34,6 +35,7 @@ class Monitor:
         self._best = np.inf
         self._idle = 0
         self._quiet = 0
+        self._noisy = False
 
     def judge(self, reports: list[Report], dim: int, rank: int, steady: bool) -> Verdict:
         self._reports = [*self._reports[-_WINDOW:], np.array(reports)]
@@ -63,7 +65,9 @@ class Monitor:
             )
             pace.resize(own_noise, gain, stalled and loud and blamed)
 
-        self._idle += _COSTLY if noisiest.pairs >= MOST_PAIRS else 1
+        exhausted = noisiest.pairs >= MOST_PAIRS
+        self._idle += _COSTLY if exhausted else 1
+        self._noisy = self._noisy or (exhausted and noise > max(allowed, 0.1 * usual))
         if usual < 0.8 * self._best:
             self._best, self._idle = usual, 0
-        return Verdict(gain, hopeless=self._idle >= _PATIENCE)
+        return Verdict(gain, hopeless=self._idle >= _PATIENCE, noisy=self._noisy)

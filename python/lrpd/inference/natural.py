@@ -20,6 +20,7 @@ from .mean import MeanUpdate
 from .monitor import Monitor, Verdict
 from .pace import Pace, Report
 from .retries import Unbounded
+from .tails import TAIL_PAIRS, has_surprises
 from .target import Target
 
 _SCALING_STEPS = 40  # the most that may go to the diagonal alone
@@ -55,7 +56,9 @@ class Natural:
     ) -> None:
         pairs = 2 * math.ceil((samples or 1) / 4)
         fixed = None if dt is None else -math.expm1(-dt)
-        paces = [Pace(pairs, fixed) for _ in range(3)]
+        self._target = target
+        self._rng = rng
+        self._paces = paces = [Pace(pairs, fixed) for _ in range(3)]
         self._level = LevelUpdate(target, paces[0], rng)
         self._axes = AxesUpdate(target, paces[1], rng)
         self._mean = MeanUpdate(target, paces[2], rng)
@@ -99,4 +102,12 @@ class Natural:
         return Iterate(mean, frame, state.form)
 
     def judge(self, state: Iterate, last: bool) -> Verdict:
-        return self._monitor.judge(self.reports, state.frame.dim, state.frame.rank, self._steady)
+        frame = state.frame
+        verdict = self._monitor.judge(self.reports, frame.dim, frame.rank, self._steady)
+        few = min(pace.pairs for pace in self._paces) < TAIL_PAIRS
+        if verdict.converged and few and has_surprises(self._target, state.mean, frame, self._rng):
+            for pace in self._paces:
+                pace.raise_floor(TAIL_PAIRS)
+            self._monitor = Monitor(self._paces)
+            return Verdict(verdict.gap)
+        return verdict

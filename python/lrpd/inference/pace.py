@@ -33,6 +33,7 @@ class Pace:
 
     def __post_init__(self) -> None:
         self._least_pairs = self.pairs
+        self._shrunk = False
 
     def fraction(
         self, last: Array | None, wanted: Array, report: Report, longest: float = 1.0
@@ -65,8 +66,11 @@ class Pace:
         """More samples if this part's `noise` is what holds up the whole step's `gain`."""
         if stalled and self.pairs < MOST_PAIRS:
             self.pairs *= 2
+            if self._shrunk:  # the calm was a sample that missed the rare points which matter
+                self._least_pairs, self._shrunk = 2 * self._least_pairs, False
         elif noise < 1e-4 * gain and self.pairs > self._least_pairs:
             self.pairs = max(self.pairs // 4 * 2, self._least_pairs)
+            self._shrunk = True
 
 
 def dot(a: Array, b: Array) -> float:
