@@ -133,6 +133,22 @@ def test_epsilon_scales_the_covariance_and_enters_the_elbo(form, epsilon, rng):
     assert fit.stats.elbo == pytest.approx(evidence, abs=1e-3)
 
 
+@invertible_forms
+def test_the_elbo_is_that_of_the_fit_when_a_direction_is_very_wide(form, rng):
+    u, variance = orthonormal(rng, 8, 1)[:, 0], 1e11
+
+    def grad(x):
+        return x - (1.0 - 1.0 / variance) * np.outer(x @ u, u)
+
+    def potential(x):
+        return 0.5 * (np.square(x - np.outer(x @ u, u)).sum(axis=1) + (x @ u) ** 2 / variance)
+
+    initial = standard(form, 8, 1)
+    fit = lrpd.fit_gaussian(grad, initial, potential=potential, vectorized=True, rng=0)
+    evidence = 4 * np.log(2 * np.pi) + 0.5 * np.log(variance)
+    assert fit.stats.elbo == pytest.approx(evidence, abs=1e-3)
+
+
 def test_dt_fixes_the_share_of_each_step():
     initial = standard(lrpd.PPCA, 3, 1)
     with pytest.warns(lrpd.AccuracyWarning):

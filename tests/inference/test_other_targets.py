@@ -156,6 +156,18 @@ def test_steps_that_all_miss_a_wall_do_not_count_as_convergence(form):
     assert fit.stats.history.max() < 1e-20  # no step has met it
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_error_of_the_elbo_allows_for_a_wall(seed):
+    def potential(x):
+        return 0.5 * x**2 + 100.0 * np.maximum(x - 2.0, 0.0) ** 2
+
+    initial = lrpd.Gaussian(0.0, lrpd.PPCA.identity(1, 1))
+    # With the gradient of the bulk alone the fit stays N(0, 1), whose ELBO is known.
+    stats = lrpd.fit_gaussian(lambda x: x, initial, potential=potential, rng=seed).stats
+    elbo = 0.5 * np.log(2 * np.pi) - 100.0 * (5.0 * norm.sf(2.0) - 2.0 * norm.pdf(2.0))
+    assert abs(stats.elbo - elbo) < 4 * stats.elbo_error
+
+
 def test_noise_that_no_sample_can_average_is_named():
     # Counts that are all zero leave the log-rate to a vague prior, and exp of that is wild.
     initial = lrpd.Gaussian(0.0, lrpd.PPCA.identity(1, 1))

@@ -18,6 +18,7 @@ from ..covariance.gaussian import Gaussian
 from ..riccati.stepping import Breakdown, Stepper, march
 from .elbo import estimate_elbo
 from .fit import Fit, FitStats
+from .frame import Frame
 from .monitor import Verdict
 from .natural import Natural
 from .retries import Retries
@@ -26,7 +27,7 @@ from .target import NotFinite, Target
 
 
 class Method(Stepper[Any], Protocol):
-    """A stepper whose states have a `gaussian`."""
+    """A stepper whose states have a `gaussian`, and its covariance as a `frame`."""
 
     dt: float
     default_steps: int
@@ -100,7 +101,7 @@ def fit_gaussian(
 
     start = stepper.start(initial)
     controller = Retries(stepper.dt)
-    state, steps, verdict, stopped = None, 0, Verdict(None), False
+    state, steps, verdict, stopped = start, 0, Verdict(None), False
     history: dict[int, float] = {}
 
     def result() -> Fit:
@@ -114,7 +115,7 @@ def fit_gaussian(
             history=np.array(list(history.values()), dtype=float),
             history_steps=np.array(list(history), dtype=int),
         )
-        return Fit(initial if state is None else state.gaussian, verdict.converged, stats)
+        return Fit(state.gaussian if steps else initial, verdict.converged, stats)
 
     with progress_bar(progress, "Inference", limit) as report:
         try:
@@ -135,7 +136,9 @@ def fit_gaussian(
             f"the fit has not converged after {steps} steps, with about {verdict.gap:.2g} nats "
             f"still to gain; {_advice(method, verdict)}"
         )
-    return _with_elbo(result(), target, generator) if target.has_potential else result()
+    return (
+        _with_elbo(result(), state.frame, target, generator) if target.has_potential else result()
+    )
 
 
 def _require_density(initial: Gaussian) -> None:
@@ -176,9 +179,9 @@ def _advice(method: str, verdict: Verdict) -> str:
     return "raise max_steps, or go on from fit.gaussian"
 
 
-def _with_elbo(fit: Fit, target: Target, rng: np.random.Generator) -> Fit:
+def _with_elbo(fit: Fit, frame: Frame, target: Target, rng: np.random.Generator) -> Fit:
     try:
-        elbo, error = estimate_elbo(target, fit.gaussian, rng)
+        elbo, error = estimate_elbo(target, fit.gaussian.mean, frame, rng)
     except NotFinite:
         warn("there is no ELBO, since potential is NaN or infinite at a sample of the fit")
         return fit

@@ -19,6 +19,7 @@ from ..linalg.tall import Sweep, tall
 from ..operators.base import Action
 from ..riccati.stepping import Breakdown, FixedSteps, Proposal, march
 from .cloud import batches
+from .frame import Frame
 from .monitor import Verdict
 from .natural import Iterate, Natural
 from .pace import Report
@@ -41,6 +42,10 @@ class Sampled:
 
     gaussian: Gaussian
     sample: Sample | None = None
+
+    @property
+    def frame(self) -> Frame:
+        return Frame.of(self.gaussian.cov)
 
 
 class Stein:
