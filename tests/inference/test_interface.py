@@ -127,15 +127,15 @@ def test_a_run_that_is_cut_short_warns(method, capsys):
 
 
 @both_methods
-@pytest.mark.parametrize("fault", [np.nan, np.inf, OverflowError])
+@pytest.mark.parametrize("fault", [np.nan, np.inf, OverflowError, np.linalg.LinAlgError])
 def test_a_passing_failure_shortens_a_step(method, fault):
     calls = 0
 
     def flaky(x):
         nonlocal calls
         calls += 1
-        if calls == 3 and fault is OverflowError:
-            math.exp(1e4)
+        if calls == 3 and isinstance(fault, type):
+            raise fault
         return np.full(x.shape, fault) if calls == 3 else grad(x)
 
     dt = 0.02 if method == "stein" else None
@@ -160,6 +160,12 @@ def test_a_lasting_failure_raises_with_the_last_good_fit(method, good_steps):
     partial = caught.value.partial
     assert partial.gaussian is states[-1]
     assert (partial.stats.steps, partial.converged) == (good_steps, False)
+
+
+@both_methods
+def test_a_factorisation_that_fails_in_the_gradient_is_named(method):
+    with pytest.raises(lrpd.IntegrationError, match=r"grad keeps raising LinAlgError.*definite"):
+        lrpd.fit_gaussian(lambda x: np.linalg.cholesky(-np.eye(D)), start(), method=method, rng=0)
 
 
 @invertible_forms

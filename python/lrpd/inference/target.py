@@ -14,10 +14,11 @@ from ..riccati.stepping import Breakdown
 
 
 class NotFinite(Breakdown):
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, raised: Exception | None = None) -> None:
+        failing = "returning NaN or infinity" if raised is None else f"raising {raised!r}"
         super().__init__(
-            f"{name} keeps returning NaN or infinity; it must be finite wherever a Gaussian can "
-            "put a sample, so map constrained variables to the real line (by a logarithm, say)"
+            f"{name} keeps {failing}; it must be finite wherever a Gaussian can put a sample, so "
+            "map constrained variables to the real line (by a logarithm, say)"
         )
 
 
@@ -65,8 +66,8 @@ class Target:
                 given = rows[part]
                 try:
                     result = function(given) if point is None else function(point.copy(), given)
-                except (OverflowError, FloatingPointError):
-                    raise NotFinite(name) from None
+                except (OverflowError, FloatingPointError, np.linalg.LinAlgError) as error:
+                    raise NotFinite(name, error) from None
                 if type(result) is not np.ndarray or result.dtype != np.float64:
                     result = checks.real_array(result, f"the result of {name}")
                 if result.shape != wanted and not result.size == 1 == math.prod(wanted):
