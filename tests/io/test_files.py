@@ -116,6 +116,21 @@ def test_a_filter_is_saved_without_its_functions(tmp_path):
     assert resumed.state.mean.tolist() == [5, 5, 5]
 
 
+@pytest.mark.parametrize(
+    ("model", "error", "message"),
+    [
+        (np.eye(3), TypeError, "^model must be a DiscreteModel or"),
+        (lrpd.ContinuousModel(np.eye(2)), ValueError, "does not fit model.*3 states"),
+        (lrpd.DiscreteModel(), ValueError, "does not fit model.*needs a ContinuousModel"),
+    ],
+)
+def test_a_wrong_model_is_not_blamed_on_the_file(tmp_path, model, error, message):
+    prior = lrpd.Gaussian(1.0, lrpd.PPCA.identity(3, 1))
+    lrpd.save(tmp_path / "kf", lrpd.KalmanFilter(lrpd.ContinuousModel(), prior, time=0.5))
+    with pytest.raises(error, match=message):
+        lrpd.load(tmp_path / "kf", model=model)
+
+
 @pytest.mark.parametrize("obj", [np.eye(2), "text", {}, lrpd.DiscreteModel(lambda n: 1.0)])
 def test_what_cannot_be_saved_leaves_the_earlier_file(tmp_path, obj):
     (tmp_path / "file").write_text("earlier")

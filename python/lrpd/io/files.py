@@ -12,7 +12,7 @@ from .. import _checks as checks
 from .._types import Array
 from ..models.base import Model
 from . import archive
-from .schema import SCHEMAS
+from .schema import SCHEMAS, WrongModel
 
 _WHAT_WORKS = "a covariance, a Gaussian, a result, a KalmanFilter, or a model without functions"
 
@@ -38,6 +38,8 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
     Raises ValueError if the file is damaged, foreign, or from a newer release. It runs no code.
     """
     source = _checked_path(path)
+    if model is not None:
+        checks.instance(model, "model", Model, "a DiscreteModel or a ContinuousModel")
     with source.open("rb") as file:
         try:
             reader = archive.Reader(file)
@@ -49,6 +51,9 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
             return _decode(reader.tree, reader, {}, {} if model is None else {"model": model})
         except archive.Damaged as error:
             raise ValueError(f"{source} {error}") from None
+        except WrongModel as error:
+            blamed = "holds no valid object" if model is None else "does not fit model"
+            raise ValueError(f"{source} {blamed}: {error}") from None
         except (
             TypeError,
             ValueError,

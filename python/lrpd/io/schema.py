@@ -35,6 +35,10 @@ Fields = dict[str, Any]
 _FORMS: dict[str, type[Covariance]] = {"LowRank": LowRank, "PPCA": PPCA, "FA": FA}
 
 
+class WrongModel(Exception):
+    """A filter and its model are each valid, but do not belong together."""
+
+
 class Schema(NamedTuple):
     kind: type
     split: Callable[[Any], Fields]
@@ -133,9 +137,14 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     factors = Factors(columns, _table(K, "K", (columns.cols,) * 2), _diagonal(D, len(mean)))
     rank = checks.count(rest["rank"], "rank", most=min(columns.cols, len(mean)))
     checks.instance(model, "model", (DiscreteModel, ContinuousModel), "a model")
-    model._require_dim(len(mean), "the filter")
     belief = Belief(mean, factors, _FORMS[rest["form"]], rank, bool(rest["is_cut"]))
-    checks.number(rest["time"], "time")
+    time = checks.number(rest["time"], "time")
+    if model._dim not in (None, len(mean)):
+        raise WrongModel(f"the filter has {len(mean)} states, but {model!r} has {model._dim}")
+    if isinstance(model, DiscreteModel) and (time < 0 or time % 1):
+        raise WrongModel(
+            f"the filter's time {time:g} is no step number; it needs a ContinuousModel"
+        )
     return KalmanFilter._resumed(model, belief, rest["time"], float(rest["loglik"]))
 
 
