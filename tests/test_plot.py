@@ -32,6 +32,27 @@ def test_the_map_shows_the_variances(place):
         lrpd.plot.variance_map(np.ones(5), **place)
 
 
+@pytest.mark.parametrize(
+    "points",
+    [
+        [[0, 0], [1, 0], [2, 0], [3, 0]],
+        [[0, 0], [0, 0], [1, 1], [0, 1]],
+        [[0, 5], [1, 2], [7, 3], [4, 9]],
+    ],
+    ids=["a line", "a shared place", "scattered"],
+)
+def test_states_that_form_no_grid_are_drawn_as_points(points):
+    (drawn,) = lrpd.plot.field([1, 2, 3, 4], coordinates=points).collections
+    assert drawn.get_offsets().tolist() == points
+    assert drawn.get_array().tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("shape", [(-2, -2), (0.5, 8), 4])
+def test_a_shape_that_is_no_grid_is_named(shape):
+    with pytest.raises((TypeError, ValueError), match="shape must be"):
+        lrpd.plot.field([1, 2, 3, 4], shape=shape)
+
+
 def test_the_history_shows_loss_and_rank():
     run = lrpd.solve_riccati(lrpd.problems.swarm(6), PRIOR.cov, (0, 1))
     ax = lrpd.plot.history(run, errors=[0.1])

@@ -67,19 +67,25 @@ def field(
     if (shape is None) == (coordinates is None):
         raise ValueError("give either shape or coordinates, to say where the states lie")
     if coordinates is None:
-        if shape is None or np.shape(shape) != (2,) or np.prod(shape) != len(colours):
+        sides = [checks.count(side, "each side of shape") for side in np.asarray(shape).flat]
+        if len(sides) != 2 or sides[0] * sides[1] != len(colours):
             raise ValueError(
                 f"shape must be two sides whose product is {len(colours)}, not {shape}"
             )
         ax = _axes(ax)
-        image = ax.imshow(colours.reshape(shape), origin="lower", **style)
+        image = ax.imshow(colours.reshape(sides), origin="lower", **style)
     else:
         points = checks.real_array(coordinates, "coordinates")
         if points.shape != (len(colours), 2):
             raise ValueError(f"coordinates must have shape ({len(colours)}, 2), not {points.shape}")
+        checks.require_finite(points, "coordinates")
         ax = _axes(ax)
         (xs, columns), (ys, rows) = (np.unique(axis, return_inverse=True) for axis in points.T)
-        if len(xs) * len(ys) <= 10 * len(colours):  # a grid with holes, such as land
+        # A grid may have holes, such as land. Cells on one line would have no width, and of two
+        # states in one cell only the last would show.
+        lines = 1 < len(xs) < len(colours) and 1 < len(ys) < len(colours)
+        distinct = len(np.unique(rows * len(xs) + columns)) == len(colours)
+        if lines and distinct and len(xs) * len(ys) <= 10 * len(colours):
             grid = np.full((len(ys), len(xs)), np.nan)
             grid[rows, columns] = colours
             image = ax.pcolormesh(xs, ys, grid, shading="nearest", **style)

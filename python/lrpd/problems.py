@@ -56,6 +56,8 @@ def heat(
     spread evenly along the diagonal.
     """
     sides = [checks.count(side, "shape") for side in np.atleast_1d(shape)]
+    if not sides:
+        raise ValueError("shape is empty; give the number of grid points along at least one axis")
     sensors = checks.count(sensors, "sensors")
     second = {-1: 1.0, 0: -2.0, 1: 1.0}
     A = sum((n + 1) ** 2 * _stencil(sides, axis, second) for axis, n in enumerate(sides))
