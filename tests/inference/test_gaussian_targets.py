@@ -1,10 +1,11 @@
 """Gaussian targets, whose best fit is known in closed form."""
 
 import tracemalloc
+from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import lrpd
@@ -32,6 +33,14 @@ def dense_kl(q, mean, cov):
     ratio, offset = np.linalg.solve(cov, q.cov.to_dense()), q.mean - mean
     shift = offset @ np.linalg.solve(cov, offset)
     return 0.5 * (np.trace(ratio) - len(mean) - np.linalg.slogdet(ratio)[1] + shift)
+
+
+def best_ppca_divergence(precisions, rank):
+    """Over every choice of eigenvalues that share one variance."""
+    if rank == len(precisions):
+        return 0.0
+    shared = np.array(list(combinations(precisions, len(precisions) - rank)))
+    return 0.5 * np.log(shared.mean(axis=1, keepdims=True) / shared).sum(axis=1).min()
 
 
 @invertible_forms
@@ -68,6 +77,50 @@ def test_any_ppca_target_is_recovered(d, p, exponent, seed):
     fit = fit_to(target, standard(lrpd.PPCA, d, p))
     assert fit.converged
     assert dense_kl(fit.gaussian, target.mean, cov.to_dense()) < 1e-4
+
+
+@settings(max_examples=20, phases=[Phase.generate])
+@given(
+    form=st.sampled_from([lrpd.PPCA, lrpd.FA]),
+    d=st.integers(1, 7),
+    missing_rank=st.integers(0, 6),
+    epsilon=st.sampled_from([1e-3, 1.0, 20.0]),
+    with_hvp=st.booleans(),
+    vectorized=st.booleans(),
+    seed=st.integers(0, 1000),
+)
+def test_any_gaussian_is_fitted_as_well_as_the_rank_allows(
+    form, d, missing_rank, epsilon, with_hvp, vectorized, seed
+):
+    """The target is dense, so below full rank the form cannot hold it."""
+    rng, p = np.random.default_rng(seed), max(d - missing_rank, 1)
+    axes, mean = orthonormal(rng, d, d), 100.0 * rng.standard_normal(d)
+    H = (axes * 10 ** rng.uniform(-1, 1, d)) @ axes.T
+
+    fit = lrpd.fit_gaussian(
+        lambda x: (x - mean) @ H,
+        standard(form, d, p),
+        hvp=(lambda x, v: v @ H) if with_hvp else None,
+        potential=lambda x: 0.5 * np.sum((x - mean) @ H * (x - mean), axis=-1),
+        vectorized=vectorized,
+        epsilon=epsilon,
+        rng=seed,
+    )
+    q, cov = fit.gaussian, epsilon * np.linalg.inv(H)
+    assert fit.converged
+    assert (type(q.cov), q.cov.rank) == (form, p)
+    assert (q.mean - mean) @ H @ (q.mean - mean) < 1e-5 * epsilon
+
+    divergence = dense_kl(q, mean, cov)
+    if form is lrpd.PPCA or p == d:
+        assert divergence < best_ppca_divergence(np.linalg.eigvalsh(H), p) + 0.005
+    else:  # there are local minima, so the divergence need only be level along U and log psi
+        L = np.linalg.cholesky(q.cov.to_dense())
+        slope = H / epsilon - np.linalg.inv(L @ L.T)
+        assert np.abs(L.T @ slope @ L @ np.linalg.qr(np.linalg.solve(L, q.cov.U))[0]).max() < 0.05
+        assert np.abs(q.cov.psi * slope.diagonal()).max() < 0.1
+    evidence = 0.5 * np.linalg.slogdet(2 * np.pi * cov)[1]
+    assert abs(evidence - divergence - fit.stats.elbo) < 4 * fit.stats.elbo_error + 1e-6
 
 
 @pytest.mark.parametrize(("d", "p"), [(1, 1), (5, 5), (40, 4), (150, 3)])
