@@ -13,7 +13,6 @@ from .covariance.base import Covariance
 from .covariance.fa import FA
 from .covariance.gaussian import Gaussian
 from .covariance.ppca import PPCA
-from .linalg.small import eigh
 
 __all__ = ["from_numpyro", "from_sklearn", "from_torch", "to_numpyro", "to_sklearn", "to_torch"]
 
@@ -70,7 +69,7 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
         estimator.components_ = factor.T
     else:
         P.to_factor()  # PCA would raise a variance below s to s, in silence
-        values, vectors = eigh(P.R)
+        values, vectors = P._spectrum
         noise = P._base if P.rank < P.dim else 0.0
         values = np.maximum(values, (1.0 + 1e-12) * noise)  # PCA divides by their difference
         estimator = decomposition.PCA(P.rank)

@@ -56,14 +56,12 @@ class Frame:
             level = self.scale**2
             return form._trusted(self.axes.copy(), np.diag(level * self.variances), level)
         factor = tall(self.axes).scaled(self.scale)
-        U, T = qr(factor)
+        U, T = qr(factor) if self.rank < self.dim else (np.eye(self.dim), factor.new_array())
         if self.rank < self.dim and self.scale.max() > 1e3 * self.scale.min():
             # With columns sorted by size, rounding in the large entries of R spares the small.
             turn = np.linalg.svd(T)[2]
             U, T = qr(factor @ turn.T)
             T = T @ turn
-        elif self.rank == self.dim:
-            U, T = np.eye(self.dim), factor.new_array()
         return form._trusted(U, small.from_spectrum(self.variances - 1.0, T), self.scale**2)
 
     def logdet(self) -> float:

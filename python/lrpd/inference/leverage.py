@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from .._types import Array
-from ..linalg.tall import row_dots, tall
+from ..linalg.tall import Sweep, tall
 from .frame import Frame
 
 _CROWDED = 0.2  # the share of a coordinate that lies outside the axes
@@ -35,9 +35,9 @@ class Leverage:
         if room.min() > _CROWDED:
             return logs, resets
         Q = tall(frame.axes)
-        marginal, precision = (
-            np.log(room + row_dots(Q @ np.diag(frame.variances**power), Q)) for power in (1, -1)
-        )
+        with Sweep(frame.dim) as sweep:
+            along = [sweep.row_dots(Q @ np.diag(frame.variances**power), Q) for power in (1, -1)]
+        marginal, precision = (np.log(room + part) for part in along)
         if self._steps <= _STEPS:
             # The probes cannot see an uncorrelated coordinate, which loses nothing by a reset.
             alone = (marginal + precision < 0.25) & (np.abs(precision) > 0.5)

@@ -58,11 +58,11 @@ class Natural:
         fixed = None if dt is None else -math.expm1(-dt)
         self._target = target
         self._rng = rng
-        self._paces = paces = [Pace(pairs, fixed) for _ in range(3)]
-        self._level = LevelUpdate(target, paces[0], rng)
-        self._axes = AxesUpdate(target, paces[1], rng)
-        self._mean = MeanUpdate(target, paces[2], rng)
-        self._monitor = Monitor(paces)
+        self._paces = [Pace(pairs, fixed) for _ in range(3)]
+        self._level = LevelUpdate(target, self._paces[0], rng)
+        self._axes = AxesUpdate(target, self._paces[1], rng)
+        self._mean = MeanUpdate(target, self._paces[2], rng)
+        self._monitor = Monitor(self._paces)
         self._drift = Drift()
         self._steady = False
         self._steps = 0
@@ -108,6 +108,6 @@ class Natural:
         if verdict.converged and few and has_surprises(self._target, state.mean, frame, self._rng):
             for pace in self._paces:
                 pace.raise_floor(TAIL_PAIRS)
-            self._monitor = Monitor(self._paces)
+            self._monitor = Monitor(self._paces)  # the quiet steps so far prove nothing
             return Verdict(verdict.gap)
         return verdict

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..linalg import small
 
 # The most that one step may multiply and divide a variance by.
 GROWTH, SHRINKAGE = 10.0, 1e4
@@ -74,8 +75,8 @@ class Pace:
 
 
 def dot(a: Array, b: Array) -> float:
-    """aᵀb, without waking the threads of BLAS. Raises `FloatingPointError` if it overflows."""
-    value = float(np.einsum("i,i->", a, b))
+    """aᵀb. Raises `FloatingPointError` if it overflows."""
+    value = small.dot(a, b)
     if not math.isfinite(value):
         raise FloatingPointError
     return value

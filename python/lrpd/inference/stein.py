@@ -116,8 +116,8 @@ class Stein:
             return Verdict(None)
         self._next_audit = int(1.3 * self._steps)
         previous, self._gap = self._gap, self._audit(state.gaussian)
-        small = self._gap <= _TOLERANCE * (state.gaussian.cov.rank + 1)
-        return Verdict(self._gap, converged=small and (last or self._gap > 0.9 * previous))
+        near = self._gap <= _TOLERANCE * (state.gaussian.cov.rank + 1)
+        return Verdict(self._gap, converged=near and (last or self._gap > 0.9 * previous))
 
     def _audit(self, gaussian: Gaussian) -> float:
         """What a few steps of the default method would gain, beyond their noise.
