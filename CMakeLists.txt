@@ -50,6 +50,13 @@ if(MSVC) # clang-cl, which takes -Wall for -Weverything
 else()
   target_compile_options(settings INTERFACE -Wall -Wextra -ffp-contract=fast)
 endif()
+# Several Intel generations decode a loop anew on every turn if a jump in it crosses 32 bytes.
+include(CheckCXXCompilerFlag)
+set(aligned_jumps -Wa,-mbranches-within-32B-boundaries)
+check_cxx_compiler_flag(${aligned_jumps} has_aligned_jumps)
+if(has_aligned_jumps)
+  target_compile_options(settings INTERFACE ${aligned_jumps})
+endif()
 if(LRPD_WERROR)
   target_compile_options(settings INTERFACE -Werror)
 endif()

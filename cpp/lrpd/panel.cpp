@@ -56,7 +56,7 @@ struct MaxAbs {
 template <class Number>
 double max_abs_of(const Panel& panel) {
   const auto total =
-      reduce_rows(panel.rows, 4 * panel.cols, [&] { return MaxAbs<Number>{panel}; }, 1);
+      reduce_rows(panel.rows, 16 * panel.cols, [&] { return MaxAbs<Number>{panel}; }, 1);
   return total.largest + total.poison;
 }
 

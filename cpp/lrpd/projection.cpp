@@ -167,7 +167,7 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
   Pass pass = run_pass(nullptr);
   const double goal = std::max((regular ? 1e-12 : 1e-15) * std::sqrt(pass.sums.rz), noise / scale);
   Move move{0.0, 0.0, best_group(dim, rank, rank), {}};
-  Scratch space = move.group > 1 ? folding_space(rank, rank) : Scratch(rank, rank);
+  Scratch packed(rank, rank), folded = folding_space(rank, rank);
   Small compressed_direction = Small::Zero(rank, rank);
   double length = 0.0;  // ‖direction‖², in the norm of the preconditioner
   int iterations = 0;
@@ -181,7 +181,8 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
     if (!(curvature > 1e-14 * length)) break;  // only the null space is left
 
     move.alpha = sums.rz / curvature;
-    move.compressed = fold(panel_of(compressed_direction).view({0, rank}), move.group, space);
+    move.compressed =
+        fold(panel_of(compressed_direction).pack({0, rank}, packed), move.group, folded);
     compressed_solution += scale * move.alpha * compressed_direction;
     pass = run_pass(&move);
     move.beta = pass.sums.rz / sums.rz;

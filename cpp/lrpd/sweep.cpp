@@ -24,8 +24,8 @@ class Sweep::Worker {
                                                  : Scratch());
     }
     if (const Index widest = plan.widest_transposed()) {
-      columns_ = Scratch(widest, height);
-      turned_ = Scratch(height, widest);
+      columns_ = Scratch(padded(widest), height);
+      turned_ = Scratch(padded(height), widest);
     }
   }
 
@@ -128,21 +128,19 @@ class Sweep::Worker {
 
   // x · factor, for an x with contiguous columns.
   Block transposed_product(Block x, Block factor) {
-    const Target columns = columns_.target(), rows = turned_.target();
-    multiply(factor.transposed(), x.transposed(), columns, {}, prefetcher_);
-    copy_strided(columns.data, 1, columns.stride, x.rows, factor.cols, rows.data, rows.stride, 1,
-                 &prefetcher_);
+    multiply(factor.transposed(), x.transposed(), columns_.target(), {}, prefetcher_);
+    transpose(columns_.block(factor.cols, x.rows), turned_.target(), &prefetcher_);
     return turned_.block(x.rows, factor.cols);
   }
 
   void add_inner(std::size_t n) {
     const Request& inner = plan_->inners_[n];
-    Block y = rows_of(inner.y, true);
+    const Block y = rows_of(inner.y, true);
     const Block x = rows_of(inner.x, false).transposed();
     const bool may_fold = x.col_stride == 1 && plan_->is_strided(inner.x);
     const Index group = may_fold ? best_group(x.rows, y.rows, y.cols) : 1;
-    if (group > 1) y = fold(y, group, folded_[n]);
-    multiply(x, y, sums_[n].target(), {nullptr, true, inner.symmetric, group}, prefetcher_);
+    multiply(x, fold(y, group, folded_[n], &prefetcher_), sums_[n].target(),
+             {nullptr, true, inner.symmetric, group}, prefetcher_);
   }
 
   void add_squares(std::size_t n) {
@@ -209,7 +207,7 @@ Sweep::Step Sweep::prepare(const Term& term) {
   } else {
     // Vectors along the columns of x waste no lanes, but the result must then be turned over.
     step.is_transposed =
-        x.row_stride == 1 && x.col_stride >= rows_ && k * (padded(n) - n) > 3 * n * kLanes;
+        x.row_stride == 1 && x.col_stride >= rows_ && k * (padded(n) - n) > 32 * padded(n);
   }
   if (step.group > 1) {
     Scratch folded = folding_space(k, n);
@@ -288,7 +286,7 @@ Index Sweep::block_height() const {
   }
   for (const Formula& formula : formulas_) cols += formula.is_source ? 0 : formula.cols;
   // Column-major input needs longer runs in each column to be read at full speed.
-  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 6 : 1, 6);
+  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 3 : 1, 6);
   return std::min(rows_, kUnit * units);
 }
 

@@ -9,6 +9,7 @@
 #include <type_traits>
 #include <vector>
 
+#include "lrpd/tiles/groups.hpp"
 #include "lrpd/tiles/prefetch.hpp"
 #include "lrpd/tiles/simd.hpp"
 
@@ -22,6 +23,9 @@ struct Block {
   Index col_stride = 1;
 
   const double* row(Index i) const { return data + i * row_stride; }
+  Block part(Index first, Index count) const {
+    return {row(first), count, cols, row_stride, col_stride};
+  }
   Block transposed() const { return {data, cols, rows, col_stride, row_stride}; }
 };
 
@@ -160,6 +164,23 @@ inline double sum_squares(Block x, Prefetcher* prefetcher) {
   return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
+// out = xᵀ, by whole squares of kLanes rows and columns, for which both must have room.
+inline void transpose(Block x, Target out, Prefetcher* prefetcher) {
+  Cursor ahead =
+      row_cursor(prefetcher, ceil_div(x.rows, kLanes) * ceil_div(x.cols, kLanes), kLanes * kLanes);
+  for (Index j = 0; j < x.cols; j += kLanes) {
+    for (Index i = 0; i < x.rows; i += kLanes) {
+      Vec square[kLanes];
+#pragma GCC unroll 8
+      for (int k = 0; k < kLanes; ++k) square[k] = load(x.row(i + k) + j);
+      interleave<kLanes>(square);
+#pragma GCC unroll 8
+      for (int k = 0; k < kLanes; ++k) store(out.row(j + k) + i, square[k]);
+      ahead.step();
+    }
+  }
+}
+
 // Copies a rows × cols array between any two layouts, and touches nothing outside it. Returns
 // whether it is finite: x − x has no bit set for any other x.
 template <int Lanes = kLanes, class Number>
@@ -185,7 +206,7 @@ bool copy_strided(const Number* from, Index from_row, Index from_col, Index rows
     typename Wide::Mask flaws{};
     Cursor ahead = row_cursor(prefetcher, rows * ceil_div(vectors, 2), 0);
     for (Index i = 0; i < rows; ++i) {
-      const auto copy_vector = [&](Index j) {
+      const auto copy_vector = [&](Index j) __attribute__((always_inline)) {
         typename Wide::Vec value{};
         for (int lane = 0; lane < Lanes; ++lane) {
           value[lane] = from[i * from_row + (j + lane) * from_step];

@@ -1,4 +1,4 @@
-// Fills a vector with a group of neighbouring numbers, as a folded product needs.
+// Moves numbers between the lanes of vectors, by groups of neighbouring lanes.
 #pragma once
 
 #include <utility>
@@ -10,6 +10,59 @@
 #include "lrpd/tiles/simd.hpp"
 
 namespace lrpd {
+
+inline constexpr auto kEachLane = std::make_integer_sequence<int, kLanes>();
+
+// Lanes of x, or of y from kLanes on.
+template <int... Lane>
+Vec picked(Vec x, Vec y) {
+#ifdef __clang__
+  return __builtin_shufflevector(x, y, Lane...);
+#else
+  return __builtin_shuffle(x, y, Mask{Lane...});
+#endif
+}
+
+// The sums of neighbouring lanes: those of x, then those of y.
+template <int... Lane>
+Vec pair_sums(Vec x, Vec y, std::integer_sequence<int, Lane...>) {
+  return picked<2 * Lane...>(x, y) + picked<2 * Lane + 1 ...>(x, y);
+}
+
+// Replaces each group of lanes in `Count` vectors by its sum, packed into the first vectors.
+template <int Group, int Count>
+__attribute__((always_inline)) inline void add_groups(Vec* vectors) {
+  if constexpr (Group > 1) {
+#pragma GCC unroll 8
+    for (int j = 0; j < Count; j += 2) {
+      vectors[j / 2] = pair_sums(vectors[j], vectors[j + 1 < Count ? j + 1 : j], kEachLane);
+    }
+    add_groups<Group / 2, (Count + 1) / 2>(vectors);
+  }
+}
+
+// x[First], y[First], x[First + 1], y[First + 1], …
+template <int First, int... Lane>
+Vec zipped(Vec x, Vec y, std::integer_sequence<int, Lane...>) {
+  return picked<(First + Lane / 2 + Lane % 2 * kLanes)...>(x, y);
+}
+
+// Rearranges `Group` vectors into their first lanes, then their second lanes, and so on. For a
+// group of kLanes that is the transpose.
+template <int Group>
+__attribute__((always_inline)) inline void interleave(Vec* vectors) {
+#pragma GCC unroll 8
+  for (int round = 1; round < Group; round *= 2) {
+    Vec mixed[Group];
+#pragma GCC unroll 8
+    for (int j = 0; j < Group / 2; ++j) {
+      mixed[2 * j] = zipped<0>(vectors[j], vectors[j + Group / 2], kEachLane);
+      mixed[2 * j + 1] = zipped<kLanes / 2>(vectors[j], vectors[j + Group / 2], kEachLane);
+    }
+#pragma GCC unroll 8
+    for (int j = 0; j < Group; ++j) vectors[j] = mixed[j];
+  }
+}
 
 template <int Group, int... Lane>
 Vec repeated(const double* from, std::integer_sequence<int, Lane...>) {
@@ -27,7 +80,7 @@ Vec repeated(const double* from) {
   if constexpr (Group == 2) return _mm256_broadcast_pd(reinterpret_cast<const __m128d*>(from));
 #endif
   if constexpr (Group == kLanes) return load(from);
-  return repeated<Group>(from, std::make_integer_sequence<int, kLanes>());
+  return repeated<Group>(from, kEachLane);
 }
 
 }  // namespace lrpd

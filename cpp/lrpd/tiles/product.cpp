@@ -4,8 +4,6 @@
 #include <tuple>
 #include <utility>
 
-#include "lrpd/tiles/groups.hpp"
-
 namespace lrpd {
 namespace {
 
@@ -113,33 +111,79 @@ Index divided(Index a, Index b) {
   return (a | b) >> 32 ? a / b : static_cast<std::uint32_t>(a) / static_cast<std::uint32_t>(b);
 }
 
+// `total` in the fewest parts of at most `most`. They are even, since a thin remainder would leave
+// the units idle: `larger` of them have size + 1, and the `smaller` others have `size`.
+struct Split {
+  Index size, larger, smaller;
+
+  Split(Index total, Index most) {
+    const Index parts = divided(total + most - 1, most);
+    size = divided(total, parts);
+    larger = total - size * parts;
+    smaller = parts - larger;
+  }
+};
+
+// `count` strips of the result, each from `vectors` vectors of b. Moves b and `out` past them.
+void run_strips(const Block& a, Block& b, Target& out, const ProductOptions& options, Index vectors,
+                Index count, Prefetcher& prefetcher) {
+  if (count == 0) return;
+  const auto [height, taller, others] = Split(a.rows, tallest_tile(static_cast<int>(vectors)));
+  for (; count > 0; --count, b.data += vectors * kLanes, out.data += vectors * kLanes) {
+    if (taller > 0) {
+      tiles_of(height + 1, vectors, options.group)(a, b, out, options, 0, taller, prefetcher);
+    }
+    tiles_of(height, vectors, options.group)(a, b, out, options, taller * (height + 1), others,
+                                             prefetcher);
+  }
+}
+
+template <int Group>
+Block fold_by(Block b, Scratch& space, Prefetcher* prefetcher) {
+  const Index rows = ceil_div(b.rows, Group), cols = b.cols * Group;
+  Cursor ahead = row_cursor(prefetcher, rows, 2 * cols);
+  Index count = first_group(b.rows, Group);
+  for (Index row = 0, k = 0; row < rows; ++row, k += std::exchange(count, Group)) {
+    ahead.step();
+    for (Index j = 0; j < b.cols; j += kLanes) {
+      Vec group[Group];
+      for (int i = 0; i < Group; ++i) group[i] = i < count ? load(b.row(k + i) + j) : Vec{};
+      interleave<Group>(group);
+      for (int i = 0; i < Group; ++i) {
+        const Index col = j * Group + i * kLanes;
+        if (col < cols) store(space.target().row(row) + col, group[i]);
+      }
+    }
+  }
+  return space.block(rows, cols);
+}
+
 }  // namespace
 
 void multiply(Block a, Block b, Target out, ProductOptions options, Prefetcher& prefetcher) {
   if (std::exchange(options.lower, false) && options.group == 1) {
     for (Index top = 0; top < a.rows; top += kMaxRows) {
       const Index bottom = std::min(top + kMaxRows, a.rows);
-      multiply({a.row(top), bottom - top, a.cols, a.row_stride, a.col_stride},
-               {b.data, b.rows, bottom, b.row_stride}, {out.row(top), out.stride}, options,
+      multiply(a.part(top, bottom - top), {b.data, b.rows, bottom, b.row_stride},
+               {out.row(top), out.stride}, options, prefetcher);
+    }
+    return;
+  }
+  // A tile of a column-major matrix reads a new page at each step, and few pages are kept at hand.
+  constexpr Index kPage = 512, kPages = 24;
+  if (b.rows > kPages && options.group == 1 && std::max(a.col_stride, b.row_stride) > 8 * kPage) {
+    const Index depth = Split(b.rows, kPages - 1).size + 1;
+    for (Index k = 0; k < b.rows; k += depth, options.accumulate = true) {
+      const Index count = std::min(depth, b.rows - k);
+      multiply(a.transposed().part(k, count).transposed(), b.part(k, count), out, options,
                prefetcher);
     }
     return;
   }
-  // Both directions are split evenly, since a thin remainder tile would leave the units idle.
-  Index vectors_left = ceil_div(b.cols, kLanes);
-  const Index rows = a.rows, group = options.group;
-  for (Index strips = group > 1 ? 1 : ceil_div(vectors_left, kMaxVectors); strips > 0; --strips) {
-    const Index vectors = divided(vectors_left + strips - 1, strips);
-    const Index tallest = tallest_tile(static_cast<int>(vectors));
-    const Index tiles = divided(rows + tallest - 1, tallest);
-    const Index height = divided(rows, tiles), taller = rows - height * tiles;
-    if (taller > 0) tiles_of(height + 1, vectors, group)(a, b, out, options, 0, taller, prefetcher);
-    tiles_of(height, vectors, group)(a, b, out, options, taller * (height + 1), tiles - taller,
-                                     prefetcher);
-    b.data += vectors * kLanes;
-    out.data += vectors * kLanes;
-    vectors_left -= vectors;
-  }
+  const auto [vectors, wider, others] =
+      Split(ceil_div(b.cols, kLanes), options.group > 1 ? kMaxFoldedVectors : kMaxVectors);
+  run_strips(a, b, out, options, vectors + 1, wider, prefetcher);
+  run_strips(a, b, out, options, vectors, others, prefetcher);
 }
 
 Index best_group(Index m, Index k, Index n) {
@@ -161,17 +205,9 @@ Scratch folding_space(Index k, Index n) {
   return Scratch(ceil_div(k, 2), std::min<Index>(n * kMaxGroup, kMaxFoldedVectors * kLanes));
 }
 
-Block fold(Block b, Index group, Scratch& space) {
-  const Target to = space.target();
-  const Index first = first_group(b.rows, group);
-  std::fill_n(to.data, b.cols * group, 0.0);
-  Index row = 0, lane = 0;
-  for (Index k = 0; k < b.rows; ++k) {
-    double* const entries = to.row(row) + lane;
-    for (Index j = 0; j < b.cols; ++j) entries[j * group] = b.row(k)[j * b.col_stride];
-    if (++lane == (row == 0 ? first : group)) ++row, lane = 0;
-  }
-  return space.block(row, b.cols * group);
+Block fold(Block b, Index group, Scratch& space, Prefetcher* prefetcher) {
+  if (group == 1) return b;
+  return (group == 2 ? fold_by<2> : fold_by<kMaxGroup>)(b, space, prefetcher);
 }
 
 }  // namespace lrpd

@@ -29,7 +29,7 @@ Index best_group(Index m, Index k, Index n);
 // Space for a k × n matrix, folded by any group that `best_group` may choose.
 Scratch folding_space(Index k, Index n);
 
-// Interleaves each `group` rows of b, which may have any strides.
-Block fold(Block b, Index group, Scratch& space);
+// Interleaves each `group` rows of b, which are read as whole vectors. A group of 1 gives b itself.
+Block fold(Block b, Index group, Scratch& space, Prefetcher* prefetcher = nullptr);
 
 }  // namespace lrpd

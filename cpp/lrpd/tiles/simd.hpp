@@ -5,7 +5,6 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
-#include <utility>
 
 namespace lrpd {
 
@@ -63,31 +62,6 @@ double sum_lanes(typename Simd<Lanes>::Vec value) {
     typename Simd<Lanes / 2>::Vec halves[2];
     std::memcpy(halves, &value, sizeof value);
     return sum_lanes<Lanes / 2>(halves[0] + halves[1]);
-  }
-}
-
-// The sums of neighbouring lanes: those of x, then those of y.
-template <int... Lane>
-Vec pair_sums(Vec x, Vec y, std::integer_sequence<int, Lane...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(x, y, 2 * Lane...) +
-         __builtin_shufflevector(x, y, 2 * Lane + 1 ...);
-#else
-  return __builtin_shuffle(x, y, Mask{2 * Lane...}) +
-         __builtin_shuffle(x, y, Mask{2 * Lane + 1 ...});
-#endif
-}
-
-// Replaces each group of lanes in `Count` vectors by its sum, packed into the first vectors.
-template <int Group, int Count>
-__attribute__((always_inline)) inline void add_groups(Vec* vectors) {
-  if constexpr (Group > 1) {
-#pragma GCC unroll 8
-    for (int j = 0; j < Count; j += 2) {
-      vectors[j / 2] = pair_sums(vectors[j], vectors[j + 1 < Count ? j + 1 : j],
-                                 std::make_integer_sequence<int, kLanes>());
-    }
-    add_groups<Group / 2, (Count + 1) / 2>(vectors);
   }
 }
 
