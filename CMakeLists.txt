@@ -81,15 +81,18 @@ function(add_kernels name)
   add_library(
     core_${name} OBJECT
     cpp/lrpd/conditioning.cpp
+    cpp/lrpd/entries.cpp
     cpp/lrpd/inversion.cpp
     cpp/lrpd/panel.cpp
     cpp/lrpd/probes.cpp
     cpp/lrpd/projection.cpp
     cpp/lrpd/qr.cpp
     cpp/lrpd/scalar_riccati.cpp
+    cpp/lrpd/small.cpp
     cpp/lrpd/sparse.cpp
     cpp/lrpd/spectrum.cpp
     cpp/lrpd/sweep.cpp
+    cpp/lrpd/sweep_run.cpp
     cpp/lrpd/threads.cpp
     cpp/lrpd/tiles/product.cpp
     cpp/lrpd/woodbury.cpp)

@@ -49,6 +49,12 @@ inline const double* to_weights(py::handle object, Index size) {
   return object.is_none() ? nullptr : to_contiguous<double>(object, size);
 }
 
+// A float, or a vector, as number · diag(entries).
+inline std::pair<double, const double*> to_diagonal(py::handle object, Index size) {
+  if (PyFloat_Check(object.ptr())) return {PyFloat_AS_DOUBLE(object.ptr()), nullptr};
+  return {1.0, to_contiguous<double>(object, size)};
+}
+
 inline double* to_writable(py::handle object, Index size) {
   to_contiguous<double>(object, size);
   return static_cast<double*>(py::reinterpret_borrow<py::array>(object).mutable_data());

@@ -3,11 +3,13 @@
 #include "bindings/build_info.hpp"
 #include "bindings/gil.hpp"
 #include "lrpd/conditioning.hpp"
+#include "lrpd/entries.hpp"
 #include "lrpd/inversion.hpp"
 #include "lrpd/probes.hpp"
 #include "lrpd/projection.hpp"
 #include "lrpd/qr.hpp"
 #include "lrpd/scalar_riccati.hpp"
+#include "lrpd/small.hpp"
 #include "lrpd/spectrum.hpp"
 #include "lrpd/woodbury.hpp"
 
@@ -16,7 +18,7 @@ namespace {
 
 enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares };
 
-// Each request is (kind, x, y, out).
+// Each request is (kind, x, y, out). For row dots, `out` is (array, addend, floor).
 bool sweep(Index rows, const py::tuple& requests) {
   struct Known {
     PyObject* terms;
@@ -42,7 +44,10 @@ bool sweep(Index rows, const py::tuple& requests) {
     if (kind == kStore) {
       plan.store(x.number, to_output(field[3], rows, x.cols));
     } else if (kind == kRowDots) {
-      plan.dot_rows(x.number, y.number, to_writable(field[3], rows));
+      PyObject** part = fields(field[3], 3);
+      const auto [number, entries] = to_diagonal(part[1], rows);
+      plan.dot_rows(x.number, y.number, to_writable(part[0], rows),
+                    {entries ? 0.0 : number, entries, py::handle(part[2]).cast<double>()});
     } else if (kind == kSquares) {
       plan.squares(x.number, to_writable(field[3], 1));
     } else {
@@ -52,17 +57,29 @@ bool sweep(Index rows, const py::tuple& requests) {
   return without_gil([&] { return plan.run(); });
 }
 
-bool bind_apply(double scale, py::handle diagonal, py::handle weights, py::handle factor,
-                py::handle core, py::handle x, py::handle out) {
-  const Panel vectors = to_panel(x);
-  const Index dim = vectors.rows;
-  const DiagonalPlusLowRank matrix{scale, to_weights(diagonal, dim), to_weights(weights, dim),
-                                   to_panel(factor), to_panel(core)};
-  require(matrix.factor.rows == dim && matrix.core.rows == matrix.factor.cols &&
-              matrix.core.cols == matrix.factor.cols,
+// (diagonal, weights, factor, core)
+DiagonalPlusLowRank to_matrix(py::handle object, Index dim) {
+  PyObject** field = fields(object, 4);
+  const auto [scale, diagonal] = to_diagonal(field[0], dim);
+  const Panel factor = to_panel(field[2]), core = to_panel(field[3]);
+  require(factor.rows == dim && core.rows == factor.cols && core.cols == factor.cols,
           "the factor, the core and x do not fit together");
-  const Output result = to_output(out, dim, vectors.cols);
+  return {scale, diagonal, to_weights(field[1], dim), factor, core};
+}
+
+bool bind_apply(py::handle parts, py::handle x, py::handle out) {
+  const Panel vectors = to_panel(x);
+  const DiagonalPlusLowRank matrix = to_matrix(parts, vectors.rows);
+  const Output result = to_output(out, vectors.rows, vectors.cols);
   return without_gil([&] { return apply(matrix, vectors, result); });
+}
+
+void bind_quadratic_form(py::handle parts, py::handle x, py::handle centre, py::handle out) {
+  const Panel points = to_panel(x);
+  const DiagonalPlusLowRank matrix = to_matrix(parts, points.cols);
+  const double* origin = to_contiguous<double>(centre, points.cols);
+  double* result = to_writable(out, points.rows);
+  without_gil([&] { quadratic_form(matrix, points, origin, result); });
 }
 
 py::object bind_invert(py::handle u, py::handle k, py::handle psi, py::handle precision,
@@ -116,6 +133,20 @@ double bind_condition_core(py::handle k, py::handle j, py::handle core, py::hand
   return without_gil([&] { return condition_core(prior, gained, n, posterior, inverse); });
 }
 
+double bind_condition_diagonal(py::handle diagonal, py::handle sensors, py::handle noise,
+                               py::handle precision, py::handle left, py::handle posterior) {
+  const Index dim = to_panel(left).rows;
+  const auto [number, entries] = to_diagonal(diagonal, dim);
+  const Panel prior = entries ? Panel::of(entries, dim, 1) : Panel{&number, dim, 1, 0};
+  const Csr rows = to_csr(sensors, dim);
+  require(rows.starts[rows.rows] == rows.rows, "each sensor must read one coordinate");
+  const Points points{rows.indices, rows.values, to_contiguous<double>(noise, rows.rows),
+                      rows.rows};
+  double* weights = to_writable(precision, rows.rows);
+  double *shares = to_writable(left, dim), *remaining = to_writable(posterior, dim);
+  return without_gil([&] { return condition_diagonal(prior, points, weights, shares, remaining); });
+}
+
 bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s, double h,
                          py::handle out) {
   const Panel columns[] = {to_panel(x), to_panel(a), to_panel(q), to_panel(s)};
@@ -135,6 +166,20 @@ bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vecto
                          to_writable(vectors, n * n));
 }
 
+double bind_symmetrize(py::handle matrix, py::handle out) {
+  const Panel square = to_panel(matrix);
+  require(!square.single && square.rows == square.cols, "expected a square float64 matrix");
+  double* result = to_writable(out, square.rows * square.rows);
+  return without_gil([&] { return symmetrize(square.view({0, square.rows}), result); });
+}
+
+bool bind_invert_definite(py::handle matrix, double shift, py::handle out) {
+  const Index n = to_panel(matrix).rows;
+  const double* entries = to_contiguous<double>(matrix, n * n);
+  double* inverse = to_writable(out, n * n);
+  return without_gil([&] { return invert_definite(entries, n, shift, inverse); });
+}
+
 void bind_fill_probes(std::uint64_t seed, py::handle out) {
   const Panel shape = to_panel(out);
   double* values = to_writable(out, shape.rows * shape.cols);
@@ -144,6 +189,27 @@ void bind_fill_probes(std::uint64_t seed, py::handle out) {
 double bind_max_abs(py::handle array) {
   const Panel panel = to_panel(array);
   return without_gil([&] { return max_abs(panel); });
+}
+
+std::pair<double, double> ends(Extent range) { return {range.least, range.most}; }
+
+auto bind_extent(py::handle array) {
+  const Panel panel = to_panel(array);
+  return ends(without_gil([&] { return extent(panel); }));
+}
+
+auto bind_copy_column(py::handle vector, py::handle out) {
+  const Panel column = to_panel(vector);
+  require(column.cols == 1, "expected a vector");
+  double* copy = to_writable(out, column.rows);
+  return ends(without_gil([&] { return copy_column(column, copy); }));
+}
+
+auto bind_invert_diagonal(py::handle diagonal, py::handle out) {
+  const Index dim = to_panel(diagonal).rows;
+  const double* values = to_contiguous<double>(diagonal, dim);
+  double* inverse = to_writable(out, dim);
+  return ends(without_gil([&] { return invert_diagonal(values, dim, inverse).range; }));
 }
 
 }  // namespace
@@ -157,15 +223,22 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   py::dtype::of<double>();
   module.def("sweep", &sweep);
   module.def("apply", &bind_apply);
+  module.def("quadratic_form", &bind_quadratic_form);
   module.def("invert", &bind_invert);
   module.def("qr", &bind_qr);
   module.def("solve_diagonal", &bind_solve_diagonal);
   module.def("solve_triangles", &bind_solve_triangles);
   module.def("condition_core", &bind_condition_core);
+  module.def("condition_diagonal", &bind_condition_diagonal);
   module.def("scalar_riccati", &bind_scalar_riccati);
   module.def("symmetric_eigen", &bind_symmetric_eigen);
+  module.def("symmetrize", &bind_symmetrize);
+  module.def("invert_definite", &bind_invert_definite);
   module.def("fill_probes", &bind_fill_probes);
   module.def("max_abs", &bind_max_abs);
+  module.def("extent", &bind_extent);
+  module.def("copy_column", &bind_copy_column);
+  module.def("invert_diagonal", &bind_invert_diagonal);
   module.def("cap_default_threads", &lrpd::cap_default_threads);
   module.def("build_info", &build_info);
   module.def("supported_instruction_sets", &supported_instruction_sets);

@@ -1,24 +1,13 @@
 #include "lrpd/conditioning.hpp"
 
 #include <Eigen/LU>
+#include <cmath>
 #include <limits>
 
+#include "lrpd/entries.hpp"
 #include "lrpd/small.hpp"
-#include "lrpd/sweep.hpp"
 
 namespace lrpd {
-namespace {
-
-// By the tiles, which beat Eigen's product at this size and can be interrupted.
-Small product(const Small& a, const Small& b) {
-  Small result(a.rows(), b.cols());
-  Sweep sweep(a.rows());
-  sweep.store(sweep.add({{{panel_of(a)}, nullptr, panel_of(b)}}), {result.data(), b.cols()});
-  sweep.run();
-  return result;
-}
-
-}  // namespace
 
 double condition_core(const double* k, const double* j, Index n, double* core, double* shrink) {
   const Small prior = Eigen::Map<const Small>(k, n, n);
@@ -33,6 +22,22 @@ double condition_core(const double* k, const double* j, Index n, double* core, d
   const Eigen::ArrayXd pivots = lu.matrixLU().diagonal();
   const bool positive = pivots.sign().prod() * lu.permutationP().determinant() > 0.0;
   return positive ? pivots.abs().log().sum() : std::numeric_limits<double>::quiet_NaN();
+}
+
+double condition_diagonal(const Panel& diagonal, const Points& sensors, double* precision,
+                          double* left, double* posterior) {
+  const auto& [cells, gains, noise, count] = sensors;
+  const double one = 1.0;
+  copy_column({&one, diagonal.rows, 1, 0}, left);
+  copy_column(diagonal, posterior);
+  for (Index i = 0; i < count; ++i)
+    precision[i] = gains[i] * gains[i] * posterior[cells[i]] + noise[i];
+  const auto [range, logdet] = invert_diagonal(precision, count, precision);
+  if (std::isnan(range.most)) return std::numeric_limits<double>::infinity();
+  if (range.least < std::numeric_limits<double>::min())
+    return std::numeric_limits<double>::quiet_NaN();
+  for (Index i = 0; i < count; ++i) posterior[cells[i]] *= left[cells[i]] = noise[i] * precision[i];
+  return logdet;
 }
 
 }  // namespace lrpd

@@ -24,7 +24,20 @@ struct Panel {
            single == other.single;
   }
 
-  Index bytes() const { return rows * cols * (single ? sizeof(float) : sizeof(double)); }
+  Panel transposed() const { return {data, cols, rows, col_stride, row_stride, single}; }
+
+  Panel part(Rows range) const {
+    const Index skipped = range.begin * row_stride * item();
+    return {static_cast<const char*>(data) + skipped,
+            range.size(),
+            cols,
+            row_stride,
+            col_stride,
+            single};
+  }
+
+  Index item() const { return single ? sizeof(float) : sizeof(double); }
+  Index bytes() const { return rows * cols * item(); }
   bool has_vector_rows() const { return !single && col_stride == 1 && row_stride >= cols; }
 
   // The rows in place. Not for float32.
@@ -51,8 +64,5 @@ struct Output {
   Index row_stride = 0;
   Index col_stride = 1;
 };
-
-// The largest absolute entry, or NaN if any entry is not finite.
-double max_abs(Panel panel);
 
 }  // namespace lrpd

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <limits>
 
+#include "lrpd/entries.hpp"
 #include "lrpd/small.hpp"
 #include "lrpd/tiles/product.hpp"
 

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <limits>
 
+#include "lrpd/entries.hpp"
 #include "lrpd/small.hpp"
 
 namespace lrpd {

@@ -4,6 +4,7 @@
 // number of results come out of the same pass, so each input is read from memory once.
 #pragma once
 
+#include <limits>
 #include <vector>
 
 #include "lrpd/panel.hpp"
@@ -44,6 +45,13 @@ inline bool is_bare(const Tall& tall) {
   return tall.size() == 1 && !first.weights && !first.factor.data && first.scale == 1.0;
 }
 
+// v[i] ↦ max(v[i] + number + entries[i], floor). The entries are optional.
+struct Shift {
+  double number = 0.0;
+  const double* entries = nullptr;
+  double floor = -std::numeric_limits<double>::infinity();
+};
+
 class Sweep {
  public:
   explicit Sweep(Index rows) : rows_(rows) {}
@@ -57,8 +65,10 @@ class Sweep {
   // out = xᵀ y.  A result known to be symmetric takes half the work.
   void inner(int x, int y, Output out, bool symmetric);
 
-  // out[i] = x[i] · y[i].  `out` is contiguous.
-  void dot_rows(int x, int y, double* out) { row_dots_.push_back({x, y, {out, 1}}); }
+  // out[i] = x[i] · y[i], then shifted.  `out` is contiguous.
+  void dot_rows(int x, int y, double* out, Shift shift) {
+    row_dots_.push_back({x, y, {out, 1}, false, shift});
+  }
 
   // *out = the sum of the squares of x.
   void squares(int x, double* out) { squares_.push_back({x, x, {out, 1}}); }
@@ -73,7 +83,7 @@ class Sweep {
     int source;
     const double* weights;
     Scratch space;       // holds the factor
-    Block factor;        // empty if there is none
+    Block factor;        // empty if there is none; a row, if the formula is one column
     Index group;         // by which the factor is folded
     bool is_transposed;  // whether the product is taken as factorᵀ · sourceᵀ
     double scale;
@@ -85,6 +95,9 @@ class Sweep {
     std::vector<Step> steps;
     Index cols;
     bool is_source;  // a bare source needs no evaluation
+
+    // A single column is kept contiguous, so that vectors run down it.
+    bool is_column() const { return cols == 1; }
   };
 
   struct Request {
@@ -92,10 +105,11 @@ class Sweep {
     int y;
     Output out;
     bool symmetric = false;
+    Shift shift{};
   };
 
   int add_source(const Source& source);
-  Step prepare(const Term& term);
+  Step prepare(const Term& term, bool is_column);
   bool is_strided(int x) const;
   Index widest_transposed() const;
   std::vector<Panel> streams() const;  // the arrays to prefetch, row by row

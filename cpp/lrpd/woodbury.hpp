@@ -18,4 +18,9 @@ struct DiagonalPlusLowRank {
 // out = matrix · x, for a d × m x, in two passes and O(d p m). Returns whether `out` is finite.
 bool apply(const DiagonalPlusLowRank& matrix, const Panel& x, Output out);
 
+// out[j] = (x[j] − centre)ᵀ · matrix · (x[j] − centre) for the n rows of x, n × d, in O(n d p). A
+// few dozen rows share one pass.
+void quadratic_form(const DiagonalPlusLowRank& matrix, const Panel& x, const double* centre,
+                    double* out);
+
 }  // namespace lrpd

@@ -58,7 +58,11 @@ def largest(array: Array) -> float:
 
 def require_finite(array: Array, name: str) -> None:
     if math.isnan(largest(array)):
-        raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
+        raise _not_finite(name)
+
+
+def _not_finite(name: str) -> ValueError:
+    return ValueError(f"{name} contains NaN or infinity; every entry must be finite")
 
 
 def matrix(value: Any, name: str, layout: str) -> Array:
@@ -76,16 +80,29 @@ def flat(array: Array) -> Array:
 
 def vector(value: Any, name: str, size: int) -> Array:
     """A new, finite float64 vector. A scalar is repeated."""
-    array = real_array(value, name)
-    if array.shape in ((), (1, 1)):
-        array = np.broadcast_to(array.reshape(()), size)
-    entries = flat(array)
-    if entries.shape != (size,):
-        raise ValueError(f"{name} must have shape ({size},), but has shape {array.shape}")
+    return _vector_and_least(value, name, size)[0]
+
+
+def variances(value: Any, name: str, size: int) -> Array:
+    """As `vector`, with no negative entry."""
+    values, least = _vector_and_least(value, name, size)
+    if least < 0.0:
+        raise ValueError(f"{name} must hold variances ≥ 0, but has the entry {least:g}")
+    return values
+
+
+def _vector_and_least(value: Any, name: str, size: int) -> tuple[Array, float]:
+    entries = array = real_array(value, name)
+    if array.shape != (size,):
+        scalar = array.shape in ((), (1, 1))
+        entries = np.broadcast_to(array.reshape(()), size) if scalar else flat(array)
+        if entries.shape != (size,):
+            raise ValueError(f"{name} must have shape ({size},), but has shape {array.shape}")
     copy = empty(size)
-    copy[:] = entries
-    require_finite(copy, name)
-    return copy
+    least = kernels.copy_column(entries, copy)[0] if size else 0.0
+    if math.isnan(least):
+        raise _not_finite(name)
+    return copy, least
 
 
 def exact_vector(value: Any, name: str, size: int) -> Array:
@@ -172,5 +189,5 @@ def rounding(dtype: Any) -> float:
 
 
 def frozen(array: Array) -> Array:
-    array.setflags(write=False)
+    array.setflags(False)
     return array

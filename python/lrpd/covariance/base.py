@@ -5,52 +5,33 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
 from .._errors import warn
-from .._kernels import kernels
 from .._types import Array, Diag, MatrixLike
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.memory import empty
-from ..linalg.tall import Sweep, Tall, squared_norm, tall
+from ..linalg.tall import Tall, squared_norm, tall
 from ..operators.base import Action, Operator
 from ..operators.composite import add
-from ..operators.convert import as_operator, require_shape, require_symmetric
+from ..operators.convert import as_operator, require_shape
 from ..operators.explicit import Scaling
 from ..operators.expressions import Structured, require_finite_factors
 from ..operators.factored import Factored
 from ..operators.norms import magnitude, squared_normal_part
 from .compression import at_full_rank
 from .factors import Cut, Factors
+from .inverse import Inverse, apply
+from .parts import factor_and_diagonal
 from .tangent import Tangent
 
 Form = TypeVar("Form", bound="Covariance")
 
 _MAX_IMPLICIT_DIM = 4096  # the largest that numpy.asarray makes dense
-
-
-class Inverse(NamedTuple):
-    """P⁻¹ = diag(diagonal) + W L core Lᵀ W with W = diag(weights), and log det P."""
-
-    diagonal: Diag
-    weights: Array | None
-    factor: Array
-    core: Array
-    logdet: float
-
-    @property
-    def left(self) -> Tall:
-        """W L"""
-        return tall(self.factor).scaled(1.0 if self.weights is None else self.weights)
-
-    @property
-    def operator(self) -> Operator:
-        return add(Factored(self.left, self.core), Scaling(self.diagonal))
 
 
 class Covariance(Structured):
@@ -61,6 +42,7 @@ class Covariance(Structured):
     _U: Array
     _R: Array
     _base: Diag  # D
+    _basis: Tall  # U, as a formula
 
     @classmethod
     def _trusted(cls: type[Form], U: Array, R: Array, base: Diag) -> Form:
@@ -71,7 +53,7 @@ class Covariance(Structured):
 
     def _adopt(self, U: Array, R: Array, base: Diag) -> None:
         base = base if isinstance(base, float) else checks.frozen(base)
-        vars(self).update(_U=checks.frozen(U), _R=checks.frozen(R), _base=base)
+        vars(self).update(_U=checks.frozen(U), _R=checks.frozen(R), _base=base, _basis=tall(U))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._trusted, (self._U, self._R, self._base)
@@ -109,7 +91,7 @@ class Covariance(Structured):
 
     def __matmul__(self, x: ArrayLike) -> Array:
         """P x for x of shape (d,) or (d, m), in O(d p m)."""
-        return _apply(self._base, None, self._U, self._core, x, "x")
+        return apply((self._base, None, self._U, self._core), x, "x")
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
         return (self @ checks.real_array(x, "x").T).T
@@ -133,7 +115,7 @@ class Covariance(Structured):
         The first call factors P in O(d p²), and later calls reuse that.
         Raises `numpy.linalg.LinAlgError` if P is singular.
         """
-        return _apply(*self._inverse[:4], b, "b")
+        return apply(self._inverse[:4], b, "b")
 
     def logdet(self) -> float:
         """log det P. Raises `numpy.linalg.LinAlgError` if P is singular."""
@@ -145,8 +127,7 @@ class Covariance(Structured):
 
     def diagonal(self) -> Array:
         """The variances, (d,), in O(d p²)."""
-        variances = self._factors.diagonal()
-        return np.maximum(variances, 0.0, out=variances)
+        return self._factors.variances()
 
     def trace(self) -> float:
         """The sum of the variances."""
@@ -154,28 +135,14 @@ class Covariance(Structured):
 
     def to_dense(self) -> Array:
         """P as a (d, d) array."""
-        dense = small.symmetrize(self._U @ self._core @ self._U.T)
-        dense.flat[:: self.dim + 1] += self._base
-        return dense
+        return self._factors.to_dense()
 
     def to_factor(self) -> tuple[Array, Array]:
         """L, (d, p), and v, (d,), with P = L Lᵀ + diag(v): PyTorch's `cov_factor` and `cov_diag`.
 
         Raises ValueError if P is below its diagonal part in some direction.
         """
-        core, base = self._core, self._base
-        if self.rank == self.dim:  # the split is free, so make the diagonal positive if possible
-            core = self._factors.section()
-            base = max(0.5 * small.lowest_eigenvalue(core), 0.0)
-            core = small.plus_identity(core, -base)
-        lowest = small.lowest_eigenvalue(core)
-        if lowest < -1e-12 * max(checks.largest(core), float(np.min(base))):
-            raise ValueError(
-                f"{self!r} is narrower than its diagonal part in some direction (by {-lowest:.3g}),"
-                " which L Lᵀ + diag(v) cannot hold; its inverse may fit, or else use to_dense()"
-            )
-        factor = (self._basis @ small.square_root(core)[:, ::-1]).new_array()
-        return factor, small.entries_of(base, self.dim).copy()
+        return factor_and_diagonal(self._factors, repr(self))
 
     def project(self, H: MatrixLike) -> Tangent:
         """The orthogonal projection of a symmetric H onto the tangent space at P.
@@ -318,10 +285,6 @@ class Covariance(Structured):
         return Factors(self._basis, self._core, self._base)
 
     @cached_property
-    def _basis(self) -> Tall:
-        return tall(self._U)
-
-    @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         """The eigenvalues and eigenvectors of R."""
         return small.eigh(self._R)
@@ -333,12 +296,13 @@ class Covariance(Structured):
     @cached_property
     def _core_inverse(self) -> tuple[Array, Array]:
         """The pseudo-inverse of K, and a basis of its null space."""
+        core, shift = self._core, self._shift
+        inverse = small.definite_inverse(core)
+        if inverse is not None and checks.largest(inverse) * (checks.largest(core) + shift) < 1e8:
+            return inverse, inverse[:, :0]
         values, vectors = self._spectrum
-        shift, listed = self._shift, values.tolist()
-        cutoff = 8 * len(listed) * small.EPS * max(-listed[0], listed[-1], shift)
+        cutoff = 8 * len(values) * small.EPS * max(-values[0], values[-1], shift)
         values = values - shift
-        if min([abs(value - shift) for value in listed]) > cutoff:
-            return (vectors / values).dot(vectors.T), vectors[:, :0]
         null = np.abs(values) <= cutoff
         return (vectors / np.where(null, np.inf, values)) @ vectors.T, vectors[:, null]
 
@@ -352,27 +316,26 @@ class Covariance(Structured):
 
     def _checked_action(self, H: MatrixLike) -> tuple[Operator, Action]:
         operator = as_operator(H, "H", "symmetric")
-        require_shape(operator, "H", self.dim, self.dim)
+        dim = len(self._U)
+        require_shape(operator, "H", dim, dim)
         _warn_if_estimated(operator, self._has_diagonal)
         with np.errstate(over="ignore", invalid="ignore"):
-            action = operator.action(
-                self._basis, self._has_diagonal, evened=isinstance(self._base, float)
-            )
-            if not math.isfinite(
-                checks.largest(action.core) + small.trace_of(action.diagonal, self.dim)
-            ):
-                require_finite_factors(H, "H")
-                raise ValueError("H overflows float64; rescale it")
+            evened = isinstance(self._base, float)
+            action = operator.action(self._basis, self._has_diagonal, evened=evened)
+            total = checks.largest(action.core) + small.trace_of(action.diagonal, dim)
+        if not math.isfinite(total):
+            require_finite_factors(H, "H")
+            raise ValueError("H overflows float64; rescale it")
         return operator, action
 
     def _tangent(
         self, product: Tall, core: Array, rate: Diag, spare: Array | None = None
     ) -> Tangent:
         """The tangent with δR = `core` and δU = (`product` − U `core`) K⁺."""
-        if self.rank == self.dim:
-            return Tangent(self, self._basis.scaled(0.0), core, rate)
-        dU = (product + self._basis @ -core) @ self._core_inverse[0]
-        return Tangent(self, dU, core, rate, spare)
+        U = self._basis
+        if U.cols == U.rows:
+            return Tangent(self, U.scaled(0.0), core, rate)
+        return Tangent(self, (product + U @ -core) @ self._core_inverse[0], core, rate, spare)
 
     def _retract_core(self, dR: Array, step: float) -> Array:
         if not self._R_is_definite:
@@ -391,75 +354,9 @@ class Covariance(Structured):
         return np.linalg.LinAlgError(f"{self!r} is singular: {cause}")
 
 
-def _apply(
-    diagonal: Diag, weights: Array | None, factor: Array, core: Array, x: ArrayLike, name: str
-) -> Array:
-    vectors = checks.real_array(x, name)
-    dim = len(factor)
-    if vectors.ndim not in (1, 2) or len(vectors) != dim:
-        raise ValueError(
-            f"{name} must have shape ({dim},) or ({dim}, m), but has shape {vectors.shape}"
-        )
-    out = empty(*vectors.shape)
-    scale, entries = (diagonal, None) if isinstance(diagonal, float) else (1.0, diagonal)
-    if out.size and not kernels.apply(scale, entries, weights, factor, core, vectors, out):
-        checks.require_finite(vectors, name)
-        raise ValueError(f"the result overflows float64; rescale {name}")
-    return out
-
-
 def _warn_if_estimated(H: Operator, needs_diagonal: bool) -> None:
     if needs_diagonal and H.estimated:
         warn(
             "the diagonal of H is estimated by probing; for an exact result, give the "
             "LinearOperator a diagonal() method"
         )
-
-
-def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, float]:
-    """Copies of a caller's U and R, and the rounding error to allow for in R."""
-    given = checks.matrix(U, "U", "(d, p)")
-    dim, rank = given.shape
-    if rank > dim:
-        raise ValueError(f"U must have shape (d, p) with p ≤ d, but has shape {given.shape}")
-    core = checks.real_array(R, "R")
-    if core.ndim < 2 and core.size == rank:
-        core = np.diag(core.reshape(-1))
-    elif core.ndim == 0:
-        core = core * np.eye(rank)
-    if core.shape != (rank, rank):
-        raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
-    checks.require_finite(core, "R")
-    rounding = checks.rounding(core.dtype)
-    require_symmetric(core, "R")
-    core = small.symmetrize(core.astype(np.float64, copy=False))
-
-    with Sweep(dim) as sweep:
-        source = tall(given)
-        basis, gram = sweep.store(source), sweep.inner(source, source)
-    defect = checks.largest(small.plus_identity(gram, -1.0))
-    if not defect <= 1e-5:
-        checks.require_finite(given, "U")
-        raise ValueError(
-            f"U must have orthonormal columns, but UᵀU is {defect:.1e} away from the identity; "
-            f"for any other factor use {form}.from_factor"
-        )
-    if defect > 1e-12:  # as after a trip through float32
-        basis, triangle = qr(tall(basis))
-        core = small.symmetrize(triangle @ core @ triangle.T)
-    return basis, core, rounding
-
-
-def factor_parts(L: ArrayLike) -> tuple[Array, Array]:
-    """U and K with U K Uᵀ = L Lᵀ."""
-    factor = checks.matrix(L, "L", "(d, p)")
-    try:
-        U, triangle = qr(tall(factor))
-        with np.errstate(over="ignore", invalid="ignore"):
-            core = small.symmetrize(triangle @ triangle.T)
-        if math.isfinite(checks.largest(core)):
-            return U, core
-    except FloatingPointError:
-        pass
-    checks.require_finite(factor, "L")
-    raise ValueError("L Lᵀ overflows float64; rescale L")

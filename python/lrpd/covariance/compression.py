@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from .._checks import largest
+from .._errors import Overflow
+from .._kernels import kernels
 from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.bases import qr, widened
@@ -63,8 +66,9 @@ def keeping_variances(P: Factors, rank: int) -> Factors:
     if L.cols == rank:
         return _well_conditioned(P)
     units = D = small.entries_of(D, L.rows)
-    if not D.min() > 1e-4 * D.max():  # some of it may be no more than rounding error
-        units = _positive(D + 0.01 * np.maximum(P.diagonal(), 0.0))
+    least, most = small.extent(D)
+    if not least > 1e-4 * most:  # some of it may be no more than rounding error
+        units = _positive(D + 0.01 * P.variances())[0]
     white = L.scaled(1.0 / np.sqrt(units))
     T = _triangle(inner(white, white))
     values, vectors = small.eigh(T @ K @ T.T)
@@ -75,12 +79,11 @@ def keeping_variances(P: Factors, rank: int) -> Factors:
     kept, to_basis = values[keep], np.linalg.solve(T, vectors[:, keep])
     with Sweep(L.rows) as sweep:
         U = sweep.store(L @ to_basis)
-        psi = sweep.row_dots(L @ (K - (to_basis * kept) @ to_basis.T), L)
-    psi += D
+        psi = sweep.row_dots(L @ (K - (to_basis * kept) @ to_basis.T), L, D)
     cut = Factors(tall(U), np.diag(kept), psi)
     if np.all(psi >= max(-kept.min(), 0.0) * units):
         return cut
-    return made_definite(cut, np.maximum(cut.diagonal(), 0.0))
+    return made_definite(cut, cut.variances())
 
 
 def _well_conditioned(P: Factors) -> Factors:
@@ -114,7 +117,7 @@ def made_definite(P: Factors, variances: Array) -> Factors:
 
 
 def replace_by_diagonal(
-    L: Tall, K: Array, D: Array, extra: Diag, before: Factors, gained: Array | float = 0.0
+    L: Tall, K: Array, D: Array, extra: Diag, before: Factors, gained: Array | None = None
 ) -> Factors:
     """Nearly L K Lᵀ + M + diag(extra), for a matrix M that has the diagonal D.
 
@@ -122,45 +125,55 @@ def replace_by_diagonal(
     smooth directions. So the core is corrected to keep the precision LᵀM⁻¹L, and the diagonal to
     keep the marginal variances. That precision is the one of `before`, less `gained`.
     """
-    D = _positive(D)
-    weights = np.reciprocal(D, out=empty(len(D)))
+    D, weights = _positive(D)
     with Sweep(L.rows) as sweep:
         precision = sweep.inner(before.L, before.L.scaled(_inverted(before.D)), symmetric=True)
         stored, diagonal = sweep.store(L), sweep.inner(L, L.scaled(weights), symmetric=True)
-    if np.any(gained):
+    if gained is not None:
         precision -= gained
         precision += small.negative_part(precision)
     L, change = tall(stored), _inverse(precision, 1e-12) - _inverse(diagonal, 1e-8)
     surplus = row_dots(L @ change, L)
-    share = 0.9 / max(float(np.multiply(surplus, weights, out=weights).max()), 0.9)
+    share = 0.9 / max(small.extent(np.multiply(surplus, weights, out=weights))[1], 0.9)
     if share < 1.0:
         surplus *= share
-    safe = share == 1.0 and surplus.max() <= np.min(extra)
+        change *= share
+    safe = share == 1.0 and small.extent(surplus)[1] <= small.extent(extra)[0]
     rest = np.subtract(D, surplus, out=surplus)
     rest += extra
-    result = Factors(L, K + share * change, rest)
+    result = Factors(L, K + change, rest)
     if safe or small.lowest_eigenvalue(result.K) >= 0.0:
         return result
-    return made_definite(result, np.maximum(result.diagonal(), 0.0))
+    return made_definite(result, result.variances())
 
 
 def _inverted(D: Diag) -> Diag:
     """With zeros taken as very small."""
-    return 1.0 / D if isinstance(D, float) else np.reciprocal(_positive(D), out=empty(len(D)))
+    return 1.0 / D if isinstance(D, float) else _positive(D)[1]
 
 
-def _positive(variances: Array) -> Array:
-    floor = 1e-24 * largest(variances) or 1e-290
-    return variances if variances.min() >= floor else np.maximum(variances, floor)
+def _positive(variances: Array) -> tuple[Array, Array]:
+    """The variances, with zeros raised to very small numbers, and their reciprocals."""
+    weights = empty(len(variances))
+    least, most = kernels.invert_diagonal(variances, weights)
+    if math.isnan(most):
+        raise Overflow
+    floor = max(1e-24 * max(-least, most), 1e-300) if least or most else 1e-290
+    if least < floor:
+        variances = np.maximum(variances, floor)
+        kernels.invert_diagonal(variances, weights)
+    return variances, weights
 
 
-def _triangle(gram: Array, shift: float = 1e-14) -> Array:
+def _triangle(gram: Array) -> Array:
     """T, where TᵀT is a Gram matrix that is shifted so as never to be singular."""
     squares = gram.diagonal()
-    shifts = shift * len(gram) * np.where(squares > 0.0, squares, 1.0)
+    shifts = 1e-14 * len(gram) * np.where(squares > 0.0, squares, 1.0)
     return np.linalg.cholesky(gram + np.diag(shifts)).T
 
 
 def _inverse(gram: Array, shift: float) -> Array:
-    root = np.linalg.inv(_triangle(gram, shift))
-    return small.symmetrize(root @ root.T)
+    inverse = small.definite_inverse(gram, shift * len(gram))
+    if inverse is None:
+        raise Overflow
+    return inverse

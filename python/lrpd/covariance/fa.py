@@ -16,10 +16,12 @@ from ..linalg.bases import qr
 from ..linalg.memory import empty
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from ..operators.base import Action, Operator
-from .base import Covariance, Inverse, checked_parts, factor_parts
+from .base import Covariance
 from .compression import keeping_variances
 from .factors import Cut, Factors, compressed
 from .fitting import Iteration
+from .inverse import Inverse
+from .parts import checked_parts, factor_parts
 from .ppca import PPCA
 from .tangent import Tangent
 from .whitening import share_along, woodbury
@@ -40,10 +42,12 @@ class FA(Covariance):
 
     def __init__(self, U: ArrayLike, R: ArrayLike, psi: ArrayLike) -> None:
         basis, core, rounding = checked_parts(U, R, "FA")
-        self._adopt(basis, core, _checked_psi(psi, len(basis)))
+        self._adopt(basis, core, checks.variances(psi, "psi", len(basis)))
         self._require_semidefinite(rounding)
 
     def _require_semidefinite(self, rounding: float) -> None:
+        if small.definite_inverse(self._R) is not None:
+            return
         values = self._spectrum[0]
         tolerance = rounding * max(-values[0], values[-1])
         if (
@@ -65,7 +69,7 @@ class FA(Covariance):
     def from_factor(cls, L: ArrayLike, psi: ArrayLike) -> FA:
         """L Lᵀ + diag(psi) for any L, (d, p), in O(d p²)."""
         U, core = factor_parts(L)
-        return cls._trusted(U, core, _checked_psi(psi, len(U)))
+        return cls._trusted(U, core, checks.variances(psi, "psi", len(U)))
 
     @property
     def psi(self) -> Array:
@@ -90,13 +94,13 @@ class FA(Covariance):
 
     @cached_property
     def _share(self) -> tuple[Array, Array]:
-        return share_along(self._basis, self._base, checks.largest(self._R))
+        return share_along(self._basis, self._base, self._R)
 
     def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
         latent = rng.standard_normal((self.rank, noise.shape[1]))
         own = tall(noise).scaled(np.sqrt(self._base))
         values = self._spectrum[0]
-        if values[0] >= -self.rank * small.EPS * values[-1]:
+        if values[0] > small.RESOLVED * values[-1] or small.graded_root(self._R) is not None:
             return own + self._basis @ (small.square_root(self._R) @ latent)
         # Take the part along U out of the diagonal's noise, and draw it afresh with R included.
         share, precision = self._share
@@ -146,7 +150,7 @@ class FA(Covariance):
             keep = np.argsort(-np.abs(values), kind="stable")[:rank]
             done = iteration.advance(keep, change)
             U, R = tall(iteration.basis), np.diag(values[keep])
-            plain = np.maximum(H.diagonal - row_dots(U @ R, U), 0.0)
+            plain = row_dots(U @ -R, U, H.diagonal, 0.0)
             if done:
                 break
             # A Gauss–Newton step is far faster, but is trusted only while it is not much longer.
@@ -168,7 +172,7 @@ class FA(Covariance):
         starts = [psi]
         if V.cols == V.rows:  # the split between K and D is then arbitrary
             level = PPCA._cut(Factors(V, whole.section(), 0.0), rank).kept._base
-            starts += [np.full(V.rows, level), np.maximum(whole.diagonal(), 0.0)]
+            starts += [np.full(V.rows, level), whole.variances()]
         cuts = [cls._settle(whole, start, rank) for start in starts]
         return cuts[0] if len(cuts) == 1 else min(cuts, key=lambda cut: cut.lost.norm())
 
@@ -183,14 +187,14 @@ class FA(Covariance):
             rest = K - small.from_spectrum(values[:rank], vectors[:, :rank])
             if rank == V.rows:
                 break
-            previous, psi = psi, np.maximum(Factors(V, rest, D).diagonal(), 0.0)
+            previous, psi = psi, Factors(V, rest, D).variances()
             if small.norm(psi - previous) <= 0.05 * small.norm(values[rank:]) + 1e-14 * psi.max():
                 break
         kept = cls._assemble((V @ vectors[:, :rank]).new_array(), np.diag(values[:rank]), psi)
         repair = kept.R - np.diag(values[:rank])
         if repair.any() and rank < V.rows:  # a negative part that psi could not carry is cut too
             rest = rest - vectors[:, :rank] @ repair @ vectors[:, :rank].T
-            psi = np.maximum(Factors(V, rest, D).diagonal(), 0.0)
+            psi = Factors(V, rest, D).variances()
             kept = cls._assemble(kept.U, kept.R, psi)
         return Cut(kept, Factors(V, rest, D - psi), values, vectors)
 
@@ -224,10 +228,3 @@ def fit_diagonal(U: Array, action: Action) -> tuple[Array, Array, Array]:
     x, diagonal = empty(dim), np.ascontiguousarray(small.entries_of(action.diagonal, dim))
     kernels.solve_diagonal(U, leverages, diagonal, inside, empty(dim), x, along)
     return stored, x, along
-
-
-def _checked_psi(psi: ArrayLike, dim: int) -> Array:
-    values = checks.vector(psi, "psi", dim)
-    if values.min() < 0.0:
-        raise ValueError(f"psi must hold variances ≥ 0, but has the entry {values.min():g}")
-    return values

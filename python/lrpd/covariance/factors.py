@@ -47,9 +47,11 @@ class Factors(NamedTuple):
         return self.L @ (self.K @ inner(self.L, X)) + X.scaled(self.D)
 
     def diagonal(self) -> Array:
-        entries = row_dots(self.L @ self.K, self.L)
-        entries += self.D
-        return entries
+        return row_dots(self.L @ self.K, self.L, self.D)
+
+    def variances(self) -> Array:
+        """The diagonal, with what rounding left below zero removed."""
+        return row_dots(self.L @ self.K, self.L, self.D, floor=0.0)
 
     def to_dense(self) -> Array:
         L = self.L.array()
@@ -58,12 +60,12 @@ class Factors(NamedTuple):
         return dense
 
     def require_finite(self) -> None:
-        if not math.isfinite(largest(self.K) + largest(np.atleast_1d(self.D))):
+        if not math.isfinite(largest(self.K) + small.extent(self.D)[1]):
             raise Overflow
 
     def plus(self, other: Factors) -> Factors:
         D = self.D if small.is_zero(other.D) else self.D + other.D
-        if not other.K.any():
+        if largest(other.K) == 0.0:
             return Factors(self.L, self.K, D)
         return Factors(hstack([self.L, other.L]), small.block_diagonal(self.K, other.K), D)
 

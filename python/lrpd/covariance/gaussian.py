@@ -12,7 +12,7 @@ from .. import _checks as checks
 from .._types import Array, Seed
 from ..linalg.memory import empty
 from ..linalg.small import trace_of
-from ..linalg.tall import inner, tall
+from ..linalg.tall import tall
 from .base import Covariance
 
 LOG_2PI = math.log(2.0 * math.pi)
@@ -57,25 +57,12 @@ class Gaussian:
             raise ValueError(
                 f"x must have shape ({dim},) or (n, {dim}), but has shape {points.shape}"
             )
-        return -0.5 * (self._mahalanobis(points) + self._cov.logdet() + dim * LOG_2PI)
-
-    def _mahalanobis(self, points: Array) -> Any:
-        """One pass over the factor, where a solve would take two."""
-        diagonal, weights, factor, core, _ = self._cov._inverse
-        if points.size == 0:
-            return np.zeros(0)
-        offsets = empty(points.size // len(factor), len(factor))
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.subtract(points, self._mean, out=offsets)
-            along = inner(tall(factor), tall(offsets.T).scaled(1.0 if weights is None else weights))
-            weighted = np.multiply(offsets, diagonal, out=empty(*offsets.shape))
-            squared = np.einsum("ni,ni->n", offsets, weighted) + (along * (core.dot(along))).sum(
-                axis=0
-            )
-        if math.isnan(checks.largest(squared)):
-            checks.require_finite(points, "x")
-            raise ValueError("the squared distance from the mean overflows float64")
-        return squared if points.ndim == 2 else squared[0]
+        inverse = self._cov._inverse
+        squared = inverse.squared_distances(
+            points if points.ndim == 2 else points[None], self._mean
+        )
+        constant = inverse.logdet + dim * LOG_2PI
+        return -0.5 * ((squared if points.ndim == 2 else squared[0]) + constant)
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """n draws, (n, d), in O(n d p). The covariance may be singular."""
@@ -100,4 +87,5 @@ class Gaussian:
         logdets = Q.logdet() - P.logdet()
         _, core, diagonal = Q._inverse.operator.action(P._basis, with_diagonal=True)
         trace = trace_of(diagonal * P._base - 1.0, P.dim) + float(np.sum(core * P._core))
-        return max(0.5 * (trace + logdets + float(other._mahalanobis(self._mean))), 0.0)
+        apart = Q._inverse.squared_distances(self._mean[None], other._mean)[0]
+        return max(0.5 * float(trace + logdets + apart), 0.0)

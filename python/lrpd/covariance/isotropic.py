@@ -13,10 +13,11 @@ from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.tall import Tall, inner, tall
 from ..operators.base import Operator
-from .base import Covariance, Inverse
+from .base import Covariance
 from .compression import with_even_diagonal
 from .factors import Cut, Factors
 from .fitting import Iteration
+from .inverse import Inverse
 
 Form = TypeVar("Form", bound="Isotropic")
 

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from .._types import Array
 from ..linalg.small import is_zero
 from ..operators.base import Action
-from .base import checked_parts, factor_parts
 from .compression import with_even_diagonal
 from .factors import Factors
 from .isotropic import Isotropic
+from .parts import checked_parts, factor_parts
 from .tangent import Tangent
 
 

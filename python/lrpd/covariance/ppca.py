@@ -10,8 +10,8 @@ from .._types import Array, Seed
 from ..linalg import small
 from ..linalg.bases import random_basis
 from ..operators.base import Action
-from .base import checked_parts, factor_parts
 from .isotropic import Isotropic
+from .parts import checked_parts, factor_parts
 from .tangent import Tangent
 
 

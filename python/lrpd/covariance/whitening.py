@@ -15,7 +15,7 @@ from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.memory import empty
 from ..linalg.tall import Tall, hstack, inner, row_dots, tall
-from .base import Inverse
+from .inverse import Inverse
 
 _TINY = 1e-290
 
@@ -68,7 +68,7 @@ def _lift_tiny_rows(U: Tall, K: Array, psi: Array) -> tuple[Tall, Array, Array]:
     invertible matrix has at most p zeros in psi, so p columns are enough.
     """
     dim, rank = U.rows, U.cols
-    variances = np.maximum(row_dots(U @ K, U) + psi, psi)
+    variances = np.maximum(row_dots(U @ K, U, psi), psi)
     share = psi / np.maximum(variances, _TINY)
     usual = float(np.partition(share, rank)[rank]) if rank < dim else 1.0
     rows = np.flatnonzero(share < 0.01 * usual)
@@ -83,16 +83,16 @@ def _lift_tiny_rows(U: Tall, K: Array, psi: Array) -> tuple[Tall, Array, Array]:
     return hstack([U, tall(axes)]), core, lifted
 
 
-def share_along(U: Tall, psi: Array, scale: float) -> tuple[Array, Array]:
+def share_along(U: Tall, psi: Array, K: Array) -> tuple[Array, Array]:
     """B = (Uᵀ psi⁻¹ U)⁻¹, and the psi⁻¹ that was used, for an orthonormal U.
 
     U B Uᵀ is the largest part of diag(psi) that lies in the span of U, so U K Uᵀ + diag(psi) is
     positive semi-definite exactly when K + B is. Zeros in psi are raised to the rounding error of
-    a core of size `scale`.
+    their entry of U K Uᵀ.
     """
-    floor = 1e-15 * scale + _TINY
-    if psi.min() < floor:
-        psi = np.maximum(psi, floor * row_dots(U, U) + _TINY)
+    if small.extent(psi)[0] < 1e-15 * largest(K) + _TINY:
+        sizes = tall(np.abs(U.array()))
+        psi = np.maximum(psi, row_dots(sizes @ (1e-15 * np.abs(K)), sizes, _TINY))
     precision = 1.0 / psi
     spectrum = _gram_spectrum(U, precision)
     if spectrum is not None:

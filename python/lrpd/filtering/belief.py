@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from .._errors import Overflow
 from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.factors import Factors
 from ..covariance.gaussian import LOG_2PI, Gaussian
-from ..linalg.tall import tall
+from ..linalg.tall import tall, total
 from .sensors import Sensors
 from .transition import Transition
 
@@ -54,8 +52,7 @@ class Belief:
         return Gaussian(self.mean, self.form._from_factors(self.cut().factors))
 
     def variances(self) -> Array:
-        variances = self.cut().factors.diagonal()
-        return np.maximum(variances, 0.0, out=variances)
+        return self.cut().factors.variances()
 
     def predicted(self, transition: Transition, mean: Array) -> Belief:
         factors = self.form._confine(transition.covariance(self.cut().factors), self.rank)
@@ -67,7 +64,7 @@ class Belief:
         L, K, D = self.factors
         update = sensors.condition(self.factors, self.rank)
         pull, along, squared = update.weigh(innovation)
-        mean = (tall(self.mean) + L @ (K @ along) + tall(pull).scaled(D)).new_array()[:, 0]
+        mean = total([tall(self.mean), L @ K.dot(along), tall(pull).scaled(D)]).new_array()[:, 0]
         loglik = -0.5 * (squared + update.logdet + sensors.count * LOG_2PI)
         if not math.isfinite(loglik):
             raise Overflow

@@ -23,14 +23,13 @@ from .._types import Array
 from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.memory import empty, filled
 from ..linalg.tall import Sweep, Tall, hstack, inner, tall
 from ..operators.explicit import Sparse
 from .innovation import innovation_solver
 
 # The smoother works with N⁻¹, and takes a sensor without noise to have this share of the variance
 # that it measures.
-_LEAST_NOISE = 1e-9
+LEAST_NOISE = 1e-9
 
 
 class Weighed(NamedTuple):
@@ -69,74 +68,10 @@ def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
     return core, shrink, logdet
 
 
-def _checked(logdet: float) -> float:
+def nonsingular(logdet: float) -> float:
     if math.isnan(logdet):
         raise singular_innovation()
     return logdet
-
-
-class PointUpdate(Update):
-    """Each sensor reads one coordinate, so the term in parentheses is diagonal, and exact."""
-
-    def __init__(self, P: Factors, cells: Array, gains: Array, noise: Array) -> None:
-        self._prior, self.logdet = P, 0.0
-        self._repeats: tuple[Array, Array, Array] | None = None
-        dim = P.L.rows
-        if not np.all(cells[1:] > cells[:-1]) and np.bincount(cells).max() > 1:
-            cells, gains, noise = self._merge(cells, gains, noise)
-        self._cells, self._gains, self._noise = cells, gains, noise
-        spread = gains**2 * (P.D if isinstance(P.D, float) else P.D[cells]) + noise
-        if not spread.min() > 0.0:
-            raise singular_innovation()
-        self._precision = 1.0 / spread
-
-        rows = (np.arange(len(cells) + 1), cells.astype(np.int32), gains, dim)
-        H = P.L.premultiplied(rows)
-        with Sweep(H.rows) as sweep:
-            self._H, J = (
-                tall(sweep.store(H)),
-                sweep.inner(H, H.scaled(self._precision), symmetric=True),
-            )
-        core, self._shrink, growth = conditioned_core(P.K, J)
-        self.logdet += float(np.log(spread).sum()) + _checked(growth)
-        left = filled(dim, 1.0)
-        left[cells] = noise * self._precision
-        self.posterior = Factors(P.L.scaled(left), core, np.multiply(P.D, left, out=empty(dim)))
-
-    def _merge(self, cells: Array, gains: Array, noise: Array) -> tuple[Array, Array, Array]:
-        """Sensors that share a coordinate tell no more than their weighted mean."""
-        if not noise.min() > 0.0:
-            raise singular_innovation()
-        cells, group = np.unique(cells, return_inverse=True)
-        length = np.sqrt(np.bincount(group, gains**2 / noise))
-        direction = gains / np.sqrt(noise) / np.where(length > 0.0, length, 1.0)[group]
-        self._repeats = group, direction, noise**-0.5
-        self.logdet = float(np.log(noise).sum())
-        return cells, length, np.ones(len(cells))
-
-    def weigh(self, innovation: Array) -> Weighed:
-        scatter = 0.0
-        if self._repeats is not None:
-            group, direction, whiten = self._repeats
-            white = whiten * innovation
-            innovation = np.bincount(group, direction * white)
-            scatter = small.norm(white - direction * innovation[group]) ** 2
-        along = self._shrink.T @ inner(self._H, tall(self._precision * innovation))
-        latent = self._prior.K @ along
-        rest = (tall(innovation) - self._H @ latent).new_array()[:, 0]
-        weights = self._precision * rest
-        pull = filled(self._prior.L.rows, 0.0)
-        pull[self._cells] = self._gains * weights
-        return Weighed(
-            pull, along, scatter + small.dot(rest, weights) + float(np.sum(along * latent))
-        )
-
-    def information(self) -> Factors:
-        L = self._prior.L
-        noise = np.where(self._noise > 0.0, self._noise, _LEAST_NOISE / self._precision)
-        diagonal = np.zeros(L.rows)
-        diagonal[self._cells] = self._gains**2 / noise
-        return Factors.of_diagonal(diagonal, L.rows)
 
 
 class DenseUpdate(Update):
@@ -181,7 +116,7 @@ class DenseUpdate(Update):
         try:
             root = np.linalg.cholesky(self._N)
         except np.linalg.LinAlgError:
-            root = np.linalg.cholesky(self._N + np.diag(_LEAST_NOISE * self._variances))
+            root = np.linalg.cholesky(self._N + np.diag(LEAST_NOISE * self._variances))
         return Factors(self._rows @ np.linalg.inv(root).T, np.eye(len(root)), 0.0)
 
 
@@ -202,7 +137,7 @@ class SparseUpdate(Update):
         self._solved = self._W.solve(self._H)
         J = small.symmetrize(inner(self._H, self._solved))
         core, self._shrink, growth = conditioned_core(K, J)
-        self.logdet = self._W.logdet + _checked(growth)
+        self.logdet = self._W.logdet + nonsingular(growth)
         if not np.any(D):
             self._left = np.ones(dim)
             self.posterior = Factors(L, core, D)
@@ -233,7 +168,7 @@ class SparseUpdate(Update):
                 hidden = conditioned_core(self._K[noise, noise], J[noise, noise])[0]
                 J = J - J[:, noise] @ hidden @ J[noise]
             return Factors(dual, small.symmetrize(J[: L.cols, : L.cols]), 0.0)
-        gained = 1.0 / np.maximum(self._left, _LEAST_NOISE) - 1.0
+        gained = 1.0 / np.maximum(self._left, LEAST_NOISE) - 1.0
         return Factors.of_diagonal(gained / np.where(D > 0.0, D, np.inf), L.rows)
 
 

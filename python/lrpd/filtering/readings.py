@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sized
 from typing import Any
 
@@ -38,6 +39,8 @@ def reading(value: Any, name: str) -> Array | None:
     if y.ndim > 1:
         raise ValueError(f"{name} must be a vector, but has shape {y.shape}")
     y = np.array(y, dtype=np.float64, ndmin=1)
+    if y.size and not math.isnan(checks.largest(y)):
+        return y
     if np.isinf(y).any():
         raise ValueError(f"{name} contains infinity; mark a missing value with NaN")
     return None if np.isnan(y).all() else y
@@ -47,8 +50,7 @@ def present(y: Array, name: str, count: int) -> Array | None:
     """The indices of the sensors that reported, or None if all did."""
     if len(y) != count:
         raise ValueError(f"{name} must have {count} entries, one for each row of C, not {len(y)}")
-    gaps = np.isnan(y)
-    return np.flatnonzero(~gaps) if gaps.any() else None
+    return np.flatnonzero(~np.isnan(y)) if math.isnan(checks.largest(y)) else None
 
 
 def by_step(series: Any, name: str, width: int | None, fixed: bool) -> Iterable[Any]:

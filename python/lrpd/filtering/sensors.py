@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from ..operators.base import Operator
 from ..operators.composite import add, from_entries, parts_of
 from ..operators.explicit import Dense, Explicit, Scaling, Sparse
 from ..operators.factored import Factored
-from .conditioning import DenseUpdate, PointUpdate, SparseUpdate, Update
+from .conditioning import DenseUpdate, SparseUpdate, Update
 from .noise import symmetric_factors
+from .points import Points, PointUpdate
 
 # The entries of a LinearOperator are read with one product for each sensor.
 MAX_OPAQUE_SENSORS = 4096
@@ -53,6 +55,10 @@ class PointSensors(Sensors):
         self.dim, self.count = dim, len(cells)
         self.cells, self.gains, self.noise = cells, gains, noise
 
+    @cached_property
+    def _points(self) -> Points:
+        return Points(self.dim, self.cells, self.gains, self.noise)
+
     def measure(self, x: Array) -> Array:
         return self.gains * x[self.cells]
 
@@ -62,7 +68,7 @@ class PointSensors(Sensors):
     def condition(self, P: Factors, rank: int) -> Update:
         if rank < self.dim or self.count > _few(rank):
             try:
-                return PointUpdate(P, self.cells, self.gains, self.noise)
+                return PointUpdate(P, self._points)
             except np.linalg.LinAlgError:  # a sensor without noise, where D has no variance
                 pass
         C, N = self.operators()

@@ -112,7 +112,8 @@ class Jump:
         return moved.new_array()[:, 0]
 
     def covariance(self, P: Factors) -> Factors:
-        return self._F.push(P, self._Q.D).plus(self._Q._replace(D=0.0))
+        L, K, D = self._Q
+        return self._F.push(P, D).plus(Factors(L, K, 0.0))
 
     def pull_back(self, pull: Array) -> Array:
         return self._F.T.F.apply(tall(pull)).new_array()[:, 0]

@@ -9,6 +9,7 @@ from .._kernels import kernels
 from .._types import Array, Diag
 
 EPS = float(np.finfo(np.float64).eps)
+RESOLVED = 1e-8  # an eigenvalue above this share of the largest has half of its digits right
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -29,19 +30,27 @@ def lowest_eigenvalue(matrix: Array) -> float:
     return float(eigh(matrix)[0][0])
 
 
+def definite_inverse(matrix: Array, shift: float = 0.0) -> Array | None:
+    """The inverse, or None unless the matrix is positive definite. It is cheaper than `eigh`.
+
+    First the diagonal is raised by the share `shift`, or by `shift` where it is not positive.
+    """
+    inverse = np.empty(matrix.shape)
+    return (
+        inverse if kernels.invert_definite(np.ascontiguousarray(matrix), shift, inverse) else None
+    )
+
+
 def is_clearly_definite(matrix: Array) -> bool:
     """A test that is much cheaper than the eigenvalues."""
-    try:
-        np.linalg.cholesky(plus_identity(matrix, -1e-12 * matrix.diagonal().max()))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    inverse = definite_inverse(matrix)
+    return inverse is not None and kernels.max_abs(inverse) * kernels.max_abs(matrix) < 1e12
 
 
 def symmetrize(matrix: Array) -> Array:
-    result = matrix.T.copy()  # mixed layouts take a slow path in NumPy
-    result += matrix
-    result *= 0.5
+    result = np.empty(matrix.shape)
+    if matrix.size:
+        kernels.symmetrize(matrix, result)
     return result
 
 
@@ -59,7 +68,23 @@ def negative_part(matrix: Array) -> Array:
 def square_root(matrix: Array) -> Array:
     """L with L Lᵀ = matrix. Eigenvalues that rounding left below zero count as zero."""
     values, vectors = eigh(matrix)
+    if values[0] < RESOLVED * values[-1] and (root := graded_root(matrix)) is not None:
+        return root
     return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def graded_root(matrix: Array) -> Array | None:
+    """A square root that is accurate in each row's own units, or None if there is none."""
+    empty = matrix.diagonal() <= 0.0
+    if matrix[empty].any():
+        return None
+    units = np.sqrt(np.where(empty, 1.0, matrix.diagonal()))
+    if np.any(np.abs(matrix) / units > 2.0 * units[:, None]):
+        return None
+    values, vectors = eigh(matrix / units / units[:, None])
+    if values[0] < -1e-10:
+        return None
+    return np.where(empty, 0.0, units)[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
 def plus_identity(matrix: Array, shift: float) -> Array:
@@ -89,6 +114,11 @@ def block_diagonal(first: Array, second: Array) -> Array:
     result = np.zeros((size + len(second),) * 2)
     result[:size, :size], result[size:, size:] = first, second
     return result
+
+
+def extent(diagonal: Diag) -> tuple[float, float]:
+    """The least entry and the greatest, or NaN twice if any is not finite."""
+    return (diagonal, diagonal) if isinstance(diagonal, float) else kernels.extent(diagonal)
 
 
 def positive_part(diagonal: Diag) -> Diag:

@@ -6,6 +6,7 @@ of results from such formulas in one pass through memory, with no d × m tempora
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -53,7 +54,9 @@ class Tall:
         return Tall(self.rows, small.shape[1], merged)
 
     def __add__(self, other: Tall) -> Tall:
-        return Tall(self.rows, self.cols, _merged(self._summands() + other._summands()))
+        if self.terms[-1][3] or other.terms[-1][3]:
+            return self._summed() + other._summed()
+        return Tall(self.rows, self.cols, _merged(self.terms + other.terms))
 
     def __sub__(self, other: Tall) -> Tall:
         return self + other.scaled(-1.0)
@@ -118,15 +121,17 @@ class Tall:
         bare = len(self.terms) == 1 and weights is None and isinstance(factor, float)
         return source if bare and factor == 1.0 else None
 
-    def _summands(self) -> tuple[Term, ...]:
-        return (self @ np.eye(self.cols)).terms if self.terms[-1][3] else self.terms
+    def _summed(self) -> Tall:
+        """The same matrix as one sum, with nothing side by side."""
+        return self @ np.eye(self.cols) if self.terms[-1][3] else self
 
 
 def tall(array: Array) -> Tall:
     """A float64 or float32 matrix of any layout, borrowed. A vector is one column."""
     if array.ndim == 1:
         array = array[:, None]
-    return Tall(array.shape[0], array.shape[1], ((array, None, 1.0, 0),))
+    rows, cols = array.shape
+    return Tall(rows, cols, ((array, None, 1.0, 0),))
 
 
 def hstack(parts: Iterable[Tall]) -> Tall:
@@ -139,8 +144,11 @@ def hstack(parts: Iterable[Tall]) -> Tall:
 
 
 def total(parts: Iterable[Tall]) -> Tall:
-    first, *rest = parts
-    return sum(rest, first)
+    """The sum of one or more matrices."""
+    terms: list[Term] = []
+    for part in parts:
+        terms += part._summed().terms
+    return Tall(part.rows, part.cols, _merged(terms))
 
 
 def _width(source: Any) -> int:
@@ -162,19 +170,21 @@ def _merged(terms: Sequence[Term]) -> tuple[Term, ...]:
     if len(terms) == 1:
         return (terms[0],)
     unique: dict[Any, Term] = {}
-    for source, weights, factor, _ in terms:
+    for term in terms:
+        source, weights, factor, _ = term
         if isinstance(factor, float) and factor == 0.0:
             continue
-        key = (_identity(source), id(weights))
+        key = _identity(source), id(weights)
         if key in unique:
-            other = unique[key][2]
-            if isinstance(factor, float) != isinstance(other, float):
-                number, matrix = (factor, other) if isinstance(factor, float) else (other, factor)
-                factor = plus_identity(np.asarray(matrix), float(number))
-            else:
-                factor = factor + other
-        unique[key] = (source, weights, factor, 0)
+            term = source, weights, _sum_of_factors(factor, unique[key][2]), 0
+        unique[key] = term
     return tuple(unique.values()) or (terms[0],)
+
+
+def _sum_of_factors(first: float | Array, second: float | Array) -> float | Array:
+    if isinstance(first, float):
+        return first + second if isinstance(second, float) else plus_identity(second, first)
+    return plus_identity(first, second) if isinstance(second, float) else first + second
 
 
 class Sweep:
@@ -184,7 +194,7 @@ class Sweep:
 
     def __init__(self, rows: int) -> None:
         self._rows = rows
-        self._requests: list[tuple[int, tuple[Term, ...], tuple[Term, ...], Array]] = []
+        self._requests: list[tuple[int, tuple[Term, ...], tuple[Term, ...], Any]] = []
 
     def __enter__(self) -> Sweep:
         return self
@@ -202,9 +212,11 @@ class Sweep:
         kind = _SYMMETRIC_INNER if symmetric or X is Y else _INNER
         return self._request(kind, X, Y, np.empty((X.cols, Y.cols)))
 
-    def row_dots(self, X: Tall, Y: Tall) -> Array:
-        """diag(X Yᵀ)"""
-        return self._request(_ROW_DOTS, X, Y, empty(X.rows))
+    def row_dots(self, X: Tall, Y: Tall, plus: Diag = 0.0, floor: float = -math.inf) -> Array:
+        """diag(X Yᵀ) + plus, raised to `floor`."""
+        out = empty(X.rows)
+        self._requests.append((_ROW_DOTS, X.terms, Y.terms, (out, plus, floor)))
+        return out
 
     def squared_norm(self, X: Tall) -> Array:
         """‖X‖², Frobenius, as an array of no dimensions."""
@@ -222,10 +234,10 @@ def inner(X: Tall, Y: Tall, *, symmetric: bool = False) -> Array:
     return out
 
 
-def row_dots(X: Tall, Y: Tall) -> Array:
-    """diag(X Yᵀ), in a pass of its own."""
+def row_dots(X: Tall, Y: Tall, plus: Diag = 0.0, floor: float = -math.inf) -> Array:
+    """diag(X Yᵀ) + plus, raised to `floor`, in a pass of its own."""
     out = empty(X.rows)
-    kernels.sweep(X.rows, ((_ROW_DOTS, X.terms, Y.terms, out),))
+    kernels.sweep(X.rows, ((_ROW_DOTS, X.terms, Y.terms, (out, plus, floor)),))
     return out
 
 

@@ -66,17 +66,17 @@ def _require_layout(shape: tuple[int, ...], name: str, layout: Layout) -> None:
         raise ValueError(f"{name} must be a scalar, {wanted}, but has shape {shape}")
 
 
-def _unsymmetric(name: str) -> ValueError:
+def unsymmetric(name: str) -> ValueError:
     return ValueError(f"{name} must be symmetric, but is not; use ({name} + {name}.T) / 2")
 
 
-def require_symmetric(array: Array, name: str) -> None:
+def _require_symmetric(array: Array, name: str) -> None:
     """For a finite square array."""
     tolerance = checks.rounding(array.dtype) * checks.largest(array)
     for first in range(0, len(array), 256):  # by strips, so as not to copy a large matrix
         strip = slice(first, first + 256)
         if not checks.largest(array[strip, first:] - array[first:, strip].T) <= tolerance:
-            raise _unsymmetric(name)
+            raise unsymmetric(name)
 
 
 def _from_array(array: Array, name: str, layout: Layout) -> Operator:
@@ -93,7 +93,7 @@ def _from_array(array: Array, name: str, layout: Layout) -> Operator:
     if array.shape[0] == array.shape[1] and np.count_nonzero(array) == np.count_nonzero(diagonal):
         return _from_diagonal(diagonal)
     if layout == "symmetric":
-        require_symmetric(array, name)
+        _require_symmetric(array, name)
     if layout == "rows" and np.count_nonzero(array, axis=1).max() <= 1:  # point sensors
         return Sparse.of(array)
     return Dense(array)
@@ -142,7 +142,7 @@ def _from_sparse(matrix: Any, name: str, layout: Layout) -> Operator:
         single = np.array_equal(matrix.data, matrix.data.astype(np.float32))
         tolerance = checks.rounding(np.float32 if single else np.float64)
         if checks.largest((matrix - matrix.T).data) > tolerance * checks.largest(matrix.data):
-            raise _unsymmetric(name)
+            raise unsymmetric(name)
     return Sparse(matrix, symmetric=layout == "symmetric")
 
 
@@ -173,5 +173,5 @@ def _from_linear_operator(value: Any, name: str, layout: Layout) -> Operator:
         sample = inner(Z, product)
         tolerance = 100 * checks.rounding(value.dtype) * shape[0] ** 0.5
         if checks.largest(sample - sample.T) > tolerance * checks.largest(product.array()):
-            raise _unsymmetric(name)
+            raise unsymmetric(name)
     return operator

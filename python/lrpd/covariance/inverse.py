@@ -1,0 +1,66 @@
+"""The inverse of a covariance, which is again a diagonal plus a low-rank matrix."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._kernels import kernels
+from .._types import Array, Diag
+from ..linalg.memory import empty
+from ..linalg.tall import Tall, tall
+from ..operators.base import Operator
+from ..operators.composite import add
+from ..operators.explicit import Scaling
+from ..operators.factored import Factored
+
+# The first four fields of `Inverse`, which can hold a covariance too.
+Parts: TypeAlias = tuple[Diag, Array | None, Array, Array]
+
+
+class Inverse(NamedTuple):
+    """P⁻¹ = diag(diagonal) + W L core Lᵀ W with W = diag(weights), and log det P."""
+
+    diagonal: Diag
+    weights: Array | None
+    factor: Array
+    core: Array
+    logdet: float
+
+    @property
+    def left(self) -> Tall:
+        """W L"""
+        return tall(self.factor).scaled(1.0 if self.weights is None else self.weights)
+
+    @property
+    def operator(self) -> Operator:
+        return add(Factored(self.left, self.core), Scaling(self.diagonal))
+
+    def squared_distances(self, points: Array, mean: Array) -> Array:
+        """(x − mean)ᵀ P⁻¹ (x − mean) for each row x, in one pass where a solve would take two."""
+        squared = np.empty(len(points))
+        if len(points):
+            kernels.quadratic_form(self[:4], points, mean, squared)
+            if math.isnan(kernels.max_abs(squared)):
+                checks.require_finite(points, "x")
+                raise ValueError("the squared distance from the mean overflows float64")
+        return squared
+
+
+def apply(matrix: Parts, x: ArrayLike, name: str) -> Array:
+    """The product with a caller's vector, or with its columns."""
+    vectors = checks.real_array(x, name)
+    dim = len(matrix[2])
+    if vectors.ndim not in (1, 2) or len(vectors) != dim:
+        raise ValueError(
+            f"{name} must have shape ({dim},) or ({dim}, m), but has shape {vectors.shape}"
+        )
+    out = empty(*vectors.shape)
+    if out.size and not kernels.apply(matrix, vectors, out):
+        checks.require_finite(vectors, name)
+        raise ValueError(f"the result overflows float64; rescale {name}")
+    return out

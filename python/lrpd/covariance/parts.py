@@ -1,0 +1,95 @@
+"""Between a covariance and the arrays that callers give for it, or ask of it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._kernels import kernels
+from .._types import Array
+from ..linalg import small
+from ..linalg.bases import qr
+from ..linalg.tall import Sweep, tall
+from ..operators.convert import unsymmetric
+from .factors import Factors
+
+
+def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, float]:
+    """Copies of a caller's U and R, and the rounding error to allow for in R."""
+    given = checks.matrix(U, "U", "(d, p)")
+    dim, rank = given.shape
+    if rank > dim:
+        raise ValueError(f"U must have shape (d, p) with p ≤ d, but has shape {given.shape}")
+    core = checks.real_array(R, "R")
+    if core.ndim < 2 and core.size == rank:
+        core = np.diag(core.reshape(-1))
+    elif core.ndim == 0:
+        core = core * np.eye(rank)
+    if core.shape != (rank, rank):
+        raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
+    checks.require_finite(core, "R")
+    rounding, symmetric = checks.rounding(core.dtype), np.empty(core.shape)
+    apart = kernels.symmetrize(core.astype(np.float64, copy=False), symmetric)
+    if apart and apart > rounding * checks.largest(core):
+        raise unsymmetric("R")
+    core = symmetric
+
+    with Sweep(dim) as sweep:
+        source = tall(given)
+        basis, gram = sweep.store(source), sweep.inner(source, source)
+    gram.ravel()[:: rank + 1] -= 1.0
+    defect = checks.largest(gram)
+    if not defect <= 1e-5:
+        checks.require_finite(given, "U")
+        raise ValueError(
+            f"U must have orthonormal columns, but UᵀU is {defect:.1e} away from the identity; "
+            f"for any other factor use {form}.from_factor"
+        )
+    if defect > 1e-12:  # as after a trip through float32
+        basis, triangle = qr(tall(basis))
+        core = small.symmetrize(triangle @ core @ triangle.T)
+    return basis, core, rounding
+
+
+def factor_parts(L: ArrayLike) -> tuple[Array, Array]:
+    """U and K with U K Uᵀ = L Lᵀ."""
+    factor = checks.matrix(L, "L", "(d, p)")
+    try:
+        U, triangle = qr(tall(factor))
+        with np.errstate(over="ignore", invalid="ignore"):
+            core = small.symmetrize(triangle @ triangle.T)
+        if math.isfinite(checks.largest(core)):
+            return U, core
+    except FloatingPointError:
+        pass
+    checks.require_finite(factor, "L")
+    raise ValueError("L Lᵀ overflows float64; rescale L")
+
+
+def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
+    """L and v with P = L Lᵀ + diag(v), for an orthonormal P.L."""
+    U, core, base = P
+    if U.cols == U.rows:
+        return _split_dense(P.to_dense())
+    lowest = small.lowest_eigenvalue(core)
+    if lowest < -1e-12 * max(checks.largest(core), small.extent(base)[0]):
+        raise ValueError(
+            f"{name} is narrower than its diagonal part in some direction (by {-lowest:.3g}),"
+            " which L Lᵀ + diag(v) cannot hold; its inverse may fit, or else use to_dense()"
+        )
+    factor = (U @ small.square_root(core)[:, ::-1]).new_array()
+    return factor, small.entries_of(base, U.rows).copy()
+
+
+def _split_dense(P: Array) -> tuple[Array, Array]:
+    """At full rank the split is free, so the diagonal is made positive if it can be."""
+    values = small.eigh(P)[0]
+    diagonal = np.full(len(P), max(0.5 * values[0], 0.0))
+    if values[0] < small.RESOLVED * values[-1] and P.diagonal().min() > 0.0:
+        units = np.sqrt(P.diagonal())
+        share = 0.5 * small.lowest_eigenvalue(P / units / units[:, None])
+        diagonal = max(share, 0.0) * P.diagonal()
+    return small.square_root(P - np.diag(diagonal))[:, ::-1].copy(), diagonal
