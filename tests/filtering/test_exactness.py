@@ -197,6 +197,18 @@ def test_a_continuous_model_at_irregular_times(rng, form, kind):
     check(model, prior_of(form, rng, 6, 6), gappy(rng, 5, 3), matrices, times=TIMES, us=us)
 
 
+def test_a_continuous_model_in_very_different_units(rng):
+    units, eye, us = np.logspace(-6, 6, 5), np.eye(5), rng.standard_normal((5, 1))
+    A, B, C = (rng.standard_normal(shape) for shape in ((5, 5), (5, 1), (2, 5)))
+    model = lrpd.ContinuousModel(A * units[:, None] / units, units**2, C / units, B=B.T[0] * units)
+    (F, noise, push), ys = sampled(A, eye, B, us), gappy(rng, 5, 2)
+    truth = reference.kalman(np.zeros(5), eye, ys, F, noise, C, np.eye(2), push)[1]
+    prior = lrpd.Gaussian(0.0, lrpd.FA(eye, 0.0, units**2))
+    estimates = lrpd.kalman_smoother(model, prior, ys, times=TIMES, us=us)
+    assert_close(estimates.means / units, truth.means)
+    assert_close(estimates.variances / units**2, truth.variances)
+
+
 @pytest.mark.parametrize("varies", [False, True])
 def test_a_large_stiff_continuous_model_is_integrated(rng, varies):
     heat = lrpd.problems.heat(80)

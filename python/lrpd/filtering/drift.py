@@ -21,7 +21,7 @@ from ..operators.base import Operator
 from ..operators.composite import multiply
 from ..operators.explicit import Dense, Scaling
 from ..riccati.driver import automatic
-from ..riccati.exact import Rates, short_flow
+from ..riccati.exact import Rates, balanced, short_flow
 from ..riccati.resolvent import FactorCache, Resolvents
 from ..riccati.stepping import Breakdown, march
 from .exponential import Field, follow
@@ -73,12 +73,15 @@ def _matrices(equations: Equations, inputs: Inputs, t: float, dim: int) -> list[
 
 def _dense(equations: Equations, inputs: Inputs, t: float, h: float, dim: int) -> list[Array]:
     A, Q, B = _matrices(equations, inputs, t, dim)
-    flow, doublings = short_flow(A, small.symmetrize(Q), 0.0 * Q, h)
+    A, Q, S, units = balanced(A, small.symmetrize(Q), 0.0 * Q, h)
+    flow, doublings = short_flow(A, Q, S, h)
     generator = np.zeros((2 * dim, 2 * dim))
     generator[:dim] = h / 2**doublings * np.hstack([A, np.eye(dim)])
     integral = scipy.linalg.expm(generator)[:dim, dim:]
     for _ in range(doublings):
         integral, flow = integral + flow.F @ integral, flow.doubled()
+    if units is not None:
+        integral, flow = integral * units[:, None] / units, flow.out_of(units)
     return [flow.F, flow.W, integral @ B]
 
 

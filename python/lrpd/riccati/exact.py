@@ -18,6 +18,7 @@ from ..linalg import small
 # growth the map is applied repeatedly instead, since the solution itself may well be bounded.
 _MAX_GROWTH = 1e4
 _MAX_REPEATS = 4096
+_BALANCE_ABOVE = 64.0  # rate times step, below which uneven units cost neither time nor digits
 
 
 class Rates(NamedTuple):
@@ -47,7 +48,10 @@ class Flow(NamedTuple):
     W: Array
 
     def __call__(self, X: Array) -> Array:
-        root = small.square_root(X)
+        try:  # unlike eigenvectors, this keeps variances that are far below the others
+            root: Array = np.linalg.cholesky(X)
+        except np.linalg.LinAlgError:
+            root = small.square_root(X)
         values, vectors = small.eigh(root.T @ self.G @ root)
         shrunk = 1.0 / (1.0 + np.maximum(values, 0.0))
         return self.W + small.from_spectrum(shrunk, self.F @ root @ vectors)
@@ -62,22 +66,56 @@ class Flow(NamedTuple):
             small.symmetrize(W + F @ noise @ F.T),
         )
 
+    def out_of(self, units: Array) -> Flow:
+        """For a flow that counts each coordinate in its unit."""
+        areas = np.outer(units, units)
+        return Flow(self.F * units[:, None] / units, self.G / areas, self.W * areas)
 
-def short_flow(a: Array, q: Array, s: Array, h: float) -> tuple[Flow, int]:
-    """The flow of Ẋ = a X + X aᵀ + q − X s X over h / 2ⁿ, and the n that makes that time short."""
-    size = len(a)
+
+def balanced(a: Array, q: Array, s: Array, h: float) -> tuple[Array, Array, Array, Array | None]:
+    """The coefficients in units that make them about as small as their rates, and those units.
+
+    In uneven units, a large entry would pass for a fast mode, and for growth of the flow.
+    """
+    rate, noise, gain = _sizes(a, q, s, h)
+    if rate * h <= _BALANCE_ABOVE:
+        return a, q, s, None
+    sizes = small.plus_identity(np.abs(_hamiltonian(a, q, s, h, noise, gain)[0]), 1.0)
+    exponents = np.log2(scipy.linalg.lapack.dgebal(sizes, scale=1)[3])
+    exponents = 0.5 * (exponents[: len(a)] - exponents[len(a) :])  # which keeps it Hamiltonian
+    units = np.exp2(np.clip(np.rint(exponents - exponents.mean()), -100, 100))
+    areas = np.outer(units, units)
+    return a / units[:, None] * units, q / areas, s * areas, units
+
+
+def _sizes(a: Array, q: Array, s: Array, h: float) -> tuple[float, float, float]:
+    """A bound on the fastest rate, and the norms of q and s."""
     drift, noise, gain = (float(np.abs(part).sum(axis=0).max()) for part in (a, q, s))
     rate = drift + math.sqrt(noise) * math.sqrt(gain)
     if not math.isfinite(rate * h):
         raise Overflow
-    doublings = max(math.frexp(rate * h)[1], 0)
-    h = math.ldexp(h, -doublings)
-    # In this unit of variance no block of the Hamiltonian dwarfs another.
+    return rate, noise, gain
+
+
+def _hamiltonian(
+    a: Array, q: Array, s: Array, h: float, noise: float, gain: float
+) -> tuple[Array, float]:
+    """h times the Hamiltonian, and its unit of variance, in which no block dwarfs another."""
+    size = len(a)
     unit = noise * h if not gain else math.sqrt(noise) / math.sqrt(gain) if noise else 1 / gain / h
     unit = unit or 1.0
     hamiltonian = np.empty((2 * size, 2 * size))
     hamiltonian[:size, :size], hamiltonian[:size, size:] = h * a, h / unit * q
     hamiltonian[size:, :size], hamiltonian[size:, size:] = h * unit * s, -h * a.T
+    return hamiltonian, unit
+
+
+def short_flow(a: Array, q: Array, s: Array, h: float) -> tuple[Flow, int]:
+    """The flow of Ẋ = a X + X aᵀ + q − X s X over h / 2ⁿ, and the n that makes that time short."""
+    size = len(a)
+    rate, noise, gain = _sizes(a, q, s, h)
+    doublings = max(math.frexp(rate * h)[1], 0)
+    hamiltonian, unit = _hamiltonian(a, q, s, math.ldexp(h, -doublings), noise, gain)
     exponential = scipy.linalg.expm(hamiltonian)
     inverse = np.linalg.inv(exponential[size:, size:])
     G = small.symmetrize(inverse @ exponential[size:, :size]) / unit
@@ -87,11 +125,13 @@ def short_flow(a: Array, q: Array, s: Array, h: float) -> tuple[Flow, int]:
 
 def advance_matrix(X: Array, a: Array, q: Array, s: Array, h: float) -> Array:
     """X after the time h under Ẋ = a X + X aᵀ + q − X s X, in O(m³ log h)."""
+    a, q, s, units = balanced(a, q, s, h)
     flow, doublings = short_flow(a, q, s, h)
     while doublings and (0.0 < largest(flow.F) < _MAX_GROWTH or 2**doublings > _MAX_REPEATS**2):
         flow, doublings = flow.doubled(), doublings - 1
         if not largest(flow.F) < _MAX_GROWTH**2:
             break
+    flow = flow if units is None else flow.out_of(units)
     for _ in range(min(2**doublings, _MAX_REPEATS)):
         X, previous = flow(X), X
         if largest(X - previous) <= 1e-14 * largest(X):
