@@ -20,6 +20,32 @@ def test_a_stiff_unstable_model_at_full_rank(rng, form):
     assert_close(dense(P), scipy.linalg.solve_continuous_are(A.T, C.T, G @ G.T, np.eye(2)), 1e-7)
 
 
+@pytest.mark.parametrize("exponent", [4, 12])
+def test_states_in_very_different_units(rng, exponent):
+    units, eye = np.logspace(-exponent, exponent, 5), np.eye(5)
+    A, C, areas = rng.standard_normal((5, 5)), rng.standard_normal((2, 5)), np.outer(units, units)
+    model = lrpd.ContinuousModel(A * units[:, None] / units, units**2, C / units)
+    P0 = lrpd.FA(eye, 0.0, units**2)
+    final = lrpd.solve_riccati(model, P0, (0, 2)).final
+    assert_close(dense(final) / areas, reference.riccati(eye, A, eye, C.T @ C, 2))
+    limit = scipy.linalg.solve_continuous_are(A.T, C.T, eye, np.eye(2))
+    assert_close(dense(lrpd.steady_state(model, P0)) / areas, limit, 1e-7)
+
+
+@pytest.mark.parametrize("speed", [0.2, 5.0])
+def test_a_chain_of_integrators_has_the_poles_of_a_butterworth_filter(speed):
+    A, B, Q = np.eye(8, k=1), np.eye(8)[-1], np.eye(8)[0]
+    K = lrpd.lqr(A, B, Q, speed**-16, lrpd.PPCA.identity(8, 8, rng=0)).gain()
+    poles = np.exp(1j * np.pi * (np.arange(8) + 4.5) / 8)
+    assert_close(K[0, ::-1] / speed ** np.arange(1, 9), np.poly(poles).real[1:], 1e-7)
+
+
+def test_a_drift_that_is_far_from_normal():
+    A = 10 * np.eye(6, k=1) - np.eye(6)
+    P = lrpd.steady_state(lrpd.ContinuousModel(A, 1.0), lrpd.PPCA.identity(6, 6, rng=0))
+    assert_close(dense(P), scipy.linalg.solve_continuous_lyapunov(A, -np.eye(6)), 1e-7)
+
+
 @invertible_forms
 def test_heat_is_as_near_as_its_rank_allows(form):
     model = lrpd.problems.heat(40)

@@ -9,10 +9,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.fa import FA
 from ..covariance.factors import Cut, Factors
@@ -23,10 +25,11 @@ from ..linalg.tall import Tall, tall
 from ..models.equation import Equations
 from . import galerkin
 from .adapt import RankControl
-from .exact import Rates
+from .exact import Rates, advance_matrix
 from .resolvent import FactorCache, Resolvents
 from .search import Search
-from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Proposal
+from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal
+from .whole import coefficients, on_axes
 
 _SPARE = 2  # directions that just missed the cut, and are tried again in the next step
 
@@ -76,6 +79,7 @@ class Auto:
         self._controlled = controlled
         self._stiff_above = stiff_above
         self._ranks = ranks
+        self._dense = lru_cache(maxsize=3)(coefficients)
         self._rng = np.random.default_rng(0)
         self._start: _Start | None = None
         self._end: _Start | None = None
@@ -87,10 +91,24 @@ class Auto:
 
     def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
         try:
+            if state.rank == state.dim and self._ranks is None:
+                return self._whole_step(t, state, h)
             return self._step(t, self._resume(state), h)
         except np.linalg.LinAlgError as error:
             self._equation(t), self._equation(t + h)  # a fault of the model is the caller's
             raise Breakdown(f"a step met a singular matrix ({error}); take shorter steps") from None
+
+    def _whole_step(self, t: float, P: Covariance, h: float) -> Proposal[Covariance]:
+        def through(pieces: Pieces) -> Array:
+            X = P.to_dense()
+            for where, share in pieces:
+                X = advance_matrix(X, *self._dense(self._equation(t + where * h), P.dim), share * h)
+            return X
+
+        X, error = through(self._rules[1]), 0.0
+        if self._equation.vary and self._controlled and (allowed := self._rtol * small.norm(X)):
+            error = small.norm(X - through(self._rules[0])) / allowed
+        return Proposal(on_axes(P, X), error, discarded=0.0)
 
     def _resume(self, state: Covariance) -> _Start:
         if self._end is not None and self._end.P is state:

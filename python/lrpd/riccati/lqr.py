@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,7 +10,6 @@ from .._errors import IntegrationError
 from .._types import Array, MatrixLike
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
-from ..linalg.small import plus_identity
 from ..linalg.tall import tall
 from ..models.base import Model
 from ..models.equation import IDENTITY, Assembly, Equation, Equations
@@ -21,7 +18,6 @@ from ..operators.base import Operator
 from ..operators.composite import Product, Sum
 from ..operators.convert import require_shape
 from ..operators.explicit import Scaling
-from ..operators.norms import largest_gain
 from .adapt import Adapt
 from .driver import Run, checked_rtol
 from .steady import settle
@@ -139,9 +135,9 @@ def lqr(
     if times is None:
         if varies or adapt is not None:
             raise ValueError("adapt, and matrices that are functions, need a horizon; give times")
-        equation = plant.dual(0.0, X.dim)
         tolerance = checked_rtol(1e-8 if rtol is None else rtol)
-        return Regulator(plant, None, [settle(equation, _nudged(X, equation), tolerance, _ADVICE)])
+        cost = settle(plant.dual(0.0, X.dim), X, tolerance, _ADVICE, nudge=True)
+        return Regulator(plant, None, [cost])
 
     grid = checks.ascending(times, "times")
     if len(grid) < 2 or not np.diff(grid).all():
@@ -156,12 +152,3 @@ def lqr(
         costs = error.partial.covariances[::-1]
         partial = Regulator(plant, grid[len(grid) - len(costs) :], costs)
         raise IntegrationError(f"in reversed time, {error}", partial) from None
-
-
-def _nudged(X: Covariance, equation: Equation) -> Covariance:
-    """Where X is zero it would stay so on an unstable mode that Q does not see."""
-    drift, noise, gain = (largest_gain(H, X.dim) for H in (equation.A, equation.Q, equation.S))
-    if not (drift and gain):
-        return X
-    least = 1e-9 * min(drift / gain, noise / drift or math.inf)
-    return X._assemble(X.U, plus_identity(X.R, least), X._base + least * X._has_diagonal)

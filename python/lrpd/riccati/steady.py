@@ -8,8 +8,10 @@ from contextlib import suppress
 from .._errors import IntegrationError, warn
 from ..covariance.base import Covariance
 from ..covariance.factors import distance
+from ..linalg.small import plus_identity
 from ..models.continuous import ContinuousModel
 from ..models.equation import Equation, Equations
+from ..operators.composite import Product, multiply
 from ..operators.norms import largest_gain
 from .auto import Auto
 from .driver import checked_rtol, require_problem
@@ -39,14 +41,25 @@ def steady_state(model: ContinuousModel, P0: Covariance, *, rtol: float = 1e-8) 
     return settle(model._equation(0.0, P0.dim), P0, checked_rtol(rtol))
 
 
-def settle(equation: Equation, P0: Covariance, rtol: float, advice: str = _ADVICE) -> Covariance:
-    drift, noise, gain = (largest_gain(H, P0.dim) for H in (equation.A, equation.Q, equation.S))
+def settle(
+    equation: Equation, P0: Covariance, rtol: float, advice: str = _ADVICE, *, nudge: bool = False
+) -> Covariance:
+    """Where P0 is zero it stays so on an unstable mode that Q does not drive, without a `nudge`."""
+    dim = P0.dim
+    drift, noise, gain = (largest_gain(H, dim) for H in (equation.A, equation.Q, equation.S))
+    if nudge and drift and gain:
+        least = 1e-9 * min(drift / gain, noise / drift or math.inf)
+        P0 = P0._assemble(P0.U, plus_identity(P0.R, least), P0._base + least * P0._has_diagonal)
     start = P0._factors.norm()
-    rate = drift + math.sqrt(noise) * math.sqrt(gain) or gain * start or 1.0
-    usual = max(start, noise / rate, rate / gain if gain else 0.0)
+    bound = drift + math.sqrt(noise) * math.sqrt(gain) or gain * start or 1.0
+    usual = max(start, noise / (drift or bound), bound / gain if gain else 0.0)
+    # Uneven units inflate the norms of Q and S, but leave the eigenvalues of their product alone.
+    Q, S = equation.Q, equation.S
+    product = Product([Q, S]) if Q.shape and S.shape else multiply(Q, S)
+    rate = drift + math.sqrt(largest_gain(product, dim)) or bound
 
     stepper = Auto(Equations(lambda t: equation, vary=False), _PATH_RTOL)
-    controller = AdaptiveSteps(1.0 / rate, longest=_FOREVER / rate)
+    controller = AdaptiveSteps(1.0 / bound, longest=_FOREVER / rate)
     P, before = P0, 0.0
     sizes: list[float] = []
     changes: list[float] = []
