@@ -126,6 +126,30 @@ def test_the_regulator_for_a_finite_horizon_with_a_varying_plant(rng):
     assert_close(regulator.gain(0.1), 0.8 * gains[0] + 0.2 * gains[1], 3e-5)
 
 
+@pytest.mark.parametrize(("form", "d", "rank"), [(lrpd.FA, 4, 4), (lrpd.LowRank, 24, 9)])
+@pytest.mark.parametrize("terminal", [0.0, 1.0])
+def test_the_regulator_for_a_mass_that_varies(rng, form, d, rank, terminal):
+    A, B, g = np.eye(d, k=1) - np.eye(d), rng.standard_normal((d, 2)), rng.standard_normal((d, 1))
+    E, inverse = (lambda t: np.eye(d) + t / 3 * np.eye(d, k=-1)), np.linalg.inv
+    X = build(form, np.linalg.qr(g * np.ones(rank))[0], terminal * np.eye(rank)[0], np.zeros(d))
+    inputs = lambda back: inverse(E(1 - back)) @ B  # noqa: E731
+    matrices = (
+        lambda back: (inverse(E(1 - back)) @ A).T,
+        lambda back: g @ g.T,
+        lambda back: inputs(back) @ inputs(back).T,
+    )
+    cost = reference.varying_riccati(E(1).T @ dense(X) @ E(1), *matrices, 1)
+    regulator = lrpd.lqr(A, B, lrpd.Gram(g), 1.0, X, E=E, times=[0, 0.5, 1])
+    assert_close(regulator.gain(0), inputs(1).T @ cost, 2e-3)
+    assert_close(regulator.gain(1), B.T @ dense(X) @ E(1))
+
+
+def test_a_regulator_that_fails_keeps_the_costs_near_its_horizon():
+    with pytest.raises(lrpd.IntegrationError, match="reversed time") as caught:
+        lrpd.lqr([0.0, 400.0], [1.0, 0.0], 1.0, 1.0, lrpd.PPCA.identity(2, 2, rng=0), times=[0, 2])
+    assert_close(caught.value.partial.gain(2), np.array([[1.0, 0.0]]))
+
+
 @every_form
 @pytest.mark.parametrize("q", [0.0, 1.0])
 def test_an_unstable_mode_that_costs_nothing_is_stabilised(form, q):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,14 +14,17 @@ from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..linalg.tall import tall
 from ..models.base import Model
-from ..models.equation import IDENTITY, Assembly, Equation, Equations
+from ..models.equation import IDENTITY, ZERO, Assembly, Equation, Equations
 from ..models.schedule import Memo
 from ..operators.base import Operator
-from ..operators.composite import Product, Sum
+from ..operators.composite import Product, Sum, multiply
+from ..operators.congruence import congruence
 from ..operators.convert import require_shape
 from ..operators.explicit import Scaling
+from ..operators.inverse import invert
 from .adapt import Adapt
 from .driver import Run, checked_rtol
+from .solution import Solution
 from .steady import settle
 
 _MAX_GAIN_ENTRIES = 2**28
@@ -54,6 +59,14 @@ class Plant(Model):
         A, B, E = (self._transposed(name, t, dim) for name in "ABE")
         assert A is not None
         return self._assembly(A, self._at("Q", t, dim), B, self._weight(t, dim), E)
+
+    def dual_without_mass(self, t: float, dim: int) -> Equation:
+        """The equation of EᵀX E. Where E varies, that of X would need its derivative."""
+        A, B, E, Q = (self._at(name, t, dim) for name in "ABEQ")
+        drift = self._assembly(A, ZERO, None, IDENTITY, E).adjoint
+        inputs = multiply(self._assembly.inverse_mass(E), B)
+        S = congruence(inputs.T, self._assembly.precision(self._weight(t, dim)))
+        return replace(drift, Q=Q, S=S)
 
     def gain(self, t: float, X: Covariance) -> Operator:
         """R⁻¹ Bᵀ X E"""
@@ -97,7 +110,9 @@ class Regulator:
         t, times = checks.number(t, "t"), self.times
         if not times[0] <= t <= times[-1]:
             raise ValueError(f"t must lie between {times[0]:g} and {times[-1]:g}, but is {t:g}")
-        after = max(int(np.searchsorted(times, t)), 1)
+        after = int(np.searchsorted(times, t))
+        if times[after] == t:
+            return self._plant.gain(t, self.costs[after])
         share = float((t - times[after - 1]) / (times[after] - times[after - 1]))
         gains = (self._plant.gain(t, X) for X in self.costs[after - 1 : after + 1])
         return Sum(
@@ -143,12 +158,30 @@ def lqr(
     if len(grid) < 2 or not np.diff(grid).all():
         raise ValueError("times must hold two or more distinct times, such as (0, horizon)")
     # The cost runs backwards from the horizon, so its own time is −t.
-    equations = Equations(lambda back: plant.dual(-back, X.dim), varies)
-    tolerance = 1e-3 if rtol is None else rtol
-    run = Run(equations, X, -float(grid[-1]), -float(grid[0]), rtol=tolerance, adapt=adapt)
+    moving_mass = plant._varies("E")
+    equation = plant.dual_without_mass if moving_mass else plant.dual
+    equations = Equations(lambda back: equation(-back, X.dim), varies)
+    start, end = -float(grid[-1]), -float(grid[0])
+    last = _transformed(X, plant._at("E", -start, X.dim)) if moving_mass else X
+    run = Run(equations, last, start, end, rtol=1e-3 if rtol is None else rtol, adapt=adapt)
+
+    def regulator(solution: Solution) -> Regulator:
+        costs = solution.covariances[::-1]
+        reached = grid[len(grid) - len(costs) :]
+        if moving_mass:
+            earlier = zip(reached[:-1].tolist(), costs, strict=False)
+            costs = [
+                *(_transformed(P, invert(plant._at("E", t, X.dim), "E")) for t, P in earlier),
+                X,
+            ]
+        return Regulator(plant, reached, costs)
+
     try:
-        return Regulator(plant, grid, run.finish(-grid[::-1], None, progress).covariances[::-1])
+        return regulator(run.finish(-grid[::-1], None, progress))
     except IntegrationError as error:
-        costs = error.partial.covariances[::-1]
-        partial = Regulator(plant, grid[len(grid) - len(costs) :], costs)
-        raise IntegrationError(f"in reversed time, {error}", partial) from None
+        raise IntegrationError(f"in reversed time, {error}", regulator(error.partial)) from None
+
+
+def _transformed(X: Covariance, T: Operator) -> Covariance:
+    """Tᵀ X T, as nearly as the form and rank of X allow."""
+    return X._nearest(congruence(T, X._operator()), X.dim, X.rank)
