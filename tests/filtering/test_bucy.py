@@ -66,3 +66,32 @@ def test_a_stiff_drift_takes_few_steps(rng):
     estimates = lrpd.kalman_bucy(model, prior, [None], [0, 1])
     values, vectors = np.linalg.eigh(model.A.toarray())
     assert_close(estimates.means[1], vectors @ (np.exp(values) * (x @ vectors)), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("B", "start", "end"),
+    [(lambda t: 1.0 * (t > 0.4), 1.0, 1.6), (lambda t: max(t - 0.9, 0.0), 0.0, 0.005)],
+)
+def test_a_control_that_is_switched_on_between_two_times(B, start, end):
+    prior, model = lrpd.Gaussian(start, lrpd.PPCA.identity(1, 1)), lrpd.ContinuousModel(B=B)
+    estimates = lrpd.kalman_bucy(model, prior, [None], [0, 1], us=[1.0], rtol=1e-3)
+    assert estimates.means[1, 0] == pytest.approx(end, rel=2e-3)
+
+
+def test_each_interval_has_its_own_sensors():
+    """For a constant state, the informations and the weighted observations add up."""
+    sensors, ys = [np.eye(2), np.ones((1, 2))], [[1.0, np.nan], [2.0]]
+    model = lrpd.ContinuousModel(C=lambda t: sensors[int(t)], N=10.0)
+    prior = lrpd.Gaussian(0.0, lrpd.FA.identity(2, 2, rng=0))
+    final = lrpd.kalman_bucy(model, prior, ys, [0, 1, 2], rtol=1e-3).final
+    P = np.linalg.inv([[1.2, 0.1], [0.1, 1.1]])
+    assert_close(dense(final.cov), P)
+    assert_close(final.mean, P @ [0.3, 0.2], 1e-3)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("y", [[1.0, 1.0], [np.nan, 1.0]])
+def test_sensors_cannot_come_or_go_while_an_observation_holds(count, y):
+    model = lrpd.ContinuousModel(C=lambda t: np.ones((count if t else 2, 2)))
+    with pytest.raises(ValueError, match="C changes its number of rows"):
+        lrpd.kalman_bucy(model, lrpd.Gaussian(0.0, lrpd.FA.identity(2, 2)), [y], [0, 1])

@@ -220,3 +220,32 @@ def test_a_large_stiff_continuous_model_is_integrated(rng, varies):
     prior = lrpd.Gaussian(rng.standard_normal(80), lrpd.LowRank.from_factor(waves))
     matrices = F, noise, C, 0.1 * np.eye(3), push
     check(model, prior, gappy(rng, 5, 3), matrices, 1e-3, times=TIMES, us=us)
+
+
+def test_a_small_stiff_model_that_varies_is_not_stepped_explicitly():
+    A, calls = np.array([[-1.0, 1.0], [0.0, -1e6]]), []
+
+    def B(t):
+        calls.append(t)
+        assert len(calls) < 2000
+        return np.array([[1.0], [1e6]])
+
+    prior = lrpd.Gaussian(1.0, lrpd.PPCA.identity(2, 2, rng=0))
+    kf = lrpd.KalmanFilter(lrpd.ContinuousModel(A, [1.0, 0.0], B=B), prior)
+    kf.predict(1.0, u=1.0)
+    assert_close(kf.mean, np.array([2 - np.exp(-1), 1]), 1e-6)
+    assert_close(kf.variances, np.array([(1 + np.exp(-2)) / 2, 0]), 1e-6)
+
+
+def test_a_forcing_with_the_period_of_the_observations_is_seen():
+    prior = lrpd.Gaussian(0.0, lrpd.PPCA.identity(70, 1, rng=0))
+    kf = lrpd.KalmanFilter(lrpd.ContinuousModel(Q=lambda t: np.sin(2 * np.pi * t) ** 2), prior)
+    kf.predict(1.0)
+    assert_close(kf.variances, np.full(70, 1.5), 2e-3)
+
+
+def test_a_control_that_sets_in_smoothly_from_rest():
+    prior = lrpd.Gaussian(0.0, lrpd.PPCA.identity(70, 1, rng=0))
+    kf = lrpd.KalmanFilter(lrpd.ContinuousModel(B=lambda t: np.full(70, t * t)), prior)
+    kf.predict(1.0, u=1.0)
+    assert_close(kf.mean, np.full(70, 1 / 3), 1e-6)

@@ -245,6 +245,28 @@ def test_noise_that_starts_from_nothing(Q, limit):
     assert error(lrpd.ContinuousModel(Q=Q), P0, 2, limit * np.eye(3)) < 1e-3
 
 
+@pytest.mark.parametrize("rank", [1, 2])
+def test_noise_that_starts_smoothly_meets_a_tight_tolerance(rank):
+    model, P0 = lrpd.ContinuousModel(Q=lambda t: 3 * t * t), lrpd.PPCA.identity(2, rank, 0.0)
+    run = lrpd.solve_riccati(model, P0, (0, 1), rtol=1e-5, callback=lambda t, P: t > 0.01)
+    assert_close(dense(run.final), run.t[0] ** 3 * np.eye(2))
+    assert run.stats.steps < 200
+
+
+def test_a_horizon_of_whole_periods_does_not_hide_a_forcing():
+    model = lrpd.ContinuousModel(Q=lambda t: np.sin(2 * np.pi * t) ** 2)
+    P0 = lrpd.PPCA.identity(1, 1)
+    run = lrpd.solve_riccati(model, P0, (0, 100), t_eval=[3], callback=lambda t, P: t >= 3)
+    assert run.final.trace() == pytest.approx(2.5, rel=2e-3)
+
+
+def test_a_function_is_not_asked_beyond_the_horizon():
+    for end in np.arange(1, 6) / 1000:
+        model = lrpd.ContinuousModel(Q=lambda t, end=end: 1.0 if t <= end else np.nan)
+        final = lrpd.solve_riccati(model, lrpd.PPCA.identity(1, 1), (-10, end)).final
+        assert final.trace() == pytest.approx(11 + end)
+
+
 def test_outputs_are_met_and_a_callback_stops_the_run():
     model, P0 = lrpd.ContinuousModel(Q=1.0), lrpd.PPCA.identity(5, 1, rng=0)
     run = lrpd.solve_riccati(model, P0, (1, 9), t_eval=[1, 1.3, 4, 8], callback=lambda t, P: t >= 4)

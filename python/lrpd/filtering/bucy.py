@@ -22,12 +22,11 @@ from ..operators.composite import Product, add
 from ..operators.explicit import Scaling
 from ..riccati.driver import automatic, checked_rtol
 from ..riccati.resolvent import Resolvents, factor_cache
-from ..riccati.stepping import Proposal, march
+from ..riccati.stepping import Proposal, Yardstick, just_before, march
 from .batch import Callback, failing_at
 from .estimates import Estimates, Recorder
-from .exponential import Field, exponential_step
+from .exponential import Field, Path, exponential_step
 from .readings import present
-from .sensors import Sensors
 from .series import Series, Step
 from .system import System, require_problem
 
@@ -69,7 +68,7 @@ def kalman_bucy(
     with progress_bar(progress, "Kalman–Bucy filter", series.count) as report:
         for step in series:
             if previous is not None:
-                stepper.hold(previous, step.u)
+                stepper.hold(previous, step)
                 with failing_at(step, result):
                     for _, done in march(
                         stepper, stepper.controller, step.before, state, [step.time]
@@ -95,33 +94,38 @@ class _Stepper:
 
     def __init__(self, model: ContinuousModel, system: System, span: float, rtol: float) -> None:
         self._model, self._system, self._rtol = model, system, rtol
-        self._equations = Equations(self._equation, model._varies("AQCNE"))
+        self._equations = Equations(self._equation, model._varies("AQCNEB"))
         cache = factor_cache()
         self._riccati, self.controller = automatic(self._equations, span, rtol, cache=cache)
         self._resolvents = Resolvents(cache)
         self._selected = Memo(lambda sensors, rows: sensors.select(rows).operators())
         self._rows: Array | None = None
+        self._yardstick = Yardstick()
 
-    def hold(self, step: Step, u: Array | None) -> None:
-        """Sets the observation and the control of the next interval."""
-        self._y, self._u = step.y, u
+    def hold(self, step: Step, following: Step) -> None:
+        """Sets the observation and the control of the interval between two steps."""
+        self._y, self._u = step.y, following.u
         if step.y is not None:
-            count = self._system.sensor_count(step.time)
-            if count is None:
-                raise ValueError("the model has no C, so nothing can be observed; give it one")
-            rows = present(step.y, step.name, count)
+            self._count = self._system.observer(step.time).size or self._system.dim
+            rows = present(step.y, step.name, self._count)
             if rows is None or self._rows is None or not np.array_equal(rows, self._rows):
                 self._rows = rows
             self._y = step.y if rows is None else step.y[rows]
-        self._equations.forget()
+        self._last = just_before(following.time, step.time)
+        self._equations.begin(self._last)
 
     def _matrices(self, t: float) -> tuple[Operator | None, Operator]:
         if self._y is None:
             return None, Scaling(1.0)
+        C, N = self._model._sensors_at(t, self._system.dim)
+        if C is not None and (C.size or self._system.dim) != self._count:
+            raise ValueError(
+                f"C changes its number of rows at t = {t:g}, while an observation holds; keep "
+                "the rows, and mark the sensors that are off with NaN"
+            )
         if self._rows is None:
-            return self._model._sensors_at(t, self._system.dim)
-        sensors: Sensors = self._system.sensors(t)
-        return self._selected(sensors, self._rows)
+            return C, N
+        return self._selected(self._system.sensors(t, C), self._rows)
 
     def _equation(self, t: float) -> Equation:
         return self._model._equation_with(*self._matrices(t), t, self._system.dim)
@@ -131,11 +135,6 @@ class _Stepper:
         C, N = self._matrices(t)
         if C is None or self._y is None:
             return None
-        if (C.size or self._system.dim) != len(self._y):
-            raise ValueError(
-                f"C changes its number of rows at t = {t:g}, while an observation holds; keep "
-                "the rows, and mark the sensors that are off with NaN"
-            )
         return C.T.apply(self._model._assembly.precision(N).apply(tall(self._y))).stored()
 
     def _field(self, t: float, P: Operator, data: Tall | None) -> Field:
@@ -151,17 +150,24 @@ class _Stepper:
         riccati = self._riccati.step(t, state.P, h)
         if riccati.error > 1.0:
             return Proposal(state, riccati.error)
-        middle, late = t + 0.5 * h, t + (1.0 - 1e-9) * h
-        last = riccati.state._operator()
-        average = add(state.P._operator(), last).scaled(0.5)
-        data = self._data(middle)
-        solve = self._resolvents, 1e-3 * self._rtol
-        path = exponential_step(self._field(middle, average, data), state.mean, h, *solve)
-        rough = exponential_step(self._field(late, last, self._data(late)), state.mean, h, *solve)
+        middle, late = min(t + 0.5 * h, self._last), min(t + h, self._last)
+        first, last = state.P._operator(), riccati.state._operator()
+        data, vary = self._data(middle), self._equations.vary
+
+        def path_under(time: float, P: Operator) -> Path:
+            field = self._field(time, P, data if time == middle else self._data(time))
+            return exponential_step(field, state.mean, h, self._resolvents, 1e-3 * self._rtol)
+
+        path = path_under(middle, add(first, last).scaled(0.5))
         mean = path.end()
+        # A model that varies can jump on either side of the middle.
+        ends = [(late, last), (t, first)] if vary else [(late, last)]
+        gap = max(small.norm(mean - path_under(*end).end()) for end in ends)
         noise = max(riccati.state.trace() - state.P.trace(), 0.0) ** 0.5  # what the step adds
-        allowed = self._rtol * max(small.norm(state.mean), small.norm(mean), noise)
-        error = small.norm(mean - rough.end()) / allowed if allowed else 0.0
+        before = small.norm(state.mean)
+        size = self._yardstick(max(before, small.norm(mean), gap), vary and not before)
+        allowed = self._rtol * max(size, noise)
+        error = gap / allowed if allowed else 0.0
         # What the rank discards stirs the gain by as much, at any step size.
         error /= 1.0 + 0.1 * riccati.discarded / self._rtol
 

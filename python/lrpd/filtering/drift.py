@@ -20,15 +20,17 @@ from ..models.equation import Equation, Equations
 from ..operators.base import Operator
 from ..operators.composite import multiply
 from ..operators.explicit import Dense, Scaling
+from ..operators.norms import largest_gain
 from ..riccati.driver import automatic
 from ..riccati.exact import Rates, balanced, short_flow
 from ..riccati.resolvent import FactorCache, Resolvents
-from ..riccati.stepping import Breakdown, march
+from ..riccati.stepping import Breakdown, just_before, march
 from .exponential import Field, follow
 from .noise import is_small, noise_factors
 from .transition import Jump, Map, Transition
 
 _RTOL = 1e-3
+_STIFF = 1e3  # the fastest rate times h, past which explicit steps take too long
 
 
 def discretize(
@@ -42,12 +44,16 @@ def discretize(
     """The transition over the time h: in closed form where that is cheap, else by integration."""
     dim, rank = shape
     equations = Equations(partial(model._equation, dim=dim, observed=False), model._varies("AQE"))
-    inputs = partial(model._input, dim=dim)
-    varies = model._varies("AQEB")
+    last, varies = just_before(start + h, start), model._varies("AQEB")
+    equations.begin(last)
+
+    def inputs(t: float) -> Operator | None:
+        return model._input(min(t, last), dim)
+
     A, Q = equations(start).A, equations(start).Q
     if not varies and isinstance(A, Scaling) and (A.shape is None or isinstance(Q, Scaling)):
         return _decoupled(A.diagonal, noise_factors(Q, dim, rank), inputs(start), h, rank)
-    if is_small(dim, rank):
+    if is_small(dim, rank) and not (varies and _is_stiff(equations, start, h, dim)):
         dense = _dense_varying if varies else _dense
         F, W, B = dense(equations, inputs, start, h, dim)
         return Jump(Map(Dense(F), dim, rank, reused=False), Factors.of_dense(W), Dense(B))
@@ -55,6 +61,11 @@ def discretize(
 
 
 Inputs = Callable[[float], Operator | None]
+
+
+def _is_stiff(equations: Equations, t: float, h: float, dim: int) -> bool:
+    drifts = (equations(t + share * h).A for share in (0.0, 0.5, 1.0))
+    return any(h * largest_gain(A, dim) > _STIFF for A in drifts)
 
 
 def _decoupled(a: Diag, Q: Factors, B: Operator | None, h: float, rank: int) -> Jump:

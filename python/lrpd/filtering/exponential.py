@@ -24,6 +24,7 @@ from ..riccati.stepping import (
     Breakdown,
     Pieces,
     Proposal,
+    Yardstick,
     march,
 )
 
@@ -103,6 +104,7 @@ class _Stepper(NamedTuple):
     field: Callable[[float], Field]
     varies: bool
     resolvents: Resolvents
+    yardstick: Yardstick
 
     def step(self, t: float, state: Array, h: float) -> Proposal[Array]:
         def through(pieces: Pieces) -> Array:
@@ -114,7 +116,8 @@ class _Stepper(NamedTuple):
         if not self.varies:
             return Proposal(through(CONSTANT))
         rough, fine = through(TRAPEZOID), through(SIMPSON)
-        allowed = _VARYING_RTOL * max(small.norm(state), small.norm(fine))
+        size = small.norm(state)
+        allowed = _VARYING_RTOL * self.yardstick(max(size, small.norm(fine)), from_zero=not size)
         return Proposal(fine, small.norm(fine - rough) / allowed if allowed else 0.0)
 
 
@@ -122,6 +125,7 @@ def follow(
     field: Callable[[float], Field], varies: bool, x: Array, span: float, resolvents: Resolvents
 ) -> Array:
     """x after the time `span`."""
-    for _, step in march(_Stepper(field, varies, resolvents), AdaptiveSteps(span), 0.0, x, [span]):
+    stepper = _Stepper(field, varies, resolvents, Yardstick())
+    for _, step in march(stepper, AdaptiveSteps(span, sampled=varies), 0.0, x, [span]):
         x = step.state
     return x

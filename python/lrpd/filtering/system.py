@@ -54,11 +54,16 @@ class System:
         C = self.model._optional_at("C", time, self.dim)
         return None if C is None else C.size or self.dim
 
-    def sensors(self, time: float, C: Operator | None = None, N: MatrixLike = None) -> Sensors:
-        """The model's sensors, with either matrix replaced."""
-        C = C or self.model._optional_at("C", time, self.dim)
+    def observer(self, time: float) -> Operator:
+        """C"""
+        C = self.model._optional_at("C", time, self.dim)
         if C is None:
             raise ValueError("the model has no C, so nothing can be observed; give it one")
+        return C
+
+    def sensors(self, time: float, C: Operator | None = None, N: MatrixLike = None) -> Sensors:
+        """The model's sensors, with either matrix replaced."""
+        C = C or self.observer(time)
         noise = self.model._at("N", time, self.dim) if N is None else self.matrix(N, "N", time)
         count_sensors(C, noise, self.dim)
         return self._sensors(C, noise)

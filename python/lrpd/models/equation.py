@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -157,13 +158,15 @@ class Equations:
 
     def __init__(self, at: Callable[[float], Equation], vary: bool) -> None:
         self.vary = vary
+        self._last = math.inf
         self._at = lru_cache(maxsize=3)(at)
 
     def __call__(self, t: float) -> Equation:
-        return self._at(t if self.vary else 0.0)
+        return self._at(min(t, self._last) if self.vary else 0.0)
 
-    def forget(self) -> None:
-        """For when the function itself has changed."""
+    def begin(self, last: float) -> None:
+        """Starts an interval, past whose `last` time the function may not even be defined."""
+        self._last = last
         self._at.cache_clear()
 
 

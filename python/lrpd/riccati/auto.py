@@ -28,7 +28,7 @@ from .adapt import RankControl
 from .exact import Rates, advance_matrix
 from .resolvent import FactorCache, Resolvents
 from .search import Search
-from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal
+from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal, Yardstick
 from .whole import coefficients, on_axes
 
 _SPARE = 2  # directions that just missed the cut, and are tried again in the next step
@@ -80,6 +80,7 @@ class Auto:
         self._stiff_above = stiff_above
         self._ranks = ranks
         self._dense = lru_cache(maxsize=3)(coefficients)
+        self._yardstick = Yardstick()
         self._rng = np.random.default_rng(0)
         self._start: _Start | None = None
         self._end: _Start | None = None
@@ -106,9 +107,18 @@ class Auto:
             return X
 
         X, error = through(self._rules[1]), 0.0
-        if self._equation.vary and self._controlled and (allowed := self._rtol * small.norm(X)):
+        if (
+            self._equation.vary
+            and self._controlled
+            and (allowed := self._allowed(P, small.norm(X)))
+        ):
             error = small.norm(X - through(self._rules[0])) / allowed
         return Proposal(on_axes(P, X), error, discarded=0.0)
+
+    def _allowed(self, P: Covariance, size: float) -> float:
+        """The error that a step from P to a state of this size may add."""
+        from_zero = self._equation.vary and not P.R.any() and not np.any(P._base)
+        return self._rtol * self._yardstick(size, from_zero)
 
     def _resume(self, state: Covariance) -> _Start:
         if self._end is not None and self._end.P is state:
@@ -199,7 +209,7 @@ class Auto:
         # from excusing the loss that it causes.
         newcomers, uneven = min(small.norm(kept[seeds.cols :]), 1.0), np.ndim(whole.D)
         stirred = min((1.0 if uneven else 0.1) * loss, 0.3 * math.sqrt(self._rtol) * size)
-        allowed = self._rtol * size + (0.5 * newcomers + 0.1 * uneven) * loss + stirred
+        allowed = self._allowed(P, size) + (0.5 * newcomers + 0.1 * uneven) * loss + stirred
         error = 0.0
         if allowed and self._controlled:
             error = _held_norm(whole.minus(first), kept, form) / allowed

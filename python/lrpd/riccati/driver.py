@@ -86,16 +86,16 @@ def automatic(
 ) -> tuple[Auto, AdaptiveSteps]:
     """The default stepper and its controller, for a run of length `span`.
 
-    A `brief` run, such as one between two observations, is first tried as a single step.
+    A `brief` run, such as one between two observations, is first tried with the longest steps.
     """
     stiff_above = 0.0 if brief else _STIFF_HORIZON / (span or 1.0)
     stepper = Auto(equations, rtol, stiff_above=stiff_above, ranks=ranks, cache=cache)
     if brief:
-        return stepper, AdaptiveSteps(span)
+        return stepper, AdaptiveSteps(span, sampled=equations.vary)
     # A bold first step is cheap to reject. A varying model is sampled more finely, so as not to
     # step over what happens in between.
     if equations.vary:
-        return stepper, AdaptiveSteps(span / 100, longest=span / 10)
+        return stepper, AdaptiveSteps(span / 100, longest=span / 10, sampled=True)
     return stepper, AdaptiveSteps(span / 8)
 
 
@@ -134,6 +134,7 @@ class Run:
             self._controller = FixedSteps(start, checks.positive(dt, "dt"))
             fixed = Auto(equations, rtol, ranks=self._ranks, controlled=False)
             self._stepper = fixed if method == "auto" else Euler(equations)
+        equations.begin(last=end)
         self._estimated = equations(start).estimated and P0._has_diagonal
         self._start, self._end, self._P0 = start, end, P0
 

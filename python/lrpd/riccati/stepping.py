@@ -18,6 +18,8 @@ TRAPEZOID: Pieces = ((0.0, 1 / 2), (1.0, 1 / 2))
 SIMPSON: Pieces = ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6))
 CONSTANT: Pieces = ((0.0, 1.0),)
 
+_IRRATIONAL = math.sqrt(2.0) - 1.0
+
 _OVERFLOWED = (
     "the solution overflowed; check the sign of A, and that C observes its unstable directions, "
     "or take shorter steps"
@@ -81,14 +83,21 @@ class AdaptiveSteps:
 
     _MAX_FORCED = 50
 
-    def __init__(self, first: float, longest: float = math.inf) -> None:
+    def __init__(self, first: float, longest: float = math.inf, *, sampled: bool = False) -> None:
+        """`sampled` says that the equation varies, and that a step sees it at a few times only."""
         self.rejected = 0
+        self._off_grid = sampled
+        # A long step can pass over a whole period, and find its few samples alike by chance.
+        self._growth = 2.0 if sampled else 5.0
         self._h, self._first, self._longest = first, first, longest
         self._shortest = 0.0
         self._streak = self._forced = 0
 
     def next_time(self, t: float, stop: float) -> float:
         self._shortest = max(1e-15 * self._first, 16 * math.ulp(t))
+        if self._off_grid:
+            # Horizons and stops tend to be whole periods of a forcing, which then looks constant.
+            self._h, self._off_grid = _IRRATIONAL * min(self._h, stop - t), False
         h, left = max(self._h, self._shortest), stop - t
         return stop if left <= 1.05 * h else t + min(h, 0.5 * left)
 
@@ -98,15 +107,15 @@ class AdaptiveSteps:
             if h > 1.5 * self._shortest:
                 self._retry(h * max(min(factor, 0.9**self._streak), 0.1))
                 return False
-            # A state that starts from zero, or a jump in the model, looks the same at any step
-            # size. The shortest step gets past it.
+            # A jump in the model can look the same at any step size. The shortest gets past it.
             self._forced += 1
             if self._forced > self._MAX_FORCED:
                 raise Breakdown("no step is short enough to meet rtol; raise rtol, or fix dt")
         else:
             self._forced = 0
+        growth = 1.0 if self._streak else self._growth
         # A step that was cut short to meet a stop is no reason to slow down.
-        self._h = min(h * factor, max(self._h, h * (1.0 if self._streak else 5.0)), self._longest)
+        self._h = min(h * factor, max(self._h, h * growth), self._longest)
         self._streak = 0
         return True
 
@@ -119,6 +128,29 @@ class AdaptiveSteps:
         self._h = h
         self.rejected += 1
         self._streak += 1
+
+
+class Yardstick:
+    """The size against which the error of a step counts.
+
+    A state that grows from zero like a power of t has the same relative error after any first step,
+    however short. So it is measured against what its first, long trial reached, until it is there.
+    """
+
+    def __init__(self) -> None:
+        self._least = 0.0
+
+    def __call__(self, size: float, from_zero: bool) -> float:
+        if from_zero:
+            self._least = self._least or size
+        elif size >= self._least:
+            self._least = 0.0
+        return max(size, self._least)
+
+
+def just_before(end: float, start: float) -> float:
+    """The last time of an interval at which a function that jumps at its `end` has not yet."""
+    return max(start, end - 2.0 * math.ulp(max(abs(start), abs(end))))
 
 
 def march(
