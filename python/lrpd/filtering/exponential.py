@@ -10,12 +10,12 @@ import scipy
 
 from .._types import Array
 from ..linalg import small
-from ..linalg.bases import new_directions
 from ..linalg.tall import Tall, hstack, inner, tall
 from ..models.equation import Equation
 from ..operators.base import Operator
+from ..operators.composite import Product
 from ..riccati.exact import advance_matrix
-from ..riccati.resolvent import Resolvents
+from ..riccati.resolvent import Resolvents, krylov
 from ..riccati.stepping import (
     CONSTANT,
     SIMPSON,
@@ -81,7 +81,8 @@ def exponential_step(
         return path_on(tall(np.eye(len(x))))
     resolvent = resolvents.find(equation, 0.2 * h) if h * equation.spread > 20.0 else None
     size, last = small.norm(x) / (h * speed), np.zeros(0)
-    V = newest = slope.scaled(1.0 / speed).stored()
+    mover = M if resolvent is None else Product([resolvent, M])
+    V = slope.scaled(1.0 / speed).stored()
     while True:
         path, width = path_on(V), V.cols
         z = path.coordinates()[:-1, 0]
@@ -89,15 +90,9 @@ def exponential_step(
             return path
         if width >= _MAX_WIDTH:
             raise Breakdown("the mean changes too fast to follow")
-        for _ in range(1 + width // 3):
-            image = M.apply(newest)
-            extra = new_directions(V, image if resolvent is None else resolvent.apply(image))
-            if extra is None:
-                break
-            V, newest = hstack([V, extra]), extra
+        V, last = krylov(V, mover, 1 + width // 3), z
         if V.cols == width:
             return path
-        V, last = V.stored(), z
 
 
 class _Stepper(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.bases import new_directions, probes, qr
-from ..linalg.tall import hstack, inner, squared_norm, tall
+from ..linalg.tall import Tall, hstack, inner, squared_norm, tall
 from ..models.equation import Equation
 from ..operators.base import Operator
 from ..operators.composite import Product, add
@@ -95,10 +95,16 @@ def _slowest_decay(A: Operator) -> float:
     """An estimate from above, by Ritz values on a Krylov space."""
     if isinstance(A, Scaling):
         return -float(np.max(A.diagonal))
-    V = newest = tall(qr(probes(A.size, 1, np.random.default_rng(0)))[0])
-    for _ in range(16):
-        extra = new_directions(V, A.apply(newest))
+    V = krylov(tall(qr(probes(A.size, 1, np.random.default_rng(0)))[0]), A, 16)
+    return -float(np.linalg.eigvals(inner(V, A.apply(V))).real.max())
+
+
+def krylov(V: Tall, M: Operator, count: int) -> Tall:
+    """The orthonormal V, and up to `count` directions that powers of M make of its last column."""
+    newest = (V @ np.eye(V.cols)[:, -1:]).stored()
+    for _ in range(count):
+        extra = new_directions(V, M.apply(newest))
         if extra is None:
             break
-        V, newest = hstack([V, extra]).stored(), extra
-    return -float(np.linalg.eigvals(inner(V, A.apply(V))).real.max())
+        V, newest = hstack([V, extra]), extra
+    return V.stored()
