@@ -154,3 +154,17 @@ def test_a_rank_that_is_far_too_small_does_not_throw_the_smoother_off(rng, form,
     runs = lrpd.kalman_filter(model, prior, ys), lrpd.kalman_smoother(model, prior, ys)
     filtered, smoothed = (np.linalg.norm(run.means - states) for run in runs)
     assert smoothed < 1.05 * filtered
+
+
+def test_a_smoother_that_fails_keeps_the_filtered_steps(rng):
+    model = lrpd.DiscreteModel(lambda n: 0.5 if n < 4 else 1e200, 1.0, 1.0)
+    prior, ys, eye = (
+        lrpd.Gaussian(0.0, lrpd.FA.identity(2, 2, rng=0)),
+        rng.random((9, 2)),
+        np.eye(2),
+    )
+    with pytest.raises(lrpd.IntegrationError, match="step 5") as caught:
+        lrpd.kalman_smoother(model, prior, ys, every=2)
+    truth = reference.kalman(np.zeros(2), eye, ys[:5], 0.5 * eye, eye, eye, eye)[0]
+    assert_close(caught.value.partial.means, truth.means[::2])
+    assert_close(caught.value.partial.variances, truth.variances[::2])

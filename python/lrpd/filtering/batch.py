@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,14 +52,18 @@ def kalman_filter(
     checks.optional_function(callback, "callback")
     series = Series(kf._system, ys, times, us)
     recorder = Recorder(prior.cov.dim, series.count, every, components)
+
+    def result(final: Belief) -> Estimates:
+        return recorder.result(kf.loglik, final.gaussian)
+
     with progress_bar(progress, "Kalman filter", series.count) as report:
-        for step in _filter(kf, series, recorder):
+        for step in _filter(kf, series, result):
             if recorder.wants(step.n):
                 recorder.record(step.n, kf._belief.mean, kf._belief.variances())
             report(step.n + 1)
             if callback is not None and callback(step.n, kf.state):
                 break
-    return recorder.result(kf.loglik, kf.state)
+    return result(kf._belief)
 
 
 def kalman_smoother(
@@ -80,41 +85,47 @@ def kalman_smoother(
     series = Series(kf._system, ys, times, us)
     recorder = Recorder(prior.cov.dim, series.count, every, components)
     history: list[tuple[Step, Belief]] = []
+
+    def result(final: Belief) -> Estimates:
+        """After a failure, the steps that the way back has not reached hold the filter's."""
+        for step, belief in history:
+            if recorder.wants(step.n):
+                recorder.record(step.n, belief.mean, belief.variances())
+        return recorder.result(kf.loglik, final.gaussian)
+
     with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
-        for step in _filter(kf, series, recorder):
+        for step in _filter(kf, series, result):
             history.append((step, kf._belief))
-            if recorder.wants(step.n):  # until the way back, in case the run fails
-                recorder.record(step.n, kf._belief.mean, kf._belief.variances())
             report(step.n + 1)
         total = len(history)
         backward = Backward(kf._system, kf._belief)
         while history:
-            step, _ = history.pop()
-            with (
-                failing_at(step, lambda: recorder.result(kf.loglik, kf.state)),
-                watching_overflow(),
-            ):
+            step = history[-1][0]
+            with failing_at(step, partial(result, kf._belief)), watching_overflow():
                 if recorder.wants(step.n):
                     recorder.record(step.n, backward.mean, backward.variances())
+                history.pop()
                 if history:
                     backward.step_back(step, history[-1][1])
             report(2 * total - len(history))
-    return recorder.result(kf.loglik, kf.state)
+    return result(kf._belief)
 
 
 @contextmanager
-def failing_at(step: Step, partial: Callable[[], Estimates]) -> Iterator[None]:
+def failing_at(step: Step, result: Callable[[], Estimates]) -> Iterator[None]:
     try:
         yield
     except Breakdown as cause:
-        raise IntegrationError(f"the run stopped at step {step.n}: {cause}", partial()) from None
+        raise IntegrationError(f"the run stopped at step {step.n}: {cause}", result()) from None
 
 
-def _filter(kf: KalmanFilter, series: Series, recorder: Recorder) -> Iterator[Step]:
+def _filter(
+    kf: KalmanFilter, series: Series, result: Callable[[Belief], Estimates]
+) -> Iterator[Step]:
+    """A failure carries the `result` at the last good belief."""
     kf._time = series.start
     for step in series:
-        good = kf._belief
-        with failing_at(step, lambda good=good: recorder.result(kf.loglik, good.gaussian)):  # type: ignore[misc]
+        with failing_at(step, partial(result, kf._belief)):
             kf._predict(step.time - step.before, step.time, step.u)
             if step.y is not None:
                 sensors = kf._system.sensors(step.time)
@@ -124,5 +135,4 @@ def _filter(kf: KalmanFilter, series: Series, recorder: Recorder) -> Iterator[St
                     raise Breakdown(str(error)) from None
             with watching_overflow():
                 kf._belief = kf._belief.cut()
-        del good
         yield step
