@@ -91,6 +91,13 @@ def test_sensors_without_noise(rng, C):
     check(model, prior_of(lrpd.FA, rng, 6, 6), gappy(rng, 5, 2), matrices, 1e-7)
 
 
+@pytest.mark.parametrize("noise", [0.0, 1e-14])
+def test_an_accurate_sensor_does_not_swamp_the_others(rng, noise):
+    F, C, N = np.eye(8) + rng.standard_normal((8, 8)) / 10, rng.standard_normal((2, 8)), [noise, 1]
+    model, matrices = lrpd.DiscreteModel(F, 1e-3, C, N), (F, 1e-3 * np.eye(8), C, np.diag(N))
+    check(model, prior_of(lrpd.FA, rng, 8, 8), rng.standard_normal((5, 2)), matrices, 1e-7)
+
+
 def test_states_in_very_different_units(rng):
     units = np.logspace(-6, 6, 5)
     F, C, ys = rng.standard_normal((5, 5)) / 2, rng.standard_normal((2, 5)), gappy(rng, 6, 2)

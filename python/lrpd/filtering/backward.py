@@ -8,12 +8,14 @@ covariance.
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from .._types import Array
 from ..covariance.fa import FA
 from ..covariance.factors import Factors
 from ..linalg import small
 from ..linalg.tall import Sweep, tall
+from ..riccati.exact import graded_root
 from .belief import Belief
 from .conditioning import combine
 from .noise import is_small
@@ -30,11 +32,19 @@ class Backward:
         self._system, self._belief = system, last
         self.mean, self._pull = last.mean, np.zeros(dim)
         self._information = last.factors._replace(K=0.0 * last.factors.K, D=0.0)
-        # Only one matrix of information exists at a time, so it can afford a higher rank.
-        self._rank = dim if is_small(dim, last.rank) else 2 * last.rank
+        # Only one matrix of information exists at a time, so it can afford a higher rank, or all.
+        self._rank = None if is_small(dim, last.rank) else 2 * last.rank
 
     def variances(self) -> Array:
-        smoothed = combine(self._belief.factors, self._information).diagonal()
+        P = self._belief.factors
+        if self._rank is None:
+            root = graded_root(P.to_dense())
+            seen = _root(self._information).T @ root
+            triangle = np.linalg.qr(np.vstack([seen, np.eye(len(root))]), mode="r")
+            spread = scipy.linalg.solve_triangular(triangle, root.T, "T", check_finite=False)
+            smoothed = np.square(spread).sum(axis=0)
+        else:
+            smoothed = combine(P, self._information).diagonal()
         return np.clip(smoothed, 0.0, self._belief.variances())
 
     def step_back(self, step: Step, earlier: Belief) -> None:
@@ -55,7 +65,10 @@ class Backward:
             information = information.plus(update.information())
         allowed = small.dot(pull, _times(P, pull))
 
-        information = FA._compress(information, min(self._rank, information.L.cols))
+        if self._rank is None:
+            information = Factors(tall(_root(information)), np.eye(len(pull)), 0.0)
+        else:
+            information = FA._compress(information, min(self._rank, information.L.cols))
         if transition is not None:
             pull, information = transition.pull_back(pull), transition.information(information)
         shift = _times(earlier.factors, pull)
@@ -76,6 +89,17 @@ class Backward:
         if self._belief.rank == len(pull) or not pull.any():
             return pull.copy()
         return pull + _roughly_solved(whole.plus(cut), _times(cut, pull) - _times(whole, pull))
+
+
+def _root(information: Factors) -> Array:
+    """A square S with S Sᵀ = L K Lᵀ + D, for a semi-definite K, with its long columns first.
+
+    In the matrix itself, the rounding error of an accurate sensor would swamp all the others.
+    """
+    L, K, D = information
+    columns = np.hstack([L.array() @ graded_root(K), np.eye(L.rows) * np.sqrt(D)])
+    triangle, order = scipy.linalg.qr(columns.T, mode="r", pivoting=True, check_finite=False)
+    return triangle[: L.rows, np.argsort(order)].T
 
 
 def _times(P: Factors, x: Array) -> Array:

@@ -48,10 +48,7 @@ class Flow(NamedTuple):
     W: Array
 
     def __call__(self, X: Array) -> Array:
-        try:  # unlike eigenvectors, this keeps variances that are far below the others
-            root: Array = np.linalg.cholesky(X)
-        except np.linalg.LinAlgError:
-            root = small.square_root(X)
+        root = graded_root(X)
         values, vectors = small.eigh(root.T @ self.G @ root)
         shrunk = 1.0 / (1.0 + np.maximum(values, 0.0))
         return self.W + small.from_spectrum(shrunk, self.F @ root @ vectors)
@@ -70,6 +67,14 @@ class Flow(NamedTuple):
         """For a flow that counts each coordinate in its unit."""
         areas = np.outer(units, units)
         return Flow(self.F * units[:, None] / units, self.G / areas, self.W * areas)
+
+
+def graded_root(X: Array) -> Array:
+    """L with L Lᵀ = X. Unlike eigenvectors, Cholesky's keeps variances far below the others."""
+    try:
+        return np.linalg.cholesky(X)
+    except np.linalg.LinAlgError:
+        return small.square_root(X)
 
 
 def balanced(a: Array, q: Array, s: Array, h: float) -> tuple[Array, Array, Array, Array | None]:
