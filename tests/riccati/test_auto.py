@@ -119,6 +119,13 @@ def test_a_stiff_finite_element_model_with_noise_of_low_rank(rng, form):
     assert error(lrpd.ContinuousModel(A, lrpd.Gram(G), C, E=E), P0, 2, truth, rtol=1e-5) < 1e-4
 
 
+def test_a_long_chain_whose_variances_start_at_very_different_speeds():
+    A, eye = np.eye(30, k=1), np.eye(30)
+    truth = reference.riccati(0 * A, A, np.diag(eye[-1]), np.diag(eye[0]), 3)
+    model, P0 = lrpd.ContinuousModel(A, eye[-1], eye[0]), lrpd.LowRank(eye, 0.0)
+    assert error(model, P0, 3, truth, t_eval=[1e-9, 1e-4, 0.01]) < 1e-10
+
+
 def observed_order(model, P0, truth):
     """The slope over several step sizes, since the random probes scatter each error a little."""
     counts = (8, 16, 32, 64)

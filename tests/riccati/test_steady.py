@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 import lrpd
 import reference
-from cases import build, covariance, every_form, invertible_forms, sparse, spd
+from cases import build, covariance, every_form, invertible_forms, orthonormal, sparse, spd
 from reference import assert_close, dense, relative_error
 
 EYE = np.eye(40)
@@ -89,6 +89,19 @@ def test_no_limit_is_an_error(form, model):
         lrpd.steady_state(model, form.identity(40, 3, rng=0))
 
 
+@pytest.mark.parametrize("case", ["unobserved", "noise there alone", "chain", "conserved"])
+def test_rounding_does_not_observe_a_mode_between_the_axes(rng, case):
+    R = orthonormal(rng, 5, 5)
+    A, Q, C = {
+        "unobserved": (0.0, 1.0, R[1:]),
+        "noise there alone": (0.0, lrpd.Gram(R[0]), R[1:]),
+        "chain": (R.T @ np.eye(5, k=1) @ R, 1.0, R[1]),
+        "conserved": (-R.T * np.arange(5) @ R, 1.0, R[1:3]),
+    }[case]
+    with pytest.raises(lrpd.IntegrationError, match="no steady state"):
+        lrpd.steady_state(lrpd.ContinuousModel(A, Q, C), lrpd.FA.identity(5, 5, rng=0))
+
+
 def test_an_oscillation_is_no_limit():
     with pytest.raises(lrpd.IntegrationError, match="keeps changing"):
         lrpd.steady_state(lrpd.ContinuousModel([[0, 1], [-1, 0]]), lrpd.LowRank(np.eye(2), [1, 3]))
@@ -132,7 +145,10 @@ def test_the_regulator_for_a_mass_that_varies(rng, form, d, rank, terminal):
     A, B, g = np.eye(d, k=1) - np.eye(d), rng.standard_normal((d, 2)), rng.standard_normal((d, 1))
     E, inverse = (lambda t: np.eye(d) + t / 3 * np.eye(d, k=-1)), np.linalg.inv
     X = build(form, np.linalg.qr(g * np.ones(rank))[0], terminal * np.eye(rank)[0], np.zeros(d))
-    inputs = lambda back: inverse(E(1 - back)) @ B  # noqa: E731
+
+    def inputs(back):
+        return inverse(E(1 - back)) @ B
+
     matrices = (
         lambda back: (inverse(E(1 - back)) @ A).T,
         lambda back: g @ g.T,

@@ -25,11 +25,11 @@ from ..linalg.tall import Tall, tall
 from ..models.equation import Equations
 from . import galerkin
 from .adapt import RankControl
-from .exact import Rates, advance_matrix
+from .exact import Rates
 from .resolvent import FactorCache, Resolvents
 from .search import Search
 from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal, Yardstick
-from .whole import coefficients, on_axes
+from .whole import Coefficients, on_axes
 
 _SPARE = 2  # directions that just missed the cut, and are tried again in the next step
 
@@ -79,7 +79,7 @@ class Auto:
         self._controlled = controlled
         self._stiff_above = stiff_above
         self._ranks = ranks
-        self._dense = lru_cache(maxsize=3)(coefficients)
+        self._dense = lru_cache(maxsize=3)(Coefficients.of)
         self._yardstick = Yardstick()
         self._rng = np.random.default_rng(0)
         self._start: _Start | None = None
@@ -103,16 +103,13 @@ class Auto:
         def through(pieces: Pieces) -> Array:
             X = P.to_dense()
             for where, share in pieces:
-                X = advance_matrix(X, *self._dense(self._equation(t + where * h), P.dim), share * h)
+                X = self._dense(self._equation(t + where * h), P.dim).advance(X, share * h)
             return X
 
         X, error = through(self._rules[1]), 0.0
-        if (
-            self._equation.vary
-            and self._controlled
-            and (allowed := self._allowed(P, small.norm(X)))
-        ):
-            error = small.norm(X - through(self._rules[0])) / allowed
+        if self._equation.vary and self._controlled:
+            allowed = self._allowed(P, small.norm(X))
+            error = small.norm(X - through(TRAPEZOID)) / allowed if allowed else 0.0
         return Proposal(on_axes(P, X), error, discarded=0.0)
 
     def _allowed(self, P: Covariance, size: float) -> float:

@@ -137,11 +137,11 @@ def _restricted(
         if outside:
             pushed, cross = section(test, A, outside), section(trial, S, outside)
             seen = section(outside, S, outside, True)
-    q, s = without_noise(q), without_noise(s)
+    q, s = _without_noise(q), _without_noise(s)
     return (a - cross.T, q + pushed + pushed.T - seen, s) if outside else (a, q, s)
 
 
-def without_noise(matrix: Array) -> Array:
+def _without_noise(matrix: Array) -> Array:
     """Rounding would otherwise seem to observe, or to disturb, every direction a little."""
     if small.is_clearly_definite(matrix) or not matrix.any():
         return matrix

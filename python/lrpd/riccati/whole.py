@@ -1,10 +1,13 @@
 """The default step at full rank, where there is no basis to find and nothing to cut.
 
-It stays on the coordinate axes. Any other basis would mix states that differ in their units, and
-lose the small ones to the rounding errors of the large.
+It judges rounding against each state's own size. An orthonormal basis would mix states that differ
+in their units, and lose the small ones to the rounding errors of the large.
 """
 
 from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +16,58 @@ from .._types import Array
 from ..covariance.base import Covariance
 from ..linalg import small
 from ..models.equation import Equation
-from .galerkin import without_noise
+from .exact import advance_matrix
+
+_FAR = 1e4  # a ratio of variances or of times that magnifies rounding errors noticeably
 
 
-def coefficients(equation: Equation, dim: int) -> tuple[Array, Array, Array]:
-    """A, Q and S as dense matrices."""
-    A, Q, S = (H.to_dense(dim) for H in (equation.A, equation.Q, equation.S))
-    return A, _cleaned(Q), _cleaned(S)
+class Coefficients(NamedTuple):
+    """A, and square roots of Q and S."""
+
+    A: Array
+    noise: Array
+    gain: Array
+
+    @classmethod
+    def of(cls, equation: Equation, dim: int) -> Coefficients:
+        A, Q, S = (H.to_dense(dim) for H in (equation.A, equation.Q, equation.S))
+        return cls(A, _root(Q), _root(S))
+
+    def advance(self, X: Array, h: float) -> Array:
+        """X after the time h."""
+        with suppress(FloatingPointError, np.linalg.LinAlgError):
+            if (aligned := self._aligned(X, h)) is not None:
+                return aligned
+        return self._plain(X, h)
+
+    def _plain(self, X: Array, h: float) -> Array:
+        return advance_matrix(X, self.A, self.noise @ self.noise.T, self.gain @ self.gain.T, h)
+
+    def _aligned(self, X: Array, h: float) -> Array | None:
+        """The step on the eigenvectors of the correlations, where that is needed and safe.
+
+        Over a long step, rounding in A and S would seem to damp a direction that grows unseen,
+        unless that direction is an axis.
+        """
+        scale = np.sqrt(np.maximum(X.diagonal(), 0.0))
+        live = scale > 0.0
+        if not live.any():
+            return None
+        scale[~live] = scale[live].min()
+        A, gain = self.A * scale / scale[:, None], self.gain * scale[:, None]
+        if h * (largest(A) + largest(gain) ** 2) < _FAR:
+            return None
+        values, vectors = small.eigh(X / scale / scale[:, None])
+        # A negative eigenvalue shows that some of the diagonal is only rounding error.
+        if values[-1] < _FAR * values[-live.sum()] or values[0] < -1e-12 * values[-1]:
+            return None
+        to = vectors.T
+        turned = Coefficients(to @ A @ vectors, to @ (self.noise / scale[:, None]), to @ gain)
+        end = small.symmetrize(vectors @ turned._plain(np.diag(values), h) @ to)
+        # The states were mixed in the units of the start, which must suit the end too.
+        if end.diagonal().max() > _FAR or end.diagonal()[live].min() < 1.0 / _FAR:
+            return None
+        return end * np.outer(scale, scale)
 
 
 def on_axes(like: Covariance, X: Array) -> Covariance:
@@ -30,12 +78,14 @@ def on_axes(like: Covariance, X: Array) -> Covariance:
     return P if values[0] >= -1e-14 * values[-1] else P._assemble(P.U, X, P._base)
 
 
-def _cleaned(matrix: Array) -> Array:
-    """Rounding is judged against each coordinate's own entry, unless that is rounding itself."""
+def _root(matrix: Array) -> Array:
+    """L with L Lᵀ = matrix, without the directions that are only rounding error."""
     matrix = small.symmetrize(matrix)
     scale = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
     inverse = 1.0 / np.where(scale > 0.0, scale, np.inf)
     correlations = matrix * inverse * inverse[:, None]
-    if largest(correlations) > 1.0 + 1e-9:
-        return without_noise(matrix)
-    return without_noise(correlations) * np.outer(scale, scale)
+    if largest(correlations) > 1.0 + 1e-9:  # some of the diagonal is rounding error itself
+        correlations, scale = matrix, np.ones(len(matrix))
+    values, vectors = small.eigh(correlations)
+    real = values > 8 * small.EPS * len(values) ** 0.5 * values[-1]
+    return scale[:, None] * vectors[:, real] * np.sqrt(values[real])
