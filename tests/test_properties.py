@@ -1,7 +1,9 @@
 """Shapes, strides, types and scales, crossed with the public functions."""
 
 import numpy as np
-from hypothesis import given
+import scipy.integrate
+import scipy.linalg
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lrpd
@@ -39,17 +41,26 @@ class Case:
             values *= size
         return self._layout(values), values.astype(float)
 
+    def laid_out(self, values):
+        """For values that the drawn type holds exactly."""
+        return self._layout(values.astype(self._dtype))
 
-cases = st.builds(
-    Case,
-    st.sampled_from(FORMS),
-    st.integers(1, 45),
-    st.floats(0, 1),
-    st.sampled_from([-100, -37, 0, 0, 0, 41, 100]),
-    st.sampled_from(list(LAYOUTS)),
-    st.sampled_from(["float64", "float32", "float16", "int16", "longdouble"]),
-    st.integers(0, 2**30),
-)
+
+def cases_of(dims, shares):
+    return st.builds(
+        Case,
+        st.sampled_from(FORMS),
+        dims,
+        shares,
+        st.sampled_from([-100, -37, 0, 0, 0, 41, 100]),
+        st.sampled_from(list(LAYOUTS)),
+        st.sampled_from(["float64", "float32", "float16", "int16", "longdouble"]),
+        st.integers(0, 2**30),
+    )
+
+
+cases = cases_of(st.integers(1, 45), st.floats(0, 1))
+small_cases = cases_of(st.integers(1, 7), st.sampled_from([0.5, 1.0, 1.0]))
 
 
 @given(cases, st.integers(1, 11), st.sampled_from([1e-100, 1.0, 1e100]))
@@ -115,3 +126,58 @@ def test_a_riccati_step_and_a_filter_step(case, sensors):
     assert np.all(smoothed.variances <= (1 + 1e-6) * estimates.variances + 1e-9 * scale)
     if case.P.rank == d:
         assert_close(smoothed.variances / scale, truths[1].variances, 1e-7)
+
+
+def stable_drift(case):
+    """In the drawn layout, and its clean twin. Even a low rank then has a limit."""
+    clean = np.rint(case.rng.standard_normal((case.d, case.d)))
+    clean -= np.ceil(np.linalg.norm(clean, 2) + 1) * np.eye(case.d)
+    return case.laid_out(clean), clean
+
+
+def assert_within_its_rank(P, truth, scale):
+    assert_valid(P)
+    dropped = np.linalg.eigvalsh(truth)[: P.dim - P.rank]  # the loss of the best LowRank
+    best = np.linalg.norm(dropped) / np.linalg.norm(truth)
+    assert_close(dense(P) / scale, truth, 1.5 * best + 1e-7)
+
+
+@settings(max_examples=15)
+@given(small_cases, st.integers(1, 3))
+def test_steady_states_and_regulators(case, count):
+    (A, clean_A), (B, clean_B) = stable_drift(case), case.array(case.d, count)
+    eye, scale, C = np.eye(case.d), case.scale, case.laid_out(clean_B.T)
+    truth = scipy.linalg.solve_continuous_are(clean_A.T, clean_B, eye, np.eye(count))
+    limit = lrpd.steady_state(lrpd.ContinuousModel(A, scale, C, scale), case.P)
+    assert_within_its_rank(limit, truth, scale)
+
+    regulator = lrpd.lqr(A, B, scale, scale, case.P)
+    truth = scipy.linalg.solve_continuous_are(clean_A, clean_B, eye, np.eye(count))
+    assert_within_its_rank(regulator.costs[0], truth, scale)
+    K, (x, clean) = clean_B.T @ dense(regulator.costs[0]) / scale, case.array(case.d)
+    assert_close(regulator.gain(), K)
+    assert_close(regulator.control(x), -K @ clean, scale=np.linalg.norm(K) * np.linalg.norm(clean))
+
+
+@settings(max_examples=15)
+@given(small_cases, st.integers(1, 3))
+def test_the_continuous_filter(case, sensors):
+    d, scale, root = case.d, case.scale, case.scale**0.5
+    (A, clean_A), (C, clean_C) = stable_drift(case), case.array(sensors, d)
+    y, clean = case.array(1, sensors, size=root)
+    h = 0.1 / (1 + np.sum(clean_C**2) + np.linalg.norm(clean_A, 2))
+    model, prior = lrpd.ContinuousModel(A, scale, C, scale), lrpd.Gaussian(root, case.P)
+    final = lrpd.kalman_bucy(model, prior, y, [0, h]).final
+
+    def rate(t, z):
+        mean, P = z[:d], z[d:].reshape(d, d)
+        pull = P @ clean_C.T @ (clean[0] / root - clean_C @ mean)
+        change = reference.riccati_rhs(P, clean_A, np.eye(d), clean_C.T @ clean_C)
+        return np.r_[clean_A @ mean + pull, change.ravel()]
+
+    start = np.r_[np.ones(d), dense(case.unit).ravel()]
+    end = scipy.integrate.solve_ivp(rate, (0, h), start, rtol=1e-10, atol=1e-12).y[:, -1]
+    exact = case.P.rank == d
+    assert_valid(final.cov)
+    assert_close(final.mean / root, end[:d], 1e-4 if exact else 3e-3)
+    assert_close(dense(final.cov) / scale, end[d:].reshape(d, d), 1e-8 if exact else 0.05)
