@@ -91,6 +91,13 @@ def test_sensors_without_noise(rng, C):
     check(model, prior_of(lrpd.FA, rng, 6, 6), gappy(rng, 5, 2), matrices, 1e-7)
 
 
+@pytest.mark.parametrize("noise", [0.0, 1e-14])
+def test_an_accurate_sensor_does_not_swamp_the_others(rng, noise):
+    F, C, N = np.eye(8) + rng.standard_normal((8, 8)) / 10, rng.standard_normal((2, 8)), [noise, 1]
+    model, matrices = lrpd.DiscreteModel(F, 1e-3, C, N), (F, 1e-3 * np.eye(8), C, np.diag(N))
+    check(model, prior_of(lrpd.FA, rng, 8, 8), rng.standard_normal((5, 2)), matrices, 1e-7)
+
+
 def test_states_in_very_different_units(rng):
     units = np.logspace(-6, 6, 5)
     F, C, ys = rng.standard_normal((5, 5)) / 2, rng.standard_normal((2, 5)), gappy(rng, 6, 2)
@@ -197,6 +204,18 @@ def test_a_continuous_model_at_irregular_times(rng, form, kind):
     check(model, prior_of(form, rng, 6, 6), gappy(rng, 5, 3), matrices, times=TIMES, us=us)
 
 
+def test_a_continuous_model_in_very_different_units(rng):
+    units, eye, us = np.logspace(-6, 6, 5), np.eye(5), rng.standard_normal((5, 1))
+    A, B, C = (rng.standard_normal(shape) for shape in ((5, 5), (5, 1), (2, 5)))
+    model = lrpd.ContinuousModel(A * units[:, None] / units, units**2, C / units, B=B.T[0] * units)
+    (F, noise, push), ys = sampled(A, eye, B, us), gappy(rng, 5, 2)
+    truth = reference.kalman(np.zeros(5), eye, ys, F, noise, C, np.eye(2), push)[1]
+    prior = lrpd.Gaussian(0.0, lrpd.FA(eye, 0.0, units**2))
+    estimates = lrpd.kalman_smoother(model, prior, ys, times=TIMES, us=us)
+    assert_close(estimates.means / units, truth.means)
+    assert_close(estimates.variances / units**2, truth.variances)
+
+
 @pytest.mark.parametrize("varies", [False, True])
 def test_a_large_stiff_continuous_model_is_integrated(rng, varies):
     heat = lrpd.problems.heat(80)
@@ -208,3 +227,32 @@ def test_a_large_stiff_continuous_model_is_integrated(rng, varies):
     prior = lrpd.Gaussian(rng.standard_normal(80), lrpd.LowRank.from_factor(waves))
     matrices = F, noise, C, 0.1 * np.eye(3), push
     check(model, prior, gappy(rng, 5, 3), matrices, 1e-3, times=TIMES, us=us)
+
+
+def test_a_small_stiff_model_that_varies_is_not_stepped_explicitly():
+    A, calls = np.array([[-1.0, 1.0], [0.0, -1e6]]), []
+
+    def B(t):
+        calls.append(t)
+        assert len(calls) < 2000
+        return np.array([[1.0], [1e6]])
+
+    prior = lrpd.Gaussian(1.0, lrpd.PPCA.identity(2, 2, rng=0))
+    kf = lrpd.KalmanFilter(lrpd.ContinuousModel(A, [1.0, 0.0], B=B), prior)
+    kf.predict(1.0, u=1.0)
+    assert_close(kf.mean, np.array([2 - np.exp(-1), 1]), 1e-6)
+    assert_close(kf.variances, np.array([(1 + np.exp(-2)) / 2, 0]), 1e-6)
+
+
+def test_a_forcing_with_the_period_of_the_observations_is_seen():
+    prior = lrpd.Gaussian(0.0, lrpd.PPCA.identity(70, 1, rng=0))
+    kf = lrpd.KalmanFilter(lrpd.ContinuousModel(Q=lambda t: np.sin(2 * np.pi * t) ** 2), prior)
+    kf.predict(1.0)
+    assert_close(kf.variances, np.full(70, 1.5), 2e-3)
+
+
+def test_a_control_that_sets_in_smoothly_from_rest():
+    prior = lrpd.Gaussian(0.0, lrpd.PPCA.identity(70, 1, rng=0))
+    kf = lrpd.KalmanFilter(lrpd.ContinuousModel(B=lambda t: np.full(70, t * t)), prior)
+    kf.predict(1.0, u=1.0)
+    assert_close(kf.mean, np.full(70, 1 / 3), 1e-6)

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 import lrpd
 import reference
-from cases import build, covariance, every_form, invertible_forms, sparse, spd
+from cases import build, covariance, every_form, invertible_forms, orthonormal, sparse, spd
 from reference import assert_close, dense, relative_error
 
 EYE = np.eye(40)
@@ -18,6 +18,32 @@ def test_a_stiff_unstable_model_at_full_rank(rng, form):
     C, G = rng.standard_normal((2, 12)), rng.standard_normal((12, 3))
     P = lrpd.steady_state(lrpd.ContinuousModel(A, lrpd.Gram(G), C), covariance(form, rng, 12, 12))
     assert_close(dense(P), scipy.linalg.solve_continuous_are(A.T, C.T, G @ G.T, np.eye(2)), 1e-7)
+
+
+@pytest.mark.parametrize("exponent", [4, 12])
+def test_states_in_very_different_units(rng, exponent):
+    units, eye = np.logspace(-exponent, exponent, 5), np.eye(5)
+    A, C, areas = rng.standard_normal((5, 5)), rng.standard_normal((2, 5)), np.outer(units, units)
+    model = lrpd.ContinuousModel(A * units[:, None] / units, units**2, C / units)
+    P0 = lrpd.FA(eye, 0.0, units**2)
+    final = lrpd.solve_riccati(model, P0, (0, 2)).final
+    assert_close(dense(final) / areas, reference.riccati(eye, A, eye, C.T @ C, 2))
+    limit = scipy.linalg.solve_continuous_are(A.T, C.T, eye, np.eye(2))
+    assert_close(dense(lrpd.steady_state(model, P0)) / areas, limit, 1e-7)
+
+
+@pytest.mark.parametrize("speed", [0.2, 5.0])
+def test_a_chain_of_integrators_has_the_poles_of_a_butterworth_filter(speed):
+    A, B, Q = np.eye(8, k=1), np.eye(8)[-1], np.eye(8)[0]
+    K = lrpd.lqr(A, B, Q, speed**-16, lrpd.PPCA.identity(8, 8, rng=0)).gain()
+    poles = np.exp(1j * np.pi * (np.arange(8) + 4.5) / 8)
+    assert_close(K[0, ::-1] / speed ** np.arange(1, 9), np.poly(poles).real[1:], 1e-7)
+
+
+def test_a_drift_that_is_far_from_normal():
+    A = 10 * np.eye(6, k=1) - np.eye(6)
+    P = lrpd.steady_state(lrpd.ContinuousModel(A, 1.0), lrpd.PPCA.identity(6, 6, rng=0))
+    assert_close(dense(P), scipy.linalg.solve_continuous_lyapunov(A, -np.eye(6)), 1e-7)
 
 
 @invertible_forms
@@ -63,6 +89,19 @@ def test_no_limit_is_an_error(form, model):
         lrpd.steady_state(model, form.identity(40, 3, rng=0))
 
 
+@pytest.mark.parametrize("case", ["unobserved", "noise there alone", "chain", "conserved"])
+def test_rounding_does_not_observe_a_mode_between_the_axes(rng, case):
+    R = orthonormal(rng, 5, 5)
+    A, Q, C = {
+        "unobserved": (0.0, 1.0, R[1:]),
+        "noise there alone": (0.0, lrpd.Gram(R[0]), R[1:]),
+        "chain": (R.T @ np.eye(5, k=1) @ R, 1.0, R[1]),
+        "conserved": (-R.T * np.arange(5) @ R, 1.0, R[1:3]),
+    }[case]
+    with pytest.raises(lrpd.IntegrationError, match="no steady state"):
+        lrpd.steady_state(lrpd.ContinuousModel(A, Q, C), lrpd.FA.identity(5, 5, rng=0))
+
+
 def test_an_oscillation_is_no_limit():
     with pytest.raises(lrpd.IntegrationError, match="keeps changing"):
         lrpd.steady_state(lrpd.ContinuousModel([[0, 1], [-1, 0]]), lrpd.LowRank(np.eye(2), [1, 3]))
@@ -98,6 +137,33 @@ def test_the_regulator_for_a_finite_horizon_with_a_varying_plant(rng):
         assert_close(dense(X), truth, 3e-5)
         assert_close(regulator.gain(t), gains[-1], 3e-5)
     assert_close(regulator.gain(0.1), 0.8 * gains[0] + 0.2 * gains[1], 3e-5)
+
+
+@pytest.mark.parametrize(("form", "d", "rank"), [(lrpd.FA, 4, 4), (lrpd.LowRank, 24, 9)])
+@pytest.mark.parametrize("terminal", [0.0, 1.0])
+def test_the_regulator_for_a_mass_that_varies(rng, form, d, rank, terminal):
+    A, B, g = np.eye(d, k=1) - np.eye(d), rng.standard_normal((d, 2)), rng.standard_normal((d, 1))
+    E, inverse = (lambda t: np.eye(d) + t / 3 * np.eye(d, k=-1)), np.linalg.inv
+    X = build(form, np.linalg.qr(g * np.ones(rank))[0], terminal * np.eye(rank)[0], np.zeros(d))
+
+    def inputs(back):
+        return inverse(E(1 - back)) @ B
+
+    matrices = (
+        lambda back: (inverse(E(1 - back)) @ A).T,
+        lambda back: g @ g.T,
+        lambda back: inputs(back) @ inputs(back).T,
+    )
+    cost = reference.varying_riccati(E(1).T @ dense(X) @ E(1), *matrices, 1)
+    regulator = lrpd.lqr(A, B, lrpd.Gram(g), 1.0, X, E=E, times=[0, 0.5, 1])
+    assert_close(regulator.gain(0), inputs(1).T @ cost, 2e-3)
+    assert_close(regulator.gain(1), B.T @ dense(X) @ E(1))
+
+
+def test_a_regulator_that_fails_keeps_the_costs_near_its_horizon():
+    with pytest.raises(lrpd.IntegrationError, match="reversed time") as caught:
+        lrpd.lqr([0.0, 400.0], [1.0, 0.0], 1.0, 1.0, lrpd.PPCA.identity(2, 2, rng=0), times=[0, 2])
+    assert_close(caught.value.partial.gain(2), np.array([[1.0, 0.0]]))
 
 
 @every_form

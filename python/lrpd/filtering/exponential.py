@@ -10,12 +10,12 @@ import scipy
 
 from .._types import Array
 from ..linalg import small
-from ..linalg.bases import new_directions
 from ..linalg.tall import Tall, hstack, inner, tall
 from ..models.equation import Equation
 from ..operators.base import Operator
+from ..operators.composite import Product
 from ..riccati.exact import advance_matrix
-from ..riccati.resolvent import Resolvents
+from ..riccati.resolvent import Resolvents, krylov
 from ..riccati.stepping import (
     CONSTANT,
     SIMPSON,
@@ -24,6 +24,7 @@ from ..riccati.stepping import (
     Breakdown,
     Pieces,
     Proposal,
+    Yardstick,
     march,
 )
 
@@ -80,7 +81,8 @@ def exponential_step(
         return path_on(tall(np.eye(len(x))))
     resolvent = resolvents.find(equation, 0.2 * h) if h * equation.spread > 20.0 else None
     size, last = small.norm(x) / (h * speed), np.zeros(0)
-    V = newest = slope.scaled(1.0 / speed).stored()
+    mover = M if resolvent is None else Product([resolvent, M])
+    V = slope.scaled(1.0 / speed).stored()
     while True:
         path, width = path_on(V), V.cols
         z = path.coordinates()[:-1, 0]
@@ -88,21 +90,16 @@ def exponential_step(
             return path
         if width >= _MAX_WIDTH:
             raise Breakdown("the mean changes too fast to follow")
-        for _ in range(1 + width // 3):
-            image = M.apply(newest)
-            extra = new_directions(V, image if resolvent is None else resolvent.apply(image))
-            if extra is None:
-                break
-            V, newest = hstack([V, extra]), extra
+        V, last = krylov(V, mover, 1 + width // 3), z
         if V.cols == width:
             return path
-        V, last = V.stored(), z
 
 
 class _Stepper(NamedTuple):
     field: Callable[[float], Field]
     varies: bool
     resolvents: Resolvents
+    yardstick: Yardstick
 
     def step(self, t: float, state: Array, h: float) -> Proposal[Array]:
         def through(pieces: Pieces) -> Array:
@@ -114,7 +111,8 @@ class _Stepper(NamedTuple):
         if not self.varies:
             return Proposal(through(CONSTANT))
         rough, fine = through(TRAPEZOID), through(SIMPSON)
-        allowed = _VARYING_RTOL * max(small.norm(state), small.norm(fine))
+        size = small.norm(state)
+        allowed = _VARYING_RTOL * self.yardstick(max(size, small.norm(fine)), from_zero=not size)
         return Proposal(fine, small.norm(fine - rough) / allowed if allowed else 0.0)
 
 
@@ -122,6 +120,7 @@ def follow(
     field: Callable[[float], Field], varies: bool, x: Array, span: float, resolvents: Resolvents
 ) -> Array:
     """x after the time `span`."""
-    for _, step in march(_Stepper(field, varies, resolvents), AdaptiveSteps(span), 0.0, x, [span]):
+    stepper = _Stepper(field, varies, resolvents, Yardstick())
+    for _, step in march(stepper, AdaptiveSteps(span, sampled=varies), 0.0, x, [span]):
         x = step.state
     return x

@@ -9,10 +9,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.fa import FA
 from ..covariance.factors import Cut, Factors
@@ -26,7 +28,8 @@ from .adapt import RankControl
 from .exact import Rates
 from .resolvent import FactorCache, Resolvents
 from .search import Search
-from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Proposal
+from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal, Yardstick
+from .whole import Coefficients, on_axes
 
 _SPARE = 2  # directions that just missed the cut, and are tried again in the next step
 
@@ -76,6 +79,8 @@ class Auto:
         self._controlled = controlled
         self._stiff_above = stiff_above
         self._ranks = ranks
+        self._dense = lru_cache(maxsize=3)(Coefficients.of)
+        self._yardstick = Yardstick()
         self._rng = np.random.default_rng(0)
         self._start: _Start | None = None
         self._end: _Start | None = None
@@ -87,10 +92,30 @@ class Auto:
 
     def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
         try:
+            if state.rank == state.dim and self._ranks is None:
+                return self._whole_step(t, state, h)
             return self._step(t, self._resume(state), h)
         except np.linalg.LinAlgError as error:
             self._equation(t), self._equation(t + h)  # a fault of the model is the caller's
             raise Breakdown(f"a step met a singular matrix ({error}); take shorter steps") from None
+
+    def _whole_step(self, t: float, P: Covariance, h: float) -> Proposal[Covariance]:
+        def through(pieces: Pieces) -> Array:
+            X = P.to_dense()
+            for where, share in pieces:
+                X = self._dense(self._equation(t + where * h), P.dim).advance(X, share * h)
+            return X
+
+        X, error = through(self._rules[1]), 0.0
+        if self._equation.vary and self._controlled:
+            allowed = self._allowed(P, small.norm(X))
+            error = small.norm(X - through(TRAPEZOID)) / allowed if allowed else 0.0
+        return Proposal(on_axes(P, X), error, discarded=0.0)
+
+    def _allowed(self, P: Covariance, size: float) -> float:
+        """The error that a step from P to a state of this size may add."""
+        from_zero = self._equation.vary and not P.R.any() and not np.any(P._base)
+        return self._rtol * self._yardstick(size, from_zero)
 
     def _resume(self, state: Covariance) -> _Start:
         if self._end is not None and self._end.P is state:
@@ -181,7 +206,7 @@ class Auto:
         # from excusing the loss that it causes.
         newcomers, uneven = min(small.norm(kept[seeds.cols :]), 1.0), np.ndim(whole.D)
         stirred = min((1.0 if uneven else 0.1) * loss, 0.3 * math.sqrt(self._rtol) * size)
-        allowed = self._rtol * size + (0.5 * newcomers + 0.1 * uneven) * loss + stirred
+        allowed = self._allowed(P, size) + (0.5 * newcomers + 0.1 * uneven) * loss + stirred
         error = 0.0
         if allowed and self._controlled:
             error = _held_norm(whole.minus(first), kept, form) / allowed
