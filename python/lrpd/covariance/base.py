@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
+from .._caching import cached_property
 from .._errors import warn
+from .._kernels import kernels
 from .._types import Array, Diag, MatrixLike
 from ..linalg import small
 from ..linalg.bases import qr
@@ -298,7 +299,7 @@ class Covariance(Structured):
         """The pseudo-inverse of K, and a basis of its null space."""
         core, shift = self._core, self._shift
         inverse = small.definite_inverse(core)
-        if inverse is not None and checks.largest(inverse) * (checks.largest(core) + shift) < 1e8:
+        if inverse is not None and kernels.max_abs(inverse) * (kernels.max_abs(core) + shift) < 1e8:
             return inverse, inverse[:, :0]
         values, vectors = self._spectrum
         cutoff = 8 * len(values) * small.EPS * max(-values[0], values[-1], shift)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
+from .._caching import cached_property
 from .._kernels import kernels
 from .._types import Array, Diag, Seed
 from ..linalg import small

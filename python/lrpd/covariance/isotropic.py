@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
+from .._caching import cached_property
 from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.tall import Tall, inner, tall
@@ -48,7 +48,7 @@ class Isotropic(Covariance):
 
     @cached_property
     def _core(self) -> Array:
-        return small.plus_identity(self._R, -self._base)
+        return small.plus_identity(self._R, -self._base) if self._base else self._R
 
     @cached_property
     def _inverse(self) -> Inverse:

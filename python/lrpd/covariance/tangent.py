@@ -35,8 +35,9 @@ class Tangent:
 
     def _evaluated(self) -> Tangent:
         """Computes δU now, so that the tangent no longer depends on borrowed arrays."""
-        dU = self._dU.new_array(self._spare)
-        return Tangent(self._point, tall(checks.frozen(dU)), checks.frozen(self._dR), self._rate)
+        self._dU, self._spare = tall(checks.frozen(self._dU.new_array(self._spare))), None
+        checks.frozen(self._dR)
+        return self
 
     @property
     def dU(self) -> Array:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
+from .._caching import cached_property
 from .._errors import Overflow
 from .._types import Array
 from ..covariance.base import Covariance

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
+from .._caching import cached_property
 from .._types import Array
 from ..covariance.factors import Factors
 from ..linalg import small

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from .._caching import cached_property
 from .._types import Array, Diag
 from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.gaussian import Gaussian

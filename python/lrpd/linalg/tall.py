@@ -40,18 +40,17 @@ class Tall:
         self.terms = terms
 
     def __matmul__(self, small: Array) -> Tall:
+        side_by_side = self.terms[-1][3] > 0
         terms: list[Term] = []
         for source, weights, factor, first in self.terms:
-            if not isinstance(factor, float):
-                part = factor.dot(small[first : first + factor.shape[1]])
-            else:
-                width = _width(source)
-                part = small if width == self.cols else small[first : first + width]
+            if isinstance(factor, float):
+                part = small[first : first + _width(source)] if side_by_side else small
                 part = part if factor == 1.0 else factor * part
+            else:
+                part = factor.dot(small[first : first + factor.shape[1]] if side_by_side else small)
             terms.append((source, weights, part, 0))
         # Terms that were summed already are distinct.
-        merged = _merged(terms) if self.terms[-1][3] else tuple(terms)
-        return Tall(self.rows, small.shape[1], merged)
+        return Tall(self.rows, small.shape[1], _merged(terms) if side_by_side else tuple(terms))
 
     def __add__(self, other: Tall) -> Tall:
         if self.terms[-1][3] or other.terms[-1][3]:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 
+from .._caching import cached_property
 from .._types import Diag
 from ..covariance.base import Covariance
 from ..covariance.tangent import Tangent

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._caching import cached_property
 from .._types import Array, Diag
 from ..linalg.small import symmetrize
 from ..linalg.tall import Tall, inner, row_dots, tall

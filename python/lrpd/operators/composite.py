@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property, reduce
+from functools import reduce
 from operator import add as plus
 from typing import NamedTuple
 
+from .._caching import cached_property
 from .._types import Diag
 from ..linalg.small import is_zero
 from ..linalg.tall import Tall, total

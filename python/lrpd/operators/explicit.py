@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
+from .._caching import cached_property
 from .._types import Array, Diag
 from ..linalg.small import entries_of
 from ..linalg.tall import Csr, Tall, inner, tall

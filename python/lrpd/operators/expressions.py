@@ -76,7 +76,7 @@ class Structured(ABC):
 class _Borrower(Structured):
     """A matrix made of a caller's arrays."""
 
-    def __init__(self, **arrays: Array) -> None:
+    def __init__(self, arrays: dict[str, Array]) -> None:
         self._arrays = arrays
         for name, array in arrays.items():
             if array.size <= _SCAN_LIMIT:
@@ -95,7 +95,7 @@ class Gram(_Borrower):
     """G Gᵀ for a (d, r) array G, which is read in place, in any order, as float64 or float32."""
 
     def __init__(self, G: ArrayLike) -> None:
-        super().__init__(G=checks.matrix(G, "G", "(d, r)"))
+        super().__init__({"G": checks.matrix(G, "G", "(d, r)")})
 
     def _operator(self) -> Operator:
         return Factored(tall(self._arrays["G"]), 1.0)
@@ -110,7 +110,7 @@ class Outer(_Borrower):
             raise ValueError(
                 f"D and B must have one shape, but have {left.shape} and {right.shape}"
             )
-        super().__init__(D=left, B=right)
+        super().__init__({"D": left, "B": right})
 
     def _operator(self) -> Operator:
         half = Factored(tall(self._arrays["D"]), 1.0, tall(self._arrays["B"]))
@@ -124,7 +124,7 @@ class Diagonal(_Borrower):
         values = checks.flat(checks.real_array(v, "v"))
         if values.ndim != 1 or values.size == 0:
             raise ValueError(f"v must be a non-empty vector, but has shape {values.shape}")
-        super().__init__(v=values)
+        super().__init__({"v": values})
 
     def _operator(self) -> Operator:
         return Scaling(np.ascontiguousarray(self._arrays["v"], dtype=np.float64))

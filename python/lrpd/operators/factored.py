@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
+from .._caching import cached_property
 from .._types import Array, Diag
 from ..linalg.small import symmetrize
 from ..linalg.tall import Sweep, Tall, inner, row_dots
@@ -64,7 +63,8 @@ class Factored(Operator):
         if diagonal is not None:
             self.diagonal = diagonal
         mixed = self.mix(right)
-        product, core = self.left @ mixed, symmetrize(left.T.dot(mixed))
+        product, core = self.left @ mixed, left.T.dot(mixed)
+        core = core if mixed is left else symmetrize(core)  # NumPy mirrors a product Aᵀ A
         if squares is not None:
             return Action(product, core, self.core * float(squares) / U.rows)
         return Action(product, core, self.diagonal if with_diagonal else 0.0)

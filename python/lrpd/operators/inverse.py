@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
+from .._caching import cached_property
 from .._checks import largest
 from .._kernels import kernels
 from .._types import Array

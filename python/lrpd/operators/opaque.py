@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from .. import _checks as checks
+from .._caching import cached_property
 from .._errors import call_out
 from .._types import Array, Diag
 from ..linalg.tall import Tall, tall
