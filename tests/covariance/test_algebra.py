@@ -124,3 +124,32 @@ def test_samples_have_the_mean_and_covariance(rng, kind):
     assert_close(np.cov(draws.T), dense(P), 0.02)
     assert np.array_equal(q.sample(3, rng=5), q.sample(3, rng=np.random.default_rng(5)))
     assert q.sample(0).shape == (0, 6)
+
+
+@pytest.mark.parametrize("spread", [5, 20])
+@pytest.mark.parametrize("dim", [3, 5])
+@pytest.mark.parametrize("own", [0.2, 1.0])
+def test_samples_and_factors_are_right_in_uneven_units(spread, dim, own):
+    correlations = np.eye(dim)
+    correlations[:3, :3] = [[1, 0.5, 0.3], [0.5, 1, 0.4], [0.3, 0.4, 1]]
+    units = 10.0 ** (spread * np.array([-1, 0, 1, -1, 1]))[:dim]
+    R = ((correlations - own * np.eye(dim)) * np.outer(units, units))[:3, :3]
+    P = lrpd.FA(np.eye(dim, 3), R, np.where(np.arange(dim) < 3, own, 1.0) * units**2)
+    draws = lrpd.Gaussian(0.0, P).sample(50_000, rng=0) / units
+    assert_close(np.cov(draws.T), correlations, 0.02)
+    if dim == 3 or own < 1.0:
+        L, v = P.to_factor()
+        assert_close((L @ L.T + np.diag(v)) / np.outer(units, units), correlations)
+        assert v.min() > 0
+
+
+@invertible_forms
+@pytest.mark.parametrize(("d", "n"), [(2, 101), (150, 49), (611, 3)])
+@pytest.mark.parametrize("layout", ["c", "fortran", "float32", "reversed"])
+def test_the_density_of_many_points_in_any_layout(rng, form, d, n, layout):
+    q = lrpd.Gaussian(rng.standard_normal(d), covariance(form, rng, d, min(d - 1, 11)))
+    x = rng.standard_normal((n, d))
+    x = {"fortran": np.asfortranarray(x), "float32": x.astype("f"), "reversed": x[::-1, ::-1]}.get(
+        layout, x
+    )
+    assert_close(q.logpdf(x), scipy.stats.multivariate_normal(q.mean, dense(q.cov)).logpdf(x))

@@ -119,7 +119,7 @@ def test_a_filter_is_saved_without_its_functions(tmp_path):
 @pytest.mark.parametrize(
     ("model", "error", "message"),
     [
-        (np.eye(3), TypeError, "^model must be a DiscreteModel or"),
+        (np.eye(3), ValueError, "does not fit model: it needs a DiscreteModel or"),
         (lrpd.ContinuousModel(np.eye(2)), ValueError, "does not fit model.*3 states"),
         (lrpd.DiscreteModel(), ValueError, "does not fit model.*needs a ContinuousModel"),
     ],

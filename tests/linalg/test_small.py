@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from cases import orthonormal
-from lrpd.linalg.small import eigh
+from lrpd.linalg import roots
+from lrpd.linalg.small import definite_inverse, eigh, symmetrize
+from reference import assert_close
 
 
 def with_spectrum(rng, values):
@@ -52,3 +54,32 @@ def test_a_diagonal_matrix_gets_its_own_entries_back(rng):
 def test_eigh_refuses_what_is_not_finite(flaw):
     with pytest.raises(FloatingPointError):
         eigh(np.array([[1.0, flaw], [flaw, 1.0]]))
+
+
+@pytest.mark.parametrize("n", [1, 2, 10, 33, 101])
+def test_symmetric_parts_and_inverses(rng, n):
+    rough = rng.standard_normal((n, 2 * n))[:, ::2]
+    assert np.array_equal(symmetrize(rough), (rough + rough.T) / 2)
+    values = rng.uniform(1, 100, n)
+    matrix = symmetrize(with_spectrum(rng, values))
+    assert_close(definite_inverse(matrix), np.linalg.inv(matrix), 1e-12)
+    raised = matrix + np.diag(0.5 * matrix.diagonal())
+    assert_close(definite_inverse(matrix, 0.5), np.linalg.inv(raised), 1e-12)
+    values[n // 2] = -1e-3
+    assert definite_inverse(with_spectrum(rng, values)) is None
+    assert definite_inverse(np.full((n, n), np.nan)) is None
+
+
+@pytest.mark.parametrize("root", [roots.square_root, roots.quick_root, roots.thin_root])
+@pytest.mark.parametrize("rank", [2, 6])
+def test_roots_are_right_in_each_rows_own_units(rng, root, rank):
+    factor, units = rng.standard_normal((6, rank)), rng.permutation(np.logspace(-40, 40, 6))
+    factor[3] = 0.0
+    L = root(factor @ factor.T * np.outer(units, units)) / units[:, None]
+    assert_close(L @ L.T, factor @ factor.T, 1e-12)
+
+
+def test_a_diagonal_of_rounding_errors_does_not_inflate_a_root():
+    matrix = np.array([[1.0, 1e-16], [1e-16, 1e-40]])
+    L = roots.square_root(matrix)
+    assert_close(L @ L.T, matrix, 1e-14)

@@ -4,7 +4,7 @@ import pytest
 from cases import orthonormal, sparse
 from lrpd._kernels import kernels
 from lrpd.linalg.bases import probes, qr, widened
-from lrpd.linalg.tall import Sweep, hstack, tall
+from lrpd.linalg.tall import Sweep, hstack, row_dots, tall
 from lrpd.operators.explicit import kernel_csr
 from reference import assert_close
 
@@ -22,7 +22,19 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize(
     ("d", "m", "n"),
-    [(1, 1, 1), (3, 5, 2), (97, 1, 9), (1013, 17, 3), (20011, 10, 37), (301, 70, 33)],
+    [
+        (1, 1, 1),
+        (3, 5, 2),
+        (611, 1, 1),
+        (611, 13, 1),
+        (5003, 70, 1),
+        (5003, 101, 10),
+        (5003, 50, 24),
+        (97, 1, 9),
+        (1013, 17, 3),
+        (20011, 10, 37),
+        (301, 70, 33),
+    ],
 )
 def test_a_sweep_matches_numpy(rng, layout, d, m, n):
     given, Y = LAYOUTS[layout](rng.standard_normal((d, m))), rng.standard_normal((d, n))
@@ -42,6 +54,16 @@ def test_a_sweep_matches_numpy(rng, layout, d, m, n):
     assert_close(dots, (value * Y).sum(axis=1), 1e-13)
     assert_close(lengths, (X * X).sum(axis=1), 1e-13)
     assert kernels.max_abs(given) == np.abs(X).max()
+    assert kernels.extent(given) == (X.min(), X.max())
+
+
+@pytest.mark.parametrize("plus", ["number", "vector"])
+def test_row_dots_are_shifted_and_then_raised(rng, plus):
+    X, Y = rng.standard_normal((2, 1013, 5))
+    shift = 0.5 if plus == "number" else rng.standard_normal(1013)
+    truth = (X * Y).sum(axis=1) + shift
+    assert_close(row_dots(tall(X), tall(Y), shift), truth, 1e-13)
+    assert_close(row_dots(tall(X), tall(Y), shift, floor=0.0), np.maximum(truth, 0.0), 1e-13)
 
 
 @pytest.mark.parametrize("condition", [1, 1e3, 1e9, 1e15, np.inf])

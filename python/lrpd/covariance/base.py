@@ -15,7 +15,6 @@ from .._errors import warn
 from .._kernels import kernels
 from .._types import Array, Diag, MatrixLike
 from ..linalg import small
-from ..linalg.bases import qr
 from ..linalg.tall import Tall, squared_norm, tall
 from ..operators.base import Action, Operator
 from ..operators.composite import add
@@ -28,6 +27,7 @@ from .compression import at_full_rank
 from .factors import Cut, Factors
 from .inverse import Inverse, apply
 from .parts import factor_and_diagonal
+from .retraction import retract, retract_core
 from .tangent import Tangent
 
 Form = TypeVar("Form", bound="Covariance")
@@ -184,7 +184,7 @@ class Covariance(Structured):
             raise ValueError(f"tangent belongs to {origin!r}, but must belong to {self!r}")
         try:
             with np.errstate(over="raise", invalid="raise"):
-                return self._retract(tangent, step, self._retract_core(tangent.dR, step))
+                return retract(self, tangent, step, retract_core(self, tangent.dR, step))
         except FloatingPointError:
             raise ValueError(
                 f"step={step:g} overflows the covariance; take a shorter one"
@@ -337,19 +337,6 @@ class Covariance(Structured):
         if U.cols == U.rows:
             return Tangent(self, U.scaled(0.0), core, rate)
         return Tangent(self, (product + U @ -core) @ self._core_inverse[0], core, rate, spare)
-
-    def _retract_core(self, dR: Array, step: float) -> Array:
-        if not self._R_is_definite:
-            return self._R + step * dR
-        values, vectors = self._spectrum
-        root, inverse_root = vectors * np.sqrt(values), vectors / np.sqrt(values)
-        rates, axes = small.eigh(inverse_root.T @ dR @ inverse_root)
-        return small.from_spectrum(np.exp(step * rates), root @ axes)
-
-    def _retract(self: Form, tangent: Tangent, step: float, R: Array) -> Form:
-        """Uses up a tangent that has not been evaluated."""
-        U = qr(self._basis + tangent._dU.scaled(step), tangent._spare)[0]
-        return self._assemble(U, R, self._base + step * tangent._rate)
 
     def _singular(self, cause: str) -> np.linalg.LinAlgError:
         return np.linalg.LinAlgError(f"{self!r} is singular: {cause}")

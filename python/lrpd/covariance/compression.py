@@ -12,6 +12,7 @@ from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.memory import empty
+from ..linalg.roots import correlations
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from .factors import Factors, compressed
 
@@ -19,13 +20,11 @@ from .factors import Factors, compressed
 def at_full_rank(P: Factors) -> Factors:
     """P as its own core, with what rounding left below zero removed."""
     dense = P.to_dense()
-    scale = np.sqrt(np.maximum(dense.diagonal(), 0.0))
-    inverse = 1.0 / np.where(scale > 0.0, scale, np.inf)
-    correlations = dense * inverse * inverse[:, None]
+    scaled, units = correlations(dense)
     try:
-        np.linalg.cholesky(correlations)
+        np.linalg.cholesky(scaled)
     except np.linalg.LinAlgError:
-        dense = (correlations + small.negative_part(correlations)) * scale * scale[:, None]
+        dense = (scaled + small.negative_part(scaled)) * units * units[:, None]
     return Factors(tall(np.eye(len(dense))), small.symmetrize(dense), 0.0)
 
 

@@ -14,6 +14,7 @@ from .._types import Array, Diag, Seed
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.memory import empty
+from ..linalg.roots import are_resolved, graded_root, square_root
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from ..operators.base import Action, Operator
 from .base import Covariance
@@ -99,13 +100,12 @@ class FA(Covariance):
     def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
         latent = rng.standard_normal((self.rank, noise.shape[1]))
         own = tall(noise).scaled(np.sqrt(self._base))
-        values = self._spectrum[0]
-        if values[0] > small.RESOLVED * values[-1] or small.graded_root(self._R) is not None:
-            return own + self._basis @ (small.square_root(self._R) @ latent)
+        if are_resolved(self._spectrum[0]) or graded_root(self._R) is not None:
+            return own + self._basis @ (square_root(self._R) @ latent)
         # Take the part along U out of the diagonal's noise, and draw it afresh with R included.
         share, precision = self._share
         along = share @ inner(self._basis, own.scaled(precision))
-        return own + self._basis @ (small.square_root(self._R + share) @ latent - along)
+        return own + self._basis @ (square_root(self._R + share) @ latent - along)
 
     def _project(self, action: Action, step: float | None = None) -> Tangent:
         U = self._basis

@@ -12,6 +12,7 @@ from .._kernels import kernels
 from .._types import Array
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.roots import are_resolved, correlations, square_root
 from ..linalg.tall import Sweep, tall
 from ..operators.convert import unsymmetric
 from .factors import Factors
@@ -80,7 +81,7 @@ def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
             f"{name} is narrower than its diagonal part in some direction (by {-lowest:.3g}),"
             " which L Lᵀ + diag(v) cannot hold; its inverse may fit, or else use to_dense()"
         )
-    factor = (U @ small.square_root(core)[:, ::-1]).new_array()
+    factor = (U @ square_root(core)[:, ::-1]).new_array()
     return factor, small.entries_of(base, U.rows).copy()
 
 
@@ -88,8 +89,7 @@ def _split_dense(P: Array) -> tuple[Array, Array]:
     """At full rank the split is free, so the diagonal is made positive if it can be."""
     values = small.eigh(P)[0]
     diagonal = np.full(len(P), max(0.5 * values[0], 0.0))
-    if values[0] < small.RESOLVED * values[-1] and P.diagonal().min() > 0.0:
-        units = np.sqrt(P.diagonal())
-        share = 0.5 * small.lowest_eigenvalue(P / units / units[:, None])
-        diagonal = max(share, 0.0) * P.diagonal()
-    return small.square_root(P - np.diag(diagonal))[:, ::-1].copy(), diagonal
+    if not are_resolved(values):
+        scaled, units = correlations(P)
+        diagonal = max(0.5 * small.lowest_eigenvalue(scaled), 0.0) * units**2
+    return square_root(P - np.diag(diagonal))[:, ::-1].copy(), diagonal

@@ -14,8 +14,8 @@ from .._types import Array
 from ..covariance.fa import FA
 from ..covariance.factors import Factors
 from ..linalg import small
+from ..linalg.roots import quick_root
 from ..linalg.tall import Sweep, tall
-from ..riccati.exact import graded_root
 from .belief import Belief
 from .conditioning import combine
 from .noise import is_small
@@ -38,7 +38,7 @@ class Backward:
     def variances(self) -> Array:
         P = self._belief.factors
         if self._rank is None:
-            root = graded_root(P.to_dense())
+            root = quick_root(P.to_dense())
             seen = _root(self._information).T @ root
             triangle = np.linalg.qr(np.vstack([seen, np.eye(len(root))]), mode="r")
             spread = scipy.linalg.solve_triangular(triangle, root.T, "T", check_finite=False)
@@ -97,7 +97,7 @@ def _root(information: Factors) -> Array:
     In the matrix itself, the rounding error of an accurate sensor would swamp all the others.
     """
     L, K, D = information
-    columns = np.hstack([L.array() @ graded_root(K), np.eye(L.rows) * np.sqrt(D)])
+    columns = np.hstack([L.array() @ quick_root(K), np.eye(L.rows) * np.sqrt(D)])
     triangle, order = scipy.linalg.qr(columns.T, mode="r", pivoting=True, check_finite=False)
     return triangle[: L.rows, np.argsort(order)].T
 

@@ -38,8 +38,6 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
     Raises ValueError if the file is damaged, foreign, or from a newer release. It runs no code.
     """
     source = _checked_path(path)
-    if model is not None:
-        checks.instance(model, "model", Model, "a DiscreteModel or a ContinuousModel")
     with source.open("rb") as file:
         try:
             reader = archive.Reader(file)

@@ -36,7 +36,7 @@ _FORMS: dict[str, type[Covariance]] = {"LowRank": LowRank, "PPCA": PPCA, "FA": F
 
 
 class WrongModel(Exception):
-    """A filter and its model are each valid, but do not belong together."""
+    """A filter is valid, but cannot run on the model that comes with it."""
 
 
 class Schema(NamedTuple):
@@ -136,7 +136,10 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     columns = hstack(tall(_table(block, "L", (len(mean), None))) for block in L)
     factors = Factors(columns, _table(K, "K", (columns.cols,) * 2), _diagonal(D, len(mean)))
     rank = checks.count(rest["rank"], "rank", most=min(columns.cols, len(mean)))
-    checks.instance(model, "model", (DiscreteModel, ContinuousModel), "a model")
+    if not isinstance(model, DiscreteModel | ContinuousModel):
+        raise WrongModel(
+            f"it needs a DiscreteModel or a ContinuousModel, not {type(model).__name__}"
+        )
     belief = Belief(mean, factors, _FORMS[rest["form"]], rank, bool(rest["is_cut"]))
     time = checks.number(rest["time"], "time")
     if model._dim not in (None, len(mean)):

@@ -9,7 +9,6 @@ from .._kernels import kernels
 from .._types import Array, Diag
 
 EPS = float(np.finfo(np.float64).eps)
-RESOLVED = 1e-8  # an eigenvalue above this share of the largest has half of its digits right
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -63,28 +62,6 @@ def negative_part(matrix: Array) -> Array:
     """The least positive semi-definite matrix whose sum with `matrix` is semi-definite too."""
     values, vectors = eigh(matrix)
     return from_spectrum(np.maximum(-values, 0.0), vectors)
-
-
-def square_root(matrix: Array) -> Array:
-    """L with L Lᵀ = matrix. Eigenvalues that rounding left below zero count as zero."""
-    values, vectors = eigh(matrix)
-    if values[0] < RESOLVED * values[-1] and (root := graded_root(matrix)) is not None:
-        return root
-    return vectors * np.sqrt(np.maximum(values, 0.0))
-
-
-def graded_root(matrix: Array) -> Array | None:
-    """A square root that is accurate in each row's own units, or None if there is none."""
-    empty = matrix.diagonal() <= 0.0
-    if matrix[empty].any():
-        return None
-    units = np.sqrt(np.where(empty, 1.0, matrix.diagonal()))
-    if np.any(np.abs(matrix) / units > 2.0 * units[:, None]):
-        return None
-    values, vectors = eigh(matrix / units / units[:, None])
-    if values[0] < -1e-10:
-        return None
-    return np.where(empty, 0.0, units)[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
 def plus_identity(matrix: Array, shift: float) -> Array:

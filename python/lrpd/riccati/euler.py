@@ -8,6 +8,7 @@ from collections.abc import Callable
 from .._checks import largest
 from .._types import Array, Diag
 from ..covariance.base import Covariance
+from ..covariance.retraction import retract, retract_core
 from ..linalg import small
 from ..models.equation import Equation
 from .stepping import Breakdown, Proposal
@@ -26,26 +27,22 @@ class Euler:
             tangent = self._equation(t).derivative(state, h)
             if not math.isfinite(largest(tangent.dR) + small.trace_of(tangent._rate, 1)):
                 raise FloatingPointError
-            R = state._retract_core(tangent.dR, h)
+            R = retract_core(state, tangent.dR, h)
             _require_stable(state, h * tangent.dR, h * tangent._rate, R)
-            return Proposal(state._retract(tangent, h, R))
+            return Proposal(retract(state, tangent, h, R))
         except FloatingPointError as error:
             raise Breakdown(f"Euler's scheme overflowed; {_ADVICE}") from error
 
 
-def _highest(diagonal: Diag) -> float:
-    return diagonal if isinstance(diagonal, float) else float(diagonal.max())
-
-
 def _require_stable(P: Covariance, dR: Array, dD: Diag, R: Array) -> None:
     """The retraction keeps any step valid, so an unstable one would give garbage in silence."""
-    level, rise, reflected = _highest(P._base), _highest(dD), 2.0 * P._base + dD
+    level, rise = small.extent(P._base)[1], small.extent(dD)[1]
     values = P._spectrum[0].tolist()
     size = max(-values[0], values[-1], level)
     # Past the limit of stability, a decaying variance would end below minus its own value.
     linear, change = P.R + dR, small.norm(dR)
     room = 2.0 * (level - P._shift) + max(rise, 0.0) + 0.1 * size
-    lowest = (reflected if isinstance(reflected, float) else reflected.min()) + 0.1 * level
+    lowest = small.extent(2.0 * P._base + dD)[0] + 0.1 * level
     if 2.0 * values[0] + room < change:  # else no eigenvalue can have moved that far
         lowest = min(lowest, small.lowest_eigenvalue(P.R + linear) + room)
     if lowest < -1e-9 * max(change, abs(rise)):

@@ -13,6 +13,7 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Diag
 from ..linalg import small
+from ..linalg.roots import quick_root
 
 # Doubling squares the growth of an unstable mode, and with it the rounding error. Past this
 # growth the map is applied repeatedly instead, since the solution itself may well be bounded.
@@ -48,7 +49,7 @@ class Flow(NamedTuple):
     W: Array
 
     def __call__(self, X: Array) -> Array:
-        root = graded_root(X)
+        root = quick_root(X)
         values, vectors = small.eigh(root.T @ self.G @ root)
         shrunk = 1.0 / (1.0 + np.maximum(values, 0.0))
         return self.W + small.from_spectrum(shrunk, self.F @ root @ vectors)
@@ -67,14 +68,6 @@ class Flow(NamedTuple):
         """For a flow that counts each coordinate in its unit."""
         areas = np.outer(units, units)
         return Flow(self.F * units[:, None] / units, self.G / areas, self.W * areas)
-
-
-def graded_root(X: Array) -> Array:
-    """L with L Lᵀ = X. Unlike eigenvectors, Cholesky's keeps variances far below the others."""
-    try:
-        return np.linalg.cholesky(X)
-    except np.linalg.LinAlgError:
-        return small.square_root(X)
 
 
 def balanced(a: Array, q: Array, s: Array, h: float) -> tuple[Array, Array, Array, Array | None]:

@@ -71,6 +71,7 @@ def settle(
             sizes.append(size)
             changes.append(change)
             if size > 10 * _FOREVER * usual:
+                cause = f"P grows without bound, or at least past {size:.0e}"
                 break
             if change <= size * (rtol if length >= _SETTLED else min(1e-14 * length, rtol)):
                 return P

@@ -15,6 +15,7 @@ from .._checks import largest
 from .._types import Array
 from ..covariance.base import Covariance
 from ..linalg import small
+from ..linalg.roots import thin_root
 from ..models.equation import Equation
 from .exact import advance_matrix
 
@@ -31,7 +32,7 @@ class Coefficients(NamedTuple):
     @classmethod
     def of(cls, equation: Equation, dim: int) -> Coefficients:
         A, Q, S = (H.to_dense(dim) for H in (equation.A, equation.Q, equation.S))
-        return cls(A, _root(Q), _root(S))
+        return cls(A, thin_root(Q), thin_root(S))
 
     def advance(self, X: Array, h: float) -> Array:
         """X after the time h."""
@@ -76,16 +77,3 @@ def on_axes(like: Covariance, X: Array) -> Covariance:
     values = P._spectrum[0]
     # A repair goes through the eigenvectors, so it is made only where it outweighs their rounding.
     return P if values[0] >= -1e-14 * values[-1] else P._assemble(P.U, X, P._base)
-
-
-def _root(matrix: Array) -> Array:
-    """L with L Lᵀ = matrix, without the directions that are only rounding error."""
-    matrix = small.symmetrize(matrix)
-    scale = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
-    inverse = 1.0 / np.where(scale > 0.0, scale, np.inf)
-    correlations = matrix * inverse * inverse[:, None]
-    if largest(correlations) > 1.0 + 1e-9:  # some of the diagonal is rounding error itself
-        correlations, scale = matrix, np.ones(len(matrix))
-    values, vectors = small.eigh(correlations)
-    real = values > 8 * small.EPS * len(values) ** 0.5 * values[-1]
-    return scale[:, None] * vectors[:, real] * np.sqrt(values[real])

@@ -1,0 +1,62 @@
+"""Square roots L, with L Lᵀ = matrix, of small semi-definite matrices.
+
+Eigenvalues are only right beside the largest one. Where coordinates differ much in their units, a
+root is therefore taken of the correlations.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Array
+from .small import EPS, eigh, symmetrize
+
+
+def are_resolved(values: Array) -> bool:
+    """Whether the least of some ascending eigenvalues has half of its digits right."""
+    return bool(values[0] > 1e-8 * values[-1])
+
+
+def correlations(matrix: Array) -> tuple[Array, Array]:
+    """The matrix in units of its deviations, and those. A row without variance becomes zero."""
+    units = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
+    inverse = 1.0 / np.where(units > 0.0, units, np.inf)
+    return matrix * inverse * inverse[:, None], units
+
+
+def square_root(matrix: Array) -> Array:
+    """Eigenvalues that rounding left below zero count as zero."""
+    values, vectors = eigh(matrix)
+    if not are_resolved(values) and (root := graded_root(matrix)) is not None:
+        return root
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def graded_root(matrix: Array) -> Array | None:
+    """None unless the matrix is semi-definite in each row's own units."""
+    scaled, units = correlations(matrix)
+    if matrix[units == 0.0].any() or np.abs(scaled).max() > 2.0:
+        return None
+    values, vectors = eigh(scaled)
+    if values[0] < -1e-10:
+        return None
+    return units[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def quick_root(matrix: Array) -> Array:
+    """Cholesky's where there is one, which is as accurate in uneven units."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return square_root(matrix)
+
+
+def thin_root(matrix: Array) -> Array:
+    """Without the columns that are only rounding error."""
+    matrix = symmetrize(matrix)
+    scaled, units = correlations(matrix)
+    if np.abs(scaled).max() > 1.0 + 1e-9:  # some of the diagonal is rounding error itself
+        scaled, units = matrix, np.ones(len(matrix))
+    values, vectors = eigh(scaled)
+    real = values > 8 * EPS * len(values) ** 0.5 * values[-1]
+    return units[:, None] * vectors[:, real] * np.sqrt(values[real])
