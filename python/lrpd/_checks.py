@@ -189,5 +189,5 @@ def rounding(dtype: Any) -> float:
 
 
 def frozen(array: Array) -> Array:
-    array.setflags(False)
+    array.setflags(write=False)
     return array

@@ -27,7 +27,7 @@ struct Cursor {
   std::uint32_t rate = 0;
   std::uint32_t credit = kOne - 1;
 
-  void step() {
+  __attribute__((always_inline)) void step() {
     constexpr int kRead = 0, kSecondLevel = 2;  // the first level is full of the block in use
     // Through the carry, a step that requests nothing costs a single instruction.
     if (!__builtin_sub_overflow(credit, rate, &credit)) return;

@@ -24,17 +24,18 @@ constexpr bool has_tile(Index vectors, Index group) {
 // The first group is the short one, so that no step reads past the end of a row of a.
 constexpr Index first_group(Index depth, Index group) { return ((depth - 1) & (group - 1)) + 1; }
 
-// A strip of the result, from `Vectors` vectors of b, in `count` tiles of `Rows` rows.
-template <int Rows, int Vectors, int Group>
+// A strip of the result, from `Vectors` vectors of b, in `count` tiles of `Rows` rows. A `Lower`
+// tile is a whole square, from an a with contiguous columns. It skips what is above the diagonal.
+template <int Rows, int Vectors, int Group, bool Lower = false>
 void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions& options,
                Index first_row, Index count, Prefetcher& prefetcher) {
   constexpr int kResults = ceil_div(Vectors, Group);
-  const Index a_row = a.row_stride, a_step = Group > 1 ? Group : a.col_stride;
+  const Index a_row = Lower ? 1 : a.row_stride, a_step = Group > 1 ? Group : a.col_stride;
   const Index first_step = Group > 1 ? first_group(a.cols, Group) : a_step;
   const Index depth = b.rows, b_step = b.row_stride;
   const double* const weights = options.weights;
   const bool accumulate = options.accumulate;
-  Cursor ahead = prefetcher.take(count * depth, Rows * Vectors + Rows + Vectors + 4);
+  Cursor ahead = prefetcher.take(count * depth, Rows * Vectors + (Lower ? 0 : Rows) + Vectors + 4);
   for (Index top = first_row; top < first_row + count * Rows; top += Rows) {
     Vec sums[Rows][Vectors] = {};
     const double* left = a.row(top);
@@ -44,25 +45,25 @@ void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions&
     do {
       ahead.step();
       Vec row[Vectors];
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (int j = 0; j < Vectors; ++j) row[j] = load(right + j * kLanes);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (int i = 0; i < Rows; ++i) {
         const Vec entries = repeated<Group>(left + i * a_row);
-#pragma GCC unroll 8
-        for (int j = 0; j < Vectors; ++j) sums[i][j] += entries * row[j];
+#pragma GCC unroll 16
+        for (int j = 0; j < (Lower ? i / kLanes + 1 : Vectors); ++j) sums[i][j] += entries * row[j];
       }
       left += std::exchange(step, a_step);
       right += b_step;
     } while (right != end);
 
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < Rows; ++i) add_groups<Group, Vectors>(sums[i]);
     const auto write = [&](auto combine) __attribute__((always_inline)) {
       double* to = out.row(top);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (int i = 0; i < Rows; ++i, to += out.stride) {
-#pragma GCC unroll 8
+#pragma GCC unroll 16
         for (int j = 0; j < kResults; ++j) {
           store(to + j * kLanes, combine(i, sums[i][j], to + j * kLanes));
         }
@@ -104,6 +105,13 @@ Tiles tiles_of(Index rows, Index vectors, Index group) {
   static constexpr auto table =
       tile_table(std::make_integer_sequence<int, (kMaxGroup / 2 + 1) * kShapes>());
   return table[group / 2 * kShapes + (vectors - 1) * kMaxRows + rows - 1];
+}
+
+// For a square of one to two vectors' width, whose triangle just fits into the registers.
+template <int... Extra>
+Tiles lower_tile(Index size, std::integer_sequence<int, Extra...>) {
+  static constexpr Tiles table[] = {run_tiles<kLanes + 1 + Extra, 2, 1, true>...};
+  return table[size - kLanes - 1];
 }
 
 // Division is several times faster in 32 bits.
@@ -162,6 +170,9 @@ Block fold_by(Block b, Scratch& space, Prefetcher* prefetcher) {
 
 void multiply(Block a, Block b, Target out, ProductOptions options, Prefetcher& prefetcher) {
   if (std::exchange(options.lower, false) && options.group == 1) {
+    if (a.row_stride == 1 && ceil_div(a.rows, kLanes) == 2) {
+      return lower_tile(a.rows, kEachLane)(a, b, out, options, 0, 1, prefetcher);
+    }
     for (Index top = 0; top < a.rows; top += kMaxRows) {
       const Index bottom = std::min(top + kMaxRows, a.rows);
       multiply(a.part(top, bottom - top), {b.data, b.rows, bottom, b.row_stride},

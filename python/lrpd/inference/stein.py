@@ -15,6 +15,7 @@ from ..covariance.gaussian import Gaussian
 from ..covariance.tangent import Tangent
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.memory import empty
 from ..linalg.tall import Sweep, tall
 from ..operators.base import Action
 from ..riccati.stepping import Breakdown, FixedSteps, Proposal, march
@@ -82,9 +83,9 @@ class Stein:
 
     def draw(self, gaussian: Gaussian) -> Sample:
         P = gaussian.cov
-        offsets = self._rng.standard_normal((self._samples, P.dim))
+        offsets = self._rng.standard_normal(out=empty(self._samples, P.dim))
         P._color(offsets.T, self._rng).new_array(offsets.T)
-        gradients = np.empty_like(offsets)
+        gradients = empty(*offsets.shape)
         for part in batches(self._samples, P.dim):
             self._target.gradients(gaussian.mean + offsets[part], gradients[part])
         return Sample(offsets, gradients)
@@ -102,7 +103,7 @@ class Stein:
             diagonal=2.0 * (epsilon - weight * diagonal),
         )
         try:
-            mean = gaussian.mean - (h * weight) * sample.gradients.sum(axis=0)
+            mean = (tall(gaussian.mean) + D @ np.full((D.cols, 1), -h * weight)).new_array()
             return Gaussian(mean, _retracted(P, P._project(rate, h), h))
         except (np.linalg.LinAlgError, FloatingPointError):
             raise Breakdown(

@@ -180,7 +180,8 @@ class Auto:
     def _try(self, t: float, start: _Start, h: float) -> _Trial:
         P, form, rank = start.P, type(start.P), start.rank or start.P.rank
         known = P._basis if start.spare is None else widened(P._basis, start.spare)
-        seeds = widened(known, probes(P.dim, 1, self._rng))
+        # Stored as one array: a sparse product would gather from each part on its own.
+        seeds = widened(known, probes(P.dim, 1, self._rng)).stored()
         search = self._search(t, h)
         V = search.follow(P._factors.on(seeds), start.rates)
         if 0.6 * P.dim < V.cols + rank and V.cols < P.dim:  # the whole space costs little more
