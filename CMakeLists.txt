@@ -93,6 +93,7 @@ function(add_kernels name)
     cpp/lrpd/spectrum.cpp
     cpp/lrpd/sweep.cpp
     cpp/lrpd/sweep_run.cpp
+    cpp/lrpd/symmetry.cpp
     cpp/lrpd/threads.cpp
     cpp/lrpd/tiles/product.cpp
     cpp/lrpd/woodbury.cpp)

@@ -27,6 +27,12 @@ def difference(ours: Any, theirs: Any) -> float:
     return float(np.abs(ours - theirs).max() / np.abs(theirs).max())
 
 
+def in_deviations(gaussian: lrpd.Gaussian, *samples: Array) -> float:
+    """The log-density of a true draw has a known mean, and a variance of d / 2."""
+    apart = max(np.abs(gaussian.logpdf(z) + gaussian.entropy()).max() for z in samples)
+    return float(apart / (gaussian.cov.dim / 2) ** 0.5)
+
+
 class Case(NamedTuple):
     operation: str
     shape: str
@@ -168,12 +174,8 @@ def beside_torch(operation: str, dim: int, rank: int, draws: int = 4) -> Case:
 
     ours, theirs, rng = our_normal(), their_normal(), np.random.default_rng(3)
 
-    def in_deviations(*samples: Array) -> float:
-        """The log-density of a true draw has a known mean, and a variance of d / 2."""
-        return (
-            max(np.abs(ours.logpdf(z) + ours.entropy()).max() for z in samples) / (dim / 2) ** 0.5
-        )
-
     sides = lambda: ours.sample(draws, rng=rng), lambda: theirs.sample((draws,)).numpy()
     work = L.nbytes + 8 * dim * draws, L.size * draws
-    return Case(f"sample({draws})", shape, *sides, *work, "PyTorch", in_deviations, 6.0)
+    return Case(
+        f"sample({draws})", shape, *sides, *work, "PyTorch", partial(in_deviations, ours), 6.0
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import calls
 import cases
 from cases import Case
 
@@ -81,6 +82,9 @@ def small() -> Goals:
         yield cases.algebra(operation, dim, rank), goal
     for step in (cases.euler_step, cases.default_step, cases.filtering_step, cases.sampled_step):
         yield step(dim, rank), goal
+    for group in (calls.conversions, calls.geometry, calls.gaussians):
+        for case in group(dim, rank):
+            yield case, goal
 
 
 ONE_THREAD = ("OMP_NUM_THREADS", "1"), ("OPENBLAS_NUM_THREADS", "1")

@@ -36,6 +36,8 @@ def members(kind: type) -> Iterator[tuple[str, str]]:
         if isinstance(field, ast.AnnAssign) and isinstance(note, ast.Expr):
             yield field.target.id, note.value.value
     for name, member in vars(kind).items():
+        if name == "__matmul__":
+            yield "P @ x", text(member)
         if name.startswith("_") or getattr(member, "__name__", name) != name:
             continue
         if isinstance(member, property):

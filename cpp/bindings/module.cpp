@@ -11,6 +11,7 @@
 #include "lrpd/scalar_riccati.hpp"
 #include "lrpd/small.hpp"
 #include "lrpd/spectrum.hpp"
+#include "lrpd/symmetry.hpp"
 #include "lrpd/woodbury.hpp"
 
 namespace lrpd::bindings {
@@ -168,9 +169,9 @@ bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vecto
 
 double bind_symmetrize(py::handle matrix, py::handle out) {
   const Panel square = to_panel(matrix);
-  require(!square.single && square.rows == square.cols, "expected a square float64 matrix");
-  double* result = to_writable(out, square.rows * square.rows);
-  return without_gil([&] { return symmetrize(square.view({0, square.rows}), result); });
+  require(square.rows == square.cols, "expected a square matrix");
+  double* result = out.is_none() ? nullptr : to_writable(out, square.rows * square.rows);
+  return without_gil([&] { return symmetrize(square, result); });
 }
 
 bool bind_invert_definite(py::handle matrix, double shift, py::handle out) {

@@ -3,6 +3,7 @@
 #include <Eigen/Cholesky>
 #include <cmath>
 
+#include "lrpd/symmetry.hpp"
 #include "lrpd/tiles/product.hpp"
 
 namespace lrpd {
@@ -41,30 +42,13 @@ bool split(const Small& matrix, Small& lower, Small& inverse) {
   return true;
 }
 
-double symmetrize(Block matrix, double* out) {
-  constexpr Index kStrip = 32;  // columns, so that a large matrix is read from cache both ways
-  const Index n = matrix.rows;
-  double apart = 0.0;
-  for (Index first = 0; first < n; first += kStrip) {
-    for (Index i = first; i < n; ++i) {
-      for (Index j = first; j < std::min(first + kStrip, i + 1); ++j) {
-        const double below = matrix.row(i)[j * matrix.col_stride];
-        const double above = matrix.row(j)[i * matrix.col_stride];
-        out[i * n + j] = out[j * n + i] = below == above ? below : 0.5 * below + 0.5 * above;
-        apart = std::max(apart, std::abs(below - above));
-      }
-    }
-  }
-  return apart;
-}
-
 bool invert_definite(const double* matrix, Index n, double shift, double* out) {
   Small shifted = Eigen::Map<const Small>(matrix, n, n), lower, root;
   for (Index i = 0; i < n; ++i)
     shifted(i, i) += shift * (shifted(i, i) > 0.0 ? shifted(i, i) : 1.0);
   if (!split(shifted, lower, root)) return false;
   const Small inverse = product(root.transpose(), root);
-  symmetrize(panel_of(inverse).view({0, n}), out);
+  symmetrize(panel_of(inverse), out);
   return std::isfinite(inverse.trace());
 }
 

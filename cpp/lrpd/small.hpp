@@ -19,10 +19,6 @@ Small product(const Small& a, const Small& b);
 // L and L⁻¹ for matrix = L Lᵀ, or false if the matrix is not positive definite.
 bool split(const Small& matrix, Small& lower, Small& inverse);
 
-// out = (matrix + matrixᵀ) / 2, for any float64 square. Returns the largest entry of their
-// difference.
-double symmetrize(Block matrix, double* out);
-
 // out = the inverse of an n × n matrix whose diagonal is first raised by the share `shift`, or by
 // `shift` itself where it is not positive. Returns false unless that matrix is positive definite
 // and its inverse finite.

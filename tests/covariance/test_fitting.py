@@ -7,22 +7,50 @@ from reference import assert_close, assert_valid, dense
 
 
 @every_form
-@pytest.mark.parametrize(("d", "p"), [(5, 5), (12, 3), (301, 4)])
+@pytest.mark.parametrize(("d", "p"), [(5, 5), (12, 3), (301, 4), (433, 4)])
 def test_a_matrix_of_the_form_is_recovered(rng, form, d, p):
     P = covariance(form, rng, d, p)
     for H in (P, dense(P)):
         assert_close(dense(form.approximate(H, p)), dense(P), 1e-7)
 
 
-@pytest.mark.parametrize("d", [40, 257])
+@pytest.mark.parametrize("d", [40, 257, 433])
 def test_low_rank_keeps_the_leading_eigenvalues(rng, d):
     G = rng.standard_normal((d, 25))
     values, vectors = np.linalg.eigh(G @ G.T)
     truth = vectors[:, -4:] * values[-4:] @ vectors[:, -4:].T
-    assert_close(dense(lrpd.LowRank.approximate(lrpd.Gram(G), 4)), truth, 1e-7)
+    for H in (lrpd.Gram(G), G @ G.T):
+        assert_close(dense(lrpd.LowRank.approximate(H, 4)), truth, 1e-7)
 
 
-@pytest.mark.parametrize("d", [40, 257])
+@pytest.mark.parametrize("kind", ["random", "flat", "graded", "repeated", "zero"])
+@pytest.mark.parametrize("width", [3, 5, 30, 58])
+@pytest.mark.parametrize("sign", [2.0, -2.0])
+def test_ppca_fits_a_gram_matrix_as_well_as_any_choice_of_eigenvalues(rng, kind, width, sign):
+    d, p = 60, 4
+    G = orthonormal(rng, d, width) if kind == "flat" else rng.standard_normal((d, width))
+    G = {
+        "graded": G * np.logspace(0, -12, width),
+        "repeated": G[:, np.arange(width) % 2],
+        "zero": 0 * G,
+    }.get(kind, G)
+    H = sign * G @ G.T
+    values = np.linalg.eigvalsh(H)
+
+    def error(low):
+        rest = values[low : d - p + low]
+        kept = np.r_[values[:low], values[d - p + low :]]
+        return np.hypot(
+            np.linalg.norm(rest - max(rest.mean(), 0)), np.linalg.norm(np.minimum(kept, 0))
+        )
+
+    P = lrpd.PPCA.approximate(sign * lrpd.Gram(G), p)
+    assert_valid(P)
+    least = min(map(error, range(p + 1)))
+    assert np.linalg.norm(dense(P) - H) <= least + 1e-12 * np.linalg.norm(H)
+
+
+@pytest.mark.parametrize("d", [40, 257, 433])
 def test_ppca_keeps_eigenvalues_on_both_sides(rng, d):
     values = np.r_[0.1, 9.0, 12.0, rng.uniform(4.5, 5.5, d - 3)]
     turn = orthonormal(rng, d, d)

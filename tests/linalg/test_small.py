@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from cases import orthonormal
+from lrpd._kernels import kernels
 from lrpd.linalg import roots
 from lrpd.linalg.small import definite_inverse, eigh, symmetrize
 from reference import assert_close
@@ -83,3 +84,17 @@ def test_a_diagonal_of_rounding_errors_does_not_inflate_a_root():
     matrix = np.array([[1.0, 1e-16], [1e-16, 1e-40]])
     L = roots.square_root(matrix)
     assert_close(L @ L.T, matrix, 1e-14)
+
+
+@pytest.mark.parametrize("n", [3, 16, 77, 150])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_asymmetry_is_found_in_any_place(rng, n, order, dtype):
+    half = rng.integers(-9, 9, (n, n))
+    for i, j in {(0, 1), (n - 1, 0), (n - 2, n - 1), (n // 2, n // 4)}:
+        matrix = np.array(half + half.T, dtype, order=order)
+        assert kernels.symmetrize(matrix, None) == 0.0
+        matrix[i, j] += 0.5
+        assert kernels.symmetrize(matrix, None) == 0.5
+    square = np.ascontiguousarray(half, np.float64)
+    assert np.array_equal(symmetrize(square, in_place=True), (half + half.T) / 2)

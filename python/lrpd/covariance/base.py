@@ -24,7 +24,7 @@ from ..operators.expressions import Structured, require_finite_factors
 from ..operators.factored import Factored
 from ..operators.norms import magnitude, squared_normal_part
 from .compression import at_full_rank
-from .factors import Cut, Factors
+from .factors import Cut, Factors, compressed
 from .inverse import Inverse, apply
 from .parts import factor_and_diagonal
 from .retraction import retract, retract_core
@@ -164,11 +164,13 @@ class Covariance(Structured):
             return 0.0
         rate = self._project(action)._rate
         rest = add(operator, Scaling(-rate)).scaled(1.0 / scale)
-        squared = squared_normal_part(rest, self._basis)
+        U = self._basis
+        product = (action.product - U.scaled(rate)).scaled(1.0 / scale)
+        core = (action.core - compressed(rate, U)) / scale
+        squared = squared_normal_part(rest, U, product, core)
         null = self._core_inverse[1]
         if null.size and self.rank < self.dim:  # what the pseudo-inverse could not express
-            product, core, _ = rest.action(self._basis, with_diagonal=False)
-            squared += 2.0 * squared_norm((product - self._basis @ core) @ null)
+            squared += 2.0 * squared_norm((product - U @ core) @ null)
         return scale * math.sqrt(squared)
 
     def retract(self: Form, tangent: Tangent, step: float) -> Form:
@@ -194,8 +196,8 @@ class Covariance(Structured):
     def approximate(cls: type[Form], H: MatrixLike, rank: int) -> Form:
         """The matrix of this form and rank that is nearest to a symmetric H (Frobenius norm).
 
-        It iterates on products with H. For `FA` the problem is not convex: the result is a local
-        minimum, no farther from H than the nearest `PPCA`.
+        A large H is only multiplied by tall matrices. For `FA` the problem is not convex: the
+        result is a local minimum, no farther from H than the nearest `PPCA`.
         """
         operator = as_operator(H, "H", "symmetric")
         if operator.shape is None and np.ndim(H) == 0:

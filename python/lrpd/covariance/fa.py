@@ -97,15 +97,21 @@ class FA(Covariance):
     def _share(self) -> tuple[Array, Array]:
         return share_along(self._basis, self._base, self._R)
 
+    @cached_property
+    def _roots(self) -> tuple[Array, Array, bool]:
+        """Square roots of psi and of the core, and whether that core needs a share of psi."""
+        whole = are_resolved(self._spectrum[0]) or graded_root(self._R) is not None
+        core = self._R if whole else self._R + self._share[0]
+        return np.sqrt(self._base), square_root(core), not whole
+
     def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
-        latent = rng.standard_normal((self.rank, noise.shape[1]))
-        own = tall(noise).scaled(np.sqrt(self._base))
-        if are_resolved(self._spectrum[0]) or graded_root(self._R) is not None:
-            return own + self._basis @ (square_root(self._R) @ latent)
-        # Take the part along U out of the diagonal's noise, and draw it afresh with R included.
-        share, precision = self._share
-        along = share @ inner(self._basis, own.scaled(precision))
-        return own + self._basis @ (square_root(self._R + share) @ latent - along)
+        deviations, root, shares = self._roots
+        latent = root.dot(rng.standard_normal((len(root), noise.shape[1])))
+        own = tall(noise).scaled(deviations)
+        if shares:  # take the part along U out of the diagonal's noise, since it is drawn afresh
+            share, precision = self._share
+            latent -= share @ inner(self._basis, own.scaled(precision))
+        return own + self._basis @ latent
 
     def _project(self, action: Action, step: float | None = None) -> Tangent:
         U = self._basis

@@ -55,8 +55,8 @@ class Factors(NamedTuple):
 
     def to_dense(self) -> Array:
         L = self.L.array()
-        dense = small.symmetrize(L @ self.K @ L.T)
-        dense.flat[:: len(L) + 1] += self.D
+        dense = small.symmetrize(L.dot(self.K).dot(L.T), in_place=True)
+        dense.ravel()[:: len(L) + 1] += self.D
         return dense
 
     def require_finite(self) -> None:

@@ -1,4 +1,4 @@
-"""The eigenvalue iteration behind `approximate`."""
+"""The eigenvalues behind `approximate`."""
 
 from __future__ import annotations
 
@@ -11,10 +11,28 @@ from ..linalg import small
 from ..linalg.bases import probes, qr, widened
 from ..linalg.tall import Tall, inner, squared_norm, tall
 from ..operators.base import Operator
+from ..operators.factored import Factored
 from ..operators.norms import magnitude
 
 _DENSE_LIMIT = 96  # up to this dimension the search space is the whole space
 _GUARDS = 3  # extra vectors, which speed up the last ones that are wanted
+_DIRECT_LIMIT = 400  # up to this dimension, one full decomposition beats the iteration
+
+
+def exact_spectrum(H: Operator, dim: int, rank: int) -> tuple[Array, Tall] | None:
+    """Ascending eigenvalues and orthogonal eigenvectors, where they cost less than iterating.
+
+    The eigenvalues that are left out are zero, and so many that a fit would keep none of them.
+    """
+    if isinstance(H, Factored) and H.is_gram and H.core > 0.0:
+        G = H.left
+        if rank < G.cols <= min(dim // 2, 100 * (rank + _GUARDS)):
+            values, vectors = small.eigh(H.mix(inner(G, G)))
+            return values, G @ vectors
+    if dim > _DIRECT_LIMIT:
+        return None
+    values, vectors = small.eigh(small.symmetrize(H.to_dense(dim), in_place=True))
+    return values, tall(vectors)
 
 
 class Iteration:
@@ -35,7 +53,7 @@ class Iteration:
         if dim <= max(_DENSE_LIMIT, 4 * (rank + _GUARDS)):
             self._space = tall(np.eye(dim))
         else:
-            guess = probes(dim, rank + _GUARDS, np.random.default_rng(0))
+            guess = probes(dim, rank + _GUARDS)
             space = tall(qr(guess)[0]) if start is None else widened(start, guess)
             self._space = widened(space, H.apply(space).scaled(1.0 / self.scale))
 

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from .. import _checks as checks
 from .._types import Array, Seed
 from ..linalg.memory import empty
-from ..linalg.small import trace_of
 from ..linalg.tall import tall
 from .base import Covariance
 
@@ -67,11 +66,12 @@ class Gaussian:
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """n draws, (n, d), in O(n d p). The covariance may be singular."""
         n = checks.count(n, "n", least=0)
-        generator = checks.generator(rng)
-        draws = generator.standard_normal(out=empty(n, self._cov.dim))
+        generator, mean = checks.generator(rng), self._mean
+        draws = generator.standard_normal(out=empty(n, len(mean)))
         if n:
-            centred = self._cov._color(draws.T, generator)
-            (centred + tall(self._mean) @ np.ones((1, n))).new_array(draws.T)
+            columns = draws.T
+            centre = tall(mean) if n == 1 else tall(mean) @ np.ones((1, n))
+            (self._cov._color(columns, generator) + centre).new_array(columns)
         return draws
 
     def entropy(self) -> float:
@@ -85,7 +85,6 @@ class Gaussian:
         if Q.dim != P.dim:
             raise ValueError(f"other must have dimension {P.dim}, but has dimension {Q.dim}")
         logdets = Q.logdet() - P.logdet()
-        _, core, diagonal = Q._inverse.operator.action(P._basis, with_diagonal=True)
-        trace = trace_of(diagonal * P._base - 1.0, P.dim) + float(np.sum(core * P._core))
+        trace = Q._inverse.excess_trace(P._factors)
         apart = Q._inverse.squared_distances(self._mean[None], other._mean)[0]
         return max(0.5 * float(trace + logdets + apart), 0.0)

@@ -12,11 +12,9 @@ from .. import _checks as checks
 from .._kernels import kernels
 from .._types import Array, Diag
 from ..linalg.memory import empty
-from ..linalg.tall import Tall, tall
-from ..operators.base import Operator
-from ..operators.composite import add
-from ..operators.explicit import Scaling
-from ..operators.factored import Factored
+from ..linalg.small import trace_of
+from ..linalg.tall import Sweep, Tall, tall
+from .factors import Factors
 
 # The first four fields of `Inverse`, which can hold a covariance too.
 Parts: TypeAlias = tuple[Diag, Array | None, Array, Array]
@@ -36,9 +34,15 @@ class Inverse(NamedTuple):
         """W L"""
         return tall(self.factor).scaled(1.0 if self.weights is None else self.weights)
 
-    @property
-    def operator(self) -> Operator:
-        return add(Factored(self.left, self.core), Scaling(self.diagonal))
+    def excess_trace(self, P: Factors) -> float:
+        """tr(self · P − I), in one pass over the two factors."""
+        (U, K, D), left = P, self.left
+        with Sweep(U.rows) as sweep:
+            along = sweep.inner(U, U.scaled(self.diagonal), symmetric=True)
+            spread = sweep.inner(left, left.scaled(D), symmetric=True)
+            cross = sweep.inner(U, left)
+        low_rank = np.vdot(K, along) + np.vdot(self.core, spread + cross.T.dot(K).dot(cross))
+        return trace_of(self.diagonal * D - 1.0, U.rows) + float(low_rank)
 
     def squared_distances(self, points: Array, mean: Array) -> Array:
         """(x − mean)ᵀ P⁻¹ (x − mean) for each row x, in one pass where a solve would take two."""

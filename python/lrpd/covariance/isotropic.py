@@ -11,12 +11,13 @@ import numpy as np
 from .._caching import cached_property
 from .._types import Array, Diag
 from ..linalg import small
+from ..linalg.bases import qr
 from ..linalg.tall import Tall, inner, tall
 from ..operators.base import Operator
 from .base import Covariance
 from .compression import with_even_diagonal
 from .factors import Cut, Factors
-from .fitting import Iteration
+from .fitting import Iteration, exact_spectrum
 from .inverse import Inverse
 
 Form = TypeVar("Form", bound="Isotropic")
@@ -69,12 +70,16 @@ class Isotropic(Covariance):
         values, vectors = self._spectrum
         return self._trusted(self._U, small.from_spectrum(1.0 / values, vectors), outside)
 
-    def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
+    @cached_property
+    def _root(self) -> tuple[float, Array]:
+        """The diagonal part and the core of the symmetric square root."""
         values, vectors = self._spectrum
         outside = math.sqrt(self._base)
-        root = small.from_spectrum(np.sqrt(np.maximum(values, 0.0)) - outside, vectors)
-        white = tall(noise)
-        return white.scaled(outside) + self._basis @ (root @ inner(self._basis, white))
+        return outside, small.from_spectrum(np.sqrt(np.maximum(values, 0.0)) - outside, vectors)
+
+    def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
+        (outside, core), white = self._root, tall(noise)
+        return white.scaled(outside) + self._basis @ core.dot(inner(self._basis, white))
 
     @classmethod
     def _assemble(cls: type[Form], U: Array, R: Array, base: Diag) -> Form:
@@ -86,6 +91,11 @@ class Isotropic(Covariance):
 
     @classmethod
     def _nearest(cls: type[Form], H: Operator, dim: int, rank: int) -> Form:
+        if (known := exact_spectrum(H, dim, rank)) is not None:
+            values, vectors = known
+            keep, level = cls._select(values, 0.0, dim, rank)
+            U = qr(vectors @ np.eye(len(values))[:, keep])[0]
+            return cls._assemble(U, np.diag(values[keep]), level)
         trace = small.trace_of(H.diagonal, dim) if cls._has_diagonal else 0.0
         iteration = Iteration(H, dim, rank, both_ends=cls._has_diagonal)
         while True:

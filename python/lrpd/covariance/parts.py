@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._kernels import kernels
 from .._types import Array
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.roots import are_resolved, correlations, square_root
 from ..linalg.tall import Sweep, tall
-from ..operators.convert import unsymmetric
+from ..operators.convert import require_symmetric
 from .factors import Factors
 
 
@@ -32,11 +31,8 @@ def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, 
     if core.shape != (rank, rank):
         raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
     checks.require_finite(core, "R")
-    rounding, symmetric = checks.rounding(core.dtype), np.empty(core.shape)
-    apart = kernels.symmetrize(core.astype(np.float64, copy=False), symmetric)
-    if apart and apart > rounding * checks.largest(core):
-        raise unsymmetric("R")
-    core = symmetric
+    require_symmetric(core, "R")
+    rounding, core = checks.rounding(core.dtype), small.symmetrize(core)
 
     with Sweep(dim) as sweep:
         source = tall(given)

@@ -165,7 +165,7 @@ class Drift:
 
     def _integrate(self, form: type[Covariance], P: Factors, equations: Equations) -> Factors:
         P = P.orthonormalized()
-        room = probes(P.L.rows, self._rank, np.random.default_rng(0))
+        room = probes(P.L.rows, self._rank)
         state = form._from_factors(P.on(widened(P.L, room)))
         stepper, controller = automatic(equations, self._h, _RTOL, cache=self._cache, brief=True)
         for _, step in march(stepper, controller, 0.0, state, [self._h]):

@@ -131,7 +131,7 @@ class Iterative(InnovationSolver):
     def _estimate_logdet(self) -> float:
         """Stochastic Lanczos quadrature, from the coefficients of conjugate gradients."""
         count = self._Z.shape[0]
-        signs = np.sign(probes(count, self._PROBES, np.random.default_rng(0)).array())
+        signs = np.sign(probes(count, self._PROBES).array())
         _, steps, ratios = self._iterate(tall(signs), 1e-4)
         total = 0.0
         for step, ratio in zip(np.transpose(steps), np.transpose(ratios), strict=True):

@@ -53,7 +53,7 @@ def symmetric_factors(terms: list[Factored]) -> Factors:
 
 def _nystrom(Q: Operator, dim: int, width: int) -> Factors:
     """Q V (VᵀQ V)⁺ VᵀQ on nearly leading directions V. It is below Q, and D makes up the rest."""
-    image = probes(dim, width, np.random.default_rng(0))
+    image = probes(dim, width)
     for _ in range(4):
         V = tall(qr(image)[0])
         image = Q.apply(V).stored()

@@ -60,8 +60,8 @@ def fit_gaussian(
 ) -> Fit:
     """The Gaussian q, in the form and rank of `initial`, that minimises KL(q ‖ exp(−V/ε)).
 
-    It is the stationary point of μ̇ = −E[∇V], Ṗ = 2εI − E[∇²V] P − P E[∇²V]. Time and memory are
-    linear in d. If V is not convex, the minimum is a local one.
+    At full rank it is the stationary point of μ̇ = −E[∇V], Ṗ = 2εI − E[∇²V] P − P E[∇²V]. Time and
+    memory are linear in d. If V is not convex, the minimum is a local one.
 
     Args:
         grad: x ↦ ∇V(x), from (d,) to (d,).

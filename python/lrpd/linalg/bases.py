@@ -11,6 +11,8 @@ from .memory import empty
 from .small import eigh
 from .tall import Sweep, Tall, hstack, inner, tall
 
+_FIXED_SEED = 0xA30FEBCFD9C2825F
+
 
 def qr(X: Tall, out: Array | None = None) -> tuple[Array, Array]:
     """X = Q T with orthonormal Q, whatever the rank of X. T is triangular, with a diagonal ≥ 0.
@@ -30,11 +32,11 @@ def random_basis(dim: int, rank: int, rng: np.random.Generator) -> Array:
     return qr(tall(rng.standard_normal((dim, rank))))[0]
 
 
-def probes(dim: int, count: int, rng: np.random.Generator) -> Tall:
-    """Random columns with independent entries of mean 0 and variance 1."""
+def probes(dim: int, count: int, rng: np.random.Generator | None = None) -> Tall:
+    """Columns of independent entries with mean 0 and variance 1. Without `rng` they are fixed."""
     values = empty(dim, count)
     if values.size:
-        kernels.fill_probes(rng.bit_generator.random_raw(), values)
+        kernels.fill_probes(_FIXED_SEED if rng is None else rng.bit_generator.random_raw(), values)
     return tall(values)
 
 

@@ -46,8 +46,8 @@ def is_clearly_definite(matrix: Array) -> bool:
     return inverse is not None and kernels.max_abs(inverse) * kernels.max_abs(matrix) < 1e12
 
 
-def symmetrize(matrix: Array) -> Array:
-    result = np.empty(matrix.shape)
+def symmetrize(matrix: Array, *, in_place: bool = False) -> Array:
+    result = matrix if in_place else np.empty(matrix.shape)
     if matrix.size:
         kernels.symmetrize(matrix, result)
     return result

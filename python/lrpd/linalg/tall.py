@@ -166,14 +166,12 @@ def _is_row_major(source: Any) -> bool:
 
 def _merged(terms: Sequence[Term]) -> tuple[Term, ...]:
     """Adds the factors of terms that differ in nothing else, and drops terms that vanish."""
-    if len(terms) == 1:
-        return (terms[0],)
     unique: dict[Any, Term] = {}
     for term in terms:
         source, weights, factor, _ = term
         if isinstance(factor, float) and factor == 0.0:
             continue
-        key = _identity(source), id(weights)
+        key = _identity(source) if type(source) is tuple else id(source), id(weights)
         if key in unique:
             term = source, weights, _sum_of_factors(factor, unique[key][2]), 0
         unique[key] = term

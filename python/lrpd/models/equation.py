@@ -43,7 +43,7 @@ class Equation:
         """About how far the eigenvalues of A lie from each other, by a few power iterations."""
         if isinstance(self.A, Scaling):
             return float(np.ptp(self.A.diagonal))
-        x = probes(self.A.size, 1, np.random.default_rng(0))
+        x = probes(self.A.size, 1)
         centre = float(inner(x, self.A.apply(x))[0, 0] / inner(x, x)[0, 0])
         return 2.0 * largest_gain(add(self.A, Scaling(-centre)), self.A.size)
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from .. import _checks as checks
+from .._kernels import kernels
 from .._types import Array, MatrixLike
 from ..linalg.bases import probes
 from ..linalg.tall import inner
@@ -66,17 +67,15 @@ def _require_layout(shape: tuple[int, ...], name: str, layout: Layout) -> None:
         raise ValueError(f"{name} must be a scalar, {wanted}, but has shape {shape}")
 
 
-def unsymmetric(name: str) -> ValueError:
+def _unsymmetric(name: str) -> ValueError:
     return ValueError(f"{name} must be symmetric, but is not; use ({name} + {name}.T) / 2")
 
 
-def _require_symmetric(array: Array, name: str) -> None:
+def require_symmetric(array: Array, name: str) -> None:
     """For a finite square array."""
-    tolerance = checks.rounding(array.dtype) * checks.largest(array)
-    for first in range(0, len(array), 256):  # by strips, so as not to copy a large matrix
-        strip = slice(first, first + 256)
-        if not checks.largest(array[strip, first:] - array[first:, strip].T) <= tolerance:
-            raise unsymmetric(name)
+    apart = kernels.symmetrize(array, None)
+    if apart and apart > checks.rounding(array.dtype) * checks.largest(array):
+        raise _unsymmetric(name)
 
 
 def _from_array(array: Array, name: str, layout: Layout) -> Operator:
@@ -89,14 +88,19 @@ def _from_array(array: Array, name: str, layout: Layout) -> Operator:
         array = array[None, :] if layout == "rows" else array[:, None]
     _require_layout(array.shape, name, layout)
     checks.require_finite(array, name)
-    diagonal = array.diagonal()
-    if array.shape[0] == array.shape[1] and np.count_nonzero(array) == np.count_nonzero(diagonal):
-        return _from_diagonal(diagonal)
+    if array.shape[0] == array.shape[1] and _is_diagonal(array):
+        return _from_diagonal(array.diagonal())
     if layout == "symmetric":
-        _require_symmetric(array, name)
+        require_symmetric(array, name)
     if layout == "rows" and np.count_nonzero(array, axis=1).max() <= 1:  # point sensors
         return Sparse.of(array)
     return Dense(array)
+
+
+def _is_diagonal(square: Array) -> bool:
+    if np.count_nonzero(square[0]) > 1:  # which settles it for most
+        return False
+    return bool(np.count_nonzero(square) == np.count_nonzero(square.diagonal()))
 
 
 def _from_diagonal(values: Array) -> Operator:
@@ -142,7 +146,7 @@ def _from_sparse(matrix: Any, name: str, layout: Layout) -> Operator:
         single = np.array_equal(matrix.data, matrix.data.astype(np.float32))
         tolerance = checks.rounding(np.float32 if single else np.float64)
         if checks.largest((matrix - matrix.T).data) > tolerance * checks.largest(matrix.data):
-            raise unsymmetric(name)
+            raise _unsymmetric(name)
     return Sparse(matrix, symmetric=layout == "symmetric")
 
 
@@ -168,10 +172,10 @@ def _from_linear_operator(value: Any, name: str, layout: Layout) -> Operator:
     shape = (int(value.shape[0]), int(value.shape[1]))
     operator = Opaque(name, shape, value.matmat, value.matmat if symmetric else backward, known)
     if symmetric:
-        Z = probes(shape[0], 4, np.random.default_rng(0))
+        Z = probes(shape[0], 4)
         product = operator.apply(Z)
         sample = inner(Z, product)
         tolerance = 100 * checks.rounding(value.dtype) * shape[0] ** 0.5
         if checks.largest(sample - sample.T) > tolerance * checks.largest(product.array()):
-            raise unsymmetric(name)
+            raise _unsymmetric(name)
     return operator

@@ -118,6 +118,9 @@ class Dense(Explicit):
     def entries(self, size: int) -> Any:
         return self.matrix.astype(np.float64, copy=False)
 
+    def to_dense(self, cols: int) -> Array:
+        return tall(self.matrix).new_array()
+
 
 def kernel_csr(matrix: Any) -> Csr:
     """A CSR array in the form that the kernels read."""

@@ -19,6 +19,7 @@ class Factored(Operator):
         self.core = core
         self.right = right or left
         self.shape = (left.rows, self.right.rows)
+        self.is_gram = self.left is self.right and isinstance(core, float)  # times a number
 
     def apply(self, X: Tall) -> Tall:
         return self.left @ self.mix(inner(self.right, X))
@@ -51,12 +52,11 @@ class Factored(Operator):
     def action(self, U: Tall, with_diagonal: bool, *, evened: bool = False) -> Action:
         """One pass over the factors: the product stays a formula, and the core is small algebra."""
         diagonal = squares = None
-        is_gram = self.left is self.right and isinstance(self.core, float)
         with Sweep(U.rows) as sweep:
             right = sweep.inner(self.right, U)
             left = right if self.left is self.right else sweep.inner(self.left, U)
             if with_diagonal and "diagonal" not in vars(self):
-                if evened and is_gram:
+                if evened and self.is_gram:
                     squares = sweep.squared_norm(self.left)
                 else:
                     diagonal = sweep.row_dots(self.weighted_left, self.right)

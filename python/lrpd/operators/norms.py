@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._checks import largest
+from .._types import Array
 from ..linalg.bases import complement, probes, widened
-from ..linalg.small import lowest_eigenvalue, norm, plus_identity, symmetrize, trace_of
-from ..linalg.tall import Tall, hstack, inner, squared_norm, tall
+from ..linalg.small import dot, lowest_eigenvalue, norm, plus_identity, symmetrize, trace_of
+from ..linalg.tall import Sweep, Tall, hstack, inner, squared_norm, tall
 from .base import Operator, probe_blocks
 from .composite import parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
@@ -24,32 +27,38 @@ def squared_frobenius(H: Operator, dim: int) -> float | None:
     else:
         entries = explicit.entries(dim)
         result = squared_norm(tall(entries.data if isinstance(explicit, Sparse) else entries))
-    if factored:
-        left = hstack(term.weighted_left for term in factored)
-        right = hstack(term.right for term in factored)
-        result += float(np.sum(inner(left, left) * inner(right, right)))
-        result += 2.0 * float(np.trace(inner(left, explicit.apply(right))))
-    return result
+    if not factored:
+        return result
+    left = hstack(term.weighted_left for term in factored)
+    right = hstack(term.right for term in factored)
+    first = factored[0]
+    with Sweep(dim) as sweep:
+        crossed = sweep.row_dots(left, explicit.apply(right))
+        if len(factored) == 1 and first.is_gram:
+            root = first.left.scaled(math.sqrt(abs(first.core)))
+            grams = [sweep.inner(root, root)] * 2
+        else:
+            grams = [sweep.inner(left, left), sweep.inner(right, right)]
+    return result + dot(grams[0].ravel(), grams[1].ravel()) + 2.0 * float(crossed.sum())
 
 
-def squared_normal_part(H: Operator, U: Tall) -> float:
-    """‖Π H Π‖² with Π = I − U Uᵀ, for a symmetric H."""
+def squared_normal_part(H: Operator, U: Tall, product: Tall, core: Array) -> float:
+    """‖Π H Π‖² with Π = I − U Uᵀ, for a symmetric H with the `product` H U and the `core` UᵀH U."""
     whole = squared_frobenius(H, U.rows)
     if whole is None:
         images = (H.apply(complement(U, Z)).stored() for Z in probe_blocks(U.rows))
         return sum(squared_norm(complement(U, image)) for image in images)
-    product, core, _ = H.action(U, with_diagonal=False)
-    return max(whole - 2.0 * squared_norm(product) + float(np.sum(core * core)), 0.0)
+    return max(whole - 2.0 * squared_norm(product) + float(np.vdot(core, core)), 0.0)
 
 
 def magnitude(H: Operator, dim: int) -> float:
     """The rough size of the entries of H, found without squaring them."""
-    return largest(H.apply(probes(dim, 2, np.random.default_rng(0))).array())
+    return largest(H.apply(probes(dim, 2)).array())
 
 
 def largest_gain(H: Operator, dim: int) -> float:
     """The rough size of the largest eigenvalue of H, by a few power iterations."""
-    x = probes(dim, 1, np.random.default_rng(0)).array()
+    x = probes(dim, 1).array()
     for _ in range(4):
         x = H.apply(tall(x).scaled(1.0 / (norm(x) or 1.0))).array()
     return norm(x)
@@ -69,7 +78,7 @@ def require_semidefinite(H: Operator, name: str, rounding: float) -> None:
     if isinstance(explicit, Dense) or H.size <= 512:
         section = H.to_dense(H.size)
     else:
-        start = probes(H.size, 2, np.random.default_rng(0))
+        start = probes(H.size, 2)
         basis = widened(tall(np.full(H.size, H.size**-0.5)), start)
         for term in factored:
             basis = basis if _is_square(term) else widened(basis, term.left)

@@ -86,7 +86,7 @@ def factor_cache() -> FactorCache:
 def _is_near(old: Operator, new: Operator) -> bool:
     if old is new:
         return True
-    z = probes(new.size, 1, np.random.default_rng(0))
+    z = probes(new.size, 1)
     image = new.apply(z).stored()
     return squared_norm(image - old.apply(z)) < 0.25 * squared_norm(image)
 
@@ -95,7 +95,7 @@ def _slowest_decay(A: Operator) -> float:
     """An estimate from above, by Ritz values on a Krylov space."""
     if isinstance(A, Scaling):
         return -float(np.max(A.diagonal))
-    V = krylov(tall(qr(probes(A.size, 1, np.random.default_rng(0)))[0]), A, 16)
+    V = krylov(tall(qr(probes(A.size, 1))[0]), A, 16)
     return -float(np.linalg.eigvals(inner(V, A.apply(V))).real.max())
 
 

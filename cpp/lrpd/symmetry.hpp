@@ -1,0 +1,12 @@
+// A square matrix beside its transpose.
+#pragma once
+
+#include "lrpd/panel.hpp"
+
+namespace lrpd {
+
+// Returns the largest entry of matrix − matrixᵀ. Unless it is null, the row-major `out` gets their
+// mean; it may be the matrix itself.
+double symmetrize(Panel matrix, double* out);
+
+}  // namespace lrpd
