@@ -125,7 +125,7 @@ def sampled_step(dim: int, rank: int) -> Case:
     count = inference_step.SAMPLES
     work = 8 * dim * (6 * count + 3 * rank), dim * rank * (5 * count + 2 * rank)
     sides = inference_step.case(dim, rank)
-    return Case("inference step, PPCA", f"d={dim:,} p={rank}", *sides, *work)
+    return Case("stein step, PPCA", f"d={dim:,} p={rank}", *sides, *work)
 
 
 def algebra(operation: str, dim: int, rank: int) -> Case:

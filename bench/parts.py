@@ -90,7 +90,7 @@ def small() -> Goals:
 ONE_THREAD = ("OMP_NUM_THREADS", "1"), ("OPENBLAS_NUM_THREADS", "1")
 
 PARTS = {
-    "table": Part("The paper's table", table, rounds=7),
+    "table": Part("Projection at the paper's shape", table, rounds=7),
     "threads": Part("All threads beside one", threads, rounds=5),
     "serial": Part("One thread on both sides", lambda: isotropic(None), environment=ONE_THREAD),
     "avx2": Part("AVX2 forced", lambda: isotropic(3.0), 5, (("LRPD_SIMD", "avx2"),)),

@@ -2,8 +2,7 @@
 #pragma once
 
 #include "lrpd/parallel.hpp"
-#include "lrpd/tiles/block.hpp"
-#include "lrpd/tiles/prefetch.hpp"
+#include "lrpd/tiles/rows.hpp"
 
 namespace lrpd {
 

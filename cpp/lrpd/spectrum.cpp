@@ -2,6 +2,7 @@
 // is arranged as sums of whole rows, which makes it vector work.
 #include "lrpd/spectrum.hpp"
 
+#include <algorithm>
 #include <cmath>
 #include <limits>
 #include <numeric>

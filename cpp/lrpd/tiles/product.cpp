@@ -4,6 +4,9 @@
 #include <tuple>
 #include <utility>
 
+#include "lrpd/tiles/groups.hpp"
+#include "lrpd/tiles/rows.hpp"
+
 namespace lrpd {
 namespace {
 
