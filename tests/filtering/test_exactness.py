@@ -256,3 +256,15 @@ def test_a_control_that_sets_in_smoothly_from_rest():
     kf = lrpd.KalmanFilter(lrpd.ContinuousModel(B=lambda t: np.full(70, t * t)), prior)
     kf.predict(1.0, u=1.0)
     assert_close(kf.mean, np.full(70, 1 / 3), 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_sparse_sensors_that_are_very_accurate(seed):
+    rng, d = np.random.default_rng(seed), 40
+    G = rng.standard_normal((d, 2)) / 6
+    F, C = (a * np.eye(d) + b * np.eye(d, k=1) for a, b in ((0.6, 0.3), (1.0, 0.5)))
+    Q, N = G @ G.T + 0.1 * np.eye(d), 1e-10 * np.eye(d)
+    prior = lrpd.Gaussian(0.0, lrpd.FA.from_factor(rng.standard_normal((d, 2)), 1.0))
+    ys = rng.standard_normal((6, d))
+    model = lrpd.DiscreteModel(sp.csr_array(F), Q, sp.csr_array(C), N)
+    assert_close(lrpd.kalman_filter(model, prior, ys).means, np.linalg.solve(C, ys.T).T, 1e-7)

@@ -173,6 +173,8 @@ def _triangle(gram: Array) -> Array:
 
 def _inverse(gram: Array, shift: float) -> Array:
     inverse = small.definite_inverse(gram, shift * len(gram))
-    if inverse is None:
+    if inverse is not None:
+        return inverse
+    if not kernels.max_abs(gram) > 1e-280:
         raise Overflow
-    return inverse
+    raise np.linalg.LinAlgError("rounding left a precision matrix indefinite")
