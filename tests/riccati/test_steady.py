@@ -187,3 +187,13 @@ def test_faults_of_a_plant_are_named_in_its_own_terms():
         lrpd.lqr(1.0, [1, 0, 0], 1.0, 1.0, X)
     with pytest.raises(np.linalg.LinAlgError, match="R is singular"):
         lrpd.lqr(1.0, 1.0, 1.0, 0.0, X)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_noise_that_the_sensor_barely_sees_settles_beside_constant_states(seed):
+    rng = np.random.default_rng(seed)
+    g, c = rng.standard_normal((2, 5))
+    c += (0.02 - c @ g) / (g @ g) * g
+    P0 = lrpd.PPCA.from_factor(rng.standard_normal((5, 5)), 0.5)
+    P = dense(lrpd.steady_state(lrpd.ContinuousModel(0.0, np.outer(g, g), c[None]), P0))
+    assert_close(P @ c, g, 1e-7)

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 
+import numpy as np
+
 from .._errors import IntegrationError, warn
 from ..covariance.base import Covariance
 from ..covariance.factors import distance
-from ..linalg.small import plus_identity
+from ..linalg.small import dot, entries_of, plus_identity
 from ..models.continuous import ContinuousModel
 from ..models.equation import Equation, Equations
+from ..operators.base import Operator
 from ..operators.composite import Product, multiply
 from ..operators.norms import largest_gain
 from .auto import Auto
@@ -53,10 +56,7 @@ def settle(
     start = P0._factors.norm()
     bound = drift + math.sqrt(noise) * math.sqrt(gain) or gain * start or 1.0
     usual = max(start, noise / (drift or bound), bound / gain if gain else 0.0)
-    # Uneven units inflate the norms of Q and S, but leave the eigenvalues of their product alone.
-    Q, S = equation.Q, equation.S
-    product = Product([Q, S]) if Q.shape and S.shape else multiply(Q, S)
-    rate = drift + math.sqrt(largest_gain(product, dim)) or bound
+    rate = min(drift + _feedback_rate(equation.Q, equation.S, P0), bound) or bound
 
     stepper = Auto(Equations(lambda t: equation, vary=False), _PATH_RTOL)
     controller = AdaptiveSteps(1.0 / bound, longest=_FOREVER / rate)
@@ -89,6 +89,16 @@ def settle(
                 cause = "P keeps changing"
                 break
     raise IntegrationError(f"no steady state was found: {cause}; {advice}", P)
+
+
+def _feedback_rate(Q: Operator, S: Operator, P: Covariance) -> float:
+    """The rate that Q and S set together. Unlike their norms, uneven units do not inflate it."""
+    if P.rank < P.dim:
+        product = Product([Q, S]) if Q.shape and S.shape else multiply(Q, S)
+        return math.sqrt(largest_gain(product, P.dim))
+    # Terms that cancel in Q S still leave their rounding errors, which must not pass for a drift.
+    noise, gain = (np.sqrt(np.abs(entries_of(H.diagonal, P.dim))) for H in (Q, S))
+    return dot(noise, gain)
 
 
 def _has_stalled(sizes: list[float], changes: list[float], blur: float) -> bool:
