@@ -76,3 +76,12 @@ def test_richer_forms_fit_samples_better(rng, n, d):
 def test_an_indefinite_matrix_gets_a_valid_fit(rng, form):
     H = rng.standard_normal((15, 15))
     assert_valid(form.approximate(H + H.T, 3))
+
+
+@pytest.mark.parametrize("gap", [0.0, 30.0])
+@pytest.mark.parametrize(("n", "d"), [(60, 150), (500, 150), (300, 620), (500, 320)])
+def test_samples_give_their_leading_eigenvalues_with_or_without_a_gap(rng, n, d, gap):
+    X = rng.standard_normal((n, d)) + gap * rng.standard_normal((n, 2)) @ orthonormal(rng, d, 2).T
+    values, vectors = np.linalg.eigh(np.cov(X.T))
+    truth = vectors[:, -2:] * values[-2:] @ vectors[:, -2:].T
+    assert_close(dense(lrpd.LowRank.from_samples(X, 2)), truth, 1e-7)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import TypeGuard
 
 import numpy as np
 
@@ -16,23 +17,49 @@ from ..operators.norms import magnitude
 
 _DENSE_LIMIT = 96  # up to this dimension the search space is the whole space
 _GUARDS = 3  # extra vectors, which speed up the last ones that are wanted
-_DIRECT_LIMIT = 400  # up to this dimension, one full decomposition beats the iteration
+_DIRECT_LIMIT = 400  # up to this dimension, H may be decomposed as a dense matrix
+_FEWEST_ROUNDS = 8  # that the iteration takes, even across a wide gap
 
 
-def exact_spectrum(H: Operator, dim: int, rank: int) -> tuple[Array, Tall] | None:
-    """Ascending eigenvalues and orthogonal eigenvectors, where they cost less than iterating.
+def patience(H: Operator, dim: int, rank: int) -> float:
+    """How many rounds to iterate before turning to `exact_spectrum`: as many as cost the same.
+
+    Which is faster depends on the gaps in the spectrum, and those are not known in advance.
+    """
+    size = H.left.cols if _is_gram(H) and _is_thin(H.left, rank) else dim
+    if size == dim > _DIRECT_LIMIT:
+        return math.inf
+    entries = dim * (H.left.cols if _is_gram(H) else dim)
+    # In multiply-adds, with a fixed cost for the many small calls of a round.
+    rounds = (entries * size / 2 + 6 * size**3) / (6 * (rank + _GUARDS) * entries + 1e7)
+    return rounds if rounds > _FEWEST_ROUNDS else 0.0
+
+
+def exact_spectrum(H: Operator, dim: int, rank: int) -> tuple[Array, Tall]:
+    """Ascending eigenvalues and orthogonal eigenvectors.
 
     The eigenvalues that are left out are zero, and so many that a fit would keep none of them.
     """
-    if isinstance(H, Factored) and H.is_gram and H.core > 0.0:
-        G = H.left
-        if rank < G.cols <= min(dim // 2, 100 * (rank + _GUARDS)):
-            values, vectors = small.eigh(H.mix(inner(G, G)))
-            return values, G @ vectors
-    if dim > _DIRECT_LIMIT:
-        return None
-    values, vectors = small.eigh(small.symmetrize(H.to_dense(dim), in_place=True))
+    if not _is_gram(H):
+        dense = small.symmetrize(H.to_dense(dim), in_place=True)
+    elif _is_thin(H.left, rank):
+        G = H.left.scaled(math.sqrt(H.core))
+        values, vectors = small.eigh(inner(G, G))
+        return values, G @ vectors
+    else:
+        rows = tall(H.left.array().T).scaled(math.sqrt(H.core))
+        dense = inner(rows, rows)
+    values, vectors = small.eigh(dense)
     return values, tall(vectors)
+
+
+def _is_gram(H: Operator) -> TypeGuard[Factored]:
+    """Whether H is known to be a positive multiple of G Gᵀ."""
+    return isinstance(H, Factored) and H.is_gram and float(H.core) > 0.0
+
+
+def _is_thin(G: Tall, rank: int) -> bool:
+    return rank < G.cols <= G.rows // 2
 
 
 class Iteration:

@@ -17,7 +17,7 @@ from ..operators.base import Operator
 from .base import Covariance
 from .compression import with_even_diagonal
 from .factors import Cut, Factors
-from .fitting import Iteration, exact_spectrum
+from .fitting import Iteration, exact_spectrum, patience
 from .inverse import Inverse
 
 Form = TypeVar("Form", bound="Isotropic")
@@ -91,18 +91,19 @@ class Isotropic(Covariance):
 
     @classmethod
     def _nearest(cls: type[Form], H: Operator, dim: int, rank: int) -> Form:
-        if (known := exact_spectrum(H, dim, rank)) is not None:
-            values, vectors = known
-            keep, level = cls._select(values, 0.0, dim, rank)
-            U = qr(vectors @ np.eye(len(values))[:, keep])[0]
-            return cls._assemble(U, np.diag(values[keep]), level)
-        trace = small.trace_of(H.diagonal, dim) if cls._has_diagonal else 0.0
-        iteration = Iteration(H, dim, rank, both_ends=cls._has_diagonal)
-        while True:
+        if rounds := patience(H, dim, rank):
+            trace = small.trace_of(H.diagonal, dim) if cls._has_diagonal else 0.0
+            iteration = Iteration(H, dim, rank, both_ends=cls._has_diagonal)
+        while rounds > 0:
             values = iteration.ritz_values(0.0)
             keep, level = cls._select(values, trace - float(values.sum()), dim, rank)
             if iteration.advance(keep):
                 return cls._assemble(iteration.basis, np.diag(values[keep]), level)
+            rounds -= 1
+        values, vectors = exact_spectrum(H, dim, rank)
+        keep, level = cls._select(values, 0.0, dim, rank)
+        U = qr(vectors @ np.eye(len(values))[:, keep])[0]
+        return cls._assemble(U, np.diag(values[keep]), level)
 
     @classmethod
     def _cut(cls, whole: Factors, rank: int) -> Cut:
