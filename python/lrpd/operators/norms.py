@@ -35,7 +35,7 @@ def squared_frobenius(H: Operator, dim: int) -> float | None:
     with Sweep(dim) as sweep:
         crossed = sweep.row_dots(left, explicit.apply(right))
         if len(factored) == 1 and first.is_gram:
-            root = first.left.scaled(math.sqrt(abs(first.core)))
+            root = first.left.scaled(math.sqrt(abs(float(first.core))))
             grams = [sweep.inner(root, root)] * 2
         else:
             grams = [sweep.inner(left, left), sweep.inner(right, right)]
