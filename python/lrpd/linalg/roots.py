@@ -27,9 +27,11 @@ def correlations(matrix: Array) -> tuple[Array, Array]:
 def square_root(matrix: Array) -> Array:
     """Eigenvalues that rounding left below zero count as zero."""
     values, vectors = eigh(matrix)
-    if not are_resolved(values) and (root := graded_root(matrix)) is not None:
+    root, variances = vectors * np.sqrt(np.maximum(values, 0.0)), matrix.diagonal()
+    if are_resolved(values) or np.allclose((root * root).sum(axis=1), variances, 1e-10, 0.0):
         return root
-    return vectors * np.sqrt(np.maximum(values, 0.0))
+    graded = graded_root(matrix)
+    return root if graded is None else graded
 
 
 def graded_root(matrix: Array) -> Array | None:
