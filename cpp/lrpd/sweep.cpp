@@ -108,7 +108,7 @@ std::vector<Panel> Sweep::streams() const {
 }
 
 Index Sweep::block_height() const {
-  constexpr Index kBlockNumbers = 6144;  // 48 KiB
+  constexpr Index kBlockNumbers = 4096;  // 32 KiB, for the first level of cache
   constexpr Index kUnit = 48;            // a multiple of every full tile's height
   Index cols = 0;
   bool by_columns = false;
@@ -116,7 +116,9 @@ Index Sweep::block_height() const {
     cols += source.dense.cols;
     by_columns |= source.dense.col_stride != 1;
   }
-  for (const Formula& formula : formulas_) cols += formula.is_source ? 0 : formula.cols;
+  for (const Formula& formula : formulas_) {
+    if (!formula.is_source) cols += formula.is_column() ? 1 : padded(formula.cols);
+  }
   // Column-major input needs longer runs in each column to be read at full speed.
   const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 3 : 1, 6);
   return std::min(rows_, kUnit * units);

@@ -41,6 +41,20 @@ __attribute__((always_inline)) inline void add_groups(Vec* vectors) {
   }
 }
 
+// x[1], x[0], x[3], x[2], …
+template <int... Lane>
+Vec swap_pairs(Vec x, std::integer_sequence<int, Lane...>) {
+  return picked<(Lane ^ 1)...>(x, x);
+}
+
+// Turns (a, b, a, b, …) times v, and the same times swap_pairs(v), into a · v and b · v.
+template <int... Lane>
+void uncross(Vec& x, Vec& y, std::integer_sequence<int, Lane...>) {
+  const Vec first = picked<(Lane / 2 * 2 + Lane % 2 * kLanes)...>(x, y);
+  y = picked<((Lane | 1) + Lane % 2 * kLanes)...>(y, x);
+  x = first;
+}
+
 // x[First], y[First], x[First + 1], y[First + 1], …
 template <int First, int... Lane>
 Vec zipped(Vec x, Vec y, std::integer_sequence<int, Lane...>) {

@@ -33,6 +33,8 @@ template <int Rows, int Vectors, int Group, bool Lower = false>
 void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions& options,
                Index first_row, Index count, Prefetcher& prefetcher) {
   constexpr int kResults = ceil_div(Vectors, Group);
+  // Loads of eight lanes are slow enough to hold up a triangle, so there one serves two rows of a.
+  constexpr int kPaired = Lower && kLanes == 8 ? Rows / 2 * 2 : 0;
   const Index a_row = Lower ? 1 : a.row_stride, a_step = Group > 1 ? Group : a.col_stride;
   const Index first_step = Group > 1 ? first_group(a.cols, Group) : a_step;
   const Index depth = b.rows, b_step = b.row_stride;
@@ -52,9 +54,12 @@ void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions&
       for (int j = 0; j < Vectors; ++j) row[j] = load(right + j * kLanes);
 #pragma GCC unroll 16
       for (int i = 0; i < Rows; ++i) {
-        const Vec entries = repeated<Group>(left + i * a_row);
+        const Vec entries =
+            i < kPaired ? repeated<2>(left + i / 2 * 2) : repeated<Group>(left + i * a_row);
 #pragma GCC unroll 16
-        for (int j = 0; j < (Lower ? i / kLanes + 1 : Vectors); ++j) sums[i][j] += entries * row[j];
+        for (int j = 0; j < (Lower ? i / kLanes + 1 : Vectors); ++j) {
+          sums[i][j] += entries * (i < kPaired && i % 2 ? swap_pairs(row[j], kEachLane) : row[j]);
+        }
       }
       left += std::exchange(step, a_step);
       right += b_step;
@@ -62,6 +67,10 @@ void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions&
 
 #pragma GCC unroll 16
     for (int i = 0; i < Rows; ++i) add_groups<Group, Vectors>(sums[i]);
+#pragma GCC unroll 16
+    for (int i = 0; i < kPaired; i += 2) {
+      for (int j = 0; j < Vectors; ++j) uncross(sums[i][j], sums[i + 1][j], kEachLane);
+    }
     const auto write = [&](auto combine) __attribute__((always_inline)) {
       double* to = out.row(top);
 #pragma GCC unroll 16
