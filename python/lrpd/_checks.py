@@ -13,7 +13,8 @@ from ._kernels import kernels
 from ._types import Array
 from .linalg.memory import empty
 
-_READ_IN_PLACE = (np.dtype(np.float64), np.dtype(np.float32))
+_SINGLE = np.dtype(np.float32)
+_READ_IN_PLACE = (np.dtype(np.float64), _SINGLE)
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -152,6 +153,8 @@ def non_negative(value: Any, name: str) -> float:
 
 def count(value: Any, name: str, *, least: int = 1, most: int | None = None) -> int:
     """An integer between `least` and `most`."""
+    if type(value) is int and value >= least and (most is None or value <= most):
+        return value
     if isinstance(value, np.ndarray) and value.shape == (1, 1) and value.item() % 1 == 0:
         value = int(value.item())  # as scipy.io.loadmat gives every number
     try:
@@ -185,7 +188,7 @@ def generator(rng: Any) -> np.random.Generator:
 
 def rounding(dtype: Any) -> float:
     """How far from symmetric or definite rounding alone may leave a matrix of this type."""
-    return 1e-5 if dtype == np.float32 else 1e-9
+    return 1e-5 if dtype == _SINGLE else 1e-9
 
 
 def frozen(array: Array) -> Array:

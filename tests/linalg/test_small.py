@@ -95,6 +95,12 @@ def test_asymmetry_is_found_in_any_place(rng, n, order, dtype):
         matrix = np.array(half + half.T, dtype, order=order)
         assert kernels.symmetrize(matrix, None) == 0.0
         matrix[i, j] += 0.5
-        assert kernels.symmetrize(matrix, None) == 0.5
+        assert kernels.symmetrize(matrix, None) == 1.0 / float(np.abs(matrix + matrix.T).max())
+        for flaw in (np.nan, np.inf, -np.inf):
+            matrix[i, j] = flaw
+            assert np.isnan(kernels.symmetrize(matrix, None))
+            both = matrix.copy(order)
+            both[j, i] = flaw
+            assert np.isnan(kernels.symmetrize(both, None))
     square = np.ascontiguousarray(half, np.float64)
     assert np.array_equal(symmetrize(square, in_place=True), (half + half.T) / 2)

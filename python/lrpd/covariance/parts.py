@@ -30,9 +30,8 @@ def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, 
         core = core * np.eye(rank)
     if core.shape != (rank, rank):
         raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
-    checks.require_finite(core, "R")
-    require_symmetric(core, "R")
-    rounding, core = checks.rounding(core.dtype), small.symmetrize(core)
+    rounding, uneven, core = checks.rounding(core.dtype), core, np.empty(core.shape)
+    require_symmetric(uneven, "R", core)
 
     with Sweep(dim) as sweep:
         source = tall(given)

@@ -71,10 +71,10 @@ def _unsymmetric(name: str) -> ValueError:
     return ValueError(f"{name} must be symmetric, but is not; use ({name} + {name}.T) / 2")
 
 
-def require_symmetric(array: Array, name: str) -> None:
-    """For a finite square array."""
-    apart = kernels.symmetrize(array, None)
-    if apart and apart > checks.rounding(array.dtype) * checks.largest(array):
+def require_symmetric(array: Array, name: str, out: Array | None = None) -> None:
+    """Also requires the square array to be finite. `out` gets its symmetric part."""
+    if not kernels.symmetrize(array, out) <= checks.rounding(array.dtype):
+        checks.require_finite(array, name)
         raise _unsymmetric(name)
 
 
@@ -87,11 +87,12 @@ def _from_array(array: Array, name: str, layout: Layout) -> Operator:
     elif array.ndim == 1:
         array = array[None, :] if layout == "rows" else array[:, None]
     _require_layout(array.shape, name, layout)
-    checks.require_finite(array, name)
-    if array.shape[0] == array.shape[1] and _is_diagonal(array):
-        return _from_diagonal(array.diagonal())
     if layout == "symmetric":
         require_symmetric(array, name)
+    else:
+        checks.require_finite(array, name)
+    if array.shape[0] == array.shape[1] and _is_diagonal(array):
+        return _from_diagonal(array.diagonal())
     if layout == "rows" and np.count_nonzero(array, axis=1).max() <= 1:  # point sensors
         return Sparse.of(array)
     return Dense(array)
