@@ -57,11 +57,13 @@ class Sweep::Worker {
     for (std::size_t n = 0; n < squares_.size(); ++n) *plan_->squares_[n].out.data = squares_[n];
     for (std::size_t n = 0; n < sums_.size(); ++n) {
       const Request& inner = plan_->inners_[n];
-      for (Index i = 0; i < cols(inner.x); ++i) {
-        for (Index j = 0; j < cols(inner.y); ++j) {
-          inner.out.data[i * inner.out.row_stride + j * inner.out.col_stride] =
-              inner.symmetric && j > i ? sums_[n](j, i) : sums_[n](i, j);
-        }
+      const auto [out, row_stride, col_stride] = inner.out;
+      const Block sums = sums_[n].block(cols(inner.x), cols(inner.y));
+      for (Index i = 0; i < sums.rows; ++i) {
+        const Index known = inner.symmetric ? i + 1 : sums.cols;
+        double* const to = out + i * row_stride;
+        for (Index j = 0; j < known; ++j) to[j * col_stride] = sums.row(i)[j];
+        for (Index j = known; j < sums.cols; ++j) to[j * col_stride] = sums.row(j)[i];
       }
     }
   }

@@ -25,6 +25,19 @@ def test_projection_and_residual_match_the_dense_formulas(rng, form, kind, d, p)
     check(covariance(form, rng, d, p), *symmetric_matrices(rng, d)[kind])
 
 
+@every_form
+@pytest.mark.parametrize("left", [-170, -100, 0, 100])
+@pytest.mark.parametrize("right", [-100, 0, 170])
+def test_residual_is_right_whatever_the_units_of_the_factors(rng, form, left, right):
+    P, (D, B, G) = covariance(form, rng, 30, 3), rng.standard_normal((3, 30, 4))
+    unit = 10.0 ** (left + right)
+    outer, gram = lrpd.Outer(10.0**left * D, 10.0**right * B), lrpd.Gram(unit**0.5 * G)
+    H = D @ B.T + B @ D.T
+    for argument, matrix in [(outer, H), (-gram, -G @ G.T), (outer - gram, H - G @ G.T)]:
+        truth = np.linalg.norm(matrix - reference.projection(P, matrix)[3])
+        assert P.residual(argument) / unit == pytest.approx(truth, rel=1e-9)
+
+
 def awkward_bases(rng):
     half = np.zeros((9, 2))
     half[:2, 0] = half[2:4, 1] = 0.5**0.5

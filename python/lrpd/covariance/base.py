@@ -159,19 +159,23 @@ class Covariance(Structured):
         It is a difference of squares, so it resolves no less than about 1e-7 ‖H‖.
         """
         operator, action = self._checked_action(H)
-        scale = magnitude(operator, self.dim)
+        rate = self._diagonal_rate(action)
+        rest = add(operator, Scaling(-rate))
+        product = action.product - self._basis.scaled(rate)
+        core = action.core - compressed(rate, self._basis)
+        with np.errstate(over="ignore", invalid="ignore"):
+            squared = self._squared_residual(rest, product, core)
+        if 1e-200 < squared < math.inf:
+            return math.sqrt(squared)
+        scale = magnitude(operator, self.dim)  # the squares may have left the range of float64
         if scale < np.finfo(np.float64).tiny:
             return 0.0
-        rate = self._project(action)._rate
-        rest = add(operator, Scaling(-rate)).scaled(1.0 / scale)
-        U = self._basis
-        product = (action.product - U.scaled(rate)).scaled(1.0 / scale)
-        core = (action.core - compressed(rate, U)) / scale
-        squared = squared_normal_part(rest, U, product, core)
-        null = self._core_inverse[1]
-        if null.size and self.rank < self.dim:  # what the pseudo-inverse could not express
-            squared += 2.0 * squared_norm((product - U @ core) @ null)
-        return scale * math.sqrt(squared)
+        parts = rest.scaled(1.0 / scale), product.scaled(1.0 / scale), core / scale
+        with np.errstate(over="ignore", invalid="ignore"):
+            size = scale * math.sqrt(self._squared_residual(*parts))
+        if math.isnan(size):
+            raise ValueError("H overflows float64; rescale it")
+        return size
 
     def retract(self: Form, tangent: Tangent, step: float) -> Form:
         """The covariance that a `step` along `tangent` reaches, in O(d p²).
@@ -240,6 +244,10 @@ class Covariance(Structured):
     @abstractmethod
     def _project(self, action: Action, step: float | None = None) -> Tangent:
         """With a `step`, the diagonal's rate is held back so that the step keeps it positive."""
+
+    @abstractmethod
+    def _diagonal_rate(self, action: Action) -> Diag:
+        """The δD of `_project`."""
 
     @classmethod
     @abstractmethod
@@ -330,6 +338,14 @@ class Covariance(Structured):
             require_finite_factors(H, "H")
             raise ValueError("H overflows float64; rescale it")
         return operator, action
+
+    def _squared_residual(self, H: Operator, product: Tall, core: Array) -> float:
+        """For an H without the tangent's diagonal, its `product` H U and its `core` UᵀH U."""
+        U, null = self._basis, self._core_inverse[1]
+        squared = squared_normal_part(H, U, product, core)
+        if null.size and self.rank < self.dim:  # what the pseudo-inverse could not express
+            squared += 2.0 * squared_norm((product - U @ core) @ null)
+        return squared
 
     def _tangent(
         self, product: Tall, core: Array, rate: Diag, spare: Array | None = None

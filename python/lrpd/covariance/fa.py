@@ -126,6 +126,9 @@ class FA(Covariance):
         product = tall(spare) + U @ (0.5 * action.core) - U.scaled(rate)
         return self._tangent(product, action.core - along, rate, spare)
 
+    def _diagonal_rate(self, action: Action) -> Array:
+        return fit_diagonal(self._U, action)[1]
+
     @classmethod
     def _assemble(cls, U: Array, R: Array, base: Diag) -> FA:
         result = cls._trusted(U, R, np.maximum(small.entries_of(base, len(U)), 0.0))

@@ -55,7 +55,7 @@ class Factors(NamedTuple):
 
     def to_dense(self) -> Array:
         L = self.L.array()
-        dense = small.symmetrize(L.dot(self.K).dot(L.T), in_place=True)
+        dense = small.symmetrize(L.dot(self.K) @ L.T, in_place=True)
         dense.ravel()[:: len(L) + 1] += self.D
         return dense
 

@@ -13,12 +13,13 @@ from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.tall import Tall, inner, tall
-from ..operators.base import Operator
+from ..operators.base import Action, Operator
 from .base import Covariance
 from .compression import with_even_diagonal
 from .factors import Cut, Factors
 from .fitting import Iteration, exact_spectrum, patience
 from .inverse import Inverse
+from .tangent import Tangent
 
 Form = TypeVar("Form", bound="Isotropic")
 
@@ -80,6 +81,9 @@ class Isotropic(Covariance):
     def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
         (outside, core), white = self._root, tall(noise)
         return white.scaled(outside) + self._basis @ core.dot(inner(self._basis, white))
+
+    def _project(self, action: Action, step: float | None = None) -> Tangent:
+        return self._tangent(action.product, action.core, self._diagonal_rate(action))
 
     @classmethod
     def _assemble(cls: type[Form], U: Array, R: Array, base: Diag) -> Form:

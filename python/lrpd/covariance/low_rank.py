@@ -12,7 +12,6 @@ from .compression import with_even_diagonal
 from .factors import Factors
 from .isotropic import Isotropic
 from .parts import checked_parts, factor_parts
-from .tangent import Tangent
 
 
 class LowRank(Isotropic):
@@ -33,8 +32,8 @@ class LowRank(Isotropic):
         """L Lᵀ for any L, (d, p), in O(d p²)."""
         return cls._trusted(*factor_parts(L), 0.0)
 
-    def _project(self, action: Action, step: float | None = None) -> Tangent:
-        return self._tangent(action.product, action.core, 0.0)
+    def _diagonal_rate(self, action: Action) -> float:
+        return 0.0
 
     @classmethod
     def _select(cls, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:

@@ -12,7 +12,6 @@ from ..linalg.bases import random_basis
 from ..operators.base import Action
 from .isotropic import Isotropic
 from .parts import checked_parts, factor_parts
-from .tangent import Tangent
 
 
 class PPCA(Isotropic):
@@ -51,10 +50,10 @@ class PPCA(Isotropic):
         """The variance outside the span of U."""
         return self._base
 
-    def _project(self, action: Action, step: float | None = None) -> Tangent:
-        spare = self.dim - self.rank
-        outside = small.trace_of(action.diagonal, self.dim) - float(action.core.trace())
-        return self._tangent(action.product, action.core, outside / spare if spare else 0.0)
+    def _diagonal_rate(self, action: Action) -> float:
+        dim, rank = self._U.shape
+        outside = small.trace_of(action.diagonal, dim) - float(action.core.trace())
+        return outside / (dim - rank) if rank < dim else 0.0
 
     @classmethod
     def _select(cls, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:

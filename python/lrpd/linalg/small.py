@@ -83,7 +83,7 @@ def norm(array: Array) -> float:
 
 def dot(x: Array, y: Array) -> float:
     """xᵀy, without waking the BLAS threads."""
-    return float(np.vdot(x, y) if len(x) <= 4096 else np.einsum("i,i->", x, y))
+    return float(np.vdot(x, y) if len(x) <= 10_000 else np.einsum("i,i->", x, y))
 
 
 def block_diagonal(first: Array, second: Array) -> Array:

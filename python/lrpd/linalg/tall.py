@@ -240,6 +240,6 @@ def row_dots(X: Tall, Y: Tall, plus: Diag = 0.0, floor: float = -math.inf) -> Ar
 
 def squared_norm(X: Tall) -> float:
     """‖X‖², Frobenius."""
-    with Sweep(X.rows) as sweep:
-        squares = sweep.squared_norm(X)
+    squares = np.empty(())
+    kernels.sweep(X.rows, ((_SQUARES, X.terms, X.terms, squares),))
     return float(squares)

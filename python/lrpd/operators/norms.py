@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import largest
 from .._types import Array
 from ..linalg.bases import complement, probes, widened
-from ..linalg.small import dot, lowest_eigenvalue, norm, plus_identity, symmetrize, trace_of
+from ..linalg.small import dot, extent, lowest_eigenvalue, norm, plus_identity, symmetrize, trace_of
 from ..linalg.tall import Sweep, Tall, hstack, inner, squared_norm, tall
 from .base import Operator, probe_blocks
 from .composite import parts_of
@@ -29,17 +29,39 @@ def squared_frobenius(H: Operator, dim: int) -> float | None:
         result = squared_norm(tall(entries.data if isinstance(explicit, Sparse) else entries))
     if not factored:
         return result
-    left = hstack(term.weighted_left for term in factored)
-    right = hstack(term.right for term in factored)
     first = factored[0]
-    with Sweep(dim) as sweep:
-        crossed = sweep.row_dots(left, explicit.apply(right))
-        if len(factored) == 1 and first.is_gram:
-            root = first.left.scaled(math.sqrt(abs(float(first.core))))
-            grams = [sweep.inner(root, root)] * 2
-        else:
-            grams = [sweep.inner(left, left), sweep.inner(right, right)]
-    return result + dot(grams[0].ravel(), grams[1].ravel()) + 2.0 * float(crossed.sum())
+    if len(factored) == 1 and first.is_gram:
+        root = first.left.scaled(math.sqrt(abs(float(first.core))))
+        with Sweep(dim) as sweep:
+            crossed, gram = sweep.row_dots(root, explicit.apply(root)), sweep.inner(root, root)
+        return result + _vdot(gram, gram) + math.copysign(2.0, first.core) * float(crossed.sum())
+    pairs = [(term.weighted_left, term.right) for term in factored]
+    squares, in_range = _factored_squares(pairs, explicit)
+    if not in_range:
+        squares = _factored_squares([_balanced(*pair) for pair in pairs], explicit)[0]
+    return result + squares
+
+
+def _factored_squares(pairs: list[tuple[Tall, Tall]], E: Explicit) -> tuple[float, bool]:
+    """‖E + Σ left rightᵀ‖² − ‖E‖², and whether no factor's own squares left float64's range."""
+    left, right = map(hstack, zip(*pairs, strict=True))
+    with Sweep(left.rows) as sweep:
+        crossed = sweep.row_dots(left, E.apply(right))
+        grams = sweep.inner(left, left), sweep.inner(right, right)
+    extents = [extent(gram.diagonal()) for gram in grams]
+    in_range = all(least > 1e-280 and most < 1e280 for least, most in extents)
+    return _vdot(*grams) + 2.0 * float(crossed.sum()), in_range
+
+
+def _balanced(left: Tall, right: Tall) -> tuple[Tall, Tall]:
+    """The same left rightᵀ, from factors of about one size."""
+    mix = np.cos(np.arange(left.cols))[:, None] / left.cols
+    sizes = [math.sqrt(largest((side @ mix).array()) or 1.0) for side in (left, right)]
+    return left.scaled(sizes[1] / sizes[0]), right.scaled(sizes[0] / sizes[1])
+
+
+def _vdot(X: Array, Y: Array) -> float:
+    return dot(X.ravel(), Y.ravel())
 
 
 def squared_normal_part(H: Operator, U: Tall, product: Tall, core: Array) -> float:
