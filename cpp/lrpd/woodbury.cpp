@@ -22,7 +22,7 @@ class Offsets {
     const Panel& factor = matrix_->factor;
     for_each_block(range, kHeight, factor.rows, [&](Rows block, Rows next) {
       prefetcher_.start_block();
-      if (factor.bytes() > kCachedBytes) factor.prefetch(next, prefetcher_);
+      if (factor.bytes() > kCachedBytes) prefetch(next);
       const Panel points = x_.transposed().part(block).transposed();
       const Block offsets = points.pack({0, x_.rows}, offsets_, &prefetcher_);
       const Index whole = block.size() / kLanes * kLanes;
@@ -47,6 +47,14 @@ class Offsets {
 
  private:
   static constexpr Index kHeight = 144;
+
+  void prefetch(Rows next) {
+    matrix_->factor.prefetch(next, prefetcher_);
+    x_.transposed().prefetch(next, prefetcher_);
+    for (const double* vector : {centre_, matrix_->diagonal}) {
+      if (vector) Panel::of(vector, x_.cols, 1).prefetch(next, prefetcher_);
+    }
+  }
 
   // Turns x into W z, and returns its part of the squares.
   template <int Lanes>
