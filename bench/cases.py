@@ -165,10 +165,12 @@ def beside_torch(operation: str, dim: int, rank: int, draws: int = 4) -> Case:
     their_normal = partial(torch.distributions.LowRankMultivariateNormal, *tensors)
 
     def our_normal() -> lrpd.Gaussian:
-        return lrpd.Gaussian(mean, lrpd.FA.from_factor(L, psi))
+        from_factor = operation != "Gaussian of U and logpdf"
+        cov = lrpd.FA.from_factor(L, psi) if from_factor else lrpd.FA(U, dim * R, psi)
+        return lrpd.Gaussian(mean, cov)
 
     shape = f"d={dim:,} p={rank}"
-    if operation == "Gaussian and logpdf":
+    if operation.endswith("logpdf"):
         sides = lambda: our_normal().logpdf(x), lambda: their_normal().log_prob(point).item()
         return Case(operation, shape, *sides, L.nbytes + 24 * dim, L.size * rank / 2, "PyTorch")
 

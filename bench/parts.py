@@ -69,7 +69,8 @@ def algebra() -> Goals:
     yield cases.algebra("FA and solve", MILLION, 10), 1.5
     for operation in ("solve again", "P @ x", "diagonal"):
         yield cases.algebra(operation, MILLION, 10), None
-    yield cases.beside_torch("Gaussian and logpdf", MILLION, 10), 4.0
+    for operation in ("Gaussian of L and logpdf", "Gaussian of U and logpdf"):
+        yield cases.beside_torch(operation, MILLION, 10), 4.0
     yield cases.beside_torch("sample", MILLION, 10), 1.0
 
 
