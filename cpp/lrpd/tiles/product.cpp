@@ -56,8 +56,9 @@ void run_tiles(const Block& a, const Block& b, Target out, const ProductOptions&
       for (int i = 0; i < Rows; ++i) {
         const Vec entries =
             i < kPaired ? repeated<2>(left + i / 2 * 2) : repeated<Group>(left + i * a_row);
+        const int needed = Lower ? i / kLanes + 1 : Vectors;
 #pragma GCC unroll 16
-        for (int j = 0; j < (Lower ? i / kLanes + 1 : Vectors); ++j) {
+        for (int j = 0; j < needed; ++j) {
           sums[i][j] += entries * (i < kPaired && i % 2 ? swap_pairs(row[j], kEachLane) : row[j]);
         }
       }
