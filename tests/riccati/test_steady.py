@@ -32,6 +32,20 @@ def test_states_in_very_different_units(rng, exponent):
     assert_close(dense(lrpd.steady_state(model, P0)) / areas, limit, 1e-7)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("exponent", [4, 8, 12])
+@pytest.mark.parametrize("speed", [1.0, 1e-3])
+def test_a_large_state_at_rest_does_not_hide_small_ones_that_move(seed, exponent, speed):
+    rng, units, eye = np.random.default_rng(seed), np.logspace(-exponent, exponent, 5), np.eye(5)
+    A = scipy.linalg.block_diag(speed * rng.standard_normal((4, 4)), -0.5)
+    C = speed**0.5 * rng.standard_normal((2, 5)) * (1 - eye[-1])
+    q = np.r_[np.full(4, speed), 1.0]
+    model = lrpd.ContinuousModel(A * units[:, None] / units, q * units**2, C / units)
+    P = lrpd.steady_state(model, lrpd.FA(eye, 0.0, units**2))
+    limit = scipy.linalg.solve_continuous_are(A.T, C.T, np.diag(q), np.eye(2))
+    assert_close(dense(P) / np.outer(units, units), limit, 1e-6)
+
+
 @pytest.mark.parametrize("speed", [0.2, 5.0])
 def test_a_chain_of_integrators_has_the_poles_of_a_butterworth_filter(speed):
     A, B, Q = np.eye(8, k=1), np.eye(8)[-1], np.eye(8)[0]

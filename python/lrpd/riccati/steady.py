@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import IntegrationError, warn
 from ..covariance.base import Covariance
 from ..covariance.factors import distance
-from ..linalg.small import dot, entries_of, plus_identity
+from ..linalg.small import EPS, dot, entries_of, plus_identity
 from ..models.continuous import ContinuousModel
 from ..models.equation import Equation, Equations
 from ..operators.base import Operator
@@ -67,22 +67,26 @@ def settle(
     with suppress(Breakdown):
         for t, step in march(stepper, controller, 0.0, P0, [math.inf]):
             change, size = distance(step.state, P), step.state._factors.norm()
-            P, length, before = step.state, (t - before) * rate, t
+            previous, P, length, before = P, step.state, (t - before) * rate, t
             sizes.append(size)
             changes.append(change)
             if size > 10 * _FOREVER * usual:
                 cause = f"P grows without bound, or at least past {size:.0e}"
                 break
-            if change <= size * (rtol if length >= _SETTLED else min(1e-14 * length, rtol)):
+            if change <= rtol * size and (
+                length >= _SETTLED or _stood_still(previous, P, change, length)
+            ):
                 return P
             if t * rate > _FOREVER and size <= 1e-6 * start and not noise:
                 return P  # on its way to zero, like 1 / t
             blur = (2.0 * step.discarded + 1e-11) * size
-            if _has_stalled(sizes, changes, blur):
-                return P
-            if len(sizes) >= _MAX_STEPS and change <= blur and size <= 1.5 * sizes[_MAX_STEPS // 2]:
-                warn("P still drifts within what its rank discards; raise the rank")
-                return P
+            # In uneven units the first steps are far too short to move P, which is no stall.
+            if change <= blur and (t * rate >= 1.0 if P.rank < dim else length >= _SETTLED):
+                if _has_stalled(sizes, changes, blur):
+                    return P
+                if len(sizes) >= _MAX_STEPS and size <= 1.5 * sizes[_MAX_STEPS // 2]:
+                    warn("P still drifts within what its rank discards; raise the rank")
+                    return P
             if len(sizes) >= _MAX_STEPS or (
                 t * rate > 20 * _FOREVER and change > blur + size / 100
             ):
@@ -99,6 +103,17 @@ def _feedback_rate(Q: Operator, S: Operator, P: Covariance) -> float:
     # Terms that cancel in Q S still leave their rounding errors, which must not pass for a drift.
     noise, gain = (np.sqrt(np.abs(entries_of(H.diagonal, P.dim))) for H in (Q, S))
     return dot(noise, gain)
+
+
+def _stood_still(previous: Covariance, P: Covariance, change: float, length: float) -> bool:
+    """Whether a step of `length` fastest time scales moved P by no more than rounding would."""
+    rounding = 1e-14 * length
+    if rounding < 4 * EPS or change > rounding * P._factors.norm():  # too short to tell, or moved
+        return False
+    if P.rank < P.dim:
+        return True
+    variances = P.diagonal()  # each in its own units, which the norm would hide
+    return bool(np.all(np.abs(variances - previous.diagonal()) <= 100 * rounding * variances))
 
 
 def _has_stalled(sizes: list[float], changes: list[float], blur: float) -> bool:
