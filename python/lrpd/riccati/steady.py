@@ -67,15 +67,17 @@ def settle(
     with suppress(Breakdown):
         for t, step in march(stepper, controller, 0.0, P0, [math.inf]):
             change, size = distance(step.state, P), step.state._factors.norm()
-            previous, P, length, before = P, step.state, (t - before) * rate, t
+            length, before = (t - before) * rate, t
+            settled = change <= rtol * size and (
+                length >= _SETTLED or _stood_still(P, step.state, change, size, length)
+            )
+            P = step.state
             sizes.append(size)
             changes.append(change)
             if size > 10 * _FOREVER * usual:
                 cause = f"P grows without bound, or at least past {size:.0e}"
                 break
-            if change <= rtol * size and (
-                length >= _SETTLED or _stood_still(previous, P, change, length)
-            ):
+            if settled:
                 return P
             if t * rate > _FOREVER and size <= 1e-6 * start and not noise:
                 return P  # on its way to zero, like 1 / t
@@ -105,10 +107,12 @@ def _feedback_rate(Q: Operator, S: Operator, P: Covariance) -> float:
     return dot(noise, gain)
 
 
-def _stood_still(previous: Covariance, P: Covariance, change: float, length: float) -> bool:
+def _stood_still(
+    previous: Covariance, P: Covariance, change: float, size: float, length: float
+) -> bool:
     """Whether a step of `length` fastest time scales moved P by no more than rounding would."""
     rounding = 1e-14 * length
-    if rounding < 4 * EPS or change > rounding * P._factors.norm():  # too short to tell, or moved
+    if rounding < 4 * EPS or change > rounding * size:  # too short to tell, or moved
         return False
     if P.rank < P.dim:
         return True
