@@ -270,8 +270,8 @@ class Covariance(Structured):
 
     @classmethod
     def _confine(cls, P: Factors, rank: int) -> Factors:
-        """P as a filter of this form carries it to the next update."""
-        return at_full_rank(P) if rank == P.L.rows else P
+        """P as a filter of this form carries it to the next update, below full rank."""
+        return P
 
     # Shared machinery.
 

@@ -41,7 +41,7 @@ class LowRank(Isotropic):
 
     @classmethod
     def _confine(cls, P: Factors, rank: int) -> Factors:
-        if rank == P.L.rows or is_zero(P.D):
-            return super()._confine(P, rank)
+        if is_zero(P.D):
+            return P
         P = with_even_diagonal(P, rank)
         return Factors(P.L, P.section(), 0.0)

@@ -21,6 +21,7 @@ from .belief import Belief
 from .estimates import Estimates, Recorder
 from .online import KalmanFilter
 from .series import Series, Step
+from .square_root_backward import SquareRootBackward
 from .system import watching_overflow
 
 Callback = Callable[[int, Gaussian], object]
@@ -98,7 +99,7 @@ def kalman_smoother(
             history.append((step, kf._belief))
             report(step.n + 1)
         total = len(history)
-        backward = Backward(kf._system, kf._belief)
+        backward = (SquareRootBackward if kf._belief.is_full else Backward)(kf._system, kf._belief)
         while history:
             step = history[-1][0]
             with failing_at(step, partial(result, kf._belief)), watching_overflow():

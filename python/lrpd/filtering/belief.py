@@ -10,11 +10,14 @@ from .._caching import cached_property
 from .._errors import Overflow
 from .._types import Array
 from ..covariance.base import Covariance
+from ..covariance.compression import at_full_rank
 from ..covariance.factors import Factors
 from ..covariance.gaussian import LOG_2PI, Gaussian
 from ..linalg.tall import tall, total
 from .sensors import Sensors
+from .square_root import Correction, Prediction
 from .transition import Transition
+from .triangular import as_factors, root_of, squared
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Belief:
     """A Gaussian whose covariance is cut back to its rank only after an update.
 
     Cutting before it would throw away the very directions that the measurements are about to
-    resolve.
+    resolve. At full rank nothing is cut, and the factors are a square root.
     """
 
     mean: Array
@@ -34,11 +37,22 @@ class Belief:
     @classmethod
     def of(cls, prior: Gaussian) -> Belief:
         P = prior.cov
-        factors = P._factors if P.rank < P.dim else P._compress(P._factors, P.rank)
+        factors = P._factors
+        if P.rank == P.dim:  # R itself, since a large shift rounds the core's small variances away
+            factors = as_factors(root_of(Factors(P._basis, P._R, P._base - P._shift)))
         return cls(prior.mean, factors, type(P), P.rank)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Belief, (self.mean, self.factors, self.form, self.rank, self.is_cut)
+
+    @property
+    def is_full(self) -> bool:
+        return self.rank == len(self.mean)
+
+    @property
+    def root(self) -> Array:
+        """A square S with S Sᵀ = P, at full rank. A file may hold any factors."""
+        return squared(root_of(self.factors))
 
     @cached_property
     def _cut(self) -> Belief:
@@ -49,18 +63,27 @@ class Belief:
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        return Gaussian(self.mean, self.form._from_factors(self.cut().factors))
+        factors = at_full_rank(self.factors) if self.is_full else self.cut().factors
+        return Gaussian(self.mean, self.form._from_factors(factors))
 
     def variances(self) -> Array:
         return self.cut().factors.variances()
 
     def predicted(self, transition: Transition, mean: Array) -> Belief:
+        if self.is_full:
+            factors = as_factors(Prediction(self.root, transition).root)
+            return Belief(mean, factors, self.form, self.rank)
         factors = self.form._confine(transition.covariance(self.cut().factors), self.rank)
         factors.require_finite()
         return Belief(mean, factors, self.form, self.rank, is_cut=False)
 
     def updated(self, sensors: Sensors, innovation: Array) -> tuple[Belief, float]:
         """The posterior, and the log-density of the innovation."""
+        if self.is_full:
+            correction = Correction(self.root, sensors, innovation)
+            mean = (tall(self.mean) + tall(correction.shift)).new_array()[:, 0]
+            factors = as_factors(correction.root)
+            return Belief(mean, factors, self.form, self.rank), correction.loglik
         L, K, D = self.factors
         update = sensors.condition(self.factors, self.rank)
         pull, along, squared = update.weigh(innovation)

@@ -28,6 +28,7 @@ from ..riccati.stepping import Breakdown, just_before, march
 from .exponential import Field, follow
 from .noise import is_small, noise_factors
 from .transition import Jump, Map, Transition
+from .triangular import root_of
 
 _RTOL = 1e-3
 _STIFF = 1e3  # the fastest rate times h, past which explicit steps take too long
@@ -137,6 +138,8 @@ class Drift:
         self._start, self._h, self._form, self._rank, self._cache = start, h, form, rank, cache
 
     def mean(self, x: Array, u: Array | None) -> Array:
+        """Without a control, x may be a matrix."""
+
         def field(time: float) -> Field:
             equation, B = self._forward(time), self._inputs(self._start + time)
             push = None if u is None or B is None else B.apply(tall(u))
@@ -146,6 +149,11 @@ class Drift:
 
     def covariance(self, P: Factors) -> Factors:
         return self._integrate(self._form, P, Equations(self._forward, self._equations.vary))
+
+    def roots(self, root: Array) -> tuple[Array, Array]:
+        dim = len(root)
+        noise = self.covariance(Factors(tall(np.eye(dim)), np.zeros((dim, dim)), 0.0))
+        return self.mean(np.eye(dim), None) @ root, root_of(noise)
 
     def pull_back(self, pull: Array) -> Array:
         def field(time: float) -> Field:

@@ -105,7 +105,11 @@ class _Stepper(NamedTuple):
         def through(pieces: Pieces) -> Array:
             x = state
             for where, share in pieces:
-                x = exponential_step(self.field(t + where * h), x, share * h, self.resolvents).end()
+                field = self.field(t + where * h)
+                if x.ndim == 1:
+                    x = exponential_step(field, x, share * h, self.resolvents).end()
+                else:
+                    x = scipy.linalg.expm(share * h * field.M.to_dense(len(x))) @ x
             return x
 
         if not self.varies:
@@ -119,7 +123,7 @@ class _Stepper(NamedTuple):
 def follow(
     field: Callable[[float], Field], varies: bool, x: Array, span: float, resolvents: Resolvents
 ) -> Array:
-    """x after the time `span`."""
+    """x after the time `span`. Where there is no b, x may be a square matrix."""
     stepper = _Stepper(field, varies, resolvents, Yardstick())
     for _, step in march(stepper, AdaptiveSteps(span, sampled=varies), 0.0, x, [span]):
         x = step.state

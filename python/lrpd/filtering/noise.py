@@ -14,6 +14,7 @@ from ..operators.base import Operator
 from ..operators.composite import parts_of
 from ..operators.explicit import Dense, Scaling
 from ..operators.factored import Factored
+from .triangular import as_factors, root_of
 
 
 def is_small(dim: int, rank: int) -> bool:
@@ -35,6 +36,11 @@ def noise_factors(Q: Operator, dim: int, rank: int) -> Factors:
         return Factors.of_dense(Q.to_dense(dim))
     rich = factored or isinstance(explicit, Dense)
     return _nystrom(Q, dim, min(widest if factored else (4 if rich else 2) * rank + 8, dim))
+
+
+def rooted_noise(Q: Operator, dim: int, rank: int) -> Factors:
+    """Q by its square root, as a filter at full rank needs it."""
+    return as_factors(root_of(noise_factors(Q, dim, rank)))
 
 
 def symmetric_factors(terms: list[Factored]) -> Factors:

@@ -17,9 +17,11 @@ from ..operators.base import Operator
 from ..operators.composite import add, from_entries, parts_of
 from ..operators.explicit import Dense, Explicit, Scaling, Sparse
 from ..operators.factored import Factored
-from .conditioning import DenseUpdate, SparseUpdate, Update
+from .conditioning import DenseUpdate, SparseUpdate, Update, singular_innovation
 from .noise import symmetric_factors
 from .points import Points, PointUpdate
+from .reduction import Reduced, reduced, unreduced
+from .triangular import root_of
 
 # The entries of a LinearOperator are read with one product for each sensor.
 MAX_OPAQUE_SENSORS = 4096
@@ -47,6 +49,14 @@ class Sensors(ABC):
     def operators(self) -> tuple[Operator, Operator]:
         """C and N"""
 
+    @cached_property
+    def reduced(self) -> Reduced:
+        """The sensors as a filter at full rank takes them."""
+        return self._reduce()
+
+    @abstractmethod
+    def _reduce(self) -> Reduced: ...
+
 
 class PointSensors(Sensors):
     """y[i] = gains[i] · x[cells[i]], with independent noises."""
@@ -66,13 +76,21 @@ class PointSensors(Sensors):
         return PointSensors(self.dim, self.cells[rows], self.gains[rows], self.noise[rows])
 
     def condition(self, P: Factors, rank: int) -> Update:
-        if rank < self.dim or self.count > _few(rank):
-            try:
-                return PointUpdate(P, self._points)
-            except np.linalg.LinAlgError:  # a sensor without noise, where D has no variance
-                pass
-        C, N = self.operators()
-        return GeneralSensors(C, N, None).condition(P, rank)
+        try:
+            return PointUpdate(P, self._points)
+        except np.linalg.LinAlgError:  # a sensor without noise, where D has no variance
+            return GeneralSensors(*self.operators(), None).condition(P, rank)
+
+    def _reduce(self) -> Reduced:
+        try:
+            points = self._points
+        except np.linalg.LinAlgError:  # some share a cell, and some have no noise
+            return GeneralSensors(*self.operators(), None).reduced
+        count = len(points.cells)
+        C = np.zeros((count, self.dim))
+        C[np.arange(count), points.cells] = points.gains
+        noise = root_of(Factors.of_diagonal(points.noise, count))
+        return Reduced(C, noise, points.merged, points.logdet)
 
     def operators(self) -> tuple[Sparse, Scaling]:
         rows = (self.gains, self.cells, np.arange(self.count + 1))
@@ -108,6 +126,17 @@ class GeneralSensors(Sensors):
                 if count * max(P.L.rows, count) > _MAX_DENSE_ENTRIES:
                     raise
         return DenseUpdate(P, C.T.to_dense(count), self.operators()[1].to_dense(count))
+
+    def _reduce(self) -> Reduced:
+        assert self._C.shape is not None
+        count, dim = self._C.shape
+        # A correlated noise costs a sparse factorisation, which pays only for more sensors.
+        if count > (max(32, dim) if isinstance(self._N, Scaling) else _few(dim)):
+            if (few := reduced(self._C, self._N, self._shared)) is not None:
+                return few
+            if count * count > _MAX_DENSE_ENTRIES:
+                raise singular_innovation()
+        return unreduced(self._C, self._N, self._shared)
 
     def operators(self) -> tuple[Operator, Operator]:
         shared = self._shared

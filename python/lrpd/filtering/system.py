@@ -19,7 +19,7 @@ from ..operators.convert import MAX_SPARSE_SIZE
 from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
 from .drift import discretize
-from .noise import noise_factors
+from .noise import noise_factors, rooted_noise
 from .sensors import Sensors, sensors_of
 from .transition import Jump, Map, Transition
 
@@ -45,7 +45,8 @@ class System:
         self.model, self.dim, self.rank = model, dim, rank
         self.continuous = isinstance(model, ContinuousModel)
         self._sensors = Memo(partial(sensors_of, dim=dim))
-        self._noise = Memo(partial(noise_factors, dim=dim, rank=rank))
+        noise = rooted_noise if rank == dim else noise_factors
+        self._noise = Memo(partial(noise, dim=dim, rank=rank))
         self._map = Memo(partial(Map, dim=dim, rank=rank, reused=not model._varies("F")))
         drift = partial(discretize, model, form=form, shape=(dim, rank), cache=factor_cache())  # type: ignore[arg-type]
         self._drift = lru_cache(maxsize=2)(drift)

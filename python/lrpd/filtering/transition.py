@@ -17,6 +17,7 @@ from ..operators.composite import add, parts_of
 from ..operators.explicit import Dense, Explicit, Scaling, Sparse
 from .conditioning import combine
 from .noise import is_small
+from .triangular import root_of
 
 
 class Transition(Protocol):
@@ -25,6 +26,9 @@ class Transition(Protocol):
 
     def covariance(self, P: Factors) -> Factors:
         """F P Fᵀ + Q"""
+
+    def roots(self, root: Array) -> tuple[Array, Array]:
+        """F root, and a root of Q. Only for a filter at full rank."""
 
     def pull_back(self, pull: Array) -> Array:
         """Fᵀ pull"""
@@ -114,6 +118,13 @@ class Jump:
     def covariance(self, P: Factors) -> Factors:
         L, K, D = self._Q
         return self._F.push(P, D).plus(Factors(L, K, 0.0))
+
+    @cached_property
+    def _noise_root(self) -> Array:
+        return root_of(self._Q)
+
+    def roots(self, root: Array) -> tuple[Array, Array]:
+        return self._F.F.apply(tall(root)).array(), self._noise_root
 
     def pull_back(self, pull: Array) -> Array:
         return self._F.T.F.apply(tall(pull)).new_array()[:, 0]
