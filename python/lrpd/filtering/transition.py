@@ -11,10 +11,11 @@ from .._types import Array, Diag
 from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.tall import hstack, inner, row_dots, tall
-from ..operators.base import EXACT_PROBING_LIMIT, Operator, probe_blocks
+from ..linalg.tall import hstack, inner, tall
+from ..operators.base import Operator
 from ..operators.composite import add, parts_of
 from ..operators.explicit import Dense, Explicit, Scaling, Sparse
+from ..operators.probing import EXACT_PROBING_LIMIT, as_diagonal, row_squares
 from .conditioning import combine
 from .noise import is_small
 from .triangular import root_of
@@ -44,7 +45,10 @@ class Map:
         """The entries of an operator are worth reading off only if it is `reused`."""
         explicit, self._factored, other = parts_of(F)
         self._main: Operator = add(explicit, *other)
-        if other and (is_small(dim, rank) or (reused and dim <= EXACT_PROBING_LIMIT)):
+        if other and (diagonal := as_diagonal(self._main.apply, dim)) is not None:
+            self._main = Scaling(diagonal)
+            F = add(self._main, *self._factored)
+        elif other and (is_small(dim, rank) or (reused and dim <= EXACT_PROBING_LIMIT)):
             self._main = _thinned(self._main.to_dense(dim))
             F = add(self._main, *self._factored)
         self.F, self._dim, self._rank, self._reused = F, dim, rank, reused
@@ -99,8 +103,7 @@ class Map:
         return self._squares.apply(tall(small.entries_of(D, self._dim))).new_array()[:, 0]
 
     def _probe(self, F: Operator, D: Diag) -> Array:
-        images = (F.apply(Z.scaled(D**0.5)).stored() for Z in probe_blocks(self._dim, limit=256))
-        return sum((row_dots(image, image) for image in images), np.zeros(self._dim))
+        return row_squares(F.apply, self._dim, D, limit=256)
 
 
 class Jump:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +11,7 @@ from .._caching import cached_property
 from .._types import Array, Diag
 from ..linalg.small import symmetrize
 from ..linalg.tall import Tall, inner, row_dots, tall
-
-# Up to this size, an unknown diagonal is read off from products with every coordinate axis.
-EXACT_PROBING_LIMIT = 2048
-_PROBES = 96
-_PROBES_AT_ONCE = 16
+from .probing import EXACT_PROBING_LIMIT, probe_blocks
 
 
 class Action(NamedTuple):
@@ -49,7 +44,7 @@ class Operator(ABC):
     @cached_property
     def diagonal(self) -> Diag:
         """The diagonal. By default it is found by probing."""
-        return sum(row_dots(Z, self.apply(Z)) for Z in probe_blocks(self.size))
+        return sum(row_dots(Z, self.apply(Z)) for Z in probe_blocks(self.apply, self.size))
 
     @property
     def estimated(self) -> bool:
@@ -69,18 +64,3 @@ class Operator(ABC):
 
     def to_dense(self, cols: int) -> Array:
         return self.apply(tall(np.eye(cols))).new_array()
-
-
-def probe_blocks(size: int, limit: int = EXACT_PROBING_LIMIT) -> Iterator[Tall]:
-    """Blocks Z whose sum of Z Zᵀ is I: exactly up to the size `limit`, else in expectation.
-
-    Probe c has random signs on the coordinates congruent to c, so neighbouring coordinates never
-    share a probe, and a narrow band is resolved exactly at any size.
-    """
-    count = size if size <= limit else _PROBES
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
-    for first in range(0, count, _PROBES_AT_ONCE):
-        block = np.zeros((size, min(_PROBES_AT_ONCE, count - first)))
-        for column in range(block.shape[1]):
-            block[first + column :: count, column] = signs[first + column :: count]
-        yield tall(block)

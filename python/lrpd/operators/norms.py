@@ -11,10 +11,11 @@ from .._types import Array
 from ..linalg.bases import complement, probes, widened
 from ..linalg.small import dot, extent, lowest_eigenvalue, norm, plus_identity, symmetrize, trace_of
 from ..linalg.tall import Sweep, Tall, hstack, inner, squared_norm, tall
-from .base import Operator, probe_blocks
+from .base import Operator
 from .composite import parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
 from .factored import Factored
+from .probing import probe_blocks
 
 
 def squared_frobenius(H: Operator, dim: int) -> float | None:
@@ -68,7 +69,7 @@ def squared_normal_part(H: Operator, U: Tall, product: Tall, core: Array) -> flo
     """‖Π H Π‖² with Π = I − U Uᵀ, for a symmetric H with the `product` H U and the `core` UᵀH U."""
     whole = squared_frobenius(H, U.rows)
     if whole is None:
-        images = (H.apply(complement(U, Z)).stored() for Z in probe_blocks(U.rows))
+        images = (H.apply(complement(U, Z)).stored() for Z in probe_blocks(H.apply, U.rows))
         return sum(squared_norm(complement(U, image)) for image in images)
     return max(whole - 2.0 * squared_norm(product) + float(np.vdot(core, core)), 0.0)
 
