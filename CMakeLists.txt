@@ -80,6 +80,7 @@ function(add_kernels name)
   # Built without Python's headers, so that a compiler cache serves every Python version.
   add_library(
     core_${name} OBJECT
+    cpp/lrpd/calibration.cpp
     cpp/lrpd/conditioning.cpp
     cpp/lrpd/entries.cpp
     cpp/lrpd/inversion.cpp

@@ -118,7 +118,7 @@ def filtering_step(dim: int, rank: int) -> Case:
     work = 8 * dim * (4 * rank + 16), dim * rank * (3 * rank + 5)
     sides = filter_step.case(dim, rank)
     shape = f"d={round(dim**0.5) ** 2:,} p={rank}"
-    return Case("filter step, FA", shape, *sides, *work, tolerance=1e-7)
+    return Case("plain filter step, FA", shape, *sides, *work, tolerance=1e-7)
 
 
 def sampled_step(dim: int, rank: int) -> Case:

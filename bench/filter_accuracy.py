@@ -1,7 +1,8 @@
 """Error, coverage and time at equal memory: FA and PPCA beside low-rank and ensemble filters.
 
 FA at rank p holds (p + 2) d numbers with its mean, so the low-rank filter gets rank p + 1 and the
-ensemble p + 2 members. The ensemble's inflation and localisation are tuned on the scored data.
+ensemble p + 2 members. That is for the plain filters: by default, FA and PPCA also hold simulated
+errors. The ensemble's inflation and localisation are tuned on the scored data.
 """
 
 import argparse
@@ -65,9 +66,9 @@ def advection(side: int, spread: float, white: float) -> Case:
     return Case(model.F, G, np.full(dim, white), truth, ys, distances)
 
 
-def structured(case: Case, P0: lrpd.Covariance) -> Run:
+def structured(case: Case, P0: lrpd.Covariance, inflation: float | str = "auto") -> Run:
     model = lrpd.DiscreteModel(case.F, lrpd.Gram(case.G) + lrpd.Diagonal(case.q), 1.0, 0.01)
-    estimates = lrpd.kalman_filter(model, lrpd.Gaussian(0.0, P0), case.ys)
+    estimates = lrpd.kalman_filter(model, lrpd.Gaussian(0.0, P0), case.ys, inflation=inflation)
     return estimates.means, estimates.variances
 
 
@@ -125,9 +126,11 @@ def compare(title: str, case: Case, rank: int) -> None:
     print(f"{title}, d = {dim}, p = {rank}")
     report("exact", partial(exact, case))
     for form in (lrpd.FA, lrpd.PPCA):
-        report(form.__name__, partial(structured, case, form.identity(dim, rank, rng=0)))
+        P0 = form.identity(dim, rank, rng=0)
+        report(form.__name__, partial(structured, case, P0))
+        report(f"{form.__name__}, plain", partial(structured, case, P0, 1.0))
     U = lrpd.PPCA.identity(dim, rank + 1, rng=0).U
-    report("low rank", partial(structured, case, lrpd.LowRank(U, 1.0)))
+    report("low rank, plain", partial(structured, case, lrpd.LowRank(U, 1.0), 1.0))
 
     tapers = {width: gaspari_cohn(case.distances / width) for width in (1.5, 2.5, 4, 6, 9, 14, 20)}
     runs = {

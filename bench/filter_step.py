@@ -1,9 +1,12 @@
-"""The FA filter with a five-point F and point sensors, beside the same algorithm in NumPy."""
+"""The FA filter with a five-point F and point sensors.
+
+The plain step is timed beside the same algorithm in NumPy, and the default step beside the plain.
+"""
 
 import argparse
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,6 +15,7 @@ import lrpd
 Q, N = 0.01, 0.01
 
 Estimate = tuple[np.ndarray, np.ndarray]  # the mean and the variances
+Step = Callable[[], Estimate]  # a prediction, an update and the variances; each call moves on
 
 
 class NumpyFilter:
@@ -69,21 +73,42 @@ def problem(dim: int, rank: int) -> tuple[lrpd.DiscreteModel, lrpd.Gaussian, np.
     return model, lrpd.Gaussian(0.0, cov), rng.standard_normal(sensors)
 
 
-def case(dim: int, rank: int) -> tuple[Callable[[], Estimate], Callable[[], Estimate]]:
-    """Our step and NumPy's: a prediction, an update and the variances. Each call moves on."""
-    model, prior, y = problem(dim, rank)
-    kf, twin = lrpd.KalmanFilter(model, prior), NumpyFilter(model, prior)
+def stepper(
+    model: lrpd.DiscreteModel, prior: lrpd.Gaussian, y: np.ndarray, inflation: float | str
+) -> Step:
+    kf = lrpd.KalmanFilter(model, prior, inflation=inflation)
 
-    def ours() -> Estimate:
+    def step() -> Estimate:
         kf.predict()
         kf.update(y)
         return kf.mean, kf.variances
+
+    return step
+
+
+def case(dim: int, rank: int) -> tuple[Step, Step]:
+    """Our plain step and NumPy's."""
+    model, prior, y = problem(dim, rank)
+    twin = NumpyFilter(model, prior)
 
     def numpy() -> Estimate:
         twin.predict()
         return twin.update(y)
 
-    return ours, numpy
+    return stepper(model, prior, y, inflation=1.0), numpy
+
+
+def in_turns(sides: Sequence[Step], steps: int) -> tuple[np.ndarray, list[Estimate]]:
+    """The median milliseconds of each, and their last results."""
+    seconds = np.empty((steps, len(sides)))
+    for row in seconds:
+        results = []
+        for n, step in enumerate(sides):
+            time.sleep(0.1)  # until the other side's threads are asleep
+            start = time.perf_counter()
+            results.append(step())
+            row[n] = time.perf_counter() - start
+    return 1e3 * np.median(seconds, axis=0), results
 
 
 def main() -> None:
@@ -98,19 +123,20 @@ def main() -> None:
     lrpd.kalman_filter(model, prior, [y] * options.steps, every=10)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"kalman_filter, every=10: {time.perf_counter() - start:.1f} s, peak {peak:.2f} GiB")
-    del model, prior
 
-    sides, seconds = case(options.dim, options.rank), np.empty((options.steps, 2))
-    for row in seconds:
-        results = []
-        for n, step in enumerate(sides):
-            time.sleep(0.1)  # until the other side's threads are asleep
-            start = time.perf_counter()
-            results.append(step())
-            row[n] = time.perf_counter() - start
-    ours, numpy = 1e3 * np.median(seconds, axis=0)
+    for name, varied in {
+        "problems.advection": lrpd.problems.advection(round(options.dim**0.5)),
+        "the same with white noise": model,
+        "F = 0.9, which loses nothing": lrpd.DiscreteModel(0.9, Q, model.C, N),
+    }.items():
+        sides = [stepper(varied, prior, y, inflation) for inflation in ("auto", 1.0)]
+        default, plain = in_turns(sides, options.steps)[0]
+        print(f"{name}: default {default:.0f} ms, {default / plain:.2f} times the plain step")
+    del model, prior, varied, sides
+
+    (ours, numpy), results = in_turns(case(options.dim, options.rank), options.steps)
     difference = max(np.abs(a - b).max() for a, b in zip(*results, strict=True))
-    print(f"a step: lrpd {ours:.0f} ms, NumPy {numpy:.0f} ms, {numpy / ours:.2f} times as fast")
+    print(f"plain step: lrpd {ours:.0f} ms, NumPy {numpy:.0f} ms, {numpy / ours:.2f} times as fast")
     print(f"largest difference after {options.steps} steps: {difference:.1e}")
 
 

@@ -23,7 +23,7 @@ def main() -> None:
 
     figure, ax = plt.subplots(layout="constrained")
     for P0 in (lrpd.LowRank(U, 0.0), lrpd.PPCA(U, 0.0, 0.0)):
-        means = lrpd.kalman_bucy(model, lrpd.Gaussian(0.0, P0), ys, times).means
+        means = lrpd.kalman_bucy(model, lrpd.Gaussian(0.0, P0), ys, times, inflation=1.0).means
         errors = np.sum((means - path) ** 2, axis=1)
         late = errors[STEPS // 2 :].mean()
         ax.plot(times, errors, label=type(P0).__name__)

@@ -43,7 +43,7 @@ def main() -> None:
                 for P, truth in zip(run.covariances, exact[:, :, :DIM], strict=True)
             ]
             means = lrpd.kalman_bucy(
-                model, lrpd.Gaussian(mean, P0), ys, TIMES[::5], rtol=0.03
+                model, lrpd.Gaussian(mean, P0), ys, TIMES[::5], rtol=0.03, inflation=1.0
             ).means
             distances = np.linalg.norm(means - exact[::5, :, DIM], axis=1)
             name = type(P0).__name__

@@ -22,7 +22,7 @@ def discrete_model():
 def everything():
     gaussian = lrpd.Gaussian([1, 2, 3, 4], lrpd.FA(U, R, PSI))
     continuous = lrpd.ContinuousModel(-1.0, PSI, U.T, B=U, E=2.0)
-    kf = lrpd.KalmanFilter(discrete_model(), gaussian)
+    kf = lrpd.KalmanFilter(discrete_model(), gaussian, gate=10.0)
     kf.update(YS[0])
     kf.predict()
     return {

@@ -1,6 +1,9 @@
+import dataclasses
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.stats
 
 import lrpd
 from reference import assert_close
@@ -20,6 +23,19 @@ def test_the_band_is_that_of_the_component():
     ax = lrpd.plot.estimate(estimates, 3, truth=[1, 2])
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(2 * 1.96)
     assert ax.lines[1].get_ydata().tolist() == [1, 2]
+
+
+def test_the_band_of_nis_follows_the_number_of_readings():
+    ys = [[1.0] * 6, None, [2.0] + [None] * 5]
+    estimates = lrpd.kalman_filter(lrpd.DiscreteModel(C=1.0), PRIOR, ys)
+    ax = lrpd.plot.nis(estimates, times=[0.0, 0.5, 1.0])
+    first, gap, last = ax.collections[0].get_segments()
+    assert first[:, 1] == pytest.approx(scipy.stats.chi2.interval(0.95, 6, scale=1 / 6))
+    assert last[:, 1] == pytest.approx(scipy.stats.chi2.interval(0.95, 1))
+    assert not gap.size
+    assert np.array_equal(ax.lines[0].get_ydata(), estimates.nis, equal_nan=True)
+    with pytest.raises(ValueError, match="older file"):
+        lrpd.plot.nis(dataclasses.replace(estimates, nis=None))
 
 
 @pytest.mark.parametrize(

@@ -55,9 +55,10 @@ inline std::pair<double, const double*> to_diagonal(py::handle object, Index siz
   return {1.0, to_contiguous<double>(object, size)};
 }
 
-inline double* to_writable(py::handle object, Index size) {
-  to_contiguous<double>(object, size);
-  return static_cast<double*>(py::reinterpret_borrow<py::array>(object).mutable_data());
+template <class Number = double>
+Number* to_writable(py::handle object, Index size) {
+  to_contiguous<Number>(object, size);
+  return static_cast<Number*>(py::reinterpret_borrow<py::array>(object).mutable_data());
 }
 
 inline Output to_output(py::handle object, Index rows, Index cols) {
@@ -86,9 +87,14 @@ inline Csr to_csr(py::handle object, Index cols) {
           to_contiguous<double>(field[2], starts[rows]), rows};
 }
 
-// An array, or (sparse, weights, array).
+// An array, or (sparse, weights, array), or probes that have a seed and a shape.
 inline Source to_source(py::handle object) {
-  if (!PyTuple_Check(object.ptr())) return {to_panel(object)};
+  if (py::array::check_(object)) return {to_panel(object)};
+  if (!PyTuple_Check(object.ptr())) {
+    const auto [rows, cols] = object.attr("shape").cast<std::pair<Index, Index>>();
+    require(rows > 0 && cols > 0, "expected probes that are not empty");
+    return {Panel::of(nullptr, rows, cols), {}, nullptr, object.attr("seed").cast<std::uint64_t>()};
+  }
   PyObject** field = fields(object, 3);
   const Panel dense = to_panel(field[2]);
   require(dense.has_vector_rows(), "a sparse product needs contiguous float64 rows");

@@ -2,6 +2,7 @@
 #include "bindings/arrays.hpp"
 #include "bindings/build_info.hpp"
 #include "bindings/gil.hpp"
+#include "lrpd/calibration.hpp"
 #include "lrpd/conditioning.hpp"
 #include "lrpd/entries.hpp"
 #include "lrpd/inversion.hpp"
@@ -17,7 +18,7 @@
 namespace lrpd::bindings {
 namespace {
 
-enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares };
+enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares, kColumnDots };
 
 // Each request is (kind, x, y, out). For row dots, `out` is (array, addend, floor).
 bool sweep(Index rows, const py::tuple& requests) {
@@ -49,6 +50,8 @@ bool sweep(Index rows, const py::tuple& requests) {
       const auto [number, entries] = to_diagonal(part[1], rows);
       plan.dot_rows(x.number, y.number, to_writable(part[0], rows),
                     {entries ? 0.0 : number, entries, py::handle(part[2]).cast<double>()});
+    } else if (kind == kColumnDots) {
+      plan.dot_columns(x.number, y.number, to_writable(field[3], x.cols));
     } else if (kind == kSquares) {
       plan.squares(x.number, to_writable(field[3], 1));
     } else {
@@ -148,6 +151,32 @@ double bind_condition_diagonal(py::handle diagonal, py::handle sensors, py::hand
   return without_gil([&] { return condition_diagonal(prior, points, weights, shares, remaining); });
 }
 
+bool bind_count_ratios(py::handle samples, py::handle variances, double cap, py::handle squares,
+                       py::handle bins, py::handle counts, py::handle pooled) {
+  const Panel shape = to_panel(samples);
+  const Index dim = shape.rows, count = shape.cols;
+  const Block errors{to_contiguous<double>(samples, dim * count), dim, count, count};
+  const double* stated = to_contiguous<double>(variances, dim);
+  const RatioCounts out{to_writable(squares, dim), to_writable<std::uint8_t>(bins, dim),
+                        to_writable(counts, kRatioBins), to_writable(pooled, count)};
+  return without_gil([&] { return count_ratios(errors, stated, cap, out); });
+}
+
+std::pair<double, double> bind_correct_variances(py::handle squares, py::handle variances,
+                                                 py::handle ratios, py::handle diagonal,
+                                                 py::handle corrected, py::handle scale,
+                                                 py::handle new_diagonal) {
+  const Index dim = to_panel(squares).rows;
+  const double* measured = to_contiguous<double>(squares, dim);
+  const double* stated = to_contiguous<double>(variances, dim);
+  const double* table = to_contiguous<double>(ratios, kRatioBins);
+  const auto [number, entries] = to_diagonal(diagonal, dim);
+  const Block own{entries ? entries : &number, dim, 1, entries ? 1 : 0};
+  const Corrected out{to_writable(corrected, dim), to_writable(scale, dim),
+                      to_writable(new_diagonal, dim)};
+  return without_gil([&] { return correct_variances(measured, stated, table, own, out); });
+}
+
 bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s, double h,
                          py::handle out) {
   const Panel columns[] = {to_panel(x), to_panel(a), to_panel(q), to_panel(s)};
@@ -231,6 +260,13 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   module.def("solve_triangles", &bind_solve_triangles);
   module.def("condition_core", &bind_condition_core);
   module.def("condition_diagonal", &bind_condition_diagonal);
+  module.def("count_ratios", &bind_count_ratios);
+  module.def("correct_variances", &bind_correct_variances);
+  module.def("ratio_edges", [] {
+    py::array_t<double> edges(lrpd::kRatioBins - 1);
+    lrpd::write_ratio_edges(edges.mutable_data());
+    return edges;
+  });
   module.def("scalar_riccati", &bind_scalar_riccati);
   module.def("symmetric_eigen", &bind_symmetric_eigen);
   module.def("symmetrize", &bind_symmetrize);

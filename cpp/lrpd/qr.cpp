@@ -79,7 +79,7 @@ bool tall_qr(const Tall& x, double* q, double* t) {
   total = identity;
 
   // An array can be read a second time, where a formula is better stored.
-  const bool is_array = is_bare(x) && !x.front().source.is_sparse();
+  const bool is_array = is_bare(x) && x.front().source.is_array();
   Panel current = is_array ? x.front().source.dense : stored;
   Small gram = gram_of(x, rows, is_array ? nullptr : q);
   for (int round = 0; round < kMaxRounds; ++round) {

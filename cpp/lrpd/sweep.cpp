@@ -9,11 +9,14 @@ int Sweep::add_source(const Source& source) {
   for (std::size_t i = 0; i < sources_.size(); ++i) {
     const Source& known = sources_[i];
     if (known.dense == source.dense && known.sparse.starts == source.sparse.starts &&
-        known.sparse.values == source.sparse.values && known.weights == source.weights) {
+        known.sparse.values == source.sparse.values && known.weights == source.weights &&
+        known.seed == source.seed) {
+      ++uses_[i];
       return static_cast<int>(i);
     }
   }
   sources_.push_back(source);
+  uses_.push_back(1);
   return static_cast<int>(sources_.size()) - 1;
 }
 
@@ -28,7 +31,7 @@ Sweep::Step Sweep::prepare(const Term& term, bool is_column) {
 
   const Panel& x = term.source.dense;
   const Index k = term.factor.rows, n = term.factor.cols;
-  const bool by_columns = x.row_stride == 1 && (x.col_stride >= rows_ || k == 1);
+  const bool by_columns = x.data && x.row_stride == 1 && (x.col_stride >= rows_ || k == 1);
   if (is_column) {
     step.is_transposed = by_columns;
   } else if (x.col_stride == 1 || x.single) {
@@ -56,6 +59,13 @@ bool Sweep::is_strided(int x) const {
   const Formula& formula = formulas_[x];
   const Source& source = sources_[formula.steps[0].source];
   return formula.is_source && !source.dense.single && !source.dense.has_vector_rows();
+}
+
+// A sparse product that is needed once, as it is and in whole vectors, needs no block of its own.
+bool Sweep::is_gathered_in_place(const Step& step) const {
+  const bool as_it_is = !step.factor.data && !step.weights && step.scale == 1.0;
+  return as_it_is && step.cols % kLanes == 0 && sources_[step.source].is_sparse() &&
+         uses_[step.source] == 1;
 }
 
 void Sweep::inner(int x, int y, Output out, bool symmetric) {
@@ -89,7 +99,7 @@ std::vector<Panel> Sweep::streams() const {
     bytes += panel.bytes();
   };
   for (const Source& source : sources_) {
-    if (!source.is_sparse()) add(source.dense);
+    if (source.is_array()) add(source.dense);
   }
   for (const Formula& formula : formulas_) {
     for (const Step& step : formula.steps) add(Panel::of(step.weights, rows_, 1));
@@ -137,6 +147,7 @@ Index Sweep::work_per_row() const {
     }
   }
   for (const Request& inner : inners_) work += formulas_[inner.x].cols * formulas_[inner.y].cols;
+  for (const Request& dots : column_dots_) work += formulas_[dots.x].cols;
   for (const Request& store : stores_) work += kRead * formulas_[store.x].cols;
   return work;
 }

@@ -4,6 +4,7 @@
 // number of results come out of the same pass, so each input is read from memory once.
 #pragma once
 
+#include <cstdint>
 #include <limits>
 #include <vector>
 
@@ -12,13 +13,17 @@
 
 namespace lrpd {
 
-// A dense array, or sparse · diag(weights) · dense.
+// A dense array, or sparse · diag(weights) · dense, or the probes of a seed. For those, `dense` has
+// their shape and no data.
 struct Source {
   Panel dense;
   Csr sparse{};
   const double* weights = nullptr;
+  std::uint64_t seed = 0;
 
   bool is_sparse() const { return sparse.starts != nullptr; }
+  bool is_drawn() const { return dense.data == nullptr; }
+  bool is_array() const { return !is_sparse() && !is_drawn(); }
   Index rows() const { return is_sparse() ? sparse.rows : dense.rows; }
 };
 
@@ -70,6 +75,9 @@ class Sweep {
     row_dots_.push_back({x, y, {out, 1}, false, shift});
   }
 
+  // out[j] = the dot product of column j of x and of y.  `out` is contiguous.
+  void dot_columns(int x, int y, double* out) { column_dots_.push_back({x, y, {out, 1}}); }
+
   // *out = the sum of the squares of x.
   void squares(int x, double* out) { squares_.push_back({x, x, {out, 1}}); }
 
@@ -111,6 +119,7 @@ class Sweep {
   int add_source(const Source& source);
   Step prepare(const Term& term, bool is_column);
   bool is_strided(int x) const;
+  bool is_gathered_in_place(const Step& step) const;
   Index widest_transposed() const;
   std::vector<Panel> streams() const;  // the arrays to prefetch, row by row
   Index block_height() const;
@@ -118,8 +127,9 @@ class Sweep {
 
   Index rows_;
   std::vector<Source> sources_;
+  std::vector<int> uses_;  // of each source
   std::vector<Formula> formulas_;
-  std::vector<Request> stores_, inners_, row_dots_, squares_;
+  std::vector<Request> stores_, inners_, row_dots_, column_dots_, squares_;
 };
 
 }  // namespace lrpd

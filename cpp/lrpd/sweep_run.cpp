@@ -1,4 +1,5 @@
 // Carries out a sweep, which sweep.cpp has planned.
+#include "lrpd/probes.hpp"
 #include "lrpd/sweep.hpp"
 #include "lrpd/tiles/product.hpp"
 
@@ -11,7 +12,7 @@ class Sweep::Worker {
       : plan_(&plan), height_(height), streams_(plan.streams()), squares_(plan.squares_.size()) {
     for (const Source& source : plan.sources_) {
       // An array that is read in place needs room for its last rows only.
-      const bool in_place = !source.is_sparse() && source.dense.has_vector_rows();
+      const bool in_place = source.is_array() && source.dense.has_vector_rows();
       sources_.push_back({Scratch(in_place ? kLanes : height, source.dense.cols), {}});
     }
     for (const Formula& formula : plan.formulas_) {
@@ -25,6 +26,7 @@ class Sweep::Worker {
       folded_.push_back(plan.is_strided(inner.x) ? folding_space(height, cols(inner.y))
                                                  : Scratch());
     }
+    for (const Request& dots : plan.column_dots_) dots_.emplace_back(1, cols(dots.x));
     if (const Index widest = plan.widest_transposed()) {
       columns_ = Scratch(padded(widest), height);
       turned_ = Scratch(padded(height), widest);
@@ -37,6 +39,7 @@ class Sweep::Worker {
       for (std::size_t i = 0; i < values_.size(); ++i) evaluate(plan_->formulas_[i], values_[i]);
       for (const Request& request : plan_->row_dots_) write_row_dots(request);
       for (std::size_t i = 0; i < squares_.size(); ++i) add_squares(i);
+      for (std::size_t i = 0; i < dots_.size(); ++i) add_column_dots(i);
       for (std::size_t i = 0; i < sums_.size(); ++i) add_inner(i);
       // Last, since a store may overwrite a source.
       for (const Request& request : plan_->stores_) write_rows(request);
@@ -46,6 +49,10 @@ class Sweep::Worker {
   void merge(const Worker& other) {
     finite &= other.finite;
     for (std::size_t i = 0; i < squares_.size(); ++i) squares_[i] += other.squares_[i];
+    for (std::size_t i = 0; i < dots_.size(); ++i) {
+      const Block theirs = other.dots_[i].block(1, cols(plan_->column_dots_[i].x));
+      scale_rows(theirs, 1.0, nullptr, true, dots_[i].target());
+    }
     for (std::size_t i = 0; i < sums_.size(); ++i) {
       const Request& inner = plan_->inners_[i];
       scale_rows(other.sums_[i].block(cols(inner.x), cols(inner.y)), 1.0, nullptr, true,
@@ -55,6 +62,10 @@ class Sweep::Worker {
 
   void write_sums() const {
     for (std::size_t n = 0; n < squares_.size(); ++n) *plan_->squares_[n].out.data = squares_[n];
+    for (std::size_t n = 0; n < dots_.size(); ++n) {
+      const Request& dots = plan_->column_dots_[n];
+      for (Index j = 0; j < cols(dots.x); ++j) dots.out.data[j] = dots_[n](0, j);
+    }
     for (std::size_t n = 0; n < sums_.size(); ++n) {
       const Request& inner = plan_->inners_[n];
       const auto [out, row_stride, col_stride] = inner.out;
@@ -96,9 +107,13 @@ class Sweep::Worker {
     const Source& source = plan_->sources_[index];
     Loaded& loaded = sources_[index];
     if (loaded.rows.data) return loaded.rows;
-    if (source.is_sparse()) {
-      multiply_sparse(source.sparse, block_, source.weights, source.dense, loaded.scratch.target(),
-                      &prefetcher_);
+    if (!source.is_array()) {
+      const Target out = loaded.scratch.target();
+      if (source.is_drawn()) {
+        fill_probe_rows(source.seed, block_, source.dense.cols, out);
+      } else {
+        multiply_sparse(source.sparse, block_, source.weights, source.dense, out, &prefetcher_);
+      }
       return loaded.rows = loaded.scratch.block(block_.size(), source.dense.cols);
     }
     if (!as_vectors && !source.dense.single) return source.dense.view(block_);
@@ -120,8 +135,13 @@ class Sweep::Worker {
     for (const Step& step : formula.steps) {
       const bool accumulate = std::exchange(offset, step.offset) == step.offset;
       const double* weights = step.weights ? step.weights + block_.begin : nullptr;
-      const Block x = source_rows(step.source, !step.factor.data);
       const Target out = value.target(offset);
+      if (!accumulate && plan_->is_gathered_in_place(step)) {
+        const Source& source = plan_->sources_[step.source];
+        multiply_sparse(source.sparse, block_, source.weights, source.dense, out, &prefetcher_);
+        continue;
+      }
+      const Block x = source_rows(step.source, !step.factor.data);
       if (!step.factor.data) {
         scale_rows(x, step.scale, weights, accumulate, out, &prefetcher_);
       } else if (step.is_transposed && x.row_stride == 1 && !near_end(block_, plan_->rows_)) {
@@ -177,6 +197,12 @@ class Sweep::Worker {
              {nullptr, true, inner.symmetric, group}, prefetcher_);
   }
 
+  void add_column_dots(std::size_t n) {
+    const Request& dots = plan_->column_dots_[n];
+    lrpd::add_column_dots(rows_of(dots.x, true), rows_of(dots.y, true), dots_[n].target().data,
+                          &prefetcher_);
+  }
+
   void add_squares(std::size_t n) {
     const int x = plan_->squares_[n].x;
     const Block rows = rows_of(x, false);
@@ -215,7 +241,7 @@ class Sweep::Worker {
   Rows block_{};
   Prefetcher prefetcher_;
   std::vector<Loaded> sources_;
-  std::vector<Scratch> values_, sums_, folded_;
+  std::vector<Scratch> values_, sums_, dots_, folded_;
   Scratch columns_, turned_;  // a transposed product, before and after it is turned over
 };
 

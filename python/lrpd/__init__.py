@@ -20,7 +20,7 @@ from .operators.expressions import Diagonal, Gram, Outer
 if TYPE_CHECKING:
     from . import interop, plot, problems
     from .filtering.batch import kalman_filter, kalman_smoother
-    from .filtering.bucy import kalman_bucy
+    from .filtering.bucy.driver import kalman_bucy
     from .filtering.estimates import Estimates
     from .filtering.online import KalmanFilter
     from .inference.driver import fit_gaussian
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 _MODULES = ("interop", "plot", "problems")
 _HOMES = {
     "filtering.batch": ("kalman_filter", "kalman_smoother"),
-    "filtering.bucy": ("kalman_bucy",),
+    "filtering.bucy.driver": ("kalman_bucy",),
     "filtering.estimates": ("Estimates",),
     "filtering.online": ("KalmanFilter",),
     "inference.driver": ("fit_gaussian",),

@@ -5,15 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from . import _checks as checks
+from ._types import Array
 from .covariance.base import Covariance
 from .covariance.gaussian import Gaussian
 from .filtering.estimates import Estimates
 from .riccati.solution import Solution
 
-__all__ = ["estimate", "field", "history", "variance_map"]
+__all__ = ["estimate", "field", "history", "nis", "variance_map"]
 
 
 def estimate(
@@ -31,9 +33,7 @@ def estimate(
     checks.instance(estimates, "estimates", Estimates, "the result of a filter or a smoother")
     rows, columns = estimates.means.shape
     column = checks.count(component, "component", least=-columns, most=columns - 1)
-    x = estimates.steps if times is None else np.asarray(times)
-    if x.shape != (rows,):
-        raise ValueError(f"times must have shape ({rows},), but has shape {x.shape}")
+    x = _abscissae(estimates, times)
     known = None if truth is None else checks.exact_vector(truth, "truth", rows)
     mean, band = estimates.means[:, column], 1.96 * np.sqrt(estimates.variances[:, column])
     ax = _axes(ax)
@@ -44,6 +44,31 @@ def estimate(
     if known is not None:
         ax.plot(x, known, "k--", linewidth=1, label="truth")
     ax.set(xlabel="step" if times is None else "time", ylabel=f"component {component}")
+    ax.legend()
+    return ax
+
+
+def nis(estimates: Estimates, *, times: ArrayLike | None = None, ax: Any = None) -> Any:
+    """`estimates.nis` over time, with the band that holds 95% of it if the model fits.
+
+    Returns the axes. `times` has an entry for each row of `estimates.means`.
+    """
+    checks.instance(estimates, "estimates", Estimates, "the result of a filter or a smoother")
+    if estimates.nis is None or estimates.readings is None:
+        raise ValueError("estimates has no nis, as it comes from an older file; filter again")
+    x, count = (
+        _abscissae(estimates, times),
+        np.where(estimates.readings, estimates.readings, np.nan),
+    )
+    low, high = (scipy.special.chdtri(count, tail) / count for tail in (0.975, 0.025))
+    ax = _axes(ax)
+    (line,) = ax.plot(x, estimates.nis, ".", label="nis")
+    # A bar for each step, since one between two gaps would have no area.
+    ax.vlines(x, low, high, color=line.get_color(), alpha=0.2, linewidth=3, label="95% band")
+    if np.any(estimates.nis > 5.0 * high):  # which would flatten the band
+        ax.set_yscale("log")
+    ax.axhline(1.0, color="k", linestyle="--", linewidth=1)
+    ax.set(xlabel="step" if times is None else "time", ylabel="normalised innovation squared")
     ax.legend()
     return ax
 
@@ -122,6 +147,13 @@ def history(solution: Solution, *, errors: ArrayLike | None = None, ax: Any = No
     ranks.yaxis.get_major_locator().set_params(integer=True)
     ranks.legend(handles=[*ax.lines, *ranks.lines])
     return ax
+
+
+def _abscissae(estimates: Estimates, times: ArrayLike | None) -> Array:
+    x, rows = estimates.steps if times is None else np.asarray(times), len(estimates.means)
+    if x.shape != (rows,):
+        raise ValueError(f"times must have shape ({rows},), but has shape {x.shape}")
+    return x
 
 
 def _axes(ax: Any) -> Any:

@@ -2,11 +2,14 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import lrpd
-from cases import covariance, every_form, invertible_forms, spd
-from reference import assert_close, dense
+import twins
+from cases import covariance, every_form, invertible_forms, opaque, spd
+from lrpd.filtering import sensors
+from reference import assert_close, dense, discretized
 
 
 def dense_bucy(mean, P, ys, times, A, Q, C, N, pushes):
@@ -95,3 +98,81 @@ def test_sensors_cannot_come_or_go_while_an_observation_holds(count, y):
     model = lrpd.ContinuousModel(C=lambda t: np.ones((count if t else 2, 2)))
     with pytest.raises(ValueError, match="C changes its number of rows"):
         lrpd.kalman_bucy(model, lrpd.Gaussian(0.0, lrpd.FA.identity(2, 2)), [y], [0, 1])
+
+
+def drawn(rng, A, q, C, N, times, pieces=20):
+    """A path from the standard normal, and the mean of its signal over each interval."""
+    x, h = rng.standard_normal(len(q)), (times[1] - times[0]) / pieces
+    F, Q, _ = discretized(A, np.diag(q), np.zeros((len(q), 1)), h)
+    noise = rng.multivariate_normal(0 * q, Q, (len(times) - 1) * pieces, method="eigh")
+    path = np.array([x, *(x := F @ x + w for w in noise)])
+    signal = (0.5 * (path[1:] + path[:-1]) @ C.T).reshape(len(times) - 1, pieces, -1).mean(axis=1)
+    return path[::pieces], signal + np.sqrt(N / (h * pieces)) * rng.standard_normal(signal.shape)
+
+
+@pytest.mark.parametrize(
+    ("cells", "rank"), [(20, 4), pytest.param(40, 10, marks=pytest.mark.unsanitized)]
+)
+def test_a_wave_below_full_rank(rng, cells, rank):
+    eye, times = sp.eye_array(cells), 0.5 * np.arange(61)
+    A = sp.block_array([[None, eye], [twins.curvature(cells), -0.02 * eye]], format="csr")
+    q, C = np.repeat([0.0, 2e-3], cells), twins.points(2 * cells, np.s_[:cells:5])
+    truth, ys = drawn(rng, A.toarray(), q, C, 0.005, times)
+    prior = lrpd.Gaussian(0.0, lrpd.FA.identity(2 * cells, rank, rng=0))
+    estimates = lrpd.kalman_bucy(lrpd.ContinuousModel(A, q, C, 0.005), prior, ys, times)
+    found = twins.score(truth, estimates.means, estimates.variances)
+    assert found.rmse < 0.75 * twins.score(truth, 0.0, 0.0 * truth).rmse
+    assert found.coverage > 0.88
+    assert 0.7 < found.spread < 1.6
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-4])
+@pytest.mark.parametrize(("rtol", "tolerance"), [(1e-4, 2e-2), (1e-8, 3e-4)])
+def test_the_splitting_follows_the_dense_filter(rng, noise, rtol, tolerance):
+    """PPCA cannot hold these variances, but the diagonal that takes over from it can."""
+    a, q, B = -rng.uniform(0.1, 2, 12), rng.uniform(0.5, 2, 12), rng.standard_normal((12, 1))
+    times, ys, us = [0, 0.3, 0.3, 1, 1.2], rng.standard_normal((4, 12)), rng.random((4, 1))
+    ys[2, 3], ys[3] = np.nan, np.nan
+    prior, eye = lrpd.Gaussian(1.0, lrpd.PPCA.identity(12, 1, rng=0)), np.eye(12)
+    model = lrpd.ContinuousModel(a, q, 1.0, noise, B=B)
+    estimates = lrpd.kalman_bucy(model, prior, ys, times, us=us, rtol=rtol)
+    matrices = lambda t: np.diag(a), np.diag(q), eye, noise * eye
+    truth = dense_bucy(np.ones(12), eye, ys, times, *matrices, us @ B.T)
+    assert_follows(estimates, truth, tolerance)
+    assert_close(estimates.logliks.sum(), estimates.loglik)
+    assert estimates.readings.tolist() == [0, 12, 0, 11, 0]
+
+
+@pytest.mark.parametrize("form", [lrpd.FA, lrpd.PPCA])
+def test_nis_is_one_where_the_model_fits(rng, form):
+    a, q, times = -rng.uniform(0.1, 2, 30), rng.uniform(0.5, 2, 30), 0.1 * np.arange(61)
+    ys = drawn(rng, np.diag(a), q, np.eye(30), 0.5, times)[1]
+    prior = lrpd.Gaussian(0.0, form.identity(30, 2, rng=0))
+    estimates = lrpd.kalman_bucy(lrpd.ContinuousModel(a, q, 1.0, 0.5), prior, ys, times, rtol=1e-3)
+    assert np.isnan(estimates.nis[0])
+    assert estimates.nis[1:].mean() == pytest.approx(1.0, abs=0.1)
+
+
+@every_form
+def test_a_number_inflates_each_interval(rng, form):
+    P, model = covariance(form, rng, 6, 2), lrpd.ContinuousModel(0.0, 0.0)
+    estimates = lrpd.kalman_bucy(model, lrpd.Gaussian(0.0, P), [None] * 2, range(3), inflation=1.5)
+    assert_close(dense(estimates.final.cov), 2.25 * dense(P))
+    assert estimates.inflation.tolist() == [1.0, 1.5, 1.5]
+
+
+def test_sensors_that_cannot_be_read_leave_a_warning(monkeypatch, rng):
+    monkeypatch.setattr(sensors, "MAX_OPAQUE_SENSORS", 3)
+    model = lrpd.ContinuousModel(-1.0, 1.0, opaque(rng.standard_normal((4, 20))))
+    arguments = (
+        model,
+        lrpd.Gaussian(0.0, lrpd.PPCA.identity(20, 1, rng=0)),
+        np.ones((2, 4)),
+        range(3),
+    )
+    with pytest.warns(lrpd.AccuracyWarning, match="cannot correct.*sparse matrix") as caught:
+        estimates = lrpd.kalman_bucy(*arguments, rtol=1e-3)
+    assert len(caught) == 1
+    assert_close(
+        estimates.means, lrpd.kalman_bucy(*arguments, rtol=1e-3, inflation=1.0).means, 0.05
+    )

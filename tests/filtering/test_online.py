@@ -26,7 +26,12 @@ def test_online_and_batch_give_the_same_bits(rng, form):
         if n != 2:
             kf.update(y)
         assert np.array_equal(kf.state.mean, batch.means[n])
-        assert_close(kf.state.cov.diagonal(), batch.variances[n], 1e-12)
+        assert np.array_equal(kf.variances, batch.variances[n])
+        assert np.array_equal(kf.nis if n != 2 else np.nan, batch.nis[n], equal_nan=True)
+        if form is lrpd.FA:
+            assert_close(kf.state.cov.diagonal(), kf.variances, 1e-12)
+        if form is lrpd.PPCA:
+            assert_close(kf.state.cov.trace(), kf.variances.sum())
     assert (kf.loglik, kf.time, kf.state.cov.rank) == (batch.loglik, 5, 4)
 
 

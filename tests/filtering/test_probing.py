@@ -35,7 +35,7 @@ def ratios(F, calls=None):
     d = F.shape[0]
     psi, calls = 1 + np.arange(d) % 7 / 700, [] if calls is None else calls
     prior = lrpd.Gaussian(0.0, lrpd.FA(np.eye(d, 1), 0.0, psi))
-    kf = lrpd.KalmanFilter(lrpd.DiscreteModel(1.0, 1e-9), prior)
+    kf = lrpd.KalmanFilter(lrpd.DiscreteModel(1.0, 1e-9), prior, inflation=1.0)
     kf.predict(f=lambda x: F @ x, jvp=lambda x, v: calls.append(1) or F @ v)
     return kf.variances / ((F * F) @ psi + 1e-9)
 

@@ -20,10 +20,10 @@ def layouts(rng, d):
     }
 
 
-def update(rng, C, N, dense_N, P=None):
+def update(rng, C, N, dense_N, P=None, **options):
     prior = lrpd.Gaussian(rng.standard_normal(C.shape[1]), P or covariance(lrpd.FA, rng, 200, 4))
     y = rng.standard_normal(C.shape[0])
-    kf = lrpd.KalmanFilter(lrpd.DiscreteModel(C=C, N=N), prior)
+    kf = lrpd.KalmanFilter(lrpd.DiscreteModel(C=C, N=N), prior, **options)
     kf.update(y)
     assert_valid(kf.state.cov)
     truth = reference.kalman(prior.mean, dense(prior.cov), [y], None, None, C.toarray(), dense_N)[0]
@@ -59,7 +59,7 @@ def test_past_the_limit_no_variance_is_understated(rng, monkeypatch, layout, fac
     monkeypatch.setattr(innovation, "EXACT_LIMIT", 10)
     monkeypatch.setattr(innovation, "fills_in", lambda system: not factored)
     C = layouts(rng, 200)[layout]
-    kf, truth = update(rng, C, 2.0, 2.0 * np.eye(C.shape[0]))
+    kf, truth = update(rng, C, 2.0, 2.0 * np.eye(C.shape[0]), inflation=1.0)
     ratios = kf.state.cov.diagonal() / truth.variances[0]
     assert ratios.min() > 1 - 1e-8
     assert np.median(ratios) < 1.3

@@ -15,10 +15,11 @@ import pytest
 import lrpd
 import reference
 import saveable
+import twins
 from cases import covariance, every_form
 from reference import assert_close, dense
 
-VERSION1 = Path(__file__).with_name("version1")
+VERSION1, VERSION2 = (Path(__file__).with_name(f"version{n}") for n in (1, 2))
 NAMES = sorted(path.stem for path in VERSION1.glob("*.npz"))
 
 
@@ -34,7 +35,7 @@ def content(obj):
     if isinstance(obj, lrpd.Gaussian):
         return content([obj.mean, obj.cov])
     if isinstance(obj, lrpd.KalmanFilter):
-        return content([obj.model, obj.state, obj.time, obj.loglik])
+        return content([obj.model, obj.state, obj.time, obj.loglik, obj.variances, obj.nis])
     if isinstance(obj, lrpd.Regulator):
         return content([obj.times, obj.costs, obj.gain(0.5)])
     if isinstance(obj, lrpd.DiscreteModel | lrpd.ContinuousModel):
@@ -45,7 +46,9 @@ def content(obj):
         return content(list(vars(obj).values()))
     if isinstance(obj, list):
         return list(map(content, obj))
-    return obj.tolist() if isinstance(obj, np.ndarray) else obj
+    if isinstance(obj, np.ndarray):
+        return content(obj.tolist())
+    return "NaN" if obj != obj else obj
 
 
 def through_file(obj, folder):
@@ -87,6 +90,25 @@ def test_files_of_version_1_open(objects):
     assert_close(old["KalmanFilter"].state.mean, model.F @ first.means[0])
     old["KalmanFilter"].update(saveable.YS[1])
     assert_close(old["KalmanFilter"].state.mean, old["Estimates"].means[1])
+    assert old["Estimates"].nis is old["Estimates"].logliks is old["Estimates"].inflation is None
+
+
+def test_files_of_version_2_open(objects):
+    old = {name: lrpd.load(VERSION2 / f"{name}.npz") for name in objects}
+    for name in ("LowRank", "PPCA", "FA", "Gaussian", "ContinuousModel", "DiscreteModel"):
+        assert content(old[name]) == content(objects[name])
+    assert old["Solution"].stats.t.tolist() == [0.5, 1.0]
+    assert old["Fit"].converged
+    assert_close(old["Regulator"].gain(1.0), saveable.U.T @ dense(objects["FA"]) / 2)
+
+    estimates, kf = old["Estimates"], old["KalmanFilter"]
+    assert estimates.readings.tolist() == [2, 1, 2]
+    assert estimates.inflation.tolist() == [1, 1, 1]
+    assert_close(estimates.logliks.sum(), estimates.loglik)
+    assert kf.nis == estimates.nis[0]
+    kf.update([1e3, 0.5])  # outside the gate that was saved
+    assert_close(kf.mean, estimates.means[1])
+    assert_close(kf.variances, estimates.variances[1])
 
 
 @every_form
@@ -103,6 +125,23 @@ def test_a_resumed_filter_gives_the_same_bits(rng, tmp_path, form, way, stop, co
         for each in filters:
             each.update(y) if n % 2 else each.predict(1e-3 if continuous else None)
     assert content([kf.state, kf.loglik]) == content([filters[1].state, filters[1].loglik])
+
+
+@every_form
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("options", [{"rng": 5, "gate": 2.0}, {"inflation": 1.1}])
+def test_a_resumed_filter_keeps_its_options_and_its_errors(tmp_path, form, way, options):
+    twin = twins.wave()
+    kf, ys = lrpd.KalmanFilter(twin.model, twin.prior(form, 4), **options), twin.draw(0)[1]
+    resumed = kf
+    for y in ys[:8]:
+        resumed = WAYS[way](resumed, tmp_path)
+        for each in kf, resumed:
+            each.update(y)
+            each.predict()
+    assert content([kf.state, kf.variances, kf.nis, kf.loglik]) == content(
+        [resumed.state, resumed.variances, resumed.nis, resumed.loglik]
+    )
 
 
 def test_a_filter_is_saved_without_its_functions(tmp_path):
@@ -173,7 +212,7 @@ def header(**changes):
         ({"lrpd.npy": None}, "not written by lrpd"),
         ({"lrpd.npy": npy(np.arange(9))}, "header that cannot be read"),
         ({"obj.R.npy": None}, "lacks the array"),
-        (header(version=2), "upgrade lrpd"),
+        (header(version=3), "upgrade lrpd"),
         (header(object={"type": "system", "fields": {}}), "unknown"),
         (header(object=3), "no valid object"),
         ({"obj.U.npy": npy(saveable.U, (10**12, 2))}, "claims the shape"),

@@ -4,7 +4,7 @@ import pytest
 from cases import orthonormal, sparse
 from lrpd._kernels import kernels
 from lrpd.linalg.bases import probes, qr, widened
-from lrpd.linalg.tall import Sweep, hstack, row_dots, tall
+from lrpd.linalg.tall import Sweep, drawn, hstack, row_dots, tall
 from lrpd.operators.explicit import kernel_csr
 from reference import assert_close
 
@@ -46,15 +46,29 @@ def test_a_sweep_matches_numpy(rng, layout, d, m, n):
         stored = sweep.store(hstack([x, formula, x]))
         cross, gram = sweep.inner(x, formula), sweep.inner(x, x)
         dots, lengths = sweep.row_dots(formula, y), sweep.row_dots(x, x)
+        columns = sweep.column_dots(formula, y), sweep.column_dots(x, x)
         squares = [sweep.squared_norm(part) for part in (x, formula)]
     assert_close(np.array(squares), np.array([(X * X).sum(), (value * value).sum()]), 1e-13)
     assert_close(stored, np.hstack([X, value, X]), 1e-13)
     assert_close(cross, X.T @ value, 1e-13)
     assert_close(gram, X.T @ X, 1e-13)
     assert_close(dots, (value * Y).sum(axis=1), 1e-13)
+    assert_close(columns[0], (value * Y).sum(axis=0), 1e-13)
+    assert_close(columns[1], (X * X).sum(axis=0), 1e-13)
     assert_close(lengths, (X * X).sum(axis=1), 1e-13)
     assert kernels.max_abs(given) == np.abs(X).max()
     assert kernels.extent(given) == (X.min(), X.max())
+
+
+@pytest.mark.parametrize(("d", "m"), [(1, 1), (611, 1), (20011, 8), (1013, 13), (301, 64)])
+def test_drawn_columns_are_the_probes_of_their_seed(rng, d, m):
+    x, y = (drawn(d, m, np.random.default_rng(seed)) for seed in (1, 2))
+    X, Y = (probes(d, m, np.random.default_rng(seed)).array() for seed in (1, 2))
+    M, S = rng.standard_normal((m, 3)), sparse(rng, d, d)
+    assert np.array_equal(hstack([x, y]).array(), np.hstack([X, Y]))
+    assert_close(((x - y) @ M).premultiplied(kernel_csr(S)).array(), S @ (X - Y) @ M, 1e-13)
+    assert_close((x @ M[:, :1]).array(), X @ M[:, :1], 1e-13)
+    assert_close(np.matmul(*qr(x)), X, 1e-13)
 
 
 @pytest.mark.parametrize("plus", ["number", "vector"])

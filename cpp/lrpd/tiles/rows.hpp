@@ -97,6 +97,23 @@ inline void dot_rows(Block x, Block y, double* __restrict out, Prefetcher* prefe
   });
 }
 
+// sums[j] += the dot product of column j of x and of y, which have contiguous rows.
+inline void add_column_dots(Block x, Block y, double* sums, Prefetcher* prefetcher) {
+  constexpr int kSums = 4;
+  Cursor ahead = row_cursor(prefetcher, x.rows / kSums * ceil_div(x.cols, kLanes), 0);
+  for (Index j = 0; j < x.cols; j += kLanes) {
+    const auto product = [&](Index i) { return load(x.row(i) + j) * load(y.row(i) + j); };
+    Vec parts[kSums] = {load(sums + j)};
+    Index i = 0;
+    for (; i + kSums <= x.rows; i += kSums) {
+      ahead.step();
+      for (int s = 0; s < kSums; ++s) parts[s] += product(i + s);
+    }
+    for (; i < x.rows; ++i) parts[0] += product(i);
+    store(sums + j, (parts[0] + parts[1]) + (parts[2] + parts[3]));
+  }
+}
+
 // The sum of the squares of an x with contiguous rows.
 inline double sum_squares(Block x, Prefetcher* prefetcher) {
   if (x.row_stride == x.cols) x = {x.data, 1, x.rows * x.cols, 0};

@@ -35,6 +35,27 @@ def condition_diagonal(
     posterior: _Array,
     /,
 ) -> float: ...
+def count_ratios(
+    samples: _Array,
+    variances: _Array,
+    cap: float,
+    squares: _Array,
+    bins: _Array,
+    counts: _Array,
+    pooled: _Array,
+    /,
+) -> bool: ...
+def correct_variances(
+    squares: _Array,
+    variances: _Array,
+    ratios: _Array,
+    diagonal: float | _Array,
+    corrected: _Array,
+    scale: _Array,
+    new_diagonal: _Array,
+    /,
+) -> tuple[float, float]: ...
+def ratio_edges() -> _Array: ...
 def scalar_riccati(
     x: _Array, a: _Array, q: _Array, s: _Array, h: float, out: _Array, /
 ) -> bool: ...

@@ -269,6 +269,11 @@ class Covariance(Structured):
         """`_compress`, below full rank."""
 
     @classmethod
+    @abstractmethod
+    def _compress_exactly(cls, P: Factors, rank: int) -> Factors | None:
+        """`_reduce`, or None if that loses something."""
+
+    @classmethod
     def _confine(cls, P: Factors, rank: int) -> Factors:
         """P as a filter of this form carries it to the next update, below full rank."""
         return P

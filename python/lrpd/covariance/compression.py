@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from .._checks import largest
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Diag
@@ -14,7 +15,10 @@ from ..linalg.bases import qr, widened
 from ..linalg.memory import empty
 from ..linalg.roots import correlations
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
-from .factors import Factors, compressed
+from .factors import SAME_CORRELATION, Factors, compressed
+
+_GRAM_ROUNDING = 1e-11  # of the largest eigenvalue; it allows for the shift in `_triangle`
+_CANCELLING = 0.9  # where the core takes more of D away, what is small beside D may not be beside P
 
 
 def at_full_rank(P: Factors) -> Factors:
@@ -55,15 +59,15 @@ def with_even_diagonal(P: Factors, rank: int) -> Factors:
     return Factors(V, small.plus_identity(P.on(V).K + along, -level), level)
 
 
-def keeping_variances(P: Factors, rank: int) -> Factors:
-    """P with `rank` columns, and its marginal variances unchanged.
+def keeping_variances(P: Factors, rank: int) -> tuple[Factors, bool | None]:
+    """P with `rank` columns and its variances unchanged, and whether that is all of P, if known.
 
     The directions are ranked by how much they change a Gaussian with the diagonal alone, so that
     the choice does not depend on the units of the coordinates.
     """
     L, K, D = P = P.narrowed()
     if L.cols == rank:
-        return _well_conditioned(P)
+        return _well_conditioned(P), True
     units = D = small.entries_of(D, L.rows)
     least, most = small.extent(D)
     if not least > 1e-4 * most:  # some of it may be no more than rounding error
@@ -74,15 +78,20 @@ def keeping_variances(P: Factors, rank: int) -> Factors:
     # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
     tiny = np.abs(values) < 1e-4
     scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
-    keep = np.argsort(-scores, kind="stable")[:rank]
+    keep, drop = np.split(np.argsort(-scores, kind="stable"), [rank])
     kept, to_basis = values[keep], np.linalg.solve(T, vectors[:, keep])
+    exact = None
+    if largest(values[drop]) > SAME_CORRELATION + _GRAM_ROUNDING * largest(values):
+        exact = False
+    elif kept.min() > -_CANCELLING:
+        exact = True
     with Sweep(L.rows) as sweep:
         U = sweep.store(L @ to_basis)
         psi = sweep.row_dots(L @ (K - (to_basis * kept) @ to_basis.T), L, D)
     cut = Factors(tall(U), np.diag(kept), psi)
     if np.all(psi >= max(-kept.min(), 0.0) * units):
-        return cut
-    return made_definite(cut, cut.variances())
+        return cut, exact
+    return made_definite(cut, cut.variances()), exact and None
 
 
 def _well_conditioned(P: Factors) -> Factors:

@@ -209,7 +209,14 @@ class FA(Covariance):
 
     @classmethod
     def _reduce(cls, P: Factors, rank: int) -> Factors:
-        return keeping_variances(P, rank)
+        return keeping_variances(P, rank)[0]
+
+    @classmethod
+    def _compress_exactly(cls, P: Factors, rank: int) -> Factors | None:
+        cut, exact = keeping_variances(P, rank)
+        if exact is None:
+            exact = cut.matches(P.apply, P.variances())
+        return cut if exact else None
 
     def _misfit(self, H: Operator, scale: float) -> float:
         """(‖H − P‖² − ‖H‖²) / scale²"""

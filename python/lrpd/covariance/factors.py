@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,11 +12,13 @@ from .._checks import largest
 from .._errors import Overflow
 from .._types import Array, Diag
 from ..linalg import small
-from ..linalg.bases import qr, widened
+from ..linalg.bases import probes, qr, widened
 from ..linalg.tall import Tall, hstack, inner, row_dots, tall
 
 if TYPE_CHECKING:
     from .base import Covariance
+
+SAME_CORRELATION = 1e-7  # about what a square root of a singular matrix leaves of its rounding
 
 
 class Factors(NamedTuple):
@@ -68,6 +71,17 @@ class Factors(NamedTuple):
         if largest(other.K) == 0.0:
             return Factors(self.L, self.K, D)
         return Factors(hstack([self.L, other.L]), small.block_diagonal(self.K, other.K), D)
+
+    def times(self, number: float) -> Factors:
+        return self if number == 1.0 else Factors(self.L, number * self.K, number * self.D)
+
+    def matches(self, times: Callable[[Tall], Tall], variances: Array) -> bool:
+        """Whether this is, but for rounding, the matrix with these products and variances."""
+        weights = 1.0 / np.sqrt(np.where(variances > 0.0, variances, np.inf))
+        z = probes(self.L.rows, 1).scaled(weights).stored()
+        image = times(z).scaled(weights).array()
+        apart = (self.apply(z).scaled(weights) - tall(image)).array()
+        return largest(apart) <= SAME_CORRELATION * max(largest(image), 1.0)
 
     def narrowed(self) -> Factors:
         """The same matrix, with no more columns than rows."""

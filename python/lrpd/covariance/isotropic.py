@@ -129,3 +129,9 @@ class Isotropic(Covariance):
     @classmethod
     def _reduce(cls, P: Factors, rank: int) -> Factors:
         return cls._cut(with_even_diagonal(P, rank), rank).kept._factors
+
+    @classmethod
+    def _compress_exactly(cls, P: Factors, rank: int) -> Factors | None:
+        cut, (least, most) = cls._reduce(P, rank), small.extent(P.D)
+        fits = P.L.cols == rank and least == most
+        return cut if fits or cut.matches(P.apply, P.variances()) else None

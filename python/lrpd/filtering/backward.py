@@ -1,4 +1,4 @@
-"""The smoother's way back.
+"""The smoother's way back, below full rank.
 
 The smoothed mean is the filtered one plus P λ, where λ follows Bryson and Frazier's recursion. The
 variances combine the filter with one that carries information backwards. Neither needs a regular
@@ -6,6 +6,8 @@ covariance.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -15,80 +17,136 @@ from ..covariance.fa import FA
 from ..covariance.factors import Factors
 from ..linalg import small
 from ..linalg.roots import quick_root
-from ..linalg.tall import Sweep, tall
+from ..linalg.tall import Sweep, Tall, column_dots, tall
 from .belief import Belief
-from .conditioning import combine
+from .conditioning import Update, combine
 from .noise import is_small
 from .online import innovation_of
+from .sensors import Sensors
 from .series import Step
 from .system import System
+from .transition import Transition
 
 
-class Backward:
-    """What the observations after a step say about its state."""
+class Observation(NamedTuple):
+    sensors: Sensors
+    update: Update
+    innovation: Array  # (k, 1)
 
-    def __init__(self, system: System, last: Belief) -> None:
-        dim = len(last.mean)
-        self._system, self._belief = system, last
-        self.mean, self._pull = last.mean, np.zeros(dim)
-        self._information = last.factors._replace(K=0.0 * last.factors.K, D=0.0)
-        # Only one matrix of information exists at a time, so it can afford a higher rank, or all.
-        self._rank = None if is_small(dim, last.rank) else 2 * last.rank
 
-    def variances(self) -> Array:
-        P = self._belief.factors
-        if self._rank is None:
-            root = quick_root(P.to_dense())
-            seen = _root(self._information).T @ root
-            triangle = np.linalg.qr(np.vstack([seen, np.eye(len(root))]), mode="r")
-            spread = scipy.linalg.solve_triangular(triangle, root.T, "T", check_finite=False)
-            smoothed = np.square(spread).sum(axis=0)
-        else:
-            smoothed = combine(P, self._information).diagonal()
-        return np.clip(smoothed, 0.0, self._belief.variances())
+class Link:
+    """The filter's way from the belief `earlier` to that of `step`, gone once more."""
 
-    def step_back(self, step: Step, earlier: Belief) -> None:
-        """Takes in the observation of `step`, and moves to the step before it."""
-        transition, prior = None, earlier
+    def __init__(self, system: System, step: Step, earlier: Belief) -> None:
+        self.transition: Transition | None = None
+        self.observation: Observation | None = None
+        prior = earlier
         if h := step.time - step.before:
-            transition = self._system.transition(step.before, h)
-            prior = earlier.predicted(transition, transition.mean(earlier.mean, step.u))
-        P, information = prior.factors, self._information
-        if step.y is None:
-            pull = self._before_cut(P)
-        else:
-            sensors = self._system.sensors(step.time)
-            sensors, innovation = innovation_of(prior, step.y, step.name, sensors)
-            update = sensors.condition(P, prior.rank)
-            pull = self._before_cut(update.posterior)
-            pull += update.weigh(innovation - sensors.measure(_times(P, pull))).pull
-            information = information.plus(update.information())
-        allowed = small.dot(pull, _times(P, pull))
+            self.transition = system.transition(step.before, h)
+            mean = self.transition.mean(earlier.mean, step.u)
+            prior = earlier.predicted(self.transition, mean, system.inflation)
+        self.prior = self.posterior = prior.factors  # both before any cut
+        if step.y is not None:
+            sensors, innovation = innovation_of(prior, step.y, step.name, system.sensors(step.time))
+            update = sensors.condition(self.prior, prior.rank)
+            self.observation = Observation(sensors, update, innovation[:, None])
+            self.posterior = update.posterior
 
-        if self._rank is None:
-            information = Factors(tall(_root(information)), np.eye(len(pull)), 0.0)
-        else:
-            information = FA._compress(information, min(self._rank, information.L.cols))
-        if transition is not None:
-            pull, information = transition.pull_back(pull), transition.information(information)
-        shift = _times(earlier.factors, pull)
-        # In exact arithmetic, a step back cannot lengthen the shift, counted in standard
-        # deviations. A prediction that has forgotten correlations can, and again at every step.
-        if (length := small.dot(pull, shift)) > 1.01 * abs(allowed):
-            pull, shift = abs(allowed) / length * pull, abs(allowed) / length * shift
-        self._belief, self.mean = earlier, earlier.mean + shift
-        self._pull, self._information = pull, information
+    @property
+    def innovation(self) -> Array | None:
+        return self.observation and self.observation.innovation
 
-    def _before_cut(self, whole: Factors) -> Array:
+    def before_cut(self, pull: Tall, cut: Factors) -> Tall:
         """λ for the covariance before its rank was cut: 2 (whole + cut)⁻¹ cut λ.
 
         Keeping λ would magnify the shift where the cut lowered a variance, and keeping the shift
         would magnify λ where it raised one. This mean of the two magnifies neither.
         """
-        cut, pull = self._belief.factors, self._pull
-        if self._belief.rank == len(pull) or not pull.any():
-            return pull.copy()
-        return pull + _roughly_solved(whole.plus(cut), _times(cut, pull) - _times(whole, pull))
+        apart = (cut.apply(pull) - self.posterior.apply(pull)).stored()
+        return (pull + _roughly_solved(self.posterior.plus(cut), apart)).stored()
+
+    def before_update(self, pull: Tall, innovations: Array | None) -> Tall:
+        if self.observation is None or innovations is None:
+            return pull
+        sensors, update, _ = self.observation
+        unexplained = innovations - sensors.measure(self.prior.apply(pull).array())
+        return (pull + update.weigh(unexplained).pull).stored()
+
+    def before_prediction(self, pull: Tall) -> Tall:
+        return pull if self.transition is None else self.transition.pull_back(pull).stored()
+
+
+class Information:
+    """What the observations after a step say about its state, as a precision."""
+
+    def __init__(self, system: System, last: Belief) -> None:
+        self._inflation = system.inflation
+        self._factors = last.factors._replace(K=0.0 * last.factors.K, D=0.0)
+        # Only one matrix of information exists at a time, so it can afford a higher rank, or all.
+        self._rank = None if is_small(system.dim, last.rank) else 2 * last.rank
+        self.is_exact = True
+
+    def variances(self, P: Factors) -> Array:
+        """The smoothed ones, where the filter has P."""
+        if self._rank is None:
+            root = quick_root(P.to_dense())
+            seen = _root(self._factors).T @ root
+            triangle = np.linalg.qr(np.vstack([seen, np.eye(len(root))]), mode="r")
+            spread = scipy.linalg.solve_triangular(triangle, root.T, "T", check_finite=False)
+            smoothed = np.square(spread).sum(axis=0)
+        else:
+            smoothed = combine(P, self._factors).diagonal()
+        return np.clip(smoothed, 0.0, P.variances())
+
+    def step_back(self, link: Link) -> None:
+        information = self._factors
+        if link.observation is not None:
+            information = information.plus(link.observation.update.information())
+            self.is_exact &= link.observation.update.tells_all
+        if link.transition is not None and self._inflation > 1.0:
+            information = combine(information, link.prior.times(1.0 - 1.0 / self._inflation))
+        information = self._cut(information)
+        if link.transition is not None:
+            information, exact = link.transition.information(information)
+            self.is_exact &= exact
+        self._factors = information
+
+    def _cut(self, whole: Factors) -> Factors:
+        if self._rank is None:
+            return Factors(tall(_root(whole)), np.eye(whole.L.rows), 0.0)
+        rank = min(self._rank, whole.L.cols)
+        if self.is_exact and (cut := FA._compress_exactly(whole, rank)) is not None:
+            return cut
+        self.is_exact = False
+        return FA._compress(whole, rank)
+
+
+class Backward:
+    """The way back for a filter that has no simulated errors."""
+
+    def __init__(self, system: System, last: Belief) -> None:
+        self._system, self._belief, self.mean = system, last, last.mean
+        self._pull = tall(np.zeros(system.dim))
+        self.information = Information(system, last)
+
+    def variances(self) -> Array:
+        return self.information.variances(self._belief.factors)
+
+    def step_back(self, step: Step, earlier: Belief) -> None:
+        """Takes in the observation of `step`, and moves to the step before it."""
+        link = Link(self._system, step, earlier)
+        pull = link.before_cut(self._pull, self._belief.factors)
+        pull = link.before_update(pull, link.innovation)
+        allowed = abs(column_dots(pull, link.prior.apply(pull))[0])
+        pull = link.before_prediction(pull)
+        shift = earlier.factors.apply(pull).stored()
+        # In exact arithmetic, a step back cannot lengthen the shift, counted in standard
+        # deviations. A prediction that has forgotten correlations can, and again at every step.
+        if (length := column_dots(pull, shift)[0]) > 1.01 * allowed:
+            pull, shift = (part.scaled(float(allowed / length)) for part in (pull, shift))
+        self.information.step_back(link)
+        self._belief, self._pull = earlier, pull
+        self.mean = (tall(earlier.mean) + shift).new_array()[:, 0]
 
 
 def _root(information: Factors) -> Array:
@@ -102,17 +160,13 @@ def _root(information: Factors) -> Array:
     return triangle[: L.rows, np.argsort(order)].T
 
 
-def _times(P: Factors, x: Array) -> Array:
-    return P.apply(tall(x)).new_array()[:, 0]
-
-
-def _roughly_solved(P: Factors, b: Array) -> Array:
-    """P⁻¹ b, with every variance raised by about a millionth."""
+def _roughly_solved(P: Factors, B: Tall) -> Tall:
+    """P⁻¹ B, with every variance raised by about a millionth."""
     L, K, D = P
     variances = np.maximum(P.diagonal(), D)
     weights = 1.0 / (D + 1e-6 * (variances + 1e-3 * variances.mean()) + 1e-280)
     weighted = L.scaled(weights)
     with Sweep(L.rows) as sweep:
-        gram, along = sweep.inner(L, weighted, symmetric=True), sweep.inner(weighted, tall(b))
+        gram, along = sweep.inner(L, weighted, symmetric=True), sweep.inner(weighted, B)
     latent = np.linalg.solve(small.plus_identity(K @ gram, 1.0), K @ along)
-    return (tall(b).scaled(weights) - weighted @ latent).new_array()[:, 0]
+    return B.scaled(weights) - weighted @ latent

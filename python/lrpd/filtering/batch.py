@@ -13,15 +13,16 @@ from numpy.typing import ArrayLike
 from .. import _checks as checks
 from .._errors import IntegrationError
 from .._progress import progress_bar
+from .._types import Seed
 from ..covariance.gaussian import Gaussian
 from ..models.base import Model
 from ..riccati.stepping import Breakdown
-from .backward import Backward
-from .belief import Belief
+from .audited_backward import Passed
+from .belief import Belief, Outcome
 from .estimates import Estimates, Recorder
 from .online import KalmanFilter
 from .series import Series, Step
-from .square_root_backward import SquareRootBackward
+from .smoother import Smoother
 from .system import watching_overflow
 
 Callback = Callable[[int, Gaussian], object]
@@ -34,6 +35,9 @@ def kalman_filter(
     *,
     times: ArrayLike | None = None,
     us: Any = None,
+    inflation: float | str = "auto",
+    gate: float | None = None,
+    rng: Seed = 0,
     every: int | None = 1,
     components: Any = None,
     callback: Callback | None = None,
@@ -45,11 +49,17 @@ def kalman_filter(
     follow C; NaN, None or a mask marks what is missing. A continuous model needs `times`. `us[n]`
     acts from observation n to the next. A step costs O(d p²).
 
+    With `inflation="auto"`, a filter whose form loses something measures its own error on a few
+    simulated ones, drawn from `rng`, and corrects its gains and variances by them. If the rank is
+    too low to be of use, it gives one `AccuracyWarning`. A number multiplies each predicted
+    covariance and does nothing else, so 1.0 is the plain filter. `gate` leaves out each reading
+    that lies more than that many standard deviations from its prediction.
+
     The result keeps the given `components` of every `every`-th step, or no step if that is None.
     `callback(n, state)` sees each step, and stops the run by returning True. A run that cannot go
     on raises `IntegrationError`.
     """
-    kf = KalmanFilter(model, prior)
+    kf = KalmanFilter(model, prior, inflation=inflation, gate=gate, rng=rng)
     checks.optional_function(callback, "callback")
     series = Series(kf._system, ys, times, us)
     recorder = Recorder(prior.cov.dim, series.count, every, components)
@@ -58,7 +68,7 @@ def kalman_filter(
         return recorder.result(kf.loglik, final.gaussian)
 
     with progress_bar(progress, "Kalman filter", series.count) as report:
-        for step in _filter(kf, series, result):
+        for step, _ in _filter(kf, series, recorder, result):
             if recorder.wants(step.n):
                 recorder.record(step.n, kf._belief.mean, kf._belief.variances())
             report(step.n + 1)
@@ -74,6 +84,9 @@ def kalman_smoother(
     *,
     times: ArrayLike | None = None,
     us: Any = None,
+    inflation: float | str = "auto",
+    gate: float | None = None,
+    rng: Seed = 0,
     every: int | None = 1,
     components: Any = None,
     progress: bool = False,
@@ -82,33 +95,34 @@ def kalman_smoother(
 
     It keeps O(T d p) numbers, and calls the model's functions again on its way back.
     """
-    kf = KalmanFilter(model, prior)
+    kf = KalmanFilter(model, prior, inflation=inflation, gate=gate, rng=rng)
+    if kf._system.inflation < 1.0:
+        raise ValueError(f'inflation must be "auto" or at least 1 in a smoother, not {inflation}')
     series = Series(kf._system, ys, times, us)
     recorder = Recorder(prior.cov.dim, series.count, every, components)
-    history: list[tuple[Step, Belief]] = []
+    first, history = kf._belief, list[Passed]()
+    unsmoothed = None  # the number of steps that the way back has not reached
 
     def result(final: Belief) -> Estimates:
-        """After a failure, the steps that the way back has not reached hold the filter's."""
-        for step, belief in history:
+        """After a failure, those steps hold the filter's estimates."""
+        for step, belief, _ in history[:unsmoothed]:
             if recorder.wants(step.n):
                 recorder.record(step.n, belief.mean, belief.variances())
         return recorder.result(kf.loglik, final.gaussian)
 
     with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
-        for step in _filter(kf, series, result):
-            history.append((step, kf._belief))
+        for step, outcome in _filter(kf, series, recorder, result):
+            history.append(Passed(step, kf._belief.unaudited(), outcome.trust))
             report(step.n + 1)
-        total = len(history)
-        backward = (SquareRootBackward if kf._belief.is_full else Backward)(kf._system, kf._belief)
-        while history:
-            step = history[-1][0]
+        smoother = Smoother(kf._system, first, history, kf._belief)
+        while smoother.remaining:
+            step, unsmoothed = history[smoother.remaining - 1].step, smoother.remaining
             with failing_at(step, partial(result, kf._belief)), watching_overflow():
                 if recorder.wants(step.n):
-                    recorder.record(step.n, backward.mean, backward.variances())
-                history.pop()
-                if history:
-                    backward.step_back(step, history[-1][1])
-            report(2 * total - len(history))
+                    recorder.record(step.n, *smoother.estimate())
+                unsmoothed -= 1
+                smoother.step_back()
+            report(2 * len(history) - smoother.remaining)
     return result(kf._belief)
 
 
@@ -121,19 +135,20 @@ def failing_at(step: Step, result: Callable[[], Estimates]) -> Iterator[None]:
 
 
 def _filter(
-    kf: KalmanFilter, series: Series, result: Callable[[Belief], Estimates]
-) -> Iterator[Step]:
-    """A failure carries the `result` at the last good belief."""
+    kf: KalmanFilter, series: Series, recorder: Recorder, result: Callable[[Belief], Estimates]
+) -> Iterator[tuple[Step, Outcome]]:
+    """The steps, without what the gate left out. A failure carries the last good `result`."""
     kf._time = series.start
     for step in series:
+        y, outcome = step.y, Outcome()
         with failing_at(step, partial(result, kf._belief)):
             kf._predict(step.time - step.before, step.time, step.u)
-            if step.y is not None:
+            if y is not None:
                 sensors = kf._system.sensors(step.time)
                 try:
-                    kf._update(step.y, step.name, sensors)
+                    y, outcome = kf._update(y, step.name, sensors)
                 except np.linalg.LinAlgError as error:
                     raise Breakdown(str(error)) from None
-            with watching_overflow():
-                kf._belief = kf._belief.cut()
-        yield step
+            kf._cut()
+        recorder.note(step.n, outcome, kf._take_inflation())
+        yield step._replace(y=y), outcome

@@ -3,21 +3,42 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 from .._caching import cached_property
 from .._errors import Overflow
 from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.compression import at_full_rank
+from ..covariance.fa import FA
 from ..covariance.factors import Factors
 from ..covariance.gaussian import LOG_2PI, Gaussian
-from ..linalg.tall import tall, total
+from ..linalg.tall import Tall, tall
+from .calibrate.audit import Audit
+from .calibrate.progress import Progress
+from .calibrate.trust import Trust
 from .sensors import Sensors
 from .square_root import Correction, Prediction
 from .transition import Transition
 from .triangular import as_factors, root_of, squared
+
+
+class Outcome(NamedTuple):
+    """How the readings of one update compare with their prediction."""
+
+    loglik: float = 0.0
+    nis: float = math.nan
+    readings: int = 0
+    trust: Trust = Trust()
+
+    @classmethod
+    def of(cls, count: int, distance: float, logdet: float) -> Outcome:
+        """For the squared `distance` of the innovation, and the `logdet` of its covariance."""
+        loglik = -0.5 * (distance + logdet + count * LOG_2PI)
+        if not math.isfinite(loglik):
+            raise Overflow
+        return cls(loglik, distance / count, count)
 
 
 @dataclass(frozen=True)
@@ -26,6 +47,9 @@ class Belief:
 
     Cutting before it would throw away the very directions that the measurements are about to
     resolve. At full rank nothing is cut, and the factors are a square root.
+
+    With a `seed`, the first operation that would lose something begins an `audit`. The factors
+    then keep a variance for each state, as `FA` does, whatever form they are shown in.
     """
 
     mean: Array
@@ -33,17 +57,20 @@ class Belief:
     form: type[Covariance]
     rank: int
     is_cut: bool = True
+    seed: int | None = None
+    audit: Audit | None = None
+    inflation: float = 1.0  # of the trace, since the last prediction began
 
     @classmethod
-    def of(cls, prior: Gaussian) -> Belief:
+    def of(cls, prior: Gaussian, seed: int | None) -> Belief:
         P = prior.cov
         factors = P._factors
         if P.rank == P.dim:  # R itself, since a large shift rounds the core's small variances away
             factors = as_factors(root_of(Factors(P._basis, P._R, P._base - P._shift)))
-        return cls(prior.mean, factors, type(P), P.rank)
+        return cls(prior.mean, factors, type(P), P.rank, seed=seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Belief, (self.mean, self.factors, self.form, self.rank, self.is_cut)
+        return Belief, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def is_full(self) -> bool:
@@ -54,42 +81,109 @@ class Belief:
         """A square S with S Sᵀ = P, at full rank. A file may hold any factors."""
         return squared(root_of(self.factors))
 
+    @property
+    def progress(self) -> Progress:
+        return Progress() if self.audit is None else self.audit.progress
+
+    @property
+    def _carrier(self) -> type[Covariance]:
+        return self.form if self.audit is None else FA
+
+    @property
+    def _must_be_exact(self) -> bool:
+        return self.seed is not None and self.audit is None
+
+    def audited(self) -> Belief:
+        assert self.seed is not None
+        return replace(self, audit=Audit.begun(self.factors, self.seed))
+
+    def unaudited(self) -> Belief:
+        """The plain belief that makes the same prediction."""
+        return Belief(self.mean, self.factors, self._carrier, self.rank, self.is_cut)
+
     @cached_property
     def _cut(self) -> Belief:
-        return replace(self, factors=self.form._compress(self.factors, self.rank), is_cut=True)
+        if self.audit is not None:
+            return self._corrected(self.audit, self.factors.variances())
+        compress = self.form._compress_exactly if self._must_be_exact else self.form._compress
+        if (cut := compress(self.factors, self.rank)) is None:
+            return self.audited()._cut
+        return replace(self, factors=cut, is_cut=True)
+
+    def _corrected(self, audit: Audit, stated: Array) -> Belief:
+        audit, (whole, _, growth) = audit.corrected(self.factors, stated)
+        factors, inflation = FA._compress(whole, self.rank), self.inflation * growth
+        return replace(self, factors=factors, is_cut=True, audit=audit, inflation=inflation)
 
     def cut(self) -> Belief:
         return self if self.is_cut else self._cut
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        factors = at_full_rank(self.factors) if self.is_full else self.cut().factors
+        cut = self.cut()
+        factors = at_full_rank(cut.factors) if self.is_full else cut.factors
+        if cut._carrier is not self.form:
+            factors = self.form._compress(factors, self.rank)
         return Gaussian(self.mean, self.form._from_factors(factors))
 
     def variances(self) -> Array:
-        return self.cut().factors.variances()
+        cut = self.cut()
+        if cut.audit is None or cut.audit.variances is None:
+            return cut.factors.variances()
+        return tall(cut.audit.variances).new_array()[:, 0]
 
-    def predicted(self, transition: Transition, mean: Array) -> Belief:
+    def innovation_variances(self, sensors: Sensors) -> Array:
+        """diag(C P Cᵀ + N)"""
+        variances = sensors.variances(self.factors)
+        if self.audit is not None:
+            variances = self.audit.measured_variances(sensors, variances)
+        return variances + sensors.operators()[1].diagonal
+
+    def predicted(self, transition: Transition, mean: Array, inflation: float) -> Belief:
         if self.is_full:
-            factors = as_factors(Prediction(self.root, transition).root)
-            return Belief(mean, factors, self.form, self.rank)
-        factors = self.form._confine(transition.covariance(self.cut().factors), self.rank)
+            root = Prediction(self.root, transition, inflation).root
+            return replace(self, mean=mean, factors=as_factors(root), inflation=inflation)
+        start = self.cut()
+        if (factors := start._moved(transition)) is None:
+            return start.audited().predicted(transition, mean, inflation)
+        factors = factors.times(inflation)
         factors.require_finite()
-        return Belief(mean, factors, self.form, self.rank, is_cut=False)
+        audit = start.audit and start.audit.predicted(transition)
+        return Belief(mean, factors, self.form, self.rank, False, self.seed, audit, inflation)
 
-    def updated(self, sensors: Sensors, innovation: Array) -> tuple[Belief, float]:
-        """The posterior, and the log-density of the innovation."""
+    def _moved(self, transition: Transition) -> Factors | None:
+        """None if it must be exact, and is not."""
+        form = self._carrier
+        if not self._must_be_exact:
+            return form._confine(transition.covariance(self.factors, form), self.rank)
+        if (whole := transition.exact_covariance(self.factors, form)) is None:
+            return None
+        kept = form._confine(whole, self.rank)
+        return kept if kept is whole or kept.matches(whole.apply, whole.variances()) else None
+
+    def updated(
+        self, sensors: Sensors, innovation: Array, share: float = 1.0
+    ) -> tuple[Belief, Outcome]:
+        """The readings may be only a `share` of those of a step."""
+        count = sensors.count
         if self.is_full:
-            correction = Correction(self.root, sensors, innovation)
-            mean = (tall(self.mean) + tall(correction.shift)).new_array()[:, 0]
-            factors = as_factors(correction.root)
-            return Belief(mean, factors, self.form, self.rank), correction.loglik
-        L, K, D = self.factors
+            exact = Correction(self.root, sensors, innovation)
+            posterior = self._shifted(tall(exact.shift), as_factors(exact.root))
+            return posterior, Outcome.of(count, exact.squared, exact.logdet)
         update = sensors.condition(self.factors, self.rank)
-        pull, along, squared = update.weigh(innovation)
-        mean = total([tall(self.mean), L @ K.dot(along), tall(pull).scaled(D)]).new_array()[:, 0]
-        loglik = -0.5 * (squared + update.logdet + sensors.count * LOG_2PI)
-        if not math.isfinite(loglik):
-            raise Overflow
-        factors = self.form._compress(update.posterior, self.rank)
-        return Belief(mean, factors, self.form, self.rank), loglik
+        weighed = update.weigh(innovation[:, None])
+        shift, distance = weighed.shift(self.factors), float(weighed.squared[0])
+        audit = (self.audited() if self._must_be_exact and not update.is_exact else self).audit
+        if audit is None:
+            outcome = Outcome.of(count, distance, update.logdet)
+            return replace(self._shifted(shift, update.posterior), is_cut=False).cut(), outcome
+        audit, (shift, trust, spread, stated) = audit.updated(
+            self.factors, sensors, update, shift, share
+        )
+        outcome = Outcome.of(count, distance / spread, update.logdet + count * math.log(spread))
+        posterior = self._shifted(shift, update.posterior)._corrected(audit, stated)
+        return posterior, outcome._replace(trust=trust)
+
+    def _shifted(self, shift: Tall, factors: Factors) -> Belief:
+        mean = (tall(self.mean) + shift).new_array()[:, 0]
+        return replace(self, mean=mean, factors=factors, is_cut=True)

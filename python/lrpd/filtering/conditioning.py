@@ -23,7 +23,7 @@ from .._types import Array
 from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.tall import Sweep, Tall, hstack, inner, tall
+from ..linalg.tall import Sweep, Tall, column_dots, hstack, inner, tall
 from ..operators.explicit import Sparse
 from .innovation import innovation_solver
 
@@ -33,19 +33,26 @@ LEAST_NOISE = 1e-9
 
 
 class Weighed(NamedTuple):
-    """An innovation r, weighed by its covariance Σ = C P Cᵀ + N."""
+    """Columns r of innovations, weighed by their covariance Σ = C P Cᵀ + N."""
 
-    pull: Array  # Cᵀ Σ⁻¹ r
+    pull: Tall  # Cᵀ Σ⁻¹ r
     along: Array  # Lᵀ pull, found without cancellation
-    squared: float  # rᵀ Σ⁻¹ r
+    squared: Array  # rᵀ Σ⁻¹ r
+
+    def shift(self, P: Factors) -> Tall:
+        """P pull"""
+        return P.L @ P.K.dot(self.along) + self.pull.scaled(P.D)
 
 
 class Update(ABC):
     posterior: Factors
     logdet: float  # of Σ
+    is_exact = True  # the posterior
+    tells_all = True  # whether `information` is exact
 
     @abstractmethod
-    def weigh(self, innovation: Array) -> Weighed: ...
+    def weigh(self, innovations: Array) -> Weighed:
+        """For a (k, m) array."""
 
     @abstractmethod
     def information(self) -> Factors:
@@ -106,11 +113,10 @@ class DenseUpdate(Update):
             core[:, width:] -= 2.0 * gain
         self.posterior = Factors(hstack([L, spread]) if count else L, small.symmetrize(core), D)
 
-    def weigh(self, innovation: Array) -> Weighed:
-        white = self._whiten @ innovation
-        weights = (self._whiten.T @ white)[:, None]
-        pull = (self._rows @ weights).new_array()[:, 0]
-        return Weighed(pull, self._H.T @ weights, float(white @ white))
+    def weigh(self, innovations: Array) -> Weighed:
+        white = self._whiten @ innovations
+        weights = self._whiten.T @ white
+        return Weighed(self._rows @ weights, self._H.T @ weights, np.sum(white * white, axis=0))
 
     def information(self) -> Factors:
         try:
@@ -122,6 +128,8 @@ class DenseUpdate(Update):
 
 class SparseUpdate(Update):
     """Many sparse rows. The term in parentheses is replaced by its diagonal."""
+
+    tells_all = False
 
     def __init__(self, P: Factors, C: Any, N: Any, shared: Factors | None) -> None:
         L, K, D = self._prior = P
@@ -143,20 +151,19 @@ class SparseUpdate(Update):
             self.posterior = Factors(L, core, D)
             return
 
-        self._left = self._W.share_left()
+        self._left, self.is_exact = self._W.share_left(), False
         moved = L - self._C.T.apply(self._solved).scaled(D)
         self.posterior = Factors(moved, core, D * self._left)
         if shared is None:
             self.posterior = replace_by_diagonal(moved, core, D * self._left, 0.0, P, J)
 
-    def weigh(self, innovation: Array) -> Weighed:
-        along = self._shrink.T @ inner(self._solved, tall(innovation))
+    def weigh(self, innovations: Array) -> Weighed:
+        along = self._shrink.T @ inner(self._solved, tall(innovations))
         latent = self._K @ along
-        rest = (tall(innovation) - self._H @ latent).stored()
+        rest = (tall(innovations) - self._H @ latent).stored()
         weights = self._W.solve(rest)
-        squared = float(inner(rest, weights)[0, 0] + np.sum(along * latent))
-        pull = self._C.T.apply(weights).new_array()[:, 0]
-        return Weighed(pull, along[: self._prior.L.cols], squared)
+        squared = column_dots(rest, weights) + np.sum(along * latent, axis=0)
+        return Weighed(self._C.T.apply(weights), along[: self._prior.L.cols], squared)
 
     def information(self) -> Factors:
         L, _, D = self._prior

@@ -9,38 +9,32 @@ import numpy as np
 import scipy
 
 from .._types import Array, Diag
-from ..covariance.base import Covariance
-from ..covariance.fa import FA
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.bases import probes, widened
-from ..linalg.tall import tall
 from ..models.continuous import ContinuousModel
-from ..models.equation import Equation, Equations
+from ..models.equation import Equations
 from ..operators.base import Operator
 from ..operators.composite import multiply
 from ..operators.explicit import Dense, Scaling
 from ..operators.norms import largest_gain
-from ..riccati.driver import automatic
 from ..riccati.exact import Rates, balanced, short_flow
-from ..riccati.resolvent import FactorCache, Resolvents
-from ..riccati.stepping import Breakdown, just_before, march
-from .exponential import Field, follow
-from .noise import is_small, noise_factors
+from ..riccati.resolvent import FactorCache
+from ..riccati.stepping import Breakdown, just_before
+from .draws import Sampler
+from .integration import Drift, Inputs
+from .noise import Noise, is_small
 from .transition import Jump, Map, Transition
-from .triangular import root_of
 
-_RTOL = 1e-3
 _STIFF = 1e3  # the fastest rate times h, past which explicit steps take too long
 
 
 def discretize(
     model: ContinuousModel,
-    start: float,
-    h: float,
-    form: type[Covariance],
     shape: tuple[int, int],
     cache: FactorCache,
+    noise: Callable[[Operator], Noise],
+    start: float,
+    h: float,
 ) -> Transition:
     """The transition over the time h: in closed form where that is cheap, else by integration."""
     dim, rank = shape
@@ -51,17 +45,20 @@ def discretize(
     def inputs(t: float) -> Operator | None:
         return model._input(min(t, last), dim)
 
+    def draws(t: float) -> Sampler:
+        """Of E⁻¹w over one unit of time."""
+        draw = noise(model._at("Q", min(t, last), dim)).sampler
+        inverse = model._inverse_mass(min(t, last), dim)
+        return lambda count, rng: inverse.apply(draw(count, rng))
+
     A, Q = equations(start).A, equations(start).Q
     if not varies and isinstance(A, Scaling) and (A.shape is None or isinstance(Q, Scaling)):
-        return _decoupled(A.diagonal, noise_factors(Q, dim, rank), inputs(start), h, rank)
+        return _decoupled(A.diagonal, noise(Q), inputs(start), h, rank)
     if is_small(dim, rank) and not (varies and _is_stiff(equations, start, h, dim)):
         dense = _dense_varying if varies else _dense
         F, W, B = dense(equations, inputs, start, h, dim)
-        return Jump(Map(Dense(F), dim, rank, reused=False), Factors.of_dense(W), Dense(B))
-    return Drift(equations, inputs, varies, start, h, form, rank, cache)
-
-
-Inputs = Callable[[float], Operator | None]
+        return Jump(Map(Dense(F), dim, rank, reused=False), Noise(Factors.of_dense(W)), Dense(B))
+    return Drift(equations, inputs, draws, varies, start, h, rank, cache)
 
 
 def _is_stiff(equations: Equations, t: float, h: float, dim: int) -> bool:
@@ -69,12 +66,12 @@ def _is_stiff(equations: Equations, t: float, h: float, dim: int) -> bool:
     return any(h * largest_gain(A, dim) > _STIFF for A in drifts)
 
 
-def _decoupled(a: Diag, Q: Factors, B: Operator | None, h: float, rank: int) -> Jump:
+def _decoupled(a: Diag, Q: Noise, B: Operator | None, h: float, rank: int) -> Jump:
     F = np.exp(a * h)
     twice, once = (Rates(rate, 1.0).advance(0.0, h) for rate in (a, 0.5 * a))  # ∫ e²ᵃᵗ and ∫ eᵃᵗ
-    noise = Factors(Q.L, Q.K * twice if isinstance(twice, float) else Q.K, Q.D * twice)
-    scaling = Scaling(float(F) if isinstance(a, float) else F)
-    return Jump(Map(scaling, Q.L.rows, rank, reused=False), noise, B and multiply(Scaling(once), B))
+    scaling, dim = Scaling(float(F) if isinstance(a, float) else F), Q.factors.L.rows
+    motion = Map(scaling, dim, rank, reused=False)
+    return Jump(motion, Q.scaled(twice), B and multiply(Scaling(once), B))
 
 
 def _matrices(equations: Equations, inputs: Inputs, t: float, dim: int) -> list[Array]:
@@ -118,64 +115,3 @@ def _dense_varying(
     if not run.success:
         raise Breakdown(f"the model could not be integrated: {run.message}")
     return np.split(run.y.reshape(dim, -1), [dim, 2 * dim], axis=1)
-
-
-class Drift:
-    """Integrates the mean and the covariance, at twice the rank: the cut comes after the update."""
-
-    def __init__(
-        self,
-        equations: Equations,
-        inputs: Inputs,
-        varies: bool,
-        start: float,
-        h: float,
-        form: type[Covariance],
-        rank: int,
-        cache: FactorCache,
-    ) -> None:
-        self._equations, self._inputs, self._varies = equations, inputs, varies
-        self._start, self._h, self._form, self._rank, self._cache = start, h, form, rank, cache
-
-    def mean(self, x: Array, u: Array | None) -> Array:
-        """Without a control, x may be a matrix."""
-
-        def field(time: float) -> Field:
-            equation, B = self._forward(time), self._inputs(self._start + time)
-            push = None if u is None or B is None else B.apply(tall(u))
-            return Field(equation, equation.A, push)
-
-        return follow(field, self._varies, x, self._h, Resolvents(self._cache))
-
-    def covariance(self, P: Factors) -> Factors:
-        return self._integrate(self._form, P, Equations(self._forward, self._equations.vary))
-
-    def roots(self, root: Array) -> tuple[Array, Array]:
-        dim = len(root)
-        noise = self.covariance(Factors(tall(np.eye(dim)), np.zeros((dim, dim)), 0.0))
-        return self.mean(np.eye(dim), None) @ root, root_of(noise)
-
-    def pull_back(self, pull: Array) -> Array:
-        def field(time: float) -> Field:
-            equation = self._backward(time)
-            return Field(equation, equation.A, None)
-
-        return follow(field, self._equations.vary, pull, self._h, Resolvents(self._cache))
-
-    def information(self, later: Factors) -> Factors:
-        return self._integrate(FA, later, Equations(self._backward, self._equations.vary))
-
-    def _forward(self, time: float) -> Equation:
-        return self._equations(self._start + time)
-
-    def _backward(self, time: float) -> Equation:
-        return self._forward(self._h - time).adjoint
-
-    def _integrate(self, form: type[Covariance], P: Factors, equations: Equations) -> Factors:
-        P = P.orthonormalized()
-        room = probes(P.L.rows, self._rank)
-        state = form._from_factors(P.on(widened(P.L, room)))
-        stepper, controller = automatic(equations, self._h, _RTOL, cache=self._cache, brief=True)
-        for _, step in march(stepper, controller, 0.0, state, [self._h]):
-            state = step.state
-        return state._factors

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _checks as checks
 from .._types import Array
 from ..covariance.gaussian import Gaussian
+from .belief import Outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +20,24 @@ class Estimates:
     means: Array
     """(T, d), or as many steps and components as were kept."""
     variances: Array
-    """The marginal variances, in the same shape."""
+    """The marginal variances of their errors, in the same shape, whatever the form."""
     loglik: float
     """The log-density of the observations."""
     final: Gaussian
-    """The estimate at the last step."""
+    """The estimate at the last step. Its covariance has the last `variances` in `FA`. Once the form
+    has lost something, `PPCA` has their sum alone, and `LowRank` only its leading directions."""
     steps: Array
     """The number of the step in each row."""
+    logliks: Array | None = None
+    """The term of `loglik` for each kept step. This and the next three are the filter's in a
+    smoother too, and None in a file of format version 1."""
+    nis: Array | None = None
+    """The normalised innovation squared, over `readings`: about 1 if the model fits, and NaN for a
+    step without readings."""
+    inflation: Array | None = None
+    """The factor by which the step's total variance was corrected or inflated."""
+    readings: Array | None = None
+    """The number of readings used, without those that were missing or outside the gate."""
 
     def __repr__(self) -> str:
         return f"Estimates(means: {self.means.shape}, loglik={self.loglik:g})"
@@ -39,6 +51,7 @@ class Recorder:
         self._components = _checked_components(components, dim)
         self._width = len(np.empty(dim, bool)[self._components])
         self._rows = 0
+        self._notes: list[tuple[float, float, float, int]] = []
         rows = -(-(count or 0) // self._every) if self._every else 0
         try:
             self._means, self._variances = np.empty((2, rows, self._width))
@@ -60,10 +73,17 @@ class Recorder:
         self._means[row], self._variances[row] = mean[self._components], variances[self._components]
         self._rows = max(self._rows, row + 1)
 
+    def note(self, n: int, outcome: Outcome, inflation: float) -> None:
+        """For each step in turn."""
+        if self.wants(n):
+            self._notes.append((outcome.loglik, outcome.nis, inflation, outcome.readings))
+
     def result(self, loglik: float, final: Gaussian) -> Estimates:
         rows = self._rows
         steps = np.arange(rows) * (self._every or 1)
-        return Estimates(self._means[:rows], self._variances[:rows], loglik, final, steps)
+        logliks, nis, inflation, readings = np.array(self._notes[:rows]).reshape(rows, 4).T.copy()
+        means, variances, counts = self._means[:rows], self._variances[:rows], readings.astype(int)
+        return Estimates(means, variances, loglik, final, steps, logliks, nis, inflation, counts)
 
 
 def _checked_components(components: Any, dim: int) -> Any:

@@ -39,6 +39,24 @@ class Field(NamedTuple):
     b: Tall | None
 
 
+class _Columnwise(Operator):
+    """M on each column of a (d, m) matrix that is laid out, row by row, as one vector."""
+
+    def __init__(self, M: Operator, dim: int, count: int) -> None:
+        self._M, self._dim, self._count, self.shape = M, dim, count, (dim * count, dim * count)
+
+    def apply(self, X: Tall) -> Tall:
+        image = self._M.apply(tall(X.array().reshape(self._dim, -1)))
+        return tall(image.array().reshape(X.rows, X.cols))
+
+    @property
+    def T(self) -> Operator:
+        return _Columnwise(self._M.T, self._dim, self._count)
+
+    def scaled(self, by: float) -> Operator:
+        return _Columnwise(self._M.scaled(by), self._dim, self._count)
+
+
 class Path(NamedTuple):
     """x(t) = basis · z(t), where ż = generator · z, and z(0) is the last unit vector."""
 
@@ -60,11 +78,15 @@ class Path(NamedTuple):
         return advance_matrix(zero, self.generator, start, zero, self.h)
 
 
-def exponential_step(
-    field: Field, x: Array, h: float, resolvents: Resolvents, rtol: float = _KRYLOV_RTOL
-) -> Path:
-    """Raises `Breakdown` if the step is too long."""
+def exponential_step(field: Field, x: Array, h: float, resolvents: Resolvents, rtol: float) -> Path:
+    """Raises `Breakdown` if the step is too long. The path of a matrix x is that of its ravel."""
     equation, M, b = field
+    shape, x = x.shape, x.ravel()
+
+    def spread_over(operator: Operator) -> Operator:
+        return operator if shape[0] == len(x) else _Columnwise(operator, *shape)
+
+    M = spread_over(M)
     slope = M.apply(tall(x))
     slope = (slope if b is None else slope + b).stored()
     speed = small.norm(slope.array())
@@ -81,7 +103,7 @@ def exponential_step(
         return path_on(tall(np.eye(len(x))))
     resolvent = resolvents.find(equation, 0.2 * h) if h * equation.spread > 20.0 else None
     size, last = small.norm(x) / (h * speed), np.zeros(0)
-    mover = M if resolvent is None else Product([resolvent, M])
+    mover = M if resolvent is None else Product([spread_over(resolvent), M])
     V = slope.scaled(1.0 / speed).stored()
     while True:
         path, width = path_on(V), V.cols
@@ -100,31 +122,39 @@ class _Stepper(NamedTuple):
     varies: bool
     resolvents: Resolvents
     yardstick: Yardstick
+    rtol: float
 
     def step(self, t: float, state: Array, h: float) -> Proposal[Array]:
         def through(pieces: Pieces) -> Array:
             x = state
             for where, share in pieces:
                 field = self.field(t + where * h)
-                if x.ndim == 1:
-                    x = exponential_step(field, x, share * h, self.resolvents).end()
-                else:
+                if x.shape == (len(x), len(x)):
                     x = scipy.linalg.expm(share * h * field.M.to_dense(len(x))) @ x
+                else:
+                    path = exponential_step(field, x, share * h, self.resolvents, self.rtol)
+                    x = path.end().reshape(x.shape)
             return x
 
         if not self.varies:
             return Proposal(through(CONSTANT))
         rough, fine = through(TRAPEZOID), through(SIMPSON)
         size = small.norm(state)
-        allowed = _VARYING_RTOL * self.yardstick(max(size, small.norm(fine)), from_zero=not size)
+        size = self.yardstick(max(size, small.norm(fine)), from_zero=not size)
+        allowed = max(_VARYING_RTOL, self.rtol) * size
         return Proposal(fine, small.norm(fine - rough) / allowed if allowed else 0.0)
 
 
 def follow(
-    field: Callable[[float], Field], varies: bool, x: Array, span: float, resolvents: Resolvents
+    field: Callable[[float], Field],
+    varies: bool,
+    x: Array,
+    span: float,
+    resolvents: Resolvents,
+    rtol: float = _KRYLOV_RTOL,
 ) -> Array:
-    """x after the time `span`. Where there is no b, x may be a square matrix."""
-    stepper = _Stepper(field, varies, resolvents, Yardstick())
+    """x after the time `span`. Where there is no b, x may be a matrix."""
+    stepper = _Stepper(field, varies, resolvents, Yardstick(), rtol)
     for _, step in march(stepper, AdaptiveSteps(span, sampled=varies), 0.0, x, [span]):
         x = step.state
     return x

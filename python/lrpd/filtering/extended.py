@@ -15,6 +15,7 @@ from ..operators.opaque import Opaque
 
 Function = Callable[[Array], Any]
 Product = Callable[[Array, Array], Any]
+Residual = Callable[[Array, Array], Any]
 
 
 def require_derivative(
@@ -29,6 +30,13 @@ def require_derivative(
 
 def value_at(function: Function, name: str, x: Array, size: int) -> Array:
     return checks.exact_vector(function(x.copy()), f"{name}(x)", size)
+
+
+def residual_of(residual: Residual, y: Array, predicted: Array) -> Array:
+    """With NaN where y has it, though the function sees none."""
+    missing = np.isnan(y)
+    result = residual(np.where(missing, predicted, y), predicted.copy())
+    return np.where(missing, np.nan, checks.exact_vector(result, "residual(y, predicted)", len(y)))
 
 
 def derivative_at(

@@ -6,6 +6,8 @@ from functools import reduce
 
 import numpy as np
 
+from .._caching import cached_property
+from .._types import Diag
 from ..covariance.factors import Factors
 from ..linalg import small
 from ..linalg.bases import probes, qr
@@ -14,6 +16,7 @@ from ..operators.base import Operator
 from ..operators.composite import parts_of
 from ..operators.explicit import Dense, Scaling
 from ..operators.factored import Factored
+from .draws import Sampler, dense_sampler, operator_sampler, sampler
 from .triangular import as_factors, root_of
 
 
@@ -22,25 +25,60 @@ def is_small(dim: int, rank: int) -> bool:
     return dim <= max(4 * rank, 64)
 
 
-def noise_factors(Q: Operator, dim: int, rank: int) -> Factors:
-    """Exact for a diagonal plus a moderate rank, or a small d. The variances always are."""
+class Noise:
+    """`factors` has the variances of Q. Where it may differ otherwise, `whole` is Q itself."""
+
+    def __init__(self, factors: Factors, whole: Operator | None = None) -> None:
+        self.factors, self.whole = factors, whole
+
+    def scaled(self, by: Diag) -> Noise:
+        """`by` is a number, unless Q is diagonal."""
+        if isinstance(by, float):
+            return Noise(self.factors.times(by), self.whole and self.whole.scaled(by))
+        return Noise(Factors.of_diagonal(by * self.factors.diagonal(), len(by)))
+
+    @cached_property
+    def is_exact(self) -> bool:
+        Q, dim = self.whole, self.factors.L.rows
+        return Q is None or self.factors.matches(Q.apply, small.entries_of(Q.diagonal, dim))
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        Q = self.whole
+        if Q is None or self.is_exact:
+            return sampler(self.factors)
+        explicit, factored, other = parts_of(Q)
+        if factored and _is_variances(explicit) and not other:
+            return sampler(symmetric_factors(factored)._replace(D=explicit.diagonal))
+        if isinstance(Q, Dense):
+            return dense_sampler(Q.entries(0))
+        return operator_sampler(Q, self.factors)
+
+
+def noise_of(Q: Operator, dim: int, rank: int) -> Noise:
+    """Exact for a diagonal plus a moderate rank, or a small d."""
     explicit, factored, other = parts_of(Q)
     widest = max(8 * rank, 128)
-    if isinstance(explicit, Scaling) and not other and np.min(explicit.diagonal) >= 0.0:
+    if _is_variances(explicit) and not other:
         diagonal = Factors.of_diagonal(explicit.diagonal, dim)
         if not factored:
-            return diagonal
+            return Noise(diagonal)
         if sum(term.left.cols for term in factored) <= widest:
-            return symmetric_factors(factored)._replace(D=explicit.diagonal)
+            return Noise(symmetric_factors(factored)._replace(D=explicit.diagonal))
     if is_small(dim, rank):
-        return Factors.of_dense(Q.to_dense(dim))
+        return Noise(Factors.of_dense(Q.to_dense(dim)))
     rich = factored or isinstance(explicit, Dense)
-    return _nystrom(Q, dim, min(widest if factored else (4 if rich else 2) * rank + 8, dim))
+    width = widest if factored else (4 if rich else 2) * rank + 8
+    return Noise(_nystrom(Q, dim, min(width, dim)), Q)
 
 
-def rooted_noise(Q: Operator, dim: int, rank: int) -> Factors:
+def _is_variances(matrix: Operator) -> bool:
+    return isinstance(matrix, Scaling) and np.min(matrix.diagonal) >= 0.0
+
+
+def rooted_noise(Q: Operator, dim: int, rank: int) -> Noise:
     """Q by its square root, as a filter at full rank needs it."""
-    return as_factors(root_of(noise_factors(Q, dim, rank)))
+    return Noise(as_factors(root_of(noise_of(Q, dim, rank).factors)))
 
 
 def symmetric_factors(terms: list[Factored]) -> Factors:

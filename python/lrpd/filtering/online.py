@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as checks
-from .._errors import IntegrationError
-from .._types import Array, MatrixLike
+from .._errors import IntegrationError, warn
+from .._types import Array, MatrixLike, Seed
 from ..covariance.gaussian import Gaussian
 from ..linalg.tall import tall
 from ..models.base import Model
+from ..models.continuous import ContinuousModel
 from ..operators.base import Operator
 from ..riccati.stepping import Breakdown
 from . import extended
-from .belief import Belief
+from .belief import Belief, Outcome
+from .options import checked_options
 from .readings import present, reading
 from .sensors import Sensors
 from .system import System, require_problem, watching_overflow
@@ -26,29 +31,51 @@ class KalmanFilter:
     """A filter that takes its observations one at a time, in the form and rank of `prior`.
 
     `prior` holds at `time`, the time or step number of the first observation. Alternate `update`
-    and `predict`; either may be repeated. A call that fails leaves the filter as it was.
+    and `predict`; either may be repeated. A call that fails leaves the filter as it was. The other
+    options are those of `kalman_filter`.
     """
 
-    def __init__(self, model: Model, prior: Gaussian, *, time: float = 0) -> None:
+    def __init__(
+        self,
+        model: Model,
+        prior: Gaussian,
+        *,
+        time: float = 0,
+        inflation: float | str = "auto",
+        gate: float | None = None,
+        rng: Seed = 0,
+    ) -> None:
         require_problem(model, prior)
-        self._begin(model, Belief.of(prior), 0, 0.0)
-        continuous = self._system.continuous
-        self._time = (
-            checks.number(time, "time") if continuous else checks.count(time, "time", least=0)
-        )
+        if isinstance(model, ContinuousModel):
+            time = checks.number(time, "time")
+        else:
+            time = checks.count(time, "time", least=0)
+        factor, gate, seed = checked_options(inflation, gate, rng)
+        self._begin(model, Belief.of(prior, seed), time, inflation=factor, gate=gate)
 
-    def _begin(self, model: Model, belief: Belief, time: float, loglik: float) -> None:
-        self._system = System(model, belief.form, len(belief.mean), belief.rank)
-        self._belief, self._time, self._loglik = belief, time, loglik
+    def _begin(
+        self,
+        model: Model,
+        belief: Belief,
+        time: float,
+        loglik: float = 0.0,
+        nis: float = math.nan,
+        inflation: float = 1.0,
+        gate: float | None = None,
+    ) -> None:
+        self._system = System(model, len(belief.mean), belief.rank, inflation)
+        self._belief, self._gate, self._time = belief, gate, time
+        self._loglik, self._nis = loglik, nis
 
     @classmethod
-    def _resumed(cls, model: Model, belief: Belief, time: float, loglik: float) -> KalmanFilter:
+    def _resumed(cls, *parts: Any) -> KalmanFilter:
         self = object.__new__(cls)
-        self._begin(model, belief, time, loglik)
+        self._begin(*parts)
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._resumed, (self.model, self._belief, self._time, self._loglik)
+        parts = self.model, self._belief, self._time, self._loglik, self._nis
+        return self._resumed, (*parts, self._system.inflation, self._gate)
 
     def __repr__(self) -> str:
         belief = self._belief
@@ -62,7 +89,11 @@ class KalmanFilter:
 
     @property
     def state(self) -> Gaussian:
-        """The present estimate. Reading it does not change the course of the filter."""
+        """The present estimate. Reading it does not change the course of the filter.
+
+        Its covariance has the diagonal `variances` in `FA`. Once the form has lost something,
+        `PPCA` has their sum alone, and `LowRank` only the part in its leading directions.
+        """
         return self._belief.gaussian
 
     @property
@@ -72,13 +103,21 @@ class KalmanFilter:
 
     @property
     def variances(self) -> Array:
-        """`state.cov.diagonal()`, without the work of building `state`."""
+        """The marginal variances of the error of `mean`, whatever the form."""
         return self._belief.variances()
 
     @property
     def loglik(self) -> float:
         """The log-density of all observations so far."""
         return self._loglik
+
+    @property
+    def nis(self) -> float:
+        """The normalised innovation squared of the last update, over its number of readings.
+
+        It is about 1 if the model fits, and NaN if there were no readings.
+        """
+        return self._nis
 
     @property
     def time(self) -> float:
@@ -94,26 +133,37 @@ class KalmanFilter:
         h: extended.Function | None = None,
         vjp: extended.Product | None = None,
         jacobian: Callable[[Array], MatrixLike] | None = None,
+        residual: extended.Residual | None = None,
     ) -> None:
         """Conditions on y = C x + v. NaN, None or a mask marks a sensor that did not report.
 
         `C` and `N` replace the model's for this update. For y = h(x) + v, give `h` with either
         `vjp(x, w)`, the product Jᵀw with its Jacobian at x, or `jacobian(x)`, J as any matrix.
-        Raises `numpy.linalg.LinAlgError` if C P Cᵀ + N is singular.
+        `residual(y, predicted)` takes the place of y − predicted, as angles need. Where a reading
+        is missing, it gets the predicted one. Raises `numpy.linalg.LinAlgError` if C P Cᵀ + N is
+        singular.
         """
         extended.require_derivative(h, "h", vjp, "vjp", jacobian)
         if h is not None and C is not None:
             raise ValueError("h takes the place of C; give one of them")
+        checks.optional_function(residual, "residual")
         values = reading(y, "y")
         if values is None:
+            self._nis = math.nan
             return
         mean, expected = self._belief.mean, None
         matrix = None if C is None else self._system.matrix(C, "C", self._time)
         if h is not None:
             expected = extended.value_at(h, "h", mean, len(values))
             matrix = extended.derivative_at(mean, len(values), "rows", jacobian, vjp)
+        sensors = self._system.sensors(self._time, matrix, N)
+        if residual is not None:
+            present(values, "y", sensors.count)
+            predicted = sensors.measure(mean) if expected is None else expected
+            values = extended.residual_of(residual, values, predicted)
+            expected = np.zeros(len(values))
         try:
-            self._update(values, "y", self._system.sensors(self._time, matrix, N), expected)
+            self._update(values, "y", sensors, expected)
         except Breakdown as cause:
             raise IntegrationError(f"the update failed: {cause}", self.state) from None
 
@@ -151,11 +201,47 @@ class KalmanFilter:
         except Breakdown as cause:
             raise IntegrationError(f"the prediction failed: {cause}", self.state) from None
 
-    def _update(self, y: Array, name: str, sensors: Sensors, expected: Array | None = None) -> None:
+    def _take_inflation(self) -> float:
+        """What it has come to since the last prediction, or since it was last taken."""
+        inflation = self._belief.inflation
+        self._belief = replace(self._belief, inflation=1.0)
+        return inflation
+
+    def _cut(self) -> None:
         with watching_overflow():
-            sensors, innovation = innovation_of(self._belief, y, name, sensors, expected)
-            belief, loglik = self._belief.updated(sensors, innovation)
-        self._belief, self._loglik = belief, self._loglik + loglik
+            self._belief = self._belief.cut()
+
+    def _update(
+        self,
+        y: Array,
+        name: str,
+        sensors: Sensors,
+        expected: Array | None = None,
+        share: float = 1.0,
+    ) -> tuple[Array | None, Outcome]:
+        """Returns y with NaN for what the gate left out, or None if that is all of it."""
+        belief, outcome = self._belief, Outcome()
+        with watching_overflow():
+            used = y if self._gate is None else self._gated(y, name, sensors, expected)
+            if used is not None:
+                belief, outcome = belief.updated(
+                    *innovation_of(belief, used, name, sensors, expected), share
+                )
+        if belief.progress.verdict != self._belief.progress.verdict:
+            warn(belief.progress.advice(belief.rank))
+        self._belief, self._loglik, self._nis = belief, self._loglik + outcome.loglik, outcome.nis
+        return used, outcome
+
+    def _gated(self, y: Array, name: str, sensors: Sensors, expected: Array | None) -> Array | None:
+        assert self._gate is not None
+        sensors, innovation = innovation_of(self._belief, y, name, sensors, expected)
+        deviations = np.sqrt(self._belief.innovation_variances(sensors))
+        outside = np.abs(innovation) / self._gate > deviations
+        if outside.all():
+            return None
+        y = y.copy()
+        y[np.flatnonzero(~np.isnan(y))[outside]] = np.nan
+        return y
 
     def _predict(
         self,
@@ -176,7 +262,7 @@ class KalmanFilter:
             else:
                 B = self.model._at("B", self._time, len(moved))
                 mean = (tall(moved) + B.apply(tall(u))).new_array()[:, 0]
-            belief = self._belief.predicted(transition, mean)
+            belief = self._belief.predicted(transition, mean, self._system.inflation)
         self._belief, self._time = belief, until
 
 

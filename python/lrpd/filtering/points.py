@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+import scipy
+
+from .._caching import cached_property
 from .._kernels import kernels
 from .._types import Array
 from ..covariance.factors import Factors
-from ..linalg import small
-from ..linalg.memory import empty, filled
-from ..linalg.tall import Csr, Sweep, inner, tall
+from ..linalg.memory import empty
+from ..linalg.tall import Csr, Sweep, column_dots, inner, tall
 from .conditioning import (
     LEAST_NOISE,
     Update,
@@ -29,7 +32,7 @@ class Points:
 
     def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
         self.logdet = 0.0  # of the scaling that merged them
-        self._repeats: tuple[Array, Array, Array] | None = None
+        self._repeats: tuple[Any, Array] | None = None
         if not np.all(cells[1:] > cells[:-1]) and np.bincount(cells).max() > 1:
             cells, gains, noise = self._merge(cells, gains, noise)
         self.cells, self.gains, self.noise = cells, gains, noise
@@ -46,18 +49,28 @@ class Points:
         cells, group = np.unique(cells, return_inverse=True)
         length = np.sqrt(np.bincount(group, gains**2 / noise))
         direction = gains / np.sqrt(noise) / np.where(length > 0.0, length, 1.0)[group]
-        self._repeats = group, direction, noise**-0.5
+        merging = scipy.sparse.csr_array((direction, (group, np.arange(len(group)))))
+        self._repeats = merging, noise[:, None] ** -0.5
         self.logdet = float(np.log(noise).sum())
         return cells, length, np.ones(len(cells))
 
-    def merged(self, innovation: Array) -> tuple[Array, float]:
-        """The innovation of each cell, and the squared scatter of the sensors about it."""
+    def merged(self, innovations: Array) -> tuple[Array, Array | float]:
+        """The innovations of each cell, and the squared scatter of the sensors about them."""
         if self._repeats is None:
-            return innovation, 0.0
-        group, direction, whiten = self._repeats
-        white = whiten * innovation
-        innovation = np.bincount(group, direction * white)
-        return innovation, small.norm(white - direction * innovation[group]) ** 2
+            return innovations, 0.0
+        merging, whiten = self._repeats
+        white = whiten * innovations
+        innovations = merging @ white
+        scatter = tall(white - merging.T @ innovations)
+        return innovations, column_dots(scatter, scatter)
+
+    @cached_property
+    def columns(self) -> Csr:
+        """The transpose of `rows`."""
+        order = np.argsort(self.cells, kind="stable")
+        lengths = np.diff(self.cells[order], prepend=-1, append=self.rows[3])
+        starts = np.repeat(np.arange(len(order) + 1, dtype=np.int64), lengths)
+        return starts, order.astype(np.int32), self.gains[order], len(order)
 
 
 class PointUpdate(Update):
@@ -80,18 +93,16 @@ class PointUpdate(Update):
         self.logdet += nonsingular(growth)
         self.posterior = Factors(L.scaled(left), core, lowered)
 
-    def weigh(self, innovation: Array) -> Weighed:
-        innovation, scatter = self._points.merged(innovation)
-        column = tall(innovation)
-        along = self._shrink.T.dot(inner(self._H, column.scaled(self._precision)))
+    def weigh(self, innovations: Array) -> Weighed:
+        innovations, scatter = self._points.merged(innovations)
+        along = self._shrink.T.dot(inner(self._H, tall(innovations).scaled(self._precision)))
         latent = self._prior.K.dot(along)
-        rest = (column + self._H @ -latent).new_array(empty(len(innovation)))
-        weights = self._precision * rest
-        pull = filled(self._prior.L.rows, 0.0)
-        pull[self._points.cells] = self._points.gains * weights
-        return Weighed(
-            pull, along, scatter + small.dot(rest, weights) + float(np.vdot(along, latent))
-        )
+        rest = tall(innovations) + self._H @ -latent
+        weighted = rest.scaled(self._precision)
+        with Sweep(rest.rows) as sweep:
+            weights, squared = sweep.store(weighted), sweep.column_dots(rest, weighted)
+        squared += scatter + (along * latent).sum(axis=0)
+        return Weighed(tall(weights).premultiplied(self._points.columns), along, squared)
 
     def information(self) -> Factors:
         points, dim = self._points, self._prior.L.rows

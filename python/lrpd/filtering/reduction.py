@@ -22,8 +22,8 @@ class Reduced(NamedTuple):
 
     C: Array
     noise: Array
-    # From their innovation to this one, and the squared length of the white part that is left out.
-    restate: Callable[[Array], tuple[Array, float]] = lambda innovation: (innovation, 0.0)
+    # From their innovation, a column, to this one, and the squared length of what is left out.
+    restate: Callable[[Array], tuple[Array, Array | float]] = lambda innovation: (innovation, 0.0)
     logdet: float = 0.0  # what the restating took out of log det(C P Cᵀ + N)
 
 
@@ -60,8 +60,8 @@ def reduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced | None:
     rotation = Rotation(whitening.apply(rows[noisy]).T)
 
     def restate(innovation: Array) -> tuple[Array, float]:
-        white = rotation.undo(whitening.apply(innovation[noisy, None]))[:, 0]
-        return np.r_[white[:width], innovation[exact]], small.dot(white[width:], white[width:])
+        white = rotation.undo(whitening.apply(innovation[noisy]))
+        return np.vstack([white[:width], innovation[exact]]), small.norm(white[width:]) ** 2
 
     kept = np.vstack([rotation.triangle.T, rows[exact]])
     noise = Factors.of_diagonal(np.r_[np.ones(width), np.zeros(len(exact))], len(kept))

@@ -12,13 +12,14 @@ from .._caching import cached_property
 from .._types import Array
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.tall import tall
+from ..linalg.tall import Csr, tall
 from ..operators.base import Operator
 from ..operators.composite import add, from_entries, parts_of
 from ..operators.explicit import Dense, Explicit, Scaling, Sparse
 from ..operators.factored import Factored
 from .conditioning import DenseUpdate, SparseUpdate, Update, singular_innovation
-from .noise import symmetric_factors
+from .draws import Sampler, dense_sampler, diagonal_sampler
+from .noise import noise_of, symmetric_factors
 from .points import Points, PointUpdate
 from .reduction import Reduced, reduced, unreduced
 from .triangular import root_of
@@ -28,6 +29,10 @@ MAX_OPAQUE_SENSORS = 4096
 _MAX_DENSE_ENTRIES = 2**27
 
 
+class Unreadable(ValueError):
+    """An operator has too many rows for its entries to be read."""
+
+
 class Sensors(ABC):
     """y = C x + v, where v has the covariance N."""
 
@@ -35,7 +40,7 @@ class Sensors(ABC):
 
     @abstractmethod
     def measure(self, x: Array) -> Array:
-        """C x"""
+        """C x, for a vector or a matrix."""
 
     @abstractmethod
     def select(self, rows: Array) -> Sensors:
@@ -46,8 +51,22 @@ class Sensors(ABC):
         """Raises LinAlgError if C P Cᵀ + N is singular."""
 
     @abstractmethod
-    def operators(self) -> tuple[Operator, Operator]:
+    def operators(self) -> tuple[Explicit, Operator]:
         """C and N"""
+
+    @abstractmethod
+    def noisier(self, factor: float) -> Sensors:
+        """The same sensors, with the noise `factor` · N."""
+
+    @property
+    @abstractmethod
+    def noise_sampler(self) -> Sampler: ...
+
+    def variances(self, P: Factors) -> Array:
+        """diag(C P Cᵀ)"""
+        C = self.operators()[0]
+        own = C.squared().apply(tall(small.entries_of(P.D, P.L.rows))).new_array()[:, 0]
+        return Factors(C.apply(P.L).stored(), P.K, own).variances()
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -70,7 +89,19 @@ class PointSensors(Sensors):
         return Points(self.dim, self.cells, self.gains, self.noise)
 
     def measure(self, x: Array) -> Array:
-        return self.gains * x[self.cells]
+        return tall(x).premultiplied(self._rows).new_array().reshape(self.count, *x.shape[1:])
+
+    @cached_property
+    def _rows(self) -> Csr:
+        starts = np.arange(self.count + 1, dtype=np.int64)
+        return starts, self.cells.astype(np.int32), self.gains, self.dim
+
+    def noisier(self, factor: float) -> Sensors:
+        return PointSensors(self.dim, self.cells, self.gains, factor * self.noise)
+
+    @cached_property
+    def noise_sampler(self) -> Sampler:
+        return diagonal_sampler(self.noise, self.count)
 
     def select(self, rows: Array) -> Sensors:
         return PointSensors(self.dim, self.cells[rows], self.gains[rows], self.noise[rows])
@@ -105,7 +136,18 @@ class GeneralSensors(Sensors):
         self._C, self._N, self._shared = C, N, shared
 
     def measure(self, x: Array) -> Array:
-        return self._C.apply(tall(x)).new_array()[:, 0]
+        return self._C.apply(tall(x)).new_array().reshape(self.count, *x.shape[1:])
+
+    def noisier(self, factor: float) -> Sensors:
+        shared = self._shared and self._shared.times(factor)
+        return GeneralSensors(self._C, self._N.scaled(factor), shared)
+
+    @cached_property
+    def noise_sampler(self) -> Sampler:
+        N = self.operators()[1]
+        if isinstance(self._N, Dense):
+            return dense_sampler(N.to_dense(self.count))
+        return noise_of(N, self.count, 1).sampler
 
     def select(self, rows: Array) -> Sensors:
         N: Explicit
@@ -138,7 +180,7 @@ class GeneralSensors(Sensors):
                 raise singular_innovation()
         return unreduced(self._C, self._N, self._shared)
 
-    def operators(self) -> tuple[Operator, Operator]:
+    def operators(self) -> tuple[Explicit, Operator]:
         shared = self._shared
         return self._C, add(self._N, Factored(shared.L, shared.K)) if shared else self._N
 
@@ -173,7 +215,7 @@ def sensors_of(C: Operator, N: Operator, dim: int) -> Sensors:
 def _entries(matrix: Operator, name: str, cols: int) -> Explicit:
     rows = matrix.size
     if rows > MAX_OPAQUE_SENSORS:
-        raise ValueError(
+        raise Unreadable(
             f"{name} has {rows} rows, but a filter reads at most {MAX_OPAQUE_SENSORS} from an "
             "operator or a function; pass it as a sparse matrix"
         )

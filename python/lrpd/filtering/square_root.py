@@ -13,7 +13,6 @@ import scipy
 
 from .._errors import Overflow
 from .._types import Array
-from ..covariance.gaussian import LOG_2PI
 from ..linalg import small
 from .conditioning import singular_innovation
 from .sensors import Sensors
@@ -28,8 +27,13 @@ _CERTAIN = 1e-13
 class Prediction:
     """F S z + G w = root · z⁺, where (z, w) = Θ (z⁺, what x⁺ does not depend on)."""
 
-    def __init__(self, root: Array, transition: Transition) -> None:
-        self.rotation = Rotation(np.hstack(transition.roots(root)))
+    def __init__(self, root: Array, transition: Transition, inflation: float) -> None:
+        """An `inflation` above 1 is more noise, so that the smoother knows it for what it is."""
+        moved, noise = transition.roots(root)
+        parts = [math.sqrt(min(inflation, 1.0)) * moved, math.sqrt(inflation) * noise]
+        if inflation > 1.0:
+            parts.append(math.sqrt(inflation - 1.0) * moved)
+        self.rotation = Rotation(np.hstack(parts))
         self.root = squared(self.rotation.triangle)
 
 
@@ -57,11 +61,8 @@ class Correction:
         if not pivots.all():
             raise singular_innovation()
 
-        innovation, scatter = restate(innovation)
-        self.white: Array = scipy.linalg.blas.dtrsv(triangle, innovation, lower=True)
+        column, scatter = restate(innovation[:, None])
+        self.white: Array = scipy.linalg.blas.dtrsv(triangle, column[:, 0], lower=True)
         self.shift = gain @ self.white
-        logdet += 2.0 * float(np.log(pivots).sum())
-        distance = scatter + small.dot(self.white, self.white)
-        self.loglik = -0.5 * (distance + logdet + sensors.count * LOG_2PI)
-        if not math.isfinite(self.loglik):
-            raise Overflow
+        self.logdet = logdet + 2.0 * float(np.log(pivots).sum())
+        self.squared = float(np.sum(scatter)) + small.dot(self.white, self.white)

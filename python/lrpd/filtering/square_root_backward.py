@@ -35,7 +35,7 @@ class SquareRootBackward:
         root = start = earlier.root
         if h := step.time - step.before:
             transition = self._system.transition(step.before, h)
-            prediction = Prediction(root, transition)
+            prediction = Prediction(root, transition, self._system.inflation)
             mean, root = transition.mean(earlier.mean, step.u), prediction.root
             prior = Belief(mean, as_factors(root), earlier.form, earlier.rank)
         if step.y is not None:

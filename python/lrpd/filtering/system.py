@@ -8,7 +8,6 @@ from typing import Any
 
 from .. import _checks as checks
 from .._types import Array, MatrixLike
-from ..covariance.base import Covariance
 from ..covariance.gaussian import Gaussian
 from ..models.base import Model, count_sensors, require_fit, schedule
 from ..models.continuous import ContinuousModel
@@ -19,7 +18,7 @@ from ..operators.convert import MAX_SPARSE_SIZE
 from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
 from .drift import discretize
-from .noise import noise_factors, rooted_noise
+from .noise import noise_of, rooted_noise
 from .sensors import Sensors, sensors_of
 from .transition import Jump, Map, Transition
 
@@ -41,15 +40,16 @@ def watching_overflow() -> AbstractContextManager[None]:
 
 
 class System:
-    def __init__(self, model: Model, form: type[Covariance], dim: int, rank: int) -> None:
-        self.model, self.dim, self.rank = model, dim, rank
+    def __init__(self, model: Model, dim: int, rank: int, inflation: float) -> None:
+        self.model, self.dim, self.rank, self.inflation = model, dim, rank, inflation
         self.continuous = isinstance(model, ContinuousModel)
         self._sensors = Memo(partial(sensors_of, dim=dim))
-        noise = rooted_noise if rank == dim else noise_factors
+        noise = rooted_noise if rank == dim else noise_of
         self._noise = Memo(partial(noise, dim=dim, rank=rank))
         self._map = Memo(partial(Map, dim=dim, rank=rank, reused=not model._varies("F")))
-        drift = partial(discretize, model, form=form, shape=(dim, rank), cache=factor_cache())  # type: ignore[arg-type]
-        self._drift = lru_cache(maxsize=2)(drift)
+        if isinstance(model, ContinuousModel):
+            drift = partial(discretize, model, (dim, rank), factor_cache(), self._noise)
+            self._drift = lru_cache(maxsize=2)(drift)
 
     def sensor_count(self, time: float) -> int | None:
         C = self.model._optional_at("C", time, self.dim)

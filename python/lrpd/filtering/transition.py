@@ -8,34 +8,46 @@ import numpy as np
 
 from .._caching import cached_property
 from .._types import Array, Diag
+from ..covariance.base import Covariance
 from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.tall import hstack, inner, tall
+from ..linalg.tall import Tall, hstack, inner, tall
 from ..operators.base import Operator
 from ..operators.composite import add, parts_of
 from ..operators.explicit import Dense, Explicit, Scaling, Sparse
 from ..operators.probing import EXACT_PROBING_LIMIT, as_diagonal, row_squares
 from .conditioning import combine
-from .noise import is_small
+from .noise import Noise, is_small
 from .triangular import root_of
+
+_TINY = 1e-200  # variances that have decayed so far count as zero, before their inverses overflow
 
 
 class Transition(Protocol):
     def mean(self, x: Array, u: Array | None) -> Array:
         """F x + B u"""
 
-    def covariance(self, P: Factors) -> Factors:
-        """F P Fᵀ + Q"""
+    def covariance(self, P: Factors, form: type[Covariance]) -> Factors:
+        """F P Fᵀ + Q, as nearly as a filter of this form can carry it."""
+
+    def exact_covariance(self, P: Factors, form: type[Covariance]) -> Factors | None:
+        """The same, or None if that may lose something."""
+
+    def move(self, X: Tall) -> Tall:
+        """F X"""
+
+    def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
+        """A draw of w in each column."""
 
     def roots(self, root: Array) -> tuple[Array, Array]:
         """F root, and a root of Q. Only for a filter at full rank."""
 
-    def pull_back(self, pull: Array) -> Array:
-        """Fᵀ pull"""
+    def pull_back(self, X: Tall) -> Tall:
+        """Fᵀ X"""
 
-    def information(self, later: Factors) -> Factors:
-        """Fᵀ (later⁻¹ + Q)⁻¹ F"""
+    def information(self, later: Factors) -> tuple[Factors, bool]:
+        """Fᵀ (later⁻¹ + Q)⁻¹ F, and whether that is exact."""
 
 
 class Map:
@@ -61,7 +73,7 @@ class Map:
         """F P Fᵀ + diag(extra). The marginal variances are exact where F has known entries."""
         L, K, D = P
         X = self._main
-        if not (D if isinstance(D, float) else D[0] or D.any()):
+        if _vanishes(D):
             return Factors(self.F.apply(L).stored(), K, extra)
         if self._factored:
             return self._push_by_parts(P, extra)
@@ -77,6 +89,20 @@ class Map:
         # Along F L, the precision of F D Fᵀ is that of D along L.
         return replace_by_diagonal(moved, K, self._spread(D), extra, P)
 
+    def keeps(self, P: Factors) -> bool:
+        """Whether `push` is exact."""
+        return _vanishes(P.D) or self._keeps_any
+
+    @cached_property
+    def _keeps_any(self) -> bool:
+        X = self._main
+        if isinstance(X, Scaling) or is_small(self._dim, self._rank):
+            return True
+        # Where each state feeds only one, as in a shift, F D Fᵀ is diagonal.
+        if self._factored or not isinstance(X, Sparse) or X.matrix.nnz > self._dim:
+            return False
+        return np.bincount(X.csr[1], minlength=1).max() <= 1
+
     def _push_by_parts(self, P: Factors, extra: Diag) -> Factors:
         """With F = X + Y Zᵀ: X P Xᵀ, and an exact term on the columns of Y and X P Z."""
         Y = hstack(term.weighted_left for term in self._factored)
@@ -91,10 +117,7 @@ class Map:
 
     @cached_property
     def _squares(self) -> Operator | None:
-        X = self._main
-        if isinstance(X, Sparse):
-            return X.with_values(X.matrix.data**2)
-        return Dense(X.entries(self._dim) ** 2) if isinstance(X, Explicit) else None
+        return self._main.squared() if isinstance(self._main, Explicit) else None
 
     def _spread(self, D: Diag) -> Array:
         """diag(F D Fᵀ)"""
@@ -109,7 +132,7 @@ class Map:
 class Jump:
     """x⁺ = F x + B u + w, where w has the covariance Q."""
 
-    def __init__(self, F: Map, Q: Factors, B: Operator | None) -> None:
+    def __init__(self, F: Map, Q: Noise, B: Operator | None) -> None:
         self._F, self._Q, self._B = F, Q, B
 
     def mean(self, x: Array, u: Array | None) -> Array:
@@ -118,22 +141,36 @@ class Jump:
             moved += self._B.apply(tall(u))
         return moved.new_array()[:, 0]
 
-    def covariance(self, P: Factors) -> Factors:
-        L, K, D = self._Q
+    def covariance(self, P: Factors, form: type[Covariance]) -> Factors:
+        L, K, D = self._Q.factors
         return self._F.push(P, D).plus(Factors(L, K, 0.0))
+
+    def exact_covariance(self, P: Factors, form: type[Covariance]) -> Factors | None:
+        return self.covariance(P, form) if self._F.keeps(P) and self._Q.is_exact else None
+
+    def move(self, X: Tall) -> Tall:
+        return self._F.F.apply(X)
+
+    def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
+        return self._Q.sampler(count, rng)
 
     @cached_property
     def _noise_root(self) -> Array:
-        return root_of(self._Q)
+        return root_of(self._Q.factors)
 
     def roots(self, root: Array) -> tuple[Array, Array]:
         return self._F.F.apply(tall(root)).array(), self._noise_root
 
-    def pull_back(self, pull: Array) -> Array:
-        return self._F.T.F.apply(tall(pull)).new_array()[:, 0]
+    def pull_back(self, X: Tall) -> Tall:
+        return self._F.T.F.apply(X)
 
-    def information(self, later: Factors) -> Factors:
-        return self._F.T.push(combine(later, self._Q))
+    def information(self, later: Factors) -> tuple[Factors, bool]:
+        weakened = combine(later, self._Q.factors)
+        return self._F.T.push(weakened), self._F.T.keeps(weakened) and self._Q.is_exact
+
+
+def _vanishes(D: Diag) -> bool:
+    return D < _TINY if isinstance(D, float) else D[0] < _TINY and small.extent(D)[1] < _TINY
 
 
 def _thinned(matrix: Array) -> Explicit:

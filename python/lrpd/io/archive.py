@@ -16,7 +16,7 @@ import numpy as np
 
 from .._types import Array
 
-VERSION = 1
+VERSION = 2
 _HEADER = "lrpd"
 _BEST_COMPRESSION = 1100  # no deflated stream grows by more than this factor
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
@@ -19,8 +20,12 @@ from ..covariance.gaussian import Gaussian
 from ..covariance.low_rank import LowRank
 from ..covariance.ppca import PPCA
 from ..filtering.belief import Belief
+from ..filtering.calibrate.audit import Audit
+from ..filtering.calibrate.errors import Errors
+from ..filtering.calibrate.progress import DIVERGING, WASTED, Progress
 from ..filtering.estimates import Estimates
 from ..filtering.online import KalmanFilter
+from ..filtering.options import checked_options
 from ..inference.fit import Fit, FitStats
 from ..linalg.small import plus_identity
 from ..linalg.tall import hstack, inner, tall
@@ -90,12 +95,16 @@ def _solution(t: Any, covariances: list[Any], final: Any, stats: Any) -> Solutio
     return Solution(_table(t, "t", (len(covariances),)), covariances, final, stats)
 
 
-def _estimates(means: Any, variances: Any, loglik: Any, final: Any, steps: Any) -> Estimates:
+def _estimates(
+    means: Any, variances: Any, loglik: Any, final: Any, steps: Any, **notes: Any
+) -> Estimates:
     means = _table(means, "means", (len(steps), None))
     _require(isinstance(final, Gaussian), "final is no Gaussian")
-    return Estimates(
-        means, _table(variances, "variances", means.shape), float(loglik), final, steps
-    )
+    for name, note in notes.items():
+        fits = isinstance(note, np.ndarray) and note.shape == (len(steps),)
+        _require(note is None or fits, f"{name} has the wrong shape or type")
+    variances = _table(variances, "variances", means.shape)
+    return Estimates(means, variances, float(loglik), final, steps, **notes)
 
 
 def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
@@ -128,7 +137,40 @@ def _split_filter(kf: KalmanFilter) -> Fields:
         "L": [term[0] for term in L.terms] if belief.factors.is_stored else [L.new_array()],
         "K": K,
         "D": D,
+        "nis": None if math.isnan(kf.nis) else kf.nis,
+        "inflation": kf._system.inflation,
+        "gate": kf._gate,
+        "seed": belief.seed,
+        "audit": belief.audit,
     }
+
+
+def _split_audit(audit: Audit) -> Fields:
+    errors = audit.errors
+    return {
+        "errors": errors.samples,
+        "blind": errors.blind,
+        "seed": errors.seed,
+        "gained": audit.gained,
+        "refuted": audit.refuted,
+        "variances": audit.variances,
+        **audit.progress._asdict(),
+    }
+
+
+def _audit(errors: Any, blind: Any, seed: Any, gained: Any, variances: Any, **rest: Any) -> Audit:
+    errors = _table(errors, "errors", (None, None))
+    _require(errors.shape[1] > 1, "there are too few errors")
+    blind = _table(blind, "blind", errors.shape)
+    _require(rest["verdict"] in ("", WASTED, DIVERGING), "the verdict is unknown")
+    numbers: Fields = {name: checks.number(rest[name], name) for name in Progress._fields[:-1]}
+    return Audit(
+        Errors(errors, blind, checks.count(seed, "seed", least=0)),
+        _table(gained, "gained", (len(errors), 1)),
+        bool(rest["refuted"]),
+        Progress(**numbers, verdict=rest["verdict"]),
+        None if variances is None else _table(variances, "variances", (len(errors),)),
+    )
 
 
 def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) -> KalmanFilter:
@@ -140,7 +182,13 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
         raise WrongModel(
             f"it needs a DiscreteModel or a ContinuousModel, not {type(model).__name__}"
         )
-    belief = Belief(mean, factors, _FORMS[rest["form"]], rank, bool(rest["is_cut"]))
+    # Version 1 has none of these, and goes on with the default options.
+    inflation, gate, seed = checked_options(rest.get("inflation", "auto"), rest.get("gate"), 0)
+    seed, audit, nis = rest.get("seed", seed), rest.get("audit"), rest.get("nis")
+    seed = None if seed is None else checks.count(seed, "seed", least=0)
+    if audit is not None:
+        _require(isinstance(audit, Audit) and len(audit.gained) == len(mean), "a part is missing")
+    belief = Belief(mean, factors, _FORMS[rest["form"]], rank, bool(rest["is_cut"]), seed, audit)
     time = checks.number(rest["time"], "time")
     if model._dim not in (None, len(mean)):
         raise WrongModel(f"the filter has {len(mean)} states, but {model!r} has {model._dim}")
@@ -148,7 +196,8 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
         raise WrongModel(
             f"the filter's time {time:g} is no step number; it needs a ContinuousModel"
         )
-    return KalmanFilter._resumed(model, belief, rest["time"], float(rest["loglik"]))
+    record = rest["time"], float(rest["loglik"]), math.nan if nis is None else float(nis)
+    return KalmanFilter._resumed(model, belief, *record, inflation, gate)
 
 
 def _sparse(data: Any, indices: Any, indptr: Any, shape: list[int]) -> Any:
@@ -174,7 +223,9 @@ SCHEMAS = {
     "RiccatiStats": _plain(
         RiccatiStats, "steps rejections factorizations estimated_diagonal t rank form discarded"
     ),
-    "Estimates": _plain(Estimates, "means variances loglik final steps", _estimates),
+    "Estimates": _plain(
+        Estimates, "means variances loglik final steps logliks nis inflation readings", _estimates
+    ),
     "Fit": _plain(Fit, "gaussian converged stats", _fit),
     "FitStats": _plain(
         FitStats,
@@ -184,6 +235,7 @@ SCHEMAS = {
         Regulator, lambda r: {"plant": r._plant, "times": r.times, "costs": r.costs}, _regulator
     ),
     "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),
+    "Audit": Schema(Audit, _split_audit, _audit),
     "ContinuousModel": Schema(ContinuousModel, _matrices, ContinuousModel),
     "DiscreteModel": Schema(DiscreteModel, _matrices, DiscreteModel),
     "Plant": Schema(Plant, _matrices, Plant),

@@ -87,12 +87,6 @@ def empty(*shape: int) -> Array:
     return np.asarray(_Loan(_shelf, _shelf.take(size + _LINE), shape))
 
 
-def filled(size: int, value: float) -> Array:
-    vector = empty(size)
-    vector.fill(value)
-    return vector
-
-
 def release_memory() -> None:
     """Gives the freed arrays that were kept for reuse back to the system."""
     _shelf.clear()

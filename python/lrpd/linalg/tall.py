@@ -22,10 +22,20 @@ from .small import plus_identity
 Csr: TypeAlias = tuple[Array, Array, Array, int]
 
 # (source, row weights, factor, first column) stands for diag(weights) · source · factor. A source
-# is an array, or (csr, weights, array) for their product. A factor is a number or a small matrix.
+# is an array, or `Drawn`, or (csr, weights, array) for their product. A factor is a number or a
+# small matrix.
 Term: TypeAlias = tuple[Any, Array | None, float | Array, int]
 
-_STORE, _INNER, _SYMMETRIC_INNER, _ROW_DOTS, _SQUARES = range(5)
+_STORE, _INNER, _SYMMETRIC_INNER, _ROW_DOTS, _SQUARES, _COLUMN_DOTS = range(6)
+
+
+class Drawn:
+    """Independent entries with mean 0 and variance 1, which a sweep makes as it needs them."""
+
+    __slots__ = ("seed", "shape")
+
+    def __init__(self, seed: int, shape: tuple[int, int]) -> None:
+        self.seed, self.shape = seed, shape
 
 
 class Tall:
@@ -133,6 +143,11 @@ def tall(array: Array) -> Tall:
     return Tall(rows, cols, ((array, None, 1.0, 0),))
 
 
+def drawn(rows: int, cols: int, rng: np.random.Generator) -> Tall:
+    source = Drawn(rng.bit_generator.random_raw(), (rows, cols))
+    return Tall(rows, cols, ((source, None, 1.0, 0),))
+
+
 def hstack(parts: Iterable[Tall]) -> Tall:
     terms: list[Term] = []
     rows = cols = 0
@@ -161,7 +176,7 @@ def _identity(source: Any) -> Any:
 
 
 def _is_row_major(source: Any) -> bool:
-    return not isinstance(source, tuple) and source.flags.c_contiguous and source.itemsize == 8
+    return isinstance(source, np.ndarray) and source.flags.c_contiguous and source.itemsize == 8
 
 
 def _merged(terms: Sequence[Term]) -> tuple[Term, ...]:
@@ -215,6 +230,10 @@ class Sweep:
         self._requests.append((_ROW_DOTS, X.terms, Y.terms, (out, plus, floor)))
         return out
 
+    def column_dots(self, X: Tall, Y: Tall) -> Array:
+        """diag(XᵀY)"""
+        return self._request(_COLUMN_DOTS, X, Y, np.empty(X.cols))
+
     def squared_norm(self, X: Tall) -> Array:
         """‖X‖², Frobenius, as an array of no dimensions."""
         return self._request(_SQUARES, X, X, np.empty(()))
@@ -235,6 +254,13 @@ def row_dots(X: Tall, Y: Tall, plus: Diag = 0.0, floor: float = -math.inf) -> Ar
     """diag(X Yᵀ) + plus, raised to `floor`, in a pass of its own."""
     out = empty(X.rows)
     kernels.sweep(X.rows, ((_ROW_DOTS, X.terms, Y.terms, (out, plus, floor)),))
+    return out
+
+
+def column_dots(X: Tall, Y: Tall) -> Array:
+    """diag(XᵀY), in a pass of its own."""
+    out = np.empty(X.cols)
+    kernels.sweep(X.rows, ((_COLUMN_DOTS, X.terms, Y.terms, out),))
     return out
 
 

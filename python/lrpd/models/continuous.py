@@ -67,5 +67,9 @@ class ContinuousModel(Model):
 
     def _input(self, t: float, dim: int) -> Operator | None:
         """E⁻¹B"""
-        B, E = self._optional_at("B", t, dim), self._optional_at("E", t, dim)
-        return B if B is None or E is None else multiply(self._assembly.inverse_mass(E), B)
+        B = self._optional_at("B", t, dim)
+        return B and multiply(self._inverse_mass(t, dim), B)
+
+    def _inverse_mass(self, t: float, dim: int) -> Operator:
+        E = self._optional_at("E", t, dim)
+        return IDENTITY if E is None else self._assembly.inverse_mass(E)

@@ -22,6 +22,13 @@ class Explicit(Operator):
     def entries(self, size: int) -> Any:
         """A float64 SciPy sparse array, or a dense one where the matrix is dense."""
 
+    @abstractmethod
+    def scaled(self, by: float) -> Explicit: ...
+
+    @abstractmethod
+    def squared(self) -> Explicit:
+        """The matrix of the squares of the entries."""
+
 
 class Scaling(Explicit):
     """diag(values)"""
@@ -37,12 +44,15 @@ class Scaling(Explicit):
     def T(self) -> Operator:
         return self
 
-    def scaled(self, by: float) -> Operator:
+    def scaled(self, by: float) -> Explicit:
         return Scaling(by * self.diagonal)
 
     def entries(self, size: int) -> Any:
         values = entries_of(self.diagonal, size)
         return scipy.sparse.csr_array((values, np.arange(size), np.arange(size + 1)), (size, size))
+
+    def squared(self) -> Explicit:
+        return Scaling(self.diagonal * self.diagonal)
 
 
 class Sparse(Explicit):
@@ -83,7 +93,7 @@ class Sparse(Explicit):
     def T(self) -> Operator:
         return self._transpose or self
 
-    def scaled(self, by: float) -> Operator:
+    def scaled(self, by: float) -> Explicit:
         return self.with_values(by * self.matrix.data)
 
     @cached_property
@@ -92,6 +102,9 @@ class Sparse(Explicit):
 
     def entries(self, size: int) -> Any:
         return self.matrix
+
+    def squared(self) -> Explicit:
+        return self.with_values(self.matrix.data**2)
 
 
 class Dense(Explicit):
@@ -108,7 +121,7 @@ class Dense(Explicit):
     def T(self) -> Operator:
         return Dense(self.matrix.T)
 
-    def scaled(self, by: float) -> Operator:
+    def scaled(self, by: float) -> Explicit:
         return Dense(by * self.entries(0))
 
     @cached_property
@@ -117,6 +130,9 @@ class Dense(Explicit):
 
     def entries(self, size: int) -> Any:
         return self.matrix.astype(np.float64, copy=False)
+
+    def squared(self) -> Explicit:
+        return Dense(self.entries(0) ** 2)
 
     def to_dense(self, cols: int) -> Array:
         return tall(self.matrix).new_array()

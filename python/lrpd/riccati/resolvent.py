@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Array
 from ..linalg.bases import new_directions, probes, qr
 from ..linalg.tall import Tall, hstack, inner, squared_norm, tall
 from ..models.equation import Equation
@@ -92,11 +93,16 @@ def _is_near(old: Operator, new: Operator) -> bool:
 
 
 def _slowest_decay(A: Operator) -> float:
-    """An estimate from above, by Ritz values on a Krylov space."""
+    """An estimate from above."""
     if isinstance(A, Scaling):
         return -float(np.max(A.diagonal))
+    return -float(ritz_values(A).real.max())
+
+
+def ritz_values(A: Operator) -> Array:
+    """Estimates of the outer eigenvalues, from a Krylov space."""
     V = krylov(tall(qr(probes(A.size, 1))[0]), A, 16)
-    return -float(np.linalg.eigvals(inner(V, A.apply(V))).real.max())
+    return np.linalg.eigvals(inner(V, A.apply(V)))
 
 
 def krylov(V: Tall, M: Operator, count: int) -> Tall:

@@ -1,0 +1,1 @@
+"""The filter for observations in continuous time."""

@@ -1,0 +1,1 @@
+"""How a filter below full rank measures its own error, and corrects for it."""

@@ -1,0 +1,72 @@
+"""Simulated errors, which go through the same transitions and gains as the mean.
+
+For any gains K, the truth less the mean follows e⁺ = F e + w and e⁺ = e − K (C e + v). That needs
+no data, and gives samples of the actual error however crude the covariance behind K was.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._types import Array
+from ...covariance.factors import Factors
+from ...linalg.tall import Sweep, Tall, tall
+from ..draws import sampler
+from ..sensors import Sensors
+from ..transition import Transition
+from .trust import Trust
+
+# Few coordinates give little to pool, so they get more errors, up to this many numbers in all.
+_BUDGET = 2**17
+_FEWEST, _MOST = 8, 64  # with 8, an interval from the errors alone still covers 91%
+
+
+@dataclass(frozen=True)
+class Errors:
+    samples: Array  # (d, m)
+    blind: Array  # (d, m): what they would be without the readings
+    seed: int  # of the next draws
+
+    @classmethod
+    def drawn(cls, P: Factors, seed: int) -> Errors:
+        """For a filter whose error has exactly the covariance P."""
+        dim = P.L.rows
+        count = min(max(_BUDGET // dim // _FEWEST * _FEWEST, _FEWEST), _MOST)
+        rng, seed = _split(seed)
+        samples = sampler(P)(count, rng).new_array()
+        return cls(samples, samples, seed)
+
+    def predicted(self, transition: Transition, sweep: Sweep) -> Errors:
+        """They are ready when the `sweep` ends."""
+        rng, seed = _split(self.seed)
+        dim, count = self.samples.shape
+        noise = transition.noise(dim, count, rng)
+        moved = (transition.move(tall(errors)) + noise for errors in (self.samples, self.blind))
+        samples, blind = map(sweep.store, moved)
+        return Errors(samples, blind, seed)
+
+    def observed(self, sensors: Sensors) -> tuple[Errors, Array]:
+        """Their innovations C e + v, (k, m)."""
+        rng, seed = _split(self.seed)
+        noise = sensors.noise_sampler(self.samples.shape[1], rng)
+        return replace(self, seed=seed), (tall(sensors.measure(self.samples)) + noise).new_array()
+
+    def updated(self, proposed: Tall, trust: Trust, sweep: Sweep) -> Errors:
+        """Likewise."""
+        gained = tall(self.blind) - tall(self.samples)
+        samples, blind = tall(self.samples) - trust.shift(proposed, gained), self.blind
+        if trust.memory != 1.0:
+            blind = sweep.store(samples + trust.gained(proposed, gained))
+        return Errors(sweep.store(samples), blind, self.seed)
+
+
+def _split(seed: int) -> tuple[np.random.Generator, int]:
+    """A generator for one operation, and the seed of the next. So one number is all their state."""
+    rng = np.random.default_rng(seed)
+    return rng, new_seed(rng)
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**53))  # which any reader of JSON holds exactly

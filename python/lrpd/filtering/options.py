@@ -1,0 +1,29 @@
+"""The options that the filters share."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .. import _checks as checks
+from .._types import Seed
+from .calibrate.errors import new_seed
+
+
+class Options(NamedTuple):
+    inflation: float
+    gate: float | None
+    seed: int | None  # of the simulated errors; None for a filter without them
+
+
+def checked_options(inflation: Any, gate: Any, rng: Seed) -> Options:
+    if isinstance(gate, bool):
+        raise TypeError(f"gate must be None or a number of standard deviations, not {gate}")
+    gate = None if gate is None else checks.positive(gate, "gate")
+    generator = checks.generator(rng)
+    if not (inflation is None or isinstance(inflation, str | bool)):
+        return Options(checks.positive(inflation, "inflation"), gate, None)
+    if inflation != "auto":
+        raise ValueError(
+            f'inflation must be "auto" or a positive number (1.0 for none), not {inflation!r}'
+        )
+    return Options(1.0, gate, new_seed(generator))
