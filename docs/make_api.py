@@ -35,7 +35,8 @@ def members(kind: type) -> Iterator[tuple[str, str]]:
     for field, note in pairwise(body):
         if isinstance(field, ast.AnnAssign) and isinstance(note, ast.Expr):
             yield field.target.id, note.value.value
-    for name, member in vars(kind).items():
+    inherited = {"residual": kind.residual} if kind.__name__.endswith("Model") else {}
+    for name, member in (vars(kind) | inherited).items():
         if name == "__matmul__":
             yield "P @ x", text(member)
         if name.startswith("_") or getattr(member, "__name__", name) != name:

@@ -12,6 +12,8 @@ LAYERS = [
     {"models"},
     {"riccati"},
     {"filtering", "inference"},
+    {"steady"},
+    {"control"},
     {"interop", "io", "plot", "problems"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

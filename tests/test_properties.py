@@ -154,7 +154,7 @@ def test_steady_states_and_regulators(case, count):
     regulator = lrpd.lqr(A, B, scale, scale, case.P)
     truth = scipy.linalg.solve_continuous_are(clean_A, clean_B, eye, np.eye(count))
     assert_within_its_rank(regulator.costs[0], truth, scale)
-    K, (x, clean) = clean_B.T @ dense(regulator.costs[0]) / scale, case.array(case.d)
+    K, (x, clean) = clean_B.T @ truth, case.array(case.d)
     assert_close(regulator.gain(), K)
     assert_close(regulator.control(x), -K @ clean, scale=np.linalg.norm(K) * np.linalg.norm(clean))
 

@@ -19,6 +19,8 @@ from .operators.expressions import Diagonal, Gram, Outer
 # The rest is imported on first use, which keeps `import lrpd` short.
 if TYPE_CHECKING:
     from . import interop, plot, problems
+    from .control.lqr import dlqr, lqr
+    from .control.regulator import Regulator
     from .filtering.batch import kalman_filter, kalman_smoother
     from .filtering.bucy.driver import kalman_bucy
     from .filtering.estimates import Estimates
@@ -30,12 +32,13 @@ if TYPE_CHECKING:
     from .models.discrete import DiscreteModel
     from .riccati.adapt import Adapt
     from .riccati.driver import solve_riccati
-    from .riccati.lqr import Regulator, lqr
     from .riccati.solution import RiccatiStats, Solution
-    from .riccati.steady import steady_state
+    from .steady.driver import steady_state
 
 _MODULES = ("interop", "plot", "problems")
 _HOMES = {
+    "control.lqr": ("dlqr", "lqr"),
+    "control.regulator": ("Regulator",),
     "filtering.batch": ("kalman_filter", "kalman_smoother"),
     "filtering.bucy.driver": ("kalman_bucy",),
     "filtering.estimates": ("Estimates",),
@@ -47,9 +50,8 @@ _HOMES = {
     "models.discrete": ("DiscreteModel",),
     "riccati.adapt": ("Adapt",),
     "riccati.driver": ("solve_riccati",),
-    "riccati.lqr": ("Regulator", "lqr"),
     "riccati.solution": ("RiccatiStats", "Solution"),
-    "riccati.steady": ("steady_state",),
+    "steady.driver": ("steady_state",),
 }
 
 __version__ = "0.1.0"
@@ -76,6 +78,7 @@ __all__ = [
     "RiccatiStats",
     "Solution",
     "Tangent",
+    "dlqr",
     "fit_gaussian",
     "interop",
     "kalman_bucy",

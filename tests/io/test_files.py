@@ -11,16 +11,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import lrpd
 import reference
 import saveable
 import twins
 from cases import covariance, every_form
+from lrpd.io.schema import SCHEMAS
 from reference import assert_close, dense
 
-VERSION1, VERSION2 = (Path(__file__).with_name(f"version{n}") for n in (1, 2))
-NAMES = sorted(path.stem for path in VERSION1.glob("*.npz"))
+VERSION1, VERSION2, VERSION3 = (Path(__file__).with_name(f"version{n}") for n in (1, 2, 3))
+NAMES = sorted(path.stem for path in VERSION3.glob("*.npz"))
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +39,7 @@ def content(obj):
     if isinstance(obj, lrpd.KalmanFilter):
         return content([obj.model, obj.state, obj.time, obj.loglik, obj.variances, obj.nis])
     if isinstance(obj, lrpd.Regulator):
-        return content([obj.times, obj.costs, obj.gain(0.5)])
+        return content([obj.times, obj.costs, obj.gain(0.5), obj.pole, obj.residual])
     if isinstance(obj, lrpd.DiscreteModel | lrpd.ContinuousModel):
         prior = lrpd.Gaussian(1.0, lrpd.FA.identity(4, 4, rng=0))
         options = {"times": [0, 1, 3], "us": saveable.YS[[0, 2]]} if obj.B is not None else {}
@@ -67,12 +69,39 @@ WAYS = {
 @pytest.mark.parametrize("name", NAMES)
 def test_nothing_is_lost(objects, tmp_path, name, way):
     twin = WAYS[way](objects[name], tmp_path)
-    assert type(twin).__name__ == name
+    assert type(twin) is type(objects[name])
     assert content(twin) == content(objects[name])
 
 
+def opened(folder):
+    return {path.stem: lrpd.load(path) for path in folder.glob("*.npz")}
+
+
+def test_a_steady_regulator_of_version_3_opens():
+    old = lrpd.load(VERSION3 / "SteadyRegulator.npz")
+    A, B, S = 0.9 * np.eye(4, k=1), saveable.U, 0.1 * saveable.U
+    X = scipy.linalg.solve_discrete_are(A, B, np.eye(4), 2 * np.eye(2), s=S)
+    K = np.linalg.solve(2 * np.eye(2) + B.T @ X @ B, B.T @ X @ A + S.T)
+    assert_close(old.gain(), K)
+    assert abs(old.pole) == pytest.approx(np.abs(np.linalg.eigvals(A - B @ K)).max())
+
+
+def test_a_discrete_horizon_keeps_its_gains(tmp_path, objects):
+    regulator = lrpd.dlqr(np.eye(4, k=1), saveable.U, 1.0, 2.0, objects["FA"], steps=3)
+    twin = through_file(regulator, tmp_path)
+    assert all(np.array_equal(twin.gain(n), regulator.gain(n)) for n in range(3))
+    assert content([twin.times, twin.costs]) == content([regulator.times, regulator.costs])
+
+
+def test_a_regulator_without_its_pole_finds_it():
+    regulator = lrpd.lqr([1.0, -1.0], 1.0, 3.0, 1.0)
+    old = SCHEMAS["Regulator"].join(plant=regulator._plant, times=None, costs=regulator.costs)
+    assert old.pole == pytest.approx(-2.0)
+    assert_close(old.gain(), np.diag([3.0, 1.0]))
+
+
 def test_files_of_version_1_open(objects):
-    old = {name: lrpd.load(VERSION1 / f"{name}.npz") for name in objects}
+    old = opened(VERSION1)
     for name in ("LowRank", "PPCA", "FA", "Gaussian", "ContinuousModel", "DiscreteModel"):
         assert content(old[name]) == content(objects[name])
     assert old["Solution"].stats.t.tolist() == [0.5, 1.0]
@@ -93,8 +122,9 @@ def test_files_of_version_1_open(objects):
     assert old["Estimates"].nis is old["Estimates"].logliks is old["Estimates"].inflation is None
 
 
-def test_files_of_version_2_open(objects):
-    old = {name: lrpd.load(VERSION2 / f"{name}.npz") for name in objects}
+@pytest.mark.parametrize("folder", [VERSION2, VERSION3], ids=lambda folder: folder.name)
+def test_later_files_open(objects, folder):
+    old = opened(folder)
     for name in ("LowRank", "PPCA", "FA", "Gaussian", "ContinuousModel", "DiscreteModel"):
         assert content(old[name]) == content(objects[name])
     assert old["Solution"].stats.t.tolist() == [0.5, 1.0]
@@ -212,7 +242,7 @@ def header(**changes):
         ({"lrpd.npy": None}, "not written by lrpd"),
         ({"lrpd.npy": npy(np.arange(9))}, "header that cannot be read"),
         ({"obj.R.npy": None}, "lacks the array"),
-        (header(version=3), "upgrade lrpd"),
+        (header(version=4), "upgrade lrpd"),
         (header(object={"type": "system", "fields": {}}), "unknown"),
         (header(object=3), "no valid object"),
         ({"obj.U.npy": npy(saveable.U, (10**12, 2))}, "claims the shape"),

@@ -300,3 +300,18 @@ def test_a_harmless_division_in_a_callers_function_does_not_stop_the_run():
     with pytest.warns(RuntimeWarning, match="divide"):
         run = lrpd.solve_riccati(model, lrpd.PPCA.identity(3, 1), (0, 1))
     assert run.final.s == pytest.approx(3)
+
+
+@pytest.mark.parametrize("form", [lrpd.PPCA, lrpd.FA])
+@pytest.mark.parametrize("prior", [1e2, 1e6, 1e12])
+@pytest.mark.parametrize("options", [{}, {"dt": 0.5}])
+def test_agents_cut_off_from_the_fix_keep_their_prior(rng, form, prior, options):
+    C = np.eye(100)
+    for agent in (*range(1, 70), *range(71, 100)):
+        C[agent, rng.integers(70 * (agent > 70), agent)] = -1.0
+    C[70, 70] = 0.0
+    model = lrpd.ContinuousModel(Q=1.0, C=np.kron(C, np.eye(2)), N=2.0)
+    start = form.identity(200, 8, prior, rng=0)
+    final = lrpd.solve_riccati(model, start, (0, 10), **options).final
+    together = np.kron(np.arange(100) >= 70, [1, 0]) / 30**0.5
+    assert together @ (final @ together) == pytest.approx(prior + 10, rel=0.03)

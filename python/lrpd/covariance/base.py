@@ -327,8 +327,15 @@ class Covariance(Structured):
         values = self._spectrum[0]
         return bool(values[0] > 4 * self.rank * small.EPS * values[-1])
 
+    @property
+    def _is_definite(self) -> bool:
+        try:
+            return math.isfinite(self.logdet())
+        except np.linalg.LinAlgError:
+            return False
+
     def _operator(self) -> Operator:
-        return add(Factored(self._basis, self._core), Scaling(self._base))
+        return self._factors.operator()
 
     def _checked_action(self, H: MatrixLike) -> tuple[Operator, Action]:
         operator = as_operator(H, "H", "symmetric")

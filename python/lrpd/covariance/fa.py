@@ -171,6 +171,12 @@ class FA(Covariance):
             psi = newton if trusted else plain
         return cls._assemble(iteration.basis, R, plain)
 
+    def _improved(self, whole: Factors, rounds: int) -> FA:
+        """This cut of `whole`, or a nearer one. Variances may belong on the diagonal that the
+        low-rank part of `whole` holds, and a cut on its basis cannot move them there."""
+        rival = self._descend(whole.operator(), whole.variances(), self._basis, rounds)
+        return min(self, rival, key=lambda P: whole.distance(P._factors))
+
     @classmethod
     def _cut(cls, whole: Factors, rank: int) -> Cut:
         """The diagonal of what is cut goes to psi, so that the marginal variances are kept."""

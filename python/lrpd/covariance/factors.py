@@ -14,6 +14,10 @@ from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.bases import probes, qr, widened
 from ..linalg.tall import Tall, hstack, inner, row_dots, tall
+from ..operators.base import Operator
+from ..operators.composite import add
+from ..operators.explicit import Scaling
+from ..operators.factored import Factored
 
 if TYPE_CHECKING:
     from .base import Covariance
@@ -49,6 +53,9 @@ class Factors(NamedTuple):
     def apply(self, X: Tall) -> Tall:
         return self.L @ (self.K @ inner(self.L, X)) + X.scaled(self.D)
 
+    def operator(self) -> Operator:
+        return add(Factored(self.L, self.K), Scaling(self.D))
+
     def diagonal(self) -> Array:
         return row_dots(self.L @ self.K, self.L, self.D)
 
@@ -82,6 +89,10 @@ class Factors(NamedTuple):
         image = times(z).scaled(weights).array()
         apart = (self.apply(z).scaled(weights) - tall(image)).array()
         return largest(apart) <= SAME_CORRELATION * max(largest(image), 1.0)
+
+    def distance(self, other: Factors) -> float:
+        """In the Frobenius norm."""
+        return self.plus(other.times(-1.0)).orthonormalized().norm()
 
     def narrowed(self) -> Factors:
         """The same matrix, with no more columns than rows."""

@@ -15,7 +15,7 @@ from ..linalg import small
 from ..linalg.tall import Tall, hstack, inner, tall
 from ..operators.base import Operator
 from ..operators.composite import add, parts_of
-from ..operators.explicit import Dense, Explicit, Scaling, Sparse
+from ..operators.explicit import Explicit, Scaling, Sparse, thinned
 from ..operators.probing import EXACT_PROBING_LIMIT, as_diagonal, row_squares
 from .conditioning import combine
 from .noise import Noise, is_small
@@ -61,7 +61,7 @@ class Map:
             self._main = Scaling(diagonal)
             F = add(self._main, *self._factored)
         elif other and (is_small(dim, rank) or (reused and dim <= EXACT_PROBING_LIMIT)):
-            self._main = _thinned(self._main.to_dense(dim))
+            self._main = thinned(self._main.to_dense(dim))
             F = add(self._main, *self._factored)
         self.F, self._dim, self._rank, self._reused = F, dim, rank, reused
 
@@ -171,7 +171,3 @@ class Jump:
 
 def _vanishes(D: Diag) -> bool:
     return D < _TINY if isinstance(D, float) else D[0] < _TINY and small.extent(D)[1] < _TINY
-
-
-def _thinned(matrix: Array) -> Explicit:
-    return Sparse.of(matrix) if np.count_nonzero(matrix) < matrix.size // 8 else Dense(matrix)

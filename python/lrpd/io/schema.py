@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable
 from functools import partial
@@ -13,6 +14,8 @@ import scipy
 
 from .. import _checks as checks
 from .._types import Array
+from ..control.plant import DiscretePlant, Plant
+from ..control.regulator import Regulator
 from ..covariance.base import Covariance
 from ..covariance.fa import FA
 from ..covariance.factors import Factors
@@ -33,7 +36,6 @@ from ..models.base import Model
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
 from ..operators.expressions import Combination, Diagonal, Gram, Outer, Structured
-from ..riccati.lqr import Plant, Regulator
 from ..riccati.solution import RiccatiStats, Solution
 
 Fields = dict[str, Any]
@@ -64,7 +66,7 @@ def _table(value: Any, name: str, shape: tuple[int | None, ...]) -> Array:
     fits = isinstance(value, np.ndarray) and value.dtype == np.float64 and value.ndim == len(shape)
     fits = fits and all(n in (None, size) for n, size in zip(shape, value.shape, strict=True))
     _require(fits, f"{name} has the wrong shape or type")
-    checks.require_finite(value, name)
+    checks.require_finite(value.reshape(-1), name)
     return np.ascontiguousarray(value)
 
 
@@ -112,10 +114,28 @@ def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
     return Fit(gaussian, bool(converged), stats)
 
 
-def _regulator(plant: Any, times: Any, costs: list[Any]) -> Regulator:
+def _split_regulator(regulator: Regulator) -> Fields:
+    pole = regulator.pole
+    return {
+        "plant": regulator._plant,
+        "times": regulator.times,
+        "costs": regulator.costs,
+        "feedback": regulator._feedback,
+        "pole": None if pole is None or cmath.isnan(pole) else [pole.real, pole.imag],
+    }
+
+
+def _regulator(
+    plant: Any, times: Any, costs: list[Any], feedback: Any = None, pole: Any = None
+) -> Regulator:
     _require(isinstance(plant, Plant), "the plant is missing")
     _require(costs and all(isinstance(X, Covariance) for X in costs), "a cost is no covariance")
-    return Regulator(plant, None if times is None else _table(times, "times", (len(costs),)), costs)
+    if not isinstance(feedback, Covariance | None):
+        steps = () if times is None else (len(costs) - 1,)
+        feedback = _table(feedback, "feedback", (*steps, None, costs[0].dim))
+    times = None if times is None else _table(times, "times", (len(costs),))
+    pole = None if feedback is None or times is not None else complex(*pole or [math.nan])
+    return Regulator(plant, times, costs, feedback, pole)
 
 
 def _matrices(model: Model) -> Fields:
@@ -231,13 +251,12 @@ SCHEMAS = {
         FitStats,
         "steps rejections gradients hessian_products elbo elbo_error history history_steps",
     ),
-    "Regulator": Schema(
-        Regulator, lambda r: {"plant": r._plant, "times": r.times, "costs": r.costs}, _regulator
-    ),
+    "Regulator": Schema(Regulator, _split_regulator, _regulator),
     "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),
     "Audit": Schema(Audit, _split_audit, _audit),
     "ContinuousModel": Schema(ContinuousModel, _matrices, ContinuousModel),
     "DiscreteModel": Schema(DiscreteModel, _matrices, DiscreteModel),
+    "DiscretePlant": Schema(DiscretePlant, _matrices, DiscretePlant),
     "Plant": Schema(Plant, _matrices, Plant),
     "Gram": Schema(Gram, _arrays, Gram),
     "Outer": Schema(Outer, _arrays, Outer),

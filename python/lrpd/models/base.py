@@ -5,10 +5,18 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._types import MatrixLike
+from ..covariance.base import Covariance
+from ..covariance.gaussian import require_covariance
 from ..operators.base import Operator
 from ..operators.convert import Layout, require_shape
-from .schedule import Schedule
+from ..operators.explicit import Dense
+from ..operators.norms import require_semidefinite
+from .algebraic import Algebraic
+from .equation import IDENTITY
+from .schedule import Check, Schedule
 
 # How each matrix is read, and whether its rows and its columns count states.
 _ROLES: dict[str, tuple[Layout, bool, bool]] = {
@@ -20,8 +28,9 @@ _ROLES: dict[str, tuple[Layout, bool, bool]] = {
     "N": ("symmetric", False, False),
     "R": ("symmetric", False, False),
     "B": ("columns", True, False),
+    "S": ("columns", True, False),
 }
-_OPTIONAL = ("C", "B", "E")
+_OPTIONAL = ("C", "B", "E", "S")
 
 
 class Matrix:
@@ -48,7 +57,7 @@ class Model:
 
     def __init__(self, **matrices: MatrixLike) -> None:
         self._matrices = {
-            name: schedule(value, name)
+            name: self._schedule(value, name)
             for name, value in matrices.items()
             if value is not None or name not in _OPTIONAL
         }
@@ -62,6 +71,10 @@ class Model:
         if "C" in constants and "N" in constants:
             sensors = constants["C"].size or self._dim
             require_shape(constants["N"], "N", sensors, sensors)
+
+    @staticmethod
+    def _schedule(value: MatrixLike, name: str) -> Schedule:
+        return schedule(value, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), **{name: m.value for name, m in self._matrices.items()}), ()
@@ -105,8 +118,36 @@ class Model:
         return C, N
 
 
-def schedule(value: MatrixLike, name: str) -> Schedule:
-    return Schedule(value, name, _ROLES[name][0])
+class StateSpace(Model):
+    """A model whose covariance follows a Riccati equation."""
+
+    def residual(self, P: Covariance) -> float:
+        """How far P is from steady: the Frobenius norm of what it leaves of the algebraic Riccati
+        equation, over that of Q, or over that of the first term if Q is zero.
+
+        It is exact up to 2,048 states, and beyond that estimates the part that is not of low rank.
+        In discrete time, P is the covariance before an update.
+        """
+        require_covariance(P, "P")
+        self._require_dim(P.dim, "P")
+        return self._algebraic(P.dim).residual(P._factors)
+
+    def _algebraic(self, dim: int) -> Algebraic:
+        if self._varies("AFQCNE"):
+            raise ValueError("model has matrices that are functions of time; give it constant ones")
+        discrete, (C, N) = "F" in self._matrices, self._sensors_at(0, dim)
+        if C is None:
+            C, N = Dense(np.zeros((1, dim))), IDENTITY
+        A, Q = self._at("F" if discrete else "A", 0, dim), self._at("Q", 0, dim)
+        return Algebraic(
+            dim, A, Q, C, N, self._optional_at("E", 0, dim) or IDENTITY, None, discrete
+        )
+
+
+def schedule(value: MatrixLike, name: str, check: Check | None = require_semidefinite) -> Schedule:
+    """A symmetric matrix must pass the `check`."""
+    layout = _ROLES[name][0]
+    return Schedule(value, name, layout, check if layout == "symmetric" else None)
 
 
 def require_fit(operator: Operator, name: str, dim: int | None) -> None:

@@ -12,11 +12,11 @@ from ..covariance.gaussian import require_covariance
 from ..covariance.tangent import Tangent
 from ..operators.base import Operator
 from ..operators.composite import multiply
-from .base import Matrix, Model
+from .base import Matrix, StateSpace
 from .equation import IDENTITY, Assembly, Equation
 
 
-class ContinuousModel(Model):
+class ContinuousModel(StateSpace):
     """E ẋ = A x + B u + w and y = C x + v, where the noises w and v have intensities Q and N.
 
     Its covariance follows E Ṗ Eᵀ = A P Eᵀ + E P Aᵀ + Q − E P Cᵀ N⁻¹ C P Eᵀ, the Lyapunov equation

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from .._types import MatrixLike
-from .base import Matrix, Model
+from .base import Matrix, StateSpace
 
 
-class DiscreteModel(Model):
+class DiscreteModel(StateSpace):
     """x⁺ = F x + B u + w and y = C x + v, where the noises w and v have covariances Q and N.
 
     The matrices are of the kinds that `ContinuousModel` takes. A function gets the step number n:

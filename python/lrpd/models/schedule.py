@@ -14,17 +14,17 @@ from .._types import MatrixLike
 from ..operators.base import Operator
 from ..operators.convert import Layout, as_operator, is_linear_operator, snapshot
 from ..operators.expressions import require_finite_factors
-from ..operators.norms import require_semidefinite
 
 Result = TypeVar("Result")
+Check = Callable[[Operator, str, float], None]  # of a matrix, with its name and its rounding
 
 
 class Schedule:
-    """One matrix of a model. A symmetric one must be a covariance."""
+    """One matrix of a model."""
 
-    def __init__(self, value: MatrixLike, name: str, layout: Layout) -> None:
+    def __init__(self, value: MatrixLike, name: str, layout: Layout, check: Check | None) -> None:
         self.name = name
-        self._layout = layout
+        self._layout, self._check = layout, check
         self.varies = callable(value) and not is_linear_operator(value)
         self.value = value if self.varies else snapshot(value, name)
         self.constant = None if self.varies else self._convert(self.value, name)
@@ -38,10 +38,8 @@ class Schedule:
     def _convert(self, value: MatrixLike, name: str) -> Operator:
         require_finite_factors(value, name)
         operator = as_operator(value, name, self._layout, clean=True)
-        if self._layout == "symmetric":
-            require_semidefinite(
-                operator, name, checks.rounding(getattr(value, "dtype", np.float64))
-            )
+        if self._check is not None:
+            self._check(operator, name, checks.rounding(getattr(value, "dtype", np.float64)))
         return operator
 
 

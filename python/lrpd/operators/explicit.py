@@ -143,3 +143,7 @@ def kernel_csr(matrix: Any) -> Csr:
     starts = np.ascontiguousarray(matrix.indptr, dtype=np.int64)
     indices = np.ascontiguousarray(matrix.indices[: starts[-1]], dtype=np.int32)
     return starts, indices, np.ascontiguousarray(matrix.data[: starts[-1]]), matrix.shape[1]
+
+
+def thinned(matrix: Array) -> Explicit:
+    return Sparse.of(matrix) if np.count_nonzero(matrix) < matrix.size // 8 else Dense(matrix)

@@ -9,23 +9,19 @@ import scipy
 
 from .._caching import cached_property
 from .._checks import largest
-from .._kernels import kernels
 from .._types import Array
 from ..linalg.small import EPS, plus_identity
-from ..linalg.tall import Csr, Tall, hstack, inner, tall
+from ..linalg.tall import Tall, hstack, inner, tall
 from .base import Operator
 from .composite import Product, add, parts_of
-from .explicit import Dense, Explicit, Scaling, Sparse, kernel_csr
+from .explicit import Dense, Explicit, Scaling, Sparse
 from .factored import Factored
+from .lu import Triangles, singular, sparse_lu
 from .opaque import Opaque
 
 # An operator of no usable structure is inverted as a dense matrix up to this size.
 _DENSE_LIMIT = 512
 _WIDEST_BAND = 4096
-
-
-def singular(name: str) -> np.linalg.LinAlgError:
-    return np.linalg.LinAlgError(f"{name} is singular to working precision; it must be invertible")
 
 
 def invert(operator: Operator, name: str, *, rough: bool = False) -> Operator:
@@ -113,21 +109,15 @@ class SparseInverse(Operator):
         if not weights.all():
             raise singular(name)
         self._row_scale = 1.0 / np.ravel(weights)
-        lu = _factor(Scaling(self._row_scale).entries(self.size) @ matrix, name)
-        upper = lu.U
-        self._pivots = upper.diagonal()
-        if np.abs(self._pivots).min() < 100 * EPS * self.size**0.5:
+        lu = sparse_lu(Scaling(self._row_scale).entries(self.size) @ matrix, name)
+        self._triangles = Triangles.of(lu)
+        pivots = np.abs(self._triangles.pivots)
+        if pivots.min() < 100 * EPS * self.size**0.5:
             raise singular(name)
-        self.log_abs_determinant = float(np.log(np.abs(self._pivots)).sum() + np.log(weights).sum())
-        self._upper = kernel_csr(scipy.sparse.triu(upper, 1, format="csr"))
-        self._lower = kernel_csr(scipy.sparse.tril(lu.L, -1, format="csr"))
-        self._row_order = _selection(np.argsort(lu.perm_r))
-        self._column_order = _selection(lu.perm_c)
+        self.log_abs_determinant = float(np.log(pivots).sum() + np.log(weights).sum())
 
     def apply(self, X: Tall) -> Tall:
-        work = X.scaled(self._row_scale).premultiplied(self._row_order).new_array()
-        kernels.solve_triangles(self._lower, self._upper, self._pivots, work)
-        return tall(work).premultiplied(self._column_order).stored()
+        return self._triangles.solve(X.scaled(self._row_scale))
 
     @cached_property
     def _transpose(self) -> Operator | None:
@@ -141,31 +131,6 @@ class SparseInverse(Operator):
 
     def scaled(self, by: float) -> Operator:
         return Product([Scaling(by), self])
-
-
-def _factor(matrix: Any, name: str) -> Any:
-    matrix = scipy.sparse.csc_matrix(matrix)
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-    # Minimum degree takes quadratic time on a dense row or column, which COLAMD sets aside.
-    longest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices).max())
-    crowded = longest > max(10 * matrix.shape[0] ** 0.5, 1000)
-    try:
-        # Finite-element and finite-difference matrices are symmetric in structure, and this
-        # ordering halves their fill as long as the pivots stay on the diagonal.
-        return scipy.sparse.linalg.splu(
-            matrix,
-            permc_spec="COLAMD" if crowded else "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.05,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:
-        raise singular(name) from None
-
-
-def _selection(rows: Array) -> Csr:
-    """The permutation matrix that picks `rows`."""
-    size = len(rows)
-    return np.arange(size + 1, dtype=np.int64), rows.astype(np.int32), np.ones(size), size
 
 
 def _iterative_inverse(operator: Operator, name: str, rough: bool) -> Operator:

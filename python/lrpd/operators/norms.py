@@ -3,19 +3,34 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from .._checks import largest
 from .._types import Array
-from ..linalg.bases import complement, probes, widened
-from ..linalg.small import dot, extent, lowest_eigenvalue, norm, plus_identity, symmetrize, trace_of
+from ..linalg.bases import complement, probes, qr, widened
+from ..linalg.small import (
+    EPS,
+    diagonal_norm,
+    dot,
+    eigh,
+    extent,
+    lowest_eigenvalue,
+    norm,
+    plus_identity,
+    symmetrize,
+    trace_of,
+)
 from ..linalg.tall import Sweep, Tall, hstack, inner, squared_norm, tall
 from .base import Operator
 from .composite import parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
 from .factored import Factored
-from .probing import probe_blocks
+from .probing import EXACT_PROBING_LIMIT, probe_blocks
+
+_SKETCH = 8  # random columns, which find the leading directions
+_LOW_RANK = 64  # the most that is looked for in a matrix that is not given by its factors
 
 
 def squared_frobenius(H: Operator, dim: int) -> float | None:
@@ -74,6 +89,64 @@ def squared_normal_part(H: Operator, U: Tall, product: Tall, core: Array) -> flo
     return max(whole - 2.0 * squared_norm(product) + float(np.vdot(core, core)), 0.0)
 
 
+def frobenius(H: Operator, known: Tall) -> float:
+    """‖H‖ of a symmetric H, without a difference of squares.
+
+    It is exact up to the limit of probing. Beyond it, it is exact on the `known` columns and on
+    the leading directions of H, and probes the rest.
+    """
+    dim = known.rows
+    if H.shape is None or isinstance(H, Scaling):
+        return diagonal_norm(H.diagonal, dim)
+    if dim <= EXACT_PROBING_LIMIT:
+        return _norm_of(H.apply(Z) for Z in probe_blocks(H.apply, dim))
+    V = qr(hstack([known, H.apply(probes(dim, _SKETCH))]))[0]
+
+    def outside(Z: Tall) -> Tall:
+        return H.apply(complement(tall(V), Z).stored())
+
+    strips = (tall(V[:, first : first + 32]).stored() for first in range(0, V.shape[1], 32))
+    return math.hypot(
+        _norm_of(map(H.apply, strips)), _norm_of(map(outside, probe_blocks(outside, dim)))
+    )
+
+
+def rough_frobenius(H: Operator, dim: int) -> float:
+    """The same to about a tenth, by Hutch++ (Meyer, Musco, Musco and Woodruff)."""
+    if dim <= 3 * _SKETCH or isinstance(H, Scaling):
+        return frobenius(H, probes(dim, 1))
+    V = tall(qr(H.apply(probes(dim, _SKETCH)))[0])
+    Z = complement(V, probes(dim, _SKETCH, np.random.default_rng(0))).scaled(_SKETCH**-0.5)
+    return _norm_of([H.apply(hstack([V, Z]).stored())])
+
+
+def _norm_of(blocks: Iterable[Tall]) -> float:
+    return math.hypot(*(norm(block.array()) for block in blocks))
+
+
+def signed_root(H: Operator, dim: int) -> tuple[Array, Array] | None:
+    """G and signs with H = G diag(signs) Gᵀ, or None unless the symmetric H has a low rank."""
+    explicit, factored, other = parts_of(H)
+    spans, entries = [term.left for term in factored], explicit.entries(dim)
+    rows = np.flatnonzero(abs(entries).sum(axis=1))
+    # A rank of r on n rows takes at least n² / r entries.
+    if len(rows) > _LOW_RANK and entries.size * _LOW_RANK < len(rows) ** 2:
+        return None
+    sketched = other or len(rows) > _LOW_RANK or sum(span.cols for span in spans) > 4 * _LOW_RANK
+    if sketched:
+        spans = [H.apply(probes(dim, _LOW_RANK + _SKETCH))]
+    elif rows.size or not spans:
+        axes = np.zeros((dim, max(len(rows), 1)))
+        axes[rows, np.arange(len(rows))] = 1.0
+        spans.append(tall(axes))
+    V = tall(qr(hstack(spans))[0])
+    values, vectors = eigh(symmetrize(inner(V, H.apply(V))))
+    real = np.abs(values) > 8 * EPS * V.cols**0.5 * np.abs(values).max()
+    if real.sum() > (_LOW_RANK if sketched else 4 * _LOW_RANK):
+        return None
+    return V.array() @ (vectors[:, real] * np.sqrt(np.abs(values[real]))), np.sign(values[real])
+
+
 def magnitude(H: Operator, dim: int) -> float:
     """The rough size of the entries of H, found without squaring them."""
     return largest(H.apply(probes(dim, 2)).array())
@@ -88,16 +161,26 @@ def largest_gain(H: Operator, dim: int) -> float:
 
 
 def require_semidefinite(H: Operator, name: str, rounding: float) -> None:
-    """Raises ValueError if the symmetric H is found to have a negative eigenvalue.
+    if is_semidefinite(H, rounding):
+        return
+    if isinstance(H, Scaling):
+        raise ValueError(f"{name} has a negative variance, {np.min(H.diagonal):g}; use values ≥ 0")
+    raise ValueError(
+        f"{name} has a negative eigenvalue; a covariance must be positive semi-definite"
+    )
+
+
+def is_semidefinite(H: Operator, rounding: float) -> bool:
+    """Whether no negative eigenvalue of the symmetric H is found.
 
     The test is complete for diagonal, dense and small matrices. For a large matrix of no helpful
     structure it searches a Krylov space, which can miss a slightly negative eigenvalue.
     """
     explicit, factored, other = parts_of(H)
     if not other and all(map(_is_square, factored)) and _is_dominant(explicit):
-        return
+        return True
     if isinstance(H, Scaling):
-        raise ValueError(f"{name} has a negative variance, {np.min(H.diagonal):g}; use values ≥ 0")
+        return False
     if isinstance(explicit, Dense) or H.size <= 512:
         section = H.to_dense(H.size)
     else:
@@ -111,13 +194,9 @@ def require_semidefinite(H: Operator, name: str, rounding: float) -> None:
     scale = largest(section) or 1.0
     try:
         np.linalg.cholesky(plus_identity(symmetrize(section) / scale, 10 * rounding))
-        if other or np.min(H.diagonal) >= -rounding * scale:
-            return
     except np.linalg.LinAlgError:
-        pass
-    raise ValueError(
-        f"{name} has a negative eigenvalue; a covariance must be positive semi-definite"
-    )
+        return False
+    return bool(other or np.min(H.diagonal) >= -rounding * scale)
 
 
 def _is_square(term: Factored) -> bool:

@@ -16,12 +16,12 @@ _DEFAULT_BASIS_NUMBERS = 2**25  # 256 MiB for U; a step needs about ten times th
 
 @dataclass(frozen=True)
 class Adapt:
-    """Lets `solve_riccati` choose the rank, so as to keep its relative error near `tol`.
+    """Lets a solver choose the rank, so as to keep its relative error near `tol`.
 
-    Each step may discard `tol` times its change of P, or its share of the horizon times `tol` ‖P‖
-    if that is more. `max_rank` defaults to 512, or less where U would pass 256 MiB. With
-    `switch_form`, PPCA becomes FA when that discards clearly less, and FA becomes PPCA when its
-    diagonal is even.
+    In `solve_riccati`, each step may discard `tol` times its change of P, or its share of the
+    horizon times `tol` ‖P‖ if that is more. `max_rank` defaults to 512, or less where U would pass
+    256 MiB. With `switch_form`, PPCA becomes FA when that discards clearly less, and FA becomes
+    PPCA when its diagonal is even.
     """
 
     tol: float
@@ -38,13 +38,23 @@ class Adapt:
         checks.instance(self.switch_form, "switch_form", (bool, np.bool_), "True or False")
 
 
+def checked_adapt(adapt: Adapt | None) -> Adapt | None:
+    if adapt is not None:
+        checks.instance(adapt, "adapt", Adapt, "an Adapt, such as Adapt(1e-3), or None")
+    return adapt
+
+
+def default_rank_limit(dim: int) -> int:
+    return min(_DEFAULT_RANK_LIMIT, _DEFAULT_BASIS_NUMBERS // dim)
+
+
 class RankControl:
     """An `Adapt` at work on one run."""
 
     def __init__(self, adapt: Adapt, dim: int, rank: int, horizon: float) -> None:
         self.tol = adapt.tol
         self.switch_form = adapt.switch_form
-        default = max(rank, min(_DEFAULT_RANK_LIMIT, _DEFAULT_BASIS_NUMBERS // dim))
+        default = max(rank, default_rank_limit(dim))
         self.limit = min(dim, adapt.max_rank or default)
         self._horizon = horizon
 

@@ -29,6 +29,7 @@ from .exact import Rates
 from .resolvent import FactorCache, Resolvents
 from .search import Search
 from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal, Yardstick
+from .unobserved import Unobserved, unobserved
 from .whole import Coefficients, on_axes
 
 _SPARE = 2  # directions that just missed the cut, and are tried again in the next step
@@ -63,6 +64,7 @@ class Auto:
         equations: Equations,
         rtol: float,
         *,
+        span: float = 0.0,
         stiff_above: float = 0.0,
         ranks: RankControl | None = None,
         controlled: bool = True,
@@ -70,7 +72,8 @@ class Auto:
     ) -> None:
         """A is taken as stiff only if its spread of rates exceeds `stiff_above`.
 
-        Unless the steps are `controlled`, their error is not estimated.
+        Unless the steps are `controlled`, their error is not estimated. What nothing observes
+        within the `span` of the run keeps its variance.
         """
         self._resolvents = Resolvents(cache)
         self._equation = equations
@@ -79,6 +82,8 @@ class Auto:
         self._controlled = controlled
         self._stiff_above = stiff_above
         self._ranks = ranks
+        self._span = span if ranks is None else 0.0  # which would raise the rank for it
+        self._unobserved: Unobserved | None = None
         self._dense = lru_cache(maxsize=3)(Coefficients.of)
         self._yardstick = Yardstick()
         self._rng = np.random.default_rng(0)
@@ -110,7 +115,7 @@ class Auto:
         if self._equation.vary and self._controlled:
             allowed = self._allowed(P, small.norm(X))
             error = small.norm(X - through(TRAPEZOID)) / allowed if allowed else 0.0
-        return Proposal(on_axes(P, X), error, discarded=0.0)
+        return Proposal(on_axes(type(P), X), error, discarded=0.0)
 
     def _allowed(self, P: Covariance, size: float) -> float:
         """The error that a step from P to a state of this size may add."""
@@ -126,6 +131,13 @@ class Auto:
         return self._start
 
     def _step(self, t: float, start: _Start, h: float) -> Proposal[Covariance]:
+        if self._span:
+            self._unobserved, self._span = (
+                unobserved(self._equation(t), start.P, t, self._span),
+                0.0,
+            )
+        if self._unobserved is not None and t > self._unobserved.until:
+            self._unobserved = None
         if start.loss == math.inf and not 0.2 * start.scouted_for < h <= start.scouted_for:
             start = self._scout(t, start, h)
         trial = self._try(t, start, h)
@@ -180,6 +192,8 @@ class Auto:
     def _try(self, t: float, start: _Start, h: float) -> _Trial:
         P, form, rank = start.P, type(start.P), start.rank or start.P.rank
         known = P._basis if start.spare is None else widened(P._basis, start.spare)
+        if self._unobserved is not None:
+            known = self._unobserved.added_to(known, P._base)
         # Stored as one array: a sparse product would gather from each part on its own.
         seeds = widened(known, probes(P.dim, 1, self._rng)).stored()
         search = self._search(t, h)
@@ -197,7 +211,8 @@ class Auto:
             whole, rates = self._advance(form, before, rates, t, h, 1)
 
         rank = min(rank, V.cols)
-        cut = form._cut(whole, rank)
+        spared = self._unobserved
+        cut = form._cut(whole, rank) if spared is None else spared.cut(form, whole, rank)
         size, unseen = whole.norm(), _unseen(cut.lost, known.cols, seeds.cols)
         loss = math.hypot(cut.lost.norm(), unseen)
         kept = cut.vectors[:, :rank]

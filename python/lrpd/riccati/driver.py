@@ -16,7 +16,7 @@ from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..models.continuous import ContinuousModel
 from ..models.equation import Equations
-from .adapt import Adapt, RankControl
+from .adapt import Adapt, RankControl, checked_adapt
 from .auto import Auto
 from .euler import Euler
 from .resolvent import FactorCache
@@ -89,7 +89,14 @@ def automatic(
     A `brief` run, such as one between two observations, is first tried with the longest steps.
     """
     stiff_above = 0.0 if brief else _STIFF_HORIZON / (span or 1.0)
-    stepper = Auto(equations, rtol, stiff_above=stiff_above, ranks=ranks, cache=cache)
+    stepper = Auto(
+        equations,
+        rtol,
+        span=0.0 if brief else span,
+        stiff_above=stiff_above,
+        ranks=ranks,
+        cache=cache,
+    )
     if brief:
         return stepper, AdaptiveSteps(span, sampled=equations.vary)
     # A bold first step is cheap to reject. A varying model is sampled more finely, so as not to
@@ -120,8 +127,7 @@ class Run:
             raise ValueError('method="euler" needs dt, the size of its steps')
         rtol = checked_rtol(rtol)
         self._ranks = None
-        if adapt is not None:
-            checks.instance(adapt, "adapt", Adapt, "an Adapt, such as Adapt(1e-3), or None")
+        if (adapt := checked_adapt(adapt)) is not None:
             if method == "euler":
                 raise ValueError('adapt needs method="auto"; Euler\'s scheme keeps its rank')
             self._ranks = RankControl(adapt, P0.dim, P0.rank, end - start)
@@ -132,7 +138,7 @@ class Run:
             self._stepper, self._controller = automatic(equations, end - start, rtol, self._ranks)
         else:
             self._controller = FixedSteps(start, checks.positive(dt, "dt"))
-            fixed = Auto(equations, rtol, ranks=self._ranks, controlled=False)
+            fixed = Auto(equations, rtol, span=end - start, ranks=self._ranks, controlled=False)
             self._stepper = fixed if method == "auto" else Euler(equations)
         equations.begin(last=end)
         self._estimated = equations(start).estimated and P0._has_diagonal

@@ -18,7 +18,7 @@ from ..linalg.roots import quick_root
 # Doubling squares the growth of an unstable mode, and with it the rounding error. Past this
 # growth the map is applied repeatedly instead, since the solution itself may well be bounded.
 _MAX_GROWTH = 1e4
-_MAX_REPEATS = 4096
+_PLAIN_DOUBLINGS = 6  # are made up for by repeats, which keep the solution semi-definite
 _BALANCE_ABOVE = 64.0  # rate times step, below which uneven units cost neither time nor digits
 
 
@@ -62,6 +62,14 @@ class Flow(NamedTuple):
             F @ carried,
             small.symmetrize(G + F.T @ G @ carried),
             small.symmetrize(W + F @ noise @ F.T),
+        )
+
+    def about(self, X: Array) -> Flow:
+        """The flow of the difference from X."""
+        F, G, W = self
+        left = np.linalg.inv(small.plus_identity(X @ G, 1.0))
+        return Flow(
+            F @ left, small.symmetrize(G @ left), small.symmetrize(W + F @ left @ X @ F.T - X)
         )
 
     def out_of(self, units: Array) -> Flow:
@@ -125,15 +133,30 @@ def advance_matrix(X: Array, a: Array, q: Array, s: Array, h: float) -> Array:
     """X after the time h under Ẋ = a X + X aᵀ + q − X s X, in O(m³ log h)."""
     a, q, s, units = balanced(a, q, s, h)
     flow, doublings = short_flow(a, q, s, h)
-    while doublings and (0.0 < largest(flow.F) < _MAX_GROWTH or 2**doublings > _MAX_REPEATS**2):
+    return repeated(flow, X, doublings, units)
+
+
+def repeated(flow: Flow, X: Array, doublings: int, units: Array | None = None) -> Array:
+    """X after 2ⁿ steps of a flow, which may count each coordinate in its unit."""
+    while doublings and 0.0 < largest(flow.F) < _MAX_GROWTH:
         flow, doublings = flow.doubled(), doublings - 1
-        if not largest(flow.F) < _MAX_GROWTH**2:
-            break
     flow = flow if units is None else flow.out_of(units)
-    for _ in range(min(2**doublings, _MAX_REPEATS)):
+    plain = min(doublings, _PLAIN_DOUBLINGS)
+    for _ in range(2**plain):
         X, previous = flow(X), X
         if largest(X - previous) <= 1e-14 * largest(X):
             return X
-    if 2**doublings > _MAX_REPEATS:
-        raise Overflow
+    if plain == doublings:
+        return X
+    # As the way from X, the flow has the closed loop for its F, which need not grow.
+    flow = flow.about(X)
+    for _ in range(plain):
+        flow = flow.doubled()
+    for _ in range(doublings - plain):
+        X, change = X + flow.W, flow.W
+        if largest(change) <= 1e-14 * largest(X):
+            break
+        if not largest(flow.F) < _MAX_GROWTH**2:
+            raise Overflow
+        flow = flow.about(change).doubled()
     return X

@@ -14,6 +14,7 @@ import numpy as np
 from .._checks import largest
 from .._types import Array
 from ..covariance.base import Covariance
+from ..covariance.fa import FA
 from ..linalg import small
 from ..linalg.roots import thin_root
 from ..models.equation import Equation
@@ -71,9 +72,9 @@ class Coefficients(NamedTuple):
         return end * np.outer(scale, scale)
 
 
-def on_axes(like: Covariance, X: Array) -> Covariance:
-    """The dense X, as a covariance of the same form as `like`."""
-    P = like._trusted(np.eye(len(X)), X, 0.0 * like._base)
+def on_axes(form: type[Covariance], X: Array) -> Covariance:
+    """The dense X, as a covariance of this form."""
+    P = form._trusted(np.eye(len(X)), X, np.zeros(len(X)) if form is FA else 0.0)
     values = P._spectrum[0]
     # A repair goes through the eigenvectors, so it is made only where it outweighs their rounding.
     return P if values[0] >= -1e-14 * values[-1] else P._assemble(P.U, X, P._base)

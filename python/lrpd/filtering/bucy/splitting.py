@@ -15,9 +15,7 @@ from ..._types import Array
 from ...covariance.gaussian import Gaussian
 from ...linalg.tall import tall
 from ...models.schedule import Memo
-from ...operators.composite import Product, add
-from ...operators.explicit import Scaling
-from ...operators.factored import Factored
+from ...operators.composite import Product
 from ...operators.norms import largest_gain
 from ..belief import Belief, Outcome
 from ..integration import outer_rates
@@ -79,10 +77,10 @@ class Splitting:
         return 0.5 * weight * (earlier + later)
 
     def _steps(self, start: float, span: float) -> list[float]:
-        equations, (L, K, D) = self._held.equations, self._kf._belief.factors
+        equations, P = self._held.equations, self._kf._belief.factors
         equation = equations(start + 0.5 * span)
-        gain = Product([add(Scaling(D), Factored(L, K)), equation.S])
-        learning, rates = span * largest_gain(gain, L.rows), span * self._rates(equation.A)
+        gain = Product([P.operator(), equation.S])
+        learning, rates = span * largest_gain(gain, P.L.rows), span * self._rates(equation.A)
         constants = max(learning + float(np.abs(rates.imag).max()), _VARYING * equations.vary)
         audit = self._kf._belief.audit
         reach = self._reach * (_COARSER if audit is not None and audit.refuted else 1.0)

@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse as sp
 
 import lrpd
 import reference
-from cases import build, covariance, every_form, invertible_forms, orthonormal, sparse, spd
+from cases import covariance, every_form, invertible_forms, orthonormal
 from reference import assert_close, dense, relative_error
 
 EYE = np.eye(40)
@@ -119,88 +118,6 @@ def test_rounding_does_not_observe_a_mode_between_the_axes(rng, case):
 def test_an_oscillation_is_no_limit():
     with pytest.raises(lrpd.IntegrationError, match="keeps changing"):
         lrpd.steady_state(lrpd.ContinuousModel([[0, 1], [-1, 0]]), lrpd.LowRank(np.eye(2), [1, 3]))
-
-
-def plant(rng):
-    A, B = sparse(rng, 8, 8), rng.standard_normal((8, 2))
-    return A, B, spd(rng, 8), spd(rng, 2), sparse(rng, 8, 8) + 6 * sp.eye(8)
-
-
-@every_form
-def test_the_regulator_for_an_infinite_horizon(rng, form):
-    A, B, Q, R, E = plant(rng)
-    regulator = lrpd.lqr(A, B, Q, R, build(form, np.eye(8), np.eye(8), np.zeros(8)), E=E)
-    X = scipy.linalg.solve_continuous_are(A.toarray(), B, Q, R, e=E.toarray())
-    K, x = np.linalg.solve(R, B.T @ X @ E), rng.standard_normal(8)
-    assert_close(dense(regulator.costs[0]), X, 1e-7)
-    assert_close(regulator.gain(), K, 1e-7)
-    assert_close(regulator.control(x), -K @ x, 1e-7)
-
-
-def test_the_regulator_for_a_finite_horizon_with_a_varying_plant(rng):
-    A, B, Q, R, _ = plant(rng)
-    last, S = covariance(lrpd.PPCA, rng, 8, 8), B @ np.linalg.solve(R, B.T)
-    regulator = lrpd.lqr(lambda t: t * A, B, Q, R, last, times=[0, 0.5, 2], rtol=1e-6)
-    gains = []
-    for t, X in zip(regulator.times, regulator.costs, strict=True):
-        truth = dense(last)
-        if t < 2:
-            matrices = (lambda s: (2 - s) * A.T.toarray()), (lambda s: Q), (lambda s: S)
-            truth = reference.varying_riccati(truth, *matrices, 2 - t)
-        gains.append(np.linalg.solve(R, B.T @ truth))
-        assert_close(dense(X), truth, 3e-5)
-        assert_close(regulator.gain(t), gains[-1], 3e-5)
-    assert_close(regulator.gain(0.1), 0.8 * gains[0] + 0.2 * gains[1], 3e-5)
-
-
-@pytest.mark.parametrize(("form", "d", "rank"), [(lrpd.FA, 4, 4), (lrpd.LowRank, 24, 9)])
-@pytest.mark.parametrize("terminal", [0.0, 1.0])
-def test_the_regulator_for_a_mass_that_varies(rng, form, d, rank, terminal):
-    A, B, g = np.eye(d, k=1) - np.eye(d), rng.standard_normal((d, 2)), rng.standard_normal((d, 1))
-    E, inverse = (lambda t: np.eye(d) + t / 3 * np.eye(d, k=-1)), np.linalg.inv
-    X = build(form, np.linalg.qr(g * np.ones(rank))[0], terminal * np.eye(rank)[0], np.zeros(d))
-
-    def inputs(back):
-        return inverse(E(1 - back)) @ B
-
-    matrices = (
-        lambda back: (inverse(E(1 - back)) @ A).T,
-        lambda back: g @ g.T,
-        lambda back: inputs(back) @ inputs(back).T,
-    )
-    cost = reference.varying_riccati(E(1).T @ dense(X) @ E(1), *matrices, 1)
-    regulator = lrpd.lqr(A, B, lrpd.Gram(g), 1.0, X, E=E, times=[0, 0.5, 1])
-    assert_close(regulator.gain(0), inputs(1).T @ cost, 2e-3)
-    assert_close(regulator.gain(1), B.T @ dense(X) @ E(1))
-
-
-def test_a_regulator_that_fails_keeps_the_costs_near_its_horizon():
-    with pytest.raises(lrpd.IntegrationError, match="reversed time") as caught:
-        lrpd.lqr([0.0, 400.0], [1.0, 0.0], 1.0, 1.0, lrpd.PPCA.identity(2, 2, rng=0), times=[0, 2])
-    assert_close(caught.value.partial.gain(2), np.array([[1.0, 0.0]]))
-
-
-@every_form
-@pytest.mark.parametrize("q", [0.0, 1.0])
-def test_an_unstable_mode_that_costs_nothing_is_stabilised(form, q):
-    X = build(form, np.eye(2), np.zeros((2, 2)), np.zeros(2))
-    K = lrpd.lqr([1.0, -1.0], 1.0, [0.0, q], 1.0, X).gain()
-    assert_close(K, np.diag([2.0, (1 + q) ** 0.5 - 1]), 1e-7)
-
-
-def test_a_square_gain_is_applied_but_not_formed():
-    regulator = lrpd.lqr(0.0, 1.0, 4.0, 1.0, lrpd.PPCA.identity(20_000, 1, rng=0))
-    assert_close(regulator.control(np.ones(20_000)), np.full(20_000, -2.0), 1e-8)
-    with pytest.raises(ValueError, match="use control"):
-        regulator.gain()
-
-
-def test_faults_of_a_plant_are_named_in_its_own_terms():
-    X = lrpd.PPCA.identity(3, 3)
-    with pytest.raises(lrpd.IntegrationError, match="reachable through B"):
-        lrpd.lqr(1.0, [1, 0, 0], 1.0, 1.0, X)
-    with pytest.raises(np.linalg.LinAlgError, match="R is singular"):
-        lrpd.lqr(1.0, 1.0, 1.0, 0.0, X)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -1,4 +1,4 @@
-"""`steady_state`."""
+"""The Riccati equation, followed in ever longer steps until it comes to rest."""
 
 from __future__ import annotations
 
@@ -7,46 +7,31 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._errors import IntegrationError, warn
 from ..covariance.base import Covariance
-from ..covariance.factors import distance
+from ..covariance.factors import Factors, distance
 from ..linalg.small import EPS, dot, entries_of, plus_identity
-from ..models.continuous import ContinuousModel
 from ..models.equation import Equation, Equations
 from ..operators.base import Operator
 from ..operators.composite import Product, multiply
 from ..operators.norms import largest_gain
-from .auto import Auto
-from .driver import checked_rtol, require_problem
-from .stepping import AdaptiveSteps, Breakdown, march
+from ..riccati.auto import Auto
+from ..riccati.stepping import AdaptiveSteps, Breakdown, march
 
 _PATH_RTOL = 0.03  # the way there does not matter, as long as it is not lost
 _MAX_STEPS = 400
 _WINDOW = 5
 _SETTLED = 1e6  # steps this many times the fastest time scale let the slow modes show
 _FOREVER = 1e12  # a mode this much slower than the fastest is taken as standing still
-_ADVICE = (
-    "every mode of A that does not decay must be observed by C, and the rank must be high enough "
-    "to hold those that behave differently from the rest"
-)
+_MAX_REJECTIONS = 200
 
 
-def steady_state(model: ContinuousModel, P0: Covariance, *, rtol: float = 1e-8) -> Covariance:
-    """The limit of the Riccati equation from `P0`, in its form and rank.
-
-    It takes ever longer steps, until one changes P by less than `rtol`, or until what the rank
-    discards hides any further progress. Raises `IntegrationError` if there is no limit; its
-    `partial` is the last covariance.
-    """
-    require_problem(model, P0)
-    if model._varies("AQCNE"):
-        raise ValueError("model has matrices that are functions of time; give it constant ones")
-    return settle(model._equation(0.0, P0.dim), P0, checked_rtol(rtol))
+class NoLimit(Exception):
+    def __init__(self, cause: str, last: Factors) -> None:
+        super().__init__(cause)
+        self.last = last
 
 
-def settle(
-    equation: Equation, P0: Covariance, rtol: float, advice: str = _ADVICE, *, nudge: bool = False
-) -> Covariance:
+def settle(equation: Equation, P0: Covariance, rtol: float, *, nudge: bool) -> Covariance:
     """Where P0 is zero it stays so on an unstable mode that Q does not drive, without a `nudge`."""
     dim = P0.dim
     drift, noise, gain = (largest_gain(H, dim) for H in (equation.A, equation.Q, equation.S))
@@ -63,7 +48,7 @@ def settle(
     P, before = P0, 0.0
     sizes: list[float] = []
     changes: list[float] = []
-    cause = "P grows without bound"
+    cause = "the solution grows without bound"
     with suppress(Breakdown):
         for t, step in march(stepper, controller, 0.0, P0, [math.inf]):
             change, size = distance(step.state, P), step.state._factors.norm()
@@ -75,7 +60,7 @@ def settle(
             sizes.append(size)
             changes.append(change)
             if size > 10 * _FOREVER * usual:
-                cause = f"P grows without bound, or at least past {size:.0e}"
+                cause = f"the solution grows without bound, or at least past {size:.0e}"
                 break
             if settled:
                 return P
@@ -87,14 +72,15 @@ def settle(
                 if _has_stalled(sizes, changes, blur):
                     return P
                 if len(sizes) >= _MAX_STEPS and size <= 1.5 * sizes[_MAX_STEPS // 2]:
-                    warn("P still drifts within what its rank discards; raise the rank")
                     return P
-            if len(sizes) >= _MAX_STEPS or (
-                t * rate > 20 * _FOREVER and change > blur + size / 100
+            if (
+                len(sizes) >= _MAX_STEPS
+                or controller.rejected > _MAX_REJECTIONS
+                or (t * rate > 20 * _FOREVER and change > blur + size / 100)
             ):
-                cause = "P keeps changing"
+                cause = "the solution keeps changing"
                 break
-    raise IntegrationError(f"no steady state was found: {cause}; {advice}", P)
+    raise NoLimit(cause, P._factors)
 
 
 def _feedback_rate(Q: Operator, S: Operator, P: Covariance) -> float:

@@ -1,0 +1,1 @@
+"""The linear-quadratic regulator, as the dual of the filter."""

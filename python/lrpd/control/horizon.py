@@ -1,0 +1,148 @@
+"""Regulators for a finite horizon. The cost runs backwards from there."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._errors import IntegrationError, warn
+from .._progress import progress_bar
+from .._types import Array
+from ..covariance.base import Covariance
+from ..covariance.factors import Factors
+from ..covariance.ppca import PPCA
+from ..models.equation import Equations
+from ..models.schedule import Memo
+from ..operators.base import Operator
+from ..operators.composite import add
+from ..operators.congruence import congruence
+from ..operators.inverse import invert
+from ..operators.norms import rough_frobenius, signed_root
+from ..riccati.adapt import Adapt, default_rank_limit
+from ..riccati.driver import Run
+from ..riccati.solution import Solution
+from ..riccati.stepping import Breakdown, overflow_as_breakdown
+from ..steady.cutting import cut_to, cut_within, padded
+from ..steady.direct import DenseEquation
+from ..steady.goal import DENSE_IF_CHEAP, DENSE_IF_NEED_BE, DENSE_LIMIT
+from ..steady.recursion import Recursion
+from ..steady.widening import working_rank
+from .plant import Plant
+from .regulator import Regulator
+
+_TOO_MUCH = 0.1  # of the cost, for one step to lose where no tolerance is given
+
+
+def free_end(
+    dim: int, rtol: float, adapt: Adapt | None, *, discrete: bool
+) -> tuple[Covariance, Adapt | None]:
+    """A final cost of zero, and the control of the rank that goes with it."""
+    if adapt is None and dim <= DENSE_LIMIT:
+        return PPCA._trusted(np.eye(dim), np.zeros((dim, dim)), 0.0), None
+    return PPCA.identity(dim, 1, 0.0, rng=0), adapt or Adapt(rtol, switch_form=not discrete)
+
+
+def over_times(
+    plant: Plant, X: Covariance, grid: Array, rtol: float, adapt: Adapt | None, progress: bool
+) -> Regulator:
+    moving_mass = plant._varies("E")
+    equation = plant.dual_without_mass if moving_mass else plant.dual
+    equations = Equations(lambda back: equation(-back, X.dim), plant.varies)
+    start, end = -float(grid[-1]), -float(grid[0])
+    last = _transformed(X, plant._at("E", -start, X.dim)) if moving_mass else X
+    run = Run(equations, last, start, end, rtol=rtol, adapt=adapt)
+
+    def regulator(solution: Solution) -> Regulator:
+        costs = solution.covariances[::-1]
+        reached = grid[len(grid) - len(costs) :]
+        if moving_mass:
+            earlier = zip(reached[:-1].tolist(), costs, strict=False)
+            costs = [
+                *(_transformed(P, invert(plant._at("E", t, X.dim), "E")) for t, P in earlier),
+                X,
+            ]
+        return Regulator(plant, reached, costs)
+
+    try:
+        return regulator(run.finish(-grid[::-1], None, progress))
+    except IntegrationError as error:
+        raise IntegrationError(f"in reversed time, {error}", regulator(error.partial)) from None
+
+
+def _transformed(X: Covariance, T: Operator) -> Covariance:
+    """Tᵀ X T, as nearly as the form and rank of X allow."""
+    return X._nearest(congruence(T, X._operator()), X.dim, X.rank)
+
+
+def over_steps(
+    plant: Plant, X: Covariance, steps: int, adapt: Adapt | None, progress: bool
+) -> Regulator:
+    costs, gains, later = [X], list[Array](), X._factors
+
+    def regulator() -> Regulator:
+        complete = len(gains) == len(costs) - 1 and len({K.shape for K in gains}) == 1
+        feedback = np.array(gains[::-1]) if complete else None
+        return Regulator(plant, np.arange(steps + 1.0)[-len(costs) :], costs[::-1], feedback)
+
+    is_dense = X.dim <= DENSE_LIMIT or 4 * working_rank(X.rank, X.dim) > X.dim
+    if not is_dense and X.dim <= (DENSE_IF_CHEAP if adapt is None else DENSE_IF_NEED_BE):
+        is_dense = signed_root(plant._at("Q", steps - 1, X.dim), X.dim) is None
+    wholes = _dense_steps(plant, X, steps) if is_dense else _wide_steps(plant, X, steps, adapt)
+    with progress_bar(progress, "Riccati", steps) as report:
+        try:
+            for whole in wholes:
+                if (equation := plant.algebraic(steps - len(costs), X.dim)).has_few_sensors:
+                    gains.append(equation.gain(later).to_dense(equation.count).T)
+                later = whole
+                if adapt is None:
+                    costs.append(cut_to(whole, type(X), X.rank))
+                else:
+                    costs.append(cut_within(whole, type(X), adapt))
+                report(len(costs) - 1)
+        except np.linalg.LinAlgError:
+            raise np.linalg.LinAlgError(
+                f"R + BᵀX B is singular at step {steps - len(costs)}; give every input a "
+                "positive weight in R"
+            ) from None
+        except Breakdown as cause:
+            message = f"{len(costs)} steps before the horizon, the cost {cause}"
+            raise IntegrationError(message, regulator()) from None
+    return regulator()
+
+
+def _dense_steps(plant: Plant, X: Covariance, steps: int) -> Iterator[Factors]:
+    P, dense_of = X._factors, Memo(DenseEquation.of)
+    for step in reversed(range(steps)):
+        dense = dense_of(plant.convex(step, X.dim))
+        with overflow_as_breakdown("overflows; check that B reaches the unstable modes of A"):
+            P = dense.outwards(dense.following(dense.inwards(P)))
+        yield P
+
+
+def _wide_steps(plant: Plant, X: Covariance, steps: int, adapt: Adapt | None) -> Iterator[Factors]:
+    """With `adapt`, a step that loses more than the tolerance is taken again at twice the rank."""
+    dim, width = X.dim, working_rank(X.rank, X.dim)
+    limit = width
+    if adapt is not None:
+        limit = working_rank(adapt.max_rank, dim) if adapt.max_rank else default_rank_limit(dim)
+    allowed, worst = _TOO_MUCH if adapt is None else 0.5 * adapt.tol, 0.0
+    P, recursion_of = X._factors, Memo(Recursion)
+    for step in reversed(range(steps)):
+        equation, loss = plant.convex(step, dim), np.inf
+        exact = add(equation.mismatch(P), P.operator())
+        while True:
+            after = recursion_of(equation, width).following(padded(P, width)).orthonormalized()
+            lost = rough_frobenius(add(exact, after.operator().scaled(-1.0)), dim)
+            loss, before = lost and lost / after.norm(), loss
+            if loss <= allowed or width >= limit or loss > 0.85 * before:
+                break
+            width = min(2 * width, limit)
+        limit = width if loss > allowed else limit
+        P, worst = after, max(worst, loss)
+        yield P
+    if worst > 2.0 * allowed:
+        warn(
+            f"a step lost {worst:.0%} of the cost at the working rank {width}, and "
+            f"the gains may be as far off; raise the rank of X, or max_rank"
+        )

@@ -1,0 +1,137 @@
+"""`lqr` and `dlqr`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._errors import warn
+from .._types import Array, MatrixLike
+from ..covariance.base import Covariance
+from ..covariance.fa import FA
+from ..covariance.gaussian import require_covariance
+from ..linalg import small
+from ..riccati.adapt import Adapt, checked_adapt
+from ..riccati.driver import checked_rtol
+from ..steady.driver import solve
+from ..steady.goal import Goal
+from ..steady.poles import Poles
+from .horizon import free_end, over_steps, over_times
+from .plant import DiscretePlant, Plant
+from .regulator import Regulator
+
+_STEADY_RTOL, _HORIZON_RTOL = 1e-8, 1e-3
+_ADVICE = (
+    "every mode of A that does not decay must be reachable through B, by more than rounding error, "
+    "and the rank must be high enough to hold those that behave differently from the rest"
+)
+
+
+def lqr(
+    A: MatrixLike,
+    B: MatrixLike,
+    Q: MatrixLike,
+    R: MatrixLike,
+    X: Covariance | None = None,
+    *,
+    S: MatrixLike = None,
+    E: MatrixLike = None,
+    times: ArrayLike | None = None,
+    rtol: float | None = None,
+    adapt: Adapt | None = None,
+    progress: bool = False,
+) -> Regulator:
+    """The feedback that minimises ∫ xᵀQ x + 2 xᵀS u + uᵀR u dt subject to E ẋ = A x + B u.
+
+    `X` sets the form and rank of the cost. Without it they are chosen to meet `rtol`, and `adapt`
+    chooses the rank to meet its own tolerance.
+
+    Without `times` the horizon is infinite, and `rtol`, 1e-8 by default, bounds the residual before
+    the rank is cut. A loop that is not stable gives an `AccuracyWarning`. The weights may be
+    indefinite, as long as the stabilising cost is not.
+
+    With `times`, an increasing grid that ends at the horizon, the final state costs (E x)ᵀ X (E x),
+    or nothing. The matrices may then be functions of time, and `rtol` is that of `solve_riccati`.
+    """
+    plant = Plant(A=A, B=B, Q=Q, R=R, S=S, E=E)
+    _check(plant, X, adapt)
+    if times is None:
+        return _steady(plant, X, rtol, adapt, "times")
+    grid = checks.ascending(times, "times")
+    if len(grid) < 2 or not np.diff(grid).all():
+        raise ValueError("times must hold two or more distinct times, such as (0, horizon)")
+    rtol = checked_rtol(_HORIZON_RTOL if rtol is None else rtol)
+    if X is None:
+        X, adapt = free_end(plant.states(float(grid[-1])), rtol, adapt, discrete=False)
+    return over_times(plant, X, grid, rtol, adapt, progress)
+
+
+def dlqr(
+    A: MatrixLike,
+    B: MatrixLike,
+    Q: MatrixLike,
+    R: MatrixLike,
+    X: Covariance | None = None,
+    *,
+    S: MatrixLike = None,
+    steps: int | None = None,
+    rtol: float | None = None,
+    adapt: Adapt | None = None,
+    progress: bool = False,
+) -> Regulator:
+    """The feedback that minimises Σ xᵀQ x + 2 xᵀS u + uᵀR u subject to x⁺ = A x + B u.
+
+    The arguments are those of `lqr`. With `steps`, the sum runs over the steps 0 to `steps` − 1,
+    the final state costs xᵀX x, and the matrices may be functions of the step.
+    """
+    plant = DiscretePlant(A=A, B=B, Q=Q, R=R, S=S)
+    _check(plant, X, adapt)
+    if steps is None:
+        return _steady(plant, X, rtol, adapt, "steps")
+    steps = checks.count(steps, "steps")
+    rtol = checked_rtol(_HORIZON_RTOL if rtol is None else rtol)
+    if X is None:
+        X, adapt = free_end(plant.states(steps - 1), rtol, adapt, discrete=True)
+    return over_steps(plant, X, steps, adapt, progress)
+
+
+def _check(plant: Plant, X: Covariance | None, adapt: Adapt | None) -> None:
+    checked_adapt(adapt)
+    if X is not None:
+        require_covariance(X, "X")
+        plant._require_dim(X.dim, "X")
+
+
+def _steady(
+    plant: Plant, X: Covariance | None, rtol: float | None, adapt: Adapt | None, horizon: str
+) -> Regulator:
+    if plant.varies:
+        raise ValueError(f"matrices that are functions need a horizon; give {horizon}")
+    rtol = checked_rtol(_STEADY_RTOL if rtol is None else rtol)
+    equation = plant.algebraic(0, plant.states(0) if X is None else X.dim)
+    cost, (whole, poles, _) = solve(equation, Goal(X, rtol, adapt, True, _ADVICE))
+    plant.forget()
+    assert poles is not None
+    if not poles.are_stable:
+        warn(_instability(poles))
+    feedback: Array | Covariance
+    if equation.has_few_sensors:
+        feedback = checks.frozen(equation.gain(whole).to_dense(equation.count).T)
+    else:
+        feedback = FA._trusted(whole.L.array(), whole.K, small.entries_of(whole.D, equation.dim))
+    return Regulator(plant, None, [cost], feedback, poles.worst)
+
+
+def _instability(poles: Poles) -> str:
+    if math.isnan(poles.growth) or (poles.growth < 0.0 and not poles.is_settled):
+        return (
+            "the search for the closed loop's poles did not converge, so it may be unstable; "
+            "simulate it to be sure"
+        )
+    return (
+        f"the closed loop is not stable: it has the pole {poles.worst:.3g}. Check that B reaches "
+        "that mode and that Q gives it a weight, and raise the rank or leave X out"
+    )

@@ -1,0 +1,98 @@
+"""The matrices of a control problem, and the filter that is its dual."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+from .._types import MatrixLike
+from ..models.algebraic import Algebraic
+from ..models.base import Model, schedule
+from ..models.equation import IDENTITY, ZERO, Assembly, Equation
+from ..models.schedule import Memo, Schedule
+from ..operators.base import Operator
+from ..operators.composite import multiply
+from ..operators.congruence import congruence
+from ..operators.convert import require_shape
+from ..operators.norms import is_semidefinite
+
+
+class Plant(Model):
+    """E ẋ = A x + B u, at the cost xᵀQ x + 2 xᵀS u + uᵀR u."""
+
+    discrete: ClassVar[bool] = False
+
+    def __init__(self, **matrices: MatrixLike) -> None:
+        if matrices.get("B") is None:
+            raise TypeError("B must be a matrix, not None")
+        super().__init__(**matrices)
+        self._assembly = Assembly(noise_name="R")
+        self.forget()
+
+    def __repr__(self) -> str:
+        return "the plant"
+
+    @staticmethod
+    def _schedule(value: MatrixLike, name: str) -> Schedule:
+        return schedule(value, name, _require_weight if name == "R" else None)
+
+    @property
+    def varies(self) -> bool:
+        return self._varies("ABQRSE")
+
+    def states(self, t: float) -> int:
+        """The dimension, as far as the matrices show it."""
+        shapes = (self._matrices[name].at(t).shape for name in "ABQSE" if name in self._matrices)
+        return next((shape[0] for shape in shapes if shape), 1)
+
+    def algebraic(self, t: float, dim: int) -> Algebraic:
+        """With the matrices of this time."""
+        dual = self._duals.setdefault(dim, Memo(partial(self._dual, dim)))
+        return dual(*(self._optional_at(name, t, dim) for name in "AQBRES"))
+
+    def forget(self) -> None:
+        """Lets go of the factors that the equations hold."""
+        self._duals: dict[int, Memo[Algebraic]] = {}
+
+    def _dual(self, dim: int, *matrices: Any) -> Algebraic:
+        A, Q, B, R, E, S = matrices
+        inputs = B.shape[1] if B.shape else dim
+        require_shape(R, "R", inputs, inputs)
+        if S is not None and (S.shape or (dim, dim)) != (dim, inputs):
+            given = f"has shape {S.shape}" if S.shape else "is a number"
+            raise ValueError(f"S must have the shape of B, {(dim, inputs)}, but {given}")
+        return Algebraic(dim, A.T, Q, B.T, R, E.T if E else IDENTITY, S, self.discrete, "R")
+
+    def convex(self, t: float, dim: int) -> Algebraic:
+        """The same, for a finite horizon."""
+        equation = self.algebraic(t, dim)
+        if equation.is_indefinite:
+            weight = "Q" if equation.M is None else "Q − S R⁻¹Sᵀ"
+            raise ValueError(
+                f"the weight {weight} has a negative eigenvalue; for a finite horizon it must be "
+                "positive semi-definite"
+            )
+        return equation
+
+    def dual(self, t: float, dim: int) -> Equation:
+        plain = self.convex(t, dim).uncorrelated
+        return self._assembly(plain.A, plain.Q, plain.C, plain.N, plain.mass)
+
+    def dual_without_mass(self, t: float, dim: int) -> Equation:
+        """The equation of EᵀX E. Where E varies, that of X would need its derivative."""
+        plain = self.convex(t, dim).uncorrelated
+        drift = self._assembly(plain.A.T, ZERO, None, IDENTITY, E := plain.E.T).adjoint
+        inputs = multiply(self._assembly.inverse_mass(E), plain.C.T)
+        return replace(drift, Q=plain.Q, S=congruence(inputs.T, plain.precision))
+
+
+class DiscretePlant(Plant):
+    """x⁺ = A x + B u, at the same cost for each step."""
+
+    discrete = True
+
+
+def _require_weight(R: Operator, name: str, rounding: float) -> None:
+    if not is_semidefinite(R, rounding):
+        raise ValueError(f"the weight {name} has a negative eigenvalue; make it positive definite")

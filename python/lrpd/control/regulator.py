@@ -1,0 +1,104 @@
+"""`Regulator`."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as checks
+from .._types import Array
+from ..covariance.base import Covariance
+from ..linalg.tall import tall
+from ..operators.base import Operator
+from ..operators.composite import Product, Sum
+from ..operators.explicit import Dense, Scaling
+from ..steady.poles import poles_of
+from .plant import Plant
+
+_MAX_GAIN_ENTRIES = 2**28
+
+
+class Regulator:
+    """The optimal feedback u = −K x, as `lqr` or `dlqr` returns it.
+
+    `costs` holds X at each of `times`; the cost still to pay from the state x is (E x)ᵀ X (E x).
+    For an infinite horizon, `times` is None and there is one X. Then, and in discrete time, K is
+    taken from the solution before its rank was cut, so it is better than X would give.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        times: Array | None,
+        costs: list[Covariance],
+        feedback: Array | Covariance | None = None,
+        pole: complex | None = None,
+    ) -> None:
+        """`feedback` is K, or one for each step, or for many inputs the X that it comes from."""
+        self._plant, self._feedback, self._pole = plant, feedback, pole
+        self._residual: float | None = None
+        self.times = times
+        self.costs = costs
+
+    def __repr__(self) -> str:
+        horizon = "infinite" if self.times is None else f"{self.times[-1]:g}"
+        return f"Regulator(horizon={horizon}, cost={self.costs[0]!r})"
+
+    @property
+    def residual(self) -> float | None:
+        """That of `costs[0]` in the algebraic Riccati equation, in the Frobenius norm and over the
+        norm of Q. None for a finite horizon."""
+        if self._residual is None and self.times is None:
+            X = self.costs[0]
+            self._residual = self._plant.algebraic(0, X.dim).residual(X._factors)
+        return self._residual
+
+    @property
+    def pole(self) -> complex | None:
+        """The least stable pole of the closed loop under `gain()`: the one of the largest real
+        part, or in discrete time of the largest modulus. None for a finite horizon."""
+        if self._pole is None and self.times is None:  # from an older file
+            X = self.costs[0]
+            self._pole = poles_of(self._plant.algebraic(0, X.dim), X._factors).worst
+        return self._pole
+
+    def control(self, x: ArrayLike, t: float | None = None) -> Array:
+        """−K x for a state x, (d,), in time linear in d. `t` defaults to the first of `times`."""
+        state = tall(checks.vector(x, "x", self.costs[0].dim))
+        return -self._gain(t).apply(state).new_array()[:, 0]
+
+    def gain(self, t: float | None = None) -> Array:
+        """K, (m, d) for m inputs: R⁻¹(BᵀX E + Sᵀ), where X is interpolated between two of `times`.
+        In discrete time it is (R + BᵀX B)⁻¹(BᵀX A + Sᵀ), with the X of the step after t."""
+        K = self._gain(t)
+        assert K.shape is not None
+        if K.shape[0] * K.shape[1] > _MAX_GAIN_ENTRIES:
+            raise ValueError(f"the gain would have shape {K.shape}; use control(x) to apply it")
+        return K.T.to_dense(K.size).T
+
+    def _gain(self, t: float | None) -> Operator:
+        if self.times is None:
+            if isinstance(self._feedback, np.ndarray):
+                return Dense(self._feedback)
+            return self._gain_from(0, self._feedback or self.costs[0])
+        times = self.times
+        if self._plant.discrete:
+            first, last = int(times[0]), int(times[-1]) - 1
+            step = first if t is None else checks.count(t, "t", least=first, most=last)
+            if isinstance(self._feedback, np.ndarray):
+                return Dense(self._feedback[step - first])
+            return self._gain_from(step, self.costs[step + 1 - first])
+        t = float(times[0]) if t is None else checks.number(t, "t")
+        if not times[0] <= t <= times[-1]:
+            raise ValueError(f"t must lie between {times[0]:g} and {times[-1]:g}, but is {t:g}")
+        after = int(np.searchsorted(times, t))
+        if times[after] == t:
+            return self._gain_from(t, self.costs[after])
+        share = float((t - times[after - 1]) / (times[after] - times[after - 1]))
+        gains = (self._gain_from(t, X) for X in self.costs[after - 1 : after + 1])
+        return Sum(
+            [Product([Scaling(w), K]) for w, K in zip((1 - share, share), gains, strict=True)]
+        )
+
+    def _gain_from(self, t: float, X: Covariance) -> Operator:
+        return self._plant.algebraic(t, X.dim).gain(X._factors).T

@@ -1,0 +1,1 @@
+"""Steady states of Riccati equations, each kind by the method that suits it."""
