@@ -21,8 +21,10 @@ from cases import covariance, every_form
 from lrpd.io.schema import SCHEMAS
 from reference import assert_close, dense
 
-VERSION1, VERSION2, VERSION3 = (Path(__file__).with_name(f"version{n}") for n in (1, 2, 3))
-NAMES = sorted(path.stem for path in VERSION3.glob("*.npz"))
+VERSION1, VERSION2, VERSION3, VERSION4 = (
+    Path(__file__).with_name(f"version{n}") for n in range(1, 5)
+)
+NAMES = sorted(path.stem for path in VERSION4.glob("*.npz"))
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +124,7 @@ def test_files_of_version_1_open(objects):
     assert old["Estimates"].nis is old["Estimates"].logliks is old["Estimates"].inflation is None
 
 
-@pytest.mark.parametrize("folder", [VERSION2, VERSION3], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [VERSION2, VERSION3, VERSION4], ids=lambda folder: folder.name)
 def test_later_files_open(objects, folder):
     old = opened(folder)
     for name in ("LowRank", "PPCA", "FA", "Gaussian", "ContinuousModel", "DiscreteModel"):
@@ -130,6 +132,8 @@ def test_later_files_open(objects, folder):
     assert old["Solution"].stats.t.tolist() == [0.5, 1.0]
     assert old["Fit"].converged
     assert_close(old["Regulator"].gain(1.0), saveable.U.T @ dense(objects["FA"]) / 2)
+
+    assert (old["Fit"].stats.pareto_k is None) == (folder != VERSION4)
 
     estimates, kf = old["Estimates"], old["KalmanFilter"]
     assert estimates.readings.tolist() == [2, 1, 2]
@@ -242,7 +246,7 @@ def header(**changes):
         ({"lrpd.npy": None}, "not written by lrpd"),
         ({"lrpd.npy": npy(np.arange(9))}, "header that cannot be read"),
         ({"obj.R.npy": None}, "lacks the array"),
-        (header(version=4), "upgrade lrpd"),
+        (header(version=5), "upgrade lrpd"),
         (header(object={"type": "system", "fields": {}}), "unknown"),
         (header(object=3), "no valid object"),
         ({"obj.U.npy": npy(saveable.U, (10**12, 2))}, "claims the shape"),

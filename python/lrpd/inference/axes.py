@@ -70,7 +70,7 @@ class AxesUpdate:
         wanted = small.from_spectrum(_limited(-np.log(ratios)), turn)[:rank, :rank]
         fraction = caution * self.pace.fraction(self._last, wanted.ravel(), report)
         old = deviations[:, None] * vectors[:, keep]
-        new, rotation, last = _part_way(old, variances[keep], fraction)
+        new, rotation, last = _part_way(old, variances[keep], self.pace, fraction)
         self._last = last.ravel()
 
         axes = qr(V @ (vectors[:, keep] @ rotation))[0]
@@ -149,7 +149,7 @@ def _select(precisions: Array, outside: float, dim: int, rank: int) -> tuple[Arr
     return np.setdiff1d(np.arange(count), rest), rest
 
 
-def _part_way(old: Array, wanted: Array, fraction: float) -> tuple[Array, Array, Array]:
+def _part_way(old: Array, wanted: Array, pace: Pace, fraction: float) -> tuple[Array, Array, Array]:
     """A point on the geodesic from oldᵀ old to diag(wanted).
 
     Returns its spectrum, and the logarithm of the whole way in its own eigenvectors.
@@ -157,7 +157,7 @@ def _part_way(old: Array, wanted: Array, fraction: float) -> tuple[Array, Array,
     deviations = np.sqrt(wanted)
     excess, turn = gram_spectrum(np.linalg.qr(old / deviations)[1].T)
     logs = _limited(-np.log(excess))
-    roots = np.sqrt(excess) * np.exp(0.5 * fraction * logs)
+    roots = np.sqrt(excess) * np.exp(0.5 * pace.partly(logs, fraction))
     factor = deviations[:, None] * turn * roots
     values, vectors = gram_spectrum(factor)
     return values, vectors, small.from_spectrum(logs, (vectors / np.sqrt(values)).T @ factor)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -23,7 +24,9 @@ from .monitor import Verdict
 from .natural import Natural
 from .retries import Retries
 from .stein import Stein
-from .target import NotFinite, Target
+from .target import Exhausted, NotFinite, Target
+
+_IN_A_ROW, _CLEARLY = 3, 2.0  # steps by which a state is judged; the factor that is no chance
 
 
 class Method(Stepper[Any], Protocol):
@@ -54,6 +57,7 @@ def fit_gaussian(
     samples: int | None = None,
     dt: float | None = None,
     max_steps: int | None = None,
+    max_gradients: int | None = None,
     rng: Seed = None,
     callback: Callable[[int, Gaussian], object] | None = None,
     progress: bool = False,
@@ -67,7 +71,7 @@ def fit_gaussian(
         grad: x ↦ ∇V(x), from (d,) to (d,).
         initial: where to start, with a `PPCA` or `FA` covariance.
         hvp: (x, v) ↦ ∇²V(x) v. Without it, differences of `grad` are used.
-        potential: x ↦ V(x). It serves only to report the ELBO.
+        potential: x ↦ V(x). It serves only to report the ELBO and Pareto's k.
         vectorized: `grad` maps (n, d) to (n, d), `potential` maps (n, d) to (n,), and `hvp` takes
             one x and maps (m, d) to (m, d).
         epsilon: the temperature ε.
@@ -78,20 +82,24 @@ def fit_gaussian(
         dt: the time step. In "stein" it defaults to a quarter of the inverse of the largest
             curvature. In "auto" it makes each step go the fixed share 1 − exp(−dt) of the way.
         max_steps: the most steps to take (500 in "auto", 10,000 in "stein").
+        max_gradients: the most gradients and Hessian products to evaluate, counted together.
         rng: a seed or a `numpy.random.Generator`.
         callback: called with the step number and the Gaussian. A true result ends the run.
         progress: whether to show a bar.
 
-    Warns with `AccuracyWarning` if the run ends by itself without converging. Raises
-    `IntegrationError`, with the last good `Fit` as its `partial`, if `grad` or `hvp` keeps
-    returning NaN or infinity, or if exp(−V) proves to have no finite integral.
+    Warns with `AccuracyWarning` if the run ends by itself without converging, and then returns the
+    best fit that it has passed. Raises `IntegrationError`, with the last good `Fit` as its
+    `partial`, if `grad` or `hvp` keeps returning NaN or infinity, or if exp(−V) proves to have no
+    finite integral.
     """
     if not callable(grad):
         raise TypeError(f"grad must be a function, not {type(grad).__name__}")
     _require_density(initial)
     for function, name in ((hvp, "hvp"), (potential, "potential"), (callback, "callback")):
         checks.optional_function(function, name)
-    target = Target(grad, hvp, potential, bool(vectorized), checks.positive(epsilon, "epsilon"))
+    budget = math.inf if max_gradients is None else checks.count(max_gradients, "max_gradients")
+    epsilon = checks.positive(epsilon, "epsilon")
+    target = Target(grad, hvp, potential, bool(vectorized), epsilon, budget)
     generator = checks.generator(rng)
     stepper = _method(method, target, samples, dt, generator)
     limit = stepper.default_steps if max_steps is None else checks.count(max_steps, "max_steps")
@@ -99,9 +107,12 @@ def fit_gaussian(
         with suppress(NotFinite):  # a wrong shape should not wait for the end of the run
             target.potentials(np.tile(initial.mean, (2, 1)))
 
-    start = stepper.start(initial)
-    controller = Retries(stepper.dt)
-    state, steps, verdict, stopped = start, 0, Verdict(None), False
+    try:
+        start = stepper.start(initial)
+    except Exhausted:
+        raise ValueError(f"max_gradients={budget} is too few to begin with; raise it") from None
+    controller, best = Retries(stepper.dt), _Best()
+    state, steps, verdict, stopped, exhausted = start, 0, Verdict(None), False, False
     history: dict[int, float] = {}
 
     def result() -> Fit:
@@ -124,21 +135,44 @@ def fit_gaussian(
                 verdict = stepper.judge(state, steps == limit)
                 if verdict.gap is not None:
                     history[steps] = verdict.gap
+                    best = _Best() if verdict.averaged else best
+                    best.note(verdict.gap, state)
                 report(limit if verdict.converged else steps)
                 stopped = callback is not None and bool(callback(steps, state.gaussian))
                 if stopped or verdict.converged or verdict.hopeless or steps == limit:
                     break
+        except Exhausted:
+            exhausted = True
         except Breakdown as cause:
             message = f"the fit stopped after {steps} steps: {cause}"
             raise IntegrationError(message, result()) from None
     if not (verdict.converged or stopped):
-        warn(
-            f"the fit has not converged after {steps} steps, with about {verdict.gap:.2g} nats "
-            f"still to gain; {_advice(method, verdict)}"
-        )
+        gap, state = best.choice(state)
+        left = f", with about {gap:.2g} nats still to gain" if history else ""
+        advice = "raise max_gradients" if exhausted else _advice(method, verdict)
+        warn(f"the fit has not converged after {steps} steps{left}; {advice}")
     return (
         _with_elbo(result(), state.frame, target, generator) if target.has_potential else result()
     )
+
+
+class _Best:
+    """The state with the least to gain. One small gap may be luck, so a few in a row count."""
+
+    def __init__(self) -> None:
+        self._gaps = deque[float](maxlen=_IN_A_ROW)
+        self._least: tuple[float, Any] = math.inf, None
+
+    def note(self, gap: float, state: Any) -> None:
+        self._gaps.append(gap)
+        if len(self._gaps) == _IN_A_ROW and max(self._gaps) <= self._least[0]:
+            self._least = max(self._gaps), state
+
+    def choice(self, last: Any) -> tuple[float, Any]:
+        """The `last` has had the most steps, so it stands unless it is clearly worse."""
+        if max(self._gaps, default=0.0) > _CLEARLY * self._least[0]:
+            return self._least
+        return (self._gaps[-1] if self._gaps else math.inf), last
 
 
 def _require_density(initial: Gaussian) -> None:
@@ -168,7 +202,7 @@ def _advice(method: str, verdict: Verdict) -> str:
         return 'raise max_steps or samples, lower dt, or use method="auto"'
     if verdict.noisy:
         return (
-            "even the largest sample is too noisy, as when a few far points have huge gradients: "
+            "its samples are too noisy, as when a few far points have huge gradients: "
             "tighten a vague prior, or soften a steep wall in V"
         )
     if verdict.hopeless:
@@ -181,8 +215,8 @@ def _advice(method: str, verdict: Verdict) -> str:
 
 def _with_elbo(fit: Fit, frame: Frame, target: Target, rng: np.random.Generator) -> Fit:
     try:
-        elbo, error = estimate_elbo(target, fit.gaussian.mean, frame, rng)
+        evidence = estimate_elbo(target, fit.gaussian.mean, frame, rng)
     except NotFinite:
         warn("there is no ELBO, since potential is NaN or infinite at a sample of the fit")
         return fit
-    return replace(fit, stats=replace(fit.stats, elbo=elbo, elbo_error=error))
+    return replace(fit, stats=replace(fit.stats, **evidence._asdict()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +11,22 @@ from .._types import Array
 from ..covariance.gaussian import LOG_2PI
 from .cloud import Cloud
 from .frame import Frame
-from .tails import tail_pairs
+from .pareto import pareto_k
+from .tails import affordable_pairs
 from .target import Target
 
 _ROUNDS = (16, 48, 192, 768)  # pairs
 _ENOUGH = 0.01  # nats
 
 
-def estimate_elbo(
-    target: Target, mean: Array, frame: Frame, rng: np.random.Generator
-) -> tuple[float, float]:
-    """E[−V/ε − log q] under q = N(mean, P), and its standard error.
+class Evidence(NamedTuple):
+    elbo: float
+    elbo_error: float
+    pareto_k: float
+
+
+def estimate_elbo(target: Target, mean: Array, frame: Frame, rng: np.random.Generator) -> Evidence:
+    """E[−V/ε − log q] under q = N(mean, P), and what else its samples tell.
 
     Both terms are taken at the same mirrored samples, so the error vanishes as q nears the target.
     """
@@ -28,11 +34,12 @@ def estimate_elbo(
     terms = []
     for pairs in _ROUNDS:
         for white, offsets in Cloud(frame, pairs, rng):
-            both = target.potentials(mean + offsets) + target.potentials(mean - offsets)
-            terms.append(0.5 * (np.einsum("nd,nd->n", white, white) - both))
-        values = np.concatenate(terms)
+            both = target.potentials(mean + offsets), target.potentials(mean - offsets)
+            terms.append(0.5 * np.einsum("nd,nd->n", white, white) - np.array(both))
+        log_ratios = np.hstack(terms)
+        values = log_ratios.mean(axis=0)
         error = float(values.std(ddof=1)) / math.sqrt(len(values))
         # A small sample that misses the tails of V agrees with itself all the same.
-        if error <= _ENOUGH and len(values) >= tail_pairs(frame.dim):
+        if error <= _ENOUGH and len(values) >= affordable_pairs(sum(_ROUNDS), frame.dim):
             break
-    return constant + float(values.mean()), error
+    return Evidence(constant + float(values.mean()), error, pareto_k(log_ratios.ravel()))

@@ -28,6 +28,9 @@ class FitStats:
     """The KL divergence, in nats, that a full step promised to remove, sampling noise included."""
     history_steps: Array = field(repr=False)
     """The steps at which `history` was measured: all of them, unless the method is "stein"."""
+    pareto_k: float | None = None
+    """Pareto's k of the ratios of the target to the fit. Above 0.7, the fit misses mass that
+    matters. None without `potential`, and in a file from before format version 4."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,7 @@ class Fit:
     """The result of `fit_gaussian`."""
 
     gaussian: Gaussian
-    """The approximation, in the form and rank of `initial`."""
+    """The approximation, in the form and rank of `initial`. Without convergence, the best one."""
     converged: bool
     """Whether the run reached a stationary point. It says nothing of how Gaussian the target is."""
     stats: FitStats

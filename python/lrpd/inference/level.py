@@ -87,7 +87,7 @@ class LevelUpdate:
         wanted = np.sqrt(room) * logs
         fraction = self.pace.fraction(self._last, wanted, Report(gain, noise), longest)
         self._last = wanted
-        by: Diag = np.exp(0.5 * caution * (fraction * logs + resets))
+        by: Diag = np.exp(0.5 * caution * (self.pace.partly(logs, fraction) + resets))
         if isinstance(frame.scale, float):
             by, far = float(np.squeeze(by)), False
         return Level(frame.rescaled(by), Report(gain * max(fraction, 1.0), noise), hints, far)

@@ -59,7 +59,7 @@ class MeanUpdate:
         # Far from the optimum, successive moves say nothing about one another.
         near = gain < 1.0 + 10.0 * noise
         fraction = self.pace.fraction(self._last if near else None, move, report)
-        self._last = move
+        fraction, self._last = self.pace.held(fraction, gain), move
         shift = frame.color(move[None])[0]
         return mean + (caution * fraction) * shift, report
 

@@ -15,6 +15,9 @@ _NOISY = 1e-3  # nats, where there is
 _PER_ENTRY = 5e-5  # the same for a large core, each of whose entries has noise of its own
 _PER_DIMENSION = 2e-4  # further nats, once the sample is large: its noise grows with d
 _LARGE_SAMPLE = 128  # pairs
+# Samples grow no further after so many gradients if a large one is so many times too noisy, or
+# after so many in any case. In more dimensions than these, averaging would be too noisy.
+_CHEAP, _LOUD, _DEAR, _MODEST = 25_000, 3.0, 55_000, 200
 _PATIENCE = 150  # steps without progress
 _COSTLY = 6  # what a step on the largest sample counts as
 
@@ -24,6 +27,7 @@ class Verdict(NamedTuple):
     converged: bool = False
     hopeless: bool = False
     noisy: bool = False  # whether even the largest sample has been too small
+    averaged: bool = False  # whether the state is a mean over steps, and so better than any of them
 
 
 class Monitor:
@@ -36,8 +40,12 @@ class Monitor:
         self._idle = 0
         self._quiet = 0
         self._noisy = False
+        self.is_futile = False  # whether larger samples would cost too much
 
-    def judge(self, reports: list[Report], dim: int, rank: int, steady: bool) -> Verdict:
+    def judge(
+        self, reports: list[Report], dim: int, rank: int, steady: bool, spent: int
+    ) -> Verdict:
+        """`spent` counts the gradients so far."""
         self._reports = [*self._reports[-_WINDOW:], np.array(reports)]
         gains, noises = self._reports[-1].T
         gain = float(gains.sum())
@@ -56,6 +64,9 @@ class Monitor:
         if len(self._reports) >= _WINDOW and (settled or usual <= 0.01 * _EXACT):
             return Verdict(gain, converged=True)
 
+        is_large = effort >= 1.0 and noise > _LOUD * allowed and spent > _CHEAP
+        is_dear = self._paces[1].pairs >= _LARGE_SAMPLE // 2 and spent > _DEAR
+        self.is_futile = dim <= _MODEST and not quiet and (is_large or is_dear)
         stalled = len(self._reports) > 1 and gain > 0.3 * self._reports[-2][:, 0].sum()
         loud = max(gain, noises.sum()) > 0.7 * allowed
         for pace, own, own_noise in zip(self._paces, gains, noises, strict=True):

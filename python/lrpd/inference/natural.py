@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.gaussian import Gaussian
 from ..riccati.stepping import Breakdown, Proposal
+from .averaging import Averaging
 from .axes import AxesUpdate
 from .drift import Drift
 from .frame import Frame
@@ -24,6 +25,7 @@ from .tails import TAIL_PAIRS, has_surprises
 from .target import Target
 
 _SCALING_STEPS = 40  # the most that may go to the diagonal alone
+_RETREAT = 0.7  # of the deviations, when a run goes back to its best state
 
 
 @dataclass(eq=False)
@@ -63,6 +65,8 @@ class Natural:
         self._axes = AxesUpdate(target, self._paces[1], rng)
         self._mean = MeanUpdate(target, self._paces[2], rng)
         self._monitor = Monitor(self._paces)
+        self._averaging = Averaging(self._paces, allowed=fixed is None)
+        self._best: Iterate | None = None
         self._drift = Drift()
         self._steady = False
         self._steps = 0
@@ -97,13 +101,26 @@ class Natural:
             raise Unbounded
         self._steps += 1
         self.reports = [level, axes, shift]
+        if self._averaging.is_on:
+            return Iterate(mean, frame, state.form)
+        if self._averaging.is_best(self.reports):
+            self._best = state
+        if self._best is not None and self._averaging.has_relapsed(self.reports):
+            self._averaging.begin(frame.dim)
+            return replace(self._best, frame=self._best.frame.narrowed(_RETREAT))
         near = sum(gain - 10.0 * noise for gain, noise in self.reports) < 1.0 + 0.01 * frame.dim
         self._steady = self._drift.observe(mean, frame, near)
         return Iterate(mean, frame, state.form)
 
     def judge(self, state: Iterate, last: bool) -> Verdict:
         frame = state.frame
-        verdict = self._monitor.judge(self.reports, frame.dim, frame.rank, self._steady)
+        if self._averaging.is_on:
+            return self._averaging.judge(self.reports, state.gaussian)
+        verdict = self._monitor.judge(
+            self.reports, frame.dim, frame.rank, self._steady, self._target.spent
+        )
+        if self._monitor.is_futile and self._averaging.may_begin and not verdict.converged:
+            self._averaging.begin(frame.dim)
         few = min(pace.pairs for pace in self._paces) < TAIL_PAIRS
         if verdict.converged and few and has_surprises(self._target, state.mean, frame, self._rng):
             for pace in self._paces:

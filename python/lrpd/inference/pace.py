@@ -15,6 +15,9 @@ from ..linalg import small
 GROWTH, SHRINKAGE = 10.0, 1e4
 
 MOST_PAIRS = 4096
+# While steps are averaged: the most that one counts for, divides a variance by, and moves the mean
+# in nats. The first falls as they add up.
+_FIRST_SHARE, _LAST_SHARE, _NARROWING, _RISK = 0.4, 0.1, 8.0, 0.3
 
 
 class Report(NamedTuple):
@@ -35,6 +38,7 @@ class Pace:
     def __post_init__(self) -> None:
         self._least_pairs = self.pairs
         self._shrunk = False
+        self._averaged: int | None = None  # the steps since averaging began
 
     def fraction(
         self, last: Array | None, wanted: Array, report: Report, longest: float = 1.0
@@ -46,6 +50,9 @@ class Pace:
         """
         if self.fixed is not None:
             return self.fixed
+        if self._averaged is not None:
+            self._averaged += 1
+            return min(max(3.0 / self._averaged, _LAST_SHARE), _FIRST_SHARE)
         size = 0.0 if last is None else dot(last, last)
         if last is not None and size > 1e-20:
             removed = 1.0 - dot(last, wanted) / size
@@ -56,6 +63,30 @@ class Pace:
             ideal = min(2.0 * self._fraction, 1.0)
         self._fraction = min(max(ideal, 0.02), longest)
         return self._fraction
+
+    def average(self, pairs: int) -> None:
+        """From now on, takes samples of this size, and counts each as one of many."""
+        self.pairs = self._least_pairs = pairs
+        self._averaged = 0
+
+    def stop_averaging(self) -> None:
+        self._averaged = None
+
+    def partly(self, logs: Array, fraction: float) -> Array:
+        """The share of a step that would add `logs` to the logarithms of some variances.
+
+        Most samples miss the rare points that have most of the curvature. So it is the precisions
+        that are averaged: their logarithms would let the variances grow for ever.
+        """
+        if self._averaged is None:
+            return fraction * logs
+        return -np.log(np.minimum(1.0 + fraction * np.expm1(-logs), _NARROWING))
+
+    def held(self, fraction: float, gain: float) -> float:
+        """The share of a move that one far point may have caused."""
+        if self._averaged is None:
+            return fraction
+        return min(fraction, math.sqrt(_RISK / max(gain, _RISK)))
 
     def raise_floor(self, pairs: int) -> bool:
         """Never takes fewer pairs from now on. Returns whether that is more than it took."""

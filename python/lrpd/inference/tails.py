@@ -15,16 +15,16 @@ _LOPSIDED = 30.0  # the mean misfit over the median one, which is 2.2 at most fo
 _NEGLIGIBLE = 0.01  # a mean misfit that moves the fit by less than its tolerance
 
 
-def tail_pairs(dim: int) -> int:
+def affordable_pairs(wanted: int, dim: int) -> int:
     """The size of a sample that is to meet the tails."""
-    return min(TAIL_PAIRS, _MOST_NUMBERS // dim + 1)
+    return min(wanted, _MOST_NUMBERS // dim + 1)
 
 
 def has_surprises(target: Target, mean: Array, frame: Frame, rng: np.random.Generator) -> bool:
     """Whether ∇V/ε departs from the gradient of the fit mostly at a few samples, as at a wall."""
     misfits = []
     try:
-        for white, offsets in Cloud(frame, tail_pairs(frame.dim), rng):
+        for white, offsets in Cloud(frame, affordable_pairs(TAIL_PAIRS, frame.dim), rng):
             for side in (1.0, -1.0):
                 rest = frame.whiten_gradients(target.gradients(mean + side * offsets))
                 rest -= side * white

@@ -22,6 +22,10 @@ class NotFinite(Breakdown):
         )
 
 
+class Exhausted(Exception):
+    """The next call would pass the limit on gradients."""
+
+
 class Target:
     """V/ε and its derivatives at the rows of an array, which the call may overwrite.
 
@@ -35,13 +39,20 @@ class Target:
         potential: Callable[..., Any] | None,
         vectorized: bool,
         epsilon: float,
+        limit: float = math.inf,
     ) -> None:
+        """The `limit` is on gradients and Hessian products together."""
+        self._limit = limit
         self._functions: dict[str, Any] = {"grad": grad, "hvp": hvp, "potential": potential}
         self._vectorized = vectorized
         self.epsilon = epsilon
         self.has_hvp = hvp is not None
         self.has_potential = potential is not None
         self.evaluations = dict.fromkeys(self._functions, 0)
+
+    @property
+    def spent(self) -> int:
+        return self.evaluations["grad"] + self.evaluations["hvp"]
 
     def gradients(self, points: Array, out: Array | None = None) -> Array:
         """(n, d) to (n, d)"""
@@ -57,6 +68,8 @@ class Target:
 
     def _evaluate(self, name: str, rows: Array, values: Array, point: Array | None = None) -> Array:
         function, shape = self._functions[name], values.shape
+        if name != "potential" and self.spent + len(rows) > self._limit:
+            raise Exhausted
         parts: Any = [slice(None)] if self._vectorized else range(len(rows))
         each, wanted = (len(rows), shape) if self._vectorized else (1, shape[1:])
         # The search visits far points on purpose, and an overflow there only shortens a step.

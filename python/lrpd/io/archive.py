@@ -16,7 +16,7 @@ import numpy as np
 
 from .._types import Array
 
-VERSION = 3
+VERSION = 4
 _HEADER = "lrpd"
 _BEST_COMPRESSION = 1100  # no deflated stream grows by more than this factor
 

@@ -249,7 +249,8 @@ SCHEMAS = {
     "Fit": _plain(Fit, "gaussian converged stats", _fit),
     "FitStats": _plain(
         FitStats,
-        "steps rejections gradients hessian_products elbo elbo_error history history_steps",
+        "steps rejections gradients hessian_products elbo elbo_error history history_steps "
+        "pareto_k",
     ),
     "Regulator": Schema(Regulator, _split_regulator, _regulator),
     "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),

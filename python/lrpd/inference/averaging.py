@@ -1,0 +1,68 @@
+"""The end of a run whose noise no sample can calm, as in hierarchical models.
+
+There a few far points have huge gradients, and E[∇V] may not even exist. A larger sample only meets
+farther ones. So the samples stop growing, and many short steps are averaged.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..covariance.gaussian import Gaussian
+from .monitor import Verdict
+from .pace import Pace, Report
+
+# A run that was within so many nats has relapsed when one sample has this much noise.
+_NEAR, _RELAPSE = 30.0, 1e3
+_PAIRS, _FEW = 16, 20  # for the axes, and more in fewer dimensions than that, at the same cost
+_STEPS, _JUDGED = 50, 20  # in all, and the last ones, by which the average is judged
+_SETTLED = 3e-3  # nats for each dimension, by which the average may be off
+_WANDERING = 5.0  # times that, by which it may move in those steps
+_DRIFTING = 1.5  # nats; a move beyond that is no noise
+
+
+class Averaging:
+    """It serves once in a run."""
+
+    def __init__(self, paces: list[Pace], *, allowed: bool) -> None:
+        self._paces, self._allowed = paces, allowed
+        self._gains: list[float] = []
+        self._least = np.inf
+        self._earlier: Gaussian | None = None
+        self.is_on = False
+
+    @property
+    def may_begin(self) -> bool:
+        return self._allowed and self._least < _NEAR
+
+    def is_best(self, reports: list[Report]) -> bool:
+        """Whether the state that they were made for has had the least to gain so far."""
+        gain = sum(report.gain for report in reports)
+        self._least, before = min(self._least, gain), self._least
+        return gain < before
+
+    def has_relapsed(self, reports: list[Report]) -> bool:
+        return self.may_begin and sum(report.noise for report in reports) > _RELAPSE
+
+    def begin(self, dim: int) -> None:
+        self.is_on, self._allowed = True, False
+        pairs = 2 * (_PAIRS * max(_FEW, dim) // (2 * dim))
+        for pace, count in zip(self._paces, (pairs, pairs, max(pairs, 4 * _PAIRS)), strict=True):
+            pace.average(count)
+
+    def judge(self, reports: list[Report], q: Gaussian) -> Verdict:
+        """The average of n steps has a share 1 / n of the noise of one."""
+        self._gains.append(gain := sum(report.gain for report in reports))
+        if len(self._gains) == _STEPS - _JUDGED:
+            self._earlier = q
+        if self._earlier is None or len(self._gains) < _STEPS:
+            return Verdict(gain, averaged=True)
+        moved = max(q.kl(self._earlier), self._earlier.kl(q))
+        if moved > _DRIFTING:  # the end was not near after all
+            self.is_on = False
+            for pace in self._paces:
+                pace.stop_averaging()
+            return Verdict(gain)
+        off = max(float(np.mean(self._gains[-_JUDGED:])) / _JUDGED, moved / _WANDERING)
+        is_settled = off <= _SETTLED * max(q.cov.dim, 2)
+        return Verdict(off, is_settled, hopeless=not is_settled, noisy=True, averaged=True)
