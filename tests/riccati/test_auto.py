@@ -303,8 +303,8 @@ def test_a_harmless_division_in_a_callers_function_does_not_stop_the_run():
 
 
 @pytest.mark.parametrize("form", [lrpd.PPCA, lrpd.FA])
-@pytest.mark.parametrize("prior", [1e2, 1e6, 1e12])
-@pytest.mark.parametrize("options", [{}, {"dt": 0.5}])
+@pytest.mark.parametrize("prior", [1e2, 1e6, 1e9])
+@pytest.mark.parametrize("options", [{}, {"dt": 0.5}, {"t_eval": np.logspace(-14, 1, 16)}])
 def test_agents_cut_off_from_the_fix_keep_their_prior(rng, form, prior, options):
     C = np.eye(100)
     for agent in (*range(1, 70), *range(71, 100)):

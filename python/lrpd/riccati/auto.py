@@ -99,6 +99,12 @@ class Auto:
         try:
             if state.rank == state.dim and self._ranks is None:
                 return self._whole_step(t, state, h)
+            if self._span:
+                span, self._span = self._span, 0.0
+                self._unobserved = unobserved(self._equation(t), state, t, span)
+            if self._unobserved is not None and self._unobserved.needs_even(state, t + h):
+                step = self._step(t, self._resume(_as_ppca(state)), h)
+                return replace(step, state=_as_fa(step.state))
             return self._step(t, self._resume(state), h)
         except np.linalg.LinAlgError as error:
             self._equation(t), self._equation(t + h)  # a fault of the model is the caller's
@@ -131,11 +137,6 @@ class Auto:
         return self._start
 
     def _step(self, t: float, start: _Start, h: float) -> Proposal[Covariance]:
-        if self._span:
-            self._unobserved, self._span = (
-                unobserved(self._equation(t), start.P, t, self._span),
-                0.0,
-            )
         if self._unobserved is not None and t > self._unobserved.until:
             self._unobserved = None
         if start.loss == math.inf and not 0.2 * start.scouted_for < h <= start.scouted_for:
@@ -260,11 +261,10 @@ class Auto:
         """Takes the step in the other form, where that promises to pay, and keeps it if it does."""
         P = start.P
         if isinstance(P, PPCA) and trial.loss > budget:
-            other: Covariance = FA._trusted(P.U, P._core, np.full(P.dim, P.s))
+            other: Covariance = _as_fa(P)
             goal = 0.85 * trial.loss
         elif isinstance(P, FA) and _unevenness(P.psi) <= 0.5 * budget:
-            level = float(P.psi.mean())
-            other = PPCA._assemble(P.U, small.plus_identity(P.R, level), level)
+            other = _as_ppca(P)
             goal = max(trial.loss, 0.5 * budget)
         else:
             return start, trial
@@ -276,6 +276,15 @@ class Auto:
         wins = rival.loss <= goal and rival.error <= 1.0
         self._until_switch = self._switch_wait = 1 if wins else min(2 * self._switch_wait, 16)
         return (switched, rival) if wins else (start, trial)
+
+
+def _as_fa(P: Covariance) -> FA:
+    return FA._trusted(P.U, P._core, small.entries_of(P._base, P.dim))
+
+
+def _as_ppca(P: Covariance) -> PPCA:
+    level = float(np.mean(P._base))
+    return PPCA._assemble(P.U, small.plus_identity(P._core, level), level)
 
 
 def _unevenness(psi: np.ndarray) -> float:

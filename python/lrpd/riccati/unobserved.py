@@ -32,6 +32,14 @@ _BOOST = 10.0  # times the norm, which puts them ahead of all others
 class Unobserved(NamedTuple):
     basis: Tall
     until: float
+    even_until: float
+
+    def needs_even(self, P: Covariance, t: float) -> bool:
+        """Whether a step to t is to keep an even diagonal even, though its form need not.
+
+        An uneven one takes a part of their variance with it, in the short steps of the collapse.
+        """
+        return t <= self.even_until and np.ndim(P._base) > 0 and np.ptp(P._base) == 0.0
 
     def added_to(self, V: Tall, D: Diag) -> Tall:
         """The step tests its equation on D⁻¹V, which must hold them too."""
@@ -78,4 +86,6 @@ def unobserved(equation: Equation, P: Covariance, t: float, span: float) -> Unob
     leading = vectors[:, values > _COLLAPSE * usual][:, -P.rank :]
     if not leading.size:
         return None
-    return Unobserved(tall(qr(image @ leading)[0]), t + _LASTING / (level * gain))
+    # The diagonal falls like 1 / (gain · t).
+    until, even_until = t + _LASTING / (level * gain), t + 1.0 / (_COLLAPSE * usual * gain)
+    return Unobserved(tall(qr(image @ leading)[0]), until, even_until)
