@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import lrpd
 import plants
 from cases import opaque
-from lrpd.steady import driver, poles
+from lrpd.steady import driver, pole_search
 from reference import assert_close, dense
 from twins import curvature
 
@@ -17,7 +17,7 @@ both_times = pytest.mark.parametrize("discrete", [False, True])
 
 @pytest.fixture(autouse=True)
 def no_dense_solve(monkeypatch):
-    for module in (driver, poles):
+    for module in (driver, pole_search):
         monkeypatch.setattr(module, "DENSE_IF_NEED_BE", 0)
 
 

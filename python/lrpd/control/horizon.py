@@ -144,5 +144,5 @@ def _wide_steps(plant: Plant, X: Covariance, steps: int, adapt: Adapt | None) ->
     if worst > 2.0 * allowed:
         warn(
             f"a step lost {worst:.0%} of the cost at the working rank {width}, and "
-            f"the gains may be as far off; raise the rank of X, or max_rank"
+            "the gains may be as far off; raise the rank of X, or max_rank"
         )

@@ -12,7 +12,7 @@ from ..linalg.tall import tall
 from ..operators.base import Operator
 from ..operators.composite import Product, Sum
 from ..operators.explicit import Dense, Scaling
-from ..steady.poles import poles_of
+from ..steady.pole_search import poles_of
 from .plant import Plant
 
 _MAX_GAIN_ENTRIES = 2**28

@@ -23,7 +23,7 @@ from .cutting import cut_for
 from .direct import solve_directly
 from .goal import DENSE_IF_CHEAP, DENSE_IF_NEED_BE, DENSE_LIMIT, Found, Goal
 from .mirroring import stabilised, unseen_pole
-from .poles import poles_of
+from .pole_search import poles_of
 from .radi import solve_by_radi
 from .widening import solve_widely, widths
 
@@ -130,7 +130,7 @@ def _of_low_rank(equation: Algebraic, twin: Algebraic, goal: Goal) -> Found | No
     """RADI finds the least solution. It is the only one, if it stabilises."""
     if (P := solve_by_radi(twin, _RADI_SHARE * goal.rtol * equation.size)) is None:
         return None
-    if (residual := equation.rough_residual(P)) > _USEFUL:
+    if (residual := equation.rough_residual(P)) > max(_USEFUL, goal.rtol):
         return None
     if goal.stabilising or (goal.start is not None and goal.start._is_definite):
         found = stabilised(equation, P)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ..covariance.base import Covariance
 from ..covariance.factors import Factors
 from ..riccati.adapt import Adapt
-
-if TYPE_CHECKING:
-    from .poles import Poles
+from .poles import Poles
 
 DENSE_LIMIT = 256  # up to this dimension a dense solve takes less time than a search
 DENSE_IF_CHEAP = 600  # up to this one, less than a search at a wider rank

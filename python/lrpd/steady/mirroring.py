@@ -12,7 +12,7 @@ from ..linalg.bases import probes
 from ..linalg.tall import inner, tall
 from ..models.algebraic import Algebraic
 from .goal import Found
-from .poles import poles_of
+from .pole_search import poles_of
 
 _MOST_ROUNDS = 20
 _UNSEEN = 1e-11  # of C: a mode that the sensors see less of cannot be moved
