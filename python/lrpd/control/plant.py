@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, ClassVar
 
 from .._types import MatrixLike
@@ -28,6 +29,7 @@ class Plant(Model):
             raise TypeError("B must be a matrix, not None")
         super().__init__(**matrices)
         self._assembly = Assembly(noise_name="R")
+        self._convex_Q: Operator | None = None  # the last one to pass, if there is no S
         self.forget()
 
     def __repr__(self) -> str:
@@ -48,12 +50,16 @@ class Plant(Model):
 
     def algebraic(self, t: float, dim: int) -> Algebraic:
         """With the matrices of this time."""
-        dual = self._duals.setdefault(dim, Memo(partial(self._dual, dim)))
-        return dual(*(self._optional_at(name, t, dim) for name in "AQBRES"))
+        if dim not in self._duals:
+            self._duals[dim] = Memo(partial(self._dual, dim))
+        return self._duals[dim](*(self._optional_at(name, t, dim) for name in "AQBRES"))
 
     def forget(self) -> None:
         """Lets go of the factors that the equations hold."""
         self._duals: dict[int, Memo[Algebraic]] = {}
+        self._transposes: dict[str, Memo[Operator]] = {
+            name: Memo(attrgetter("T")) for name in "ABE"
+        }
 
     def _dual(self, dim: int, *matrices: Any) -> Algebraic:
         A, Q, B, R, E, S = matrices
@@ -62,17 +68,20 @@ class Plant(Model):
         if S is not None and (S.shape or (dim, dim)) != (dim, inputs):
             given = f"has shape {S.shape}" if S.shape else "is a number"
             raise ValueError(f"S must have the shape of B, {(dim, inputs)}, but {given}")
-        return Algebraic(dim, A.T, Q, B.T, R, E.T if E else IDENTITY, S, self.discrete, "R")
+        T = self._transposes
+        mass = T["E"](E) if E else IDENTITY
+        return Algebraic(dim, T["A"](A), Q, T["B"](B), R, mass, S, self.discrete, "R")
 
     def convex(self, t: float, dim: int) -> Algebraic:
         """The same, for a finite horizon."""
         equation = self.algebraic(t, dim)
-        if equation.is_indefinite:
+        if equation.Q is not self._convex_Q and equation.is_indefinite:
             weight = "Q" if equation.M is None else "Q − S R⁻¹Sᵀ"
             raise ValueError(
                 f"the weight {weight} has a negative eigenvalue; for a finite horizon it must be "
                 "positive semi-definite"
             )
+        self._convex_Q = equation.Q if equation.M is None else None
         return equation
 
     def dual(self, t: float, dim: int) -> Equation:

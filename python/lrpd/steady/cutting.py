@@ -72,10 +72,11 @@ def cut_within(whole: Factors, form: type[Covariance] | None, adapt: Adapt) -> C
             best = _least(whole, each, most, lambda P: error(P) <= allowed) or best
     if best is not None:
         return best
-    P = min((cut_to(whole, form, limit) for form in forms), key=error)
-    if error(P) > adapt.tol * size:
+    cuts = (cut_to(whole, form, limit) for form in forms)
+    P, lost = min(((cut, error(cut)) for cut in cuts), key=lambda pair: pair[1])
+    if lost > adapt.tol * size:
         warn(
-            f"the rank {limit} loses {error(P) / size:.2g} of the solution, and so misses "
+            f"the rank {limit} loses {lost / size:.2g} of the solution, and so misses "
             f"tol={adapt.tol:g}; raise max_rank or tol, or take a form with a diagonal"
         )
     return P
