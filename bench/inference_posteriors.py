@@ -27,35 +27,43 @@ def read(folder: Path, name: str) -> Any:
         return json.loads(archive.read(archive.namelist()[0]))
 
 
-def sblrc(folder: Path, seeds: int) -> None:
+class Sblrc:
     """y ~ N(Xβ, σ²), β ~ N(0, 10² I) and σ ~ half-normal(10), in (β, log σ)."""
-    data, chains = read(folder, "sblrc"), read(folder, "sblrc_reference_draws")
-    X, y = np.array(data["X"]), np.array(data["y"])
-    names = [*(f"beta[{i + 1}]" for i in range(X.shape[1])), "sigma"]
-    draws = np.array([np.concatenate([chain[name] for chain in chains]) for name in names])
-    draws[-1] = np.log(draws[-1])
-    mean, deviation = draws.mean(axis=1), draws.std(axis=1)
 
-    def grad(x: np.ndarray) -> np.ndarray:
-        beta, variance = x[:-1], np.exp(2 * x[-1])
-        misfit = X @ beta - y
-        along_scale = len(y) - 1 - misfit @ misfit / variance + variance / 100
-        return np.append(misfit @ X / variance + beta / 100, along_scale)
+    def __init__(self, folder: Path) -> None:
+        data, chains = read(folder, "sblrc"), read(folder, "sblrc_reference_draws")
+        self.X, self.y = np.array(data["X"]), np.array(data["y"])
+        names = [*(f"beta[{i + 1}]" for i in range(self.X.shape[1])), "sigma"]
+        self.draws = np.array([np.concatenate([run[name] for run in chains]) for name in names])
+        self.draws[-1] = np.log(self.draws[-1])
+        self.dim = len(names)
 
+    def grad(self, x: np.ndarray) -> np.ndarray:
+        beta, variance = x[:, :-1], np.exp(2 * x[:, -1:])
+        misfit = beta @ self.X.T - self.y
+        squares = np.square(misfit).sum(axis=1, keepdims=True)
+        along_scale = len(self.y) - 1 - squares / variance + variance / 100
+        return np.c_[misfit @ self.X / variance + beta / 100, along_scale]
+
+
+def sblrc(folder: Path, seeds: int) -> None:
+    problem = Sblrc(folder)
+    mean, deviation = problem.draws.mean(axis=1), problem.draws.std(axis=1)
     print(f"sblrc: worst error over {seeds} seeds, in posterior standard deviations")
     for form in (lrpd.PPCA, lrpd.FA):
         for rank in (1, 3, 5, 6):
             rows = []
             for seed in range(seeds):
                 initial = lrpd.Gaussian(0.0, form.identity(len(mean), rank, rng=seed))
-                fit = lrpd.fit_gaussian(grad, initial, rng=seed)
+                fit = lrpd.fit_gaussian(problem.grad, initial, vectorized=True, rng=seed)
                 q = fit.gaussian
                 errors = np.abs([q.mean - mean, np.sqrt(q.cov.diagonal()) - deviation]) / deviation
                 rows.append([*errors.max(axis=1), fit.stats.gradients, not fit.converged])
-            means, deviations, gradients, failed = np.max(rows, axis=0)
+            means, deviations, _, failed = np.max(rows, axis=0)
+            gradients = np.median(rows, axis=0)[2]
             print(
                 f"  {form.__name__:4} rank {rank}  means {means:.3f}  deviations {deviations:.3f}"
-                f"  gradients {gradients:.0f}  {'NOT ' * int(failed)}converged"
+                f"  median gradients {gradients:.0f}  {'NOT ' * int(failed)}converged"
             )
 
 

@@ -1,4 +1,4 @@
-"""Hierarchical models, each as V and ∇V for rows of points."""
+"""Hierarchical models and regressions, each as V and ∇V for rows of points."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -54,6 +54,33 @@ def groups(family, centred, count, rate, spread, exposure, seed):
     return Posterior(count + 2, potential, grad)
 
 
+def regression(family, rows, dim, scales, seed):
+    """Predictors of these `scales`, with a common factor, under the prior N(0, 2² I)."""
+    rng = np.random.default_rng(seed)
+    X = (rng.standard_normal((rows, dim)) + 0.5 * rng.standard_normal((rows, 1))) * scales
+    truth = X @ (rng.standard_normal(dim) / scales) / dim**0.5
+    cost, slope = likelihood(family, rng, 0.7 * truth, np.ones(rows))
+    return Posterior(
+        dim,
+        lambda x: cost(x @ X.T).sum(axis=1) + (x * x).sum(axis=1) / 8,
+        lambda x: slope(x @ X.T) @ X + x / 4,
+    )
+
+
+def best_gaussian(grad, q, rng):
+    """The means and deviations that are stationary on one large sample, by damped steps from q."""
+    z = rng.standard_normal((5000, len(q.mean)))
+    z = np.vstack([z, -z]) @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T
+    mean, cov = q.mean, q.cov.to_dense()
+    for _ in range(8):
+        L = np.linalg.cholesky(cov)
+        white = grad(mean + z @ L.T) @ L
+        H = white.T @ z / len(z)
+        cov = L @ np.linalg.solve(0.4 * (H + H.T) + 0.2 * np.eye(len(H)), L.T)
+        mean = mean - 0.8 * L @ white.mean(axis=0)
+    return mean, np.sqrt(cov.diagonal())
+
+
 RARE_EVENTS = groups("poisson", False, 20, -4.0, 0.3, 10, seed=1055)
 HIERARCHIES = {
     "normal, few": groups("normal", False, 8, 1.0, 0.5, 1, 0),
@@ -66,4 +93,11 @@ HIERARCHIES = {
     "binomial": groups("binomial", False, 25, -1.0, 0.6, 20, 7),
     "binomial, rare": groups("binomial", False, 20, -4.0, 0.5, 15, 8),
     "binomial, centred": groups("binomial", True, 30, 0.5, 1.0, 30, 9),
+}
+REGRESSIONS = {
+    "logistic": regression("binomial", 300, 8, 1.0, 0),
+    "logistic, few rows": regression("binomial", 40, 10, 1.0, 1),
+    "logistic, badly scaled": regression("binomial", 500, 7, np.logspace(-1, 2, 7), 2),
+    "Poisson": regression("poisson", 200, 10, 0.5, 3),
+    "logistic, wide": regression("binomial", 600, 50, 1.0, 4),
 }

@@ -32,12 +32,11 @@ def mean_field(posterior, steps=4000):
 @may_warn
 @pytest.mark.unsanitized
 def test_rare_events_in_groups():
-    """The ELBO of such a fit has heavy tails itself, so one run in twelve may fall short."""
     fits = [fitted(RARE_EVENTS, seed) for seed in range(12)]
     elbos = sorted(RARE_EVENTS.elbo(fit.gaussian) for fit in fits)
-    assert max(fit.stats.gradients for fit in fits) < 250_000
-    assert elbos[1] > -13.0
-    assert elbos[0] > -20.0
+    assert max(fit.stats.gradients for fit in fits) < 200_000
+    assert elbos[1] > -13.0  # this ELBO has heavy tails itself: one run in a hundred falls short
+    assert elbos[0] > -15.0
 
 
 @may_warn
@@ -88,12 +87,13 @@ def test_pareto_k_finds_the_shape_of_a_known_tail(rng, k):
 
 
 def test_pareto_k_tells_a_gaussian_target_from_a_wider_one():
-    def k_of(potential, grad):
+    def k_of(potential, grad, seed=0):
         start = lrpd.Gaussian(0.0, lrpd.PPCA.identity(4, 1, rng=0))
-        options = {"potential": potential, "vectorized": True, "rng": 0}
+        options = {"potential": potential, "vectorized": True, "rng": seed}
         return lrpd.fit_gaussian(grad, start, **options).stats.pareto_k
 
     assert k_of(None, lambda x: x) is None
     assert k_of(lambda x: 0.5 * (x * x).sum(axis=1), lambda x: x) == 0.0
     # A fit to this gradient is a tenth as wide as this potential, for which k is 0.99.
-    assert k_of(lambda x: 0.005 * (x * x).sum(axis=1), lambda x: x) > 0.7
+    ks = [k_of(lambda x: 0.005 * (x * x).sum(axis=1), lambda x: x, seed) for seed in range(9)]
+    assert np.median(ks) == pytest.approx(0.99, abs=0.25)

@@ -14,26 +14,26 @@ from .pace import Pace, Report
 
 # A run that was within so many nats has relapsed when one sample has this much noise.
 _NEAR, _RELAPSE = 30.0, 1e3
-_PAIRS, _FEW = 16, 20  # for the axes, and more in fewer dimensions than that, at the same cost
+_PAIRS, _FEW = 32, 20  # for the axes, and more in fewer dimensions than that, at the same cost
 _STEPS, _JUDGED = 50, 20  # in all, and the last ones, by which the average is judged
 _SETTLED = 3e-3  # nats for each dimension, by which the average may be off
 _WANDERING = 5.0  # times that, by which it may move in those steps
+_ROUNDS = 3  # of averaging, if the fit is still moving at the end of one
 _DRIFTING = 1.5  # nats; a move beyond that is no noise
+_CALM, _CALM_STEPS = 3e-3, 4  # nor is a gain with so small a share of noise, so often in a row
 
 
 class Averaging:
-    """It serves once in a run."""
-
     def __init__(self, paces: list[Pace], *, allowed: bool) -> None:
-        self._paces, self._allowed = paces, allowed
+        self._paces, self._left = paces, _ROUNDS * allowed
         self._gains: list[float] = []
-        self._least = np.inf
+        self._least, self._calm = np.inf, 0
         self._earlier: Gaussian | None = None
         self.is_on = False
 
     @property
     def may_begin(self) -> bool:
-        return self._allowed and self._least < _NEAR
+        return self._left > 0 and self._least < _NEAR
 
     def is_best(self, reports: list[Report]) -> bool:
         """Whether the state that they were made for has had the least to gain so far."""
@@ -45,24 +45,32 @@ class Averaging:
         return self.may_begin and sum(report.noise for report in reports) > _RELAPSE
 
     def begin(self, dim: int) -> None:
-        self.is_on, self._allowed = True, False
+        self.is_on, self._left, self._gains = True, self._left - 1, []
         pairs = 2 * (_PAIRS * max(_FEW, dim) // (2 * dim))
-        for pace, count in zip(self._paces, (pairs, pairs, max(pairs, 4 * _PAIRS)), strict=True):
+        for pace, count in zip(self._paces, (pairs, pairs, max(pairs, 2 * _PAIRS)), strict=True):
             pace.average(count)
 
     def judge(self, reports: list[Report], q: Gaussian) -> Verdict:
         """The average of n steps has a share 1 / n of the noise of one."""
         self._gains.append(gain := sum(report.gain for report in reports))
+        is_calm = sum(report.noise for report in reports) < _CALM * gain
+        self._calm = self._calm + 1 if is_calm else 0
+        if self._calm >= _CALM_STEPS and gain > _DRIFTING:
+            return self._resume(gain)
         if len(self._gains) == _STEPS - _JUDGED:
             self._earlier = q
         if self._earlier is None or len(self._gains) < _STEPS:
             return Verdict(gain, averaged=True)
         moved = max(q.kl(self._earlier), self._earlier.kl(q))
-        if moved > _DRIFTING:  # the end was not near after all
-            self.is_on = False
-            for pace in self._paces:
-                pace.stop_averaging()
-            return Verdict(gain)
+        if moved > _DRIFTING:
+            return self._resume(gain)
         off = max(float(np.mean(self._gains[-_JUDGED:])) / _JUDGED, moved / _WANDERING)
         is_settled = off <= _SETTLED * max(q.cov.dim, 2)
         return Verdict(off, is_settled, hopeless=not is_settled, noisy=True, averaged=True)
+
+    def _resume(self, gain: float) -> Verdict:
+        """The end was not near after all."""
+        self.is_on, self._calm = False, 0
+        for pace in self._paces:
+            pace.stop_averaging()
+        return Verdict(gain)

@@ -13,8 +13,9 @@ from ..linalg.tall import Sweep, Tall, hstack, inner, tall
 from .curvature import Curvature
 from .frame import Frame, bounded, gram_spectrum
 from .pace import GROWTH, SHRINKAGE, Pace, Report, worth
+from .quadratic import is_affordable
 from .retries import Unbounded
-from .target import Target
+from .target import Sample, Target
 
 _WHOLE_SPACE = 32  # up to this many directions outside the axes, all of them are searched
 _ABYSS = 1e15  # nats by which V may fall within a standard deviation before it counts as unbounded
@@ -37,10 +38,10 @@ class AxesUpdate:
         self._last: Array | None = None
 
     def __call__(
-        self, mean: Array, frame: Frame, hints: list[Tall], caution: float
+        self, sample: Sample, mean: Array, frame: Frame, hints: list[Tall], caution: float
     ) -> tuple[Frame, Report]:
         rank = frame.rank
-        H = Curvature(self._target, mean, frame, self.pace.pairs, self._rng)
+        H = Curvature(self._target, sample, mean, frame, self._rng)
         V, followed, compressed, noise = self._compress(H, frame, hints)
         deviations = np.sqrt(_padded(frame.variances, V.cols))
         whitened = small.symmetrize(deviations[:, None] * compressed * deviations)
@@ -87,7 +88,7 @@ class AxesUpdate:
     ) -> tuple[Tall, int, Array, float]:
         """The search space V, how many of its columns were followed, VᵀH V, and the noise."""
         V, rank = tall(frame.axes), frame.rank
-        if frame.dim - rank <= max(_WHOLE_SPACE, rank):
+        if is_affordable(self._target, frame) or frame.dim - rank <= max(_WHOLE_SPACE, rank):
             V = tall(np.linalg.qr(frame.axes, mode="complete")[0])
         elif self._guards is not None:
             V = widened(V, self._guards)

@@ -13,10 +13,17 @@ _BATCH = 2**18  # numbers
 _KEPT = 2**22  # a larger cloud is drawn again from its seed at each visit
 
 
-def batches(count: int, size: int) -> Iterator[slice]:
+def batches(count: int, size: int, least: int = 1) -> Iterator[slice]:
     """Splits `count` items of `size` numbers each into runs that stay in cache."""
-    length = max(_BATCH // size, 1)
+    length = max(_BATCH // size, least)
     return (slice(first, min(first + length, count)) for first in range(0, count, length))
+
+
+def draws(frame: Frame, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+    """Batches of standard normal z and of L z, as rows that must not be written to."""
+    for part in batches(count, frame.dim):
+        white = rng.standard_normal((part.stop - part.start, frame.dim))
+        yield white, frame.color(white)
 
 
 class Cloud:
@@ -26,14 +33,11 @@ class Cloud:
         self.pairs = pairs
         self._frame = frame
         self._seed = int(rng.integers(2**63))
-        self._kept = list(self._draw()) if pairs * frame.dim <= _KEPT else None
+        self._kept: list[tuple[Array, Array]] | None = None
+        if pairs * frame.dim <= _KEPT:
+            self._kept = list(self)
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
-        """Batches of z and of L z, as rows that must not be written to."""
-        return self._draw() if self._kept is None else iter(self._kept)
-
-    def _draw(self) -> Iterator[tuple[Array, Array]]:
-        rng, dim = np.random.default_rng(self._seed), self._frame.dim
-        for part in batches(self.pairs, dim):
-            white = rng.standard_normal((part.stop - part.start, dim))
-            yield white, self._frame.color(white)
+        if self._kept is None:
+            return draws(self._frame, self.pairs, np.random.default_rng(self._seed))
+        return iter(self._kept)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import Array
 from ..covariance.gaussian import LOG_2PI
-from .cloud import Cloud
+from .cloud import draws
 from .frame import Frame
 from .pareto import pareto_k
 from .tails import affordable_pairs
@@ -33,7 +33,7 @@ def estimate_elbo(target: Target, mean: Array, frame: Frame, rng: np.random.Gene
     constant = 0.5 * (frame.logdet() + frame.dim * LOG_2PI)
     terms = []
     for pairs in _ROUNDS:
-        for white, offsets in Cloud(frame, pairs, rng):
+        for white, offsets in draws(frame, pairs, rng):
             both = target.potentials(mean + offsets), target.potentials(mean - offsets)
             terms.append(0.5 * np.einsum("nd,nd->n", white, white) - np.array(both))
         log_ratios = np.hstack(terms)

@@ -15,7 +15,7 @@ from .cloud import batches
 from .frame import Frame, as_rows, bounded, gram_spectrum
 from .leverage import Leverage
 from .pace import GROWTH, SHRINKAGE, Pace, Report, worth
-from .target import Target
+from .target import Gradients, Sample, Target
 
 _EXACT_LIMIT = 64  # up to this dimension the probes come in whole orthonormal bases
 _HINTS = 2
@@ -43,14 +43,14 @@ class LevelUpdate:
         self._far = np.array(True)
         self._last: Array | None = None
 
-    def __call__(self, mean: Array, frame: Frame, caution: float) -> Level:
+    def __call__(self, sample: Sample, mean: Array, frame: Frame, caution: float) -> Level:
         if frame.rank == frame.dim:
             return Level(_balanced(frame), Report(0.0, 0.0), [], False)
         # An axis with the variance of the level has not been fitted, and hides nothing.
         fitted = np.abs(np.log(frame.variances)) > 1e-9
         Q = tall(frame.axes) @ np.diag(fitted.astype(float))
-        first, count, _ = self._moments(mean, frame, Q)
-        second, _, (probes, images) = self._moments(mean, frame, Q)
+        first, count, _ = self._moments(sample.halves[0], sample.pairs, mean, frame, Q)
+        second, _, (probes, images) = self._moments(sample.halves[1], sample.pairs, mean, frame, Q)
         if isinstance(frame.scale, float):
             first, second = (sums.sum(axis=1, keepdims=True) for sums in (first, second))
             room, freedom = np.array([frame.dim - fitted.sum()]), 2 * count * frame.dim
@@ -93,22 +93,21 @@ class LevelUpdate:
         return Level(frame.rescaled(by), Report(gain * max(fraction, 1.0), noise), hints, far)
 
     def _moments(
-        self, mean: Array, frame: Frame, Q: Tall
+        self, half: Gradients, pairs: int, mean: Array, frame: Frame, Q: Tall
     ) -> tuple[Array, int, tuple[Array, Array]]:
         """The sums of u², u y and y² for y = Π H u, the number of probes, and a few u and y."""
         sums, count = np.zeros((3, frame.dim)), 0
-        for directions, reach in self._probes(frame.dim):
+        for directions, reach in self._probes(max(pairs, 4), frame.dim):
             u = as_rows(complement(Q, tall(directions.T)))
-            image = self._images(mean, frame, Q, u * frame.scale, reach)
+            image = self._images(half, mean, frame, Q, u * frame.scale, reach)
             y = as_rows(complement(Q, tall(image.T).scaled(frame.scale)))
             for total, (a, b) in zip(sums, ((u, u), (u, y), (y, y)), strict=True):
                 total += np.einsum("nd,nd->d", a, b)
             count += len(u)
         return sums, count, (u[:_HINTS], y[:_HINTS])
 
-    def _probes(self, dim: int) -> Iterator[tuple[Array, Array]]:
+    def _probes(self, count: int, dim: int) -> Iterator[tuple[Array, Array]]:
         """Rows of directions, each with the half-length of a chord that gives an unbiased slope."""
-        count = max(self.pace.pairs, 4)
         if dim > _EXACT_LIMIT:
             for part in batches(count, dim):
                 size = part.stop - part.start
@@ -119,7 +118,9 @@ class LevelUpdate:
             rows = bases.transpose(0, 2, 1).reshape(-1, dim)
             yield rows, np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
 
-    def _images(self, mean: Array, frame: Frame, Q: Tall, steps: Array, reach: Array) -> Array:
+    def _images(
+        self, half: Gradients, mean: Array, frame: Frame, Q: Tall, steps: Array, reach: Array
+    ) -> Array:
         """∇²V/ε times each row of `steps`, each at a sample of its own."""
         if self._target.has_hvp:
             points = mean + frame.color(self._rng.standard_normal(steps.shape))
@@ -129,8 +130,8 @@ class LevelUpdate:
         centres = as_rows((Q @ (np.sqrt(frame.variances)[:, None] * latent)).scaled(frame.scale))
         centres += mean
         steps *= reach
-        rise = self._target.gradients(centres + steps)
-        rise -= self._target.gradients(centres - steps)
+        rise = half.gradients(centres + steps)
+        rise -= half.gradients(centres - steps)
         rise /= 2.0 * reach
         return rise
 

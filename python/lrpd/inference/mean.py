@@ -1,4 +1,4 @@
-"""The update of the mean: a quasi-Newton search for E[∇V] = 0 on one fixed sample."""
+"""The update of the mean: a search for E[∇V] = 0 on one fixed sample."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..linalg import small
 from .cloud import Cloud
 from .frame import Frame
 from .pace import Pace, Report, dot
+from .quadratic import Quadratic
 from .retries import Unbounded
 from .target import NotFinite, Target
 
@@ -20,6 +22,9 @@ _ITERATIONS = 40
 _SAFE_PAIRS = 8  # on fewer, the average of a V that is not quadratic has spurious minima
 _TRIALS = 40
 _REACH = 10.0  # the longest first trial, in standard deviations, unless V has proved quadratic
+# Beside a model, the search only brings the mean within its reach: a few iterations, to within so
+# many nats. A new sample then costs less than going on.
+_ROUGH_ITERATIONS, _ROUGH_NATS, _ROUGH_PAIRS = 3, 0.3, 4
 _SHORT = 3.0  # a step that cannot leap over much
 
 
@@ -33,6 +38,7 @@ class MeanUpdate:
     """L-BFGS in the coordinates that whiten P, which make it Newton's method once P is right.
 
     Mirrored samples cancel the linear part of the gradient, so a Gaussian target has no noise.
+    Within the reach of quadratic models, their own minimum is taken, at no further cost.
     """
 
     def __init__(self, target: Target, pace: Pace, rng: np.random.Generator) -> None:
@@ -42,26 +48,37 @@ class MeanUpdate:
         self._rng = rng
         self._last: Array | None = None
 
-    def __call__(self, mean: Array, frame: Frame, caution: float) -> tuple[Array, Report]:
-        self._mean, self._frame = mean, frame
-        self._clouds = [Cloud(frame, self.pace.pairs // 2, self._rng) for _ in range(2)]
-        first, second = self._halves(np.zeros_like(mean))
-        noise = dot(first - second, first - second) / 8.0
-        gradient = 0.5 * (first + second)
-        if noise > 1e-6 * dot(gradient, gradient) + 1e-20 and self.pace.raise_floor(_SAFE_PAIRS):
-            return self(mean, frame, caution)
-        move, gain = self._minimise(gradient, max(0.02 * noise, 1e-12))
-        self._clouds = []
-        # Where P is narrower than the target, noise moves the mean farther than P predicts.
-        noise *= max(gain / (0.5 * dot(gradient, gradient) + noise + 1e-24), 1.0)
-
-        report = Report(gain, noise)
+    def __call__(
+        self, mean: Array, frame: Frame, caution: float, models: tuple[Quadratic, Quadratic] | None
+    ) -> tuple[Array, Report]:
+        newton = None if models is None else _newton(models, frame)
+        move, report = newton or self._descend(mean, frame, models is not None)
+        gain, noise = report
         # Far from the optimum, successive moves say nothing about one another.
         near = gain < 1.0 + 10.0 * noise
         fraction = self.pace.fraction(self._last if near else None, move, report)
         fraction, self._last = self.pace.held(fraction, gain), move
         shift = frame.color(move[None])[0]
         return mean + (caution * fraction) * shift, report
+
+    def _descend(self, mean: Array, frame: Frame, rough: bool) -> tuple[Array, Report]:
+        """The whitened move to the minimum on a sample of the mean's own."""
+        self._mean, self._frame = mean, frame
+        self._clouds = [Cloud(frame, self.pace.pairs // 2, self._rng) for _ in range(2)]
+        first, second = self._halves(np.zeros_like(mean))
+        noise = dot(first - second, first - second) / 8.0
+        gradient = 0.5 * (first + second)
+        safe = _ROUGH_PAIRS if rough else _SAFE_PAIRS
+        if noise > 1e-6 * dot(gradient, gradient) + 1e-20 and self.pace.raise_floor(safe):
+            return self._descend(mean, frame, rough)
+        # A large sample comes late, when little is left to do.
+        most = _ITERATIONS if self.pace.pairs < 128 else _ITERATIONS // 4
+        most, least = (_ROUGH_ITERATIONS, _ROUGH_NATS) if rough else (most, 1e-12)
+        move, gain = self._minimise(gradient, max(0.02 * noise, least), most)
+        self._clouds = []
+        # Where P is narrower than the target, noise moves the mean farther than P predicts.
+        noise *= max(gain / (0.5 * dot(gradient, gradient) + noise + 1e-24), 1.0)
+        return move, Report(gain, noise)
 
     def _halves(self, move: Array) -> Array:
         """The whitened mean gradient over each half of the sample, (2, d)."""
@@ -73,12 +90,11 @@ class MeanUpdate:
                 total += self._target.gradients(centre - offsets).sum(axis=0)
         return self._frame.whiten_gradients(sums / self.pace.pairs)
 
-    def _minimise(self, gradient: Array, enough: float) -> tuple[Array, float]:
+    def _minimise(self, gradient: Array, enough: float, most: int) -> tuple[Array, float]:
         """The whitened move, and the fall in E[V/ε] that it brings or leaves to be had."""
         move, fall, reach = np.zeros_like(gradient), 0.0, _REACH
         memory: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        # A large sample comes late, when little is left to do.
-        for iteration in range(_ITERATIONS if self.pace.pairs < 128 else _ITERATIONS // 4):
+        for iteration in range(most):
             # One step is always tried, since a small gradient may lie along a very flat valley.
             if 0.5 * dot(gradient, gradient) <= (enough if iteration else 1e-24):
                 break
@@ -138,6 +154,22 @@ class MeanUpdate:
         except (NotFinite, FloatingPointError):
             self.shortened += 1
             return math.inf, move
+
+
+def _newton(models: tuple[Quadratic, Quadratic], frame: Frame) -> tuple[Array, Report] | None:
+    """The whitened move to the minimum of the models, unless it leaves their sample behind."""
+    first, second = models
+    values, vectors = small.eigh(0.5 * (first.hessian + second.hessian))
+    if values[0] <= 0.0:
+        return None
+    gradient = 0.5 * (first.gradient + second.gradient) @ vectors
+    error = 0.5 * (first.gradient - second.gradient) @ vectors
+    move = -gradient / values
+    if dot(move, move) > frame.dim + 2:  # the mean square of a chord's half-length
+        return None
+    shift = np.linalg.solve(first.whitener.T, vectors @ move)
+    report = Report(-0.5 * dot(gradient, move), 0.5 * dot(error, error / values))
+    return frame.whiten(shift[None])[0], report
 
 
 def _direction(gradient: Array, memory: deque[tuple[Array, Array, float]]) -> Array:

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from .pace import MOST_PAIRS, Pace, Report
+from .pace import Pace, Report
 
 _WINDOW = 3  # steps that must be quiet together
 _EXACT = 1e-6  # nats for each axis, where there is no noise
 _NOISY = 1e-3  # nats, where there is
-_PER_ENTRY = 5e-5  # the same for a large core, each of whose entries has noise of its own
+_PER_ENTRY = 5e-5  # the same for many entries, each of which has noise of its own
 _PER_DIMENSION = 2e-4  # further nats, once the sample is large: its noise grows with d
-_LARGE_SAMPLE = 128  # pairs
+_LARGE_SAMPLE, _LARGE_SHARED = 128, 32  # pairs, and the sets of a model that tell as much
+_MOST_PAIRS = _MOST_CHORDS = 4096  # beyond which a sample does not grow
 # Samples grow no further after so many gradients if a large one is so many times too noisy, or
 # after so many in any case. In more dimensions than these, averaging would be too noisy.
 _CHEAP, _LOUD, _DEAR, _MODEST = 25_000, 3.0, 55_000, 200
@@ -33,8 +34,12 @@ class Verdict(NamedTuple):
 class Monitor:
     """Each step measures its gain on a fresh sample, so a small gain bounds drift and noise."""
 
-    def __init__(self, paces: list[Pace]) -> None:
-        self._paces = paces
+    def __init__(self, paces: list[Pace], dim: int, rank: int, *, shared: bool) -> None:
+        """If the parts have `shared` a sample, its pace is the only one."""
+        self._paces, self._dim, self._rank, self._shared = paces, dim, rank, shared
+        self._large = _LARGE_SHARED if shared else _LARGE_SAMPLE
+        self._most = max(_MOST_CHORDS // dim, _LARGE_SHARED) if shared else _MOST_PAIRS
+        self._allowed = max(_NOISY, _PER_ENTRY * rank * (dim if shared else rank))
         self._reports: list[Array] = []
         self._best = np.inf
         self._idle = 0
@@ -42,22 +47,23 @@ class Monitor:
         self._noisy = False
         self.is_futile = False  # whether larger samples would cost too much
 
-    def judge(
-        self, reports: list[Report], dim: int, rank: int, steady: bool, spent: int
-    ) -> Verdict:
+    def judge(self, reports: list[Report], steady: bool, spent: int) -> Verdict:
         """`spent` counts the gradients so far."""
+        dim, rank = self._dim, self._rank
+        if self._shared:
+            reports = [Report(*np.sum(reports, axis=0))]
         self._reports = [*self._reports[-_WINDOW:], np.array(reports)]
         gains, noises = self._reports[-1].T
         gain = float(gains.sum())
         usual, noise = np.mean(self._reports[-_WINDOW:], axis=0).sum(axis=0)
         noisiest = self._paces[int(np.argmax(noises))]
 
-        effort = noisiest.pairs / _LARGE_SAMPLE
-        allowed = max(_NOISY, _PER_ENTRY * rank**2)
+        effort, allowed = noisiest.pairs / self._large, self._allowed
         if effort >= 1.0:
             allowed += _PER_DIMENSION * dim * effort**0.5
         explained = (1000.0 if effort >= 1.0 else 10.0) * noise
-        quiet = noise <= allowed and usual <= min(allowed, explained + _EXACT * (rank + 1))
+        judged = gain if self._shared else usual
+        quiet = noise <= allowed and judged <= min(allowed, explained + _EXACT * (rank + 1))
         # A drift shows only once the noisier steps before have left the window that detects it.
         self._quiet = self._quiet + 1 if quiet else 0
         settled = steady and self._quiet >= _WINDOW
@@ -65,18 +71,18 @@ class Monitor:
             return Verdict(gain, converged=True)
 
         is_large = effort >= 1.0 and noise > _LOUD * allowed and spent > _CHEAP
-        is_dear = self._paces[1].pairs >= _LARGE_SAMPLE // 2 and spent > _DEAR
+        is_dear = self._paces[0].pairs >= self._large // 2 and spent > _DEAR
         self.is_futile = dim <= _MODEST and not quiet and (is_large or is_dear)
-        stalled = len(self._reports) > 1 and gain > 0.3 * self._reports[-2][:, 0].sum()
+        stalled = len(self._reports) > 2 and gain > 0.3 * self._reports[-2][:, 0].sum()
         loud = max(gain, noises.sum()) > 0.7 * allowed
         for pace, own, own_noise in zip(self._paces, gains, noises, strict=True):
             # Where axes compete for a place, the gain is of first order in the sampling error.
-            blamed = own_noise > 0.05 * gain or (
+            blamed = own_noise > max(0.05 * gain, 0.25 * noises.max()) or (
                 steady and own > 0.5 * gain and own_noise > 1e-3 * own
             )
-            pace.resize(own_noise, gain, stalled and loud and blamed)
+            pace.resize(own_noise, gain, stalled and loud and blamed and pace.pairs < self._most)
 
-        exhausted = noisiest.pairs >= MOST_PAIRS
+        exhausted = noisiest.pairs >= self._most
         self._idle += _COSTLY if exhausted else 1
         self._noisy = self._noisy or (exhausted and noise > max(allowed, 0.1 * usual))
         if usual < 0.8 * self._best:

@@ -20,9 +20,10 @@ from .level import LevelUpdate
 from .mean import MeanUpdate
 from .monitor import Monitor, Verdict
 from .pace import Pace, Report
+from .quadratic import LEAST_CHORDS, is_affordable, sampled_quadratics
 from .retries import Unbounded
 from .tails import TAIL_PAIRS, has_surprises
-from .target import Target
+from .target import Sample, Target
 
 _SCALING_STEPS = 40  # the most that may go to the diagonal alone
 _RETREAT = 0.7  # of the deviations, when a run goes back to its best state
@@ -47,7 +48,8 @@ class Natural:
     """Solves E[∇V] = 0 and P = the best inverse of E[∇²V/ε] that the form holds.
 
     With m directions searched (at most 3p + 8) and n points, a step takes O(n m) gradients or
-    Hessian products and O(d m (m + n)) further work.
+    Hessian products and O(d m (m + n)) further work. Where d is small, the parts share one sample
+    through a quadratic model of V.
     """
 
     dt = 1.0  # a full step; the driver asks for a shorter one after a failure
@@ -61,10 +63,9 @@ class Natural:
         self._target = target
         self._rng = rng
         self._paces = [Pace(pairs, fixed) for _ in range(3)]
-        self._level = LevelUpdate(target, self._paces[0], rng)
-        self._axes = AxesUpdate(target, self._paces[1], rng)
+        self._axes = AxesUpdate(target, self._paces[0], rng)
+        self._level = LevelUpdate(target, self._paces[1], rng)
         self._mean = MeanUpdate(target, self._paces[2], rng)
-        self._monitor = Monitor(self._paces)
         self._averaging = Averaging(self._paces, allowed=fixed is None)
         self._best: Iterate | None = None
         self._drift = Drift()
@@ -77,7 +78,16 @@ class Natural:
         return self._mean.shortened
 
     def start(self, initial: Gaussian) -> Iterate:
-        return Iterate.of(initial)
+        state = Iterate.of(initial)
+        self._shared = is_affordable(self._target, state.frame)
+        if self._shared:  # the sample of the axes serves all three parts
+            self._axes.pace.raise_floor(2 * math.ceil(LEAST_CHORDS / state.frame.dim))
+        self._watch(state.frame)
+        return state
+
+    def _watch(self, frame: Frame) -> None:
+        self._sampled = self._paces[:1] if self._shared else self._paces
+        self._monitor = Monitor(self._sampled, frame.dim, frame.rank, shared=self._shared)
 
     def step(self, t: float, state: Iterate, h: float) -> Proposal[Iterate]:
         try:
@@ -91,16 +101,23 @@ class Natural:
         # A failure may come from the samples of the last state, which only a narrower one avoids.
         mean, frame = self._drift.extrapolate(state.mean, state.frame)
         frame = frame.narrowed(caution)
-        frame, level, hints, far = self._level(mean, frame, caution)
+        models = None
+        if self._shared:
+            models = sampled_quadratics(self._target, mean, frame, self._axes.pace.pairs, self._rng)
+
+        def sample(pace: Pace) -> Sample:
+            return Sample(models, 2) if models else Sample((self._target,) * 2, pace.pairs)
+
+        frame, level, hints, far = self._level(sample(self._level.pace), mean, frame, caution)
         # Axes that are chosen before the coordinates are roughly scaled are spent on that.
         axes = Report(0.0, 0.0)
         if not far or self._steps >= _SCALING_STEPS:
-            frame, axes = self._axes(mean, frame, hints, caution)
-        mean, shift = self._mean(mean, frame, caution)
+            frame, axes = self._axes(sample(self._axes.pace), mean, frame, hints, caution)
+        mean, shift = self._mean(mean, frame, caution, models)
         if not 1e-140 < np.min(frame.scale) <= np.max(frame.scale) < 1e140:
             raise Unbounded
         self._steps += 1
-        self.reports = [level, axes, shift]
+        self.reports = [axes, level, shift]
         if self._averaging.is_on:
             return Iterate(mean, frame, state.form)
         if self._averaging.is_best(self.reports):
@@ -116,15 +133,14 @@ class Natural:
         frame = state.frame
         if self._averaging.is_on:
             return self._averaging.judge(self.reports, state.gaussian)
-        verdict = self._monitor.judge(
-            self.reports, frame.dim, frame.rank, self._steady, self._target.spent
-        )
+        verdict = self._monitor.judge(self.reports, self._steady, self._target.spent)
         if self._monitor.is_futile and self._averaging.may_begin and not verdict.converged:
             self._averaging.begin(frame.dim)
-        few = min(pace.pairs for pace in self._paces) < TAIL_PAIRS
+        enough = 2 * math.ceil(TAIL_PAIRS / 2 / frame.dim) if self._shared else TAIL_PAIRS
+        few = min(pace.pairs for pace in self._sampled) < enough
         if verdict.converged and few and has_surprises(self._target, state.mean, frame, self._rng):
-            for pace in self._paces:
-                pace.raise_floor(TAIL_PAIRS)
-            self._monitor = Monitor(self._paces)  # the quiet steps so far prove nothing
+            for pace in self._sampled:
+                pace.raise_floor(enough)
+            self._watch(frame)  # the quiet steps so far prove nothing
             return Verdict(verdict.gap)
         return verdict

@@ -14,10 +14,9 @@ from ..linalg import small
 # The most that one step may multiply and divide a variance by.
 GROWTH, SHRINKAGE = 10.0, 1e4
 
-MOST_PAIRS = 4096
 # While steps are averaged: the most that one counts for, divides a variance by, and moves the mean
 # in nats. The first falls as they add up.
-_FIRST_SHARE, _LAST_SHARE, _NARROWING, _RISK = 0.4, 0.1, 8.0, 0.3
+_FIRST_SHARE, _LAST_SHARE, _NARROWING, _RISK = 0.4, 0.05, 20.0, 0.3
 
 
 class Report(NamedTuple):
@@ -66,11 +65,11 @@ class Pace:
 
     def average(self, pairs: int) -> None:
         """From now on, takes samples of this size, and counts each as one of many."""
-        self.pairs = self._least_pairs = pairs
+        self._before, self.pairs = self.pairs, pairs
         self._averaged = 0
 
     def stop_averaging(self) -> None:
-        self._averaged = None
+        self.pairs, self._averaged = self._before, None
 
     def partly(self, logs: Array, fraction: float) -> Array:
         """The share of a step that would add `logs` to the logarithms of some variances.
@@ -96,7 +95,7 @@ class Pace:
 
     def resize(self, noise: float, gain: float, stalled: bool) -> None:
         """More samples if this part's `noise` is what holds up the whole step's `gain`."""
-        if stalled and self.pairs < MOST_PAIRS:
+        if stalled:
             self.pairs *= 2
             if self._shrunk:  # the calm was a sample that missed the rare points which matter
                 self._least_pairs, self._shrunk = 2 * self._least_pairs, False

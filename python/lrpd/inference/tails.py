@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Array
-from .cloud import Cloud
+from .cloud import draws
 from .frame import Frame
 from .target import NotFinite, Target
 
 TAIL_PAIRS = 256
+# What one point in a hundred meets, one in eight meets at twice the width. So a few go first.
+_LOOKS = ((24, 2.0), (TAIL_PAIRS, 1.2))  # pairs, and their width over the fit's
 _MOST_NUMBERS = 2**22  # keeps the look a small part of a run in high dimension
 _LOPSIDED = 30.0  # the mean misfit over the median one, which is 2.2 at most for a quadratic V
 _NEGLIGIBLE = 0.01  # a mean misfit that moves the fit by less than its tolerance
@@ -22,14 +24,21 @@ def affordable_pairs(wanted: int, dim: int) -> int:
 
 def has_surprises(target: Target, mean: Array, frame: Frame, rng: np.random.Generator) -> bool:
     """Whether ∇V/ε departs from the gradient of the fit mostly at a few samples, as at a wall."""
+    return all(_is_lopsided(target, mean, frame, rng, *look) for look in _LOOKS)
+
+
+def _is_lopsided(
+    target: Target, mean: Array, frame: Frame, rng: np.random.Generator, pairs: int, reach: float
+) -> bool:
     misfits = []
     try:
-        for white, offsets in Cloud(frame, affordable_pairs(TAIL_PAIRS, frame.dim), rng):
-            for side in (1.0, -1.0):
+        for white, offsets in draws(frame, affordable_pairs(pairs, frame.dim), rng):
+            for side in (reach, -reach):
                 rest = frame.whiten_gradients(target.gradients(mean + side * offsets))
                 rest -= side * white
                 misfits.append(np.einsum("nd,nd->n", rest, rest))
     except (NotFinite, FloatingPointError):
-        return False  # larger samples would only fail too
+        return pairs < TAIL_PAIRS  # so near the fit, larger samples would only fail too
     values = np.concatenate(misfits)
-    return bool(values.mean() > max(_LOPSIDED * np.median(values), _NEGLIGIBLE))
+    lopsided = _LOPSIDED / reach**2
+    return bool(values.mean() > max(lopsided * np.median(values), _NEGLIGIBLE))

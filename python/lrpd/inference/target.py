@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,17 @@ class NotFinite(Breakdown):
 
 class Exhausted(Exception):
     """The next call would pass the limit on gradients."""
+
+
+class Gradients(Protocol):
+    def gradients(self, points: Array, /) -> Array: ...
+
+
+class Sample(NamedTuple):
+    """What an update looks at: two independent halves, and their joint size."""
+
+    halves: tuple[Gradients, Gradients]
+    pairs: int
 
 
 class Target:
