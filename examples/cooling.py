@@ -41,7 +41,7 @@ def rail(folder: Path) -> tuple[Any, ...]:
 def simulate(E: Any, A: Any, B: np.ndarray, K: np.ndarray, span: float) -> np.ndarray:
     """The states under u = −K x from an even heat, by the implicit Euler method."""
     h = span / STEPS
-    solve = splu(sp.csc_matrix(E - h * A)).solve
+    solve = splu(sp.csc_array(E - h * A)).solve
     pushed, states = solve(h * B), [np.ones(len(B))]
     for _ in range(STEPS):
         free = solve(E @ states[-1])

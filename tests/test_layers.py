@@ -6,7 +6,7 @@ import lrpd
 LAYERS = [
     {"_caching", "_errors", "_kernels", "_progress", "_types"},
     {"linalg"},
-    {"_checks"},
+    {"arguments"},
     {"operators"},
     {"covariance"},
     {"models"},

@@ -2,6 +2,7 @@
 #include "bindings/arrays.hpp"
 #include "bindings/build_info.hpp"
 #include "bindings/gil.hpp"
+#include "bindings/memory.hpp"
 #include "lrpd/calibration.hpp"
 #include "lrpd/conditioning.hpp"
 #include "lrpd/entries.hpp"
@@ -276,6 +277,8 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   module.def("extent", &bind_extent);
   module.def("copy_column", &bind_copy_column);
   module.def("invert_diagonal", &bind_invert_diagonal);
+  module.def("lend", [](lrpd::Index size) { return Shelf::shared().lend(size); });
+  module.def("allow_idle", [](double bytes) { return Shelf::shared().allow(bytes); });
   module.def("cap_default_threads", &lrpd::cap_default_threads);
   module.def("build_info", &build_info);
   module.def("supported_instruction_sets", &supported_instruction_sets);

@@ -30,13 +30,18 @@ class AccuracyWarning(RuntimeWarning):
     """A result is valid, but less accurate than was asked for."""
 
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the first caller outside the package."""
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the first caller outside the package."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("lrpd."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_input(message: str) -> None:
+    """For an argument that is taken as it stands, though it may mean something else."""
+    warn(message, UserWarning)
 
 
 def call_out(function: Callable[[Any], Any], argument: Any) -> Any:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as checks
 from ._types import Array
+from .arguments import checks
 from .covariance.base import Covariance
 from .covariance.fa import FA
 from .covariance.gaussian import Gaussian

@@ -8,8 +8,9 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from . import _checks as checks
 from ._types import Array
+from .arguments import checks
+from .arguments.arrays import real_array
 from .covariance.base import Covariance
 from .covariance.gaussian import Gaussian
 from .filtering.estimates import Estimates
@@ -87,7 +88,7 @@ def field(
     The states lie row by row on a grid of `shape`, or at `coordinates`, (d, 2). `style`, such as
     `cmap` or `vmax`, goes to Matplotlib.
     """
-    given = checks.real_array(values, "values")
+    given = real_array(values, "values")
     colours = checks.vector(given, "values", given.size)
     if (shape is None) == (coordinates is None):
         raise ValueError("give either shape or coordinates, to say where the states lie")
@@ -100,7 +101,7 @@ def field(
         ax = _axes(ax)
         image = ax.imshow(colours.reshape(sides), origin="lower", **style)
     else:
-        points = checks.real_array(coordinates, "coordinates")
+        points = real_array(coordinates, "coordinates")
         if points.shape != (len(colours), 2):
             raise ValueError(f"coordinates must have shape ({len(colours)}, 2), not {points.shape}")
         checks.require_finite(points, "coordinates")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from . import _checks as checks
 from ._types import Seed
+from .arguments import checks
 from .models.continuous import ContinuousModel
 from .models.discrete import DiscreteModel
 from .operators.expressions import Diagonal, Gram

@@ -246,7 +246,7 @@ def header(**changes):
         ({"lrpd.npy": None}, "not written by lrpd"),
         ({"lrpd.npy": npy(np.arange(9))}, "header that cannot be read"),
         ({"obj.R.npy": None}, "lacks the array"),
-        (header(version=5), "upgrade lrpd"),
+        (header(version=99), "upgrade lrpd"),
         (header(object={"type": "system", "fields": {}}), "unknown"),
         (header(object=3), "no valid object"),
         ({"obj.U.npy": npy(saveable.U, (10**12, 2))}, "claims the shape"),

@@ -2,7 +2,8 @@ import tracemalloc
 
 import numpy as np
 
-from lrpd.linalg.memory import _Shelf, empty, release_memory
+from lrpd._kernels import kernels
+from lrpd.linalg.memory import empty, release_memory
 
 SHAPE = 50_001, 3
 
@@ -31,9 +32,20 @@ def test_idle_memory_can_be_given_back():
 
 
 def test_the_oldest_blocks_go_when_the_allowance_is_spent():
-    shelf, blocks = _Shelf(allowance=2000), [np.empty(100) for _ in range(3)]
-    for block in [*blocks, np.empty(251)]:
-        shelf.put(block)
-    assert shelf.take(100) is blocks[2]
-    assert shelf.take(100) is blocks[1]
-    assert shelf.take(100) is not blocks[0]
+    release_memory()
+    usual = kernels.allow_idle(2.5 * empty(*SHAPE).nbytes)
+    try:
+        blocks = [empty(*SHAPE) for _ in range(3)]
+        for n, block in enumerate(blocks):
+            block[:] = n
+        addresses = [block.ctypes.data for block in blocks]
+        del block
+        while blocks:
+            del blocks[0]
+        again = [empty(*SHAPE) for _ in range(2)]
+        assert [(block.ctypes.data, block[0, 0]) for block in again] == [
+            (addresses[2], 2.0),
+            (addresses[1], 1.0),
+        ]
+    finally:
+        kernels.allow_idle(usual)

@@ -7,9 +7,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._errors import warn
 from .._types import Array, MatrixLike
+from ..arguments import checks
 from ..covariance.base import Covariance
 from ..covariance.fa import FA
 from ..covariance.gaussian import require_covariance

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
-from typing import Any, ClassVar
+from typing import Any
 
 from .._types import MatrixLike
 from ..models.algebraic import Algebraic
@@ -21,8 +21,6 @@ from ..operators.norms import is_semidefinite
 
 class Plant(Model):
     """E ẋ = A x + B u, at the cost xᵀQ x + 2 xᵀS u + uᵀR u."""
-
-    discrete: ClassVar[bool] = False
 
     def __init__(self, **matrices: MatrixLike) -> None:
         if matrices.get("B") is None:
@@ -45,7 +43,9 @@ class Plant(Model):
 
     def states(self, t: float) -> int:
         """The dimension, as far as the matrices show it."""
-        shapes = (self._matrices[name].at(t).shape for name in "ABQSE" if name in self._matrices)
+        shapes = (
+            self._matrices[name].at(t).operator.shape for name in "ABQSE" if name in self._matrices
+        )
         return next((shape[0] for shape in shapes if shape), 1)
 
     def algebraic(self, t: float, dim: int) -> Algebraic:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._types import Array
+from ..arguments import checks
 from ..covariance.base import Covariance
 from ..linalg.tall import tall
 from ..operators.base import Operator

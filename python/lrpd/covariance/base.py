@@ -9,12 +9,15 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._caching import cached_property
 from .._errors import warn
 from .._kernels import kernels
 from .._types import Array, Diag, MatrixLike
+from ..arguments import checks
+from ..arguments.arrays import real_array
+from ..arguments.samples import as_samples
 from ..linalg import small
+from ..linalg.small import largest
 from ..linalg.tall import Tall, squared_norm, tall
 from ..operators.base import Action, Operator
 from ..operators.composite import add
@@ -95,7 +98,7 @@ class Covariance(Structured):
         return apply((self._base, None, self._U, self._core), x, "x")
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
-        return (self @ checks.real_array(x, "x").T).T
+        return (self @ real_array(x, "x").T).T
 
     # With these, scipy.sparse.linalg takes P as an operator, and P.inv() as a preconditioner.
     matvec = rmatvec = matmat = rmatmat = __matmul__
@@ -213,8 +216,11 @@ class Covariance(Structured):
 
     @classmethod
     def from_samples(cls: type[Form], X: ArrayLike, rank: int) -> Form:
-        """`approximate` for the sample covariance of X, (n, d), as `numpy.cov` defines it."""
-        samples = checks.real_array(X, "X")
+        """`approximate` for the sample covariance of X, (n, d), as `numpy.cov` defines it.
+
+        Each sample may be a field. Labelled samples are brought into the order of the first.
+        """
+        samples = as_samples(X, "X")
         if samples.ndim != 2 or len(samples) < 2 or samples.size == 0:
             raise ValueError(f"X must have shape (n, d) with n ≥ 2, but has shape {samples.shape}")
         checks.require_finite(samples, "X")
@@ -345,7 +351,7 @@ class Covariance(Structured):
         with np.errstate(over="ignore", invalid="ignore"):
             evened = isinstance(self._base, float)
             action = operator.action(self._basis, self._has_diagonal, evened=evened)
-            total = checks.largest(action.core) + small.trace_of(action.diagonal, dim)
+            total = largest(action.core) + small.trace_of(action.diagonal, dim)
         if not math.isfinite(total):
             require_finite_factors(H, "H")
             raise ValueError("H overflows float64; rescale it")

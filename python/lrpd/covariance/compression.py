@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from .._checks import largest
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Diag
@@ -14,6 +13,7 @@ from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.memory import empty
 from ..linalg.roots import correlations
+from ..linalg.small import largest
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from .factors import SAME_CORRELATION, Factors, compressed
 

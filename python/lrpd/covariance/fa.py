@@ -7,14 +7,15 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._caching import cached_property
 from .._kernels import kernels
 from .._types import Array, Diag, Seed
+from ..arguments import checks
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.memory import empty
 from ..linalg.roots import are_resolved, graded_root, square_root
+from ..linalg.small import largest
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
 from ..operators.base import Action, Operator
 from .base import Covariance
@@ -145,7 +146,7 @@ class FA(Covariance):
         if rank < dim:
             for psi in (np.maximum(H.diagonal, 0.0), isotropic.s):
                 candidates.append(cls._descend(H, small.entries_of(psi, dim), isotropic._basis))
-        scale = max(checks.largest(isotropic.R), isotropic.s) or 1.0
+        scale = max(largest(isotropic.R), isotropic.s) or 1.0
         return min(reversed(candidates), key=lambda P: P._misfit(H, scale))
 
     @classmethod

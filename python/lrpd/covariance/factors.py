@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._checks import largest
 from .._errors import Overflow
 from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.bases import probes, qr, widened
+from ..linalg.small import largest
 from ..linalg.tall import Tall, hstack, inner, row_dots, tall
 from ..operators.base import Operator
 from ..operators.composite import add

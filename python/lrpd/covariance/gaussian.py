@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._types import Array, Seed
+from ..arguments import checks
+from ..arguments.arrays import real_array
+from ..arguments.labels import Labels, vector_labels
+from ..arguments.matching import Order
+from ..arguments.samples import points
 from ..linalg.memory import empty
 from ..linalg.tall import tall
 from .base import Covariance
@@ -23,15 +27,43 @@ def require_covariance(value: Any, name: str) -> None:
 
 
 class Gaussian:
-    """N(mean, cov), for a mean of shape (d,) or a scalar. It is immutable and copies the mean."""
+    """N(mean, cov), for a mean of shape (d,), a field of d cells or a scalar.
+
+    It is immutable and copies the mean. If that has labels, `cov` is in their order, and labelled
+    arguments are matched to them.
+    """
 
     def __init__(self, mean: ArrayLike, cov: Covariance) -> None:
         require_covariance(cov, "cov")
-        self._mean = checks.frozen(checks.vector(mean, "mean", cov.dim))
+        values, labels = checks.flat(real_array(mean, "mean")), vector_labels(mean)
+        if values.ndim > 1 and values.size == cov.dim:
+            values, labels = values.reshape(-1), labels or Labels.of_shape(values.shape)
+        self._mean = checks.frozen(checks.vector(values, "mean", cov.dim))
         self._cov = cov
+        self._labels = labels if labels and labels.size == cov.dim else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Gaussian, (self._mean, self._cov)
+        return Gaussian, (self._mean, self._cov), {"_labels": self._labels}
+
+    def _labelled(self, labels: Labels | None) -> Gaussian:
+        if labels is self._labels:
+            return self
+        twin = object.__new__(Gaussian)
+        vars(twin).update(vars(self), _labels=labels)
+        return twin
+
+    @property
+    def _order(self) -> Order | None:
+        return Order.of(self._labels, "the mean")
+
+    def _in_order(self, order: Order | None, name: str) -> Gaussian:
+        if order is None or (places := order.places(self._labels, name)) is None:
+            return self
+        P = self._cov
+        base = P._base[places] if np.ndim(P._base) else P._base  # type: ignore[index]
+        return Gaussian(self._mean[places], P._trusted(P.U[places], P.R, base))._labelled(
+            order.labels
+        )
 
     def __repr__(self) -> str:
         return f"Gaussian(cov={self._cov!r})"
@@ -47,21 +79,14 @@ class Gaussian:
         return self._cov
 
     def logpdf(self, x: ArrayLike) -> Any:
-        """The log-density: a float for x of shape (d,), an (n,) array for (n, d). O(n d p)."""
-        points = checks.real_array(x, "x")
+        """The log-density: a float for x of shape (d,), an (n,) array for (n, d). O(n d p).
+
+        A field may stand in place of each vector.
+        """
         dim = self._cov.dim
-        if points.shape == (dim, 1) and dim > 1:
-            points = points[:, 0]
-        if points.ndim not in (1, 2) or points.shape[-1] != dim:
-            raise ValueError(
-                f"x must have shape ({dim},) or (n, {dim}), but has shape {points.shape}"
-            )
-        inverse = self._cov._inverse
-        squared = inverse.squared_distances(
-            points if points.ndim == 2 else points[None], self._mean
-        )
-        constant = inverse.logdet + dim * LOG_2PI
-        return -0.5 * ((squared if points.ndim == 2 else squared[0]) + constant)
+        rows, inverse = points(x, "x", dim, self._order), self._cov._inverse
+        squared = inverse.squared_distances(rows if rows.ndim == 2 else rows[None], self._mean)
+        return -0.5 * ((squared if rows.ndim == 2 else squared[0]) + inverse.logdet + dim * LOG_2PI)
 
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """n draws, (n, d), in O(n d p). The covariance may be singular."""
@@ -81,9 +106,11 @@ class Gaussian:
     def kl(self, other: Gaussian) -> float:
         """KL(self ‖ other), in nats and O(d p²). The two may differ in form and rank."""
         checks.instance(other, "other", Gaussian, "a Gaussian")
-        P, Q = self._cov, other._cov
-        if Q.dim != P.dim:
-            raise ValueError(f"other must have dimension {P.dim}, but has dimension {Q.dim}")
+        P = self._cov
+        if (dim := other._cov.dim) != P.dim:
+            raise ValueError(f"other must have dimension {P.dim}, but has dimension {dim}")
+        other = other._in_order(self._order, "other")
+        Q = other._cov
         logdets = Q.logdet() - P.logdet()
         trace = Q._inverse.excess_trace(P._factors)
         apart = Q._inverse.squared_distances(self._mean[None], other._mean)[0]

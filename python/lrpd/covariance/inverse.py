@@ -8,9 +8,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._kernels import kernels
 from .._types import Array, Diag
+from ..arguments import checks
+from ..arguments.arrays import real_array
 from ..linalg.memory import empty
 from ..linalg.small import trace_of
 from ..linalg.tall import Sweep, Tall, tall
@@ -57,7 +58,7 @@ class Inverse(NamedTuple):
 
 def apply(matrix: Parts, x: ArrayLike, name: str) -> Array:
     """The product with a caller's vector, or with its columns."""
-    vectors = checks.real_array(x, name)
+    vectors = real_array(x, name)
     dim = len(matrix[2])
     if vectors.ndim not in (1, 2) or len(vectors) != dim:
         raise ValueError(

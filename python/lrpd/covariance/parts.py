@@ -7,11 +7,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._types import Array
+from ..arguments import checks
+from ..arguments.arrays import real_array
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.roots import are_resolved, correlations, square_root
+from ..linalg.small import largest
 from ..linalg.tall import Sweep, tall
 from ..operators.convert import require_symmetric
 from .factors import Factors
@@ -23,21 +25,21 @@ def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, 
     dim, rank = given.shape
     if rank > dim:
         raise ValueError(f"U must have shape (d, p) with p ≤ d, but has shape {given.shape}")
-    core = checks.real_array(R, "R")
+    core = real_array(R, "R")
     if core.ndim < 2 and core.size == rank:
         core = np.diag(core.reshape(-1))
     elif core.ndim == 0:
         core = core * np.eye(rank)
     if core.shape != (rank, rank):
         raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
-    rounding, uneven, core = checks.rounding(core.dtype), core, np.empty(core.shape)
-    require_symmetric(uneven, "R", core)
+    rounding, uneven, core = max(map(checks.rounding, (R, core))), core, np.empty(core.shape)
+    require_symmetric(uneven, "R", core, R)
 
     with Sweep(dim) as sweep:
         source = tall(given)
         basis, gram = sweep.store(source), sweep.inner(source, source)
     gram.ravel()[:: rank + 1] -= 1.0
-    defect = checks.largest(gram)
+    defect = largest(gram)
     if not defect <= 1e-5:
         checks.require_finite(given, "U")
         raise ValueError(
@@ -57,7 +59,7 @@ def factor_parts(L: ArrayLike) -> tuple[Array, Array]:
         U, triangle = qr(tall(factor))
         with np.errstate(over="ignore", invalid="ignore"):
             core = small.symmetrize(triangle @ triangle.T)
-        if math.isfinite(checks.largest(core)):
+        if math.isfinite(largest(core)):
             return U, core
     except FloatingPointError:
         pass
@@ -71,7 +73,7 @@ def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
     if U.cols == U.rows:
         return _split_dense(P.to_dense())
     lowest = small.lowest_eigenvalue(core)
-    if lowest < -1e-12 * max(checks.largest(core), small.extent(base)[0]):
+    if lowest < -1e-12 * max(largest(core), small.extent(base)[0]):
         raise ValueError(
             f"{name} is narrower than its diagonal part in some direction (by {-lowest:.3g}),"
             " which L Lᵀ + diag(v) cannot hold; its inverse may fit, or else use to_dense()"

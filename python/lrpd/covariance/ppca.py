@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._types import Array, Seed
+from ..arguments import checks
 from ..linalg import small
 from ..linalg.bases import random_basis
+from ..linalg.small import largest
 from ..operators.base import Action
 from .isotropic import Isotropic
 from .parts import checked_parts, factor_parts
@@ -65,7 +66,7 @@ class PPCA(Isotropic):
         outside = rest / unlisted if unlisted else 0.0
         merged = np.lib.stride_tricks.sliding_window_view(values, count - rank)
         levels = (merged.sum(axis=1) + unlisted * outside) / (dim - rank)
-        scale = max(checks.largest(values), abs(outside)) or 1.0
+        scale = max(largest(values), abs(outside)) or 1.0
         errors = np.square((merged - levels[:, None]) / scale).sum(axis=1)
         lowest = int(np.argmin(errors + unlisted * np.square((levels - outside) / scale)))
         keep = np.r_[count - 1 : count - 1 - (rank - lowest) : -1, :lowest]

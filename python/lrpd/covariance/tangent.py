@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import _checks as checks
 from .._types import Array, Diag
+from ..arguments import checks
 from ..linalg.small import plus_identity
 from ..linalg.tall import Tall, tall
 

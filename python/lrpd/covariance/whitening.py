@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._checks import largest
 from .._kernels import kernels
 from .._types import Array
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.memory import empty
+from ..linalg.small import largest
 from ..linalg.tall import Tall, hstack, inner, row_dots, tall
 from .inverse import Inverse
 

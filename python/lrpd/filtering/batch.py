@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._errors import IntegrationError
 from .._progress import progress_bar
 from .._types import Seed
+from ..arguments import checks
 from ..covariance.gaussian import Gaussian
 from ..models.base import Model
 from ..riccati.stepping import Breakdown
@@ -65,7 +65,9 @@ def kalman_filter(
     recorder = Recorder(prior.cov.dim, series.count, every, components)
 
     def result(final: Belief) -> Estimates:
-        return recorder.result(kf.loglik, final.gaussian)
+        return recorder.result(
+            kf.loglik, final.gaussian, series.labels, kf._system.roster.state_labels
+        )
 
     with progress_bar(progress, "Kalman filter", series.count) as report:
         for step, _ in _filter(kf, series, recorder, result):
@@ -108,7 +110,9 @@ def kalman_smoother(
         for step, belief, _ in history[:unsmoothed]:
             if recorder.wants(step.n):
                 recorder.record(step.n, belief.mean, belief.variances())
-        return recorder.result(kf.loglik, final.gaussian)
+        return recorder.result(
+            kf.loglik, final.gaussian, series.labels, kf._system.roster.state_labels
+        )
 
     with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
         for step, outcome in _filter(kf, series, recorder, result):

@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from .._checks import largest
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
 from ..covariance.compression import replace_by_diagonal
 from ..covariance.factors import Factors
 from ..linalg import small
+from ..linalg.small import largest
 from ..linalg.tall import Sweep, Tall, column_dots, hstack, inner, tall
 from ..operators.explicit import Sparse
 from .innovation import innovation_solver

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
 from .._types import Array
+from ..arguments import checks
+from ..arguments.labels import Labels
+from ..arguments.results import Frame
 from ..covariance.gaussian import Gaussian
 from .belief import Outcome
 
@@ -38,6 +40,23 @@ class Estimates:
     """The factor by which the step's total variance was corrected or inflated."""
     readings: Array | None = None
     """The number of readings used, without those that were missing or outside the gate."""
+    _frame: Frame = field(default=Frame(), repr=False)
+
+    def to_xarray(self, like: Any = None) -> Any:
+        """An `xarray.Dataset` of `mean` and `variance`, with time first.
+
+        Times keep the labels that `ys` had. So do the states, where C is a scalar or a diagonal, or
+        else they have those of the model or the prior. `like` is a DataArray with the shape and
+        labels of one state. It may be larger, with NaN in just the cells that are no states.
+        """
+        return self._frame.to_xarray(self.steps, like, mean=self.means, variance=self.variances)
+
+    def to_pandas(self, columns: Any = None) -> Any:
+        """A `pandas.DataFrame` with the column groups `mean` and `variance`, labelled likewise.
+
+        `columns` names the states.
+        """
+        return self._frame.to_pandas(self.steps, columns, mean=self.means, variance=self.variances)
 
     def __repr__(self) -> str:
         return f"Estimates(means: {self.means.shape}, loglik={self.loglik:g})"
@@ -78,12 +97,17 @@ class Recorder:
         if self.wants(n):
             self._notes.append((outcome.loglik, outcome.nis, inflation, outcome.readings))
 
-    def result(self, loglik: float, final: Gaussian) -> Estimates:
+    def result(
+        self, loglik: float, final: Gaussian, times: Labels | None, states: Labels | None
+    ) -> Estimates:
         rows = self._rows
         steps = np.arange(rows) * (self._every or 1)
         logliks, nis, inflation, readings = np.array(self._notes[:rows]).reshape(rows, 4).T.copy()
         means, variances, counts = self._means[:rows], self._variances[:rows], readings.astype(int)
-        return Estimates(means, variances, loglik, final, steps, logliks, nis, inflation, counts)
+        components = None if isinstance(self._components, slice) else self._components
+        frame = Frame(times and times.taken(steps), states, components)
+        notes = logliks, nis, inflation, counts
+        return Estimates(means, variances, loglik, final._labelled(states), steps, *notes, frame)
 
 
 def _checked_components(components: Any, dim: int) -> Any:

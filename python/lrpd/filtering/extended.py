@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
 from .._types import Array, MatrixLike
+from ..arguments import checks
+from ..arguments.matrices import Layout
 from ..operators.base import Operator
-from ..operators.convert import Layout, as_operator, require_shape
+from ..operators.convert import as_operator, require_shape
 from ..operators.opaque import Opaque
 
 Function = Callable[[Array], Any]

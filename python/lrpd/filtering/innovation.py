@@ -156,7 +156,7 @@ def innovation_solver(C: Any, D: Array, N: Any) -> InnovationSolver:
     system = M
     if read.size:
         corner = Scaling(-1.0).entries(len(read))
-        system = scipy.sparse.csr_array(scipy.sparse.bmat([[M, Z], [Z.T, corner]]))
+        system = scipy.sparse.csr_array(scipy.sparse.block_array([[M, Z], [Z.T, corner]]))
     if read.size and min(Z.shape) > EXACT_LIMIT and fills_in(Sparse(system)):
         return Iterative(*parts)
     return Direct(system, *parts)

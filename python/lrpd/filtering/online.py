@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._errors import IntegrationError, warn
 from .._types import Array, MatrixLike, Seed
+from ..arguments import checks
+from ..arguments.matching import Order
+from ..arguments.readings import Row, present, reading
 from ..covariance.gaussian import Gaussian
 from ..linalg.tall import tall
-from ..models.base import Model
+from ..models.base import Model, schedule
 from ..models.continuous import ContinuousModel
+from ..models.schedule import Entry
 from ..operators.base import Operator
 from ..riccati.stepping import Breakdown
 from . import extended
 from .belief import Belief, Outcome
 from .options import checked_options
-from .readings import present, reading
 from .sensors import Sensors
 from .system import System, require_problem, watching_overflow
 
@@ -52,6 +54,8 @@ class KalmanFilter:
             time = checks.count(time, "time", least=0)
         factor, gate, seed = checked_options(inflation, gate, rng)
         self._begin(model, Belief.of(prior, seed), time, inflation=factor, gate=gate)
+        if (ordered := self._system.roster.admit(prior)) is not prior:
+            self._belief = Belief.of(ordered, seed)
 
     def _begin(
         self,
@@ -62,8 +66,11 @@ class KalmanFilter:
         nis: float = math.nan,
         inflation: float = 1.0,
         gate: float | None = None,
+        roster: tuple[dict[str, Order], bool] | None = None,
     ) -> None:
         self._system = System(model, len(belief.mean), belief.rank, inflation)
+        if roster is not None:
+            self._system.roster.restore(*roster)
         self._belief, self._gate, self._time = belief, gate, time
         self._loglik, self._nis = loglik, nis
 
@@ -75,7 +82,12 @@ class KalmanFilter:
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = self.model, self._belief, self._time, self._loglik, self._nis
-        return self._resumed, (*parts, self._system.inflation, self._gate)
+        return self._resumed, (
+            *parts,
+            self._system.inflation,
+            self._gate,
+            self._system.roster.snapshot(),
+        )
 
     def __repr__(self) -> str:
         belief = self._belief
@@ -85,7 +97,7 @@ class KalmanFilter:
     @property
     def model(self) -> Model:
         """The model."""
-        return self._system.model
+        return self._system.given
 
     @property
     def state(self) -> Gaussian:
@@ -94,7 +106,7 @@ class KalmanFilter:
         Its covariance has the diagonal `variances` in `FA`. Once the form has lost something,
         `PPCA` has their sum alone, and `LowRank` only the part in its leading directions.
         """
-        return self._belief.gaussian
+        return self._belief.gaussian._labelled(self._system.roster.state_labels)
 
     @property
     def mean(self) -> Array:
@@ -147,25 +159,28 @@ class KalmanFilter:
         if h is not None and C is not None:
             raise ValueError("h takes the place of C; give one of them")
         checks.optional_function(residual, "residual")
-        values = reading(y, "y")
-        if values is None:
+        row = None if y is None else Row.of(y, "y")
+        if row is None or reading(row.values, "y") is None:
             self._nis = math.nan
             return
-        mean, expected = self._belief.mean, None
-        matrix = None if C is None else self._system.matrix(C, "C", self._time)
-        if h is not None:
-            expected = extended.value_at(h, "h", mean, len(values))
-            matrix = extended.derivative_at(mean, len(values), "rows", jacobian, vjp)
-        sensors = self._system.sensors(self._time, matrix, N)
-        if residual is not None:
-            present(values, "y", sensors.count)
-            predicted = sensors.measure(mean) if expected is None else expected
-            values = extended.residual_of(residual, values, predicted)
-            expected = np.zeros(len(values))
-        try:
-            self._update(values, "y", sensors, expected)
-        except Breakdown as cause:
-            raise IntegrationError(f"the update failed: {cause}", self.state) from None
+        system, mean, expected = self._system, self._belief.mean, None
+        with system.roster.on_trial():
+            matrix = None if C is None else system.model._entry("C", self._time, schedule(C, "C"))
+            if h is not None:
+                count = len(row.values)
+                expected = extended.value_at(h, "h", mean, count)
+                matrix = Entry(extended.derivative_at(mean, count, "rows", jacobian, vjp))
+            values = system.roster.matched(row, "y", self._time, matrix)
+            sensors = system.sensors(self._time, matrix, N, Order.of(row.labels, "y"))
+            if residual is not None:
+                present(values, "y", sensors.count)
+                predicted = sensors.measure(mean) if expected is None else expected
+                values = extended.residual_of(residual, values, predicted)
+                expected = np.zeros(len(values))
+            try:
+                self._update(values, "y", sensors, expected)
+            except Breakdown as cause:
+                raise IntegrationError(f"the update failed: {cause}", self.state) from None
 
     def predict(
         self,
@@ -190,7 +205,8 @@ class KalmanFilter:
             dt = checks.non_negative(dt, "dt")
         elif dt is not None:
             raise ValueError("dt has no meaning in a discrete model; call predict() for each step")
-        control = self._system.control(u, self._time, "u")
+        with self._system.roster.on_trial():
+            control = self._system.control(None if u is None else Row.of(u, "u"), self._time, "u")
         mean, moved, F = self._belief.mean, None, None
         if f is not None:
             moved = extended.value_at(f, "f", mean, len(mean))
@@ -260,7 +276,7 @@ class KalmanFilter:
             elif u is None:
                 mean = moved
             else:
-                B = self.model._at("B", self._time, len(moved))
+                B = self._system.model._at("B", self._time, len(moved))
                 mean = (tall(moved) + B.apply(tall(u))).new_array()[:, 0]
             belief = self._belief.predicted(transition, mean, self._system.inflation)
         self._belief, self._time = belief, until
@@ -271,6 +287,7 @@ def innovation_of(
 ) -> tuple[Sensors, Array]:
     """The sensors that reported, and how far they are from what was expected."""
     rows = present(y, name, sensors.count)
+    sensors.require_known(rows)
     if rows is not None:
         sensors, y = sensors.select(rows), y[rows]
         expected = None if expected is None else expected[rows]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .. import _checks as checks
 from .._types import Seed
+from ..arguments import checks
 from .calibrate.errors import new_seed
 
 

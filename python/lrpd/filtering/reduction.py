@@ -82,10 +82,10 @@ def _independent(variances: Array) -> _Whitening:
 
 def _correlated(N: Any) -> _Whitening | None:
     """Pivots on the diagonal give N = L Δ Lᵀ in some order, and then W is Δ^½ Lᵀ N⁻¹."""
+    N = scipy.sparse.csc_array(N)
+    N.indices, N.indptr = N.indices.astype(np.intc), N.indptr.astype(np.intc)
     try:
-        lu = scipy.sparse.linalg.splu(
-            scipy.sparse.csc_matrix(N), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-        )
+        lu = scipy.sparse.linalg.splu(N, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:
         return None
     order, pivots = np.argsort(lu.perm_c), lu.U.diagonal()

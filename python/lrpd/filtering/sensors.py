@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ class Sensors(ABC):
     """y = C x + v, where v has the covariance N."""
 
     count: int
+    # Raises ValueError if N has no variance for one of these rows.
+    require_known: Callable[[Array | None], None] = staticmethod(lambda rows: None)
 
     @abstractmethod
     def measure(self, x: Array) -> Array:

@@ -5,8 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._types import Array
-from .readings import by_step, checked_times, length, reading
+from ..arguments.coordinates import Coordinate
+from ..arguments.labels import Labels
+from ..arguments.matching import Order
+from ..arguments.readings import Row, Steps, reading
+from ..arguments.times import check_same_steps, checked_times
 from .system import System
 
 
@@ -35,9 +41,12 @@ class Series:
         self._times = None if times is None else checked_times(times).tolist()
         self.start = self._times[0] if self._times else 0
         self.end = self._times[-1] if self._times else 0
-        fixed = not system.model._varies("C")
-        self._ys = by_step(ys, "ys", system.sensor_count(self.start), fixed)
-        self.count = length(self._ys)
+        model, even = system.model, not system.continuous
+        C = None if model.C is None else model._entry("C", self.start)
+        width = None if C is None else C.operator.size or system.dim
+        order = system.roster.expected(C)
+        self._ys = Steps(ys, "ys", width, order, fixed=not model._varies("C"), even=even)
+        self.count = self._ys.count
         self._held = held
         if self._times is not None:
             if self.count not in (None, len(self._times), len(self._times) - held):
@@ -46,14 +55,28 @@ class Series:
 
         self._us = None
         if us is not None:
-            width = system.input_count(self.start, "us")
-            self._us = by_step(us, "us", width, not system.model._varies("B"))
-            given = length(self._us)
+            B, width = system.inputs(self.start, "us")
+            order = Order.of(B.sides.cols, "B")
+            self._us = Steps(us, "us", width, order, fixed=not model._varies("B"), even=False)
+            if self._us.times and self._ys.times:
+                check_same_steps(self._us.times, "us", self._ys.times, "ys")
+            given = self._us.count
             if self.count is not None and given not in (None, self.count, self.count - 1):
                 raise ValueError(
                     f"us must have a row for each of the {self.count} steps, or for all but the "
                     f"last, but has {given}"
                 )
+
+    @property
+    def labels(self) -> Labels | None:
+        """Those of the steps."""
+        labels = self._ys.times
+        if self._times is not None and (
+            labels is None or not labels.has_keys or labels.size < len(self._times)
+        ):
+            times = Coordinate("time", (0,), np.array(self._times))
+            return Labels(("time",), (len(self._times),), (times,))
+        return labels
 
     def _mismatch(self, count: object) -> ValueError:
         assert self._times is not None
@@ -62,16 +85,18 @@ class Series:
     def __iter__(self) -> Iterator[Step]:
         controls = None if self._us is None else iter(self._us)
         time = self.start
-        for n, y in enumerate(self._observations()):
+        for n, row in enumerate(self._observations()):
             before, u = time, None
             time = n if self._times is None else self._times[n]
             if n and controls is not None:
-                if (u := next(controls, _END)) is _END:
+                if (given := next(controls, _END)) is _END:
                     raise ValueError(f"us ended after {n - 1} rows, but ys goes on")
-                u = self._system.control(u, before, f"us[{n - 1}]")
-            yield Step(n, time, reading(y, f"ys[{n}]"), before, u)
+                u = self._system.control(given, before, f"us[{n - 1}]")
+            name = f"ys[{n}]"
+            y = self._system.roster.matched(row, name, time) if row and row.values.size else None
+            yield Step(n, time, None if y is None else reading(y, name), before, u)
 
-    def _observations(self) -> Iterator[Any]:
+    def _observations(self) -> Iterator[Row | None]:
         count = 0
         for count, y in enumerate(self._ys, 1):
             if self._times is not None and count > len(self._times):

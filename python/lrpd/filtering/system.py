@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from functools import lru_cache, partial
-from typing import Any
 
-from .. import _checks as checks
 from .._types import Array, MatrixLike
+from ..arguments import checks
+from ..arguments.matching import Order
+from ..arguments.readings import Row
 from ..covariance.gaussian import Gaussian
 from ..models.base import Model, count_sensors, require_fit, schedule
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
-from ..models.schedule import Memo
+from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
 from ..operators.convert import MAX_SPARSE_SIZE
 from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
 from .drift import discretize
 from .noise import noise_of, rooted_noise
+from .roster import Roster
 from .sensors import Sensors, sensors_of
 from .transition import Jump, Map, Transition
 
@@ -41,7 +43,10 @@ def watching_overflow() -> AbstractContextManager[None]:
 
 class System:
     def __init__(self, model: Model, dim: int, rank: int, inflation: float) -> None:
+        """It works on a twin of the `given` model."""
+        self.given, model = model, model._for_a_run()
         self.model, self.dim, self.rank, self.inflation = model, dim, rank, inflation
+        self.roster = Roster(model)
         self.continuous = isinstance(model, ContinuousModel)
         self._sensors = Memo(partial(sensors_of, dim=dim))
         noise = rooted_noise if rank == dim else noise_of
@@ -51,28 +56,26 @@ class System:
             drift = partial(discretize, model, (dim, rank), factor_cache(), self._noise)
             self._drift = lru_cache(maxsize=2)(drift)
 
-    def sensor_count(self, time: float) -> int | None:
-        C = self.model._optional_at("C", time, self.dim)
-        return None if C is None else C.size or self.dim
-
     def observer(self, time: float) -> Operator:
         """C"""
         C = self.model._optional_at("C", time, self.dim)
         if C is None:
-            raise ValueError("the model has no C, so nothing can be observed; give it one")
+            raise _unobserved()
         return C
 
-    def sensors(self, time: float, C: Operator | None = None, N: MatrixLike = None) -> Sensors:
-        """The model's sensors, with either matrix replaced."""
-        C = C or self.observer(time)
-        noise = self.model._at("N", time, self.dim) if N is None else self.matrix(N, "N", time)
-        count_sensors(C, noise, self.dim)
-        return self._sensors(C, noise)
-
-    def matrix(self, value: MatrixLike, name: str, time: float) -> Operator:
-        operator = schedule(value, name).at(time)
-        require_fit(operator, name, self.dim)
-        return operator
+    def sensors(
+        self, time: float, C: Entry | None = None, N: MatrixLike = None, order: Order | None = None
+    ) -> Sensors:
+        """The model's sensors, with either matrix replaced. A new C reads them in this `order`."""
+        C, noise = self.model._sensor_entries(
+            time, C, None if N is None else schedule(N, "N"), order
+        )
+        if C is None:
+            raise _unobserved()
+        count_sensors(C.operator, noise.operator, self.dim)
+        sensors = self._sensors(C.operator, noise.operator)
+        sensors.require_known = noise.require_known
+        return sensors
 
     def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:
         """From `time` to the next observation: one step on, or else the time h later."""
@@ -82,11 +85,20 @@ class System:
         motion = self._map(at("F")) if F is None else Map(F, self.dim, self.rank, reused=False)
         return Jump(motion, self._noise(at("Q")), self.model._optional_at("B", time, self.dim))
 
-    def input_count(self, time: float, name: str) -> int:
-        B = self.model._optional_at("B", time, self.dim)
-        if B is None:
+    def inputs(self, time: float, name: str) -> tuple[Entry, int]:
+        """B, and its number of columns."""
+        if self.model.B is None:
             raise ValueError(f"{name} is given, but the model has no B for it to act through")
-        return B.shape[1] if B.shape else self.dim
+        B = self.model._entry("B", time)
+        require_fit(B.operator, "B", self.dim)
+        return B, B.operator.shape[1] if B.operator.shape else self.dim
 
-    def control(self, u: Any, time: float, name: str) -> Array | None:
-        return None if u is None else checks.exact_vector(u, name, self.input_count(time, name))
+    def control(self, u: Row | None, time: float, name: str) -> Array | None:
+        if u is None:
+            return None
+        B, count = self.inputs(time, name)
+        return checks.exact_vector(self.roster.control(u, name, B), name, count)
+
+
+def _unobserved() -> ValueError:
+    return ValueError("the model has no C, so nothing can be observed; give it one")

@@ -11,10 +11,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .. import _checks as checks
 from .._errors import IntegrationError, warn
 from .._progress import progress_bar
 from .._types import Array, Seed
+from ..arguments import checks
 from ..covariance.gaussian import Gaussian
 from ..riccati.stepping import Breakdown, Stepper, march
 from .elbo import estimate_elbo
@@ -126,7 +126,11 @@ def fit_gaussian(
             history=np.array(list(history.values()), dtype=float),
             history_steps=np.array(list(history), dtype=int),
         )
-        return Fit(state.gaussian if steps else initial, verdict.converged, stats)
+        return Fit(
+            state.gaussian._labelled(initial._labels) if steps else initial,
+            verdict.converged,
+            stats,
+        )
 
     with progress_bar(progress, "Inference", limit) as report:
         try:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .. import _checks as checks
 from .._types import Array
+from ..arguments.arrays import real_array
+from ..linalg.small import largest
 from ..riccati.stepping import Breakdown
 
 
@@ -93,13 +94,13 @@ class Target:
                 except (OverflowError, FloatingPointError, np.linalg.LinAlgError) as error:
                     raise NotFinite(name, error) from None
                 if type(result) is not np.ndarray or result.dtype != np.float64:
-                    result = checks.real_array(result, f"the result of {name}")
+                    result = real_array(result, f"the result of {name}")
                 if result.shape != wanted and not result.size == 1 == math.prod(wanted):
                     raise self._wrong_shape(name, given.shape, wanted, result.shape)
                 values[part] = result.reshape(wanted)
             if self.epsilon != 1.0:
                 values /= self.epsilon
-        if math.isnan(checks.largest(values)):
+        if math.isnan(largest(values)):
             raise NotFinite(name)
         return values
 

@@ -6,8 +6,8 @@ import json
 import math
 import os
 import uuid
+import warnings
 import zipfile
-import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -16,9 +16,12 @@ import numpy as np
 
 from .._types import Array
 
-VERSION = 4
+VERSION = 5
 _HEADER = "lrpd"
-_BEST_COMPRESSION = 1100  # no deflated stream grows by more than this factor
+_NAME_BYTES = 200  # of the target's name in a draft's, which most file systems hold to 255
+
+
+_LONGEST = 2**40  # of an axis, which an empty array could claim to have
 
 
 class Damaged(Exception):
@@ -26,10 +29,11 @@ class Damaged(Exception):
 
 
 def write(path: Path, tree: Any, arrays: dict[str, Array]) -> None:
-    text = json.dumps({"version": VERSION, "object": tree}).encode()
+    text = json.dumps({"version": VERSION, "object": tree}, allow_nan=False).encode()
     members: dict[str, Any] = {_HEADER: np.frombuffer(text, np.uint8), **arrays}
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:12]}.tmp")
+    stem = os.fsencode(target.name)[:_NAME_BYTES].decode(errors="ignore")
+    draft = target.with_name(f".{stem}.{uuid.uuid4().hex[:12]}.tmp")
     try:
         with draft.open("xb") as file:
             with suppress(FileNotFoundError):
@@ -49,10 +53,10 @@ class Reader:
     """Allocates nothing that the file is too short to fill."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._length = os.fstat(file.fileno()).st_size
+        self._unread = os.fstat(file.fileno()).st_size
         try:
             self._zip = zipfile.ZipFile(file)
-        except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
+        except Exception:  # zipfile and NumPy raise nearly anything on damaged input
             raise Damaged("is truncated, or is no .npz archive") from None
         if f"{_HEADER}.npy" not in self._zip.namelist():
             raise Damaged("was not written by lrpd.save")
@@ -74,28 +78,30 @@ class Reader:
             return self._read(self._zip.getinfo(f"{name}.npy"))
         except KeyError:
             raise Damaged(f"lacks the array {name}") from None
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            RuntimeError,
-            ValueError,
-        ) as error:
+        except MemoryError:
+            raise
+        except Exception as error:
             raise Damaged(f"is damaged in the array {name}: {error}") from None
 
     def _read(self, member: zipfile.ZipInfo) -> Array:
-        growth = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: _BEST_COMPRESSION}
-        room = min(member.compress_size, self._length) * growth.get(member.compress_type, 0)
+        if member.compress_type != zipfile.ZIP_STORED:
+            raise ValueError("it is compressed, which lrpd.save never does; store it plainly")
+        self._unread -= member.file_size  # members that overlap could claim any amount
+        if member.file_size != member.compress_size or self._unread < 0:
+            raise ValueError("it claims more than the file holds")
         form: Any = np.lib.format
-        with self._zip.open(member) as file:
+        with self._zip.open(member) as file, warnings.catch_warnings():
+            warnings.simplefilter("error")  # of a header that NumPy has to repair
             first = form.read_magic(file) == (1, 0)
             shape, _, dtype = (form.read_array_header_1_0 if first else form.read_array_header_2_0)(
                 file
             )
             if dtype.kind not in "fiuU" or not dtype.itemsize:
                 raise ValueError(f"it holds {dtype} values")
-            if not file.tell() + math.prod(shape) * dtype.itemsize == member.file_size <= room:
+            if (
+                file.tell() + math.prod(shape) * dtype.itemsize != member.file_size
+                or max(shape, default=0) > _LONGEST
+            ):
                 raise ValueError(f"it claims the shape {shape}, which is not what it holds")
             file.seek(0)
             array = form.read_array(file, allow_pickle=False)

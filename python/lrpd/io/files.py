@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import os
+import stat
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
 from .._types import Array
+from ..arguments import checks
 from ..models.base import Model
 from . import archive
 from .schema import SCHEMAS, WrongModel
@@ -46,44 +49,48 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
                 raise archive.Damaged("holds a filter without its model; use load(path, model=...)")
             if model is not None and not is_filter:
                 raise archive.Damaged("holds no filter, so model has no use; leave it out")
-            return _decode(reader.tree, reader, {}, {} if model is None else {"model": model})
+            if {"array", "number"} & set(reader.tree):
+                raise archive.Damaged("holds no valid object")
+            with np.errstate(all="ignore"):
+                return _decode(reader.tree, reader, {}, {} if model is None else {"model": model})
         except archive.Damaged as error:
             raise ValueError(f"{source} {error}") from None
         except WrongModel as error:
             blamed = "holds no valid object" if model is None else "does not fit model"
             raise ValueError(f"{source} {blamed}: {error}") from None
-        except (
-            TypeError,
-            ValueError,
-            LookupError,
-            AttributeError,
-            ArithmeticError,
-            RecursionError,
-        ) as error:
+        except (MemoryError, OSError):
+            raise
+        except Exception as error:  # whatever a damaged field makes of a check
             raise ValueError(f"{source} holds no valid object: {error}") from None
 
 
 def _checked_path(path: Any) -> Path:
     checks.instance(path, "path", (str, os.PathLike), "a string or a Path")
+    with suppress(OSError):  # which whoever opens it will meet again
+        mode = os.stat(path).st_mode
+        if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
+            raise ValueError(f"path must name a regular file, but {path} is a pipe or a device")
     return Path(path)
 
 
 def _encode(value: Any, name: str, arrays: dict[str, Array], names: dict[int, str]) -> Any:
     """A JSON tree. Arrays go to `arrays`, once each, under the path of their first field."""
     if isinstance(value, np.generic):
-        return value.item()
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"number": repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray):
         arrays[names.setdefault(id(value), name)] = value
         return {"array": names[id(value)]}
-    if isinstance(value, list | tuple):
-        return [_encode(item, f"{name}.{n}", arrays, names) for n, item in enumerate(value)]
     for kind, schema in SCHEMAS.items():
         if isinstance(value, schema.kind):
             parts = schema.split(value).items()
             fields = {key: _encode(part, f"{name}.{key}", arrays, names) for key, part in parts}
             return {"type": kind, "fields": fields}
+    if isinstance(value, list | tuple):
+        return [_encode(item, f"{name}.{n}", arrays, names) for n, item in enumerate(value)]
     raise TypeError(f"{name} is a {type(value).__name__}, but save takes {_WHAT_WORKS}")
 
 
@@ -94,6 +101,8 @@ def _decode(
         return [_decode(item, reader, arrays, {}) for item in tree]
     if not isinstance(tree, dict):
         return tree
+    if "number" in tree:
+        return float(tree["number"])
     if "array" in tree:
         if tree["array"] not in arrays:
             arrays[tree["array"]] = reader.array(tree["array"])

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
 
-from .. import _checks as checks
-from .._types import Array
+from ..arguments import checks
+from ..arguments.matching import Order
+from ..arguments.matrices import Sides
+from ..arguments.results import Frame
 from ..control.plant import DiscretePlant, Plant
 from ..control.regulator import Regulator
 from ..covariance.base import Covariance
@@ -30,15 +31,19 @@ from ..filtering.estimates import Estimates
 from ..filtering.online import KalmanFilter
 from ..filtering.options import checked_options
 from ..inference.fit import Fit, FitStats
-from ..linalg.small import plus_identity
+from ..linalg.small import largest, plus_identity
 from ..linalg.tall import hstack, inner, tall
 from ..models.base import Model
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
+from ..models.given import Given
+from ..operators.convert import MAX_SPARSE_SIZE, snapshot
 from ..operators.expressions import Combination, Diagonal, Gram, Outer, Structured
 from ..riccati.solution import RiccatiStats, Solution
+from . import labels as labelling
+from .fields import Fields, Schema, indices, plain, require, table
+from .labels import checked_labels
 
-Fields = dict[str, Any]
 _FORMS: dict[str, type[Covariance]] = {"LowRank": LowRank, "PPCA": PPCA, "FA": FA}
 
 
@@ -46,45 +51,21 @@ class WrongModel(Exception):
     """A filter is valid, but cannot run on the model that comes with it."""
 
 
-class Schema(NamedTuple):
-    kind: type
-    split: Callable[[Any], Fields]
-    join: Callable[..., Any]  # raises TypeError or ValueError if the fields do not fit
-
-
-def _plain(kind: type, names: str, join: Callable[..., Any] | None = None) -> Schema:
-    return Schema(kind, lambda x: {n: getattr(x, n) for n in names.split()}, join or kind)
-
-
-def _require(condition: object, what: str) -> None:
-    if not condition:
-        raise ValueError(what)
-
-
-def _table(value: Any, name: str, shape: tuple[int | None, ...]) -> Array:
-    """A finite float64 array. None in `shape` stands for any length."""
-    fits = isinstance(value, np.ndarray) and value.dtype == np.float64 and value.ndim == len(shape)
-    fits = fits and all(n in (None, size) for n, size in zip(shape, value.shape, strict=True))
-    _require(fits, f"{name} has the wrong shape or type")
-    checks.require_finite(value.reshape(-1), name)
-    return np.ascontiguousarray(value)
-
-
 def _diagonal(value: Any, dim: int) -> Any:
-    diagonal = _table(value, "the diagonal", (dim,)) if np.ndim(value) else float(value)
-    _require(0.0 <= np.min(diagonal) < np.inf, "a variance is negative")
+    diagonal = table(value, "the diagonal", (dim,)) if np.ndim(value) else float(value)
+    require(0.0 <= np.min(diagonal) < np.inf, "a variance is negative")
     return diagonal
 
 
 def _covariance(form: type[Covariance], U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> Any:
     """Checks as the constructors do, but changes no bit and allows for a long run's rounding."""
-    U = _table(U, "U", (None, None))
+    U = table(U, "U", (None, None))
     dim, rank = U.shape
-    R = _table(R, "R", (rank, rank))
-    _require(U.size and np.ndim(psi) == (form is FA) and not np.ndim(s), "the parts do not fit")
-    defect = checks.largest(plus_identity(inner(tall(U), tall(U)), -1.0))
-    _require(defect <= 1e-6, "U is not orthonormal")
-    _require(checks.largest(R - R.T) <= 1e-6 * checks.largest(R), "R is not symmetric")
+    R = table(R, "R", (rank, rank))
+    require(U.size and np.ndim(psi) == (form is FA) and not np.ndim(s), "the parts do not fit")
+    defect = largest(plus_identity(inner(tall(U), tall(U)), -1.0))
+    require(defect <= 1e-6, "U is not orthonormal")
+    require(largest(R - R.T) <= 1e-6 * largest(R), "R is not symmetric")
     P = form._trusted(U, R, _diagonal(s if psi is None else psi, dim))
     P._require_semidefinite(1e-6)
     return P
@@ -92,25 +73,44 @@ def _covariance(form: type[Covariance], U: Any, R: Any, s: Any = 0.0, psi: Any =
 
 def _solution(t: Any, covariances: list[Any], final: Any, stats: Any) -> Solution:
     parts = (*covariances, final)
-    _require(all(isinstance(P, Covariance) for P in parts), "a state is no covariance")
-    _require(isinstance(stats, RiccatiStats), "the statistics are missing")
-    return Solution(_table(t, "t", (len(covariances),)), covariances, final, stats)
+    require(all(isinstance(P, Covariance) for P in parts), "a state is no covariance")
+    require(isinstance(stats, RiccatiStats), "the statistics are missing")
+    return Solution(table(t, "t", (len(covariances),)), covariances, final, stats)
+
+
+def _gaussian(mean: Any, cov: Any, labels: Any = None) -> Gaussian:
+    return Gaussian(mean, cov)._labelled(checked_labels(labels, cov.dim))
+
+
+def _split_estimates(estimates: Estimates) -> Fields:
+    fields = {name: x for name, x in vars(estimates).items() if name != "_frame"}
+    return fields | estimates._frame._asdict()
 
 
 def _estimates(
     means: Any, variances: Any, loglik: Any, final: Any, steps: Any, **notes: Any
 ) -> Estimates:
-    means = _table(means, "means", (len(steps), None))
-    _require(isinstance(final, Gaussian), "final is no Gaussian")
+    means = table(means, "means", (len(indices(steps, "steps", 2**63)), None))
+    require(isinstance(final, Gaussian), "final is no Gaussian")
+    times, states, components = (notes.pop(name, None) for name in Frame._fields)
+    if components is not None:
+        require(
+            len(indices(components, "components", final.cov.dim)) == means.shape[1],
+            "components do not fit",
+        )
+    frame = Frame(
+        checked_labels(times, len(steps)), checked_labels(states, final.cov.dim), components
+    )
     for name, note in notes.items():
         fits = isinstance(note, np.ndarray) and note.shape == (len(steps),)
-        _require(note is None or fits, f"{name} has the wrong shape or type")
-    variances = _table(variances, "variances", means.shape)
-    return Estimates(means, variances, float(loglik), final, steps, **notes)
+        require(note is None or fits, f"{name} has the wrong shape or type")
+    variances = table(variances, "variances", means.shape)
+    require(variances.min(initial=0.0) >= 0.0, "a variance is negative")
+    return Estimates(means, variances, float(loglik), final, steps, **notes, _frame=frame)
 
 
 def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
-    _require(isinstance(gaussian, Gaussian) and isinstance(stats, FitStats), "a part is missing")
+    require(isinstance(gaussian, Gaussian) and isinstance(stats, FitStats), "a part is missing")
     return Fit(gaussian, bool(converged), stats)
 
 
@@ -128,22 +128,36 @@ def _split_regulator(regulator: Regulator) -> Fields:
 def _regulator(
     plant: Any, times: Any, costs: list[Any], feedback: Any = None, pole: Any = None
 ) -> Regulator:
-    _require(isinstance(plant, Plant), "the plant is missing")
-    _require(costs and all(isinstance(X, Covariance) for X in costs), "a cost is no covariance")
+    require(isinstance(plant, Plant), "the plant is missing")
+    require(costs and all(isinstance(X, Covariance) for X in costs), "a cost is no covariance")
     if not isinstance(feedback, Covariance | None):
         steps = () if times is None else (len(costs) - 1,)
-        feedback = _table(feedback, "feedback", (*steps, None, costs[0].dim))
-    times = None if times is None else _table(times, "times", (len(costs),))
+        feedback = table(feedback, "feedback", (*steps, None, costs[0].dim))
+    times = None if times is None else table(times, "times", (len(costs),))
     pole = None if feedback is None or times is not None else complex(*pole or [math.nan])
     return Regulator(plant, times, costs, feedback, pole)
 
 
 def _matrices(model: Model) -> Fields:
-    return {name: matrix.value for name, matrix in model._matrices.items()}
+    given = {name: matrix.given for name, matrix in model._matrices.items()}
+    return {name: each if any(each.sides) else each.value for name, each in given.items()}
+
+
+def _labelled(value: Any, sides: Any) -> Given:
+    value = snapshot(value, "a matrix")
+    shape = (value.shape * 2)[-2:]
+    if (
+        len(value.shape) == 2
+        and 1 in shape
+        and None not in sides
+        and sides[0].size == sides[1].size
+    ):
+        shape = (max(shape),) * 2  # a diagonal, as a row or a column
+    return Given(value, Sides(*map(checked_labels, sides, shape)))
 
 
 def _split_filter(kf: KalmanFilter) -> Fields:
-    belief = kf._belief
+    belief, (orders, reads_states) = kf._belief, kf._system.roster.snapshot()
     L, K, D = belief.factors
     return {
         "model": kf.model if kf.model._is_data else None,
@@ -162,6 +176,8 @@ def _split_filter(kf: KalmanFilter) -> Fields:
         "gate": kf._gate,
         "seed": belief.seed,
         "audit": belief.audit,
+        "orders": list(orders.items()),
+        "reads_states": reads_states,
     }
 
 
@@ -179,24 +195,24 @@ def _split_audit(audit: Audit) -> Fields:
 
 
 def _audit(errors: Any, blind: Any, seed: Any, gained: Any, variances: Any, **rest: Any) -> Audit:
-    errors = _table(errors, "errors", (None, None))
-    _require(errors.shape[1] > 1, "there are too few errors")
-    blind = _table(blind, "blind", errors.shape)
-    _require(rest["verdict"] in ("", WASTED, DIVERGING), "the verdict is unknown")
+    errors = table(errors, "errors", (None, None))
+    require(errors.shape[1] > 1, "there are too few errors")
+    blind = table(blind, "blind", errors.shape)
+    require(rest["verdict"] in ("", WASTED, DIVERGING), "the verdict is unknown")
     numbers: Fields = {name: checks.number(rest[name], name) for name in Progress._fields[:-1]}
     return Audit(
         Errors(errors, blind, checks.count(seed, "seed", least=0)),
-        _table(gained, "gained", (len(errors), 1)),
+        table(gained, "gained", (len(errors), 1)),
         bool(rest["refuted"]),
         Progress(**numbers, verdict=rest["verdict"]),
-        None if variances is None else _table(variances, "variances", (len(errors),)),
+        None if variances is None else table(variances, "variances", (len(errors),)),
     )
 
 
 def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) -> KalmanFilter:
-    mean = _table(mean, "mean", (None,))
-    columns = hstack(tall(_table(block, "L", (len(mean), None))) for block in L)
-    factors = Factors(columns, _table(K, "K", (columns.cols,) * 2), _diagonal(D, len(mean)))
+    mean = table(mean, "mean", (None,))
+    columns = hstack(tall(table(block, "L", (len(mean), None))) for block in L)
+    factors = Factors(columns, table(K, "K", (columns.cols,) * 2), _diagonal(D, len(mean)))
     rank = checks.count(rest["rank"], "rank", most=min(columns.cols, len(mean)))
     if not isinstance(model, DiscreteModel | ContinuousModel):
         raise WrongModel(
@@ -207,7 +223,7 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     seed, audit, nis = rest.get("seed", seed), rest.get("audit"), rest.get("nis")
     seed = None if seed is None else checks.count(seed, "seed", least=0)
     if audit is not None:
-        _require(isinstance(audit, Audit) and len(audit.gained) == len(mean), "a part is missing")
+        require(isinstance(audit, Audit) and len(audit.gained) == len(mean), "a part is missing")
     belief = Belief(mean, factors, _FORMS[rest["form"]], rank, bool(rest["is_cut"]), seed, audit)
     time = checks.number(rest["time"], "time")
     if model._dim not in (None, len(mean)):
@@ -217,12 +233,27 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
             f"the filter's time {time:g} is no step number; it needs a ContinuousModel"
         )
     record = rest["time"], float(rest["loglik"]), math.nan if nis is None else float(nis)
-    return KalmanFilter._resumed(model, belief, *record, inflation, gate)
+    orders = model._orders | dict(rest.get("orders", ()))
+    require(all(isinstance(order, Order) for order in orders.values()), "an order is damaged")
+    roster = orders, bool(rest.get("reads_states"))
+    return KalmanFilter._resumed(model, belief, *record, inflation, gate, roster)
 
 
-def _sparse(data: Any, indices: Any, indptr: Any, shape: list[int]) -> Any:
-    rows, cols = shape
-    return scipy.sparse.csr_array((data, indices, indptr), (rows, cols))
+def _split_sparse(matrix: Any) -> Fields:
+    return {name: getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
+
+
+def _sparse(data: Any, indptr: Any, shape: list[int], **rest: Any) -> Any:
+    """SciPy's own check trusts the row pointers of a matrix without entries."""
+    rows, cols = (checks.count(size, "shape", most=MAX_SPARSE_SIZE) for size in shape)
+    data = table(data, "data", (None,), gaps=True)
+    columns, starts = (
+        indices(rest["indices"], "indices", cols),
+        indices(indptr, "indptr", len(data) + 1),
+    )
+    fits = len(starts) == rows + 1 and len(columns) == starts[-1] == len(data) and starts[0] == 0
+    require(fits and np.all(starts[1:] >= starts[:-1]), "the rows of a sparse matrix do not fit")
+    return scipy.sparse.csr_array((data, columns, starts), (rows, cols))
 
 
 def _combination(weights: list[float], terms: list[Structured]) -> Any:
@@ -235,19 +266,19 @@ def _split_combination(H: Combination) -> Fields:
 
 _arrays = attrgetter("_arrays")
 SCHEMAS = {
-    "LowRank": _plain(LowRank, "U R", partial(_covariance, LowRank)),
-    "PPCA": _plain(PPCA, "U R s", partial(_covariance, PPCA)),
-    "FA": _plain(FA, "U R psi", partial(_covariance, FA)),
-    "Gaussian": _plain(Gaussian, "mean cov"),
-    "Solution": _plain(Solution, "t covariances final stats", _solution),
-    "RiccatiStats": _plain(
+    "LowRank": plain(LowRank, "U R", partial(_covariance, LowRank)),
+    "PPCA": plain(PPCA, "U R s", partial(_covariance, PPCA)),
+    "FA": plain(FA, "U R psi", partial(_covariance, FA)),
+    "Gaussian": Schema(
+        Gaussian, lambda x: {"mean": x.mean, "cov": x.cov, "labels": x._labels}, _gaussian
+    ),
+    "Solution": plain(Solution, "t covariances final stats", _solution),
+    "RiccatiStats": plain(
         RiccatiStats, "steps rejections factorizations estimated_diagonal t rank form discarded"
     ),
-    "Estimates": _plain(
-        Estimates, "means variances loglik final steps logliks nis inflation readings", _estimates
-    ),
-    "Fit": _plain(Fit, "gaussian converged stats", _fit),
-    "FitStats": _plain(
+    "Estimates": Schema(Estimates, _split_estimates, _estimates),
+    "Fit": plain(Fit, "gaussian converged stats", _fit),
+    "FitStats": plain(
         FitStats,
         "steps rejections gradients hessian_products elbo elbo_error history history_steps "
         "pareto_k",
@@ -263,5 +294,7 @@ SCHEMAS = {
     "Outer": Schema(Outer, _arrays, Outer),
     "Diagonal": Schema(Diagonal, _arrays, Diagonal),
     "Sum": Schema(Combination, _split_combination, _combination),
-    "Sparse": _plain(scipy.sparse.csr_array, "data indices indptr shape", _sparse),
+    "Sparse": Schema(scipy.sparse.csr_array, _split_sparse, _sparse),
+    "Labelled": Schema(Given, lambda x: {"value": x.value, "sides": x.sides}, _labelled),
+    **labelling.SCHEMAS,
 }

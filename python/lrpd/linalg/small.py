@@ -71,6 +71,11 @@ def plus_identity(matrix: Array, shift: float) -> Array:
     return result
 
 
+def largest(array: Array) -> float:
+    """The largest absolute entry of a vector or matrix, or NaN if any is not finite."""
+    return kernels.max_abs(array) if array.size else 0.0
+
+
 def norm(array: Array) -> float:
     """The Frobenius norm, without overflow or underflow in the squares."""
     flat = array.reshape(-1)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import _checks as checks
 from .._errors import warn
 from .._types import MatrixLike
+from ..arguments import checks
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..covariance.tangent import Tangent

@@ -10,10 +10,12 @@ class DiscreteModel(StateSpace):
     """x⁺ = F x + B u + w and y = C x + v, where the noises w and v have covariances Q and N.
 
     The matrices are of the kinds that `ContinuousModel` takes. A function gets the step number n:
-    C(n) and N(n) belong to observation n, and F(n), Q(n) and B(n) lead from it to the next.
+    C(n) and N(n) belong to observation n, and F(n), Q(n) and B(n) lead from it to the next. A
+    3-D array is a stack with one matrix for each n. N may be NaN where a reading is missing.
     """
 
     F = Matrix()
+    discrete = True
 
     def __init__(
         self,

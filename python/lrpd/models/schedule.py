@@ -4,43 +4,97 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from operator import is_
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .. import _checks as checks
 from .._errors import call_out
-from .._types import MatrixLike
+from .._types import Array, MatrixLike
+from ..arguments import checks
+from ..arguments.matching import Order
+from ..arguments.matrices import Layout, Sides
 from ..operators.base import Operator
-from ..operators.convert import Layout, as_operator, is_linear_operator, snapshot
+from ..operators.convert import as_operator, is_linear_operator
 from ..operators.expressions import require_finite_factors
+from .given import Given, without_gaps
 
 Result = TypeVar("Result")
 Check = Callable[[Operator, str, float], None]  # of a matrix, with its name and its rounding
 
 
+class Entry(NamedTuple):
+    """A matrix at one time."""
+
+    operator: Operator
+    sides: Sides = Sides()
+    unknown: Array | None = None  # marks the sensors for which N has no variance
+
+    def require_known(self, present: Array | None = None) -> None:
+        """For the sensors that are `present`, or else for all."""
+        if self.unknown is None:
+            return
+        rows = np.flatnonzero(self.unknown)
+        if (rows := rows if present is None else np.intersect1d(rows, present)).size:
+            raise ValueError(
+                f"N contains NaN for the sensor {rows[0]}; it may do so only in a filter, where "
+                "that sensor's reading is missing"
+            )
+
+
 class Schedule:
-    """One matrix of a model."""
+    """One matrix of a model: a constant, a function of time, or a stack with one for each step."""
 
     def __init__(self, value: MatrixLike, name: str, layout: Layout, check: Check | None) -> None:
         self.name = name
         self._layout, self._check = layout, check
-        self.varies = callable(value) and not is_linear_operator(value)
-        self.value = value if self.varies else snapshot(value, name)
-        self.constant = None if self.varies else self._convert(self.value, name)
+        self.is_function = callable(value) and not is_linear_operator(value)
+        self.given = Given(value) if self.is_function else Given.of(value, name, layout)
+        self.varies = self.is_function or self.given.is_stack
+        self._own = None if self.varies else self._converted(self.given, name)
+        self.constant = self._own and self._own.operator
+        self._reordered = Memo(self._reorder)
 
-    def at(self, time: float) -> Operator:
-        if self.constant is not None:
-            return self.constant
-        name = f"{self.name}({time:g})"
-        return self._convert(snapshot(call_out(self.value, time), name), name)
+    @property
+    def value(self) -> MatrixLike:
+        return self.given.value
 
-    def _convert(self, value: MatrixLike, name: str) -> Operator:
+    def in_order(self, rows: Order | None, cols: Order | None) -> Schedule:
+        given = self.given.in_order(self.name, self._layout, rows, cols)
+        return (
+            self if given is self.given else Schedule(given, self.name, self._layout, self._check)
+        )
+
+    def at(self, time: float, rows: Order | None = None, cols: Order | None = None) -> Entry:
+        """With labelled rows and columns in these orders."""
+        if self._own is not None:
+            return self._reordered(rows, cols) if any(self._own.sides) else self._own
+        if self.is_function:
+            name = f"{self.name}({time:g})"
+            given = Given.of(call_out(self.value, time), name, self._layout)
+        elif time < len(self.value):
+            name = f"{self.name}[{time:.0f}]"
+            given = Given(self.value[int(time)], self.given.sides)
+        else:
+            raise ValueError(
+                f"{self.name} is a stack of {len(self.value)} matrices, but step {time:.0f} needs "
+                "one too; give it one for each step"
+            )
+        return self._converted(self._in_order(given, name, rows, cols), name)
+
+    def _in_order(self, given: Given, name: str, *orders: Order | None) -> Given:
+        return given.in_order(name, self._layout, *orders, more=self.name == "N")
+
+    def _reorder(self, rows: Order | None, cols: Order | None) -> Entry:
+        given = self._in_order(self.given, self.name, rows, cols)
+        return self._own if self._own and given is self.given else self._converted(given, self.name)
+
+    def _converted(self, given: Given, name: str) -> Entry:
+        value, unknown = without_gaps(given.value) if self.name == "N" else (given.value, None)
         require_finite_factors(value, name)
         operator = as_operator(value, name, self._layout, clean=True)
         if self._check is not None:
-            self._check(operator, name, checks.rounding(getattr(value, "dtype", np.float64)))
-        return operator
+            self._check(operator, name, checks.rounding(value))
+        return Entry(operator, given.sides, unknown)
 
 
 class Memo(Generic[Result]):

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import sys
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import scipy
 
-from .. import _checks as checks
 from .._kernels import kernels
 from .._types import Array, MatrixLike
+from ..arguments import checks
+from ..arguments.arrays import is_sparse, real_array
+from ..arguments.matrices import Layout, with_columns_as_rows
 from ..linalg.bases import probes
+from ..linalg.small import largest
 from ..linalg.tall import inner
 from .base import Operator
 from .explicit import Dense, Scaling, Sparse
 from .expressions import Structured
 from .opaque import Opaque
-
-# "rows" and "columns" are rectangular: a 1-D array is then one row, or one column.
-Layout = Literal["square", "symmetric", "rows", "columns"]
 
 MAX_SPARSE_SIZE = 2**31 - 1  # the kernels' column indices have 32 bits
 
@@ -31,13 +31,14 @@ def is_linear_operator(value: Any) -> bool:
 
 
 def snapshot(value: MatrixLike, name: str) -> MatrixLike:
-    """A checked copy of an array or sparse matrix. Other kinds are borrowed as they are."""
+    """A copy of an array or sparse matrix. Other kinds are borrowed as they are."""
     if isinstance(value, Structured) or is_linear_operator(value):
         return value
-    if checks.is_sparse(value):
+    if is_sparse(value):
         return _clean_sparse(value, name)
-    array = checks.real_array(value, name)
-    return float(array) if array.ndim == 0 else checks.frozen(array.copy(order="K"))
+    array = real_array(value, name)
+    precision = np.float16 if getattr(value, "dtype", None) == np.dtype(np.float16) else array.dtype
+    return float(array) if array.ndim == 0 else checks.frozen(array.astype(precision, order="K"))
 
 
 def as_operator(value: MatrixLike, name: str, layout: Layout, *, clean: bool = False) -> Operator:
@@ -46,9 +47,12 @@ def as_operator(value: MatrixLike, name: str, layout: Layout, *, clean: bool = F
         return value._operator()
     if is_linear_operator(value):
         return _from_linear_operator(value, name, layout)
-    if checks.is_sparse(value):
+    if is_sparse(value):
         return _from_sparse(value if clean else _clean_sparse(value, name), name, layout)
-    return _from_array(checks.real_array(value, name), name, layout)
+    array = real_array(value, name)
+    if layout in ("square", "symmetric") and array is not value:
+        array = with_columns_as_rows(value, array, name)
+    return _from_array(array, name, layout, value)
 
 
 def require_shape(operator: Operator, name: str, rows: int | None, cols: int | None) -> None:
@@ -71,14 +75,18 @@ def _unsymmetric(name: str) -> ValueError:
     return ValueError(f"{name} must be symmetric, but is not; use ({name} + {name}.T) / 2")
 
 
-def require_symmetric(array: Array, name: str, out: Array | None = None) -> None:
-    """Also requires the square array to be finite. `out` gets its symmetric part."""
-    if not kernels.symmetrize(array, out) <= checks.rounding(array.dtype):
+def require_symmetric(array: Array, name: str, out: Array | None = None, given: Any = None) -> None:
+    """Also requires the square array to be finite. `out` gets its symmetric part.
+
+    It may have been `given` in a lower precision.
+    """
+    gap = kernels.symmetrize(array, out)
+    if not (gap <= checks.DOUBLE_ROUNDING or gap <= max(map(checks.rounding, (array, given)))):
         checks.require_finite(array, name)
         raise _unsymmetric(name)
 
 
-def _from_array(array: Array, name: str, layout: Layout) -> Operator:
+def _from_array(array: Array, name: str, layout: Layout, given: Any = None) -> Operator:
     if array.shape in ((), (1, 1)):
         return Scaling(checks.number(array, name))
     if layout in ("square", "symmetric"):
@@ -88,7 +96,7 @@ def _from_array(array: Array, name: str, layout: Layout) -> Operator:
         array = array[None, :] if layout == "rows" else array[:, None]
     _require_layout(array.shape, name, layout)
     if layout == "symmetric":
-        require_symmetric(array, name)
+        require_symmetric(array, name, given=given)
     else:
         checks.require_finite(array, name)
     if array.shape[0] == array.shape[1] and _is_diagonal(array):
@@ -131,7 +139,6 @@ def _clean_sparse(value: Any, name: str) -> Any:
     matrix = scipy.sparse.csr_array(matrix, dtype=np.float64)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    checks.require_finite(matrix.data, name)
     return matrix
 
 
@@ -139,14 +146,14 @@ def _from_sparse(matrix: Any, name: str, layout: Layout) -> Operator:
     if isinstance(matrix, np.ndarray):
         return _from_array(matrix, name, layout)
     _require_layout(matrix.shape, name, layout)
+    checks.require_finite(matrix.data, name)
     if matrix.shape[0] == matrix.shape[1] and matrix.nnz <= matrix.shape[0]:
         diagonal = matrix.diagonal()
         if np.count_nonzero(diagonal) == matrix.nnz:
             return _from_diagonal(diagonal)
     if layout == "symmetric":
-        single = np.array_equal(matrix.data, matrix.data.astype(np.float32))
-        tolerance = checks.rounding(np.float32 if single else np.float64)
-        if checks.largest((matrix - matrix.T).data) > tolerance * checks.largest(matrix.data):
+        tolerance = checks.rounding(matrix)
+        if largest((matrix - matrix.T).data) > tolerance * largest(matrix.data):
             raise _unsymmetric(name)
     return Sparse(matrix, symmetric=layout == "symmetric")
 
@@ -176,7 +183,7 @@ def _from_linear_operator(value: Any, name: str, layout: Layout) -> Operator:
         Z = probes(shape[0], 4)
         product = operator.apply(Z)
         sample = inner(Z, product)
-        tolerance = 100 * checks.rounding(value.dtype) * shape[0] ** 0.5
-        if checks.largest(sample - sample.T) > tolerance * checks.largest(product.array()):
+        tolerance = 100 * checks.rounding(value) * shape[0] ** 0.5
+        if largest(sample - sample.T) > tolerance * largest(product.array()):
             raise _unsymmetric(name)
     return operator

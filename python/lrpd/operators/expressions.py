@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
+from .._errors import Overflow
 from .._types import Array
+from ..arguments import checks
+from ..arguments.arrays import real_array
+from ..arguments.labels import labels_of
+from ..arguments.matching import Order
+from ..linalg.small import symmetrize
 from ..linalg.tall import tall
 from .base import Operator
 from .composite import Sum, add
@@ -38,11 +44,49 @@ class Structured(ABC):
         """The caller's arrays, by name."""
         return []
 
+    @property
+    def _order(self) -> Order | None:
+        """That of the rows, if they came with labels."""
+        return None
+
+    def _in_order(self, order: Order | None, name: str) -> Structured:
+        return self
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        """The product with x, of shape (d,) or (d, m), in time linear in d."""
+        vectors, dim = real_array(x, "x"), self.shape[0]
+        if vectors.ndim not in (1, 2) or len(vectors) != dim:
+            raise ValueError(
+                f"x must have shape ({dim},) or ({dim}, m), but has shape {vectors.shape}"
+            )
+        if (order := self._order) is not None and (labels := labels_of(x)) is not None:
+            places = order.places(labels.along([0]), "x")
+            vectors = vectors if places is None else vectors[places]
+        if not vectors.size:
+            return np.empty(vectors.shape)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return self._operator().apply(tall(vectors)).new_array().reshape(vectors.shape)
+        except Overflow:
+            checks.require_finite(vectors, "x")
+            require_finite_factors(self, "the matrix")
+            raise ValueError("the result overflows float64; rescale x") from None
+
+    def __rmatmul__(self, x: ArrayLike) -> Array:
+        return (self @ (x.T if labels_of(x) else real_array(x, "x").T)).T  # type: ignore[union-attr]
+
+    __pandas_priority__ = 5000  # so that a frame times this comes to __rmatmul__ too
+
+    def to_dense(self) -> Array:
+        """The matrix as a (d, d) array."""
+        return symmetrize(self @ np.eye(self.shape[0]), in_place=True)
+
     def __add__(self, other: Structured) -> Structured:
         if not isinstance(other, Structured):
             return NotImplemented
         if other.shape != self.shape:
             raise ValueError(f"cannot add matrices of shapes {self.shape} and {other.shape}")
+        other = other._in_order(self._order, "a term of the sum")
         return Combination([*self._weighted(), *other._weighted()])
 
     def __radd__(self, other: int) -> Structured:
@@ -76,11 +120,28 @@ class Structured(ABC):
 class _Borrower(Structured):
     """A matrix made of a caller's arrays."""
 
-    def __init__(self, arrays: dict[str, Array]) -> None:
-        self._arrays = arrays
-        for name, array in arrays.items():
+    def __init__(self, arrays: dict[str, Array], *given: Any) -> None:
+        """The arrays were `given` so, perhaps with labels."""
+        self._arrays, self._rows = arrays, None
+        for (name, array), labels in zip(arrays.items(), map(labels_of, given), strict=True):
             if array.size <= _SCAN_LIMIT:
                 checks.require_finite(array, name)
+            labels = labels and (labels.squeezed() if array.ndim == 1 else labels).along([0])
+            self._rows = self._rows or Order.of(labels, name)
+            if self._rows and (places := self._rows.places(labels, name)) is not None:
+                arrays[name] = array[places]
+
+    @property
+    def _order(self) -> Order | None:
+        return self._rows
+
+    def _in_order(self, order: Order | None, name: str) -> Structured:
+        places = order and self._rows and order.places(self._rows.labels, name)
+        if places is None:
+            return self
+        twin = copy.copy(self)
+        twin._arrays, twin._rows = {key: x[places] for key, x in self._arrays.items()}, order
+        return twin
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -95,7 +156,7 @@ class Gram(_Borrower):
     """G Gᵀ for a (d, r) array G, which is read in place, in any order, as float64 or float32."""
 
     def __init__(self, G: ArrayLike) -> None:
-        super().__init__({"G": checks.matrix(G, "G", "(d, r)")})
+        super().__init__({"G": checks.matrix(G, "G", "(d, r)")}, G)
 
     def _operator(self) -> Operator:
         return Factored(tall(self._arrays["G"]), 1.0)
@@ -110,7 +171,7 @@ class Outer(_Borrower):
             raise ValueError(
                 f"D and B must have one shape, but have {left.shape} and {right.shape}"
             )
-        super().__init__({"D": left, "B": right})
+        super().__init__({"D": left, "B": right}, D, B)
 
     def _operator(self) -> Operator:
         half = Factored(tall(self._arrays["D"]), 1.0, tall(self._arrays["B"]))
@@ -121,10 +182,10 @@ class Diagonal(_Borrower):
     """diag(v) for a vector v."""
 
     def __init__(self, v: ArrayLike) -> None:
-        values = checks.flat(checks.real_array(v, "v"))
+        values = checks.flat(real_array(v, "v"))
         if values.ndim != 1 or values.size == 0:
             raise ValueError(f"v must be a non-empty vector, but has shape {values.shape}")
-        super().__init__({"v": values})
+        super().__init__({"v": values}, v)
 
     def _operator(self) -> Operator:
         return Scaling(np.ascontiguousarray(self._arrays["v"], dtype=np.float64))
@@ -142,6 +203,20 @@ class Combination(Structured):
 
     def _operator(self) -> Operator:
         return add(*(term._operator().scaled(weight) for weight, term in self._terms))
+
+    @property
+    def _order(self) -> Order | None:
+        return next(filter(None, (term._order for _, term in self._terms)), None)
+
+    def _in_order(self, order: Order | None, name: str) -> Structured:
+        if order is None or self._order is None or order.places(self._order.labels, name) is None:
+            return self
+        if any(term._order is None for _, term in self._terms):
+            raise ValueError(
+                f"{name} is in another order than {order.source}, and only some of its terms have "
+                "labels; give all of them labels, or put them in one order"
+            )
+        return Combination([(weight, term._in_order(order, name)) for weight, term in self._terms])
 
     def _weighted(self) -> list[tuple[float, Structured]]:
         return self._terms

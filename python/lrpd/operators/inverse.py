@@ -8,15 +8,14 @@ import numpy as np
 import scipy
 
 from .._caching import cached_property
-from .._checks import largest
 from .._types import Array
-from ..linalg.small import EPS, plus_identity
+from ..linalg.small import EPS, largest, plus_identity
 from ..linalg.tall import Tall, hstack, inner, tall
 from .base import Operator
 from .composite import Product, add, parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
 from .factored import Factored
-from .lu import Triangles, singular, sparse_lu
+from .lu import Triangles, crowded, singular, sparse_lu
 from .opaque import Opaque
 
 # An operator of no usable structure is inverted as a dense matrix up to this size.
@@ -52,16 +51,19 @@ def fills_in(operator: Operator) -> bool:
     """
     if not isinstance(operator, Sparse) or operator.size <= _WIDEST_BAND:
         return False
-    matrix = scipy.sparse.csr_matrix(operator.matrix)
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-    parts = scipy.sparse.csgraph.connected_components(matrix, directed=False, return_labels=False)
-    if (
-        scipy.sparse.triu(abs(matrix) + abs(matrix.T), 1).nnz - operator.size + parts
-        <= _WIDEST_BAND
-    ):
+    sizes = abs(operator.matrix)
+    graph = scipy.sparse.csr_array(sizes + sizes.T)  # in which nothing cancels
+    sparse_rows = np.flatnonzero(np.diff(graph.indptr) <= crowded(operator.size))
+    if (border := operator.size - len(sparse_rows)) > 0:  # which the ordering puts last
+        if border > _WIDEST_BAND:
+            return True
+        graph = graph[sparse_rows][:, sparse_rows]
+    graph.indices, graph.indptr = graph.indices.astype(np.intc), graph.indptr.astype(np.intc)
+    parts = scipy.sparse.csgraph.connected_components(graph, directed=False, return_labels=False)
+    if scipy.sparse.triu(graph, 1).nnz - len(sparse_rows) + parts <= _WIDEST_BAND:
         return False
-    place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(matrix))
-    entries = matrix.tocoo()
+    place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    entries = graph.tocoo()
     return bool(np.abs(place[entries.row] - place[entries.col]).max(initial=0) > _WIDEST_BAND)
 
 

@@ -22,6 +22,11 @@ def singular(name: str) -> np.linalg.LinAlgError:
     return np.linalg.LinAlgError(f"{name} is singular to working precision; it must be invertible")
 
 
+def crowded(size: int) -> float:
+    """The entries beyond which a row counts as dense, as in COLAMD."""
+    return max(10 * size**0.5, 1000)
+
+
 def sparse_lu(matrix: Any, name: str) -> Any:
     matrix = scipy.sparse.csc_array(matrix)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
@@ -31,19 +36,17 @@ def sparse_lu(matrix: Any, name: str) -> Any:
     # Finite-element and finite-difference matrices are symmetric in structure, and minimum degree
     # halves their fill as long as the pivots stay on the diagonal. It takes quadratic time on a
     # dense row or column, which COLAMD sets aside.
-    crowded = max(lengths.max(), np.bincount(matrix.indices).max()) > max(
-        10 * len(lengths) ** 0.5, 1000
-    )
+    is_crowded = max(lengths.max(), np.bincount(matrix.indices).max()) > crowded(len(lengths))
     largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
     is_dominant = bool(np.all(np.abs(matrix.diagonal()) >= _DOMINANT * largest))
     try:
         return scipy.sparse.linalg.splu(
             matrix,
-            permc_spec="MMD_AT_PLUS_A" if is_dominant and not crowded else "COLAMD",
-            diag_pivot_thresh=_PIVOT if is_dominant or crowded else 1.0,
+            permc_spec="MMD_AT_PLUS_A" if is_dominant and not is_crowded else "COLAMD",
+            diag_pivot_thresh=_PIVOT if is_dominant or is_crowded else 1.0,
             relax=_RELAX,
             panel_size=_PANEL,
-            options={"SymmetricMode": bool(is_dominant or crowded)},
+            options={"SymmetricMode": bool(is_dominant or is_crowded)},
         )
     except RuntimeError as error:
         if "singular" not in str(error):

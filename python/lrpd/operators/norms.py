@@ -7,7 +7,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._checks import largest
 from .._types import Array
 from ..linalg.bases import complement, probes, qr, widened
 from ..linalg.small import (
@@ -16,6 +15,7 @@ from ..linalg.small import (
     dot,
     eigh,
     extent,
+    largest,
     lowest_eigenvalue,
     norm,
     plus_identity,

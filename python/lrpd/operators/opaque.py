@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import _checks as checks
 from .._caching import cached_property
 from .._errors import call_out
 from .._types import Array, Diag
+from ..arguments import checks
+from ..arguments.arrays import real_array
 from ..linalg.tall import Tall, tall
 from .base import Operator
 from .composite import Product
@@ -36,7 +37,7 @@ class Opaque(Operator):
     def apply(self, X: Tall) -> Tall:
         # Copies both ways: the function may write into its argument, or reuse its result.
         result = call_out(self._forward, X.new_array())
-        result = checks.real_array(result, f"a product with {self.name}")
+        result = real_array(result, f"a product with {self.name}")
         if result.shape != (self.size, X.cols):
             raise ValueError(
                 f"a product with {self.name} has shape {result.shape}; "

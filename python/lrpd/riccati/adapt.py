@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from .. import _checks as checks
 from .._errors import warn
+from ..arguments import checks
 from ..covariance.factors import Cut, Factors
 
 _DEFAULT_RANK_LIMIT = 512

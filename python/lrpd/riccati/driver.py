@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
 from .._errors import IntegrationError
 from .._progress import progress_bar
 from .._types import Array
+from ..arguments import checks
+from ..arguments.arrays import real_array
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..models.continuous import ContinuousModel
@@ -188,7 +189,7 @@ class Run:
 
 
 def _checked_span(t_span: ArrayLike) -> tuple[float, float]:
-    span = checks.flat(checks.real_array(t_span, "t_span"))
+    span = checks.flat(real_array(t_span, "t_span"))
     if span.shape != (2,):
         raise ValueError(f"t_span must be a pair (start, end), but has shape {span.shape}")
     start, end = checks.vector(span, "t_span", 2).tolist()

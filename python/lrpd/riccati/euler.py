@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from .._checks import largest
 from .._types import Array, Diag
 from ..covariance.base import Covariance
 from ..covariance.retraction import retract, retract_core
 from ..linalg import small
+from ..linalg.small import largest
 from ..models.equation import Equation
 from .stepping import Breakdown, Proposal
 

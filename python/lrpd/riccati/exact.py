@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._checks import largest
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.roots import quick_root
+from ..linalg.small import largest
 
 # Doubling squares the growth of an unstable mode, and with it the rounding error. Past this
 # growth the map is applied repeatedly instead, since the solution itself may well be bounded.

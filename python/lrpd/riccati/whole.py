@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import largest
 from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.fa import FA
 from ..linalg import small
 from ..linalg.roots import thin_root
+from ..linalg.small import largest
 from ..models.equation import Equation
 from .exact import advance_matrix
 

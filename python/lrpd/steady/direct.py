@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._checks import largest
 from .._types import Array
 from ..covariance.factors import Factors
 from ..linalg import small
 from ..linalg.roots import thin_root
+from ..linalg.small import largest
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..operators.congruence import congruence

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from .. import _checks as checks
 from .._errors import IntegrationError, warn
+from ..arguments import checks
 from ..covariance.base import Covariance
 from ..covariance.factors import Factors
 from ..covariance.gaussian import require_covariance

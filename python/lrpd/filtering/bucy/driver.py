@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from ... import _checks as checks
 from ..._errors import warn
 from ..._progress import progress_bar
 from ..._types import Seed
+from ...arguments import checks
 from ...covariance.gaussian import Gaussian
 from ...models.continuous import ContinuousModel
 from ...riccati.driver import checked_rtol
@@ -57,12 +57,19 @@ def kalman_bucy(
     checks.optional_function(callback, "callback")
     (factor, _, seed), rtol = checked_options(inflation, None, rng), checked_rtol(rtol)
     system = System(model, prior.cov.dim, prior.cov.rank, factor)
+    prior = system.roster.admit(prior)
     series = Series(system, ys, times, us, held=True)
     recorder = Recorder(system.dim, series.count, every, components)
-    run = _Run(Flow(model, system, prior, series.end - series.start, rtol), seed, rtol)
+    run = _Run(
+        Flow(cast(ContinuousModel, system.model), system, prior, series.end - series.start, rtol),
+        seed,
+        rtol,
+    )
 
     def result() -> Estimates:
-        return recorder.result(run.way.loglik, run.way.gaussian())
+        return recorder.result(
+            run.way.loglik, run.way.gaussian(), series.labels, system.roster.state_labels
+        )
 
     previous = None
     with progress_bar(progress, "Kalman–Bucy filter", series.count) as report:

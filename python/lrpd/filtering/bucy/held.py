@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._types import Array
+from ...arguments.readings import present
 from ...linalg.tall import Tall, inner, tall
 from ...models.continuous import ContinuousModel
 from ...models.equation import Equation, Equations
@@ -13,7 +14,6 @@ from ...operators.base import Operator
 from ...operators.explicit import Scaling
 from ...riccati.stepping import just_before
 from ..belief import Outcome
-from ..readings import present
 from ..series import Step
 from ..system import System
 
@@ -77,7 +77,7 @@ class Held:
     def _matrices(self, t: float) -> tuple[Operator | None, Operator]:
         if self.y is None:
             return None, Scaling(1.0)
-        C, N = self._model._sensors_at(t, self._system.dim)
+        C, N = self._model._sensors_at(t, self._system.dim, self._rows)
         if C is not None and (C.size or self._system.dim) != self._count:
             raise ValueError(
                 f"C changes its number of rows at t = {t:g}, while an observation holds; keep "
@@ -85,7 +85,7 @@ class Held:
             )
         if self._rows is None:
             return C, N
-        return self._selected(self._system.sensors(t, C), self._rows)
+        return self._selected(self._system.sensors(t), self._rows)
 
     def _equation(self, t: float) -> Equation:
         return self._model._equation_with(*self._matrices(t), t, self._system.dim)

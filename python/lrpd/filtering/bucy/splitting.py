@@ -34,7 +34,8 @@ _COARSER = 3.0  # once the rank is known to err by 5% or more, steps may err by 
 class Splitting:
     def __init__(self, flow: Flow, belief: Belief, time: float, rtol: float) -> None:
         self._held, self.loglik = flow.held, flow.loglik
-        self._kf = KalmanFilter._resumed(flow.system.model, belief, time)
+        self._kf = KalmanFilter._resumed(flow.system.given, belief, time)
+        self._kf._system.roster.restore(*flow.system.roster.snapshot())
         self._reach = math.sqrt(12.0 * math.sqrt(rtol))  # a step of x time constants errs by x²/12
         self._rates = Memo(outer_rates)
 

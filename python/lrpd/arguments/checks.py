@@ -7,54 +7,15 @@ import operator
 from typing import Any
 
 import numpy as np
-import scipy
 
-from ._kernels import kernels
-from ._types import Array
-from .linalg.memory import empty
+from .._kernels import kernels
+from .._types import Array
+from ..linalg.memory import empty
+from ..linalg.small import largest
+from .arrays import is_sparse, real_array
 
-_SINGLE = np.dtype(np.float32)
-_READ_IN_PLACE = (np.dtype(np.float64), _SINGLE)
-
-
-def real_array(value: Any, name: str) -> Array:
-    """`value` as a float64 or float32 array, copied only if the kernels could not read it."""
-    array = value if type(value) is np.ndarray else _to_array(value, name)
-    if array.dtype in _READ_IN_PLACE and array.flags.aligned:
-        return array
-    if array.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; pass real values, such as {name}.real")
-    try:
-        if array.dtype.kind in "fiubO":
-            return array.astype(np.float64)
-    except (TypeError, ValueError):
-        pass
-    raise TypeError(f"{name} must hold real numbers, not {array.dtype} values")
-
-
-def is_sparse(value: Any) -> bool:
-    # The first test spares dense input the import of scipy.sparse.
-    return hasattr(value, "tocsr") and scipy.sparse.issparse(value)
-
-
-def _to_array(value: Any, name: str) -> Array:
-    if value is None:
-        raise TypeError(f"{name} must hold real numbers, not None")
-    if is_sparse(value):
-        return value.toarray()
-    if hasattr(value, "mask") and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them first")
-    if hasattr(value, "detach"):  # a PyTorch tensor, which may be tracking gradients
-        value = value.detach()
-    try:
-        return np.asarray(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
-
-
-def largest(array: Array) -> float:
-    """The largest absolute entry of a vector or matrix, or NaN if any is not finite."""
-    return kernels.max_abs(array) if array.size else 0.0
+# How far from symmetric or definite rounding alone may leave a matrix of each precision.
+DOUBLE_ROUNDING, _SINGLE_ROUNDING, _HALF_ROUNDING = 1e-9, 1e-5, 4e-3
 
 
 def require_finite(array: Array, name: str) -> None:
@@ -63,7 +24,9 @@ def require_finite(array: Array, name: str) -> None:
 
 
 def _not_finite(name: str) -> ValueError:
-    return ValueError(f"{name} contains NaN or infinity; every entry must be finite")
+    return ValueError(
+        f"{name} contains NaN or infinity, or has masked entries; every entry must be finite"
+    )
 
 
 def matrix(value: Any, name: str, layout: str) -> Array:
@@ -186,9 +149,21 @@ def generator(rng: Any) -> np.random.Generator:
         ) from None
 
 
-def rounding(dtype: Any) -> float:
-    """How far from symmetric or definite rounding alone may leave a matrix of this type."""
-    return 1e-5 if dtype == _SINGLE else 1e-9
+def rounding(value: Any) -> float:
+    """How far from symmetric or definite rounding alone may have left a matrix.
+
+    Single precision shows in the entries, whatever type or layout they have been given since.
+    """
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
+        return _SINGLE_ROUNDING if dtype.itemsize == 4 else _HALF_ROUNDING
+    entries = value.data if is_sparse(value) else value
+    if not isinstance(entries, np.ndarray) or not entries.ndim:
+        return DOUBLE_ROUNDING
+    with np.errstate(over="ignore", under="ignore"):
+        parts = entries[:1], entries  # the first settles it for most
+        is_single = all(np.array_equal(part, part.astype(np.float32)) for part in parts)
+    return _SINGLE_ROUNDING if is_single else DOUBLE_ROUNDING
 
 
 def frozen(array: Array) -> Array:

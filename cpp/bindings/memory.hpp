@@ -1,0 +1,90 @@
+// Large arrays whose memory is used again.
+//
+// The system clears fresh memory page by page as it is first written, which takes as long as many
+// kernels do. A loop asks for the same few sizes over and over, so freed blocks are kept for it.
+// No Python code runs when one comes back: a Ctrl-C that arrived in such a finaliser would be lost.
+#pragma once
+
+#include <pybind11/numpy.h>
+
+#include <cstdint>
+#include <vector>
+
+#include "lrpd/tiles/simd.hpp"
+
+namespace lrpd::bindings {
+
+namespace py = pybind11;
+
+// Idle blocks, oldest first. The GIL guards it.
+class Shelf {
+ public:
+  // Never destroyed, since arrays may outlive the module.
+  static Shelf& shared() {
+    static Shelf* const shelf = new Shelf;
+    return *shelf;
+  }
+
+  // A vector of `size` arbitrary numbers, which starts on a cache line.
+  py::array lend(Index size) {
+    py::array block = take(size + kCacheLine / sizeof(double));
+    auto* start = static_cast<char*>(block.mutable_data());
+    start += -reinterpret_cast<std::uintptr_t>(start) % kCacheLine;
+    const auto owner = py::reinterpret_steal<py::object>(PyCapsule_New(block.ptr(), nullptr, back));
+    if (!owner) throw py::error_already_set();
+    block.release();
+    return py::array_t<double>(size, reinterpret_cast<double*>(start), owner);
+  }
+
+  // Sets the bytes that may lie idle, and returns the earlier allowance.
+  double allow(double bytes) {
+    std::swap(bytes, allowance_);
+    trim(allowance_);
+    return bytes;
+  }
+
+ private:
+  static constexpr std::size_t kMostBlocks = 32;  // more than any step holds at once
+
+  Shelf() { blocks_.reserve(kMostBlocks + 1); }
+
+  static void back(PyObject* owner) {
+    auto* block = static_cast<PyObject*>(PyCapsule_GetPointer(owner, nullptr));
+    shared().put(py::reinterpret_steal<py::array>(block));
+  }
+
+  py::array take(Index size) {
+    for (auto at = blocks_.end(); at != blocks_.begin();) {
+      if ((--at)->size() != size) continue;
+      py::array block = std::move(*at);
+      blocks_.erase(at);
+      return block;
+    }
+    try {
+      return py::array_t<double>(size);
+    } catch (const py::error_already_set&) {
+      trim(0.0);
+      return py::array_t<double>(size);
+    }
+  }
+
+  void put(py::array block) {
+    if (block.nbytes() > allowance_) return;
+    blocks_.push_back(std::move(block));
+    trim(allowance_);
+  }
+
+  void trim(double allowance) {
+    double held = 0.0;
+    for (const py::array& block : blocks_) held += block.nbytes();
+    while (held > allowance || blocks_.size() > kMostBlocks) {
+      held -= blocks_.front().nbytes();
+      blocks_.erase(blocks_.begin());
+    }
+  }
+
+  std::vector<py::array> blocks_;
+  double allowance_ = 0.0;
+};
+
+}  // namespace lrpd::bindings

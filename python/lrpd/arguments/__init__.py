@@ -1,0 +1,1 @@
+"""What callers pass, understood once: numbers, arrays, gaps, labels and times."""

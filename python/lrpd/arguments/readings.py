@@ -1,0 +1,165 @@
+"""Observations and controls as people have them, turned into one vector for each step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..linalg.small import largest
+from .arrays import is_gap, is_sequence, real_array
+from .checks import flat
+from .labels import Labels, labels_of, vector_labels
+from .matching import Order
+from .times import axis_of, check_steps, stamp_of, time_axis
+
+
+class Row(NamedTuple):
+    """The entries of one step."""
+
+    values: Array
+    labels: Labels | None = None
+
+    @classmethod
+    def of(cls, value: Any, name: str, labels: Labels | None = None) -> Row:
+        """A field is read row by row."""
+        array = flat(real_array(value, name))
+        labels = labels or vector_labels(value)
+        if labels is None and array.ndim > 1:
+            labels = Labels.of_shape(array.shape)
+        return cls(np.array(array, np.float64, order="C").reshape(-1), labels)
+
+
+def reading(y: Array, name: str) -> Array | None:
+    """None if it is all gaps."""
+    if y.size and not math.isnan(largest(y)):
+        return y
+    if np.isinf(y).any():
+        raise ValueError(f"{name} contains infinity; mark a missing value with NaN")
+    return None if np.isnan(y).all() else y
+
+
+def present(y: Array, name: str, count: int) -> Array | None:
+    """The indices of the sensors that reported, or None if all did."""
+    if len(y) != count:
+        raise ValueError(f"{name} must have {count} entries, one for each row of C, not {len(y)}")
+    return np.flatnonzero(~np.isnan(y)) if math.isnan(largest(y)) else None
+
+
+class Table(NamedTuple):
+    """An array with time first."""
+
+    values: Array
+    times: Labels | None
+    labels: Labels | None  # of each step
+
+    @classmethod
+    def of(cls, series: Any, name: str, order: Order | None = None) -> Table:
+        """Where no axis is marked as time, it is the first that does not count what `order` does."""
+        labels = labels_of(series)
+        values = real_array(series, name)
+        if labels is None or not values.ndim:
+            return cls(values, None, None)
+        axis = time_axis(labels, name)
+        if axis is None and values.ndim == 2 and order is not None:
+            axis = int(order.shares_keys(labels, 0) and not order.shares_keys(labels, 1))
+        rest = labels.without(axis or 0).squeezed()
+        return cls(
+            np.moveaxis(values, axis or 0, 0),
+            labels.along([axis or 0]),
+            rest if rest.shape else None,
+        )
+
+
+class Steps:
+    """The rows of `series`. Anything but an array is left to be streamed.
+
+    `width` is the length of the first row, and of all others if it is `fixed`. They may be labelled
+    as in `order`. Where the steps are `even`, times that are not give a warning.
+    """
+
+    def __init__(
+        self,
+        series: Any,
+        name: str,
+        width: int | None,
+        order: Order | None,
+        *,
+        fixed: bool,
+        even: bool,
+    ) -> None:
+        self._name, self._even = name, even
+        self._rows: Iterable[Any]
+        self.times: Labels | None = None
+        self._labels: Labels | None = None
+        self._stamps: list[Any] = []
+        if isinstance(series, np.ndarray) and series.dtype.kind == "O" and series.ndim == 1:
+            series = list(series)
+        if series is None or isinstance(series, str | dict | set):
+            given = "None" if series is None else type(series).__name__
+            raise TypeError(f"{name} must be an array or a sequence, not {given}")
+        if _is_stream(series):
+            self._rows = series
+        else:
+            self._rows, self.times, self._labels = _shaped(
+                Table.of(series, name, order), name, width, order, fixed
+            )
+        if self.times is not None:
+            check_steps(self.times, name, even=even)
+        self.count = len(self._rows) if isinstance(self._rows, Sized) else None
+
+    def __iter__(self) -> Iterator[Row | None]:
+        is_dated = self.times is None
+        for n, row in enumerate(self._rows):
+            if is_dated := is_dated and (stamp := stamp_of(row)) is not None:
+                self._stamps.append(stamp)
+            yield None if row is None else Row.of(row, f"{self._name}[{n}]", self._labels)
+        if is_dated and self._stamps:
+            self.times = axis_of(self._stamps)
+            check_steps(self.times, self._name, even=self._even)
+
+
+def _is_stream(series: Any) -> bool:
+    if is_sequence(series):
+        numbers = all(is_gap(entry) or np.isscalar(entry) for entry in series)
+        return not numbers or all(entry is None for entry in series)
+    return (
+        isinstance(series, Iterable)
+        and not hasattr(series, "shape")
+        and not hasattr(series, "data_vars")
+    )
+
+
+def _shaped(table: Table, name: str, width: int | None, order: Order | None, fixed: bool) -> Table:
+    """With a vector or a field in each row."""
+    values, times, labels = table
+    if values.ndim == 3 and 1 in values.shape[1:]:
+        values = values.reshape(len(values), math.prod(values.shape[1:]))
+    if flat(values).ndim < 2 and width == 1 and (fixed or values.ndim < 2):
+        is_across = values.ndim == 2 and values.shape[1] > 1
+        return Table(values.reshape(-1, 1), *((labels, times) if is_across else (times, labels)))
+    if values.ndim < 2 and not values.size:
+        return Table(values.reshape(-1, 1), None, None)
+    if values.shape in ((width,), (width, 1)) and width != 1 and not _is_series(table, order):
+        return Table(values.reshape(1, -1), labels, times)
+    by_label = order is not None and labels is not None and labels.has_keys
+    if values.ndim > 1 and (
+        by_label or not fixed or width in (None, math.prod(values.shape[1:])) or not len(values)
+    ):
+        return Table(values, times, labels)
+    advice = (
+        "; transpose it, time goes first"
+        if values.ndim > 1 and math.prod(values.shape[:-1]) == width
+        else ""
+    )
+    raise ValueError(
+        f"{name} must have shape (T, {width or 'k'}), but has shape {values.shape}{advice}"
+    )
+
+
+def _is_series(table: Table, order: Order | None) -> bool:
+    """Whether a single column is labelled as one of the sensors."""
+    return order is not None and table.labels is not None and order.shares_keys(table.labels, 0)

@@ -1,0 +1,173 @@
+"""Which axis is time, and whether its steps are in order and evenly spaced."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn_of_input
+from .._types import Array
+from . import checks
+from .coordinates import Coordinate
+from .labels import Labels
+
+_TIME_NAMES = (
+    *("time", "t", "step", "date", "times", "steps", "dates", "datetime", "timestamp"),
+    *("valid_time", "day", "week", "month", "year"),
+)
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+)?)?")
+_SKIP = 1.5  # of the shortest step: months, and days that change the clocks, stay below it
+_DATES, _DURATIONS, _NAMED = 3, 2, 1  # how surely labels stand for time
+
+
+def time_axis(labels: Labels, name: str) -> int | None:
+    """Dates and periods count first, then durations, then the name of the axis."""
+    scores = [
+        (_sureness(labels.along([axis])), str(title).lower() == "time", is_time_name(title))
+        for axis, title in enumerate(labels.names)
+    ]
+    best = max(scores, default=(0, False, False))
+    if not best[0]:
+        return None
+    axis = scores.index(best)
+    rivals = [n for n, score in enumerate(scores) if score[0] == best[0] and labels.shape[n] > 1]
+    if len(rivals) > 1 and (scores.count(best) > 1 or (best[0] == _NAMED and axis > 0)):
+        warn_of_input(
+            f"more than one axis of {name} could be time, and axis {axis} is taken for it; name "
+            'that axis alone "time", or pass a plain array with time first'
+        )
+    return axis
+
+
+def is_time_name(title: Any) -> bool:
+    return str(title).lower() in _TIME_NAMES
+
+
+def _sureness(axis: Labels) -> int:
+    if (clock := _clock(axis)) is None or not _is_dated(clock):
+        return _NAMED * is_time_name(axis.names[0])
+    return _DURATIONS if clock.values.dtype.kind == "m" else _DATES
+
+
+def _is_dated(clock: Coordinate) -> bool:
+    return bool(clock.kind) or clock.values.dtype.kind in "Mm"
+
+
+def _clock(axis: Labels) -> Coordinate | None:
+    """The coordinate that tells the time along an axis."""
+    keys = axis.keys()
+    candidates = [
+        _parsed(each)
+        for each in axis.coordinates
+        if (each.is_key and len(keys) == 1) or is_time_name(each.name)
+    ]
+    if len(keys) > 1:  # a level in which times repeat is no clock
+        dated = [*filter(_is_dated, map(_parsed, keys))]
+        return next((each for each in dated if len(set(each.values.tolist())) == axis.size), None)
+    numbers = (x for x in candidates if is_time_name(x.name) and x.values.dtype.kind in "fiu")
+    return next(filter(_is_dated, candidates), None) or next(numbers, None)
+
+
+def _parsed(coordinate: Coordinate) -> Coordinate:
+    """Dates often come as the text that a file had."""
+    values = coordinate.values
+    if values.size and isinstance(values.flat[0], str) and _ISO_DATE.fullmatch(values.flat[0]):
+        with suppress(ValueError, TypeError):
+            return coordinate._replace(values=np.array(values.tolist(), "datetime64"))
+    return coordinate
+
+
+def check_steps(axis: Labels, name: str, *, even: bool) -> None:
+    """Time must run forwards. Where the steps are to be `even`, the first that is not is named."""
+    if (clock := _clock(axis)) is None or axis.size < 2:
+        return
+    values = clock.values
+    if np.any(values != values):
+        raise ValueError(f"one of the times that label {name} is missing; drop that step")
+    if np.any(values[1:] < values[:-1]):
+        raise ValueError(f"the times that label {name} go backwards; sort it")
+    if not even or (n := _first_uneven(clock)) is None:
+        return
+    before, after = (str(x).removesuffix("T00:00:00") for x in _shown(clock)[n : n + 2])
+    if values[n] == values[n + 1]:
+        fault, remedy = f"repeat {before}", "merge those rows"
+    else:
+        fault = f"skip from {before} to {after}"
+        remedy = "fill the gap with rows of NaN, by asfreq, resample or reindex"
+    warn_of_input(
+        f"the times that label {name} {fault}, but each row counts as one step; {remedy}, or use "
+        "a ContinuousModel with times"
+    )
+
+
+def _shown(clock: Coordinate) -> Any:
+    is_plain = not clock.kind and clock.values.dtype.kind == "M"
+    return clock.values.astype("datetime64[s]") if is_plain else clock.restored()
+
+
+def _first_uneven(clock: Coordinate) -> int | None:
+    steps = np.diff(clock.values).astype(np.float64)
+    uneven = (steps == 0.0) | (steps > _SKIP * steps.min(where=steps > 0.0, initial=np.inf))
+    if uneven.any() and (days := _days(clock)) is not None and np.is_busday(days).all():
+        counts = np.busday_count(days[:-1], days[1:])
+        uneven = counts > 1 if counts.min() == 1 else uneven
+    return int(uneven.argmax()) if uneven.any() else None
+
+
+def _days(clock: Coordinate) -> Array | None:
+    """The local dates."""
+    times = clock.values
+    with suppress(ImportError, ValueError):
+        if clock.kind.startswith("zone"):
+            times = np.asarray(clock.restored().tz_localize(None))
+        elif clock.kind.startswith("period"):
+            times = np.asarray(clock.restored().to_timestamp())
+    return times.astype("datetime64[D]") if times.dtype.kind == "M" else None
+
+
+def check_same_steps(axis: Labels, name: str, other: Labels, source: str) -> None:
+    """Each step of `axis` leads from one of `other` to the next, and is dated by either."""
+    first, second = _clock(axis), _clock(other)
+    if first is None or second is None or not (_is_dated(first) and _is_dated(second)):
+        return
+    is_alike = (
+        first.kind == second.kind or first.values.dtype.kind == second.values.dtype.kind == "M"
+    )
+    count = min(axis.size, other.size - 1)
+    starts = (np.array_equal(first.values[:count], second.values[n : n + count]) for n in (0, 1))
+    if is_alike and not any(starts):
+        warn_of_input(
+            f"{name} and {source} are labelled with different times, but are matched row by row; "
+            f"reindex {name} to the times of {source}"
+        )
+
+
+def stamp_of(row: Any) -> tuple[Any, Any] | None:
+    """The name and the value of the time that a row of a table has kept."""
+    if hasattr(row, "isna"):
+        stamp = getattr(row, "name", None)
+        return (None, stamp) if hasattr(stamp, "year") else None
+    if hasattr(row, "coords"):
+        scalars = [(key, x.values[()]) for key, x in row.coords.variables.items() if not x.ndim]
+        dated = [x for x in scalars if hasattr(x[1], "year") or isinstance(x[1], np.datetime64)]
+        return max(dated, key=lambda pair: is_time_name(pair[0]), default=None)
+    return None
+
+
+def axis_of(stamps: list[tuple[Any, Any]]) -> Labels:
+    name, values = stamps[0][0], np.array([value for _, value in stamps])
+    return Labels((name,), (len(stamps),), (Coordinate.of(name, (0,), values),))
+
+
+def checked_times(times: Any) -> Array:
+    values = np.asarray(times)
+    dated = values.dtype == object and values.size and hasattr(values.flat[0], "year")
+    if dated or values.dtype.kind in "Mm":
+        raise TypeError(
+            "times must be numbers in the model's unit of time, not dates or durations; for days, "
+            "use (times - times[0]) / numpy.timedelta64(1, 'D')"
+        )
+    return checks.ascending(times, "times")
