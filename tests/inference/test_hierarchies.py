@@ -97,3 +97,40 @@ def test_pareto_k_tells_a_gaussian_target_from_a_wider_one():
     # A fit to this gradient is a tenth as wide as this potential, for which k is 0.99.
     ks = [k_of(lambda x: 0.005 * (x * x).sum(axis=1), lambda x: x, seed) for seed in range(9)]
     assert np.median(ks) == pytest.approx(0.99, abs=0.25)
+
+
+@may_warn
+@pytest.mark.parametrize("seed", range(3))
+def test_averaging_follows_a_curved_valley_to_its_end(seed):
+    """For Rosenbrock's function, the best Gaussian has E[x] = 1 and a deviation of 0.18 there."""
+
+    def grad(points):
+        x, y = points.T
+        return np.c_[2 * (x - 1) - 400 * x * (y - x * x), 200 * (y - x * x)]
+
+    start = lrpd.Gaussian(0.0, lrpd.PPCA.identity(2, 2, rng=seed))
+    assert lrpd.fit_gaussian(grad, start, vectorized=True, rng=seed).gaussian.mean[0] > 0.85
+
+
+@may_warn
+def test_hessians_that_rare_points_rule_give_way_to_chords(rng):
+    """A regression under the horseshoe prior, in which only two coefficients are not zero."""
+    X = rng.standard_normal((40, 10))
+    y = 3 * X[:, 0] - 2 * X[:, 1] + rng.standard_normal(40)
+
+    def coefficients(points):
+        return points[:, :10] * np.exp(points[:, 10:20] + points[:, 20:])
+
+    def grad(points):
+        z, logs, b = points[:, :10], points[:, 10:], coefficients(points)
+        misfit = (b @ X.T - y) @ X
+        along = np.c_[misfit * b, (misfit * b).sum(axis=1)]
+        return np.c_[z + misfit * np.exp(logs[:, :10] + logs[:, 10:]), np.tanh(logs) + along]
+
+    def hvp(x, vectors):
+        return (grad(x + 1e-6 * vectors) - grad(x - 1e-6 * vectors)) / 2e-6
+
+    start = lrpd.Gaussian(0.0, lrpd.FA.identity(21, 21, rng=1))
+    fit = lrpd.fit_gaussian(grad, start, hvp=hvp, vectorized=True, rng=1)
+    means = coefficients(fit.gaussian.sample(1000, rng=0)).mean(axis=0)
+    np.testing.assert_allclose(means, np.r_[3, -2, np.zeros(8)], atol=0.5)

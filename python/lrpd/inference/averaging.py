@@ -6,6 +6,8 @@ farther ones. So the samples stop growing, and many short steps are averaged.
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 
 from ..covariance.gaussian import Gaussian
@@ -21,6 +23,10 @@ _WANDERING = 5.0  # times that, by which it may move in those steps
 _ROUNDS = 3  # of averaging, if the fit is still moving at the end of one
 _DRIFTING = 1.5  # nats; a move beyond that is no noise
 _CALM, _CALM_STEPS = 3e-3, 4  # nor is a gain with so small a share of noise, so often in a row
+# Two runs of so many steps that move the fit the same way show a valley, along which shorter steps
+# would stall: unless the cosine between them is below this, or their pull below so many nats for
+# each dimension, or below this share of what their steps promised, which is then mostly noise.
+_RUN, _ALIGNED, _SLIGHT, _STEADY = 5, 0.5, 1e-4, 0.25
 
 
 class Averaging:
@@ -46,6 +52,7 @@ class Averaging:
 
     def begin(self, dim: int) -> None:
         self.is_on, self._left, self._gains = True, self._left - 1, []
+        self._trail: list[Gaussian] = []
         pairs = 2 * (_PAIRS * max(_FEW, dim) // (2 * dim))
         for pace, count in zip(self._paces, (pairs, pairs, max(pairs, 2 * _PAIRS)), strict=True):
             pace.average(count)
@@ -57,6 +64,10 @@ class Averaging:
         self._calm = self._calm + 1 if is_calm else 0
         if self._calm >= _CALM_STEPS and gain > _DRIFTING:
             return self._resume(gain)
+        if len(self._gains) % _RUN == 0 and self._is_creeping(q):
+            del self._gains[2 * _RUN :]
+            for pace in self._paces:
+                pace.refresh()
         if len(self._gains) == _STEPS - _JUDGED:
             self._earlier = q
         if self._earlier is None or len(self._gains) < _STEPS:
@@ -67,6 +78,17 @@ class Averaging:
         off = max(float(np.mean(self._gains[-_JUDGED:])) / _JUDGED, moved / _WANDERING)
         is_settled = off <= _SETTLED * max(q.cov.dim, 2)
         return Verdict(off, is_settled, hopeless=not is_settled, noisy=True, averaged=True)
+
+    def _is_creeping(self, q: Gaussian) -> bool:
+        """Between near Gaussians, the divergence is a squared distance."""
+        self._trail = trail = [*self._trail[-2:], q]
+        if len(trail) < 3:
+            return False
+        first, whole, second = (0.5 * (a.kl(b) + b.kl(a)) for a, b in combinations(trail, 2))
+        both = 0.5 * (whole - first - second)
+        pull = both / (_RUN * self._paces[-1].share) ** 2
+        least = max(_SLIGHT * q.cov.dim, _STEADY * float(np.mean(self._gains[-2 * _RUN :])))
+        return bool(both > _ALIGNED * np.sqrt(first * second) and pull > least)
 
     def _resume(self, gain: float) -> Verdict:
         """The end was not near after all."""

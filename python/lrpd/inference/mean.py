@@ -99,7 +99,7 @@ class MeanUpdate:
             if 0.5 * dot(gradient, gradient) <= (enough if iteration else 1e-24):
                 break
             direction = _direction(gradient, memory)
-            found = self._search(move, direction, dot(gradient, direction), reach)
+            found = self._search(move, direction, dot(gradient, direction), reach, enough)
             if found is None:
                 break
             step, change = found.length * direction, found.gradient - gradient
@@ -110,8 +110,13 @@ class MeanUpdate:
                 memory.append((step, change, curvature))
         return move, fall + 0.5 * dot(gradient, gradient)
 
-    def _search(self, origin: Array, direction: Array, start: float, reach: float) -> _Found | None:
-        """A length at which the slope has fallen well below `start`, or else the best one seen."""
+    def _search(
+        self, origin: Array, direction: Array, start: float, reach: float, enough: float
+    ) -> _Found | None:
+        """A length at which the slope has fallen well below `start`, or else the best one seen.
+
+        At a kink there is none, so the search ends where less than `enough` nats are at stake.
+        """
         if not start < 0.0:
             return None
         unit = 1.0 / math.sqrt(dot(direction, direction))
@@ -136,7 +141,7 @@ class MeanUpdate:
                 high, high_slope = length, slope
             if high == math.inf:
                 length *= min(start / (start - slope), 10.0) if slope > start else 4.0
-            elif high - low <= 1e-3 * high:
+            elif high - low <= max(1e-3 * high, enough / -start):
                 break
             else:
                 share = low_slope / (low_slope - high_slope)

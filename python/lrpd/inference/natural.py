@@ -26,6 +26,9 @@ from .tails import TAIL_PAIRS, has_surprises
 from .target import Sample, Target
 
 _SCALING_STEPS = 40  # the most that may go to the diagonal alone
+# Hessians at single points that differ by so many nats for each dimension are ruled by rare ones.
+# Chords average over their length, and serve from then on.
+_WILD = 1e3
 _RETREAT = 0.7  # of the deviations, when a run goes back to its best state
 
 
@@ -79,11 +82,14 @@ class Natural:
 
     def start(self, initial: Gaussian) -> Iterate:
         state = Iterate.of(initial)
-        self._shared = is_affordable(self._target, state.frame)
-        if self._shared:  # the sample of the axes serves all three parts
-            self._axes.pace.raise_floor(2 * math.ceil(LEAST_CHORDS / state.frame.dim))
-        self._watch(state.frame)
+        self._plan(state.frame)
         return state
+
+    def _plan(self, frame: Frame) -> None:
+        self._shared = is_affordable(self._target, frame)
+        if self._shared:  # the sample of the axes serves all three parts
+            self._axes.pace.raise_floor(2 * math.ceil(LEAST_CHORDS / frame.dim))
+        self._watch(frame)
 
     def _watch(self, frame: Frame) -> None:
         self._sampled = self._paces[:1] if self._shared else self._paces
@@ -118,6 +124,9 @@ class Natural:
             raise Unbounded
         self._steps += 1
         self.reports = [axes, level, shift]
+        if self._target.has_hvp and axes.noise > _WILD * frame.dim:
+            self._target.has_hvp = False
+            self._plan(frame)
         if self._averaging.is_on:
             return Iterate(mean, frame, state.form)
         if self._averaging.is_best(self.reports):

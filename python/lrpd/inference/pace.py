@@ -17,6 +17,7 @@ GROWTH, SHRINKAGE = 10.0, 1e4
 # While steps are averaged: the most that one counts for, divides a variance by, and moves the mean
 # in nats. The first falls as they add up.
 _FIRST_SHARE, _LAST_SHARE, _NARROWING, _RISK = 0.4, 0.05, 20.0, 0.3
+_MEMORY = 3.0  # the n-th step counts for this over n, so that the early ones fade
 
 
 class Report(NamedTuple):
@@ -51,7 +52,7 @@ class Pace:
             return self.fixed
         if self._averaged is not None:
             self._averaged += 1
-            return min(max(3.0 / self._averaged, _LAST_SHARE), _FIRST_SHARE)
+            return self.share
         size = 0.0 if last is None else dot(last, last)
         if last is not None and size > 1e-20:
             removed = 1.0 - dot(last, wanted) / size
@@ -66,6 +67,15 @@ class Pace:
     def average(self, pairs: int) -> None:
         """From now on, takes samples of this size, and counts each as one of many."""
         self._before, self.pairs = self.pairs, pairs
+        self._averaged = 0
+
+    @property
+    def share(self) -> float:
+        """What the last of the averaged steps counted for."""
+        return min(max(_MEMORY / (self._averaged or 1), _LAST_SHARE), _FIRST_SHARE)
+
+    def refresh(self) -> None:
+        """The steps so far were taken elsewhere, so the next ones count as the first did."""
         self._averaged = 0
 
     def stop_averaging(self) -> None:
