@@ -36,9 +36,11 @@ def members(kind: type) -> Iterator[tuple[str, str]]:
         if isinstance(field, ast.AnnAssign) and isinstance(note, ast.Expr):
             yield field.target.id, note.value.value
     inherited = {"residual": kind.residual} if kind.__name__.endswith("Model") else {}
+    if kind in (lrpd.Gram, lrpd.Outer, lrpd.Diagonal):
+        inherited = {name: getattr(kind, name) for name in ("__matmul__", "to_dense")}
     for name, member in (vars(kind) | inherited).items():
         if name == "__matmul__":
-            yield "P @ x", text(member)
+            yield "P @ x" if kind is lrpd.Covariance else "H @ x", text(member)
         if name.startswith("_") or getattr(member, "__name__", name) != name:
             continue
         if isinstance(member, property):

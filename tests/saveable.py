@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 import lrpd
@@ -25,6 +26,10 @@ def everything():
     kf = lrpd.KalmanFilter(discrete_model(), gaussian, gate=10.0)
     kf.update(YS[0])
     kf.predict()
+    frame = pd.DataFrame(YS, pd.period_range("2020-01", periods=3, freq="M"), ["b", "a"])
+    C = pd.DataFrame(np.tri(4)[1:3], ["a", "b"], list("wxyz"))
+    labelled = lrpd.KalmanFilter(lrpd.DiscreteModel(0.9, PSI, C, [1, 2]), gaussian)
+    labelled.update(frame.iloc[0])
     return {
         "LowRank": lrpd.LowRank(U, R),
         "PPCA": lrpd.PPCA(U, R, 0.5),
@@ -37,6 +42,8 @@ def everything():
         "SteadyRegulator": lrpd.dlqr(0.9 * np.eye(4, k=1), U, 1.0, 2.0, gaussian.cov, S=0.1 * U),
         "Estimates": lrpd.kalman_filter(discrete_model(), gaussian, YS),
         "KalmanFilter": kf,
+        "LabelledEstimates": lrpd.kalman_filter(labelled.model, labelled.state, frame),
+        "LabelledFilter": labelled,
         "Fit": lrpd.fit_gaussian(
             lambda x: x - 1, gaussian, potential=lambda x: x @ x / 2 - sum(x), rng=0
         ),

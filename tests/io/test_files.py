@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 
@@ -21,10 +22,9 @@ from cases import covariance, every_form
 from lrpd.io.schema import SCHEMAS
 from reference import assert_close, dense
 
-VERSION1, VERSION2, VERSION3, VERSION4 = (
-    Path(__file__).with_name(f"version{n}") for n in range(1, 5)
-)
-NAMES = sorted(path.stem for path in VERSION4.glob("*.npz"))
+VERSIONS = sorted(Path(__file__).parent.glob("version*"))
+VERSION1, VERSION2, VERSION3 = VERSIONS[:3]
+NAMES = sorted(path.stem for path in VERSIONS[-1].glob("*.npz"))
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +46,9 @@ def content(obj):
         prior = lrpd.Gaussian(1.0, lrpd.FA.identity(4, 4, rng=0))
         options = {"times": [0, 1, 3], "us": saveable.YS[[0, 2]]} if obj.B is not None else {}
         return content(lrpd.kalman_filter(obj, prior, saveable.YS, **options))
+    if isinstance(obj, lrpd.Estimates):
+        frame, public = obj.to_pandas(), [x for name, x in vars(obj).items() if name[0] != "_"]
+        return content([*public, str(frame.columns), list(map(str, frame.index))])
     if dataclasses.is_dataclass(obj):
         return content(list(vars(obj).values()))
     if isinstance(obj, list):
@@ -124,7 +127,7 @@ def test_files_of_version_1_open(objects):
     assert old["Estimates"].nis is old["Estimates"].logliks is old["Estimates"].inflation is None
 
 
-@pytest.mark.parametrize("folder", [VERSION2, VERSION3, VERSION4], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
 def test_later_files_open(objects, folder):
     old = opened(folder)
     for name in ("LowRank", "PPCA", "FA", "Gaussian", "ContinuousModel", "DiscreteModel"):
@@ -133,7 +136,7 @@ def test_later_files_open(objects, folder):
     assert old["Fit"].converged
     assert_close(old["Regulator"].gain(1.0), saveable.U.T @ dense(objects["FA"]) / 2)
 
-    assert (old["Fit"].stats.pareto_k is None) == (folder != VERSION4)
+    assert (old["Fit"].stats.pareto_k is None) == (folder <= VERSION3)
 
     estimates, kf = old["Estimates"], old["KalmanFilter"]
     assert estimates.readings.tolist() == [2, 1, 2]
@@ -280,3 +283,12 @@ def test_no_cut_or_flipped_byte_goes_unnoticed(tmp_path, objects):
         except ValueError:
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+def test_labels_of_version_5_open():
+    old = opened(VERSIONS[4])
+    frame, kf = old["LabelledEstimates"].to_pandas()["mean"], old["LabelledFilter"]
+    assert list(frame) == list("wxyz")
+    assert list(map(str, frame.index)) == ["2020-01", "2020-02", "2020-03"]
+    kf.update(pd.Series({"b": 1.0, "a": 2.0}))
+    assert_close(kf.mean, frame.to_numpy()[0])

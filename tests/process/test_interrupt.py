@@ -1,6 +1,8 @@
 """Ctrl-C, in runs that would otherwise last many seconds."""
 
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -52,3 +54,22 @@ def test_ctrl_c_stops_a_run_and_leaves_the_library_usable(name):
     )
     assert delay < (20.0 if "ASAN_OPTIONS" in os.environ else 1.0)  # sanitizers slow each slice
     assert same
+
+
+def test_a_signal_is_not_lost_while_an_array_is_freed():
+    script = """
+import signal, numpy as np, lrpd
+P, x = lrpd.FA.identity(40_000, 2, rng=0), np.ones(40_000)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+for delay in np.linspace(0.001, 0.005, 200):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, delay)
+        while signal.getitimer(signal.ITIMER_REAL)[0]:
+            P @ x
+        for _ in range(100):
+            P @ x
+        raise SystemExit(1)
+    except KeyboardInterrupt:
+        pass
+"""
+    assert subprocess.call([sys.executable, "-c", script]) == 0

@@ -15,6 +15,8 @@ from .._types import Array
 from .arrays import is_file_variable
 from .coordinates import Coordinate
 
+FREQUENCY = "pandas_freq"  # the attribute that keeps that of an index
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -90,7 +92,12 @@ def vector_labels(value: Any) -> Labels | None:
 
 def index_keys(index: Any, axis: int) -> list[Coordinate]:
     levels = map(index.get_level_values, range(index.nlevels)) if index.nlevels > 1 else [index]
-    return [Coordinate.of(level.name, (axis,), level) for level in levels]
+    return [
+        Coordinate.of(
+            level.name, (axis,), level, True, {FREQUENCY: getattr(level, "freqstr", None)}
+        )
+        for level in levels
+    ]
 
 
 def _of_xarray(value: Any) -> Labels:

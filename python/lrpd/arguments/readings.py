@@ -58,7 +58,7 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, series: Any, name: str, order: Order | None = None) -> Table:
-        """Where no axis is marked as time, it is the first that does not count what `order` does."""
+        """Where no axis is marked as time, it is the first that `order` does not count."""
         labels = labels_of(series)
         values = real_array(series, name)
         if labels is None or not values.ndim:

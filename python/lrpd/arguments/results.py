@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from .._types import Array
 from .arrays import real_array
 from .coordinates import Coordinate
-from .labels import Labels, index_keys, labels_of
+from .labels import FREQUENCY, Labels, index_keys, labels_of
 from .matching import Order, rearranged
 
 
@@ -85,7 +86,7 @@ class Frame(NamedTuple):
             return given.taken(cells[self.components]), None
         if len(cells) != width:
             raise ValueError(
-                f"{name} must have an entry for each of the {width} states, but has shape {given.shape}"
+                f"{name} must label each of the {width} states, but has shape {given.shape}"
             )
         places = np.full(given.size, -1)
         places[cells] = np.arange(width)
@@ -115,7 +116,8 @@ def _with_coordinates(dataset: Any, labels: Labels, dims: tuple[Any, ...]) -> An
         name = axes[0] if is_alone and each.name in (None, *labels.names) else each.name
         name = f"{axes[0]}_level_{n}" if name is None else name
         if name not in dataset.data_vars:
-            dataset = dataset.assign_coords({name: (axes, each.restored(), dict(each.attributes))})
+            attributes = {key: text for key, text in each.attributes if key != FREQUENCY}
+            dataset = dataset.assign_coords({name: (axes, each.restored(), attributes)})
     return dataset
 
 
@@ -126,4 +128,8 @@ def _index(labels: Labels) -> Any:
             Coordinate(labels.names[axis], (0,), np.arange(labels.shape[axis]))
         ]
         levels += [pandas.Index(key.restored(), name=key.name)[places] for key in keys]
-    return levels[0] if len(levels) == 1 else pandas.MultiIndex.from_arrays(levels)
+    if len(levels) > 1:
+        return pandas.MultiIndex.from_arrays(levels)
+    with suppress(AttributeError, KeyError, ValueError):  # the rows may have been thinned
+        levels[0].freq = dict(keys[0].attributes)[FREQUENCY]
+    return levels[0]

@@ -15,6 +15,7 @@ from ..linalg.memory import empty
 from ..linalg.roots import correlations
 from ..linalg.small import largest
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
+from ..linalg.wide import Wide
 from .factors import SAME_CORRELATION, Factors, compressed
 
 _GRAM_ROUNDING = 1e-11  # of the largest eigenvalue; it allows for the shift in `_triangle`
@@ -69,19 +70,13 @@ def keeping_variances(P: Factors, rank: int) -> tuple[Factors, bool | None]:
     if L.cols == rank:
         return _well_conditioned(P), True
     units = D = small.entries_of(D, L.rows)
-    least, most = small.extent(D)
-    if not least > 1e-4 * most:  # some of it may be no more than rounding error
+    if not is_well_scaled(D):
         units = _positive(D + 0.01 * P.variances())[0]
     white = L.scaled(1.0 / np.sqrt(units))
-    T = _triangle(inner(white, white))
-    values, vectors = small.eigh(T @ K @ T.T)
-    # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
-    tiny = np.abs(values) < 1e-4
-    scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
-    keep, drop = np.split(np.argsort(-scores, kind="stable"), [rank])
-    kept, to_basis = values[keep], np.linalg.solve(T, vectors[:, keep])
+    values, to_basis = _by_worth(inner(white, white), K)
+    kept, dropped, to_basis = values[:rank], values[rank:], to_basis[:, :rank]
     exact = None
-    if largest(values[drop]) > SAME_CORRELATION + _GRAM_ROUNDING * largest(values):
+    if largest(dropped) > SAME_CORRELATION + _GRAM_ROUNDING * largest(values):
         exact = False
     elif kept.min() > -_CANCELLING:
         exact = True
@@ -92,6 +87,32 @@ def keeping_variances(P: Factors, rank: int) -> tuple[Factors, bool | None]:
     if np.all(psi >= max(-kept.min(), 0.0) * units):
         return cut, exact
     return made_definite(cut, cut.variances()), exact and None
+
+
+def _by_worth(gram: Array, K: Array) -> tuple[Array, Array]:
+    """λ and T with K = T diag(λ) Tᵀ and Tᵀ gram T = I. What changes a Gaussian most comes first."""
+    T = _triangle(gram)
+    values, vectors = small.eigh(T @ K @ T.T)
+    # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
+    tiny = np.abs(values) < 1e-4
+    scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
+    order = np.argsort(-scores, kind="stable")
+    return values[order], np.linalg.solve(T, vectors[:, order])
+
+
+def with_known_gram(P: Factors, gram: Array, rank: int, wide: Wide) -> Factors:
+    """`keeping_variances` for P.L = `wide`, given Lᵀ D⁻¹ L for a D that `is_well_scaled`."""
+    values, to_basis = _by_worth(gram, P.K)
+    psi = P.D + wide.row_squares(to_basis[:, rank:], values[rank:])
+    cut = Factors((P.L @ to_basis[:, :rank]).stored(), np.diag(values[:rank]), psi)
+    is_safe = np.all(psi >= max(-values[:rank].min(), 0.0) * P.D)
+    return cut if is_safe else made_definite(cut, cut.variances())
+
+
+def is_well_scaled(D: Diag) -> bool:
+    """If not, some of it may be no more than rounding error."""
+    least, most = small.extent(D)
+    return least > 1e-4 * most
 
 
 def _well_conditioned(P: Factors) -> Factors:

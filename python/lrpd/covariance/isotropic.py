@@ -12,6 +12,7 @@ from .._caching import cached_property
 from .._types import Array, Diag
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.roots import correlations
 from ..linalg.tall import Tall, inner, tall
 from ..operators.base import Action, Operator
 from .base import Covariance
@@ -22,6 +23,7 @@ from .inverse import Inverse
 from .tangent import Tangent
 
 Form = TypeVar("Form", bound="Isotropic")
+_SAME_LOGDET = 1e-8  # by two methods, which shows that both are accurate
 
 
 class Isotropic(Covariance):
@@ -57,13 +59,22 @@ class Isotropic(Covariance):
         spare = self.dim - self.rank
         if spare and self._base == 0.0:
             raise self._singular(f"it has no variance outside its {self.rank} directions")
-        if not self._R_is_definite:
+        if not (self._R_is_definite or self._is_graded):
             raise self._singular("R has a zero eigenvalue")
         values, vectors = self._spectrum
         outside = 1.0 / self._base if spare else 0.0
         logdet = float(np.log(values).sum()) + (spare * math.log(self._base) if spare else 0.0)
         core = small.from_spectrum(1.0 / values - outside, vectors)
         return Inverse(outside, None, self._U, core, logdet)
+
+    @property
+    def _is_graded(self) -> bool:
+        """Whether R is about s or more, and its least eigenvalues owe nothing to rounding."""
+        values, (scaled, units) = self._spectrum[0], correlations(self._R)
+        if not (values[0] > 0.5 * self._base > 0.0 and small.is_clearly_definite(scaled)):
+            return False
+        logdet = np.linalg.slogdet(scaled)[1] + 2.0 * np.log(units).sum()
+        return bool(abs(logdet - np.log(values).sum()) < _SAME_LOGDET)
 
     def inv(self: Form) -> Form:
         """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular."""

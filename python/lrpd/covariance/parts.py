@@ -18,6 +18,8 @@ from ..linalg.tall import Sweep, tall
 from ..operators.convert import require_symmetric
 from .factors import Factors
 
+_COLLINEAR = 1e-4  # a pivot below this share leaves L Lᵀ half of its digits in that direction
+
 
 def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, float]:
     """Copies of a caller's U and R, and the rounding error to allow for in R."""
@@ -57,6 +59,8 @@ def factor_parts(L: ArrayLike) -> tuple[Array, Array]:
     factor = checks.matrix(L, "L", "(d, p)")
     try:
         U, triangle = qr(tall(factor))
+        if _is_collinear(triangle):  # its square would lose what is small beside the rest
+            U, triangle = qr(tall(factor) @ np.linalg.svd(triangle, full_matrices=False)[2].T)
         with np.errstate(over="ignore", invalid="ignore"):
             core = small.symmetrize(triangle @ triangle.T)
         if math.isfinite(largest(core)):
@@ -65,6 +69,11 @@ def factor_parts(L: ArrayLike) -> tuple[Array, Array]:
         pass
     checks.require_finite(factor, "L")
     raise ValueError("L Lᵀ overflows float64; rescale L")
+
+
+def _is_collinear(triangle: Array) -> bool:
+    pivots = triangle.diagonal()
+    return bool(np.isfinite(triangle).all() and pivots.min() < _COLLINEAR * largest(triangle))
 
 
 def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:

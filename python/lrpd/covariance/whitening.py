@@ -18,6 +18,7 @@ from ..linalg.tall import Tall, hstack, inner, row_dots, tall
 from .inverse import Inverse
 
 _TINY = 1e-290
+_SWAMPED = 1e8  # a ratio of eigenvalues that leaves the least one half of its digits
 
 
 def _gram_spectrum(U: Tall, precision: Array) -> tuple[Array, Array] | None:
@@ -53,12 +54,33 @@ def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
         T, to_factor = (spectrum[1] * roots).T, spectrum[1] / roots
 
     excess, axes = small.eigh(T @ K @ T.T)
+    if excess[-1] > _SWAMPED * (1.0 + excess[0]) and (found := _graded(T, K)) is not None:
+        core = small.symmetrize(to_factor @ found[0] @ to_factor.T)
+        return Inverse(precision, weights, factor, core, float(own_logdet + found[1]))
     # The unit eigenvalues outside Q count too, since rounding in the largest can swamp them.
     if 1.0 + excess[0] <= 16 * len(T) * small.EPS * max(1.0, excess[-1]):
         return None
     core = small.from_spectrum(-excess / (1.0 + excess), to_factor @ axes)
     logdet = float(own_logdet + np.log1p(excess).sum())
     return Inverse(precision, weights, factor, core, logdet)
+
+
+def _graded(T: Array, K: Array) -> tuple[Array, float] | None:
+    """(I + T K Tᵀ)⁻¹ − I and the log-determinant, from K + (TᵀT)⁻¹ in the units of its diagonal.
+
+    T would mix the large entries of K into the small. None if those units do not help either.
+    """
+    if T.shape != K.shape or not np.linalg.cond(T) < _SWAMPED:
+        return None
+    back = np.linalg.inv(T)
+    share = back @ back.T
+    units = np.sqrt(np.abs(K.diagonal()) + share.diagonal())
+    values, vectors = small.eigh((K + share) / units / units[:, None])
+    if not values[0] * _SWAMPED > values[-1]:
+        return None
+    inverse = small.from_spectrum(1.0 / values, back.T @ (vectors / units[:, None]))
+    logdet = np.log(values).sum() + 2.0 * (np.log(units).sum() + np.linalg.slogdet(T)[1])
+    return small.plus_identity(inverse, -1.0), float(logdet)
 
 
 def _lift_tiny_rows(U: Tall, K: Array, psi: Array) -> tuple[Tall, Array, Array]:

@@ -45,9 +45,10 @@ def kalman_filter(
 ) -> Estimates:
     """Estimates each state from the observations up to it, in the form and rank of `prior`.
 
-    `prior` holds at the first observation. `ys` is (T, k), or any iterable of vectors whose lengths
-    follow C; NaN, None or a mask marks what is missing. A continuous model needs `times`. `us[n]`
-    acts from observation n to the next. A step costs O(d p²).
+    `prior` holds at the first observation. `ys` is (T, k), a field with a time axis, or any
+    iterable of vectors whose lengths follow C. NaN, None or a mask marks what is missing, and
+    labelled sensors are matched by label. A continuous model needs `times`. `us[n]` acts from
+    observation n to the next. A step costs O(d p²).
 
     With `inflation="auto"`, a filter whose form loses something measures its own error on a few
     simulated ones, drawn from `rng`, and corrects its gains and variances by them. If the rank is

@@ -176,12 +176,14 @@ class Belief:
         audit = (self.audited() if self._must_be_exact and not update.is_exact else self).audit
         if audit is None:
             outcome = Outcome.of(count, distance, update.logdet)
-            return replace(self._shifted(shift, update.posterior), is_cut=False).cut(), outcome
+            whole = update.narrowed(self.rank) if self.form is FA else update.posterior
+            return replace(self._shifted(shift, whole), is_cut=False).cut(), outcome
+        whole = update.narrowed(self.rank)
         audit, (shift, trust, spread, stated) = audit.updated(
-            self.factors, sensors, update, shift, share
+            self.factors, sensors, update, whole, shift, share
         )
         outcome = Outcome.of(count, distance / spread, update.logdet + count * math.log(spread))
-        posterior = self._shifted(shift, update.posterior)._corrected(audit, stated)
+        posterior = self._shifted(shift, whole)._corrected(audit, stated)
         return posterior, outcome._replace(trust=trust)
 
     def _shifted(self, shift: Tall, factors: Factors) -> Belief:

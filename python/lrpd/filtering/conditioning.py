@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,17 +20,22 @@ import scipy
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
-from ..covariance.compression import replace_by_diagonal
+from ..covariance.compression import is_well_scaled, replace_by_diagonal, with_known_gram
 from ..covariance.factors import Factors
 from ..linalg import small
 from ..linalg.small import largest
 from ..linalg.tall import Sweep, Tall, column_dots, hstack, inner, tall
+from ..linalg.wide import Wide
 from ..operators.explicit import Sparse
 from .innovation import innovation_solver
 
 # The smoother works with N⁻¹, and takes a sensor without noise to have this share of the variance
 # that it measures.
 LEAST_NOISE = 1e-9
+MANY = 128  # dense sensors, from which on BLAS is faster than the tiles
+
+# From innovations to those of fewer sensors, and the squared lengths of what is left out.
+Restate = Callable[[Array], tuple[Array, Array | float]]
 
 
 class Weighed(NamedTuple):
@@ -47,8 +53,12 @@ class Weighed(NamedTuple):
 class Update(ABC):
     posterior: Factors
     logdet: float  # of Σ
-    is_exact = True  # the posterior
+    is_exact = True  # the posterior, and whether a cut could hope to keep it so
     tells_all = True  # whether `information` is exact
+
+    def narrowed(self, rank: int) -> Factors:
+        """The posterior, or as much of it as a cut to this rank in the FA form would keep."""
+        return self.posterior
 
     @abstractmethod
     def weigh(self, innovations: Array) -> Weighed:
@@ -82,7 +92,7 @@ def nonsingular(logdet: float) -> float:
 
 
 class DenseUpdate(Update):
-    """Few sensors. The term in parentheses is D less k columns, and the posterior is exact."""
+    """Dense or few sensors. The term in parentheses is D less k columns, so this is exact."""
 
     def __init__(self, P: Factors, rows: Array, N: Array) -> None:
         """`rows` is Cᵀ, (d, k)."""
@@ -90,8 +100,14 @@ class DenseUpdate(Update):
         self._rows, self._N = tall(rows), N
         spread = self._rows.scaled(D)
         with Sweep(L.rows) as sweep:
-            H, W = sweep.inner(self._rows, L), sweep.inner(self._rows, spread, symmetric=True)
-        W += N
+            H = sweep.inner(self._rows, L)
+            seen = None if len(N) >= MANY else sweep.inner(self._rows, spread, symmetric=True)
+        self._wide = None
+        if seen is None:
+            wide = Wide(L.array(), rows, small.entries_of(D, L.rows))
+            seen = wide.gram()
+            self._wide, self.is_exact = (wide, seen), small.is_zero(D)
+        W = seen + N
         total = small.symmetrize(H @ K @ H.T) + W
         self._variances = total.diagonal()
         try:
@@ -113,6 +129,14 @@ class DenseUpdate(Update):
             core[:, width:] -= 2.0 * gain
         self.posterior = Factors(hstack([L, spread]) if count else L, small.symmetrize(core), D)
 
+    def narrowed(self, rank: int) -> Factors:
+        P = self.posterior
+        if self._wide is None or not is_well_scaled(P.D) or not rank < P.L.cols < P.L.rows:
+            return P
+        (wide, seen), L = self._wide, tall(self._wide[0].narrow)
+        own = inner(L, L.scaled(1.0 / P.D), symmetric=True)
+        return with_known_gram(P, np.block([[own, self._H.T], [self._H, seen]]), rank, wide)
+
     def weigh(self, innovations: Array) -> Weighed:
         white = self._whiten @ innovations
         weights = self._whiten.T @ white
@@ -126,6 +150,23 @@ class DenseUpdate(Update):
         return Factors(self._rows @ np.linalg.inv(root).T, np.eye(len(root)), 0.0)
 
 
+class Restated(Update):
+    """An `update` by sensors that stand for more, as `restate` and `logdet` of `Reduced` say."""
+
+    def __init__(self, update: Update, restate: Restate, logdet: float) -> None:
+        self._update, self._restate = update, restate
+        self.posterior, self.logdet = update.posterior, update.logdet + logdet
+        self.is_exact = update.is_exact
+
+    def weigh(self, innovations: Array) -> Weighed:
+        innovations, scatter = self._restate(innovations)
+        weighed = self._update.weigh(innovations)
+        return weighed._replace(squared=weighed.squared + scatter)
+
+    def information(self) -> Factors:
+        return self._update.information()
+
+
 class SparseUpdate(Update):
     """Many sparse rows. The term in parentheses is replaced by its diagonal."""
 
@@ -134,8 +175,8 @@ class SparseUpdate(Update):
     def __init__(self, P: Factors, C: Any, N: Any, shared: Factors | None) -> None:
         L, K, D = self._prior = P
         dim = L.rows
-        C, N = scipy.sparse.csr_array(C), scipy.sparse.csr_array(N)
-        self._C, self._N = Sparse(C), N
+        C = scipy.sparse.csr_array(C)
+        self._C = Sparse(C)
         self._W = innovation_solver(C, small.entries_of(D, dim), N)
         H = self._C.apply(L)
         if shared is not None:  # columns that the sensors see, but that are no part of the state

@@ -1,4 +1,4 @@
-"""Solves with W = C D Cᵀ + N for many sparse sensors, without ever forming it."""
+"""Solves with W = C D Cᵀ + N for many sparse sensors. It is formed only if N is dense."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .._types import Array
 from ..linalg import small
 from ..linalg.bases import probes
 from ..linalg.tall import Sweep, Tall, inner, tall
-from ..operators.congruence import has_short_rows
+from ..operators.congruence import has_short_rows, quadratic_forms
 from ..operators.explicit import Scaling, Sparse
 from ..operators.inverse import SparseInverse, fills_in
 
@@ -88,6 +88,27 @@ class Direct(InnovationSolver):
         return left
 
 
+class Packed(InnovationSolver):
+    """For a dense N, which has cost k² numbers already."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        W = self._M + (self._Z @ self._Z.T).toarray()
+        self._root, failed = scipy.linalg.lapack.dpotrf(W.T, overwrite_a=True)
+        pivots = self._root.diagonal()
+        if failed or pivots.min() ** 2 < 100 * small.EPS * len(pivots) ** 0.5:
+            raise np.linalg.LinAlgError("C D Cᵀ + N is singular; give N positive variances")
+        self.logdet += 2.0 * float(np.log(pivots).sum())
+
+    def _solve(self, B: Tall) -> Tall:
+        return tall(scipy.linalg.lapack.dpotrs(self._root, B.array())[0])
+
+    def _left(self) -> Array:
+        upper = scipy.linalg.lapack.dpotri(self._root)[0]  # with zeros below the diagonal
+        upper[np.diag_indices(len(upper))] *= 0.5
+        return 1.0 - 2.0 * quadratic_forms(self._Z.T.tocsr(), upper.T)
+
+
 class Iterative(InnovationSolver):
     """Conjugate gradients, for sensors so entangled that a factorisation would be dense."""
 
@@ -143,16 +164,18 @@ class Iterative(InnovationSolver):
 
 
 def innovation_solver(C: Any, D: Array, N: Any) -> InnovationSolver:
-    """For CSR arrays C and N. Raises LinAlgError if W is singular."""
+    """For a CSR array C, and an N that is one or is dense. Raises LinAlgError if W is singular."""
     diagonal = C.multiply(C) @ D + N.diagonal()
     if not diagonal.min() > 0.0:
         raise np.linalg.LinAlgError("C D Cᵀ + N is singular; give N positive variances")
     scale = diagonal**-0.5
     read = np.flatnonzero((np.bincount(C.indices, minlength=len(D)) > 0) & (D > 0.0))
     rows = Scaling(scale).entries(len(scale))
-    M = rows @ N @ rows
+    M = scale[:, None] * N * scale if isinstance(N, np.ndarray) else rows @ N @ rows
     Z = rows @ C[:, read] @ Scaling(np.sqrt(D[read])).entries(len(read))
     parts = Z, M, scale, read, len(D)
+    if isinstance(N, np.ndarray):
+        return Packed(*parts)
     system = M
     if read.size:
         corner = Scaling(-1.0).entries(len(read))

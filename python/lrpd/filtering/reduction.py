@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..covariance.factors import Factors
 from ..linalg import small
 from ..linalg.tall import tall
 from ..operators.explicit import Explicit, Scaling
-from .conditioning import singular_innovation
+from .conditioning import Restate, singular_innovation
 from .triangular import LEAST_PIVOT, Rotation, dense_root, root_of
 
 
@@ -22,8 +23,7 @@ class Reduced(NamedTuple):
 
     C: Array
     noise: Array
-    # From their innovation, a column, to this one, and the squared length of what is left out.
-    restate: Callable[[Array], tuple[Array, Array | float]] = lambda innovation: (innovation, 0.0)
+    restate: Restate = lambda innovation: (innovation, 0.0)
     logdet: float = 0.0  # what the restating took out of log det(C P Cᵀ + N)
 
 
@@ -59,9 +59,9 @@ def reduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced | None:
         return None
     rotation = Rotation(whitening.apply(rows[noisy]).T)
 
-    def restate(innovation: Array) -> tuple[Array, float]:
+    def restate(innovation: Array) -> tuple[Array, Array]:
         white = rotation.undo(whitening.apply(innovation[noisy]))
-        return np.vstack([white[:width], innovation[exact]]), small.norm(white[width:]) ** 2
+        return np.vstack([white[:width], innovation[exact]]), np.square(white[width:]).sum(axis=0)
 
     kept = np.vstack([rotation.triangle.T, rows[exact]])
     noise = Factors.of_diagonal(np.r_[np.ones(width), np.zeros(len(exact))], len(kept))
@@ -82,6 +82,12 @@ def _independent(variances: Array) -> _Whitening:
 
 def _correlated(N: Any) -> _Whitening | None:
     """Pivots on the diagonal give N = L Δ Lᵀ in some order, and then W is Δ^½ Lᵀ N⁻¹."""
+    if isinstance(N, np.ndarray):
+        root = dense_root(N)
+        if root.shape != N.shape or np.triu(root, 1).any():
+            return None
+        solve = partial(scipy.linalg.solve_triangular, root, lower=True, check_finite=False)
+        return _Whitening(solve, 2.0 * float(np.log(root.diagonal()).sum()))
     N = scipy.sparse.csc_array(N)
     N.indices, N.indptr = N.indices.astype(np.intc), N.indptr.astype(np.intc)
     try:

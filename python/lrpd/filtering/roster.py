@@ -53,6 +53,7 @@ class Roster:
         if row.labels is None or (C is None and "C" not in self._model._matrices):
             return row.values
         is_own, C = C is None, C or self._model._entry("C", time)
+        order: Order | None
         if is_own and (not self._model._varies("C") or _reads_states(C)):
             order = self.orders.get("ys") or self._enrol(row.labels, name, C)
         elif (order := Order.of(C.sides.rows, "C")) is None:

@@ -18,7 +18,7 @@ from ..operators.base import Operator
 from ..operators.composite import add, from_entries, parts_of
 from ..operators.explicit import Dense, Explicit, Scaling, Sparse
 from ..operators.factored import Factored
-from .conditioning import DenseUpdate, SparseUpdate, Update, singular_innovation
+from .conditioning import MANY, DenseUpdate, Restated, SparseUpdate, Update, singular_innovation
 from .draws import Sampler, dense_sampler, diagonal_sampler
 from .noise import noise_of, symmetric_factors
 from .points import Points, PointUpdate
@@ -164,7 +164,12 @@ class GeneralSensors(Sensors):
     def condition(self, P: Factors, rank: int) -> Update:
         C, count = self._C, self.count
         # Dense rows took d × k numbers to give, so as many more can be spent on them.
-        if count > _few(rank) and (isinstance(C, Sparse) or count > P.L.rows):
+        if isinstance(C, Dense) and count > max(_few(rank), P.L.rows):
+            rows, noise, restate, logdet = self.reduced
+            return Restated(DenseUpdate(P, rows.T, noise @ noise.T), restate, logdet)
+        if isinstance(C, Dense) and count >= MANY:
+            return DenseUpdate(P, C.matrix.T, self.operators()[1].to_dense(count))
+        if count > _few(rank) and isinstance(C, Sparse):
             try:
                 return SparseUpdate(P, C.entries(count), self._N.entries(count), self._shared)
             except np.linalg.LinAlgError:

@@ -41,7 +41,7 @@ def congruence(C: Operator, W: Operator) -> Operator:
             return _compact((matrix.T @ weighted).tocsr())
         return Product([C.T, W, C], np.ravel(matrix.multiply(weighted).sum(axis=0)))
     if isinstance(C, Sparse) and isinstance(W, Dense):
-        return Product([C.T, W, C], _quadratic_forms(C.matrix.T.tocsr(), W.entries(0)))
+        return Product([C.T, W, C], quadratic_forms(C.matrix.T.tocsr(), W.entries(0)))
     return Product([C.T, W, C])
 
 
@@ -58,7 +58,7 @@ def _compact(matrix: Any) -> Operator:
     return Sparse(matrix, symmetric=True)
 
 
-def _quadratic_forms(vectors: Any, W: Array) -> Array:
+def quadratic_forms(vectors: Any, W: Array) -> Array:
     """vᵀ W v for each sparse row v."""
     forms = np.zeros(vectors.shape[0])
     occupied = np.flatnonzero(np.diff(vectors.indptr))

@@ -59,7 +59,7 @@ def fills_in(operator: Operator) -> bool:
             return True
         graph = graph[sparse_rows][:, sparse_rows]
     graph.indices, graph.indptr = graph.indices.astype(np.intc), graph.indptr.astype(np.intc)
-    parts = scipy.sparse.csgraph.connected_components(graph, directed=False, return_labels=False)
+    parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[0]
     if scipy.sparse.triu(graph, 1).nnz - len(sparse_rows) + parts <= _WIDEST_BAND:
         return False
     place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))

@@ -51,11 +51,17 @@ class Audit:
         return Audit(errors, gained, self.refuted, self.progress)
 
     def updated(
-        self, P: Factors, sensors: Sensors, update: Update, proposed: Tall, share: float
+        self,
+        P: Factors,
+        sensors: Sensors,
+        update: Update,
+        posterior: Factors,
+        proposed: Tall,
+        share: float,
     ) -> tuple[Audit, Ruling]:
-        """For the `update` of P, which has `proposed` a shift of the mean."""
+        """For the `update` of P, which has `proposed` a `posterior` and a shift of the mean."""
         before, innovations = self.errors.observed(sensors)
-        weighed, (L, K, D) = update.weigh(innovations), update.posterior
+        weighed, (L, K, D) = update.weigh(innovations), posterior
         shifts, spread = weighed.shift(P), log_mean(weighed.squared / sensors.count)
         with Sweep(L.rows) as sweep:
             attempt = Attempt(before.samples, before.blind, shifts, sweep)
