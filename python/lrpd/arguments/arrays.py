@@ -13,6 +13,7 @@ from .._types import Array
 
 _READ_IN_PLACE = (np.dtype(np.float64), np.dtype(np.float32))
 _FILL_VALUES = ("_FillValue", "missing_value")  # the attributes of the CF conventions
+_NETCDF_FILL = 9.969209968386869e36  # of a variable that names none
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -64,6 +65,8 @@ def _unwrapped(value: Any, name: str) -> Array:
         return np.array(np.nan)
     if is_sparse(value):
         return value.toarray()
+    if isinstance(value, dict):
+        raise TypeError(f"{name} is a dict; pass pandas.Series({name}), or its values in order")
     if hasattr(value, "data_vars"):
         raise TypeError(f"{name} is a Dataset; pass one of its variables")
     if is_sequence(value):
@@ -72,7 +75,7 @@ def _unwrapped(value: Any, name: str) -> Array:
         return np.asarray(_as_array(value, name))
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):
         return _from_pandas(value, name)
-    fills = _fill_values(value)
+    fills, attributes = _fill_values(value), getattr(value, "attrs", None)
     if is_file_variable(value):
         value = value[...]
     elif hasattr(value, "dask") and hasattr(value, "compute"):  # whose chunks may have masks
@@ -87,6 +90,15 @@ def _unwrapped(value: Any, name: str) -> Array:
         gaps = gaps | np.isin(
             array, np.array(fills, array.dtype if array.dtype.kind == "f" else None)
         )
+    if isinstance(attributes, Mapping) and array.dtype.kind in "fiu":  # as the file has it
+        gaps = (
+            gaps | (array == _NETCDF_FILL)
+            if array.dtype.kind == "f" and array.itemsize > 2
+            else gaps
+        )
+        if "scale_factor" in attributes or "add_offset" in attributes:
+            scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+            array = array.astype(np.float64) * scale + offset
     return np.where(gaps, np.nan, real_array(array, name)) if np.any(gaps) else array
 
 

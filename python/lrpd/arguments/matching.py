@@ -101,6 +101,10 @@ class _Question(NamedTuple):
 
     def places(self, given: list[Coordinate], wanted: list[Coordinate]) -> Array | None:
         """Along one axis."""
+        if len(given) != len(wanted):  # a level with one value tells nothing apart
+            given, wanted = (
+                [x for x in keys if len(set(x.values.tolist())) > 1] for keys in (given, wanted)
+            )
         if not given or len(given) != len(wanted):
             return None
         levels = _same_names(*(tuple(key.name for key in keys) for keys in (given, wanted)))
@@ -108,6 +112,10 @@ class _Question(NamedTuple):
         if all(map(_are_equal, given, wanted)):
             return None
         have, want = _entries(given, wanted), _entries(wanted, given)
+        if set(have).isdisjoint(want):
+            spelt = [*map(_spelt, have)], [*map(_spelt, want)]
+            fewer, more = sorted(map(set, spelt), key=len)
+            have, want = spelt if fewer <= more else (have, want)
         index, known = {key: n for n, key in enumerate(have)}, set(want)
         if have == want or known.isdisjoint(index):
             return None
@@ -137,6 +145,12 @@ class _Question(NamedTuple):
             f"{owner} has the label {key!r}, which {other} lacks; give both the same labels, or "
             "pass plain arrays to match them by position"
         )
+
+
+def _spelt(label: Any) -> str:
+    """Without what a trip through a text file may change."""
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return text.strip().casefold()
 
 
 def _are_equal(first: Coordinate, second: Coordinate) -> bool:

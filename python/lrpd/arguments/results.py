@@ -89,7 +89,9 @@ class Frame(NamedTuple):
                 f"{name} must label each of the {width} states, but has shape {given.shape}"
             )
         places = np.full(given.size, -1)
-        places[cells] = np.arange(width)
+        order = Order.of(given.taken(cells), name)
+        columns = order and order.places(self._own(width), "the result")
+        places[cells] = np.arange(width) if columns is None else columns
         return given, places
 
 

@@ -18,7 +18,9 @@ _TIME_NAMES = (
     *("time", "t", "step", "date", "times", "steps", "dates", "datetime", "timestamp"),
     *("valid_time", "day", "week", "month", "year"),
 )
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+)?)?")
+_ISO_DATE = re.compile(r"(\d{4}-\d\d(?:-\d\d(?:[T ][\d:.]+)?)?) ?(?:Z|UTC|([+-]\d\d):?(\d\d))?")
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4})")
+_CYCLES = {"month": 12, "week": 53, "day": 366}  # counts that start again
 _SKIP = 1.5  # of the shortest step: months, and days that change the clocks, stay below it
 _DATES, _DURATIONS, _NAMED = 3, 2, 1  # how surely labels stand for time
 
@@ -34,7 +36,8 @@ def time_axis(labels: Labels, name: str) -> int | None:
         return None
     axis = scores.index(best)
     rivals = [n for n, score in enumerate(scores) if score[0] == best[0] and labels.shape[n] > 1]
-    if len(rivals) > 1 and (scores.count(best) > 1 or (best[0] == _NAMED and axis > 0)):
+    is_tied = len(rivals) > 1 and scores.count(best) > 1
+    if is_tied or (axis > 0 and scores[0][2] and not best[1] and min(labels.shape) > 1):
         warn_of_input(
             f"more than one axis of {name} could be time, and axis {axis} is taken for it; name "
             'that axis alone "time", or pass a plain array with time first'
@@ -65,25 +68,68 @@ def _clock(axis: Labels) -> Coordinate | None:
         if (each.is_key and len(keys) == 1) or is_time_name(each.name)
     ]
     if len(keys) > 1:  # a level in which times repeat is no clock
-        dated = [*filter(_is_dated, map(_parsed, keys))]
+        dated = [*filter(_is_dated, map(_parsed, [*keys, *_joined(keys)]))]
         return next((each for each in dated if len(set(each.values.tolist())) == axis.size), None)
     numbers = (x for x in candidates if is_time_name(x.name) and x.values.dtype.kind in "fiu")
     return next(filter(_is_dated, candidates), None) or next(numbers, None)
 
 
+def _joined(keys: list[Coordinate]) -> list[Coordinate]:
+    """The levels year and month, and perhaps day, as one number."""
+    levels = {str(key.name).lower(): key.values for key in keys if key.values.dtype.kind in "iu"}
+    if set(levels) not in ({"year", "month"}, {"year", "month", "day"}):
+        return []
+    numbers = 100 * levels["year"].astype(np.int64) + levels["month"]
+    return [Coordinate("date", (0,), 100 * numbers + levels["day"] if "day" in levels else numbers)]
+
+
 def _parsed(coordinate: Coordinate) -> Coordinate:
-    """Dates often come as the text that a file had."""
+    """Dates often come as the text that a file had, or as numbers such as 20240131."""
     values = coordinate.values
-    if values.size and isinstance(values.flat[0], str) and _ISO_DATE.fullmatch(values.flat[0]):
-        with suppress(ValueError, TypeError):
-            return coordinate._replace(values=np.array(values.tolist(), "datetime64"))
+    if values.ndim != 1 or not values.size or coordinate.kind:
+        return coordinate
+    with suppress(ValueError, TypeError):
+        if isinstance(values[0], str):
+            return coordinate._replace(values=_dates_of(values.tolist()))
+        if values.dtype.kind in "iu" and is_time_name(coordinate.name):
+            parts = [re.findall(r"^((?:19|20)\d\d)(\d\d)(\d\d)?$", str(x)) for x in values]
+            texts = ["-".join(filter(None, part[0])) if part else "" for part in parts]
+            return coordinate._replace(values=_dates_of(texts))
     return coordinate
+
+
+def _dates_of(texts: list[str]) -> Array:
+    """Raises ValueError unless all are dates."""
+    if all(iso := [_ISO_DATE.fullmatch(text) for text in texts]):
+        parts = [match.groups("") for match in iso if match]
+        dates = np.array([date for date, _, _ in parts], "datetime64")
+        zones = [60 * int(h or 0) + int(h[:1] + m or 0) for _, h, m in parts]
+        return dates - np.array(zones, "timedelta64[m]") if any(zones) else dates
+    if not all(short := [_DAY_AND_MONTH.fullmatch(text) for text in texts]):
+        raise ValueError
+    readings = []
+    for month, day in ((1, 2), (2, 1)):
+        with suppress(ValueError):
+            dated = [f"{x[3]}-{x[month]:0>2}-{x[day]:0>2}" for x in short if x]
+            readings.append(np.array(dated, "datetime64[D]"))
+    return min(readings, key=lambda dates: np.abs(np.diff(dates)).sum())  # the smoother one
+
+
+def _unwound(clock: Coordinate) -> Coordinate:
+    """Months, weeks or days of the year, counted on past its end."""
+    values, length = clock.values, _CYCLES.get(str(clock.name).lower(), 0)
+    if values.dtype.kind not in "iu" or not 0 <= values.min() <= values.max() <= length:
+        return clock
+    steps = np.diff(values.astype(np.int64))
+    steps[(values[1:] <= 1) & (values[:-1] >= length - 1)] = 1
+    return clock._replace(values=np.cumsum(np.r_[values[0], steps]))
 
 
 def check_steps(axis: Labels, name: str, *, even: bool) -> None:
     """Time must run forwards. Where the steps are to be `even`, the first that is not is named."""
     if (clock := _clock(axis)) is None or axis.size < 2:
         return
+    clock = _unwound(clock)
     values = clock.values
     if np.any(values != values):
         raise ValueError(f"one of the times that label {name} is missing; drop that step")

@@ -11,6 +11,8 @@ from .._caching import cached_property
 from .._kernels import kernels
 from .._types import Array, Diag, Seed
 from ..arguments import checks
+from ..arguments.labels import labels_of, vector_labels
+from ..arguments.matching import Order, rearranged
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.memory import empty
@@ -44,7 +46,7 @@ class FA(Covariance):
 
     def __init__(self, U: ArrayLike, R: ArrayLike, psi: ArrayLike) -> None:
         basis, core, rounding = checked_parts(U, R, "FA")
-        self._adopt(basis, core, checks.variances(psi, "psi", len(basis)))
+        self._adopt(basis, core, _psi_beside(U, psi, len(basis)))
         self._require_semidefinite(rounding)
 
     def _require_semidefinite(self, rounding: float) -> None:
@@ -71,7 +73,7 @@ class FA(Covariance):
     def from_factor(cls, L: ArrayLike, psi: ArrayLike) -> FA:
         """L Lᵀ + diag(psi) for any L, (d, p), in O(d p²)."""
         U, core = factor_parts(L)
-        return cls._trusted(U, core, checks.variances(psi, "psi", len(U)))
+        return cls._trusted(U, core, _psi_beside(L, psi, len(U)))
 
     @property
     def psi(self) -> Array:
@@ -231,6 +233,15 @@ class FA(Covariance):
         R, psi = self._R / scale, self._base / scale
         along = R + 2.0 * (compressed(self._base, self._basis) - core) / scale
         return float(np.sum(R * along) + np.sum(psi * (psi - 2.0 * diagonal / scale)))
+
+
+def _psi_beside(factor: ArrayLike, psi: ArrayLike, dim: int) -> Array:
+    """In the order of the factor's rows, if both have labels."""
+    values = checks.variances(psi, "psi", dim)
+    if (labels := vector_labels(psi)) is None or (rows := labels_of(factor)) is None:
+        return values
+    order = Order.of(rows.along([0]), "the factor")
+    return rearranged(values, order and order.places(labels, "psi"))
 
 
 def fit_diagonal(U: Array, action: Action) -> tuple[Array, Array, Array]:

@@ -9,7 +9,11 @@ import numpy as np
 
 from .._types import Array, MatrixLike
 from ..arguments import checks
+from ..arguments.labels import labels_of
+from ..arguments.matching import Order, rearranged
 from ..arguments.matrices import Layout
+from ..arguments.readings import Row
+from ..models.given import Given
 from ..operators.base import Operator
 from ..operators.convert import as_operator, require_shape
 from ..operators.opaque import Opaque
@@ -29,8 +33,11 @@ def require_derivative(
         raise ValueError(f"{name} goes with exactly one of {kind} and jacobian, and they with it")
 
 
-def value_at(function: Function, name: str, x: Array, size: int) -> Array:
-    return checks.exact_vector(function(x.copy()), f"{name}(x)", size)
+def value_at(function: Function, name: str, x: Array, size: int, order: Order | None) -> Array:
+    """In this `order`, if it has labels."""
+    row = Row.of(function(x.copy()), name := f"{name}(x)")
+    values = rearranged(row.values, order and order.places(row.labels, name))
+    return checks.exact_vector(values, name, size)
 
 
 def residual_of(residual: Residual, y: Array, predicted: Array) -> Array:
@@ -46,10 +53,21 @@ def derivative_at(
     layout: Layout,
     jacobian: Callable[[Array], MatrixLike] | None,
     product: Product | None,
+    *orders: Order | None,
 ) -> Operator:
-    """The Jacobian. `product` is with it if it is square, and else with its transpose."""
+    """The Jacobian. `product` is with it if it is square, and else with its transpose.
+
+    A labelled matrix is brought into the `orders` of its rows and of its columns.
+    """
     if jacobian is not None:
-        matrix = as_operator(jacobian(x.copy()), "jacobian(x)", layout)
+        value = jacobian(x.copy())
+        if labels_of(value) is not None:
+            value = (
+                Given.of(value, "jacobian(x)", layout)
+                .in_order("jacobian(x)", layout, *orders)
+                .value
+            )
+        matrix = as_operator(value, "jacobian(x)", layout)
         require_shape(matrix, "jacobian(x)", rows, len(x))
         return matrix
     assert product is not None

@@ -167,9 +167,10 @@ class KalmanFilter:
         with system.roster.on_trial():
             matrix = None if C is None else system.model._entry("C", self._time, schedule(C, "C"))
             if h is not None:
-                count = len(row.values)
-                expected = extended.value_at(h, "h", mean, count)
-                matrix = Entry(extended.derivative_at(mean, count, "rows", jacobian, vjp))
+                count, order = len(row.values), Order.of(row.labels, "y")
+                expected = extended.value_at(h, "h", mean, count, order)
+                orders = order, system.roster.orders.get("states")
+                matrix = Entry(extended.derivative_at(mean, count, "rows", jacobian, vjp, *orders))
             values = system.roster.matched(row, "y", self._time, matrix)
             sensors = system.sensors(self._time, matrix, N, Order.of(row.labels, "y"))
             if residual is not None:
@@ -209,8 +210,9 @@ class KalmanFilter:
             control = self._system.control(None if u is None else Row.of(u, "u"), self._time, "u")
         mean, moved, F = self._belief.mean, None, None
         if f is not None:
-            moved = extended.value_at(f, "f", mean, len(mean))
-            F = extended.derivative_at(mean, len(mean), "square", jacobian, jvp)
+            order = self._system.roster.orders.get("states")
+            moved = extended.value_at(f, "f", mean, len(mean), order)
+            F = extended.derivative_at(mean, len(mean), "square", jacobian, jvp, order, order)
         step = 1 if dt is None else dt
         try:
             self._predict(step, self._time + step, control, F, moved)

@@ -47,6 +47,9 @@ class Series:
         order = system.roster.expected(C)
         self._ys = Steps(ys, "ys", width, order, fixed=not model._varies("C"), even=even)
         self.count = self._ys.count
+        for name, matrix in model._matrices.items():
+            if matrix.given.times and self._ys.times:
+                check_same_steps(matrix.given.times, name, self._ys.times, "ys")
         self._held = held
         if self._times is not None:
             if self.count not in (None, len(self._times), len(self._times) - held):

@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 
 from .._types import Array, MatrixLike
-from ..arguments.arrays import is_sparse
+from ..arguments.arrays import is_sequence, is_sparse
 from ..arguments.checks import flat, frozen
-from ..arguments.labels import labels_of
+from ..arguments.labels import Labels, labels_of
 from ..arguments.matching import Order
 from ..arguments.matrices import Layout, Sides, reordered
 from ..arguments.times import check_steps, time_axis
@@ -25,24 +25,35 @@ class Given:
 
     value: MatrixLike
     sides: Sides = Sides()  # noqa: RUF009
+    times: Labels | None = None  # of a stack
 
     @classmethod
     def of(cls, given: MatrixLike, name: str, layout: Layout) -> Given:
         if isinstance(given, Given):
             return given
-        value, labels = snapshot(given, name), labels_of(given)
+        if is_sequence(given) and len(given) and labels_of(given[0]) and given[0].ndim == 2:
+            return cls._stacked(given, name, layout)
+        value, labels, times = snapshot(given, name), labels_of(given), None
         if isinstance(value, Structured):
             rows = value._order and value._order.labels
             return cls(value, Sides(rows, rows))
         if labels is not None and len(labels.shape) == 3:
             axis = time_axis(labels, name) or 0
-            check_steps(labels.along([axis]), name, even=False)
+            check_steps(times := labels.along([axis]), name, even=False)
             value, labels = np.moveaxis(value, axis, 0), labels.without(axis)
-        matrix = cls(value, Sides.of(labels, layout))
+        matrix = cls(value, Sides.of(labels, layout), times)
         if layout in ("rows", "columns"):
             return matrix
         order = Order.of(matrix.sides.rows, f"the index of {name}")
         return matrix.in_order(name, layout, order, order)
+
+    @classmethod
+    def _stacked(cls, matrices: Any, name: str, layout: Layout) -> Given:
+        """Labelled matrices, in the order of the first."""
+        parts = [cls.of(matrix, name, layout) for matrix in matrices]
+        orders = [Order.of(side, f"{name}[0]") for side in parts[0].sides]
+        values = [part.in_order(name, layout, *orders).value for part in parts]
+        return cls(snapshot(values, name), parts[0].sides)
 
     @property
     def is_stack(self) -> bool:
@@ -59,7 +70,7 @@ class Given:
         sides = Sides(*(old if x is None else new and new.labels for old, new, x in triples))
         if isinstance(self.value, Structured):
             return Given(self.value._in_order(orders[0] or orders[1], name), sides)
-        return Given(frozen(reordered(self.value, layout, *places)), sides)
+        return Given(frozen(reordered(self.value, layout, *places)), sides, self.times)
 
 
 def without_gaps(N: MatrixLike) -> tuple[MatrixLike, Array | None]:

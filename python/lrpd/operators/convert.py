@@ -72,7 +72,10 @@ def _require_layout(shape: tuple[int, ...], name: str, layout: Layout) -> None:
 
 
 def _unsymmetric(name: str) -> ValueError:
-    return ValueError(f"{name} must be symmetric, but is not; use ({name} + {name}.T) / 2")
+    return ValueError(
+        f"{name} must be symmetric, but is not; use ({name} + {name}.T) / 2 if rounding is the "
+        "cause, and flatten a field of variances to a vector"
+    )
 
 
 def require_symmetric(array: Array, name: str, out: Array | None = None, given: Any = None) -> None:

@@ -97,13 +97,13 @@ def _stood_still(
     previous: Covariance, P: Covariance, change: float, size: float, length: float
 ) -> bool:
     """Whether a step of `length` fastest time scales moved P by no more than rounding would."""
-    rounding = 1e-14 * length
-    if rounding < 4 * EPS or change > rounding * size:  # too short to tell, or moved
+    rounding = 0.1 / _FOREVER * length
+    if rounding < 40 * EPS or change > rounding * size:  # too short to tell, or moved
         return False
     if P.rank < P.dim:
         return True
     variances = P.diagonal()  # each in its own units, which the norm would hide
-    return bool(np.all(np.abs(variances - previous.diagonal()) <= 100 * rounding * variances))
+    return bool(np.all(np.abs(variances - previous.diagonal()) <= 10 * rounding * variances))
 
 
 def _has_stalled(sizes: list[float], changes: list[float], blur: float) -> bool:
