@@ -60,7 +60,9 @@ endif()
 if(LRPD_WERROR)
   target_compile_options(settings INTERFACE -Werror)
 endif()
+set(quick -O2) # for code that has no hot loop
 if(LRPD_SANITIZE)
+  unset(quick)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
   # Guarding the scope of each temporary keeps Eigen's expressions from being optimised away.
   target_compile_options(settings INTERFACE ${sanitizers} -O1 -g1 -fno-omit-frame-pointer
@@ -74,47 +76,53 @@ if(LRPD_OPENMP AND OpenMP_CXX_FOUND)
   target_link_libraries(settings INTERFACE OpenMP::OpenMP_CXX)
 endif()
 
-# One module for each instruction set. In a single shared object the copies of Eigen's templates
-# would share weak symbols, and link order would decide which instructions every path runs.
-function(add_kernels name)
+# Code is compiled for an instruction set only if it gains from it. The sources of a group make one
+# translation unit, as most of their time would go to the headers that they share.
+function(add_group name)
+  cmake_parse_arguments(PARSE_ARGV 1 group "" "" "SOURCES;FLAGS")
+  list(TRANSFORM group_SOURCES REPLACE ".+" "cpp/lrpd/\\0.cpp")
   # Built without Python's headers, so that a compiler cache serves every Python version.
-  add_library(
-    core_${name} OBJECT
-    cpp/lrpd/calibration.cpp
-    cpp/lrpd/conditioning.cpp
-    cpp/lrpd/entries.cpp
-    cpp/lrpd/inversion.cpp
-    cpp/lrpd/panel.cpp
-    cpp/lrpd/probes.cpp
-    cpp/lrpd/projection.cpp
-    cpp/lrpd/qr.cpp
-    cpp/lrpd/scalar_riccati.cpp
-    cpp/lrpd/small.cpp
-    cpp/lrpd/sparse.cpp
-    cpp/lrpd/spectrum.cpp
-    cpp/lrpd/sweep.cpp
-    cpp/lrpd/sweep_run.cpp
-    cpp/lrpd/symmetry.cpp
-    cpp/lrpd/threads.cpp
-    cpp/lrpd/tiles/product.cpp
-    cpp/lrpd/woodbury.cpp)
-  target_compile_options(core_${name} PUBLIC ${ARGN})
-  target_link_libraries(core_${name} PUBLIC settings)
+  add_library(${name} OBJECT ${group_SOURCES})
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  target_compile_options(${name} PRIVATE ${group_FLAGS})
+  target_link_libraries(${name} PUBLIC settings)
+endfunction()
 
-  pybind11_add_module(_${name} NO_EXTRAS cpp/bindings/module.cpp)
-  target_compile_definitions(_${name} PRIVATE LRPD_MODULE=_${name})
-  target_link_libraries(_${name} PRIVATE core_${name})
+set(scalar_sources diagonals/conditioning diagonals/scalar_riccati forms/inversion forms/qr
+                   rows/threads small/matrix)
+# These wait for memory or work on short rows, so eight lanes do no better than four.
+set(vector_sources diagonals/calibration rows/entries small/spectrum small/symmetry)
+set(tile_sources forms/projection forms/woodbury rows/draws small/product sweep/plan sweep/run
+                 sweep/sparse tiles/panels tiles/product tiles/target)
+
+add_group(scalar SOURCES ${scalar_sources} FLAGS ${quick})
+add_library(bindings OBJECT cpp/bindings/module.cpp)
+target_compile_options(bindings PRIVATE ${quick})
+target_link_libraries(bindings PUBLIC settings pybind11::module)
+
+# One module for each instruction set, which holds nothing wider. In a single shared object, link
+# order would decide which copy of a template every path runs.
+function(add_kernels name vectors)
+  add_group(tiles_${name} SOURCES ${tile_sources} FLAGS ${ARGN})
+  if(name STREQUAL vectors)
+    add_group(vectors_${name} SOURCES ${vector_sources} FLAGS ${ARGN})
+  endif()
+  pybind11_add_module(_${name} NO_EXTRAS cpp/bindings/entry.cpp)
+  target_compile_definitions(_${name} PRIVATE LRPD_ENTRY=PyInit__${name})
+  target_link_libraries(_${name} PRIVATE tiles_${name} vectors_${vectors} scalar bindings)
   install(TARGETS _${name} DESTINATION lrpd/_kernels)
 endfunction()
 
-add_kernels(baseline)
+add_kernels(baseline baseline)
 
 # The compiler is asked, since CMAKE_SYSTEM_PROCESSOR names the host in a macOS cross-build.
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" targets_x86_64)
+set(widest avx512)
 if(targets_x86_64 AND LRPD_AVX2)
-  add_kernels(avx2 -mavx2 -mfma)
+  add_kernels(avx2 avx2 -mavx2 -mfma)
+  set(widest avx2)
 endif()
 if(targets_x86_64 AND LRPD_AVX512)
-  add_kernels(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
+  add_kernels(avx512 ${widest} -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
 endif()

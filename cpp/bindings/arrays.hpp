@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <string>
 
-#include "lrpd/sweep.hpp"
+#include "lrpd/sweep/sweep.hpp"
 
 namespace lrpd::bindings {
 
@@ -16,17 +16,16 @@ inline void require(bool condition, const char* message) {
   if (!condition) throw py::value_error(std::string("lrpd kernel: ") + message);
 }
 
-// A vector is taken as one column.
+// A vector is taken as one column. A process may hold none of the rows.
 inline Panel to_panel(py::handle object) {
   const bool single = !py::array_t<double, 0>::check_(object);
   require(!single || py::array_t<float, 0>::check_(object), "expected a float64 or float32 array");
   const auto array = py::reinterpret_borrow<py::array>(object);
-  require((array.ndim() == 1 || array.ndim() == 2) && array.size() > 0,
-          "expected a vector or a matrix that is not empty");
+  require(array.ndim() == 1 || array.ndim() == 2, "expected a vector or a matrix");
   const Index item = single ? sizeof(float) : sizeof(double);
   const Index rows = array.shape(0), cols = array.ndim() == 2 ? array.shape(1) : 1;
   // NumPy leaves the stride of an axis of length one arbitrary.
-  const Index col_bytes = cols > 1 ? array.strides(1) : item;
+  const Index col_bytes = cols > 1 && rows > 0 ? array.strides(1) : item;
   const Index row_bytes = rows > 1 ? array.strides(0) : cols * item;
   require(reinterpret_cast<std::uintptr_t>(array.data()) % item == 0 && row_bytes % item == 0 &&
               col_bytes % item == 0,
@@ -81,19 +80,20 @@ inline Csr to_csr(py::handle object, Index cols) {
   PyObject** field = fields(object, 4);
   require(py::handle(field[3]).cast<Index>() == cols, "a sparse matrix has the wrong width");
   const Index rows = static_cast<Index>(py::len(field[0])) - 1;
-  require(rows > 0, "a sparse matrix has no rows");
+  require(rows >= 0, "a sparse matrix has no row starts");
   const auto* starts = to_contiguous<std::int64_t>(field[0], rows + 1);
   return {starts, to_contiguous<std::int32_t>(field[1], starts[rows]),
           to_contiguous<double>(field[2], starts[rows]), rows};
 }
 
-// An array, or (sparse, weights, array), or probes that have a seed and a shape.
-inline Source to_source(py::handle object) {
+// An array, or (sparse, weights, array), or draws.
+inline Source to_source(py::handle object, Index rows) {
   if (py::array::check_(object)) return {to_panel(object)};
   if (!PyTuple_Check(object.ptr())) {
-    const auto [rows, cols] = object.attr("shape").cast<std::pair<Index, Index>>();
-    require(rows > 0 && cols > 0, "expected probes that are not empty");
-    return {Panel::of(nullptr, rows, cols), {}, nullptr, object.attr("seed").cast<std::uint64_t>()};
+    const Index cols = object.attr("shape").cast<std::pair<Index, Index>>().second;
+    const Draws draws{object.attr("seed").cast<std::uint64_t>(),
+                      object.attr("normal").cast<bool>()};
+    return {Panel::of(nullptr, rows, cols), {}, nullptr, draws};
   }
   PyObject** field = fields(object, 3);
   const Panel dense = to_panel(field[2]);
@@ -106,7 +106,7 @@ inline Tall to_tall(py::handle object, Index rows) {
   Tall tall;
   for (py::handle item : object.cast<py::tuple>()) {
     PyObject** field = fields(item, 4);
-    Term term{to_source(field[0]), to_weights(field[1], rows)};
+    Term term{to_source(field[0], rows), to_weights(field[1], rows)};
     require(term.source.rows() == rows, "tall matrices differ in their number of rows");
     if (PyFloat_Check(field[2])) {
       term.scale = PyFloat_AS_DOUBLE(field[2]);
@@ -114,6 +114,7 @@ inline Tall to_tall(py::handle object, Index rows) {
       term.factor = to_panel(field[2]);
       require(term.factor.rows == term.source.dense.cols, "a factor does not fit its source");
     }
+    require(term.source.dense.cols > 0 && term.cols() > 0, "a tall matrix has no columns");
     term.offset = py::handle(field[3]).cast<Index>();
     const bool adds = !tall.empty() && term.offset == tall.back().offset;
     require(adds ? term.cols() == tall.back().cols()

@@ -3,30 +3,19 @@
 
 #include <pybind11/pybind11.h>
 
-#include <Eigen/Core>
 #include <string>
 
 #if defined(__x86_64__)
 #include <cpuid.h>
 #endif
 
-#include "lrpd/threads.hpp"
-#include "lrpd/tiles/simd.hpp"
+#include "lrpd/rows/threads.hpp"
+#include "lrpd/small/factorizations.hpp"
+#include "lrpd/tiles/target.hpp"
 
 namespace lrpd::bindings {
 
 namespace py = pybind11;
-
-// Taken from the compiler's own macros, not from the name that the build gave the module.
-constexpr const char* compiled_instruction_set() {
-#if defined(__AVX512F__)
-  return "avx512";
-#elif defined(__AVX2__) && defined(__FMA__)
-  return "avx2";
-#else
-  return "baseline";
-#endif
-}
 
 // From slowest to fastest. Only the baseline module is asked, since any processor can run it.
 inline py::list supported_instruction_sets() {
@@ -54,7 +43,7 @@ inline py::list supported_instruction_sets() {
 inline py::dict build_info() {
   py::dict info;
   info["simd"] = compiled_instruction_set();
-  info["lanes"] = kLanes;
+  info["lanes"] = compiled_lanes();
   info["threads"] = max_threads();
 #ifdef _OPENMP
   info["openmp"] = true;
@@ -66,8 +55,7 @@ inline py::dict build_info() {
 #else
   info["compiler"] = "GCC " __VERSION__;
 #endif
-  info["eigen"] = std::to_string(EIGEN_WORLD_VERSION) + "." + std::to_string(EIGEN_MAJOR_VERSION) +
-                  "." + std::to_string(EIGEN_MINOR_VERSION);
+  info["eigen"] = eigen_version();
   return info;
 }
 

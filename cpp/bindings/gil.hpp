@@ -6,7 +6,7 @@
 #include <chrono>
 #include <thread>
 
-#include "lrpd/interrupt.hpp"
+#include "lrpd/rows/interrupt.hpp"
 
 namespace lrpd::bindings {
 

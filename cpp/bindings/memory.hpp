@@ -10,7 +10,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "lrpd/tiles/simd.hpp"
+#include "lrpd/rows/index.hpp"
 
 namespace lrpd::bindings {
 

@@ -3,18 +3,18 @@
 #include "bindings/build_info.hpp"
 #include "bindings/gil.hpp"
 #include "bindings/memory.hpp"
-#include "lrpd/calibration.hpp"
-#include "lrpd/conditioning.hpp"
-#include "lrpd/entries.hpp"
-#include "lrpd/inversion.hpp"
-#include "lrpd/probes.hpp"
-#include "lrpd/projection.hpp"
-#include "lrpd/qr.hpp"
-#include "lrpd/scalar_riccati.hpp"
-#include "lrpd/small.hpp"
-#include "lrpd/spectrum.hpp"
-#include "lrpd/symmetry.hpp"
-#include "lrpd/woodbury.hpp"
+#include "bindings/partners.hpp"
+#include "lrpd/diagonals/calibration.hpp"
+#include "lrpd/diagonals/conditioning.hpp"
+#include "lrpd/diagonals/scalar_riccati.hpp"
+#include "lrpd/forms/inversion.hpp"
+#include "lrpd/forms/projection.hpp"
+#include "lrpd/forms/qr.hpp"
+#include "lrpd/forms/woodbury.hpp"
+#include "lrpd/rows/entries.hpp"
+#include "lrpd/small/factorizations.hpp"
+#include "lrpd/small/spectrum.hpp"
+#include "lrpd/small/symmetry.hpp"
 
 namespace lrpd::bindings {
 namespace {
@@ -22,20 +22,22 @@ namespace {
 enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares, kColumnDots };
 
 // Each request is (kind, x, y, out). For row dots, `out` is (array, addend, floor).
-bool sweep(Index rows, const py::tuple& requests) {
+bool sweep(py::handle all_rows, const py::tuple& requests) {
+  const Partners team(all_rows);
+  const Index rows = team.own_rows(all_rows.cast<Index>());
   struct Known {
     PyObject* terms;
     int number;
     Index cols;
   };
-  Sweep plan(rows);
+  Sweep plan{rows};
   std::vector<Known> known;
   const auto find = [&](PyObject* terms) {
     for (const Known& tall : known) {
       if (tall.terms == terms) return tall;
     }
-    const Tall tall = to_tall(terms, rows);
-    return known.emplace_back(Known{terms, plan.add(tall), cols_of(tall)});
+    const int number = plan.add(to_tall(terms, rows));
+    return known.emplace_back(Known{terms, number, cols_of(plan.talls.back())});
   };
 
   require(!requests.empty(), "a sweep needs a request");
@@ -54,12 +56,12 @@ bool sweep(Index rows, const py::tuple& requests) {
     } else if (kind == kColumnDots) {
       plan.dot_columns(x.number, y.number, to_writable(field[3], x.cols));
     } else if (kind == kSquares) {
-      plan.squares(x.number, to_writable(field[3], 1));
+      plan.square(x.number, to_writable(field[3], 1));
     } else {
       plan.inner(x.number, y.number, to_output(field[3], x.cols, y.cols), kind == kSymmetricInner);
     }
   }
-  return without_gil([&] { return plan.run(); });
+  return without_gil([&] { return std::move(plan).run(team); });
 }
 
 // (diagonal, weights, factor, core)
@@ -76,7 +78,8 @@ bool bind_apply(py::handle parts, py::handle x, py::handle out) {
   const Panel vectors = to_panel(x);
   const DiagonalPlusLowRank matrix = to_matrix(parts, vectors.rows);
   const Output result = to_output(out, vectors.rows, vectors.cols);
-  return without_gil([&] { return apply(matrix, vectors, result); });
+  const Partners team(out);
+  return without_gil([&] { return apply(matrix, vectors, result, team); });
 }
 
 void bind_quadratic_form(py::handle parts, py::handle x, py::handle centre, py::handle out) {
@@ -84,7 +87,8 @@ void bind_quadratic_form(py::handle parts, py::handle x, py::handle centre, py::
   const DiagonalPlusLowRank matrix = to_matrix(parts, points.cols);
   const double* origin = to_contiguous<double>(centre, points.cols);
   double* result = to_writable(out, points.rows);
-  without_gil([&] { quadratic_form(matrix, points, origin, result); });
+  const Partners team(centre);
+  without_gil([&] { quadratic_form(matrix, points, origin, result, team); });
 }
 
 py::object bind_invert(py::handle u, py::handle k, py::handle psi, py::handle precision,
@@ -94,18 +98,22 @@ py::object bind_invert(py::handle u, py::handle k, py::handle psi, py::handle pr
   const double* diagonal = to_contiguous<double>(psi, basis.rows);
   double* weights = to_writable(precision, basis.rows);
   double* small = to_writable(core, basis.cols * basis.cols);
-  const auto logdet = without_gil([&] { return invert(basis, middle, diagonal, weights, small); });
+  const Partners team(u);
+  const auto logdet =
+      without_gil([&] { return invert(basis, middle, diagonal, weights, small, team); });
   if (!logdet) return py::none();
   return py::float_(*logdet);
 }
 
-bool bind_qr(Index rows, py::handle terms, py::handle q, py::handle t) {
+bool bind_qr(py::handle all_rows, py::handle terms, py::handle q, py::handle t) {
+  const Partners team(all_rows);
+  const Index rows = team.own_rows(all_rows.cast<Index>());
   const Tall x = to_tall(terms, rows);
   const Index cols = cols_of(x);
-  require(cols <= rows, "QR needs at least as many rows as columns");
+  require(cols <= team.all_rows(rows), "QR needs at least as many rows as columns");
   double* basis = to_writable(q, rows * cols);
   double* triangle = to_writable(t, cols * cols);
-  return without_gil([&] { return tall_qr(x, basis, triangle); });
+  return without_gil([&] { return tall_qr(x, basis, triangle, team); });
 }
 
 int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal, py::handle inside,
@@ -117,8 +125,10 @@ int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal,
   double* space = to_writable(work, basis.rows);
   double* solution = to_writable(x, basis.rows);
   double* small = to_writable(compressed, basis.cols * basis.cols);
+  const Partners team(u);
   return without_gil([&] {
-    return solve_diagonal(basis, known_leverages, known_diagonal, rhs, space, solution, small);
+    return solve_diagonal(basis, known_leverages, known_diagonal, rhs, space, solution, small,
+                          team);
   });
 }
 
@@ -149,18 +159,21 @@ double bind_condition_diagonal(py::handle diagonal, py::handle sensors, py::hand
                       rows.rows};
   double* weights = to_writable(precision, rows.rows);
   double *shares = to_writable(left, dim), *remaining = to_writable(posterior, dim);
-  return without_gil([&] { return condition_diagonal(prior, points, weights, shares, remaining); });
+  const Partners team(left);
+  return without_gil(
+      [&] { return condition_diagonal(prior, points, weights, shares, remaining, team); });
 }
 
 bool bind_count_ratios(py::handle samples, py::handle variances, double cap, py::handle squares,
                        py::handle bins, py::handle counts, py::handle pooled) {
   const Panel shape = to_panel(samples);
   const Index dim = shape.rows, count = shape.cols;
-  const Block errors{to_contiguous<double>(samples, dim * count), dim, count, count};
+  const Panel errors = Panel::of(to_contiguous<double>(samples, dim * count), dim, count);
+  const Partners team(samples);
   const double* stated = to_contiguous<double>(variances, dim);
   const RatioCounts out{to_writable(squares, dim), to_writable<std::uint8_t>(bins, dim),
                         to_writable(counts, kRatioBins), to_writable(pooled, count)};
-  return without_gil([&] { return count_ratios(errors, stated, cap, out); });
+  return without_gil([&] { return count_ratios(errors, stated, cap, out, team); });
 }
 
 std::pair<double, double> bind_correct_variances(py::handle squares, py::handle variances,
@@ -172,10 +185,11 @@ std::pair<double, double> bind_correct_variances(py::handle squares, py::handle 
   const double* stated = to_contiguous<double>(variances, dim);
   const double* table = to_contiguous<double>(ratios, kRatioBins);
   const auto [number, entries] = to_diagonal(diagonal, dim);
-  const Block own{entries ? entries : &number, dim, 1, entries ? 1 : 0};
+  const Panel own{entries ? entries : &number, dim, 1, entries ? 1 : 0};
+  const Partners team(squares);
   const Corrected out{to_writable(corrected, dim), to_writable(scale, dim),
                       to_writable(new_diagonal, dim)};
-  return without_gil([&] { return correct_variances(measured, stated, table, own, out); });
+  return without_gil([&] { return correct_variances(measured, stated, table, own, out, team); });
 }
 
 bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s, double h,
@@ -186,8 +200,10 @@ bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s,
             "expected float64 vectors of one length");
   }
   double* result = to_writable(out, columns[0].rows);
+  const Partners team(out);
   return without_gil([&] {
-    return advance_scalar_riccati(columns[0], columns[1], columns[2], columns[3], h, result);
+    return team.all(
+        advance_scalar_riccati(columns[0], columns[1], columns[2], columns[3], h, result));
   });
 }
 
@@ -211,42 +227,41 @@ bool bind_invert_definite(py::handle matrix, double shift, py::handle out) {
   return without_gil([&] { return invert_definite(entries, n, shift, inverse); });
 }
 
-void bind_fill_probes(std::uint64_t seed, py::handle out) {
-  const Panel shape = to_panel(out);
-  double* values = to_writable(out, shape.rows * shape.cols);
-  without_gil([&] { fill_probes(seed, shape.rows * shape.cols, values); });
-}
-
 double bind_max_abs(py::handle array) {
   const Panel panel = to_panel(array);
-  return without_gil([&] { return max_abs(panel); });
+  const Partners team(array);
+  return without_gil([&] { return max_abs(panel, team); });
 }
 
 std::pair<double, double> ends(Extent range) { return {range.least, range.most}; }
 
 auto bind_extent(py::handle array) {
   const Panel panel = to_panel(array);
-  return ends(without_gil([&] { return extent(panel); }));
+  const Partners team(array);
+  return ends(without_gil([&] { return extent(panel, team); }));
 }
 
 auto bind_copy_column(py::handle vector, py::handle out) {
   const Panel column = to_panel(vector);
   require(column.cols == 1, "expected a vector");
   double* copy = to_writable(out, column.rows);
-  return ends(without_gil([&] { return copy_column(column, copy); }));
+  const Partners team(out);
+  return ends(without_gil([&] { return copy_column(column, copy, team); }));
 }
 
 auto bind_invert_diagonal(py::handle diagonal, py::handle out) {
   const Index dim = to_panel(diagonal).rows;
   const double* values = to_contiguous<double>(diagonal, dim);
   double* inverse = to_writable(out, dim);
-  return ends(without_gil([&] { return invert_diagonal(values, dim, inverse).range; }));
+  const Partners team(out);
+  return ends(without_gil([&] { return invert_diagonal(values, dim, inverse, team).range; }));
 }
 
 }  // namespace
 }  // namespace lrpd::bindings
 
-PYBIND11_MODULE(LRPD_MODULE, module) {
+// entry.cpp gives it the name of each instruction set.
+PYBIND11_MODULE(kernels, module) {
   using namespace lrpd::bindings;
   lrpd::prepare_threads();
   // pybind11 looks up NumPy on first use and gives up the GIL to do so, which in a kernel's
@@ -272,7 +287,6 @@ PYBIND11_MODULE(LRPD_MODULE, module) {
   module.def("symmetric_eigen", &bind_symmetric_eigen);
   module.def("symmetrize", &bind_symmetrize);
   module.def("invert_definite", &bind_invert_definite);
-  module.def("fill_probes", &bind_fill_probes);
   module.def("max_abs", &bind_max_abs);
   module.def("extent", &bind_extent);
   module.def("copy_column", &bind_copy_column);

@@ -3,8 +3,9 @@ import pytest
 
 from cases import orthonormal, sparse
 from lrpd._kernels import kernels
-from lrpd.linalg.bases import probes, qr, widened
-from lrpd.linalg.tall import Sweep, drawn, hstack, row_dots, tall
+from lrpd.linalg.bases import qr, widened
+from lrpd.linalg.draws import probes, uniform
+from lrpd.linalg.tall import Sweep, hstack, row_dots, tall
 from lrpd.operators.explicit import kernel_csr
 from reference import assert_close
 
@@ -62,7 +63,7 @@ def test_a_sweep_matches_numpy(rng, layout, d, m, n):
 
 @pytest.mark.parametrize(("d", "m"), [(1, 1), (611, 1), (20011, 8), (1013, 13), (301, 64)])
 def test_drawn_columns_are_the_probes_of_their_seed(rng, d, m):
-    x, y = (drawn(d, m, np.random.default_rng(seed)) for seed in (1, 2))
+    x, y = (uniform(d, m, np.random.default_rng(seed)) for seed in (1, 2))
     X, Y = (probes(d, m, np.random.default_rng(seed)).array() for seed in (1, 2))
     M, S = rng.standard_normal((m, 3)), sparse(rng, d, d)
     assert np.array_equal(hstack([x, y]).array(), np.hstack([X, Y]))

@@ -7,6 +7,7 @@
 #include "lrpd/tiles/simd.hpp"
 
 namespace lrpd {
+inline namespace LRPD_WIDTH {
 
 struct Block {
   const double* data = nullptr;
@@ -56,4 +57,5 @@ class Scratch {
   Index stride_ = 0;
 };
 
+}  // namespace LRPD_WIDTH
 }  // namespace lrpd

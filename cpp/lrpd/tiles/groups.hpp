@@ -10,6 +10,7 @@
 #include "lrpd/tiles/simd.hpp"
 
 namespace lrpd {
+inline namespace LRPD_WIDTH {
 
 inline constexpr auto kEachLane = std::make_integer_sequence<int, kLanes>();
 
@@ -97,4 +98,5 @@ Vec repeated(const double* from) {
   return repeated<Group>(from, kEachLane);
 }
 
+}  // namespace LRPD_WIDTH
 }  // namespace lrpd

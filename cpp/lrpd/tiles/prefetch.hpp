@@ -11,6 +11,7 @@
 #include "lrpd/tiles/simd.hpp"
 
 namespace lrpd {
+inline namespace LRPD_WIDTH {
 
 // Arrays that together are no larger than this are likely to be in cache already.
 inline constexpr Index kCachedBytes = 512 * 1024;
@@ -109,4 +110,5 @@ class Prefetcher {
   Index cost_left_ = 0;
 };
 
+}  // namespace LRPD_WIDTH
 }  // namespace lrpd

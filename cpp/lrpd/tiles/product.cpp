@@ -8,6 +8,7 @@
 #include "lrpd/tiles/rows.hpp"
 
 namespace lrpd {
+inline namespace LRPD_WIDTH {
 namespace {
 
 // Three quarters of the registers hold sums; the rest hold a row of b and an entry of a.
@@ -234,4 +235,5 @@ Block fold(Block b, Index group, Scratch& space, Prefetcher* prefetcher) {
   return (group == 2 ? fold_by<2> : fold_by<kMaxGroup>)(b, space, prefetcher);
 }
 
+}  // namespace LRPD_WIDTH
 }  // namespace lrpd

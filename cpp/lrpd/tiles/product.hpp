@@ -12,6 +12,7 @@
 #include "lrpd/tiles/prefetch.hpp"
 
 namespace lrpd {
+inline namespace LRPD_WIDTH {
 
 struct ProductOptions {
   const double* weights = nullptr;  // one per row of the result, or null
@@ -32,4 +33,5 @@ Scratch folding_space(Index k, Index n);
 // Interleaves each `group` rows of b, which are read as whole vectors. A group of 1 gives b itself.
 Block fold(Block b, Index group, Scratch& space, Prefetcher* prefetcher = nullptr);
 
+}  // namespace LRPD_WIDTH
 }  // namespace lrpd

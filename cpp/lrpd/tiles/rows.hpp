@@ -13,6 +13,7 @@
 #include "lrpd/tiles/prefetch.hpp"
 
 namespace lrpd {
+inline namespace LRPD_WIDTH {
 
 // For a loop that takes a step for each of `rows` rows, of `cols` numbers.
 inline Cursor row_cursor(Prefetcher* prefetcher, Index rows, Index cols) {
@@ -201,4 +202,5 @@ bool copy_strided(const Number* from, Index from_row, Index from_col, Index rows
       cols, [=](auto vectors) { return copy(vectors, std::integral_constant<Index, 1>{}); });
 }
 
+}  // namespace LRPD_WIDTH
 }  // namespace lrpd

@@ -2,13 +2,23 @@
 // lowers it to the instruction set that the module is compiled for.
 #pragma once
 
-#include <cstddef>
 #include <cstdint>
 #include <cstring>
 
-namespace lrpd {
+#include "lrpd/rows/index.hpp"
 
-using Index = std::ptrdiff_t;
+// One module holds code for several instruction sets, so whatever depends on the width of a vector
+// lives in a namespace of that width.
+#if defined(__AVX512F__)
+#define LRPD_WIDTH eight_lanes
+#elif defined(__AVX2__)
+#define LRPD_WIDTH four_lanes
+#else
+#define LRPD_WIDTH two_lanes
+#endif
+
+namespace lrpd {
+inline namespace LRPD_WIDTH {
 
 #if defined(__AVX512F__)
 inline constexpr int kLanes = 8;
@@ -23,8 +33,6 @@ inline constexpr int kRegisters = 32;
 inline constexpr int kLanes = 2;
 inline constexpr int kRegisters = 16;
 #endif
-
-inline constexpr Index kCacheLine = 64;
 
 template <int Lanes>
 struct Simd {
@@ -65,9 +73,8 @@ double sum_lanes(typename Simd<Lanes>::Vec value) {
   }
 }
 
-constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
-
 // `count` rounded up to whole vectors.
 constexpr Index padded(Index count) { return ceil_div(count, kLanes) * kLanes; }
 
+}  // namespace LRPD_WIDTH
 }  // namespace lrpd

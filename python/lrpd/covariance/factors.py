@@ -11,7 +11,8 @@ import numpy as np
 from .._errors import Overflow
 from .._types import Array, Diag
 from ..linalg import small
-from ..linalg.bases import probes, qr, widened
+from ..linalg.bases import qr, widened
+from ..linalg.draws import probes
 from ..linalg.small import largest
 from ..linalg.tall import Tall, hstack, inner, row_dots, tall
 from ..operators.base import Operator

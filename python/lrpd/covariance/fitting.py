@@ -9,7 +9,8 @@ import numpy as np
 
 from .._types import Array, Diag
 from ..linalg import small
-from ..linalg.bases import probes, qr, widened
+from ..linalg.bases import qr, widened
+from ..linalg.draws import probes
 from ..linalg.tall import Tall, inner, squared_norm, tall
 from ..operators.base import Operator
 from ..operators.factored import Factored

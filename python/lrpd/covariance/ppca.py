@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._types import Array, Seed
 from ..arguments import checks
 from ..linalg import small
-from ..linalg.bases import random_basis
+from ..linalg.draws import random_basis
 from ..linalg.small import largest
 from ..operators.base import Action
 from .isotropic import Isotropic

@@ -12,9 +12,9 @@ from .._types import Array, Diag
 from ..covariance.fa import FA
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.bases import probes
+from ..linalg.draws import probes, uniform
 from ..linalg.roots import correlations, graded_root
-from ..linalg.tall import Tall, drawn, tall, total
+from ..linalg.tall import Tall, tall, total
 from ..operators.base import Operator
 from ..operators.composite import Product, add
 from ..operators.explicit import Scaling
@@ -33,7 +33,7 @@ _ROUNDING = 1e-10  # the share of a variance that a subtraction may leave in pla
 
 def diagonal_sampler(D: Diag, dim: int) -> Sampler:
     deviations = D**0.5
-    return lambda count, rng: drawn(dim, count, rng).scaled(deviations)
+    return lambda count, rng: uniform(dim, count, rng).scaled(deviations)
 
 
 def sampler(P: Factors) -> Sampler:

@@ -11,7 +11,7 @@ import scipy
 from .._errors import warn
 from .._types import Array
 from ..linalg import small
-from ..linalg.bases import probes
+from ..linalg.draws import probes
 from ..linalg.tall import Sweep, Tall, inner, tall
 from ..operators.congruence import has_short_rows, quadratic_forms
 from ..operators.explicit import Scaling, Sparse

@@ -14,7 +14,8 @@ from ..covariance.base import Covariance
 from ..covariance.fa import FA
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.bases import probes, widened
+from ..linalg.bases import widened
+from ..linalg.draws import probes
 from ..linalg.tall import Tall, tall
 from ..models.equation import Equation, Equations, vanishes
 from ..operators.base import Operator

@@ -10,7 +10,8 @@ from .._caching import cached_property
 from .._types import Diag
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.bases import probes, qr
+from ..linalg.bases import qr
+from ..linalg.draws import probes
 from ..linalg.tall import hstack, inner, row_dots, tall
 from ..operators.base import Operator
 from ..operators.composite import parts_of

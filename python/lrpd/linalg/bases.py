@@ -11,8 +11,6 @@ from .memory import empty
 from .small import eigh
 from .tall import Sweep, Tall, hstack, inner, tall
 
-_FIXED_SEED = 0xA30FEBCFD9C2825F
-
 
 def qr(X: Tall, out: Array | None = None) -> tuple[Array, Array]:
     """X = Q T with orthonormal Q, whatever the rank of X. T is triangular, with a diagonal ≥ 0.
@@ -26,18 +24,6 @@ def qr(X: Tall, out: Array | None = None) -> tuple[Array, Array]:
     if not kernels.qr(X.rows, X.terms, Q, T):
         raise Overflow
     return Q, T
-
-
-def random_basis(dim: int, rank: int, rng: np.random.Generator) -> Array:
-    return qr(tall(rng.standard_normal((dim, rank))))[0]
-
-
-def probes(dim: int, count: int, rng: np.random.Generator | None = None) -> Tall:
-    """Columns of independent entries with mean 0 and variance 1. Without `rng` they are fixed."""
-    values = empty(dim, count)
-    if values.size:
-        kernels.fill_probes(_FIXED_SEED if rng is None else rng.bit_generator.random_raw(), values)
-    return tall(values)
 
 
 def complement(V: Tall, X: Tall) -> Tall:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,13 +30,13 @@ Term: TypeAlias = tuple[Any, Array | None, float | Array, int]
 _STORE, _INNER, _SYMMETRIC_INNER, _ROW_DOTS, _SQUARES, _COLUMN_DOTS = range(6)
 
 
+@dataclass(frozen=True, slots=True)
 class Drawn:
     """Independent entries with mean 0 and variance 1, which a sweep makes as it needs them."""
 
-    __slots__ = ("seed", "shape")
-
-    def __init__(self, seed: int, shape: tuple[int, int]) -> None:
-        self.seed, self.shape = seed, shape
+    seed: int
+    shape: tuple[int, int]
+    normal: bool  # else uniform
 
 
 class Tall:
@@ -141,11 +142,6 @@ def tall(array: Array) -> Tall:
         array = array[:, None]
     rows, cols = array.shape
     return Tall(rows, cols, ((array, None, 1.0, 0),))
-
-
-def drawn(rows: int, cols: int, rng: np.random.Generator) -> Tall:
-    source = Drawn(rng.bit_generator.random_raw(), (rows, cols))
-    return Tall(rows, cols, ((source, None, 1.0, 0),))
 
 
 def hstack(parts: Iterable[Tall]) -> Tall:

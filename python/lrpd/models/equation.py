@@ -14,7 +14,7 @@ from .._types import Diag
 from ..covariance.base import Covariance
 from ..covariance.tangent import Tangent
 from ..linalg import small
-from ..linalg.bases import probes
+from ..linalg.draws import probes
 from ..linalg.tall import Sweep, Tall, inner, total
 from ..operators.base import Action, Operator
 from ..operators.composite import add, multiply

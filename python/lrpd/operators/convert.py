@@ -13,7 +13,7 @@ from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.arrays import is_sparse, real_array
 from ..arguments.matrices import Layout, with_columns_as_rows
-from ..linalg.bases import probes
+from ..linalg.draws import probes
 from ..linalg.small import largest
 from ..linalg.tall import inner
 from .base import Operator

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._types import Array
-from ..linalg.bases import complement, probes, qr, widened
+from ..linalg.bases import complement, qr, widened
+from ..linalg.draws import probes
 from ..linalg.small import (
     EPS,
     diagonal_norm,

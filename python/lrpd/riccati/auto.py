@@ -20,7 +20,8 @@ from ..covariance.fa import FA
 from ..covariance.factors import Cut, Factors
 from ..covariance.ppca import PPCA
 from ..linalg import small
-from ..linalg.bases import probes, widened
+from ..linalg.bases import widened
+from ..linalg.draws import probes
 from ..linalg.tall import Tall, tall
 from ..models.equation import Equations
 from . import galerkin

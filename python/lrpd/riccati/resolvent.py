@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from ..linalg.bases import new_directions, probes, qr
+from ..linalg.bases import new_directions, qr
+from ..linalg.draws import probes
 from ..linalg.tall import Tall, hstack, inner, squared_norm, tall
 from ..models.equation import Equation
 from ..operators.base import Operator

@@ -14,7 +14,8 @@ from .._types import Diag
 from ..covariance.base import Covariance
 from ..covariance.factors import Cut, Factors
 from ..linalg import small
-from ..linalg.bases import probes, qr, widened
+from ..linalg.bases import qr, widened
+from ..linalg.draws import probes
 from ..linalg.tall import Tall, column_dots, inner, tall
 from ..models.equation import Equation
 from ..operators.composite import add, parts_of

@@ -17,7 +17,8 @@ from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.bases import complement, probes
+from ..linalg.bases import complement
+from ..linalg.draws import probes
 from ..linalg.tall import Tall, hstack, inner
 from ..models.algebraic import Algebraic
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..linalg import small
-from ..linalg.bases import probes
+from ..linalg.draws import probes
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..operators.composite import add

@@ -16,7 +16,8 @@ from ..covariance.isotropic import Isotropic
 from ..covariance.low_rank import LowRank
 from ..covariance.ppca import PPCA
 from ..linalg import small
-from ..linalg.bases import probes, widened
+from ..linalg.bases import widened
+from ..linalg.draws import probes
 from ..linalg.tall import Sweep
 from ..models.algebraic import Algebraic
 from ..riccati.adapt import Adapt

@@ -17,7 +17,7 @@ import scipy
 from .._types import Array
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.bases import probes
+from ..linalg.draws import probes
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..operators.base import Operator

@@ -13,7 +13,8 @@ import numpy as np
 from ..covariance.base import Covariance
 from ..covariance.factors import Factors
 from ..linalg import small
-from ..linalg.bases import probes, qr, widened
+from ..linalg.bases import qr, widened
+from ..linalg.draws import probes
 from ..linalg.tall import Tall, hstack, tall
 from ..models.algebraic import Algebraic
 from ..operators.composite import add

@@ -12,7 +12,7 @@ from ..filtering.noise import noise_of
 from ..filtering.sensors import sensors_of
 from ..filtering.transition import Jump, Map
 from ..linalg import small
-from ..linalg.bases import probes
+from ..linalg.draws import probes
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..operators.factored import Factored

@@ -1,0 +1,50 @@
+// The processes that share an array's rows, as Python knows them.
+#pragma once
+
+#include <pybind11/numpy.h>
+
+#include "lrpd/rows/team.hpp"
+
+namespace lrpd::bindings {
+
+namespace py = pybind11;
+
+// Made from an array or a number of rows. It is alone unless that has a `team`: see linalg/rows.py.
+class Partners final : public Team {
+ public:
+  explicit Partners(py::handle carrier) {
+    PyObject* const object = carrier.ptr();
+    if (Py_TYPE(object) == py::detail::npy_api::get().PyArray_Type_ || PyLong_CheckExact(object))
+      return;
+    static PyObject* const name = PyUnicode_InternFromString("team");
+    py::object team = py::getattr(carrier, name, py::none());
+    if (team.is_none()) return;
+    first_ = team.attr("first").cast<Index>();
+    all_ = team.cast<Index>();
+    own_ = team.attr("held").cast<Index>();
+    team_ = std::move(team);
+  }
+
+  bool is_alone() const override { return !team_; }
+  Index first_row() const override { return first_; }
+  Index all_rows(Index own) const override { return team_ ? all_ : own; }
+  Index own_rows(Index all) const { return team_ ? own_ : all; }
+  void add(double* values, Index count) const override { meet("total", values, count); }
+  void keep_greatest(double* values, Index count) const override {
+    meet("greatest", values, count);
+  }
+
+ private:
+  void meet(const char* method, double* values, Index count) const {
+    if (!team_) return;
+    const py::gil_scoped_acquire locked;
+    const auto met =
+        team_.attr(method)(py::array_t<double>(count, values)).cast<py::array_t<double>>();
+    std::copy_n(met.data(), count, values);
+  }
+
+  py::object team_;
+  Index first_ = 0, all_ = 0, own_ = 0;
+};
+
+}  // namespace lrpd::bindings

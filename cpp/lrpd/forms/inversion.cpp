@@ -1,0 +1,46 @@
+#include "lrpd/forms/inversion.hpp"
+
+#include "lrpd/rows/entries.hpp"
+#include "lrpd/small/matrix.hpp"
+#include "lrpd/sweep/sweep.hpp"
+
+namespace lrpd {
+namespace {
+
+// Beyond these ratios Cholesky's way would leave fewer than about twelve digits, four in the last.
+constexpr double kMostUneven = 1e4;      // of psi
+constexpr double kWorstGram = 100.0;     // the bound on its condition number, over that of I
+constexpr double kWorstInside = 1e12;    // the same bound for C
+constexpr double kLeastNormal = 1e-290;  // a variance whose reciprocal can still be summed
+
+}  // namespace
+
+// With Uᵀ W U = L Lᵀ and C = I + Lᵀ K L, the core is L⁻ᵀ (C⁻¹ − I) L⁻¹. K is never inverted.
+std::optional<double> invert(const Panel& u, const double* k, const double* psi, double* precision,
+                             double* core, const Team& team) {
+  const Index rank = u.cols;
+  const auto [range, logdet] = invert_diagonal(psi, u.rows, precision, team);
+  if (!(range.least > std::max(range.most / kMostUneven, kLeastNormal))) return {};
+
+  Small gram(rank, rank), lower, inverse, root, inverse_root;
+  Sweep sweep{u.rows};
+  sweep.inner(sweep.add({{{u}}}), sweep.add({{{u}, precision}}), {gram.data(), rank}, true);
+  std::move(sweep).run(team);
+  // A product of the traces of a matrix and of its inverse bounds the condition number.
+  if (!split(gram, lower, inverse)) return {};
+  if (!(gram.trace() * inverse.squaredNorm() < kWorstGram * rank * rank)) return {};
+
+  const auto transposed = [](const Small& matrix) { return panel_of(matrix).transposed(); };
+  const Small half = product(Panel::of(k, rank, rank), panel_of(lower));
+  Small inside = product(transposed(lower), panel_of(half));
+  inside.diagonal().array() += 1.0;
+  if (!split(inside, root, inverse_root)) return {};
+  if (!((1.0 + inside.trace()) * inverse_root.squaredNorm() < kWorstInside)) return {};
+
+  const Small both = product(inverse_root, inverse);
+  Eigen::Map<Small>(core, rank, rank) =
+      product(transposed(both), panel_of(both)) - product(transposed(inverse), panel_of(inverse));
+  return logdet + 2.0 * root.diagonal().array().log().sum();
+}
+
+}  // namespace lrpd

@@ -1,0 +1,30 @@
+// Where the results of several processes meet, as those of threads do in `reduce_rows`.
+#pragma once
+
+#include "lrpd/rows/index.hpp"
+
+namespace lrpd {
+
+// The processes that share the rows of a tall matrix. This one, which holds them all, is the usual.
+class Team {
+ public:
+  virtual bool is_alone() const { return true; }
+
+  // The number of this process's first row, and that of all rows, where it holds `own`.
+  virtual Index first_row() const { return 0; }
+  virtual Index all_rows(Index own) const { return own; }
+
+  // Each entry becomes its sum over the processes, or its greatest value.
+  virtual void add(double*, Index) const {}
+  virtual void keep_greatest(double*, Index) const {}
+
+  bool all(bool condition) const {
+    double failures = !condition;
+    keep_greatest(&failures, 1);
+    return failures == 0.0;
+  }
+
+  virtual ~Team() = default;
+};
+
+}  // namespace lrpd

@@ -1,0 +1,43 @@
+"""Random tall matrices.
+
+An entry is a function of a seed and of its place alone, so that threads and processes make the same
+matrix however they share its rows. A generator gives only the seed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Array
+from .bases import qr
+from .tall import Drawn, Tall, tall
+
+_FIXED_SEED = 0xA30FEBCFD9C2825F
+
+
+def uniform(rows: int, cols: int, rng: np.random.Generator | None) -> Tall:
+    """With mean 0 and variance 1, as a formula. Without `rng` it is always the same."""
+    return _drawn(rows, cols, _FIXED_SEED if rng is None else rng.bit_generator.random_raw(), False)
+
+
+def normal(rows: int, cols: int, rng: np.random.Generator) -> Tall:
+    """Standard normal, as a formula."""
+    return _drawn(rows, cols, rng.bit_generator.random_raw(), True)
+
+
+def probes(rows: int, cols: int, rng: np.random.Generator | None = None) -> Tall:
+    """`uniform`, and stored: for finding out what an operator does."""
+    return uniform(rows, cols, rng).stored()
+
+
+def signs(rows: int, cols: int, rng: np.random.Generator | None = None) -> Array:
+    """±1"""
+    return np.copysign(1.0, uniform(rows, cols, rng).new_array())
+
+
+def random_basis(rows: int, cols: int, rng: np.random.Generator) -> Array:
+    return qr(tall(rng.standard_normal((rows, cols))))[0]
+
+
+def _drawn(rows: int, cols: int, seed: int, is_normal: bool) -> Tall:
+    return Tall(rows, cols, ((Drawn(seed, (rows, cols), is_normal), None, 1.0, 0),))
