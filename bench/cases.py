@@ -12,6 +12,7 @@ import inference_step
 import lrpd
 import peers
 import riccati_step
+from lrpd.diagonals.isotropic import as_diag
 from lrpd.models.equation import Equations
 from lrpd.riccati.euler import Euler
 from timing import Call
@@ -72,7 +73,7 @@ def projection(form: str, dim: int, rank: int, width: int, layout: str = "C") ->
     }[form]
 
     def ours() -> tuple[Any, ...]:
-        tangent = kind._trusted(U, R, base).project(lrpd.Gram(G))
+        tangent = kind._trusted(U, R, as_diag(base)).project(lrpd.Gram(G))
         return tangent.dU, tangent.dR, *(getattr(tangent, name) for name in rate)
 
     shape = f"d={dim:,} p={rank} r={width}" + ("" if layout == "C" else f" {layout}")
@@ -93,7 +94,7 @@ def beside_one_thread(form: str, dim: int, rank: int, width: int) -> Case:
 def euler_step(dim: int, rank: int) -> Case:
     model, (U, R, _) = lrpd.problems.swarm(dim), parts(dim, rank)
     P, twin = lrpd.PPCA(U, R, 1.0), peers.EulerSwarm(model.Q, model.C, model.N, U, R, 1.0)
-    stepper = Euler(Equations(partial(model._equation, dim=dim), vary=False))
+    stepper = Euler(Equations(partial(model._matrices.equation, dim=dim), vary=False))
 
     def ours() -> tuple[Array, Array, float]:
         nonlocal P

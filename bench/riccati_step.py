@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 
 import lrpd
+from lrpd.diagonals.isotropic import Isotropic
+from lrpd.diagonals.rates import Rates
 from lrpd.models.equation import Equations
-from lrpd.riccati.auto import Auto
-from lrpd.riccati.exact import Rates, advance_matrix
+from lrpd.riccati.flows import advance_matrix
+from lrpd.riccati.galerkin.stepper import Galerkin
 
 STEP, SPARE = 0.25, 2
 
@@ -36,7 +38,7 @@ class NumpyStepper:
         dim, width = V.shape
         q, s = V.T @ (self.q[:, None] * V), V.T @ SV
         outside = (np.array(self.traces) - [q.trace(), s.trace()]) / (dim - width)
-        level = Rates(0.0, *outside.tolist()).advance(self.s, STEP)
+        level = Rates(*map(Isotropic, (0.0, *outside))).advance(Isotropic(self.s), STEP).mean()
         X = self.s * np.eye(width)
         X[: self.rank, : self.rank] += self.K
         return advance_matrix(X, 0 * q, q, s, STEP) - level * np.eye(width), level
@@ -68,7 +70,7 @@ def case(dim: int, rank: int) -> tuple[Callable[[], float], Callable[[], float]]
     model = lrpd.problems.swarm(dim)
     P = lrpd.PPCA(lrpd.PPCA.identity(dim, rank, rng=0).U, np.linspace(3.0, 4.0, rank), 1.0)
     twin = NumpyStepper(model, P)
-    stepper = Auto(Equations(partial(model._equation, dim=dim), vary=False), 1e-3)
+    stepper = Galerkin(Equations(partial(model._matrices.equation, dim=dim), vary=False), 1e-3)
 
     def ours() -> float:
         nonlocal P

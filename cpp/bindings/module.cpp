@@ -194,10 +194,12 @@ std::pair<double, double> bind_correct_variances(py::handle squares, py::handle 
 
 bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s, double h,
                          py::handle out) {
-  const Panel columns[] = {to_panel(x), to_panel(a), to_panel(q), to_panel(s)};
-  for (const Panel& column : columns) {
-    require(!column.single && column.cols == 1 && column.rows == columns[0].rows,
-            "expected float64 vectors of one length");
+  Panel columns[] = {to_panel(x), to_panel(a), to_panel(q), to_panel(s)};
+  const Index rows = to_panel(out).rows;
+  for (Panel& column : columns) {
+    if (column.rows == 1) column = {column.data, rows, column.cols, 0, 1, column.single};
+    require(!column.single && column.cols == 1 && column.rows == rows,
+            "expected float64 vectors of one length, or of one entry");
   }
   double* result = to_writable(out, columns[0].rows);
   const Partners team(out);

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-# A diagonal matrix: its d entries, or one number that stands for all of them.
-Diag: TypeAlias = float | Array
+# One number for each row of a tall matrix, or one for all of them.
+Weights: TypeAlias = float | Array
 
 # A scalar, a diagonal, a dense or sparse matrix, a factored one, a covariance or a LinearOperator.
 MatrixLike: TypeAlias = Any

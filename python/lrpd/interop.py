@@ -10,8 +10,10 @@ import numpy as np
 from ._types import Array
 from .arguments import checks
 from .covariance.base import Covariance
+from .covariance.conversion import factors_of
 from .covariance.fa import FA
 from .covariance.gaussian import Gaussian
+from .covariance.geometry import spectrum_of
 from .covariance.ppca import PPCA
 
 __all__ = ["from_numpyro", "from_sklearn", "from_torch", "to_numpyro", "to_sklearn", "to_torch"]
@@ -69,8 +71,8 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
         estimator.components_ = factor.T
     else:
         P.to_factor()  # PCA would raise a variance below s to s, in silence
-        values, vectors = P._spectrum
-        noise = P._base if P.rank < P.dim else 0.0
+        values, vectors = spectrum_of(P)
+        noise = factors_of(P).D.mean() if P.rank < P.dim else 0.0
         values = np.maximum(values, (1.0 + 1e-12) * noise)  # PCA divides by their difference
         estimator = decomposition.PCA(P.rank)
         estimator.components_, estimator.n_components_ = (P.U @ vectors[:, ::-1]).T, P.rank

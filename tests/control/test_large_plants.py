@@ -7,7 +7,8 @@ import scipy.sparse as sp
 import lrpd
 import plants
 from cases import opaque
-from lrpd.steady import driver, pole_search
+from lrpd.steady import driver
+from lrpd.steady.closed_loop import pole_search
 from reference import assert_close, dense
 from twins import curvature
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import lrpd
 import twins
 from cases import covariance, every_form, invertible_forms, opaque, spd
-from lrpd.filtering import sensors
+from lrpd.filtering.update import sensors
 from reference import assert_close, dense, discretized
 
 

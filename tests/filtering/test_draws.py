@@ -6,8 +6,8 @@ import pytest
 import lrpd
 from cases import definite_matrices, kinds
 from lrpd.filtering.calibrate.variances import Comparison
-from lrpd.filtering.noise import noise_of
-from lrpd.filtering.system import System
+from lrpd.filtering.predict.noise import noise_of
+from lrpd.filtering.prepared import PreparedModel
 from reference import assert_close, discretized
 
 
@@ -29,7 +29,7 @@ def test_noise_has_its_covariance(rng, kind):
 @pytest.mark.parametrize("interval", [1e-5, 1e-2])
 def test_the_noise_of_a_stiff_interval(rng, interval):
     model = lrpd.ContinuousModel(lrpd.problems.heat(70).A, 1.0)
-    transition = System(model, 70, 2, 1.0).transition(0.0, interval)
+    transition = PreparedModel(model, 70, 2, 1.0).transition(0.0, interval)
     truth = discretized(model.A.toarray(), np.eye(70), np.zeros((70, 1)), interval)[1]
     assert_drawn_from(transition.noise(70, 4_000, rng).array(), truth)
 

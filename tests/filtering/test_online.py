@@ -132,7 +132,7 @@ def test_ten_thousand_steps_of_an_unstable_model(rng, form):
 
 def test_fa_is_near_the_exact_filter_on_advection(rng):
     model = lrpd.problems.advection(16)
-    F, C, Q = model.F.toarray(), model.C.toarray(), model._at("Q", 0, 256).to_dense(256)
+    F, C, Q = model.F.toarray(), model.C.toarray(), model.Q.to_dense()
     states = [rng.standard_normal(256)]
     for noise in rng.multivariate_normal(np.zeros(256), Q, 29, method="cholesky"):
         states.append(F @ states[-1] + noise)

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import lrpd
 import reference
 from cases import covariance, definite_matrices, sparse
-from lrpd.filtering import innovation
+from lrpd.filtering.update import innovation
 from reference import assert_close, assert_valid, dense
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import lrpd
-from lrpd.inference.frame import Frame
-from lrpd.inference.quadratic import sampled_quadratics
+from lrpd.inference.curvature.quadratic import sampled_quadratics
 from lrpd.inference.target import Target
+from lrpd.inference.whitened import Whitened
 from posteriors import REGRESSIONS, best_gaussian
 
 BUDGETS = {
@@ -32,7 +32,7 @@ def test_a_regression_takes_few_gradients(name, rng):
 
 
 def expectations(grad, dim, pairs, rng):
-    target, frame = Target(grad, None, None, True, 1.0), Frame.of(lrpd.PPCA.identity(dim, 1))
+    target, frame = Target(grad, None, None, True, 1.0), Whitened.of(lrpd.PPCA.identity(dim, 1))
     return sampled_quadratics(target, np.zeros(dim), frame, pairs, rng)[0]
 
 

@@ -15,7 +15,7 @@ from .labels import FREQUENCY, Labels, index_keys, labels_of
 from .matching import Order, rearranged
 
 
-class Frame(NamedTuple):
+class Labelling(NamedTuple):
     times: Labels | None = None  # of the rows
     states: Labels | None = None  # of all states
     components: Array | None = None  # the states in the columns, unless they are all

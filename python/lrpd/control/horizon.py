@@ -10,24 +10,27 @@ from .._errors import IntegrationError, warn
 from .._progress import progress_bar
 from .._types import Array
 from ..covariance.base import Covariance
-from ..covariance.factors import Factors
+from ..covariance.conversion import covariance_of, factors_of, form_of, of_dense
 from ..covariance.ppca import PPCA
+from ..factors.factors import Factors
+from ..factors.forms.base import padded
+from ..factors.forms.spectral import PPCA_FORM
 from ..models.equation import Equations
 from ..models.schedule import Memo
 from ..operators.base import Operator
 from ..operators.composite import add
 from ..operators.congruence import congruence
-from ..operators.inverse import invert
 from ..operators.norms import rough_frobenius, signed_root
+from ..operators.solve.inverse import invert
 from ..riccati.adapt import Adapt, default_rank_limit
 from ..riccati.driver import Run
 from ..riccati.solution import Solution
 from ..riccati.stepping import Breakdown, overflow_as_breakdown
-from ..steady.cutting import cut_to, cut_within, padded
+from ..steady.cutting import cut_to, cut_within
 from ..steady.direct import DenseEquation
 from ..steady.goal import DENSE_IF_CHEAP, DENSE_IF_NEED_BE, DENSE_LIMIT
-from ..steady.recursion import Recursion
-from ..steady.widening import working_rank
+from ..steady.widening.ladder import working_rank
+from ..steady.widening.recursion import Recursion
 from .plant import Plant
 from .regulator import Regulator
 
@@ -39,18 +42,18 @@ def free_end(
 ) -> tuple[Covariance, Adapt | None]:
     """A final cost of zero, and the control of the rank that goes with it."""
     if adapt is None and dim <= DENSE_LIMIT:
-        return PPCA._trusted(np.eye(dim), np.zeros((dim, dim)), 0.0), None
+        return of_dense(PPCA_FORM, np.zeros((dim, dim))), None
     return PPCA.identity(dim, 1, 0.0, rng=0), adapt or Adapt(rtol, switch_form=not discrete)
 
 
 def over_times(
     plant: Plant, X: Covariance, grid: Array, rtol: float, adapt: Adapt | None, progress: bool
 ) -> Regulator:
-    moving_mass = plant._varies("E")
+    moving_mass = plant.varies("E")
     equation = plant.dual_without_mass if moving_mass else plant.dual
-    equations = Equations(lambda back: equation(-back, X.dim), plant.varies)
+    equations = Equations(lambda back: equation(-back, X.dim), plant.is_varying)
     start, end = -float(grid[-1]), -float(grid[0])
-    last = _transformed(X, plant._at("E", -start, X.dim)) if moving_mass else X
+    last = _transformed(X, plant.at("E", -start, X.dim)) if moving_mass else X
     run = Run(equations, last, start, end, rtol=rtol, adapt=adapt)
 
     def regulator(solution: Solution) -> Regulator:
@@ -59,7 +62,7 @@ def over_times(
         if moving_mass:
             earlier = zip(reached[:-1].tolist(), costs, strict=False)
             costs = [
-                *(_transformed(P, invert(plant._at("E", t, X.dim), "E")) for t, P in earlier),
+                *(_transformed(P, invert(plant.at("E", t, X.dim), "E")) for t, P in earlier),
                 X,
             ]
         return Regulator(plant, reached, costs)
@@ -72,13 +75,14 @@ def over_times(
 
 def _transformed(X: Covariance, T: Operator) -> Covariance:
     """Tᵀ X T, as nearly as the form and rank of X allow."""
-    return X._nearest(congruence(T, X._operator()), X.dim, X.rank)
+    form, H = form_of(X), congruence(T, factors_of(X).operator())
+    return covariance_of(form, form.nearest(H, X.dim, X.rank))
 
 
 def over_steps(
     plant: Plant, X: Covariance, steps: int, adapt: Adapt | None, progress: bool
 ) -> Regulator:
-    costs, gains, later = [X], list[Array](), X._factors
+    costs, gains, later = [X], list[Array](), factors_of(X)
 
     def regulator() -> Regulator:
         complete = len(gains) == len(costs) - 1 and len({K.shape for K in gains}) == 1
@@ -87,18 +91,18 @@ def over_steps(
 
     is_dense = X.dim <= DENSE_LIMIT or 4 * working_rank(X.rank, X.dim) > X.dim
     if not is_dense and X.dim <= (DENSE_IF_CHEAP if adapt is None else DENSE_IF_NEED_BE):
-        is_dense = signed_root(plant._at("Q", steps - 1, X.dim), X.dim) is None
-    wholes = _dense_steps(plant, X, steps) if is_dense else _wide_steps(plant, X, steps, adapt)
+        is_dense = signed_root(plant.at("Q", steps - 1, X.dim), X.dim) is None
+    uncuts = _dense_steps(plant, X, steps) if is_dense else _wide_steps(plant, X, steps, adapt)
     with progress_bar(progress, "Riccati", steps) as report:
         try:
-            for whole in wholes:
+            for uncut in uncuts:
                 if (equation := plant.algebraic(steps - len(costs), X.dim)).has_few_sensors:
                     gains.append(equation.gain(later).to_dense(equation.count).T)
-                later = whole
+                later = uncut
                 if adapt is None:
-                    costs.append(cut_to(whole, type(X), X.rank))
+                    costs.append(cut_to(uncut, form_of(X), X.rank))
                 else:
-                    costs.append(cut_within(whole, type(X), adapt))
+                    costs.append(cut_within(uncut, form_of(X), adapt))
                 report(len(costs) - 1)
         except np.linalg.LinAlgError:
             raise np.linalg.LinAlgError(
@@ -112,7 +116,7 @@ def over_steps(
 
 
 def _dense_steps(plant: Plant, X: Covariance, steps: int) -> Iterator[Factors]:
-    P, dense_of = X._factors, Memo(DenseEquation.of)
+    P, dense_of = factors_of(X), Memo(DenseEquation.of)
     for step in reversed(range(steps)):
         dense = dense_of(plant.convex(step, X.dim))
         with overflow_as_breakdown("overflows; check that B reaches the unstable modes of A"):
@@ -127,7 +131,7 @@ def _wide_steps(plant: Plant, X: Covariance, steps: int, adapt: Adapt | None) ->
     if adapt is not None:
         limit = working_rank(adapt.max_rank, dim) if adapt.max_rank else default_rank_limit(dim)
     allowed, worst = _TOO_MUCH if adapt is None else 0.5 * adapt.tol, 0.0
-    P, recursion_of = X._factors, Memo(Recursion)
+    P, recursion_of = factors_of(X), Memo(Recursion)
     for step in reversed(range(steps)):
         equation, loss = plant.convex(step, dim), np.inf
         exact = add(equation.mismatch(P), P.operator())

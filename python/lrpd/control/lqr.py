@@ -11,14 +11,15 @@ from .._errors import warn
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..covariance.base import Covariance
-from ..covariance.fa import FA
+from ..covariance.conversion import covariance_with
 from ..covariance.gaussian import require_covariance
-from ..linalg import small
+from ..diagonals.diagonal import Diagonal
+from ..factors.forms.factor_analysis import FA_FORM
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
+from ..steady.closed_loop.poles import Poles
 from ..steady.driver import solve
 from ..steady.goal import Goal
-from ..steady.poles import Poles
 from .horizon import free_end, over_steps, over_times
 from .plant import DiscretePlant, Plant
 from .regulator import Regulator
@@ -102,26 +103,28 @@ def _check(plant: Plant, X: Covariance | None, adapt: Adapt | None) -> None:
     checked_adapt(adapt)
     if X is not None:
         require_covariance(X, "X")
-        plant._require_dim(X.dim, "X")
+        plant.require_dim(X.dim, "X")
 
 
 def _steady(
     plant: Plant, X: Covariance | None, rtol: float | None, adapt: Adapt | None, horizon: str
 ) -> Regulator:
-    if plant.varies:
+    if plant.is_varying:
         raise ValueError(f"matrices that are functions need a horizon; give {horizon}")
     rtol = checked_rtol(_STEADY_RTOL if rtol is None else rtol)
     equation = plant.algebraic(0, plant.states(0) if X is None else X.dim)
-    cost, (whole, poles, _) = solve(equation, Goal(X, rtol, adapt, True, _ADVICE))
+    cost, (uncut, poles, _) = solve(equation, Goal(X, rtol, adapt, True, _ADVICE))
     plant.forget()
     assert poles is not None
     if not poles.are_stable:
         warn(_instability(poles))
     feedback: Array | Covariance
     if equation.has_few_sensors:
-        feedback = checks.frozen(equation.gain(whole).to_dense(equation.count).T)
+        feedback = checks.frozen(equation.gain(uncut).to_dense(equation.count).T)
     else:
-        feedback = FA._trusted(whole.L.array(), whole.K, small.entries_of(whole.D, equation.dim))
+        feedback = covariance_with(
+            FA_FORM, uncut.L.array(), uncut.K, Diagonal(uncut.D.entries(equation.dim))
+        )
     return Regulator(plant, None, [cost], feedback, poles.worst)
 
 

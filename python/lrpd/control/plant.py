@@ -9,8 +9,8 @@ from typing import Any
 
 from .._types import MatrixLike
 from ..models.algebraic import Algebraic
-from ..models.base import Model, schedule
 from ..models.equation import IDENTITY, ZERO, Assembly, Equation
+from ..models.matrices import Matrices, schedule
 from ..models.schedule import Memo, Schedule
 from ..operators.base import Operator
 from ..operators.composite import multiply
@@ -19,14 +19,14 @@ from ..operators.convert import require_shape
 from ..operators.norms import is_semidefinite
 
 
-class Plant(Model):
+class Plant(Matrices):
     """E ẋ = A x + B u, at the cost xᵀQ x + 2 xᵀS u + uᵀR u."""
 
     def __init__(self, **matrices: MatrixLike) -> None:
         if matrices.get("B") is None:
             raise TypeError("B must be a matrix, not None")
         super().__init__(**matrices)
-        self._assembly = Assembly(noise_name="R")
+        self.assembly = Assembly(noise_name="R")
         self._convex_Q: Operator | None = None  # the last one to pass, if there is no S
         self.forget()
 
@@ -38,13 +38,13 @@ class Plant(Model):
         return schedule(value, name, _require_weight if name == "R" else None)
 
     @property
-    def varies(self) -> bool:
-        return self._varies("ABQRSE")
+    def is_varying(self) -> bool:
+        return self.varies("ABQRSE")
 
     def states(self, t: float) -> int:
         """The dimension, as far as the matrices show it."""
         shapes = (
-            self._matrices[name].at(t).operator.shape for name in "ABQSE" if name in self._matrices
+            self.schedules[name].at(t).operator.shape for name in "ABQSE" if name in self.schedules
         )
         return next((shape[0] for shape in shapes if shape), 1)
 
@@ -52,7 +52,7 @@ class Plant(Model):
         """With the matrices of this time."""
         if dim not in self._duals:
             self._duals[dim] = Memo(partial(self._dual, dim))
-        return self._duals[dim](*(self._optional_at(name, t, dim) for name in "AQBRES"))
+        return self._duals[dim](*(self.optional_at(name, t, dim) for name in "AQBRES"))
 
     def forget(self) -> None:
         """Lets go of the factors that the equations hold."""
@@ -86,13 +86,13 @@ class Plant(Model):
 
     def dual(self, t: float, dim: int) -> Equation:
         plain = self.convex(t, dim).uncorrelated
-        return self._assembly(plain.A, plain.Q, plain.C, plain.N, plain.mass)
+        return self.assembly(plain.A, plain.Q, plain.C, plain.N, plain.mass)
 
     def dual_without_mass(self, t: float, dim: int) -> Equation:
         """The equation of EᵀX E. Where E varies, that of X would need its derivative."""
         plain = self.convex(t, dim).uncorrelated
-        drift = self._assembly(plain.A.T, ZERO, None, IDENTITY, E := plain.E.T).adjoint
-        inputs = multiply(self._assembly.inverse_mass(E), plain.C.T)
+        drift = self.assembly(plain.A.T, ZERO, None, IDENTITY, E := plain.E.T).adjoint
+        inputs = multiply(self.assembly.inverse_mass(E), plain.C.T)
         return replace(drift, Q=plain.Q, S=congruence(inputs.T, plain.precision))
 
 

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from .._types import Array
 from ..arguments import checks
 from ..covariance.base import Covariance
+from ..covariance.conversion import factors_of
 from ..linalg.tall import tall
 from ..operators.base import Operator
 from ..operators.composite import Product, Sum
 from ..operators.explicit import Dense, Scaling
-from ..steady.pole_search import poles_of
+from ..steady.closed_loop.pole_search import poles_of
 from .plant import Plant
 
 _MAX_GAIN_ENTRIES = 2**28
@@ -50,7 +51,7 @@ class Regulator:
         norm of Q. None for a finite horizon."""
         if self._residual is None and self.times is None:
             X = self.costs[0]
-            self._residual = self._plant.algebraic(0, X.dim).residual(X._factors)
+            self._residual = self._plant.algebraic(0, X.dim).residual(factors_of(X))
         return self._residual
 
     @property
@@ -59,7 +60,7 @@ class Regulator:
         part, or in discrete time of the largest modulus. None for a finite horizon."""
         if self._pole is None and self.times is None:  # from an older file
             X = self.costs[0]
-            self._pole = poles_of(self._plant.algebraic(0, X.dim), X._factors).worst
+            self._pole = poles_of(self._plant.algebraic(0, X.dim), factors_of(X)).worst
         return self._pole
 
     def control(self, x: ArrayLike, t: float | None = None) -> Array:
@@ -101,4 +102,8 @@ class Regulator:
         )
 
     def _gain_from(self, t: float, X: Covariance) -> Operator:
-        return self._plant.algebraic(t, X.dim).gain(X._factors).T
+        return self._plant.algebraic(t, X.dim).gain(factors_of(X)).T
+
+
+def plant_and_feedback(regulator: Regulator) -> tuple[Plant, Array | Covariance | None]:
+    return regulator._plant, regulator._feedback

@@ -1,1 +1,1 @@
-"""The three forms of covariance, and the Gaussians built on them."""
+"""The public forms of covariance, and the Gaussians built on them."""

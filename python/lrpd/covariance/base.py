@@ -1,10 +1,10 @@
-"""What the three forms share: each is U K Uᵀ + D, with orthonormal U and diagonal D."""
+"""What the forms share: each is U K Uᵀ + D, with orthonormal U and diagonal D."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +12,14 @@ from numpy.typing import ArrayLike
 from .._caching import cached_property
 from .._errors import warn
 from .._kernels import kernels
-from .._types import Array, Diag, MatrixLike
+from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.arrays import real_array
 from ..arguments.samples import as_samples
+from ..diagonals.base import Diag
+from ..factors.factors import Factors
+from ..factors.forms.base import Form
+from ..factors.inverse import Inverse, apply
 from ..linalg import small
 from ..linalg.small import largest
 from ..linalg.tall import Tall, squared_norm, tall
@@ -26,14 +30,11 @@ from ..operators.explicit import Scaling
 from ..operators.expressions import Structured, require_finite_factors
 from ..operators.factored import Factored
 from ..operators.norms import magnitude, squared_normal_part
-from .compression import at_full_rank
-from .factors import Cut, Factors, compressed
-from .inverse import Inverse, apply
+from .geometry import retract, retract_core
 from .parts import factor_and_diagonal
-from .retraction import retract, retract_core
-from .tangent import Tangent
+from .tangent import Tangent, Velocity, tangent_at
 
-Form = TypeVar("Form", bound="Covariance")
+Self = TypeVar("Self", bound="Covariance")
 
 _MAX_IMPLICIT_DIM = 4096  # the largest that numpy.asarray makes dense
 
@@ -41,22 +42,32 @@ _MAX_IMPLICIT_DIM = 4096  # the largest that numpy.asarray makes dense
 class Covariance(Structured):
     """The common interface of `LowRank`, `PPCA` and `FA`. Instances are immutable."""
 
-    _has_diagonal: ClassVar[bool]  # whether a projection needs the diagonal of its argument
-
+    _form: Form
     _U: Array
     _R: Array
     _base: Diag  # D
     _basis: Tall  # U, as a formula
 
     @classmethod
-    def _trusted(cls: type[Form], U: Array, R: Array, base: Diag) -> Form:
+    def _trusted(cls: type[Self], U: Array, R: Array, base: Diag) -> Self:
         """Takes over arrays that are valid and that nobody else writes to."""
         self = object.__new__(cls)
         self._adopt(U, R, base)
         return self
 
+    @classmethod
+    def _assemble(cls: type[Self], U: Array, R: Array, base: Diag) -> Self:
+        """The valid covariance nearest to parts that rounding or a step left slightly invalid."""
+        P = cls._trusted(U, R, cls._form.diagonal(base, U.shape[0]))
+        R = P._form.repaired(P._basis, P._R, P._base, P._spectrum)
+        return P if R is P._R else cls._trusted(U, R, P._base)
+
+    @classmethod
+    def _of_factors(cls: type[Self], P: Factors) -> Self:
+        return cls._assemble(P.L.array(), small.plus_identity(P.K, cls._form.shift(P.D)), P.D)
+
     def _adopt(self, U: Array, R: Array, base: Diag) -> None:
-        base = base if isinstance(base, float) else checks.frozen(base)
+        base.freeze()
         vars(self).update(_U=checks.frozen(U), _R=checks.frozen(R), _base=base, _basis=tall(U))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -95,7 +106,7 @@ class Covariance(Structured):
 
     def __matmul__(self, x: ArrayLike) -> Array:
         """P x for x of shape (d,) or (d, m), in O(d p m)."""
-        return apply((self._base, None, self._U, self._core), x, "x")
+        return apply((self._base.values, None, self._U, self._core), x, "x")
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
         return (self @ real_array(x, "x").T).T
@@ -119,14 +130,14 @@ class Covariance(Structured):
         The first call factors P in O(d p²), and later calls reuse that.
         Raises `numpy.linalg.LinAlgError` if P is singular.
         """
-        return apply(self._inverse[:4], b, "b")
+        return apply(self._inverse.parts, b, "b")
 
     def logdet(self) -> float:
         """log det P. Raises `numpy.linalg.LinAlgError` if P is singular."""
         return self._inverse.logdet
 
     @abstractmethod
-    def inv(self: Form) -> Form:
+    def inv(self: Self) -> Self:
         """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular."""
 
     def diagonal(self) -> Array:
@@ -135,7 +146,7 @@ class Covariance(Structured):
 
     def trace(self) -> float:
         """The sum of the variances."""
-        return float(np.trace(self._core)) + small.trace_of(self._base, self.dim)
+        return float(np.trace(self._core)) + self._base.trace(self.dim)
 
     def to_dense(self) -> Array:
         """P as a (d, d) array."""
@@ -154,7 +165,7 @@ class Covariance(Structured):
         It costs O(d p²) besides one product of H with U. Where the core (R, or R − sI in PPCA) is
         singular, δU uses its pseudo-inverse.
         """
-        return self._project(self._checked_action(H)[1])._evaluated()
+        return tangent_at(self, self._project(self._checked_action(H)[1]))
 
     def residual(self, H: MatrixLike) -> float:
         """‖H − project(H)‖, in the Frobenius norm.
@@ -165,7 +176,7 @@ class Covariance(Structured):
         rate = self._diagonal_rate(action)
         rest = add(operator, Scaling(-rate))
         product = action.product - self._basis.scaled(rate)
-        core = action.core - compressed(rate, self._basis)
+        core = action.core - rate.along(self._basis)
         with np.errstate(over="ignore", invalid="ignore"):
             squared = self._squared_residual(rest, product, core)
         if 1e-200 < squared < math.inf:
@@ -180,7 +191,7 @@ class Covariance(Structured):
             raise ValueError("H overflows float64; rescale it")
         return size
 
-    def retract(self: Form, tangent: Tangent, step: float) -> Form:
+    def retract(self: Self, tangent: Tangent, step: float) -> Self:
         """The covariance that a `step` along `tangent` reaches, in O(d p²).
 
         U follows the QR retraction. R follows the exponential one if it is positive definite, and
@@ -193,14 +204,14 @@ class Covariance(Structured):
             raise ValueError(f"tangent belongs to {origin!r}, but must belong to {self!r}")
         try:
             with np.errstate(over="raise", invalid="raise"):
-                return retract(self, tangent, step, retract_core(self, tangent.dR, step))
+                return retract(self, tangent._velocity, step, retract_core(self, tangent.dR, step))
         except FloatingPointError:
             raise ValueError(
                 f"step={step:g} overflows the covariance; take a shorter one"
             ) from None
 
     @classmethod
-    def approximate(cls: type[Form], H: MatrixLike, rank: int) -> Form:
+    def approximate(cls: type[Self], H: MatrixLike, rank: int) -> Self:
         """The matrix of this form and rank that is nearest to a symmetric H (Frobenius norm).
 
         A large H is only multiplied by tall matrices. For `FA` the problem is not convex: the
@@ -211,11 +222,13 @@ class Covariance(Structured):
             raise ValueError("H is a scalar, which has no dimension; pass numpy.full(d, H)")
         require_finite_factors(H, "H")
         dim = operator.size or 1
-        _warn_if_estimated(operator, cls._has_diagonal)
-        return cls._nearest(operator, dim, checks.count(rank, "rank", most=dim))
+        _warn_if_estimated(operator, cls._form.has_diagonal)
+        return cls._of_factors(
+            cls._form.nearest(operator, dim, checks.count(rank, "rank", most=dim))
+        )
 
     @classmethod
-    def from_samples(cls: type[Form], X: ArrayLike, rank: int) -> Form:
+    def from_samples(cls: type[Self], X: ArrayLike, rank: int) -> Self:
         """`approximate` for the sample covariance of X, (n, d), as `numpy.cov` defines it.
 
         Each sample may be a field. Labelled samples are brought into the order of the first.
@@ -227,7 +240,7 @@ class Covariance(Structured):
         n, dim = samples.shape
         rank = checks.count(rank, "rank", most=dim)
         G = np.subtract(samples.T, samples.mean(axis=0, dtype=np.float64)[:, None], order="C")
-        return cls._nearest(Factored(tall(G), 1.0 / (n - 1)), dim, rank)
+        return cls._of_factors(cls._form.nearest(Factored(tall(G), 1.0 / (n - 1)), dim, rank))
 
     # What each form defines.
 
@@ -244,63 +257,18 @@ class Covariance(Structured):
     def _inverse(self) -> Inverse: ...
 
     @abstractmethod
-    def _color(self, noise: Array, rng: np.random.Generator) -> Tall:
-        """Draws from N(0, P), made of the (d, n) standard normal `noise`."""
+    def _color(self, white: Tall, rng: np.random.Generator) -> Tall:
+        """Draws from N(0, P), made of standard normal ones."""
 
     @abstractmethod
-    def _project(self, action: Action, step: float | None = None) -> Tangent:
+    def _project(self, action: Action, step: float | None = None) -> Velocity:
         """With a `step`, the diagonal's rate is held back so that the step keeps it positive."""
 
     @abstractmethod
     def _diagonal_rate(self, action: Action) -> Diag:
         """The δD of `_project`."""
 
-    @classmethod
-    @abstractmethod
-    def _assemble(cls: type[Form], U: Array, R: Array, base: Diag) -> Form:
-        """The valid covariance nearest to parts that rounding or a step left slightly invalid."""
-
-    @classmethod
-    @abstractmethod
-    def _nearest(cls: type[Form], H: Operator, dim: int, rank: int) -> Form: ...
-
-    @classmethod
-    @abstractmethod
-    def _cut(cls, whole: Factors, rank: int) -> Cut:
-        """The best matrix of a rank that the orthonormal `whole.L` offers. D is of this form."""
-
-    @classmethod
-    @abstractmethod
-    def _reduce(cls, P: Factors, rank: int) -> Factors:
-        """`_compress`, below full rank."""
-
-    @classmethod
-    @abstractmethod
-    def _compress_exactly(cls, P: Factors, rank: int) -> Factors | None:
-        """`_reduce`, or None if that loses something."""
-
-    @classmethod
-    def _confine(cls, P: Factors, rank: int) -> Factors:
-        """P as a filter of this form carries it to the next update, below full rank."""
-        return P
-
     # Shared machinery.
-
-    @classmethod
-    def _compress(cls, P: Factors, rank: int) -> Factors:
-        """Nearly P, with `rank` stored columns and this form's kind of diagonal."""
-        return at_full_rank(P) if rank == P.L.rows else cls._reduce(P, rank)
-
-    @classmethod
-    def _from_factors(cls: type[Form], P: Factors) -> Form:
-        """For a diagonal of this form's kind."""
-        V, K, D = P.orthonormalized()
-        return cls._assemble(V.array(), small.plus_identity(K, cls._shift_of(D)), D)
-
-    @classmethod
-    def _shift_of(cls, D: Diag) -> float:
-        """The c in K = R − c I."""
-        return 0.0
 
     @property
     def _factors(self) -> Factors:
@@ -313,7 +281,7 @@ class Covariance(Structured):
 
     @property
     def _shift(self) -> float:
-        return self._shift_of(self._base)
+        return self._form.shift(self._base)
 
     @cached_property
     def _core_inverse(self) -> tuple[Array, Array]:
@@ -333,13 +301,6 @@ class Covariance(Structured):
         values = self._spectrum[0]
         return bool(values[0] > 4 * self.rank * small.EPS * values[-1])
 
-    @property
-    def _is_definite(self) -> bool:
-        try:
-            return math.isfinite(self.logdet())
-        except np.linalg.LinAlgError:
-            return False
-
     def _operator(self) -> Operator:
         return self._factors.operator()
 
@@ -347,11 +308,12 @@ class Covariance(Structured):
         operator = as_operator(H, "H", "symmetric")
         dim = len(self._U)
         require_shape(operator, "H", dim, dim)
-        _warn_if_estimated(operator, self._has_diagonal)
+        _warn_if_estimated(operator, self._form.has_diagonal)
         with np.errstate(over="ignore", invalid="ignore"):
-            evened = isinstance(self._base, float)
-            action = operator.action(self._basis, self._has_diagonal, evened=evened)
-            total = largest(action.core) + small.trace_of(action.diagonal, dim)
+            action = operator.action(
+                self._basis, self._form.has_diagonal, evened=self._form.is_even
+            )
+            total = largest(action.core) + action.diagonal.trace(dim)
         if not math.isfinite(total):
             require_finite_factors(H, "H")
             raise ValueError("H overflows float64; rescale it")
@@ -365,14 +327,14 @@ class Covariance(Structured):
             squared += 2.0 * squared_norm((product - U @ core) @ null)
         return squared
 
-    def _tangent(
+    def _velocity(
         self, product: Tall, core: Array, rate: Diag, spare: Array | None = None
-    ) -> Tangent:
-        """The tangent with δR = `core` and δU = (`product` − U `core`) K⁺."""
+    ) -> Velocity:
+        """That with δR = `core` and δU = (`product` − U `core`) K⁺."""
         U = self._basis
         if U.cols == U.rows:
-            return Tangent(self, U.scaled(0.0), core, rate)
-        return Tangent(self, (product + U @ -core) @ self._core_inverse[0], core, rate, spare)
+            return Velocity(U.scaled(0.0), core, rate)
+        return Velocity((product + U @ -core) @ self._core_inverse[0], core, rate, spare)
 
     def _singular(self, cause: str) -> np.linalg.LinAlgError:
         return np.linalg.LinAlgError(f"{self!r} is singular: {cause}")

@@ -45,25 +45,9 @@ class Gaussian:
     def __reduce__(self) -> tuple[Any, ...]:
         return Gaussian, (self._mean, self._cov), {"_labels": self._labels}
 
-    def _labelled(self, labels: Labels | None) -> Gaussian:
-        if labels is self._labels:
-            return self
-        twin = object.__new__(Gaussian)
-        vars(twin).update(vars(self), _labels=labels)
-        return twin
-
     @property
     def _order(self) -> Order | None:
         return Order.of(self._labels, "the mean")
-
-    def _in_order(self, order: Order | None, name: str) -> Gaussian:
-        if order is None or (places := order.places(self._labels, name)) is None:
-            return self
-        P = self._cov
-        base = P._base[places] if np.ndim(P._base) else P._base  # type: ignore[index]
-        return Gaussian(self._mean[places], P._trusted(P.U[places], P.R, base))._labelled(
-            order.labels
-        )
 
     def __repr__(self) -> str:
         return f"Gaussian(cov={self._cov!r})"
@@ -96,7 +80,7 @@ class Gaussian:
         if n:
             columns = draws.T
             centre = tall(mean) if n == 1 else tall(mean) @ np.ones((1, n))
-            (self._cov._color(columns, generator) + centre).new_array(columns)
+            (self._cov._color(tall(columns), generator) + centre).new_array(columns)
         return draws
 
     def entropy(self) -> float:
@@ -109,9 +93,29 @@ class Gaussian:
         P = self._cov
         if (dim := other._cov.dim) != P.dim:
             raise ValueError(f"other must have dimension {P.dim}, but has dimension {dim}")
-        other = other._in_order(self._order, "other")
+        other = with_states_in_order(other, self._order, "other")
         Q = other._cov
         logdets = Q.logdet() - P.logdet()
         trace = Q._inverse.excess_trace(P._factors)
         apart = Q._inverse.squared_distances(self._mean[None], other._mean)[0]
         return max(0.5 * float(trace + logdets + apart), 0.0)
+
+
+def labels_of_states(gaussian: Gaussian) -> Labels | None:
+    return gaussian._labels
+
+
+def with_labels(gaussian: Gaussian, labels: Labels | None) -> Gaussian:
+    if labels is gaussian._labels:
+        return gaussian
+    twin = object.__new__(Gaussian)
+    vars(twin).update(vars(gaussian), _labels=labels)
+    return twin
+
+
+def with_states_in_order(gaussian: Gaussian, order: Order | None, name: str) -> Gaussian:
+    if order is None or (places := order.places(gaussian._labels, name)) is None:
+        return gaussian
+    P = gaussian.cov
+    P = P._trusted(P.U[places], P.R, P._base.taken(places))
+    return with_labels(Gaussian(gaussian.mean[places], P), order.labels)

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from .._types import Array
 from ..arguments import checks
 from ..arguments.arrays import real_array
+from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.roots import are_resolved, correlations, square_root
 from ..linalg.small import largest
 from ..linalg.tall import Sweep, tall
 from ..operators.convert import require_symmetric
-from .factors import Factors
 
 _COLLINEAR = 1e-4  # a pivot below this share leaves L Lᵀ half of its digits in that direction
 
@@ -82,13 +82,13 @@ def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
     if U.cols == U.rows:
         return _split_dense(P.to_dense())
     lowest = small.lowest_eigenvalue(core)
-    if lowest < -1e-12 * max(largest(core), small.extent(base)[0]):
+    if lowest < -1e-12 * max(largest(core), base.extent()[0]):
         raise ValueError(
             f"{name} is narrower than its diagonal part in some direction (by {-lowest:.3g}),"
             " which L Lᵀ + diag(v) cannot hold; its inverse may fit, or else use to_dense()"
         )
     factor = (U @ square_root(core)[:, ::-1]).new_array()
-    return factor, small.entries_of(base, U.rows).copy()
+    return factor, base.entries(U.rows).copy()
 
 
 def _split_dense(P: Array) -> tuple[Array, Array]:

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from .._types import Array, Diag
+from .._types import Array
 from ..arguments import checks
+from ..diagonals.base import Diag
 from ..linalg.small import plus_identity
 from ..linalg.tall import Tall, tall
 
 if TYPE_CHECKING:
     from .base import Covariance
+
+
+class Velocity(NamedTuple):
+    """The parts of a tangent, with δU left as a formula."""
+
+    dU: Tall
+    dR: Array
+    dD: Diag
+    spare: Array | None = None  # work space that δU may be written over
 
 
 class Tangent:
@@ -22,44 +30,32 @@ class Tangent:
     δU K Uᵀ + U K δUᵀ + U δK Uᵀ + δD, where Uᵀ δU = 0.
     """
 
-    __slots__ = ("_dR", "_dU", "_point", "_rate", "_spare")
+    __slots__ = ("_point", "_velocity")
 
-    def __init__(
-        self, point: Covariance, dU: Tall, dR: Array, rate: Diag, spare: Array | None = None
-    ) -> None:
-        self._point = point
-        self._dU = dU
-        self._dR = dR
-        self._rate = rate  # δD
-        self._spare = spare  # work space that δU may be written over
-
-    def _evaluated(self) -> Tangent:
-        """Computes δU now, so that the tangent no longer depends on borrowed arrays."""
-        self._dU, self._spare = tall(checks.frozen(self._dU.new_array(self._spare))), None
-        checks.frozen(self._dR)
-        return self
+    def __init__(self, point: Covariance, velocity: Velocity) -> None:
+        self._point, self._velocity = point, velocity
 
     @property
     def dU(self) -> Array:
         """The change of U, (d, p)."""
-        return self._dU.array()
+        return self._velocity.dU.array()
 
     @property
     def dR(self) -> Array:
         """The change of R, (p, p)."""
-        return self._dR
+        return self._velocity.dR
 
     @property
     def ds(self) -> float:
         """The change of s, in the PPCA form."""
         self._require("s")
-        return float(self._rate)
+        return self._velocity.dD.mean()
 
     @property
     def dpsi(self) -> Array:
         """The change of psi, (d,), in the FA form."""
         self._require("psi")
-        return checks.frozen(np.asarray(self._rate))
+        return self._velocity.dD.values
 
     def _require(self, part: str) -> None:
         if not hasattr(self._point, part):
@@ -67,12 +63,19 @@ class Tangent:
 
     def to_dense(self) -> Array:
         """The tangent as a (d, d) array."""
-        U = self._point.U
-        shift = self._rate if isinstance(self._rate, float) else 0.0
-        half = (self.dU @ self._point._core + 0.5 * U @ plus_identity(self._dR, -shift)) @ U.T
+        U, (_, dR, dD, _) = self._point.U, self._velocity
+        dK = plus_identity(dR, -self._point._form.shift(dD))
+        half = (self.dU @ self._point._core + 0.5 * U @ dK) @ U.T
         dense = half + half.T
-        dense.flat[:: len(U) + 1] += self._rate
+        dD.add_to(dense)
         return dense
 
     def __repr__(self) -> str:
         return f"Tangent(at {self._point!r})"
+
+
+def tangent_at(point: Covariance, velocity: Velocity) -> Tangent:
+    """Computes δU now, so that the tangent no longer depends on borrowed arrays."""
+    dU, dR, dD, spare = velocity
+    dD.freeze()
+    return Tangent(point, Velocity(tall(checks.frozen(dU.new_array(spare))), checks.frozen(dR), dD))

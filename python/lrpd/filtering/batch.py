@@ -17,13 +17,13 @@ from ..arguments import checks
 from ..covariance.gaussian import Gaussian
 from ..models.base import Model
 from ..riccati.stepping import Breakdown
-from .audited_backward import Passed
 from .belief import Belief, Outcome
 from .estimates import Estimates, Recorder
-from .online import KalmanFilter
+from .filter import Filter
+from .prepared import watching_overflow
 from .series import Series, Step
-from .smoother import Smoother
-from .system import watching_overflow
+from .smooth.audited import Passed
+from .smooth.smoother import Smoother
 
 Callback = Callable[[int, Gaussian], object]
 
@@ -60,24 +60,24 @@ def kalman_filter(
     `callback(n, state)` sees each step, and stops the run by returning True. A run that cannot go
     on raises `IntegrationError`.
     """
-    kf = KalmanFilter(model, prior, inflation=inflation, gate=gate, rng=rng)
+    kf = Filter.begun(model, prior, 0, inflation, gate, rng)
     checks.optional_function(callback, "callback")
-    series = Series(kf._system, ys, times, us)
+    series = Series(kf.prepared, ys, times, us)
     recorder = Recorder(prior.cov.dim, series.count, every, components)
 
     def result(final: Belief) -> Estimates:
         return recorder.result(
-            kf.loglik, final.gaussian, series.labels, kf._system.roster.state_labels
+            kf.loglik, final.gaussian, series.labels, kf.prepared.roster.state_labels
         )
 
     with progress_bar(progress, "Kalman filter", series.count) as report:
         for step, _ in _filter(kf, series, recorder, result):
             if recorder.wants(step.n):
-                recorder.record(step.n, kf._belief.mean, kf._belief.variances())
+                recorder.record(step.n, kf.belief.mean, kf.belief.variances())
             report(step.n + 1)
             if callback is not None and callback(step.n, kf.state):
                 break
-    return result(kf._belief)
+    return result(kf.belief)
 
 
 def kalman_smoother(
@@ -98,12 +98,12 @@ def kalman_smoother(
 
     It keeps O(T d p) numbers, and calls the model's functions again on its way back.
     """
-    kf = KalmanFilter(model, prior, inflation=inflation, gate=gate, rng=rng)
-    if kf._system.inflation < 1.0:
+    kf = Filter.begun(model, prior, 0, inflation, gate, rng)
+    if kf.prepared.inflation < 1.0:
         raise ValueError(f'inflation must be "auto" or at least 1 in a smoother, not {inflation}')
-    series = Series(kf._system, ys, times, us)
+    series = Series(kf.prepared, ys, times, us)
     recorder = Recorder(prior.cov.dim, series.count, every, components)
-    first, history = kf._belief, list[Passed]()
+    first, history = kf.belief, list[Passed]()
     unsmoothed = None  # the number of steps that the way back has not reached
 
     def result(final: Belief) -> Estimates:
@@ -112,23 +112,23 @@ def kalman_smoother(
             if recorder.wants(step.n):
                 recorder.record(step.n, belief.mean, belief.variances())
         return recorder.result(
-            kf.loglik, final.gaussian, series.labels, kf._system.roster.state_labels
+            kf.loglik, final.gaussian, series.labels, kf.prepared.roster.state_labels
         )
 
     with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
         for step, outcome in _filter(kf, series, recorder, result):
-            history.append(Passed(step, kf._belief.unaudited(), outcome.trust))
+            history.append(Passed(step, kf.belief.unaudited(), outcome.trust))
             report(step.n + 1)
-        smoother = Smoother(kf._system, first, history, kf._belief)
+        smoother = Smoother(kf.prepared, first, history, kf.belief)
         while smoother.remaining:
             step, unsmoothed = history[smoother.remaining - 1].step, smoother.remaining
-            with failing_at(step, partial(result, kf._belief)), watching_overflow():
+            with failing_at(step, partial(result, kf.belief)), watching_overflow():
                 if recorder.wants(step.n):
                     recorder.record(step.n, *smoother.estimate())
                 unsmoothed -= 1
                 smoother.step_back()
             report(2 * len(history) - smoother.remaining)
-    return result(kf._belief)
+    return result(kf.belief)
 
 
 @contextmanager
@@ -140,20 +140,20 @@ def failing_at(step: Step, result: Callable[[], Estimates]) -> Iterator[None]:
 
 
 def _filter(
-    kf: KalmanFilter, series: Series, recorder: Recorder, result: Callable[[Belief], Estimates]
+    kf: Filter, series: Series, recorder: Recorder, result: Callable[[Belief], Estimates]
 ) -> Iterator[tuple[Step, Outcome]]:
     """The steps, without what the gate left out. A failure carries the last good `result`."""
-    kf._time = series.start
+    kf.time = series.start
     for step in series:
         y, outcome = step.y, Outcome()
-        with failing_at(step, partial(result, kf._belief)):
-            kf._predict(step.time - step.before, step.time, step.u)
+        with failing_at(step, partial(result, kf.belief)):
+            kf.predict(step.time - step.before, step.time, step.u)
             if y is not None:
-                sensors = kf._system.sensors(step.time)
+                sensors = kf.prepared.sensors(step.time)
                 try:
-                    y, outcome = kf._update(y, step.name, sensors)
+                    y, outcome = kf.update(y, step.name, sensors)
                 except np.linalg.LinAlgError as error:
                     raise Breakdown(str(error)) from None
-            kf._cut()
-        recorder.note(step.n, outcome, kf._take_inflation())
+            kf.cut()
+        recorder.note(step.n, outcome, kf.take_inflation())
         yield step._replace(y=y), outcome

@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 from .._caching import cached_property
 from .._errors import Overflow
 from .._types import Array
-from ..covariance.base import Covariance
-from ..covariance.compression import at_full_rank
-from ..covariance.fa import FA
-from ..covariance.factors import Factors
+from ..covariance.conversion import covariance_of, factors_of, form_of
 from ..covariance.gaussian import LOG_2PI, Gaussian
+from ..factors.compression import at_full_rank
+from ..factors.factors import Factors
+from ..factors.forms.base import Form
+from ..factors.forms.factor_analysis import FA_FORM
+from ..factors.triangular import as_factors, root_of, squared
 from ..linalg.tall import Tall, tall
 from .calibrate.audit import Audit
 from .calibrate.progress import Progress
 from .calibrate.trust import Trust
-from .sensors import Sensors
+from .predict.transition import Transition
 from .square_root import Correction, Prediction
-from .transition import Transition
-from .triangular import as_factors, root_of, squared
+from .update.sensors import Sensors
 
 
 class Outcome(NamedTuple):
@@ -54,7 +55,7 @@ class Belief:
 
     mean: Array
     factors: Factors
-    form: type[Covariance]
+    form: Form
     rank: int
     is_cut: bool = True
     seed: int | None = None
@@ -64,17 +65,19 @@ class Belief:
     @classmethod
     def of(cls, prior: Gaussian, seed: int | None) -> Belief:
         P = prior.cov
-        factors = P._factors
+        factors = factors_of(P)
         if P.rank == P.dim:  # R itself, since a large shift rounds the core's small variances away
-            factors = as_factors(root_of(Factors(P._basis, P._R, P._base - P._shift)))
-        return cls(prior.mean, factors, type(P), P.rank, seed=seed)
+            factors = as_factors(
+                root_of(Factors(factors.L, P.R, factors.D - form_of(P).shift(factors.D)))
+            )
+        return cls(prior.mean, factors, form_of(P), P.rank, seed=seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Belief, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def is_full(self) -> bool:
-        return self.rank == len(self.mean)
+        return self.rank == self.factors.dim
 
     @property
     def root(self) -> Array:
@@ -86,8 +89,8 @@ class Belief:
         return Progress() if self.audit is None else self.audit.progress
 
     @property
-    def _carrier(self) -> type[Covariance]:
-        return self.form if self.audit is None else FA
+    def _carrier(self) -> Form:
+        return FA_FORM if self.audit is not None and self.form.is_even else self.form
 
     @property
     def _must_be_exact(self) -> bool:
@@ -105,14 +108,14 @@ class Belief:
     def _cut(self) -> Belief:
         if self.audit is not None:
             return self._corrected(self.audit, self.factors.variances())
-        compress = self.form._compress_exactly if self._must_be_exact else self.form._compress
+        compress = self.form.compress_exactly if self._must_be_exact else self.form.compress
         if (cut := compress(self.factors, self.rank)) is None:
             return self.audited()._cut
         return replace(self, factors=cut, is_cut=True)
 
     def _corrected(self, audit: Audit, stated: Array) -> Belief:
-        audit, (whole, _, growth) = audit.corrected(self.factors, stated)
-        factors, inflation = FA._compress(whole, self.rank), self.inflation * growth
+        audit, (uncut, _, growth) = audit.corrected(self.factors, stated)
+        factors, inflation = FA_FORM.compress(uncut, self.rank), self.inflation * growth
         return replace(self, factors=factors, is_cut=True, audit=audit, inflation=inflation)
 
     def cut(self) -> Belief:
@@ -122,9 +125,9 @@ class Belief:
     def gaussian(self) -> Gaussian:
         cut = self.cut()
         factors = at_full_rank(cut.factors) if self.is_full else cut.factors
-        if cut._carrier is not self.form:
-            factors = self.form._compress(factors, self.rank)
-        return Gaussian(self.mean, self.form._from_factors(factors))
+        if cut._carrier != self.form:
+            factors = self.form.compress(factors, self.rank)
+        return Gaussian(self.mean, covariance_of(self.form, factors.orthonormalized()))
 
     def variances(self) -> Array:
         cut = self.cut()
@@ -137,7 +140,7 @@ class Belief:
         variances = sensors.variances(self.factors)
         if self.audit is not None:
             variances = self.audit.measured_variances(sensors, variances)
-        return variances + sensors.operators()[1].diagonal
+        return variances + sensors.operators()[1].diagonal.weights
 
     def predicted(self, transition: Transition, mean: Array, inflation: float) -> Belief:
         if self.is_full:
@@ -155,11 +158,11 @@ class Belief:
         """None if it must be exact, and is not."""
         form = self._carrier
         if not self._must_be_exact:
-            return form._confine(transition.covariance(self.factors, form), self.rank)
-        if (whole := transition.exact_covariance(self.factors, form)) is None:
+            return form.confine(transition.covariance(self.factors, form), self.rank)
+        if (uncut := transition.exact_covariance(self.factors, form)) is None:
             return None
-        kept = form._confine(whole, self.rank)
-        return kept if kept is whole or kept.matches(whole.apply, whole.variances()) else None
+        kept = form.confine(uncut, self.rank)
+        return kept if kept is uncut or kept.matches(uncut.apply, uncut.variances()) else None
 
     def updated(
         self, sensors: Sensors, innovation: Array, share: float = 1.0
@@ -176,14 +179,14 @@ class Belief:
         audit = (self.audited() if self._must_be_exact and not update.is_exact else self).audit
         if audit is None:
             outcome = Outcome.of(count, distance, update.logdet)
-            whole = update.narrowed(self.rank) if self.form is FA else update.posterior
-            return replace(self._shifted(shift, whole), is_cut=False).cut(), outcome
-        whole = update.narrowed(self.rank)
+            uncut = update.narrowed(self.rank) if not self.form.is_even else update.posterior
+            return replace(self._shifted(shift, uncut), is_cut=False).cut(), outcome
+        uncut = update.narrowed(self.rank)
         audit, (shift, trust, spread, stated) = audit.updated(
-            self.factors, sensors, update, whole, shift, share
+            self.factors, sensors, update, uncut, shift, share
         )
         outcome = Outcome.of(count, distance / spread, update.logdet + count * math.log(spread))
-        posterior = self._shifted(shift, whole)._corrected(audit, stated)
+        posterior = self._shifted(shift, uncut)._corrected(audit, stated)
         return posterior, outcome._replace(trust=trust)
 
     def _shifted(self, shift: Tall, factors: Factors) -> Belief:

@@ -10,8 +10,8 @@ import numpy as np
 from .._types import Array
 from ..arguments import checks
 from ..arguments.labels import Labels
-from ..arguments.results import Frame
-from ..covariance.gaussian import Gaussian
+from ..arguments.results import Labelling
+from ..covariance.gaussian import Gaussian, with_labels
 from .belief import Outcome
 
 
@@ -40,7 +40,7 @@ class Estimates:
     """The factor by which the step's total variance was corrected or inflated."""
     readings: Array | None = None
     """The number of readings used, without those that were missing or outside the gate."""
-    _frame: Frame = field(default=Frame(), repr=False)
+    _labelling: Labelling = field(default=Labelling(), repr=False)
 
     def to_xarray(self, like: Any = None) -> Any:
         """An `xarray.Dataset` of `mean` and `variance`, with time first.
@@ -49,17 +49,23 @@ class Estimates:
         else they have those of the model or the prior. `like` is a DataArray with the shape and
         labels of one state. It may be larger, with NaN in just the cells that are no states.
         """
-        return self._frame.to_xarray(self.steps, like, mean=self.means, variance=self.variances)
+        return self._labelling.to_xarray(self.steps, like, mean=self.means, variance=self.variances)
 
     def to_pandas(self, columns: Any = None) -> Any:
         """A `pandas.DataFrame` with the column groups `mean` and `variance`, labelled likewise.
 
         `columns` names the states.
         """
-        return self._frame.to_pandas(self.steps, columns, mean=self.means, variance=self.variances)
+        return self._labelling.to_pandas(
+            self.steps, columns, mean=self.means, variance=self.variances
+        )
 
     def __repr__(self) -> str:
         return f"Estimates(means: {self.means.shape}, loglik={self.loglik:g})"
+
+
+def labelling_of(estimates: Estimates) -> Labelling:
+    return estimates._labelling
 
 
 class Recorder:
@@ -105,9 +111,11 @@ class Recorder:
         logliks, nis, inflation, readings = np.array(self._notes[:rows]).reshape(rows, 4).T.copy()
         means, variances, counts = self._means[:rows], self._variances[:rows], readings.astype(int)
         components = None if isinstance(self._components, slice) else self._components
-        frame = Frame(times and times.taken(steps), states, components)
+        labelling = Labelling(times and times.taken(steps), states, components)
         notes = logliks, nis, inflation, counts
-        return Estimates(means, variances, loglik, final._labelled(states), steps, *notes, frame)
+        return Estimates(
+            means, variances, loglik, with_labels(final, states), steps, *notes, labelling
+        )
 
 
 def _checked_components(components: Any, dim: int) -> Any:

@@ -10,8 +10,8 @@ from .._types import Array
 from ..arguments.labels import Labels
 from ..arguments.matching import Order, rearranged
 from ..arguments.readings import Row
-from ..covariance.gaussian import Gaussian
-from ..models.base import Model
+from ..covariance.gaussian import Gaussian, labels_of_states, with_states_in_order
+from ..models.matrices import Matrices
 from ..models.schedule import Entry
 from ..operators.explicit import Scaling
 
@@ -22,17 +22,17 @@ class Roster:
     `model` is the run's own twin, to whose orders this adds those of "ys" and "us".
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, self.orders = model, model._orders
+    def __init__(self, model: Matrices) -> None:
+        self._model, self.orders = model, model.orders
         self._is_state = False  # whether a reading has an entry for each state
 
     def admit(self, prior: Gaussian) -> Gaussian:
         """The prior, with its states in the model's order."""
-        own = prior._order and prior._order._replace(source="prior")
+        own = Order.of(labels_of_states(prior), "prior")
         if own is None:
             return prior
         order = self.orders["states"] = self.orders.get("states", own).enriched(own)
-        if (ordered := prior._in_order(order, "prior")) is not prior:
+        if (ordered := with_states_in_order(prior, order, "prior")) is not prior:
             _warn_of_states(order, "prior")
         return ordered
 
@@ -45,16 +45,16 @@ class Roster:
         """The order that the model asks of a reading, if any."""
         if C is None or (own := Order.of(C.sides.rows, "C")) is not None:
             return C and own
-        noise = Order.of(self._model._matrices["N"].given.sides.rows, "N")
+        noise = Order.of(self._model.schedules["N"].given.sides.rows, "N")
         return (isinstance(C.operator, Scaling) and self.orders.get("states")) or noise
 
     def matched(self, row: Row, name: str, time: float, C: Entry | None = None) -> Array:
         """The reading, with NaN for the sensors that it lacks. `C` replaces the model's."""
-        if row.labels is None or (C is None and "C" not in self._model._matrices):
+        if row.labels is None or (C is None and "C" not in self._model.schedules):
             return row.values
-        is_own, C = C is None, C or self._model._entry("C", time)
+        is_own, C = C is None, C or self._model.entry("C", time)
         order: Order | None
-        if is_own and (not self._model._varies("C") or _reads_states(C)):
+        if is_own and (not self._model.varies("C") or _reads_states(C)):
             order = self.orders.get("ys") or self._enrol(row.labels, name, C)
         elif (order := Order.of(C.sides.rows, "C")) is None:
             if _reads_states(C):
@@ -101,7 +101,7 @@ class Roster:
 
     def _doubt(self, labels: Labels, name: str) -> None:
         """A C that varies may follow each reading, or keep one order."""
-        noise = Order.of(self._model._matrices["N"].given.sides.rows, "N")
+        noise = Order.of(self._model.schedules["N"].given.sides.rows, "N")
         first = self.orders.setdefault("ys", noise or Order(labels, name))
         if "doubted" not in self.orders and first.is_shuffled(labels):
             self.orders["doubted"] = first
@@ -118,7 +118,7 @@ class Roster:
             order = self.orders.get("states")
         if order is None:
             order = self.orders.setdefault("us", Order(row.labels, name))
-            if self._model._varies("B") and not order.is_shuffled(row.labels):
+            if self._model.varies("B") and not order.is_shuffled(row.labels):
                 return row.values
         return rearranged(row.values, order.places(row.labels, name))
 

@@ -13,7 +13,7 @@ from ..arguments.labels import Labels
 from ..arguments.matching import Order
 from ..arguments.readings import Row, Steps, reading
 from ..arguments.times import check_same_steps, checked_times
-from .system import System
+from .prepared import PreparedModel
 
 
 class Step(NamedTuple):
@@ -31,23 +31,25 @@ class Step(NamedTuple):
 class Series:
     """Checks what it can at once, and the rest as the steps come, so `ys` may be a stream."""
 
-    def __init__(self, system: System, ys: Any, times: Any, us: Any, *, held: bool = False) -> None:
+    def __init__(
+        self, prepared: PreparedModel, ys: Any, times: Any, us: Any, *, held: bool = False
+    ) -> None:
         """Observations that are `held` last until the next time, so the last may be left out."""
-        self._system = system
-        if system.continuous and times is None:
+        self._prepared = prepared
+        if prepared.continuous and times is None:
             raise ValueError("times is needed: a continuous model has no step of its own")
-        if not system.continuous and times is not None:
+        if not prepared.continuous and times is not None:
             raise ValueError("times has no meaning in a discrete model; use a ContinuousModel")
         self._times = None if times is None else checked_times(times).tolist()
         self.start = self._times[0] if self._times else 0
         self.end = self._times[-1] if self._times else 0
-        model, even = system.model, not system.continuous
-        C = None if model.C is None else model._entry("C", self.start)
-        width = None if C is None else C.operator.size or system.dim
-        order = system.roster.expected(C)
-        self._ys = Steps(ys, "ys", width, order, fixed=not model._varies("C"), even=even)
+        model, even = prepared.model, not prepared.continuous
+        C = model.entry("C", self.start) if "C" in model else None
+        width = None if C is None else C.operator.size or prepared.dim
+        order = prepared.roster.expected(C)
+        self._ys = Steps(ys, "ys", width, order, fixed=not model.varies("C"), even=even)
         self.count = self._ys.count
-        for name, matrix in model._matrices.items():
+        for name, matrix in model.schedules.items():
             if matrix.given.times and self._ys.times:
                 check_same_steps(matrix.given.times, name, self._ys.times, "ys")
         self._held = held
@@ -58,9 +60,9 @@ class Series:
 
         self._us = None
         if us is not None:
-            B, width = system.inputs(self.start, "us")
+            B, width = prepared.inputs(self.start, "us")
             order = Order.of(B.sides.cols, "B")
-            self._us = Steps(us, "us", width, order, fixed=not model._varies("B"), even=False)
+            self._us = Steps(us, "us", width, order, fixed=not model.varies("B"), even=False)
             if self._us.times and self._ys.times:
                 check_same_steps(self._us.times, "us", self._ys.times, "ys")
             given = self._us.count
@@ -94,9 +96,9 @@ class Series:
             if n and controls is not None:
                 if (given := next(controls, _END)) is _END:
                     raise ValueError(f"us ended after {n - 1} rows, but ys goes on")
-                u = self._system.control(given, before, f"us[{n - 1}]")
+                u = self._prepared.control(given, before, f"us[{n - 1}]")
             name = f"ys[{n}]"
-            y = self._system.roster.matched(row, name, time) if row and row.values.size else None
+            y = self._prepared.roster.matched(row, name, time) if row and row.values.size else None
             yield Step(n, time, None if y is None else reading(y, name), before, u)
 
     def _observations(self) -> Iterator[Row | None]:

@@ -13,11 +13,11 @@ import scipy
 
 from .._errors import Overflow
 from .._types import Array
+from ..factors.triangular import Rotation, squared
 from ..linalg import small
-from .conditioning import singular_innovation
-from .sensors import Sensors
-from .transition import Transition
-from .triangular import Rotation, squared
+from .predict.transition import Transition
+from .update.conditioning import singular_innovation
+from .update.sensors import Sensors
 
 # Where sensors have no noise, a deviation below this share of its terms is taken for rounding
 # error. It allows for some hundred roundings, and for variances that are 1e26 apart.

@@ -15,22 +15,23 @@ from .._errors import IntegrationError, warn
 from .._progress import progress_bar
 from .._types import Array, Seed
 from ..arguments import checks
-from ..covariance.gaussian import Gaussian
+from ..covariance.conversion import form_of
+from ..covariance.gaussian import Gaussian, labels_of_states, with_labels
 from ..riccati.stepping import Breakdown, Stepper, march
 from .elbo import estimate_elbo
 from .fit import Fit, FitStats
-from .frame import Frame
-from .monitor import Verdict
-from .natural import Natural
+from .natural.method import Natural
+from .natural.stopping import Verdict
 from .retries import Retries
 from .stein import Stein
 from .target import Exhausted, NotFinite, Target
+from .whitened import Whitened
 
 _IN_A_ROW, _CLEARLY = 3, 2.0  # steps by which a state is judged; the factor that is no chance
 
 
 class Method(Stepper[Any], Protocol):
-    """A stepper whose states have a `gaussian`, and its covariance as a `frame`."""
+    """A stepper whose states have a `gaussian`, and its covariance as a `cov`."""
 
     dt: float
     default_steps: int
@@ -127,7 +128,7 @@ def fit_gaussian(
             history_steps=np.array(list(history), dtype=int),
         )
         return Fit(
-            state.gaussian._labelled(initial._labels) if steps else initial,
+            with_labels(state.gaussian, labels_of_states(initial)) if steps else initial,
             verdict.converged,
             stats,
         )
@@ -155,9 +156,7 @@ def fit_gaussian(
         left = f", with about {gap:.2g} nats still to gain" if history else ""
         advice = "raise max_gradients" if exhausted else _advice(method, verdict)
         warn(f"the fit has not converged after {steps} steps{left}; {advice}")
-    return (
-        _with_elbo(result(), state.frame, target, generator) if target.has_potential else result()
-    )
+    return _with_elbo(result(), state.cov, target, generator) if target.has_potential else result()
 
 
 class _Best:
@@ -182,7 +181,7 @@ class _Best:
 def _require_density(initial: Gaussian) -> None:
     wanted = "a Gaussian, such as Gaussian(0.0, PPCA.identity(dim, rank))"
     checks.instance(initial, "initial", Gaussian, wanted)
-    if not initial.cov._has_diagonal:
+    if not form_of(initial.cov).has_diagonal:
         raise TypeError(
             f"initial must have a PPCA or FA covariance, not {type(initial.cov).__name__}, which "
             "has no variance outside its rank; use PPCA(U, R, s) with s > 0"
@@ -217,9 +216,9 @@ def _advice(method: str, verdict: Verdict) -> str:
     return "raise max_steps, or go on from fit.gaussian"
 
 
-def _with_elbo(fit: Fit, frame: Frame, target: Target, rng: np.random.Generator) -> Fit:
+def _with_elbo(fit: Fit, cov: Whitened, target: Target, rng: np.random.Generator) -> Fit:
     try:
-        evidence = estimate_elbo(target, fit.gaussian.mean, frame, rng)
+        evidence = estimate_elbo(target, fit.gaussian.mean, cov, rng)
     except NotFinite:
         warn("there is no ELBO, since potential is NaN or infinite at a sample of the fit")
         return fit

@@ -11,20 +11,22 @@ import numpy as np
 
 from .._types import Array
 from ..covariance.base import Covariance
+from ..covariance.conversion import colored, factors_of, form_of
 from ..covariance.gaussian import Gaussian
-from ..covariance.tangent import Tangent
+from ..covariance.geometry import project, retract, spectrum_of
+from ..covariance.tangent import Velocity
+from ..diagonals.diagonal import Diagonal
 from ..linalg import small
-from ..linalg.bases import qr
 from ..linalg.memory import empty
 from ..linalg.tall import Sweep, tall
 from ..operators.base import Action
 from ..riccati.stepping import Breakdown, FixedSteps, Proposal, march
-from .cloud import batches
-from .frame import Frame
-from .monitor import Verdict
-from .natural import Iterate, Natural
-from .pace import Report
+from .ensemble import batches
+from .natural.method import Iterate, Natural
+from .natural.sample_size import Report
+from .natural.stopping import Verdict
 from .target import Target
+from .whitened import Whitened
 
 _SAMPLES = 64
 _TOLERANCE = 0.05  # nats for each axis
@@ -45,8 +47,8 @@ class Sampled:
     sample: Sample | None = None
 
     @property
-    def frame(self) -> Frame:
-        return Frame.of(self.gaussian.cov)
+    def cov(self) -> Whitened:
+        return Whitened.of(self.gaussian.cov)
 
 
 class Stein:
@@ -72,8 +74,8 @@ class Stein:
     def start(self, initial: Gaussian) -> Sampled:
         if not self.dt:
             # The default method's narrowest variance is ε over the largest curvature.
-            frames = [state.frame for state, _ in self._pilot(initial)]
-            narrowest = [np.min(f.scale) ** 2 * min(f.variances.min(), 1.0) for f in frames]
+            covs = [state.cov for state, _ in self._pilot(initial)]
+            narrowest = [f.scale.extent()[0] ** 2 * min(f.variances.min(), 1.0) for f in covs]
             self.dt = 0.25 * float(min(narrowest, default=1.0)) / self._target.epsilon
         return Sampled(initial)
 
@@ -84,7 +86,7 @@ class Stein:
     def draw(self, gaussian: Gaussian) -> Sample:
         P = gaussian.cov
         offsets = self._rng.standard_normal(out=empty(self._samples, P.dim))
-        P._color(offsets.T, self._rng).new_array(offsets.T)
+        colored(P, tall(offsets.T), self._rng).new_array(offsets.T)
         gradients = empty(*offsets.shape)
         for part in batches(self._samples, P.dim):
             self._target.gradients(gaussian.mean + offsets[part], gradients[part])
@@ -93,18 +95,18 @@ class Stein:
     def advance(self, gaussian: Gaussian, sample: Sample, h: float) -> Gaussian:
         """One step of Euler's scheme: project the sampled rate, then retract."""
         P, epsilon = gaussian.cov, self._target.epsilon
-        U, weight = P._basis, epsilon / self._samples
+        U, weight = factors_of(P).L, epsilon / self._samples
         D, B = tall(sample.gradients.T), tall(sample.offsets.T)
         with Sweep(P.dim) as sweep:
             DU, BU, diagonal = sweep.inner(D, U), sweep.inner(B, U), sweep.row_dots(D, B)
         rate = Action(
             product=U.scaled(2.0 * epsilon) - (D @ BU + B @ DU).scaled(weight),
             core=small.plus_identity(-2.0 * weight * small.symmetrize(DU.T @ BU), 2.0 * epsilon),
-            diagonal=2.0 * (epsilon - weight * diagonal),
+            diagonal=Diagonal(2.0 * (epsilon - weight * diagonal)),
         )
         try:
             mean = (tall(gaussian.mean) + D @ np.full((D.cols, 1), -h * weight)).new_array()
-            return Gaussian(mean, _retracted(P, P._project(rate, h), h))
+            return Gaussian(mean, _retracted(P, project(P, rate, h), h))
         except (np.linalg.LinAlgError, FloatingPointError):
             raise Breakdown(
                 'the sampled flow is unstable; lower dt, raise samples, or use method="auto"'
@@ -139,17 +141,18 @@ class Stein:
                 yield step.state, method.reports
 
 
-def _retracted(P: Covariance, tangent: Tangent, h: float) -> Covariance:
+def _retracted(P: Covariance, velocity: Velocity, h: float) -> Covariance:
     """The QR retraction for U and the additive one for R. Raises `LinAlgError` if it is singular.
 
     Both are chosen for a noisy tangent. The exponential retraction would turn the square of the
     noise into a steady growth of the widest variances. And noise turns a direction of almost no
     weight through a large angle, so it comes last in the factorisation, where it drags no other.
     """
-    values, vectors = P._spectrum
-    turn = vectors[:, np.argsort(-np.abs(values - P._shift), kind="stable")]
-    U = qr((P._basis + tangent._dU.scaled(h)) @ turn)[0]
-    R = small.symmetrize(turn.T @ (P.R + h * tangent.dR) @ turn)
-    moved = P._assemble(U, R, P._base + h * tangent._rate)
+    values, vectors = spectrum_of(P)
+    turn = vectors[
+        :, np.argsort(-np.abs(values - form_of(P).shift(factors_of(P).D)), kind="stable")
+    ]
+    R = small.symmetrize(turn.T @ (P.R + h * velocity.dR) @ turn)
+    moved = retract(P, velocity, h, R, turn)
     moved.logdet()
     return moved

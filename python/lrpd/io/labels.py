@@ -85,7 +85,7 @@ def _order(labels: Any, source: Any) -> Order:
     return Order(labels, str(source))
 
 
-SCHEMAS = {
+LABEL_SCHEMAS = {
     "Coordinate": Schema(Coordinate, _split_coordinate, _coordinate),
     "Labels": Schema(Labels, _split_labels, _labels),
     "Order": Schema(Order, Order._asdict, _order),

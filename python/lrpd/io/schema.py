@@ -5,7 +5,6 @@ from __future__ import annotations
 import cmath
 import math
 from functools import partial
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,61 +13,71 @@ import scipy
 from ..arguments import checks
 from ..arguments.matching import Order
 from ..arguments.matrices import Sides
-from ..arguments.results import Frame
+from ..arguments.results import Labelling
 from ..control.plant import DiscretePlant, Plant
-from ..control.regulator import Regulator
+from ..control.regulator import Regulator, plant_and_feedback
 from ..covariance.base import Covariance
+from ..covariance.conversion import covariance_with, form_named
 from ..covariance.fa import FA
-from ..covariance.factors import Factors
-from ..covariance.gaussian import Gaussian
+from ..covariance.gaussian import Gaussian, labels_of_states, with_labels
 from ..covariance.low_rank import LowRank
 from ..covariance.ppca import PPCA
+from ..diagonals.base import Diag
+from ..diagonals.isotropic import as_diag
+from ..factors.factors import Factors
+from ..factors.forms.base import Form
+from ..factors.forms.factor_analysis import FA_FORM
+from ..factors.forms.spectral import LOW_RANK_FORM, PPCA_FORM
 from ..filtering.belief import Belief
 from ..filtering.calibrate.audit import Audit
 from ..filtering.calibrate.errors import Errors
 from ..filtering.calibrate.progress import DIVERGING, WASTED, Progress
-from ..filtering.estimates import Estimates
-from ..filtering.online import KalmanFilter
+from ..filtering.estimates import Estimates, labelling_of
+from ..filtering.filter import Filter
+from ..filtering.online import KalmanFilter, filter_of, resumed
 from ..filtering.options import checked_options
 from ..inference.fit import Fit, FitStats
 from ..linalg.small import largest, plus_identity
 from ..linalg.tall import hstack, inner, tall
-from ..models.base import Model
+from ..models.base import Model, matrices_of
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
 from ..models.given import Given
 from ..operators.convert import MAX_SPARSE_SIZE, snapshot
-from ..operators.expressions import Combination, Diagonal, Gram, Outer, Structured
+from ..operators.expressions import (
+    Combination,
+    Diagonal,
+    Gram,
+    Outer,
+    Structured,
+    borrowed_arrays,
+    weighted_terms,
+)
 from ..riccati.solution import RiccatiStats, Solution
-from . import labels as labelling
 from .fields import Fields, Schema, indices, plain, require, table
-from .labels import checked_labels
-
-_FORMS: dict[str, type[Covariance]] = {"LowRank": LowRank, "PPCA": PPCA, "FA": FA}
+from .labels import LABEL_SCHEMAS, checked_labels
 
 
 class WrongModel(Exception):
     """A filter is valid, but cannot run on the model that comes with it."""
 
 
-def _diagonal(value: Any, dim: int) -> Any:
+def _diagonal(value: Any, dim: int) -> Diag:
     diagonal = table(value, "the diagonal", (dim,)) if np.ndim(value) else float(value)
     require(0.0 <= np.min(diagonal) < np.inf, "a variance is negative")
-    return diagonal
+    return as_diag(diagonal)
 
 
-def _covariance(form: type[Covariance], U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> Any:
+def _covariance(form: Form, U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> Any:
     """Checks as the constructors do, but changes no bit and allows for a long run's rounding."""
     U = table(U, "U", (None, None))
     dim, rank = U.shape
     R = table(R, "R", (rank, rank))
-    require(U.size and np.ndim(psi) == (form is FA) and not np.ndim(s), "the parts do not fit")
+    require(U.size and np.ndim(psi) == (form == FA_FORM) and not np.ndim(s), "the parts do not fit")
     defect = largest(plus_identity(inner(tall(U), tall(U)), -1.0))
     require(defect <= 1e-6, "U is not orthonormal")
     require(largest(R - R.T) <= 1e-6 * largest(R), "R is not symmetric")
-    P = form._trusted(U, R, _diagonal(s if psi is None else psi, dim))
-    P._require_semidefinite(1e-6)
-    return P
+    return covariance_with(form, U, R, _diagonal(s if psi is None else psi, dim), 1e-6)
 
 
 def _solution(t: Any, covariances: list[Any], final: Any, stats: Any) -> Solution:
@@ -79,12 +88,12 @@ def _solution(t: Any, covariances: list[Any], final: Any, stats: Any) -> Solutio
 
 
 def _gaussian(mean: Any, cov: Any, labels: Any = None) -> Gaussian:
-    return Gaussian(mean, cov)._labelled(checked_labels(labels, cov.dim))
+    return with_labels(Gaussian(mean, cov), checked_labels(labels, cov.dim))
 
 
 def _split_estimates(estimates: Estimates) -> Fields:
-    fields = {name: x for name, x in vars(estimates).items() if name != "_frame"}
-    return fields | estimates._frame._asdict()
+    fields = {name: x for name, x in vars(estimates).items() if name != "_labelling"}
+    return fields | labelling_of(estimates)._asdict()
 
 
 def _estimates(
@@ -92,13 +101,13 @@ def _estimates(
 ) -> Estimates:
     means = table(means, "means", (len(indices(steps, "steps", 2**63)), None))
     require(isinstance(final, Gaussian), "final is no Gaussian")
-    times, states, components = (notes.pop(name, None) for name in Frame._fields)
+    times, states, components = (notes.pop(name, None) for name in Labelling._fields)
     if components is not None:
         require(
             len(indices(components, "components", final.cov.dim)) == means.shape[1],
             "components do not fit",
         )
-    frame = Frame(
+    labelling = Labelling(
         checked_labels(times, len(steps)), checked_labels(states, final.cov.dim), components
     )
     for name, note in notes.items():
@@ -106,7 +115,7 @@ def _estimates(
         require(note is None or fits, f"{name} has the wrong shape or type")
     variances = table(variances, "variances", means.shape)
     require(variances.min(initial=0.0) >= 0.0, "a variance is negative")
-    return Estimates(means, variances, float(loglik), final, steps, **notes, _frame=frame)
+    return Estimates(means, variances, float(loglik), final, steps, **notes, _labelling=labelling)
 
 
 def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
@@ -115,12 +124,12 @@ def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
 
 
 def _split_regulator(regulator: Regulator) -> Fields:
-    pole = regulator.pole
+    pole, (plant, feedback) = regulator.pole, plant_and_feedback(regulator)
     return {
-        "plant": regulator._plant,
+        "plant": plant,
         "times": regulator.times,
         "costs": regulator.costs,
-        "feedback": regulator._feedback,
+        "feedback": feedback,
         "pole": None if pole is None or cmath.isnan(pole) else [pole.real, pole.imag],
     }
 
@@ -138,8 +147,8 @@ def _regulator(
     return Regulator(plant, times, costs, feedback, pole)
 
 
-def _matrices(model: Model) -> Fields:
-    given = {name: matrix.given for name, matrix in model._matrices.items()}
+def _matrices(model: Model | Plant) -> Fields:
+    given = (model if isinstance(model, Plant) else matrices_of(model)).given()
     return {name: each if any(each.sides) else each.value for name, each in given.items()}
 
 
@@ -157,23 +166,24 @@ def _labelled(value: Any, sides: Any) -> Given:
 
 
 def _split_filter(kf: KalmanFilter) -> Fields:
-    belief, (orders, reads_states) = kf._belief, kf._system.roster.snapshot()
+    run = filter_of(kf)
+    belief, (orders, reads_states) = run.belief, run.prepared.roster.snapshot()
     L, K, D = belief.factors
     return {
-        "model": kf.model if kf.model._is_data else None,
+        "model": kf.model if run.prepared.model.is_data else None,
         "time": kf.time,
         "loglik": kf.loglik,
-        "form": belief.form.__name__,
+        "form": belief.form.name,
         "rank": belief.rank,
         "is_cut": belief.is_cut,
         "mean": belief.mean,
         # Apart, as the filter holds them: joined, they would round differently from then on.
         "L": [term[0] for term in L.terms] if belief.factors.is_stored else [L.new_array()],
         "K": K,
-        "D": D,
+        "D": D.values,
         "nis": None if math.isnan(kf.nis) else kf.nis,
-        "inflation": kf._system.inflation,
-        "gate": kf._gate,
+        "inflation": run.prepared.inflation,
+        "gate": run.gate,
         "seed": belief.seed,
         "audit": belief.audit,
         "orders": list(orders.items()),
@@ -224,19 +234,22 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     seed = None if seed is None else checks.count(seed, "seed", least=0)
     if audit is not None:
         require(isinstance(audit, Audit) and len(audit.gained) == len(mean), "a part is missing")
-    belief = Belief(mean, factors, _FORMS[rest["form"]], rank, bool(rest["is_cut"]), seed, audit)
+    belief = Belief(
+        mean, factors, form_named(rest["form"]), rank, bool(rest["is_cut"]), seed, audit
+    )
     time = checks.number(rest["time"], "time")
-    if model._dim not in (None, len(mean)):
-        raise WrongModel(f"the filter has {len(mean)} states, but {model!r} has {model._dim}")
+    matrices = matrices_of(model)
+    if matrices.dim not in (None, len(mean)):
+        raise WrongModel(f"the filter has {len(mean)} states, but {model!r} has {matrices.dim}")
     if isinstance(model, DiscreteModel) and (time < 0 or time % 1):
         raise WrongModel(
             f"the filter's time {time:g} is no step number; it needs a ContinuousModel"
         )
     record = rest["time"], float(rest["loglik"]), math.nan if nis is None else float(nis)
-    orders = model._orders | dict(rest.get("orders", ()))
+    orders = matrices.orders | dict(rest.get("orders", ()))
     require(all(isinstance(order, Order) for order in orders.values()), "an order is damaged")
     roster = orders, bool(rest.get("reads_states"))
-    return KalmanFilter._resumed(model, belief, *record, inflation, gate, roster)
+    return resumed(Filter(model, belief, *record, inflation, gate, roster))
 
 
 def _split_sparse(matrix: Any) -> Fields:
@@ -261,16 +274,18 @@ def _combination(weights: list[float], terms: list[Structured]) -> Any:
 
 
 def _split_combination(H: Combination) -> Fields:
-    return {"weights": [w for w, _ in H._weighted()], "terms": [t for _, t in H._weighted()]}
+    return {
+        "weights": [w for w, _ in weighted_terms(H)],
+        "terms": [t for _, t in weighted_terms(H)],
+    }
 
 
-_arrays = attrgetter("_arrays")
 SCHEMAS = {
-    "LowRank": plain(LowRank, "U R", partial(_covariance, LowRank)),
-    "PPCA": plain(PPCA, "U R s", partial(_covariance, PPCA)),
-    "FA": plain(FA, "U R psi", partial(_covariance, FA)),
+    "LowRank": plain(LowRank, "U R", partial(_covariance, LOW_RANK_FORM)),
+    "PPCA": plain(PPCA, "U R s", partial(_covariance, PPCA_FORM)),
+    "FA": plain(FA, "U R psi", partial(_covariance, FA_FORM)),
     "Gaussian": Schema(
-        Gaussian, lambda x: {"mean": x.mean, "cov": x.cov, "labels": x._labels}, _gaussian
+        Gaussian, lambda x: {"mean": x.mean, "cov": x.cov, "labels": labels_of_states(x)}, _gaussian
     ),
     "Solution": plain(Solution, "t covariances final stats", _solution),
     "RiccatiStats": plain(
@@ -290,11 +305,11 @@ SCHEMAS = {
     "DiscreteModel": Schema(DiscreteModel, _matrices, DiscreteModel),
     "DiscretePlant": Schema(DiscretePlant, _matrices, DiscretePlant),
     "Plant": Schema(Plant, _matrices, Plant),
-    "Gram": Schema(Gram, _arrays, Gram),
-    "Outer": Schema(Outer, _arrays, Outer),
-    "Diagonal": Schema(Diagonal, _arrays, Diagonal),
+    "Gram": Schema(Gram, borrowed_arrays, Gram),
+    "Outer": Schema(Outer, borrowed_arrays, Outer),
+    "Diagonal": Schema(Diagonal, borrowed_arrays, Diagonal),
     "Sum": Schema(Combination, _split_combination, _combination),
     "Sparse": Schema(scipy.sparse.csr_array, _split_sparse, _sparse),
     "Labelled": Schema(Given, lambda x: {"value": x.value, "sides": x.sides}, _labelled),
-    **labelling.SCHEMAS,
+    **LABEL_SCHEMAS,
 }

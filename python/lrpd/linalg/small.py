@@ -1,4 +1,4 @@
-"""Functions of small symmetric matrices, and of diagonals."""
+"""Functions of small symmetric matrices, and sizes of arrays."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import Overflow
 from .._kernels import kernels
-from .._types import Array, Diag
+from .._types import Array
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -96,28 +96,3 @@ def block_diagonal(first: Array, second: Array) -> Array:
     result = np.zeros((size + len(second),) * 2)
     result[:size, :size], result[size:, size:] = first, second
     return result
-
-
-def extent(diagonal: Diag) -> tuple[float, float]:
-    """The least entry and the greatest, or NaN twice if any is not finite."""
-    return (diagonal, diagonal) if isinstance(diagonal, float) else kernels.extent(diagonal)
-
-
-def positive_part(diagonal: Diag) -> Diag:
-    return max(diagonal, 0.0) if isinstance(diagonal, float) else np.maximum(diagonal, 0.0)
-
-
-def diagonal_norm(diagonal: Diag, dim: int) -> float:
-    return dim**0.5 * abs(diagonal) if isinstance(diagonal, float) else norm(diagonal)
-
-
-def is_zero(diagonal: Diag) -> bool:
-    return isinstance(diagonal, float) and diagonal == 0.0
-
-
-def trace_of(diagonal: Diag, dim: int) -> float:
-    return dim * diagonal if isinstance(diagonal, float) else float(diagonal.sum())
-
-
-def entries_of(diagonal: Diag, dim: int) -> Array:
-    return np.full(dim, diagonal) if isinstance(diagonal, float) else diagonal

@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from .._errors import Overflow
 from .._kernels import kernels
-from .._types import Array, Diag
+from .._types import Array, Weights
 from .memory import empty
 from .small import plus_identity
 
@@ -37,6 +37,10 @@ class Drawn:
     seed: int
     shape: tuple[int, int]
     normal: bool  # else uniform
+
+
+class Multiplier(Protocol):
+    def times(self, X: Tall) -> Tall: ...
 
 
 class Tall:
@@ -71,13 +75,15 @@ class Tall:
     def __sub__(self, other: Tall) -> Tall:
         return self + other.scaled(-1.0)
 
-    def scaled(self, by: Diag) -> Tall:
-        """diag(by) · self"""
+    def scaled(self, by: Weights | Multiplier) -> Tall:
+        """diag(by) · self, or by · self"""
         terms: Iterable[Term]
         if isinstance(by, float):
             if by == 1.0:
                 return self
             terms = [(x, w, by * f, first) for x, w, f, first in self.terms]
+        elif not isinstance(by, np.ndarray):
+            return by.times(self)
         else:
             terms = [(x, by if w is None else by * w, f, first) for x, w, f, first in self.terms]
         return Tall(self.rows, self.cols, tuple(terms))
@@ -220,7 +226,7 @@ class Sweep:
         kind = _SYMMETRIC_INNER if symmetric or X is Y else _INNER
         return self._request(kind, X, Y, np.empty((X.cols, Y.cols)))
 
-    def row_dots(self, X: Tall, Y: Tall, plus: Diag = 0.0, floor: float = -math.inf) -> Array:
+    def row_dots(self, X: Tall, Y: Tall, plus: Weights = 0.0, floor: float = -math.inf) -> Array:
         """diag(X Yᵀ) + plus, raised to `floor`."""
         out = empty(X.rows)
         self._requests.append((_ROW_DOTS, X.terms, Y.terms, (out, plus, floor)))
@@ -246,7 +252,7 @@ def inner(X: Tall, Y: Tall, *, symmetric: bool = False) -> Array:
     return out
 
 
-def row_dots(X: Tall, Y: Tall, plus: Diag = 0.0, floor: float = -math.inf) -> Array:
+def row_dots(X: Tall, Y: Tall, plus: Weights = 0.0, floor: float = -math.inf) -> Array:
     """diag(X Yᵀ) + plus, raised to `floor`, in a pass of its own."""
     out = empty(X.rows)
     kernels.sweep(X.rows, ((_ROW_DOTS, X.terms, Y.terms, (out, plus, floor)),))

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 from .._caching import cached_property
 from .._types import Array
-from ..covariance.factors import Factors
+from ..factors.factors import Factors
 from ..linalg.tall import hstack, tall
 from ..operators.base import Operator
 from ..operators.composite import Product, add, multiply
 from ..operators.congruence import congruence
 from ..operators.explicit import Dense
 from ..operators.factored import Factored
-from ..operators.inverse import invert
 from ..operators.norms import frobenius, is_semidefinite, rough_frobenius
-from ..operators.pencil import Pencil
+from ..operators.solve.inverse import invert
+from ..operators.solve.pencil import Pencil
 from .equation import IDENTITY, Assembly, Equation
 
 _FEW = 256  # up to this many sensors, a gain is held as a d × k array

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from .._types import MatrixLike
-from .base import Matrix, StateSpace
+from .base import Matrix, Model
+from .matrices import DiscreteMatrices
 
 
-class DiscreteModel(StateSpace):
+class DiscreteModel(Model):
     """x⁺ = F x + B u + w and y = C x + v, where the noises w and v have covariances Q and N.
 
     The matrices are of the kinds that `ContinuousModel` takes. A function gets the step number n:
@@ -15,7 +16,6 @@ class DiscreteModel(StateSpace):
     """
 
     F = Matrix()
-    discrete = True
 
     def __init__(
         self,
@@ -26,4 +26,4 @@ class DiscreteModel(StateSpace):
         *,
         B: MatrixLike = None,
     ) -> None:
-        super().__init__(F=F, Q=Q, C=C, N=N, B=B)
+        self._matrices = DiscreteMatrices(F=F, Q=Q, C=C, N=N, B=B)

@@ -10,18 +10,20 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .._caching import cached_property
-from .._types import Diag
 from ..covariance.base import Covariance
-from ..covariance.tangent import Tangent
-from ..linalg import small
+from ..covariance.conversion import factors_of, form_of
+from ..covariance.geometry import plus_turning, project
+from ..covariance.tangent import Velocity
+from ..diagonals.base import Diag
+from ..diagonals.isotropic import ABSENT, Isotropic
 from ..linalg.draws import probes
 from ..linalg.tall import Sweep, Tall, inner, total
 from ..operators.base import Action, Operator
 from ..operators.composite import add, multiply
 from ..operators.congruence import congruence
 from ..operators.explicit import Scaling
-from ..operators.inverse import invert
 from ..operators.norms import largest_gain
+from ..operators.solve.inverse import invert
 from .schedule import Memo
 
 ZERO: Operator = Scaling(0.0)
@@ -42,7 +44,8 @@ class Equation:
     def spread(self) -> float:
         """About how far the eigenvalues of A lie from each other, by a few power iterations."""
         if isinstance(self.A, Scaling):
-            return float(np.ptp(self.A.diagonal))
+            least, most = self.A.diagonal.extent()
+            return most - least
         x = probes(self.A.size, 1)
         centre = float(inner(x, self.A.apply(x))[0, 0] / inner(x, x)[0, 0])
         return 2.0 * largest_gain(add(self.A, Scaling(-centre)), self.A.size)
@@ -51,7 +54,7 @@ class Equation:
     def sensitivity(self) -> float:
         """About the largest eigenvalue of S."""
         if isinstance(self.S, Scaling):
-            return float(np.max(self.S.diagonal))
+            return self.S.diagonal.extent()[1]
         return largest_gain(self.S, self.S.size)
 
     @cached_property
@@ -67,18 +70,18 @@ class Equation:
 
     @cached_property
     def _mean_diagonals(self) -> list[float]:
-        return [float(np.mean(part.diagonal)) for part in (self.A, self.Q, self.S)]
+        return [part.diagonal.mean() for part in (self.A, self.Q, self.S)]
 
     def diagonal_rate(self, D: Diag) -> Diag:
         """diag(H(D)) for a diagonal D."""
-        if small.is_zero(D):
+        if D.is_absent:
             return self.Q.diagonal
         return self.Q.diagonal + D * (2.0 * self.A.diagonal - D * self.S.diagonal)
 
     def diagonal_image(self, D: Diag, X: Tall) -> Tall:
         """H(D) X for a diagonal D."""
         terms = [self.Q.apply(X)]
-        if not small.is_zero(D):
+        if not D.is_absent:
             DX = X.scaled(D)
             if not vanishes(self.A):
                 terms += [self.A.apply(DX), self.A.T.apply(X).scaled(D)]
@@ -86,7 +89,7 @@ class Equation:
                 terms.append(self.S.apply(DX).scaled(D).scaled(-1.0))
         return total(terms)
 
-    def derivative(self, P: Covariance, step: float | None = None) -> Tangent:
+    def derivative(self, P: Covariance, step: float | None = None) -> Velocity:
         """The projection of H(P), with δU left as a formula.
 
         With P = U K Uᵀ + D and B = (A − D S) U,
@@ -95,39 +98,34 @@ class Equation:
 
         and only H(D) has a part outside the tangent space.
         """
-        U, K, D = P._basis, P._core, P._base
+        (U, _, D), form = factors_of(P), form_of(P)
         SU = self.S.apply(U)
         B, image = SU.scaled(-1.0).scaled(D), self.diagonal_image(D, U)
         AU = None if vanishes(self.A) else self.A.apply(U)
         B = B if AU is None else B + AU
         with Sweep(P.dim) as sweep:
             gain = sweep.inner(U, SU, symmetric=True)
-            if isinstance(D, float):  # which then comes out of the sums
+            if form.is_even:  # D then comes out of the sums
                 own = sweep.inner(U, self.Q.apply(U), symmetric=True)
                 drift = np.zeros(gain.shape) if AU is None else sweep.inner(U, AU)
             else:
                 own, drift = sweep.inner(U, image, symmetric=True), sweep.inner(U, B)
             # Sensors join rows that lie far apart, and gathering those again would cost more.
             stored = sweep.store(SU) if SU.is_gathered else None
-        if isinstance(D, float):
-            loss = D * gain
-            own += D * (drift + drift.T - loss)
-            drift -= loss
+        diagonal = ABSENT
+        if form.is_even:
+            s = D.mean()
+            own += s * (drift + drift.T - s * gain)
+            drift -= s * gain
+            if form.has_diagonal:  # only the trace counts
+                A, Q, S = self._mean_diagonals
+                diagonal = Isotropic(Q + s * (2.0 * A - s * S))
+        else:
+            diagonal = self.diagonal_rate(D)
         if stored is not None:
             B, image = B.reading(SU, stored), image.reading(SU, stored)
-        diagonal: Diag = 0.0
-        if P._has_diagonal and isinstance(D, float):  # only the trace counts
-            A, Q, S = self._mean_diagonals
-            diagonal = Q + D * (2.0 * A - D * S)
-        elif P._has_diagonal:
-            diagonal = self.diagonal_rate(D)
-        tangent = P._project(Action(image, own, diagonal), step)
-
-        dR = tangent.dR + small.symmetrize((drift + drift - K.dot(gain)).dot(K))
-        dU = tangent._dU
-        if P.rank < P.dim:
-            dU += (B + U @ -drift) @ K.dot(P._core_inverse[0])
-        return Tangent(P, dU, dR, tangent._rate, tangent._spare if stored is None else stored)
+        velocity = plus_turning(P, project(P, Action(image, own, diagonal), step), B, drift, gain)
+        return velocity if stored is None else velocity._replace(spare=stored)
 
 
 class Assembly:
@@ -172,4 +170,4 @@ class Equations:
 
 
 def vanishes(operator: Operator) -> bool:
-    return isinstance(operator, Scaling) and small.is_zero(operator.diagonal)
+    return isinstance(operator, Scaling) and operator.diagonal.is_absent

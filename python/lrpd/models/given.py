@@ -16,7 +16,7 @@ from ..arguments.matching import Order
 from ..arguments.matrices import Layout, Sides, reordered
 from ..arguments.times import check_steps, time_axis
 from ..operators.convert import snapshot
-from ..operators.expressions import Structured
+from ..operators.expressions import Structured, order_of_rows, with_rows_in_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,8 @@ class Given:
             return cls._stacked(given, name, layout)
         value, labels, times = snapshot(given, name), labels_of(given), None
         if isinstance(value, Structured):
-            rows = value._order and value._order.labels
+            order = order_of_rows(value)
+            rows = order and order.labels
             return cls(value, Sides(rows, rows))
         if labels is not None and len(labels.shape) == 3:
             axis = time_axis(labels, name) or 0
@@ -69,7 +70,7 @@ class Given:
         triples = zip(self.sides, orders, places, strict=True)
         sides = Sides(*(old if x is None else new and new.labels for old, new, x in triples))
         if isinstance(self.value, Structured):
-            return Given(self.value._in_order(orders[0] or orders[1], name), sides)
+            return Given(with_rows_in_order(self.value, orders[0] or orders[1], name), sides)
         return Given(frozen(reordered(self.value, layout, *places)), sides, self.times)
 
 

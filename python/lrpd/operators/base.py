@@ -8,7 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._caching import cached_property
-from .._types import Array, Diag
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..diagonals.isotropic import ABSENT
 from ..linalg.small import symmetrize
 from ..linalg.tall import Tall, inner, row_dots, tall
 from .probing import EXACT_PROBING_LIMIT, probe_blocks
@@ -44,7 +47,8 @@ class Operator(ABC):
     @cached_property
     def diagonal(self) -> Diag:
         """The diagonal. By default it is found by probing."""
-        return sum(row_dots(Z, self.apply(Z)) for Z in probe_blocks(self.apply, self.size))
+        probed = (row_dots(Z, self.apply(Z)) for Z in probe_blocks(self.apply, self.size))
+        return Diagonal(sum(probed))
 
     @property
     def estimated(self) -> bool:
@@ -60,7 +64,7 @@ class Operator(ABC):
         """Where only the trace counts, `evened` lets the diagonal be replaced by its mean."""
         product = self.apply(U)
         core = symmetrize(inner(U, product))
-        return Action(product, core, self.diagonal if with_diagonal else 0.0)
+        return Action(product, core, self.diagonal if with_diagonal else ABSENT)
 
     def to_dense(self, cols: int) -> Array:
         return self.apply(tall(np.eye(cols))).new_array()

@@ -7,8 +7,8 @@ from operator import add as plus
 from typing import NamedTuple
 
 from .._caching import cached_property
-from .._types import Diag
-from ..linalg.small import is_zero
+from ..diagonals.base import Diag
+from ..diagonals.isotropic import ABSENT
 from ..linalg.tall import Tall, total
 from .base import Action, Operator
 from .explicit import Dense, Explicit, Scaling, Sparse
@@ -80,9 +80,9 @@ def add(*operators: Operator) -> Operator:
     """The sum, flattened, with its diagonal terms merged."""
     terms = [term for operator in operators for term in summands(operator)]
     diagonals = [term.diagonal for term in terms if isinstance(term, Scaling)]
-    diagonal = reduce(plus, diagonals) if diagonals else 0.0
+    diagonal = reduce(plus, diagonals) if diagonals else ABSENT
     terms = [term for term in terms if not isinstance(term, Scaling)]
-    if not terms or not is_zero(diagonal):
+    if not terms or not diagonal.is_absent:
         terms.append(Scaling(diagonal))
     return terms[0] if len(terms) == 1 else Sum(terms)
 
@@ -91,7 +91,7 @@ def multiply(left: Operator, right: Operator) -> Operator:
     """left · right, kept as simple as its factors allow."""
     for number, other in ((left, right), (right, left)):
         if number.shape is None:
-            by = float(number.diagonal)
+            by = number.diagonal.mean()
             return other if by == 1.0 else other.scaled(by) if by else Scaling(0.0)
     if isinstance(left, Sum) or isinstance(right, Sum):
         return add(*(multiply(a, b) for a in summands(left) for b in summands(right)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..diagonals.diagonal import Diagonal
 from ..linalg.tall import tall
 from .base import Operator
 from .composite import Product, Sum, add, multiply
@@ -24,8 +25,8 @@ def congruence(C: Operator, W: Operator) -> Operator:
         return multiply(C, multiply(W, C))
     if isinstance(C, Dense) and C.size < C.matrix.shape[1]:
         left = tall(C.matrix.T).stored()
-        if isinstance(W, Scaling) and np.min(W.diagonal) >= 0:
-            return Factored(tall(C.matrix.T * np.sqrt(W.diagonal)).stored(), 1.0)
+        if isinstance(W, Scaling) and W.diagonal.extent()[0] >= 0:
+            return Factored(tall(C.matrix.T * np.sqrt(W.diagonal.weights)).stored(), 1.0)
         return Factored(left, W.to_dense(C.size))
     if isinstance(C, Dense):
         return Dense(C.T.apply(W.apply(tall(C.matrix))).new_array())
@@ -39,9 +40,9 @@ def congruence(C: Operator, W: Operator) -> Operator:
         weighted = W.entries(C.size) @ matrix
         if has_short_rows(matrix):
             return _compact((matrix.T @ weighted).tocsr())
-        return Product([C.T, W, C], np.ravel(matrix.multiply(weighted).sum(axis=0)))
+        return Product([C.T, W, C], Diagonal(np.ravel(matrix.multiply(weighted).sum(axis=0))))
     if isinstance(C, Sparse) and isinstance(W, Dense):
-        return Product([C.T, W, C], quadratic_forms(C.matrix.T.tocsr(), W.entries(0)))
+        return Product([C.T, W, C], Diagonal(quadratic_forms(C.matrix.T.tocsr(), W.entries(0))))
     return Product([C.T, W, C])
 
 

@@ -13,12 +13,13 @@ from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.arrays import is_sparse, real_array
 from ..arguments.matrices import Layout, with_columns_as_rows
+from ..diagonals.diagonal import Diagonal
 from ..linalg.draws import probes
 from ..linalg.small import largest
 from ..linalg.tall import inner
 from .base import Operator
 from .explicit import Dense, Scaling, Sparse
-from .expressions import Structured
+from .expressions import Structured, operator_of
 from .opaque import Opaque
 
 MAX_SPARSE_SIZE = 2**31 - 1  # the kernels' column indices have 32 bits
@@ -44,7 +45,7 @@ def snapshot(value: MatrixLike, name: str) -> MatrixLike:
 def as_operator(value: MatrixLike, name: str, layout: Layout, *, clean: bool = False) -> Operator:
     """`value` as an operator. `clean` says that it is a `snapshot` already."""
     if isinstance(value, Structured):
-        return value._operator()
+        return operator_of(value)
     if is_linear_operator(value):
         return _from_linear_operator(value, name, layout)
     if is_sparse(value):
@@ -178,7 +179,7 @@ def _from_linear_operator(value: Any, name: str, layout: Layout) -> Operator:
     known = getattr(value, "diagonal", None)
     if known is not None:
         known = known() if callable(known) else known
-        known = checks.vector(known, f"the diagonal of {name}", min(value.shape))
+        known = Diagonal(checks.vector(known, f"the diagonal of {name}", min(value.shape)))
     symmetric = layout == "symmetric"
     shape = (int(value.shape[0]), int(value.shape[1]))
     operator = Opaque(name, shape, value.matmat, value.matmat if symmetric else backward, known)

@@ -9,8 +9,10 @@ import numpy as np
 import scipy
 
 from .._caching import cached_property
-from .._types import Array, Diag
-from ..linalg.small import entries_of
+from .._types import Array, Weights
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..diagonals.isotropic import as_diag
 from ..linalg.tall import Csr, Tall, inner, tall
 from .base import Operator
 
@@ -33,12 +35,13 @@ class Explicit(Operator):
 class Scaling(Explicit):
     """diag(values)"""
 
-    def __init__(self, values: Diag) -> None:
-        self.diagonal = values
-        self.shape = None if isinstance(values, float) else (len(values), len(values))
+    def __init__(self, values: Diag | Weights) -> None:
+        self.diagonal = as_diag(values)
+        size = self.diagonal.size
+        self.shape = (size, size) if size else None
 
     def apply(self, X: Tall) -> Tall:
-        return X.scaled(self.diagonal)
+        return self.diagonal.times(X)
 
     @property
     def T(self) -> Operator:
@@ -48,7 +51,7 @@ class Scaling(Explicit):
         return Scaling(by * self.diagonal)
 
     def entries(self, size: int) -> Any:
-        values = entries_of(self.diagonal, size)
+        values = self.diagonal.entries(size)
         return scipy.sparse.csr_array((values, np.arange(size), np.arange(size + 1)), (size, size))
 
     def squared(self) -> Explicit:
@@ -98,7 +101,7 @@ class Sparse(Explicit):
 
     @cached_property
     def diagonal(self) -> Diag:
-        return self.matrix.diagonal()
+        return Diagonal(self.matrix.diagonal())
 
     def entries(self, size: int) -> Any:
         return self.matrix
@@ -126,7 +129,7 @@ class Dense(Explicit):
 
     @cached_property
     def diagonal(self) -> Diag:
-        return self.matrix.diagonal().astype(np.float64)
+        return Diagonal(self.matrix.diagonal().astype(np.float64))
 
     def entries(self, size: int) -> Any:
         return self.matrix.astype(np.float64, copy=False)

@@ -233,3 +233,23 @@ def require_finite_factors(value: Any, name: str) -> None:
     if isinstance(value, Structured):
         for part, array in value._borrowed():
             checks.require_finite(array, f"{part} in {name}")
+
+
+def operator_of(H: Structured) -> Operator:
+    return H._operator()
+
+
+def order_of_rows(H: Structured) -> Order | None:
+    return H._order
+
+
+def with_rows_in_order(H: Structured, order: Order | None, name: str) -> Structured:
+    return H._in_order(order, name)
+
+
+def weighted_terms(H: Structured) -> list[tuple[float, Structured]]:
+    return H._weighted()
+
+
+def borrowed_arrays(H: Structured) -> dict[str, Array]:
+    return dict(H._borrowed())

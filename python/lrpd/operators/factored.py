@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from .._caching import cached_property
-from .._types import Array, Diag
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..diagonals.isotropic import ABSENT, as_diag
 from ..linalg.small import symmetrize
 from ..linalg.tall import Sweep, Tall, inner, row_dots
 from .base import Action, Operator
@@ -47,7 +50,7 @@ class Factored(Operator):
 
     @cached_property
     def diagonal(self) -> Diag:
-        return row_dots(self.weighted_left, self.right)
+        return Diagonal(row_dots(self.weighted_left, self.right))
 
     def action(self, U: Tall, with_diagonal: bool, *, evened: bool = False) -> Action:
         """One pass over the factors: the product stays a formula, and the core is small algebra."""
@@ -61,10 +64,10 @@ class Factored(Operator):
                 else:
                     diagonal = sweep.row_dots(self.weighted_left, self.right)
         if diagonal is not None:
-            self.diagonal = diagonal
+            self.diagonal = Diagonal(diagonal)
         mixed = self.mix(right)
         product, core = self.left @ mixed, left.T.dot(mixed)
         core = core if mixed is left else symmetrize(core)  # NumPy mirrors a product Aᵀ A
         if squares is not None:
-            return Action(product, core, self.core * float(squares) / U.rows)
-        return Action(product, core, self.diagonal if with_diagonal else 0.0)
+            return Action(product, core, as_diag(self.core * float(squares) / U.rows))
+        return Action(product, core, self.diagonal if with_diagonal else ABSENT)

@@ -8,20 +8,18 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._types import Array
+from ..diagonals.diagonal import Diagonal
 from ..linalg.bases import complement, qr, widened
 from ..linalg.draws import probes
 from ..linalg.small import (
     EPS,
-    diagonal_norm,
     dot,
     eigh,
-    extent,
     largest,
     lowest_eigenvalue,
     norm,
     plus_identity,
     symmetrize,
-    trace_of,
 )
 from ..linalg.tall import Sweep, Tall, hstack, inner, squared_norm, tall
 from .base import Operator
@@ -40,7 +38,7 @@ def squared_frobenius(H: Operator, dim: int) -> float | None:
     if other:
         return None
     if isinstance(explicit, Scaling):
-        result = trace_of(explicit.diagonal * explicit.diagonal, dim)
+        result = (explicit.diagonal * explicit.diagonal).trace(dim)
     else:
         entries = explicit.entries(dim)
         result = squared_norm(tall(entries.data if isinstance(explicit, Sparse) else entries))
@@ -65,7 +63,7 @@ def _factored_squares(pairs: list[tuple[Tall, Tall]], E: Explicit) -> tuple[floa
     with Sweep(left.rows) as sweep:
         crossed = sweep.row_dots(left, E.apply(right))
         grams = sweep.inner(left, left), sweep.inner(right, right)
-    extents = [extent(gram.diagonal()) for gram in grams]
+    extents = [Diagonal(gram.diagonal()).extent() for gram in grams]
     in_range = all(least > 1e-280 and most < 1e280 for least, most in extents)
     return _vdot(*grams) + 2.0 * float(crossed.sum()), in_range
 
@@ -98,7 +96,7 @@ def frobenius(H: Operator, known: Tall) -> float:
     """
     dim = known.rows
     if H.shape is None or isinstance(H, Scaling):
-        return diagonal_norm(H.diagonal, dim)
+        return H.diagonal.norm(dim)
     if dim <= EXACT_PROBING_LIMIT:
         return _norm_of(H.apply(Z) for Z in probe_blocks(H.apply, dim))
     V = qr(hstack([known, H.apply(probes(dim, _SKETCH))]))[0]
@@ -165,7 +163,9 @@ def require_semidefinite(H: Operator, name: str, rounding: float) -> None:
     if is_semidefinite(H, rounding):
         return
     if isinstance(H, Scaling):
-        raise ValueError(f"{name} has a negative variance, {np.min(H.diagonal):g}; use values ≥ 0")
+        raise ValueError(
+            f"{name} has a negative variance, {H.diagonal.extent()[0]:g}; use values ≥ 0"
+        )
     raise ValueError(
         f"{name} has a negative eigenvalue; a covariance must be positive semi-definite"
     )
@@ -197,7 +197,7 @@ def is_semidefinite(H: Operator, rounding: float) -> bool:
         np.linalg.cholesky(plus_identity(symmetrize(section) / scale, 10 * rounding))
     except np.linalg.LinAlgError:
         return False
-    return bool(other or np.min(H.diagonal) >= -rounding * scale)
+    return bool(other or H.diagonal.extent()[0] >= -rounding * scale)
 
 
 def _is_square(term: Factored) -> bool:
@@ -208,5 +208,5 @@ def _is_square(term: Factored) -> bool:
 def _is_dominant(matrix: Explicit) -> bool:
     if isinstance(matrix, Sparse):
         row_sums = np.ravel(abs(matrix.matrix).sum(axis=1))
-        return bool(np.all(2.0 * matrix.diagonal >= (1.0 - 1e-12) * row_sums))
-    return isinstance(matrix, Scaling) and np.min(matrix.diagonal) >= 0.0
+        return bool(np.all(2.0 * matrix.diagonal.weights >= (1.0 - 1e-12) * row_sums))
+    return isinstance(matrix, Scaling) and matrix.diagonal.extent()[0] >= 0.0

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._caching import cached_property
 from .._errors import call_out
-from .._types import Array, Diag
+from .._types import Array
 from ..arguments import checks
 from ..arguments.arrays import real_array
+from ..diagonals.base import Diag
 from ..linalg.tall import Tall, tall
 from .base import Operator
 from .composite import Product
@@ -26,7 +27,7 @@ class Opaque(Operator):
         shape: tuple[int, int],
         forward: Callable[[Array], Array],
         backward: Callable[[Array], Array],
-        diagonal: Array | None = None,
+        diagonal: Diag | None = None,
     ) -> None:
         self.name = name
         self.shape = shape

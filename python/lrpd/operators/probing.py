@@ -10,7 +10,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._types import Array, Diag
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..diagonals.isotropic import Isotropic
 from ..linalg.tall import Tall, row_dots, tall
 
 Apply = Callable[[Tall], Tall]
@@ -65,7 +68,8 @@ def as_diagonal(F: Apply, size: int) -> Diag | None:
     values = image[:, 0] * Z[:, 0]
     if np.any(np.abs(image[:, 1] - values * Z[:, 1]) > _ROUNDING * np.abs(values)):
         return None
-    return float(values[0]) if np.all(values == values[0]) else values
+    least, most = Diagonal(values).extent()
+    return Isotropic(least) if least == most else Diagonal(values)
 
 
 def _blocks(size: int, period: int | None) -> Iterator[Tall]:

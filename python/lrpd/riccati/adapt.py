@@ -8,7 +8,8 @@ import numpy as np
 
 from .._errors import warn
 from ..arguments import checks
-from ..covariance.factors import Cut, Factors
+from ..factors.factors import Factors
+from ..factors.forms.base import Cut, Form
 
 _DEFAULT_RANK_LIMIT = 512
 _DEFAULT_BASIS_NUMBERS = 2**25  # 256 MiB for U; a step needs about ten times that
@@ -63,13 +64,13 @@ class RankControl:
         share = max(h / self._horizon * size, min(change, size))
         return max(self.tol * share, 1e-13 * size)
 
-    def cut(self, whole: Factors, cut: Cut, unseen: float, budget: float) -> Cut:
+    def cut(self, form: Form, uncut: Factors, cut: Cut, unseen: float, budget: float) -> Cut:
         """The cut of least rank whose loss, with the `unseen` one, is within budget."""
-        form, dim = type(cut.kept), cut.kept.dim
+        dim = uncut.dim
         if cut.kept.rank == dim > 1:  # at full rank there is no diagonal to compare with
-            cut = form._cut(whole, dim - 1)
-        while whole.L.cols == dim and cut.kept.rank > 1:  # and near it, the diagonal is arbitrary
-            half = form._cut(whole, cut.kept.rank // 2)
+            cut = form.cut(uncut, dim - 1)
+        while uncut.L.cols == dim and cut.kept.rank > 1:  # and near it, the diagonal is arbitrary
+            half = form.cut(uncut, cut.kept.rank // 2)
             if half.lost.norm() > budget:
                 break
             cut = half
@@ -78,7 +79,7 @@ class RankControl:
         while rank != cut.kept.rank:
             rank = min(rank, 2 * cut.kept.rank + 4)
             growing = rank > cut.kept.rank
-            cut = form._cut(whole, rank)
+            cut = form.cut(uncut, rank)
             if not growing:
                 break
             rank = self._needed(cut, unseen, budget)

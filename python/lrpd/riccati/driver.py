@@ -14,13 +14,15 @@ from .._types import Array
 from ..arguments import checks
 from ..arguments.arrays import real_array
 from ..covariance.base import Covariance
+from ..covariance.conversion import form_of
 from ..covariance.gaussian import require_covariance
-from ..models.continuous import ContinuousModel
+from ..models.base import matrices_of
+from ..models.continuous import ContinuousModel, continuous_matrices_of
 from ..models.equation import Equations
 from .adapt import Adapt, RankControl, checked_adapt
-from .auto import Auto
 from .euler import Euler
-from .resolvent import FactorCache
+from .galerkin.resolvent import FactorCache
+from .galerkin.stepper import Galerkin
 from .solution import RiccatiStats, Solution
 from .stepping import AdaptiveSteps, Breakdown, Controller, FixedSteps, march
 
@@ -58,7 +60,8 @@ def solve_riccati(
     start, end = _checked_span(t_span)
     outputs = None if t_eval is None else _checked_outputs(t_eval, start, end)
     checks.optional_function(callback, "callback")
-    equations = Equations(partial(model._equation, dim=P0.dim), model._varies("AQCNE"))
+    matrices = continuous_matrices_of(model)
+    equations = Equations(partial(matrices.equation, dim=P0.dim), matrices.varies("AQCNE"))
     run = Run(equations, P0, start, end, method=method, dt=dt, rtol=rtol, adapt=adapt)
     return run.finish(outputs, callback, progress)
 
@@ -66,7 +69,7 @@ def solve_riccati(
 def require_problem(model: ContinuousModel, P0: Covariance) -> None:
     checks.instance(model, "model", ContinuousModel, "a ContinuousModel")
     require_covariance(P0, "P0")
-    model._require_dim(P0.dim, "P0")
+    matrices_of(model).require_dim(P0.dim, "P0")
 
 
 def checked_rtol(rtol: float) -> float:
@@ -84,13 +87,13 @@ def automatic(
     cache: FactorCache | None = None,
     *,
     brief: bool = False,
-) -> tuple[Auto, AdaptiveSteps]:
+) -> tuple[Galerkin, AdaptiveSteps]:
     """The default stepper and its controller, for a run of length `span`.
 
     A `brief` run, such as one between two observations, is first tried with the longest steps.
     """
     stiff_above = 0.0 if brief else _STIFF_HORIZON / (span or 1.0)
-    stepper = Auto(
+    stepper = Galerkin(
         equations,
         rtol,
         span=0.0 if brief else span,
@@ -133,16 +136,16 @@ class Run:
                 raise ValueError('adapt needs method="auto"; Euler\'s scheme keeps its rank')
             self._ranks = RankControl(adapt, P0.dim, P0.rank, end - start)
 
-        self._stepper: Euler | Auto
+        self._stepper: Euler | Galerkin
         self._controller: Controller
         if dt is None:
             self._stepper, self._controller = automatic(equations, end - start, rtol, self._ranks)
         else:
             self._controller = FixedSteps(start, checks.positive(dt, "dt"))
-            fixed = Auto(equations, rtol, span=end - start, ranks=self._ranks, controlled=False)
+            fixed = Galerkin(equations, rtol, span=end - start, ranks=self._ranks, controlled=False)
             self._stepper = fixed if method == "auto" else Euler(equations)
         equations.begin(last=end)
-        self._estimated = equations(start).estimated and P0._has_diagonal
+        self._estimated = equations(start).estimated and form_of(P0).has_diagonal
         self._start, self._end, self._P0 = start, end, P0
 
     def finish(

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from .._types import Array, Diag
+from .._types import Array
 from ..covariance.base import Covariance
-from ..covariance.retraction import retract, retract_core
+from ..covariance.conversion import factors_of, form_of
+from ..covariance.geometry import retract, retract_core, spectrum_of
+from ..diagonals.base import Diag
 from ..linalg import small
 from ..linalg.small import largest
 from ..models.equation import Equation
@@ -24,25 +26,26 @@ class Euler:
 
     def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
         try:
-            tangent = self._equation(t).derivative(state, h)
-            if not math.isfinite(largest(tangent.dR) + small.trace_of(tangent._rate, 1)):
+            velocity = self._equation(t).derivative(state, h)
+            if not math.isfinite(largest(velocity.dR) + velocity.dD.trace(1)):
                 raise FloatingPointError
-            R = retract_core(state, tangent.dR, h)
-            _require_stable(state, h * tangent.dR, h * tangent._rate, R)
-            return Proposal(retract(state, tangent, h, R))
+            R = retract_core(state, velocity.dR, h)
+            _require_stable(state, h * velocity.dR, h * velocity.dD, R)
+            return Proposal(retract(state, velocity, h, R))
         except FloatingPointError as error:
             raise Breakdown(f"Euler's scheme overflowed; {_ADVICE}") from error
 
 
 def _require_stable(P: Covariance, dR: Array, dD: Diag, R: Array) -> None:
     """The retraction keeps any step valid, so an unstable one would give garbage in silence."""
-    level, rise = small.extent(P._base)[1], small.extent(dD)[1]
-    values = P._spectrum[0].tolist()
-    size = max(-values[0], values[-1], level)
+    D = factors_of(P).D
+    highest, rise = D.extent()[1], dD.extent()[1]
+    values = spectrum_of(P)[0].tolist()
+    size = max(-values[0], values[-1], highest)
     # Past the limit of stability, a decaying variance would end below minus its own value.
     linear, change = P.R + dR, small.norm(dR)
-    room = 2.0 * (level - P._shift) + max(rise, 0.0) + 0.1 * size
-    lowest = small.extent(2.0 * P._base + dD)[0] + 0.1 * level
+    room = 2.0 * (highest - form_of(P).shift(D)) + max(rise, 0.0) + 0.1 * size
+    lowest = (2.0 * D + dD).extent()[0] + 0.1 * highest
     if 2.0 * values[0] + room < change:  # else no eigenvalue can have moved that far
         lowest = min(lowest, small.lowest_eigenvalue(P.R + linear) + room)
     if lowest < -1e-9 * max(change, abs(rise)):

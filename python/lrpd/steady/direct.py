@@ -18,17 +18,19 @@ import numpy as np
 import scipy
 
 from .._types import Array
-from ..covariance.factors import Factors
+from ..covariance.conversion import factors_of, is_definite
+from ..diagonals.isotropic import ABSENT
+from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.roots import thin_root
 from ..linalg.small import largest
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..operators.congruence import congruence
-from ..operators.inverse import invert
-from ..riccati.exact import Flow, repeated, short_flow
+from ..operators.solve.inverse import invert
+from ..riccati.flows import Flow, repeated, short_flow
+from .closed_loop.poles import Poles
 from .goal import DENSE_LIMIT, Found, Goal
-from .poles import Poles
 
 _MOST_DOUBLINGS, _MOST_NEWTON_STEPS = 60, 12
 # Residuals beside the terms of the equation: one that rounding explains, and one that will do.
@@ -112,7 +114,7 @@ class DenseEquation:
         return P.to_dense() / self.units / self.units[:, None]
 
     def outwards(self, X: Array) -> Factors:
-        return Factors(tall(np.eye(len(X))), X * self.units * self.units[:, None], 0.0)
+        return Factors(tall(np.eye(len(X))), X * self.units * self.units[:, None], ABSENT)
 
     def gain(self, X: Array) -> Array:
         return np.linalg.solve(self._innovation(X), self._cross(X).T).T
@@ -231,9 +233,9 @@ def solve_directly(equation: Algebraic, goal: Goal) -> Found | None:
     best = min(good, key=lambda each: each.error, default=None)
     if goal.stabilising or goal.start is None:
         return best and best.found(dense)
-    start = dense.inwards(goal.start._factors)
+    start = dense.inwards(factors_of(goal.start))
     with _attempt():
-        if best and (goal.start._is_definite or dense.is_reached(best.X, start)):
+        if best and (is_definite(goal.start) or dense.is_reached(best.X, start)):
             return best.found(dense)
     with _attempt():
         if dense.discrete and (limit := _limit(dense, start)) is not None:

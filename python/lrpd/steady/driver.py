@@ -9,23 +9,25 @@ import numpy as np
 from .._errors import IntegrationError, warn
 from ..arguments import checks
 from ..covariance.base import Covariance
-from ..covariance.factors import Factors
+from ..covariance.conversion import is_definite
 from ..covariance.gaussian import require_covariance
+from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.roots import correlations
 from ..models.algebraic import Algebraic
+from ..models.base import matrices_of
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
 from .cayley import as_continuous
+from .closed_loop.mirroring import stabilised, unseen_pole
+from .closed_loop.pole_search import poles_of
 from .cutting import cut_for
 from .direct import solve_directly
 from .goal import DENSE_IF_CHEAP, DENSE_IF_NEED_BE, DENSE_LIMIT, Found, Goal
-from .mirroring import stabilised, unseen_pole
-from .pole_search import poles_of
 from .radi import solve_by_radi
-from .widening import solve_widely, widths
+from .widening.ladder import solve_widely, widths
 
 _ADVICE = (
     "every mode that does not decay must be observed by C, and the rank must be high enough to "
@@ -56,9 +58,9 @@ def steady_state(
     kinds = ContinuousModel, DiscreteModel
     checks.instance(model, "model", kinds, "a ContinuousModel or a DiscreteModel")
     require_covariance(P0, "P0")
-    model._require_dim(P0.dim, "P0")
+    matrices_of(model).require_dim(P0.dim, "P0")
     goal = Goal(P0, checked_rtol(rtol), checked_adapt(adapt), stabilising=False, advice=_ADVICE)
-    return solve(model._algebraic(P0.dim), goal)[0]
+    return solve(matrices_of(model).algebraic(0, P0.dim), goal)[0]
 
 
 def solve(equation: Algebraic, goal: Goal) -> tuple[Covariance, Found]:
@@ -68,14 +70,14 @@ def solve(equation: Algebraic, goal: Goal) -> tuple[Covariance, Found]:
     found = _search(equation, goal)
     if goal.stabilising and found.poles is None:
         found = _with_poles(equation, found)
-    if goal.stabilising and _is_indefinite(found.whole) and not _can_iterate(equation):
+    if goal.stabilising and _is_indefinite(found.uncut) and not _can_iterate(equation):
         raise ValueError(
             "the weights are indefinite, and so is the stabilising solution X, but a cost must be "
             "positive semi-definite; raise the weight Q until Q − S R⁻¹Sᵀ is"
         )
     if found.doubt:
         warn(found.doubt)
-    return cut_for(found.whole, equation, goal), found
+    return cut_for(found.uncut, equation, goal), found
 
 
 def _search(equation: Algebraic, goal: Goal) -> Found:
@@ -112,12 +114,12 @@ def _search(equation: Algebraic, goal: Goal) -> Found:
 def _with_poles(equation: Algebraic, found: Found) -> Found:
     """A wider rank that lacks room for some modes leaves them at rest, where they do no harm to
     its norm. So a loop that is barely stable is in doubt too."""
-    whole, poles, _ = stabilised(equation, found.whole)
+    uncut, poles, _ = stabilised(equation, found.uncut)
     is_barely_stable = poles and poles.are_stable and poles.growth > -_BARELY
     doubt = found.doubt
-    if poles and is_barely_stable and not doubt and equation.rough_residual(whole) > _USEFUL:
+    if poles and is_barely_stable and not doubt and equation.rough_residual(uncut) > _USEFUL:
         doubt = f"the rank may be why the closed loop has the pole {poles.worst:.3g}; raise it"
-    return Found(whole, poles, doubt)
+    return Found(uncut, poles, doubt)
 
 
 def _require_reach(equation: Algebraic, goal: Goal) -> None:
@@ -132,14 +134,14 @@ def _of_low_rank(equation: Algebraic, twin: Algebraic, goal: Goal) -> Found | No
         return None
     if (residual := equation.rough_residual(P)) > max(_USEFUL, goal.rtol):
         return None
-    if goal.stabilising or (goal.start is not None and goal.start._is_definite):
+    if goal.stabilising or (goal.start is not None and is_definite(goal.start)):
         found = stabilised(equation, P)
     else:
         found = Found(P, poles_of(equation, P))
     assert found.poles is not None
     if not (found.poles.are_stable or goal.stabilising):
         return None
-    residual = residual if found.whole is P else equation.rough_residual(found.whole)
+    residual = residual if found.uncut is P else equation.rough_residual(found.uncut)
     if residual <= (100 if goal.rank else 1) * goal.rtol:
         return found
     doubt = f"the search stopped at a residual of {residual:.1g}, above rtol={goal.rtol:g}"

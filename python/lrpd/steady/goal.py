@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..covariance.base import Covariance
-from ..covariance.factors import Factors
+from ..factors.factors import Factors
 from ..riccati.adapt import Adapt
-from .poles import Poles
+from .closed_loop.poles import Poles
 
 DENSE_LIMIT = 256  # up to this dimension a dense solve takes less time than a search
 DENSE_IF_CHEAP = 600  # up to this one, less than a search at a wider rank
@@ -28,7 +28,7 @@ class Goal(NamedTuple):
 
 
 class Found(NamedTuple):
-    whole: Factors  # on an orthonormal basis, and before any cut
+    uncut: Factors  # on an orthonormal basis, and before any cut
     poles: Poles | None = None
     doubt: str = ""  # a warning
 

@@ -16,14 +16,15 @@ import numpy as np
 import scipy
 
 from .._types import Array
-from ..covariance.factors import Factors
+from ..diagonals.isotropic import ABSENT
+from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.roots import correlations, quick_root
 from ..linalg.tall import Sweep, Tall, hstack, inner, tall
 from ..models.algebraic import Algebraic
 from ..operators.norms import signed_root
-from ..operators.pencil import Pencil
+from ..operators.solve.pencil import Pencil
 
 _MOST_SHIFTS, _MOST_REPEATS = 300, 6
 _WORTH_REPEATING = 0.8  # a shift is used again while it leaves no more of the mismatch
@@ -119,7 +120,7 @@ class _Iteration:
                 else 0.5 * Y / shift
             )
             core = small.symmetrize(np.linalg.inv(Y))
-            self._parts.append(Factors(tall(V), core, 0.0))
+            self._parts.append(Factors(tall(V), core, ABSENT))
             mass, weights = self._remember(V), core @ np.hstack([signed, H.T])
             self._both += mass @ weights
             yield self._mismatch()
@@ -155,16 +156,16 @@ class _Iteration:
 
     def _solution(self) -> Factors:
         if not self._parts:
-            return Factors(tall(np.eye(self._dim, 1)), np.zeros((1, 1)), 0.0)
+            return Factors(tall(np.eye(self._dim, 1)), np.zeros((1, 1)), ABSENT)
         parts, self._parts = self._parts, []
         if self._signs.min() > 0.0:
             V, T = qr(_thinned(hstack(L @ quick_root(K) for L, K, _ in parts).stored()))
-            return Factors(tall(V), inner(rows := tall(T.T), rows), 0.0)
+            return Factors(tall(V), inner(rows := tall(T.T), rows), ABSENT)
         V, T = qr(hstack(part.L for part in parts))
         core = T @ scipy.linalg.block_diag(*(part.K for part in parts)) @ T.T
         values, vectors = small.eigh(small.symmetrize(core))
         kept = np.abs(values) >= _NEGLIGIBLE * np.abs(values).max()
-        return Factors((tall(V) @ vectors[:, kept]).stored(), np.diag(values[kept]), 0.0)
+        return Factors((tall(V) @ vectors[:, kept]).stored(), np.diag(values[kept]), ABSENT)
 
 
 def _thinned(Z: Tall) -> Tall:

@@ -13,14 +13,15 @@ from ..._types import Seed
 from ...arguments import checks
 from ...covariance.gaussian import Gaussian
 from ...models.continuous import ContinuousModel
+from ...models.matrices import ContinuousMatrices
 from ...riccati.driver import checked_rtol
 from ..batch import Callback, failing_at
 from ..belief import Belief, Outcome
 from ..estimates import Estimates, Recorder
 from ..options import checked_options
-from ..sensors import Unreadable
+from ..prepared import PreparedModel, require_problem
 from ..series import Series, Step
-from ..system import System, require_problem
+from ..update.sensors import Unreadable
 from .flow import Flow
 from .splitting import Splitting
 
@@ -56,19 +57,25 @@ def kalman_bucy(
     require_problem(model, prior)
     checks.optional_function(callback, "callback")
     (factor, _, seed), rtol = checked_options(inflation, None, rng), checked_rtol(rtol)
-    system = System(model, prior.cov.dim, prior.cov.rank, factor)
-    prior = system.roster.admit(prior)
-    series = Series(system, ys, times, us, held=True)
-    recorder = Recorder(system.dim, series.count, every, components)
+    prepared = PreparedModel(model, prior.cov.dim, prior.cov.rank, factor)
+    prior = prepared.roster.admit(prior)
+    series = Series(prepared, ys, times, us, held=True)
+    recorder = Recorder(prepared.dim, series.count, every, components)
     run = _Run(
-        Flow(cast(ContinuousModel, system.model), system, prior, series.end - series.start, rtol),
+        Flow(
+            cast(ContinuousMatrices, prepared.model),
+            prepared,
+            prior,
+            series.end - series.start,
+            rtol,
+        ),
         seed,
         rtol,
     )
 
     def result() -> Estimates:
         return recorder.result(
-            run.way.loglik, run.way.gaussian(), series.labels, system.roster.state_labels
+            run.way.loglik, run.way.gaussian(), series.labels, prepared.roster.state_labels
         )
 
     previous = None
@@ -100,15 +107,15 @@ class _Run:
         flow = self.way
         if isinstance(flow, Splitting):
             return flow.advance(step, following)
-        system = flow.system
-        checked = self._seed is not None and system.rank < system.dim
+        prepared = flow.prepared
+        checked = self._seed is not None and prepared.rank < prepared.dim
         if (
             outcome := flow.advance(step, following, self._rtol if checked else math.inf)
         ) is not None:
-            return outcome, system.inflation
+            return outcome, prepared.inflation
         try:
             if step.y is not None:
-                system.sensors(step.time)
+                prepared.sensors(step.time)
         except Unreadable as cause:
             warn(f"the rank loses more than rtol, and the filter cannot correct for it: {cause}")
             self._seed = None

@@ -8,20 +8,21 @@ import numpy as np
 
 from ..._types import Array
 from ...covariance.base import Covariance
+from ...covariance.conversion import covariance_of, factors_of, form_of
 from ...covariance.gaussian import Gaussian
 from ...linalg import small
 from ...linalg.tall import Tall, inner
-from ...models.continuous import ContinuousModel
+from ...models.matrices import ContinuousMatrices
 from ...operators.base import Operator
 from ...operators.composite import Product, add
 from ...operators.explicit import Scaling
 from ...riccati.driver import automatic
-from ...riccati.resolvent import Resolvents, factor_cache
+from ...riccati.galerkin.resolvent import Resolvents, factor_cache
 from ...riccati.stepping import Proposal, Yardstick, march
 from ..belief import Outcome
-from ..exponential import Field, Path, exponential_step
+from ..predict.exponential import Field, Path, exponential_step
+from ..prepared import PreparedModel, watching_overflow
 from ..series import Step
-from ..system import System, watching_overflow
 from .held import Held
 
 
@@ -37,9 +38,14 @@ class Flow:
     """A Riccati step, and then an exponential step of the mean under the average gain."""
 
     def __init__(
-        self, model: ContinuousModel, system: System, prior: Gaussian, span: float, rtol: float
+        self,
+        model: ContinuousMatrices,
+        prepared: PreparedModel,
+        prior: Gaussian,
+        span: float,
+        rtol: float,
     ) -> None:
-        self.system, self.held, self._rtol = system, Held(model, system), rtol
+        self.prepared, self.held, self._rtol = prepared, Held(model, prepared), rtol
         cache = factor_cache()
         self._riccati, self._controller = automatic(self.held.equations, span, rtol, cache=cache)
         self._resolvents = Resolvents(cache)
@@ -60,9 +66,9 @@ class Flow:
         """None, and no change, if the run would lose more than is `losable`."""
         self.held.begin(step, following)
         before, P = self._state, self._state.P
-        if self.system.inflation != 1.0:
+        if self.prepared.inflation != 1.0:
             with watching_overflow():
-                P = P._from_factors(P._factors.times(self.system.inflation))
+                P = covariance_of(form_of(P), factors_of(P).times(self.prepared.inflation))
         start = before._replace(P=P, innovation=0.0)
         for _, done in march(self, self._controller, step.time, start, [following.time]):
             if done.state.lost > losable:
@@ -83,7 +89,7 @@ class Flow:
         if riccati.error > 1.0:
             return Proposal(state, riccati.error)
         middle, late = min(t + 0.5 * h, held.last), min(t + h, held.last)
-        first, last = state.P._operator(), riccati.state._operator()
+        first, last = factors_of(state.P).operator(), factors_of(riccati.state).operator()
         data, vary = held.data(middle), held.equations.vary
 
         def path_under(time: float, P: Operator) -> Path:

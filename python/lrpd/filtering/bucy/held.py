@@ -7,21 +7,21 @@ import numpy as np
 from ..._types import Array
 from ...arguments.readings import present
 from ...linalg.tall import Tall, inner, tall
-from ...models.continuous import ContinuousModel
 from ...models.equation import Equation, Equations
+from ...models.matrices import ContinuousMatrices
 from ...models.schedule import Memo
 from ...operators.base import Operator
 from ...operators.explicit import Scaling
 from ...riccati.stepping import just_before
 from ..belief import Outcome
+from ..prepared import PreparedModel
 from ..series import Step
-from ..system import System
 
 
 class Held:
-    def __init__(self, model: ContinuousModel, system: System) -> None:
-        self._model, self._system = model, system
-        self.equations = Equations(self._equation, model._varies("AQCNEB"))
+    def __init__(self, model: ContinuousMatrices, prepared: PreparedModel) -> None:
+        self._model, self._prepared = model, prepared
+        self.equations = Equations(self._equation, model.varies("AQCNEB"))
         self._selected = Memo(lambda sensors, rows: sensors.select(rows).operators())
         self._rows: Array | None = None
 
@@ -29,7 +29,7 @@ class Held:
         """Sets the observation and the control of the interval between two steps."""
         self.y, self._u = step.y, following.u
         if step.y is not None:
-            self._count = self._system.observer(step.time).size or self._system.dim
+            self._count = self._prepared.observer(step.time).size or self._prepared.dim
             rows = present(step.y, step.name, self._count)
             if rows is None or self._rows is None or not np.array_equal(rows, self._rows):
                 self._rows = rows
@@ -47,7 +47,7 @@ class Held:
 
     def push(self, t: float) -> Tall | None:
         """E⁻¹B u"""
-        B = None if self._u is None else self._model._input(t, self._system.dim)
+        B = None if self._u is None else self._model.input(t, self._prepared.dim)
         return None if B is None or self._u is None else B.apply(tall(self._u))
 
     def innovation(self, t: float, mean: Tall) -> Array:
@@ -72,20 +72,20 @@ class Held:
         return Outcome(loglik, squared / (self.span * len(self.y)), len(self.y))
 
     def _weighed(self, N: Operator, y: Array) -> Tall:
-        return self._model._assembly.precision(N).apply(tall(y))
+        return self._model.assembly.precision(N).apply(tall(y))
 
     def _matrices(self, t: float) -> tuple[Operator | None, Operator]:
         if self.y is None:
             return None, Scaling(1.0)
-        C, N = self._model._sensors_at(t, self._system.dim, self._rows)
-        if C is not None and (C.size or self._system.dim) != self._count:
+        C, N = self._model.sensors_at(t, self._prepared.dim, self._rows)
+        if C is not None and (C.size or self._prepared.dim) != self._count:
             raise ValueError(
                 f"C changes its number of rows at t = {t:g}, while an observation holds; keep "
                 "the rows, and mark the sensors that are off with NaN"
             )
         if self._rows is None:
             return C, N
-        return self._selected(self._system.sensors(t), self._rows)
+        return self._selected(self._prepared.sensors(t), self._rows)
 
     def _equation(self, t: float) -> Equation:
-        return self._model._equation_with(*self._matrices(t), t, self._system.dim)
+        return self._model.equation_with(*self._matrices(t), t, self._prepared.dim)

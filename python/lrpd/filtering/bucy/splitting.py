@@ -18,10 +18,10 @@ from ...models.schedule import Memo
 from ...operators.composite import Product
 from ...operators.norms import largest_gain
 from ..belief import Belief, Outcome
-from ..integration import outer_rates
-from ..online import KalmanFilter
+from ..filter import Filter
+from ..predict.integration import outer_rates
+from ..prepared import watching_overflow
 from ..series import Step
-from ..system import watching_overflow
 from .flow import Flow
 
 # Equal steps resolve this many time constants in an interval. Faster ones forget its beginning, so
@@ -34,13 +34,13 @@ _COARSER = 3.0  # once the rank is known to err by 5% or more, steps may err by 
 class Splitting:
     def __init__(self, flow: Flow, belief: Belief, time: float, rtol: float) -> None:
         self._held, self.loglik = flow.held, flow.loglik
-        self._kf = KalmanFilter._resumed(flow.system.given, belief, time)
-        self._kf._system.roster.restore(*flow.system.roster.snapshot())
+        self._kf = Filter(flow.prepared.given, belief, time)
+        self._kf.prepared.roster.restore(*flow.prepared.roster.snapshot())
         self._reach = math.sqrt(12.0 * math.sqrt(rtol))  # a step of x time constants errs by x²/12
         self._rates = Memo(outer_rates)
 
     def estimate(self) -> tuple[Array, Array]:
-        return self._kf.mean, self._kf.variances
+        return self._kf.belief.mean, self._kf.belief.variances()
 
     def gaussian(self) -> Gaussian:
         return self._kf.state
@@ -55,35 +55,35 @@ class Splitting:
         times = [*accumulate(steps[:-1], initial=step.time), following.time]
         before, growth, integral = self.loglik, 1.0, np.zeros(1)
         for time, (last, next_) in zip(times, pairwise([0.0, *steps, 0.0]), strict=True):
-            kf._predict(last, time, following.u)
+            kf.predict(last, time, following.u)
             if step.y is not None:
                 integral = integral + self._observe(step, min(time, held.last), (last + next_) / 2)
-            kf._cut()
-            growth *= kf._take_inflation()
+            kf.cut()
+            growth *= kf.take_inflation()
         return held.outcome(self.loglik - before, integral), growth
 
     def _observe(self, step: Step, time: float, weight: float) -> Array:
         """For as long as `weight`, with the state at rest. Returns the innovation's integral."""
         kf, held = self._kf, self._held
         assert step.y is not None
-        earlier = held.innovation(time, tall(kf.mean))
-        kf._update(
+        earlier = held.innovation(time, tall(kf.belief.mean))
+        kf.update(
             step.y,
             step.name,
-            kf._system.sensors(time).noisier(1.0 / weight),
+            kf.prepared.sensors(time).noisier(1.0 / weight),
             share=weight / held.span,
         )
-        later = held.innovation(time, tall(kf.mean))
+        later = held.innovation(time, tall(kf.belief.mean))
         self.loglik += weight * held.loglik_rate(time, earlier, later)
         return 0.5 * weight * (earlier + later)
 
     def _steps(self, start: float, span: float) -> list[float]:
-        equations, P = self._held.equations, self._kf._belief.factors
+        equations, P = self._held.equations, self._kf.belief.factors
         equation = equations(start + 0.5 * span)
         gain = Product([P.operator(), equation.S])
         learning, rates = span * largest_gain(gain, P.L.rows), span * self._rates(equation.A)
         constants = max(learning + float(np.abs(rates.imag).max()), _VARYING * equations.vary)
-        audit = self._kf._belief.audit
+        audit = self._kf.belief.audit
         reach = self._reach * (_COARSER if audit is not None and audit.refuted else 1.0)
         count = max(math.ceil(min(constants, _RESOLVED) / reach), 1)
         fastest = math.sqrt(learning * (learning + float(np.abs(rates).max())))

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...covariance.factors import Factors
+from ...factors.factors import Factors
 from ...linalg.tall import Sweep, Tall, tall
-from ..conditioning import Update
-from ..sensors import Sensors
-from ..transition import Transition
+from ..predict.transition import Transition
+from ..update.conditioning import Update
+from ..update.sensors import Sensors
 from .errors import Errors
 from .evidence import log_mean
 from .progress import Progress
@@ -65,7 +65,10 @@ class Audit:
         shifts, spread = weighed.shift(P), log_mean(weighed.squared / sensors.count)
         with Sweep(L.rows) as sweep:
             attempt = Attempt(before.samples, before.blind, shifts, sweep)
-            proposed, stated = tall(sweep.store(proposed)), sweep.row_dots(L @ K, L, D, floor=0.0)
+            proposed, stated = (
+                tall(sweep.store(proposed)),
+                sweep.row_dots(L @ K, L, D.weights, floor=0.0),
+            )
         trial = attempt.judged(self.refuted or spread.is_certain)
         trust, errors = trial.trust, replace(before, samples=attempt.errors)
         with Sweep(L.rows) as sweep:

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array
-from ...covariance.factors import Factors
+from ...factors.factors import Factors
+from ...factors.sampling import sampler
 from ...linalg.tall import Sweep, Tall, tall
-from ..draws import sampler
-from ..sensors import Sensors
-from ..transition import Transition
+from ..predict.transition import Transition
+from ..update.sensors import Sensors
 from .trust import Trust
 
 # Few coordinates give little to pool, so they get more errors, up to this many numbers in all.

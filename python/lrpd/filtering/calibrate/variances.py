@@ -20,8 +20,11 @@ import scipy
 
 from ..._errors import Overflow
 from ..._kernels import kernels
-from ..._types import Array, Diag
-from ...covariance.factors import Factors
+from ..._types import Array
+from ...diagonals.base import Diag
+from ...diagonals.diagonal import Diagonal
+from ...diagonals.isotropic import ABSENT
+from ...factors.factors import Factors
 from ...linalg.memory import empty
 from .evidence import FALSE_ALARM, log_mean
 
@@ -77,7 +80,7 @@ class Comparison:
         return float(self._counts @ np.abs(logs - median)) / self._rows
 
     def variances(self) -> Array:
-        return self._correction(0.0)[0]
+        return self._correction(ABSENT)[0]
 
     def corrected(self, P: Factors) -> Corrected:
         """For the P that has the stated variances.
@@ -86,16 +89,22 @@ class Comparison:
         alone: the error that P has missed does not follow the patterns that it knows.
         """
         variances, scale, diagonal, growth = self._correction(P.D)
-        return Corrected(Factors(P.L.scaled(scale), P.K, diagonal), variances, growth)
+        return Corrected(Factors(P.L.scaled(scale), P.K, Diagonal(diagonal)), variances, growth)
 
     def _correction(self, D: Diag) -> tuple[Array, Array, Array, float]:
         variances, scale, diagonal = (empty(len(self._stated)) for _ in range(3))
         before, after = kernels.correct_variances(
-            self._squares, self._stated, self._posterior_ratios(), D, variances, scale, diagonal
+            self._squares,
+            self._stated,
+            self._posterior_ratios(),
+            D.weights,
+            variances,
+            scale,
+            diagonal,
         )
         for rows, part in self._apart:
             after -= float(variances[rows].sum())
-            own = part._correction(D if isinstance(D, float) else D[rows])
+            own = part._correction(D.taken(rows))
             variances[rows], scale[rows], diagonal[rows], _ = own
             after += float(own[0].sum())
         return variances, scale, diagonal, after / before if before else 1.0

@@ -1,0 +1,69 @@
+"""Between the public covariances and the working form that the algorithms hold."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.isotropic import ABSENT
+from ..factors.factors import Factors
+from ..factors.forms.base import Form
+from ..linalg.tall import Tall
+from .base import Covariance
+from .fa import FA
+from .low_rank import LowRank
+from .ppca import PPCA
+
+_EIGENVECTOR_ROUNDING = 1e-14  # of the largest eigenvalue
+CLASSES: dict[str, type[Covariance]] = {"LowRank": LowRank, "PPCA": PPCA, "FA": FA}
+
+
+def form_of(P: Covariance) -> Form:
+    return P._form
+
+
+def form_named(name: str) -> Form:
+    return CLASSES[name]._form
+
+
+def factors_of(P: Covariance) -> Factors:
+    """On the orthonormal basis U."""
+    return P._factors
+
+
+def covariance_of(form: Form, P: Factors) -> Covariance:
+    """For an orthonormal basis and a D of this form's kind. It takes over the arrays."""
+    return CLASSES[form.name]._of_factors(P)
+
+
+def covariance_with(
+    form: Form, U: Array, R: Array, D: Diag, rounding: float | None = None
+) -> Covariance:
+    """Of exactly these parts. Raises ValueError if they are invalid by more than `rounding`."""
+    P = CLASSES[form.name]._trusted(U, R, D)
+    if rounding is not None:
+        P._require_semidefinite(rounding)
+    return P
+
+
+def of_dense(form: Form, X: Array) -> Covariance:
+    """On the axes of the coordinates."""
+    P = covariance_with(form, np.eye(len(X)), X, form.diagonal(ABSENT, len(X)))
+    values = P._spectrum[0]
+    # A repair goes through the eigenvectors, so it is made only where it outweighs their rounding.
+    return P if values[0] >= -_EIGENVECTOR_ROUNDING * values[-1] else P._assemble(P.U, X, P._base)
+
+
+def is_definite(P: Covariance) -> bool:
+    try:
+        return math.isfinite(P.logdet())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def colored(P: Covariance, white: Tall, rng: np.random.Generator) -> Tall:
+    """Draws from N(0, P), made of standard normal ones."""
+    return P._color(white, rng)

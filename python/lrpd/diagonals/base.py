@@ -1,0 +1,143 @@
+"""What the algorithms ask of the D in L K Lᵀ + D."""
+
+from __future__ import annotations
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from .._types import Array, Weights
+from ..linalg.tall import Tall, inner
+
+
+class Diag(ABC):
+    """An immutable d × d matrix that costs O(d) to hold, to multiply and to invert.
+
+    Sums and products are those of matrices, and of the more general kind. A number stands for its
+    multiple of I, and A / B is A B⁻¹. What speaks of eigenvalues is for a symmetric D.
+    """
+
+    __slots__ = ("values",)
+    __array_ufunc__ = None
+
+    generality: ClassVar[int]  # a kind can hold those with less
+    values: Any  # as NumPy holds it
+
+    def __init__(self, values: Any) -> None:
+        self.values = values
+
+    @abstractmethod
+    def combined(self, operation: Operation, left: Diag | float, right: Diag | float) -> Diag:
+        """+, −, × or ÷, as a D of this kind."""
+
+    def _with(self, operation: Operation, other: Diag | float) -> Diag:
+        is_wider = isinstance(other, Diag) and other.generality > self.generality
+        return (other if is_wider else self).combined(operation, self, other)  # type: ignore[union-attr]
+
+    def __add__(self, other: Diag | float) -> Diag:
+        return self._with(operator.add, other)
+
+    def __sub__(self, other: Diag | float) -> Diag:
+        return self._with(operator.sub, other)
+
+    def __mul__(self, other: Diag | float) -> Diag:
+        return self._with(operator.mul, other)
+
+    def __truediv__(self, other: Diag | float) -> Diag:
+        return self._with(operator.truediv, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, number: float) -> Diag:
+        return self.combined(operator.sub, number, self)
+
+    def __rtruediv__(self, number: float) -> Diag:
+        return self.combined(operator.truediv, number, self)
+
+    def __neg__(self) -> Diag:
+        return self * -1.0
+
+    def __pow__(self, power: float) -> Diag:
+        return self.mapped(lambda values: values**power)
+
+    @property
+    def T(self) -> Diag:
+        return self
+
+    @abstractmethod
+    def mapped(self, function: Callable[[Any], Any]) -> Diag:
+        """With a NumPy function applied to its eigenvalues."""
+
+    def at_least(self, floor: float) -> Diag:
+        return self.mapped(lambda values: np.maximum(values, floor))
+
+    def times(self, X: Tall) -> Tall:
+        """D X, which `X.scaled(D)` also gives."""
+        return X.scaled(self.values)
+
+    @property
+    def weights(self) -> Weights:
+        """The entries on its diagonal."""
+        return self.values
+
+    @property
+    def size(self) -> int:
+        """d, or 0 if it fits any size."""
+        return 0
+
+    @property
+    def is_absent(self) -> bool:
+        """Whether it is known to be zero without a look at d numbers."""
+        return False
+
+    def entries(self, dim: int) -> Array:
+        """`weights`, as an array that may be its own."""
+        return np.asarray(self.weights)
+
+    @abstractmethod
+    def extent(self) -> tuple[float, float]:
+        """The least eigenvalue and the greatest, or NaN twice if any is not finite."""
+
+    def any(self) -> bool:
+        return self.extent() != (0.0, 0.0)
+
+    @abstractmethod
+    def mean(self) -> float:
+        """Of its eigenvalues."""
+
+    def trace(self, dim: int) -> float:
+        return dim * self.mean()
+
+    @abstractmethod
+    def norm(self, dim: int) -> float:
+        """The Frobenius norm."""
+
+    def along(self, V: Tall) -> Array:
+        """Vᵀ D V for an orthonormal V."""
+        return inner(V, self.times(V), symmetric=True)
+
+    def add_to(self, dense: Array) -> None:
+        """For a row-major d × d array."""
+        dense.ravel()[:: len(dense) + 1] += self.weights
+
+    def taken(self, places: Array) -> Diag:
+        """Its rows and columns at these places."""
+        return self
+
+    def freeze(self) -> None:
+        """Makes its arrays read-only."""
+        return
+
+    @abstractmethod
+    def advanced(self, x: Diag, a: Diag, q: Diag, s: Diag, h: float) -> Diag:
+        """x after the time h under ẋ = a x + x aᵀ + q − x s x, as a D of this kind."""
+
+
+Operation: TypeAlias = Callable[[Any, Any], Any]
+
+
+def values_of(term: Diag | float) -> Any:
+    return term.values if isinstance(term, Diag) else term

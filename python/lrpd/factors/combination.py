@@ -1,0 +1,46 @@
+"""A covariance combined with information about the same states."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._errors import Overflow
+from .._kernels import kernels
+from .._types import Array
+from ..diagonals.isotropic import ABSENT
+from ..linalg import small
+from ..linalg.small import largest
+from ..linalg.tall import Sweep, Tall, hstack, inner
+from .factors import Factors
+
+_NEARLY_INFINITE = 1e300  # a product that a few sums would take past float64
+
+
+def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
+    """(K⁻¹ + J)⁻¹, (I + K J)⁻¹ and log det(I + K J), which is NaN if there is none."""
+    core, shrink = np.empty(K.shape), np.empty(K.shape)
+    logdet = kernels.condition_core(np.ascontiguousarray(K), np.ascontiguousarray(J), core, shrink)
+    if math.isnan(logdet) and not largest(K) * largest(J) < _NEARLY_INFINITE:
+        raise Overflow
+    return core, shrink, logdet
+
+
+def combine(P: Factors, information: Factors) -> Factors:
+    """(P⁻¹ + information)⁻¹, exactly, for two semi-definite matrices that may be singular."""
+    L, K, D = P
+    left = 1.0 / (1.0 + D * information.D)
+    J = inner(L, L.scaled(information.D * left), symmetric=True)
+    L, D = L.scaled(left), D * left
+
+    rows: Tall = information.L
+    spread = rows.scaled(D)
+    with Sweep(L.rows) as sweep:
+        H, W = sweep.inner(rows, L), sweep.inner(rows, spread, symmetric=True)
+    precision = conditioned_core(information.K, W)[0]
+    core = conditioned_core(K, J + H.T @ precision @ H)[0]
+    if not D.any():
+        return Factors(L, core, ABSENT)
+    columns = hstack([L - spread @ (precision @ H), spread])
+    return Factors(columns, small.block_diagonal(core, -precision), D)

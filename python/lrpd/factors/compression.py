@@ -1,0 +1,194 @@
+"""Brings the wide factors that a filter builds back to a rank, and keeps their variances."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import Overflow
+from .._kernels import kernels
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..diagonals.isotropic import ABSENT
+from ..linalg import small
+from ..linalg.bases import qr
+from ..linalg.memory import empty
+from ..linalg.roots import correlations
+from ..linalg.small import largest
+from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
+from ..linalg.wide import Wide
+from .factors import SAME_CORRELATION, Factors
+
+_GRAM_ROUNDING = 1e-11  # of the largest eigenvalue; it allows for the shift in `_triangle`
+_VARIANCE_SHARE = (
+    0.01  # stands in for a D that may be rounding error, and leaves a real one the say
+)
+_CANCELLING = 0.9  # where the core takes more of D away, what is small beside D may not be beside P
+
+
+def at_full_rank(P: Factors) -> Factors:
+    """P as its own core, with what rounding left below zero removed."""
+    dense = P.to_dense()
+    scaled, units = correlations(dense)
+    try:
+        np.linalg.cholesky(scaled)
+    except np.linalg.LinAlgError:
+        dense = (scaled + small.negative_part(scaled)) * units * units[:, None]
+    return Factors(tall(np.eye(len(dense))), small.symmetrize(dense), ABSENT)
+
+
+class Known(NamedTuple):
+    """For an L of hundreds of columns, and a D that `is_well_scaled`."""
+
+    gram: Array  # Lᵀ D⁻¹ L
+    L: Wide
+
+
+def keeping_variances(
+    P: Factors, rank: int, known: Known | None = None
+) -> tuple[Factors, bool | None]:
+    """P with `rank` columns and its variances unchanged, and whether that is all of P, if known.
+
+    The directions are ranked by how much they change a Gaussian with the diagonal alone, so that
+    the choice does not depend on the units of the coordinates.
+    """
+    L, K, D = P = P.narrowed()
+    if L.cols == rank:
+        return _well_conditioned(P), True
+    units = D.entries(L.rows)
+    if not is_well_scaled(D):
+        units = _positive(units + _VARIANCE_SHARE * P.variances())[0]
+    if known is None:
+        white = L.scaled(1.0 / np.sqrt(units))
+    values, whole_basis = _by_worth(inner(white, white) if known is None else known.gram, K)
+    kept, dropped, to_basis = values[:rank], values[rank:], whole_basis[:, :rank]
+    exact = None
+    if largest(dropped) > SAME_CORRELATION + _GRAM_ROUNDING * largest(values):
+        exact = False
+    elif kept.min() > -_CANCELLING:
+        exact = True
+    with Sweep(L.rows) as sweep:
+        U = sweep.store(L @ to_basis)
+        if known is None:
+            psi = sweep.row_dots(L @ (K - (to_basis * kept) @ to_basis.T), L, D.weights)
+    if known is not None:
+        psi = D.weights + known.L.row_squares(whole_basis[:, rank:], dropped)
+    cut = Factors(tall(U), np.diag(kept), Diagonal(psi))
+    if np.all(psi >= max(-kept.min(), 0.0) * units):
+        return cut, exact
+    return made_definite(cut, cut.variances()), exact and None
+
+
+def _by_worth(gram: Array, K: Array) -> tuple[Array, Array]:
+    """λ and T with K = T diag(λ) Tᵀ and Tᵀ gram T = I. What changes a Gaussian most comes first."""
+    T = _triangle(gram)
+    values, vectors = small.eigh(T @ K @ T.T)
+    # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
+    tiny = np.abs(values) < 1e-4
+    scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
+    order = np.argsort(-scores, kind="stable")
+    return values[order], np.linalg.solve(T, vectors[:, order])
+
+
+def is_well_scaled(D: Diag) -> bool:
+    """If not, some of it may be no more than rounding error."""
+    least, most = D.extent()
+    return least > 1e-4 * most
+
+
+def _well_conditioned(P: Factors) -> Factors:
+    """P with stored columns. Step after step, they would otherwise turn alike, or underflow."""
+    L, K, D = P
+    with Sweep(L.rows) as sweep:
+        stored, gram = sweep.store(L), sweep.inner(L, L)
+    values = small.eigh(gram)[0]
+    if not 1e-20 < 1e-3 * values[-1] < values[0] < 1e20:
+        stored, T = qr(tall(stored))
+        K = small.symmetrize(T @ K @ T.T)
+    return Factors(tall(stored), K, D)
+
+
+def made_definite(P: Factors, variances: Array) -> Factors:
+    """P, with its correlations scaled down just enough to leave it valid."""
+    L, K, psi = P.L, P.K, P.D.entries(len(variances))
+    lacking = psi < -1e-14 * variances
+    # On the way from P to diag(variances), every marginal variance stays what it is.
+    step = float(np.max(psi[lacking] / (psi - variances)[lacking], initial=0.0))
+    while True:
+        core, diagonal = (1.0 - step) * K, np.maximum(psi + step * (variances - psi), 0.0)
+        if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
+            return Factors(L, core, Diagonal(diagonal))
+        weights = _inverted(Diagonal(diagonal + 1e-14 * variances))
+        T = _triangle(inner(L, L.scaled(weights), symmetric=True))
+        lowest = small.lowest_eigenvalue(T @ core @ T.T)
+        if lowest >= -1.0 - 1e-10:
+            return Factors(L, core, Diagonal(diagonal))
+        step = min(max(step + (1.0 - step) * min(1.0 + 1.0 / lowest, 0.02), 1.5 * step), 1.0)
+
+
+def replace_by_diagonal(
+    L: Tall, K: Array, D: Diag, extra: Diag, before: Factors, gained: Array | None = None
+) -> Factors:
+    """Nearly L K Lᵀ + M + diag(extra), for a matrix M that has the diagonal D.
+
+    The diagonal alone would forget the correlations of M, and with them most of its variance in
+    smooth directions. So the core is corrected to keep the precision LᵀM⁻¹L, and the diagonal to
+    keep the marginal variances. That precision is the one of `before`, less `gained`.
+    """
+    own, weights = _positive(D.entries(L.rows))
+    with Sweep(L.rows) as sweep:
+        precision = sweep.inner(before.L, before.L.scaled(_inverted(before.D)), symmetric=True)
+        stored, diagonal = sweep.store(L), sweep.inner(L, L.scaled(weights), symmetric=True)
+    if gained is not None:
+        precision -= gained
+        precision += small.negative_part(precision)
+    L, change = tall(stored), _inverse(precision, 1e-12) - _inverse(diagonal, 1e-8)
+    surplus = row_dots(L @ change, L)
+    share = 0.9 / max(Diagonal(np.multiply(surplus, weights, out=weights)).extent()[1], 0.9)
+    if share < 1.0:
+        surplus *= share
+        change *= share
+    safe = share == 1.0 and Diagonal(surplus).extent()[1] <= extra.extent()[0]
+    rest = np.subtract(own, surplus, out=surplus)
+    rest += extra.weights
+    result = Factors(L, K + change, Diagonal(rest))
+    if safe or small.lowest_eigenvalue(result.K) >= 0.0:
+        return result
+    return made_definite(result, result.variances())
+
+
+def _inverted(D: Diag) -> Diag:
+    """With zeros taken as very small."""
+    return D.mapped(lambda values: _positive(np.atleast_1d(values))[1].reshape(np.shape(values)))
+
+
+def _positive(variances: Array) -> tuple[Array, Array]:
+    """The variances, with zeros raised to very small numbers, and their reciprocals."""
+    weights = empty(len(variances))
+    least, most = kernels.invert_diagonal(variances, weights)
+    if math.isnan(most):
+        raise Overflow
+    floor = max(1e-24 * max(-least, most), 1e-300) if least or most else 1e-290
+    if least < floor:
+        variances = np.maximum(variances, floor)
+        kernels.invert_diagonal(variances, weights)
+    return variances, weights
+
+
+def _triangle(gram: Array) -> Array:
+    """T, where TᵀT is a Gram matrix that is shifted so as never to be singular."""
+    squares = gram.diagonal()
+    shifts = 1e-14 * len(gram) * np.where(squares > 0.0, squares, 1.0)
+    return np.linalg.cholesky(gram + np.diag(shifts)).T
+
+
+def _inverse(gram: Array, shift: float) -> Array:
+    inverse = small.definite_inverse(gram, shift * len(gram))
+    if inverse is not None:
+        return inverse
+    if not kernels.max_abs(gram) > 1e-280:
+        raise Overflow
+    raise np.linalg.LinAlgError("rounding left a precision matrix indefinite")

@@ -1,0 +1,141 @@
+"""Low rank plus diagonal of any width and sign: a covariance between two cuts of its rank."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import Overflow
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..diagonals.isotropic import ABSENT
+from ..linalg import small
+from ..linalg.bases import qr, widened
+from ..linalg.draws import probes
+from ..linalg.small import largest
+from ..linalg.tall import Tall, hstack, inner, row_dots, tall
+from ..operators.base import Operator
+from ..operators.composite import add
+from ..operators.explicit import Scaling
+from ..operators.factored import Factored
+
+SAME_CORRELATION = 1e-7  # about what a square root of a singular matrix leaves of its rounding
+
+
+class Factors(NamedTuple):
+    """L K Lᵀ + D, with a symmetric K and a diagonal D."""
+
+    L: Tall
+    K: Array
+    D: Diag
+
+    @classmethod
+    def of_diagonal(cls, D: Diag, dim: int) -> Factors:
+        """With one column of zeros, which `plus` leaves out."""
+        return cls(tall(np.broadcast_to(0.0, (dim, 1))), np.zeros((1, 1)), D)
+
+    @classmethod
+    def of_dense(cls, matrix: Array) -> Factors:
+        D = np.maximum(matrix.diagonal(), 0.0)
+        return cls(tall(np.eye(len(D))), small.symmetrize(matrix) - np.diag(D), Diagonal(D))
+
+    @property
+    def dim(self) -> int:
+        return self.L.rows
+
+    @property
+    def rank(self) -> int:
+        return self.L.cols
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether L is just arrays, side by side."""
+        terms = self.L.terms
+        plain = all(w is None and isinstance(f, float) and f == 1.0 for _, w, f, _ in terms)
+        arrays = all(isinstance(term[0], np.ndarray) for term in terms)
+        return plain and arrays and len({term[3] for term in terms}) == len(terms)
+
+    def apply(self, X: Tall) -> Tall:
+        return self.L @ (self.K @ inner(self.L, X)) + X.scaled(self.D)
+
+    def operator(self) -> Operator:
+        return add(Factored(self.L, self.K), Scaling(self.D))
+
+    def diagonal(self) -> Array:
+        return row_dots(self.L @ self.K, self.L, self.D.weights)
+
+    def variances(self) -> Array:
+        """The diagonal, with what rounding left below zero removed."""
+        return row_dots(self.L @ self.K, self.L, self.D.weights, floor=0.0)
+
+    def to_dense(self) -> Array:
+        L = self.L.array()
+        dense = small.symmetrize(L.dot(self.K) @ L.T, in_place=True)
+        self.D.add_to(dense)
+        return dense
+
+    def require_finite(self) -> None:
+        if not math.isfinite(largest(self.K) + self.D.extent()[1]):
+            raise Overflow
+
+    def plus(self, other: Factors) -> Factors:
+        D = self.D if other.D.is_absent else self.D + other.D
+        if largest(other.K) == 0.0:
+            return Factors(self.L, self.K, D)
+        return Factors(hstack([self.L, other.L]), small.block_diagonal(self.K, other.K), D)
+
+    def times(self, number: float) -> Factors:
+        return self if number == 1.0 else Factors(self.L, number * self.K, number * self.D)
+
+    def matches(self, times: Callable[[Tall], Tall], variances: Array) -> bool:
+        """Whether this is, but for rounding, the matrix with these products and variances."""
+        weights = 1.0 / np.sqrt(np.where(variances > 0.0, variances, np.inf))
+        z = probes(self.L.rows, 1).scaled(weights).stored()
+        image = times(z).scaled(weights).array()
+        apart = (self.apply(z).scaled(weights) - tall(image)).array()
+        return largest(apart) <= SAME_CORRELATION * max(largest(image), 1.0)
+
+    def narrowed(self) -> Factors:
+        """The same matrix, with no more columns than rows."""
+        if self.L.cols <= self.L.rows:
+            return self
+        return Factors(tall(np.eye(self.L.rows)), self._replace(D=ABSENT).to_dense(), self.D)
+
+    def orthonormalized(self) -> Factors:
+        V, T = qr(self.L)
+        return Factors(tall(V), small.symmetrize(T @ self.K @ T.T), self.D)
+
+    # The rest is for an orthonormal L.
+
+    def on(self, V: Tall) -> Factors:
+        """The same matrix on a basis that begins with the columns of L."""
+        K = np.zeros((V.cols, V.cols))
+        K[: len(self.K), : len(self.K)] = self.K
+        return Factors(V, K, self.D)
+
+    def minus(self, narrower: Factors) -> Factors:
+        """The difference from a matrix whose basis is the beginning of L."""
+        return Factors(self.L, self.K - narrower.on(self.L).K, self.D - narrower.D)
+
+    def distance(self, other: Factors) -> float:
+        """In the Frobenius norm, without the cancellation of a difference of squares."""
+        V = widened(self.L, other.L)
+        T = inner(V, other.L)
+        return Factors(V, T @ other.K @ T.T, other.D).minus(self).norm()
+
+    def section(self) -> Array:
+        """Lᵀ (L K Lᵀ + D) L"""
+        return self.K + self.D.along(self.L)
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        along = self.D.along(self.L)
+        whole = self.D.norm(self.L.rows)
+        outside = 0.0
+        if whole and self.L.cols < self.L.rows:
+            outside = whole * math.sqrt(max(1.0 - (small.norm(along) / whole) ** 2, 0.0))
+        return math.hypot(small.norm(self.K + along), outside)

@@ -1,0 +1,1 @@
+"""How each form cuts wide factors to its rank and its kind of D."""

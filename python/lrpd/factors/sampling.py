@@ -1,0 +1,126 @@
+"""Columns of noise with a given covariance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..diagonals.isotropic import ABSENT
+from ..linalg import small
+from ..linalg.draws import probes, uniform
+from ..linalg.roots import are_resolved, correlations, graded_root, square_root
+from ..linalg.tall import Tall, inner, tall, total
+from ..operators.base import Operator
+from ..operators.composite import Product, add
+from ..operators.explicit import Scaling
+from ..operators.factored import Factored
+from ..operators.solve.krylov import ritz_values
+from .factors import Factors
+from .forms.factor_analysis import FA_FORM
+from .whitening import share_along
+
+# From a number of columns and a generator. The entries have the right covariance but are not quite
+# normal, which would take longer than a filter's step.
+Sampler = Callable[[int, np.random.Generator], Tall]
+
+# A polynomial of degree 3 √λ adds at most 3% of a variance, where the largest eigenvalue is λ.
+_DEGREE, _MOST_DEGREE = 3.0, 64
+_MARGIN = 1.25  # by which the largest Ritz value may fall short of that eigenvalue
+_ROUNDING = 1e-10  # the share of a variance that a subtraction may leave in place of zero
+
+
+class Root(NamedTuple):
+    """Square roots of the two parts of U K Uᵀ + D, for an orthonormal U and any valid K."""
+
+    basis: Tall
+    deviations: Diag
+    core: Array
+    share: tuple[Array, Array] | None  # the part of D along U, if K needs it
+
+    @classmethod
+    def of(cls, P: Factors, eigenvalues: Array) -> Root:
+        """For the ascending `eigenvalues` of K."""
+        U, K, D = P
+        stands_alone = are_resolved(eigenvalues) or graded_root(K) is not None
+        share = None if stands_alone else share_along(U, D, K)
+        return cls(U, D**0.5, square_root(K if share is None else K + share[0]), share)
+
+    def color(self, white: Tall, rng: np.random.Generator) -> Tall:
+        """Draws with the covariance P, made of those with the covariance I."""
+        latent = self.core.dot(rng.standard_normal((len(self.core), white.cols)))
+        own = white.scaled(self.deviations)
+        if self.share is not None:  # out of the diagonal's noise, since it is drawn afresh
+            latent -= self.share[0] @ inner(self.basis, own.scaled(self.share[1]))
+        return own + self.basis @ latent
+
+
+def diagonal_sampler(D: Diag, dim: int) -> Sampler:
+    deviations = D**0.5
+    return lambda count, rng: uniform(dim, count, rng).scaled(deviations)
+
+
+def sampler(P: Factors) -> Sampler:
+    L, K, D = P
+    own = diagonal_sampler(D, L.rows)
+    if not K.any():
+        return own
+    if (root := graded_root(K)) is not None:
+        shared = _factor_sampler(L @ root)
+        return shared if D.is_absent else _summed(own, shared)
+    units = np.sqrt(P.variances())
+    weights = 1.0 / np.where(units > 0.0, units, np.inf)
+    unit = FA_FORM.valid(
+        Factors(L.scaled(weights), K, D * Diagonal(weights) * Diagonal(weights)).orthonormalized()
+    )
+    colors = Root.of(unit, small.eigh(unit.K)[0])
+    return lambda count, rng: colors.color(probes(L.rows, count, rng), rng).scaled(units)
+
+
+def dense_sampler(matrix: Array) -> Sampler:
+    """By Cholesky's factor with pivoting, which a singular matrix has too."""
+    scaled, units = correlations(matrix)
+    packed, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled, _ROUNDING, lower=True)
+    root = np.zeros((len(matrix), max(rank, 1)))
+    root[order - 1, :rank] = np.tril(packed)[:, :rank]
+    return _factor_sampler(tall(root).scaled(units))
+
+
+def operator_sampler(Q: Operator, below: Factors) -> Sampler:
+    """For a Q that is known by its products, where `below` has its diagonal and L K Lᵀ ≤ Q.
+
+    The root of the remainder Q − L K Lᵀ is a Chebyshev polynomial in its correlations.
+    """
+    L, K, D = below
+    variances = D.entries(L.rows)
+    units = np.sqrt(np.where(variances > _ROUNDING * Q.diagonal.weights, variances, 0.0))
+    scaling = Scaling(1.0 / np.where(units > 0.0, units, np.inf))
+    rest = Product([scaling, add(Q, Factored(L, -K)), scaling])
+    top = _MARGIN * max(float(ritz_values(rest).real.max()), 1.0)
+    degree = min(math.ceil(_DEGREE * math.sqrt(top)), _MOST_DEGREE)
+    weights = np.real(np.polynomial.Chebyshev.interpolate(np.sqrt, degree, (0.0, top)).coef)
+
+    def remainder(count: int, rng: np.random.Generator) -> Tall:
+        """Clenshaw's recurrence."""
+        white = probes(L.rows, count, rng)
+        newer, older = white.scaled(weights[-1]).stored(), white.scaled(0.0)
+        for n in reversed(range(degree)):
+            image = (rest.apply(newer).scaled(2.0 / top) - newer).scaled(2.0 if n else 1.0)
+            newer, older = (white.scaled(weights[n]) + image - older).stored(), newer
+        return newer.scaled(units)
+
+    return _summed(remainder, sampler(below._replace(D=ABSENT)))
+
+
+def _factor_sampler(G: Tall) -> Sampler:
+    return lambda count, rng: G @ rng.standard_normal((G.cols, count))
+
+
+def _summed(*parts: Sampler) -> Sampler:
+    return lambda count, rng: total([part(count, rng) for part in parts])

@@ -1,0 +1,126 @@
+"""U K Uᵀ + diag(psi) seen in the coordinates where its diagonal part is the identity.
+
+With Z = psi^(−½) U = Q T, the matrix becomes I + Q (T K Tᵀ) Qᵀ. Nothing here inverts K, so K may
+be singular or indefinite.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._kernels import kernels
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..linalg import small
+from ..linalg.bases import qr
+from ..linalg.memory import empty
+from ..linalg.small import largest
+from ..linalg.tall import Tall, hstack, inner, row_dots, tall
+from .inverse import Inverse
+
+_TINY = 1e-290
+_SWAMPED = 1e8  # a ratio of eigenvalues that leaves the least one half of its digits
+
+
+def _gram_spectrum(U: Tall, precision: Array) -> tuple[Array, Array] | None:
+    """The spectrum of ZᵀZ, or None if forming that product costs too much accuracy."""
+    values, vectors = small.eigh(inner(U, U.scaled(precision), symmetric=True))
+    return (values, vectors) if values[0] > 1e-3 * values[-1] else None
+
+
+def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
+    """The inverse and the log-determinant in O(d p²), or None if the matrix is singular."""
+    precision, core = empty(len(psi)), np.empty(K.shape)
+    logdet = kernels.invert(U, np.ascontiguousarray(K), psi, precision, core)
+    if logdet is not None:
+        return Inverse(Diagonal(precision), precision, U, core, logdet)
+
+    L = tall(U)
+    least = psi.min()
+    if not least > 1e-4 * largest(psi):
+        L, K, psi = _lift_tiny_rows(L, K, psi)
+        least = psi.min()
+    if least < _TINY:
+        return None
+    own_logdet = np.log(psi, out=precision).sum()
+    np.divide(1.0, psi, out=precision)
+    spectrum = _gram_spectrum(L, precision) if L.cols == U.shape[1] else None
+    if spectrum is None:
+        weights = np.sqrt(precision)
+        factor, T = qr(L.scaled(weights))
+        to_factor = np.eye(len(T))
+    else:
+        factor, weights = U, precision
+        roots = np.sqrt(spectrum[0])
+        T, to_factor = (spectrum[1] * roots).T, spectrum[1] / roots
+
+    excess, axes = small.eigh(T @ K @ T.T)
+    if excess[-1] > _SWAMPED * (1.0 + excess[0]) and (found := _graded(T, K)) is not None:
+        core = small.symmetrize(to_factor @ found[0] @ to_factor.T)
+        return Inverse(Diagonal(precision), weights, factor, core, float(own_logdet + found[1]))
+    # The unit eigenvalues outside Q count too, since rounding in the largest can swamp them.
+    if 1.0 + excess[0] <= 16 * len(T) * small.EPS * max(1.0, excess[-1]):
+        return None
+    core = small.from_spectrum(-excess / (1.0 + excess), to_factor @ axes)
+    logdet = float(own_logdet + np.log1p(excess).sum())
+    return Inverse(Diagonal(precision), weights, factor, core, logdet)
+
+
+def _graded(T: Array, K: Array) -> tuple[Array, float] | None:
+    """(I + T K Tᵀ)⁻¹ − I and the log-determinant, from K + (TᵀT)⁻¹ in the units of its diagonal.
+
+    T would mix the large entries of K into the small. None if those units do not help either.
+    """
+    if T.shape != K.shape or not np.linalg.cond(T) < _SWAMPED:
+        return None
+    back = np.linalg.inv(T)
+    share = back @ back.T
+    units = np.sqrt(np.abs(K.diagonal()) + share.diagonal())
+    values, vectors = small.eigh((K + share) / units / units[:, None])
+    if not values[0] * _SWAMPED > values[-1]:
+        return None
+    inverse = small.from_spectrum(1.0 / values, back.T @ (vectors / units[:, None]))
+    logdet = np.log(values).sum() + 2.0 * (np.log(units).sum() + np.linalg.slogdet(T)[1])
+    return small.plus_identity(inverse, -1.0), float(logdet)
+
+
+def _lift_tiny_rows(U: Tall, K: Array, psi: Array) -> tuple[Tall, Array, Array]:
+    """The same matrix, with the few entries of psi that are far below the others raised.
+
+    What is added to the diagonal is taken off again by a column along each such coordinate. An
+    invertible matrix has at most p zeros in psi, so p columns are enough.
+    """
+    dim, rank = U.rows, U.cols
+    variances = np.maximum(row_dots(U @ K, U, psi), psi)
+    share = psi / np.maximum(variances, _TINY)
+    usual = float(np.partition(share, rank)[rank]) if rank < dim else 1.0
+    rows = np.flatnonzero(share < 0.01 * usual)
+    if rows.size == 0:
+        return U, K, psi
+    lifted = psi.copy()
+    lifted[rows] = usual * variances[rows]
+    axes = np.zeros((dim, rows.size))
+    axes[rows, np.arange(rows.size)] = 1.0
+    core = np.diag(np.r_[np.zeros(rank), psi[rows] - lifted[rows]])
+    core[:rank, :rank] = K
+    return hstack([U, tall(axes)]), core, lifted
+
+
+def share_along(U: Tall, D: Diag, K: Array) -> tuple[Array, Array]:
+    """B = (Uᵀ psi⁻¹ U)⁻¹, and the psi⁻¹ that was used, for an orthonormal U.
+
+    U B Uᵀ is the largest part of diag(psi) that lies in the span of U, so U K Uᵀ + diag(psi) is
+    positive semi-definite exactly when K + B is. Zeros in psi are raised to the rounding error of
+    their entry of U K Uᵀ.
+    """
+    psi = D.entries(U.rows)
+    if D.extent()[0] < 1e-15 * largest(K) + _TINY:
+        sizes = tall(np.abs(U.array()))
+        psi = np.maximum(psi, row_dots(sizes @ (1e-15 * np.abs(K)), sizes, _TINY))
+    precision = 1.0 / psi
+    spectrum = _gram_spectrum(U, precision)
+    if spectrum is not None:
+        return small.from_spectrum(1.0 / spectrum[0], spectrum[1]), precision
+    inverse = np.linalg.inv(qr(U.scaled(np.sqrt(precision)))[1])
+    return small.symmetrize(inverse @ inverse.T), precision

@@ -1,0 +1,1 @@
+"""The way from one observation to the next."""

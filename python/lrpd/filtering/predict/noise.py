@@ -1,0 +1,110 @@
+"""A noise covariance of any kind, as low rank plus diagonal."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from ..._caching import cached_property
+from ...diagonals.base import Diag
+from ...diagonals.diagonal import Diagonal
+from ...diagonals.isotropic import ABSENT
+from ...factors.factors import Factors
+from ...factors.sampling import Sampler, dense_sampler, operator_sampler, sampler
+from ...factors.triangular import as_factors, root_of
+from ...linalg import small
+from ...linalg.bases import qr
+from ...linalg.draws import probes
+from ...linalg.tall import hstack, inner, row_dots, tall
+from ...operators.base import Operator
+from ...operators.composite import parts_of
+from ...operators.explicit import Dense, Scaling
+from ...operators.factored import Factored
+
+
+def is_small(dim: int, rank: int) -> bool:
+    """Whether a d × d matrix costs little more than the factors do."""
+    return dim <= max(4 * rank, 64)
+
+
+class Noise:
+    """`factors` has the variances of Q. Where it may differ otherwise, `source` is Q itself."""
+
+    def __init__(self, factors: Factors, source: Operator | None = None) -> None:
+        self.factors, self.source = factors, source
+
+    def scaled(self, by: Diag) -> Noise:
+        """`by` is a number, unless Q is diagonal."""
+        if by.size:
+            return Noise(Factors.of_diagonal(by * Diagonal(self.factors.diagonal()), by.size))
+        return Noise(self.factors.times(by.mean()), self.source and self.source.scaled(by.mean()))
+
+    @cached_property
+    def is_exact(self) -> bool:
+        Q, dim = self.source, self.factors.L.rows
+        return Q is None or self.factors.matches(Q.apply, Q.diagonal.entries(dim))
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        Q = self.source
+        if Q is None or self.is_exact:
+            return sampler(self.factors)
+        explicit, factored, other = parts_of(Q)
+        if factored and _is_variances(explicit) and not other:
+            return sampler(symmetric_factors(factored)._replace(D=explicit.diagonal))
+        if isinstance(Q, Dense):
+            return dense_sampler(Q.entries(0))
+        return operator_sampler(Q, self.factors)
+
+
+def noise_of(Q: Operator, dim: int, rank: int) -> Noise:
+    """Exact for a diagonal plus a moderate rank, or a small d."""
+    explicit, factored, other = parts_of(Q)
+    widest = max(8 * rank, 128)
+    if _is_variances(explicit) and not other:
+        diagonal = Factors.of_diagonal(explicit.diagonal, dim)
+        if not factored:
+            return Noise(diagonal)
+        if sum(term.left.cols for term in factored) <= widest:
+            return Noise(symmetric_factors(factored)._replace(D=explicit.diagonal))
+    if is_small(dim, rank):
+        return Noise(Factors.of_dense(Q.to_dense(dim)))
+    rich = factored or isinstance(explicit, Dense)
+    width = widest if factored else (4 if rich else 2) * rank + 8
+    return Noise(_nystrom(Q, dim, min(width, dim)), Q)
+
+
+def _is_variances(matrix: Operator) -> bool:
+    return isinstance(matrix, Scaling) and matrix.diagonal.extent()[0] >= 0.0
+
+
+def rooted_noise(Q: Operator, dim: int, rank: int) -> Noise:
+    """Q by its square root, as a filter at full rank needs it."""
+    return Noise(as_factors(root_of(noise_of(Q, dim, rank).factors)))
+
+
+def symmetric_factors(terms: list[Factored]) -> Factors:
+    """The symmetric part of a sum of low-rank terms."""
+
+    def one(term: Factored) -> Factors:
+        core = term.mix(np.eye(term.right.cols))
+        if term.left is term.right:
+            return Factors(tall(term.left.array()), small.symmetrize(core), ABSENT)
+        half = np.zeros((sum(core.shape),) * 2)
+        half[: len(core), len(core) :] = core
+        return Factors(hstack([term.left, term.right]).stored(), small.symmetrize(half), ABSENT)
+
+    return reduce(Factors.plus, map(one, terms))
+
+
+def _nystrom(Q: Operator, dim: int, width: int) -> Factors:
+    """Q V (VᵀQ V)⁺ VᵀQ on nearly leading directions V. It is below Q, and D makes up the rest."""
+    image = probes(dim, width)
+    for _ in range(4):
+        V = tall(qr(image)[0])
+        image = Q.apply(V).stored()
+    values, vectors = small.eigh(small.symmetrize(inner(V, image)))
+    usable = values > 1e-12 * max(values[-1], 0.0)
+    L = (image @ (vectors / np.sqrt(np.where(usable, values, np.inf)))).stored()
+    return Factors(L, np.eye(width), (Q.diagonal - Diagonal(row_dots(L, L))).at_least(0.0))

@@ -1,0 +1,105 @@
+"""A model as a filter uses it. What does not change from step to step is prepared once."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from functools import lru_cache, partial
+
+from .._types import Array, MatrixLike
+from ..arguments import checks
+from ..arguments.matching import Order
+from ..arguments.readings import Row
+from ..covariance.gaussian import Gaussian
+from ..models.base import Model, matrices_of
+from ..models.continuous import ContinuousModel
+from ..models.discrete import DiscreteModel
+from ..models.matrices import ContinuousMatrices, count_sensors, require_fit, schedule
+from ..models.schedule import Entry, Memo
+from ..operators.base import Operator
+from ..operators.convert import MAX_SPARSE_SIZE
+from ..riccati.galerkin.resolvent import factor_cache
+from ..riccati.stepping import overflow_as_breakdown
+from .predict.discretization import discretize
+from .predict.noise import noise_of, rooted_noise
+from .predict.transition import Jump, Map, Transition
+from .roster import Roster
+from .update.sensors import Sensors, sensors_of
+
+
+def require_problem(model: Model, prior: Gaussian) -> None:
+    kinds = (DiscreteModel, ContinuousModel)
+    checks.instance(model, "model", kinds, "a DiscreteModel or a ContinuousModel")
+    checks.instance(prior, "prior", Gaussian, "a Gaussian, such as Gaussian(mean, cov)")
+    matrices_of(model).require_dim(prior.cov.dim, "prior")
+    if prior.cov.dim > MAX_SPARSE_SIZE:
+        raise ValueError(f"prior has {prior.cov.dim} states; a filter takes {MAX_SPARSE_SIZE}")
+
+
+def watching_overflow() -> AbstractContextManager[None]:
+    return overflow_as_breakdown(
+        "the estimate overflowed; check that C observes the unstable directions of the model, "
+        "or rescale it"
+    )
+
+
+class PreparedModel:
+    def __init__(self, given: Model, dim: int, rank: int, inflation: float) -> None:
+        """It works on a twin of the `given` model."""
+        self.given, model = given, matrices_of(given).for_a_run()
+        self.model, self.dim, self.rank, self.inflation = model, dim, rank, inflation
+        self.roster = Roster(model)
+        self.continuous = not model.discrete
+        self._sensors = Memo(partial(sensors_of, dim=dim))
+        noise = rooted_noise if rank == dim else noise_of
+        self._noise = Memo(partial(noise, dim=dim, rank=rank))
+        self._map = Memo(partial(Map, dim=dim, rank=rank, reused=not model.varies("F")))
+        if isinstance(model, ContinuousMatrices):
+            discretized = partial(discretize, model, (dim, rank), factor_cache(), self._noise)
+            self._discretized = lru_cache(maxsize=2)(discretized)
+
+    def observer(self, time: float) -> Operator:
+        """C"""
+        C = self.model.optional_at("C", time, self.dim)
+        if C is None:
+            raise _unobserved()
+        return C
+
+    def sensors(
+        self, time: float, C: Entry | None = None, N: MatrixLike = None, order: Order | None = None
+    ) -> Sensors:
+        """The model's sensors, with either matrix replaced. A new C reads them in this `order`."""
+        C, noise = self.model.sensor_entries(
+            time, C, None if N is None else schedule(N, "N"), order
+        )
+        if C is None:
+            raise _unobserved()
+        count_sensors(C.operator, noise.operator, self.dim)
+        sensors = self._sensors(C.operator, noise.operator)
+        sensors.require_known = noise.require_known
+        return sensors
+
+    def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:
+        """From `time` to the next observation: one step on, or else the time h later."""
+        if self.continuous:
+            return self._discretized(time if self.model.varies("AQEB") else 0.0, h)
+        at = partial(self.model.at, time=time, dim=self.dim)
+        motion = self._map(at("F")) if F is None else Map(F, self.dim, self.rank, reused=False)
+        return Jump(motion, self._noise(at("Q")), self.model.optional_at("B", time, self.dim))
+
+    def inputs(self, time: float, name: str) -> tuple[Entry, int]:
+        """B, and its number of columns."""
+        if "B" not in self.model:
+            raise ValueError(f"{name} is given, but the model has no B for it to act through")
+        B = self.model.entry("B", time)
+        require_fit(B.operator, "B", self.dim)
+        return B, B.operator.shape[1] if B.operator.shape else self.dim
+
+    def control(self, u: Row | None, time: float, name: str) -> Array | None:
+        if u is None:
+            return None
+        B, count = self.inputs(time, name)
+        return checks.exact_vector(self.roster.control(u, name, B), name, count)
+
+
+def _unobserved() -> ValueError:
+    return ValueError("the model has no C, so nothing can be observed; give it one")

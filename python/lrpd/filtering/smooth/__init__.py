@@ -1,0 +1,1 @@
+"""The way back over a filter's steps."""

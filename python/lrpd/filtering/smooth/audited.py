@@ -1,0 +1,162 @@
+"""The smoother's way back, with simulated errors that say how far to trust it.
+
+The smoother is linear in the innovations, so the errors go back through it as the mean does. They
+are new ones, sent through the filter's recorded gains, which therefore owe nothing to them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ...linalg.tall import Sweep, Tall, tall
+from ..belief import Belief
+from ..calibrate.errors import Errors, new_seed
+from ..calibrate.evidence import Departure, slope
+from ..calibrate.trust import Trust
+from ..calibrate.variances import Comparison
+from ..prepared import PreparedModel
+from ..series import Step
+from ..update.conditioning import LEAST_NOISE
+from .backward import Information, Link
+
+# The variances from the backward information are given up once the errors scatter about them by
+# this factor more than about the filter's.
+_MISLEADING = 1.25
+
+
+class Passed(NamedTuple):
+    """A step of the filter, as the smoother keeps it."""
+
+    step: Step
+    belief: Belief
+    trust: Trust
+
+
+class _Replayed(NamedTuple):
+    link: Link
+    before: Errors  # those of the earlier belief
+    innovations: Array | None
+    after: Errors
+
+
+class AuditedBackward:
+    def __init__(
+        self,
+        prepared: PreparedModel,
+        prior: Belief,
+        history: Sequence[Passed],
+        seed: int,
+        refuted: bool,
+    ) -> None:
+        last = history[-1].belief
+        self._belief, self.mean, self._variances = last, last.mean, last.variances()
+        self._information: Information | None = Information(prepared, last)
+        self._refuted = refuted
+        errors = Errors.drawn(prior.factors, new_seed(np.random.default_rng([seed, 1])))
+        self._replays = _in_reverse(prepared, prior, history, errors)
+        self._pulls = tall(np.zeros(prepared.dim)), tall(np.zeros(errors.samples.shape))
+
+    def variances(self) -> Array:
+        return self._variances
+
+    def step_back(self, step: Step, earlier: Belief) -> None:
+        link, errors, innovations, _ = next(self._replays)
+        truth, P = tall(errors.samples), earlier.factors
+        filtered = earlier.variances()
+        # Each state counts in its own units, or one that is unknown would hide all the others.
+        units = np.sqrt(filtered + LEAST_NOISE * link.prior.variances())
+        slope_of = partial(_slope, 1.0 / np.where(units > 0.0, units, np.inf))
+        blocks = list(zip(self._pulls, (link.innovation, innovations), strict=True))
+
+        def carried(pull: Tall, innovations: Array | None) -> Tall:
+            return link.before_prediction(link.before_update(pull, innovations))
+
+        pulls = [carried(link.before_cut(pull, self._belief.factors), r) for pull, r in blocks]
+        shifts = P.apply(pulls[1]).stored()
+        if self._refuted:  # λ may be better kept as it is through the cut, or anywhere between
+            kept = [carried(*block) for block in blocks]
+            change = (P.apply(kept[1]) - shifts).stored()
+            share = min(max(slope_of(truth - shifts, change).estimate, 0.0), 1.0)
+            pulls = [
+                a.scaled(1.0 - share) + b.scaled(share) for a, b in zip(pulls, kept, strict=True)
+            ]
+            shifts = (shifts + change.scaled(share)).stored()
+        # The share of the shift that leaves the least error. None of it would leave the filter's.
+        excess = slope_of(truth - shifts, shifts)
+        self._refuted |= excess.is_certain and excess.estimate < 0.0
+        share = excess.share if self._refuted else 1.0
+        self._pulls = pulls[0].scaled(share).stored(), pulls[1].scaled(share).stored()
+        self._belief = earlier
+        mean = (tall(earlier.mean) + P.apply(self._pulls[0])).new_array()[:, 0]
+        variances = self._corrected(link, (truth - shifts.scaled(share)).new_array(), filtered)
+        # Where the way back has gone astray, a state keeps the filter's estimate.
+        self.mean = np.where(variances > filtered, earlier.mean, mean)
+        self._variances = np.minimum(variances, filtered)
+
+    def _corrected(self, link: Link, errors: Array, filtered: Array) -> Array:
+        """The variances of these smoothed errors."""
+        comparison = None
+        if (stated := self._stated(link)) is not None:
+            comparison = Comparison(errors, stated)
+            self._refuted |= comparison.refutes
+            if not self._refuted:
+                return stated
+        rival = Comparison(errors, filtered)
+        if comparison is None or comparison.scatter > _MISLEADING * rival.scatter:
+            comparison, self._information, self._refuted = rival, None, True
+        return comparison.variances()
+
+    def _stated(self, link: Link) -> Array | None:
+        if self._information is None:
+            return None
+        try:
+            self._information.step_back(link)
+            return self._information.variances(self._belief.factors)
+        except (FloatingPointError, np.linalg.LinAlgError):  # cutting it to a diagonal is unstable
+            return None
+
+
+def _slope(weights: Array, Y: Tall, X: Tall) -> Departure:
+    X, Y = X.scaled(weights), Y.scaled(weights)
+    with Sweep(X.rows) as sweep:
+        products, squares = sweep.column_dots(X, Y), sweep.column_dots(X, X)
+    return slope(products, squares)
+
+
+def _in_reverse(
+    prepared: PreparedModel, prior: Belief, history: Sequence[Passed], errors: Errors
+) -> Iterator[_Replayed]:
+    """The steps from the last to the first. Only O(√T) sets of errors are held at a time."""
+
+    def replay(first: int, errors: Errors) -> Iterator[_Replayed]:
+        for n in range(first, min(first + stride, len(history))):
+            step, _, trust = history[n]
+            link = Link(prepared, step, history[n - 1].belief if n else prior)
+            before, innovations = errors, None
+            if link.transition is not None:
+                with Sweep(prepared.dim) as sweep:
+                    errors = errors.predicted(link.transition, sweep)
+            if link.observation is not None:
+                errors, innovations = errors.observed(link.observation.sensors)
+                shifts = link.observation.update.weigh(innovations).shift(link.prior)
+                with Sweep(prepared.dim) as sweep:
+                    errors = errors.updated(shifts, trust, sweep)
+            yield _Replayed(link, before, innovations, errors)
+
+    # A replayed step holds about four times the numbers that a start does.
+    stride = max(math.isqrt(len(history) // 4), 1)
+    firsts, starts = range(0, len(history), stride), [errors]
+    for first in firsts[:-1]:
+        for replayed in replay(first, errors):
+            errors = replayed.after
+        starts.append(errors)
+    for first in reversed(firsts):
+        stretch = list(replay(first, starts.pop()))
+        while stretch:
+            yield stretch.pop()

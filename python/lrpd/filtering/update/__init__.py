@@ -1,0 +1,1 @@
+"""Conditioning on the readings of one step."""

@@ -1,0 +1,189 @@
+"""Solves with W = C D Cᵀ + N for many sparse sensors. It is formed only if N is dense."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..._errors import warn
+from ..._types import Array
+from ...linalg import small
+from ...linalg.draws import probes
+from ...linalg.tall import Sweep, Tall, inner, tall
+from ...operators.congruence import has_short_rows, quadratic_forms
+from ...operators.explicit import Scaling, Sparse
+from ...operators.solve.inverse import SparseInverse, fills_in
+
+# Up to this many sensors, or this many coordinates that they read, variances are exact.
+EXACT_LIMIT = 4096
+_BLOCK = 64
+
+
+class InnovationSolver(ABC):
+    """It works with Z Zᵀ + M, which is W scaled to a unit diagonal."""
+
+    logdet: float
+
+    def __init__(self, Z: Any, M: Any, scale: Array, read: Array, dim: int) -> None:
+        self._Z, self._M, self._scale, self._read, self._dim = Z, M, scale, read, dim
+        self.logdet = -2.0 * float(np.log(scale).sum())
+
+    @abstractmethod
+    def _solve(self, B: Tall) -> Tall: ...
+
+    def solve(self, B: Tall) -> Tall:
+        """W⁻¹ B"""
+        return self._solve(B.scaled(self._scale)).scaled(self._scale).stored()
+
+    def share_left(self) -> Array:
+        """diag(D − D Cᵀ W⁻¹ C D) / D, or an upper bound on it for more than `EXACT_LIMIT`."""
+        left = np.ones(self._dim)
+        if self._read.size:
+            left[self._read] = np.clip(self._left(), 0.0, 1.0)
+        return left
+
+    def _left(self) -> Array:
+        """For the column z of a coordinate, zᵀW⁻¹z ≥ (zᵀv)² / vᵀW v whatever v is. Take v = z."""
+        Z, M = self._Z, self._M
+        squares = _column_sums(Z.multiply(Z))
+        if has_short_rows(Z):
+            overlaps = Z.T @ Z
+            energy = _column_sums(overlaps.multiply(overlaps))
+        else:  # Z Zᵀ is no larger than the diagonal of its absolute row sums
+            energy = Z.multiply(Z).T @ (abs(Z) @ _column_sums(abs(Z)))
+        energy = energy + Z.multiply(Z).T @ _column_sums(abs(M))
+        return 1.0 - squares**2 / np.maximum(energy, 1e-300)
+
+
+class Direct(InnovationSolver):
+    """Factors [[M, Z], [Zᵀ, −I]], which is as sparse as C even where W or CᵀC would be dense."""
+
+    def __init__(self, augmented: Any, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._inverse = SparseInverse(augmented, "C D Cᵀ + N")
+        self.logdet += self._inverse.log_abs_determinant
+
+    def _solve(self, B: Tall) -> Tall:
+        padded = np.zeros((self._inverse.size, B.cols))
+        B.new_array(padded[: B.rows])
+        return tall(self._inverse.apply(tall(padded)).array()[: B.rows])
+
+    def _left(self) -> Array:
+        count, read = self._Z.shape
+        if min(count, read) > EXACT_LIMIT:
+            return super()._left()
+        left = np.ones(read)
+        for first in range(0, min(count, read), _BLOCK):
+            width = min(_BLOCK, min(count, read) - first)
+            if read <= count:  # the inverse's lower right block is −(I + ZᵀM⁻¹Z)⁻¹
+                axes = np.eye(count + read, width, -count - first)
+                solved = self._inverse.apply(tall(axes)).array()
+                left[first : first + width] = -solved[count + first :].diagonal()
+            else:  # its lower left block is Zᵀ W⁻¹
+                solved = self._inverse.apply(tall(np.eye(count + read, width, -first))).array()
+                left -= _column_sums(self._Z[first : first + width].multiply(solved[count:].T))
+        return left
+
+
+class Packed(InnovationSolver):
+    """For a dense N, which has cost k² numbers already."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        W = self._M + (self._Z @ self._Z.T).toarray()
+        self._root, failed = scipy.linalg.lapack.dpotrf(W.T, overwrite_a=True)
+        pivots = self._root.diagonal()
+        if failed or pivots.min() ** 2 < 100 * small.EPS * len(pivots) ** 0.5:
+            raise np.linalg.LinAlgError("C D Cᵀ + N is singular; give N positive variances")
+        self.logdet += 2.0 * float(np.log(pivots).sum())
+
+    def _solve(self, B: Tall) -> Tall:
+        return tall(scipy.linalg.lapack.dpotrs(self._root, B.array())[0])
+
+    def _left(self) -> Array:
+        upper = scipy.linalg.lapack.dpotri(self._root)[0]  # with zeros below the diagonal
+        upper[np.diag_indices(len(upper))] *= 0.5
+        return 1.0 - 2.0 * quadratic_forms(self._Z.T.tocsr(), upper.T)
+
+
+class Iterative(InnovationSolver):
+    """Conjugate gradients, for sensors so entangled that a factorisation would be dense."""
+
+    _PROBES = 16
+    _MAX_ITERATIONS = 2000
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._factors = Sparse(self._Z), Sparse(self._M)
+        self.logdet += self._estimate_logdet()
+
+    def _solve(self, B: Tall) -> Tall:
+        return self._iterate(B, 1e-10)[0]
+
+    def _iterate(self, B: Tall, tolerance: float) -> tuple[Tall, list[Array], list[Array]]:
+        """The solution, and for each iteration its step lengths and its ratios of residuals."""
+        Z, M = self._factors
+        residual, direction, X = B.new_array(), B.new_array(), np.zeros((B.rows, B.cols))
+        r, v = tall(residual), tall(direction)
+        lengths = inner(r, r).diagonal()
+        goal = tolerance**2 * lengths
+        steps: list[Array] = []
+        ratios: list[Array] = []
+        while np.any(lengths > goal):
+            if len(steps) == self._MAX_ITERATIONS:
+                warn("the solve with C D Cᵀ + N did not converge; N is too small beside P")
+                break
+            image = (Z.apply(Z.T.apply(v)) + M.apply(v)).stored()
+            curvature = inner(v, image, symmetric=True).diagonal()
+            steps.append(lengths / np.where(curvature > 0.0, curvature, np.inf))
+            moved = r - image @ np.diag(steps[-1])
+            with Sweep(B.rows) as sweep:
+                sweep.store(tall(X) + v @ np.diag(steps[-1]), X)
+                sweep.store(moved, residual)
+                gram = sweep.inner(moved, moved)
+            ratios.append(gram.diagonal() / np.where(lengths > 0.0, lengths, np.inf))
+            lengths = gram.diagonal()
+            (r + v @ np.diag(ratios[-1])).new_array(direction)
+        return tall(X), steps, ratios
+
+    def _estimate_logdet(self) -> float:
+        """Stochastic Lanczos quadrature, from the coefficients of conjugate gradients."""
+        count = self._Z.shape[0]
+        signs = np.sign(probes(count, self._PROBES).array())
+        _, steps, ratios = self._iterate(tall(signs), 1e-4)
+        total = 0.0
+        for step, ratio in zip(np.transpose(steps), np.transpose(ratios), strict=True):
+            step, ratio = step[step > 0.0], ratio[step > 0.0]
+            diagonal = 1.0 / step + np.r_[0.0, (ratio / step)[:-1]]
+            nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, (np.sqrt(ratio) / step)[:-1])
+            total += float(vectors[0] ** 2 @ np.log(np.maximum(nodes, small.EPS)))
+        return count * total / self._PROBES
+
+
+def innovation_solver(C: Any, D: Array, N: Any) -> InnovationSolver:
+    """For a CSR array C, and an N that is one or is dense. Raises LinAlgError if W is singular."""
+    diagonal = C.multiply(C) @ D + N.diagonal()
+    if not diagonal.min() > 0.0:
+        raise np.linalg.LinAlgError("C D Cᵀ + N is singular; give N positive variances")
+    scale = diagonal**-0.5
+    read = np.flatnonzero((np.bincount(C.indices, minlength=len(D)) > 0) & (D > 0.0))
+    rows = Scaling(scale).entries(len(scale))
+    M = scale[:, None] * N * scale if isinstance(N, np.ndarray) else rows @ N @ rows
+    Z = rows @ C[:, read] @ Scaling(np.sqrt(D[read])).entries(len(read))
+    parts = Z, M, scale, read, len(D)
+    if isinstance(N, np.ndarray):
+        return Packed(*parts)
+    augmented = M
+    if read.size:
+        corner = Scaling(-1.0).entries(len(read))
+        augmented = scipy.sparse.csr_array(scipy.sparse.block_array([[M, Z], [Z.T, corner]]))
+    if read.size and min(Z.shape) > EXACT_LIMIT and fills_in(Sparse(augmented)):
+        return Iterative(*parts)
+    return Direct(augmented, *parts)
+
+
+def _column_sums(matrix: Any) -> Array:
+    return np.ravel(matrix.sum(axis=0))

@@ -1,0 +1,107 @@
+"""Conditioning on sensors that each read one coordinate. The posterior keeps its form exactly."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..._caching import cached_property
+from ..._kernels import kernels
+from ..._types import Array
+from ...diagonals.diagonal import Diagonal
+from ...factors.combination import conditioned_core
+from ...factors.factors import Factors
+from ...linalg.memory import empty
+from ...linalg.tall import Csr, Sweep, column_dots, inner, tall
+from .conditioning import LEAST_NOISE, Update, Weighed, nonsingular, singular_innovation
+
+
+class Points:
+    """y[i] = gains[i] · x[cells[i]], restated with one sensor for each cell.
+
+    Sensors that share a cell tell no more than their weighted mean. Raises LinAlgError if there
+    are such, and some sensor has no noise.
+    """
+
+    def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
+        self.logdet = 0.0  # of the scaling that merged them
+        self._repeats: tuple[Any, Array] | None = None
+        if not np.all(cells[1:] > cells[:-1]) and np.bincount(cells).max() > 1:
+            cells, gains, noise = self._merge(cells, gains, noise)
+        self.cells, self.gains, self.noise = cells, gains, noise
+        self.rows: Csr = (
+            np.arange(len(cells) + 1, dtype=np.int64),
+            cells.astype(np.int32),
+            gains,
+            dim,
+        )
+
+    def _merge(self, cells: Array, gains: Array, noise: Array) -> tuple[Array, Array, Array]:
+        if not noise.min() > 0.0:
+            raise singular_innovation()
+        cells, group = np.unique(cells, return_inverse=True)
+        length = np.sqrt(np.bincount(group, gains**2 / noise))
+        direction = gains / np.sqrt(noise) / np.where(length > 0.0, length, 1.0)[group]
+        merging = scipy.sparse.csr_array((direction, (group, np.arange(len(group)))))
+        self._repeats = merging, noise[:, None] ** -0.5
+        self.logdet = float(np.log(noise).sum())
+        return cells, length, np.ones(len(cells))
+
+    def merged(self, innovations: Array) -> tuple[Array, Array | float]:
+        """The innovations of each cell, and the squared scatter of the sensors about them."""
+        if self._repeats is None:
+            return innovations, 0.0
+        merging, whiten = self._repeats
+        white = whiten * innovations
+        innovations = merging @ white
+        scatter = tall(white - merging.T @ innovations)
+        return innovations, column_dots(scatter, scatter)
+
+    @cached_property
+    def columns(self) -> Csr:
+        """The transpose of `rows`."""
+        order = np.argsort(self.cells, kind="stable")
+        lengths = np.diff(self.cells[order], prepend=-1, append=self.rows[3])
+        starts = np.repeat(np.arange(len(order) + 1, dtype=np.int64), lengths)
+        return starts, order.astype(np.int32), self.gains[order], len(order)
+
+
+class PointUpdate(Update):
+    """D − D Cᵀ W⁻¹ C D is diagonal."""
+
+    def __init__(self, P: Factors, points: Points) -> None:
+        self._prior, self._points = P, points
+        L, K, D = P
+        self._precision, left, lowered = empty(len(points.cells)), empty(L.rows), empty(L.rows)
+        own = kernels.condition_diagonal(
+            D.values, points.rows, points.noise, self._precision, left, lowered
+        )
+        self.logdet = points.logdet + nonsingular(own)
+
+        H = L.premultiplied(points.rows)
+        with Sweep(H.rows) as sweep:
+            self._H = tall(sweep.store(H))
+            J = sweep.inner(H, H.scaled(self._precision), symmetric=True)
+        core, self._shrink, growth = conditioned_core(K, J)
+        self.logdet += nonsingular(growth)
+        self.posterior = Factors(L.scaled(left), core, Diagonal(lowered))
+
+    def weigh(self, innovations: Array) -> Weighed:
+        innovations, scatter = self._points.merged(innovations)
+        along = self._shrink.T.dot(inner(self._H, tall(innovations).scaled(self._precision)))
+        latent = self._prior.K.dot(along)
+        rest = tall(innovations) + self._H @ -latent
+        weighted = rest.scaled(self._precision)
+        with Sweep(rest.rows) as sweep:
+            weights, squared = sweep.store(weighted), sweep.column_dots(rest, weighted)
+        squared += scatter + (along * latent).sum(axis=0)
+        return Weighed(tall(weights).premultiplied(self._points.columns), along, squared)
+
+    def information(self) -> Factors:
+        points, dim = self._points, self._prior.L.rows
+        noise = np.where(points.noise > 0.0, points.noise, LEAST_NOISE / self._precision)
+        diagonal = np.zeros(dim)
+        diagonal[points.cells] = points.gains**2 / noise
+        return Factors.of_diagonal(Diagonal(diagonal), dim)

@@ -1,0 +1,251 @@
+"""The sensors of one update, sorted by which way of conditioning on them is cheapest."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..._caching import cached_property
+from ..._types import Array
+from ...arguments.readings import present
+from ...diagonals.diagonal import Diagonal
+from ...factors.factors import Factors
+from ...factors.sampling import Sampler, dense_sampler, diagonal_sampler
+from ...factors.triangular import root_of
+from ...linalg.tall import Csr, tall
+from ...operators.base import Operator
+from ...operators.composite import add, from_entries, parts_of
+from ...operators.explicit import Dense, Explicit, Scaling, Sparse
+from ...operators.factored import Factored
+from ..predict.noise import noise_of, symmetric_factors
+from .conditioning import MANY, DenseUpdate, Restated, SparseUpdate, Update, singular_innovation
+from .points import Points, PointUpdate
+from .reduction import Reduced, reduced, unreduced
+
+# The entries of a LinearOperator are read with one product for each sensor.
+MAX_OPAQUE_SENSORS = 4096
+_MAX_DENSE_ENTRIES = 2**27
+
+
+class Unreadable(ValueError):
+    """An operator has too many rows for its entries to be read."""
+
+
+class Sensors(ABC):
+    """y = C x + v, where v has the covariance N."""
+
+    count: int
+    # Raises ValueError if N has no variance for one of these rows.
+    require_known: Callable[[Array | None], None] = staticmethod(lambda rows: None)
+
+    @abstractmethod
+    def measure(self, x: Array) -> Array:
+        """C x, for a vector or a matrix."""
+
+    @abstractmethod
+    def select(self, rows: Array) -> Sensors:
+        """The sensors with these indices."""
+
+    @abstractmethod
+    def condition(self, P: Factors, rank: int) -> Update:
+        """Raises LinAlgError if C P Cᵀ + N is singular."""
+
+    @abstractmethod
+    def operators(self) -> tuple[Explicit, Operator]:
+        """C and N"""
+
+    @abstractmethod
+    def noisier(self, factor: float) -> Sensors:
+        """The same sensors, with the noise `factor` · N."""
+
+    @property
+    @abstractmethod
+    def noise_sampler(self) -> Sampler: ...
+
+    def variances(self, P: Factors) -> Array:
+        """diag(C P Cᵀ)"""
+        C = self.operators()[0]
+        own = C.squared().apply(tall(P.D.entries(P.L.rows))).new_array()[:, 0]
+        return Factors(C.apply(P.L).stored(), P.K, Diagonal(own)).variances()
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        """The sensors as a filter at full rank takes them."""
+        return self._reduce()
+
+    @abstractmethod
+    def _reduce(self) -> Reduced: ...
+
+
+class PointSensors(Sensors):
+    """y[i] = gains[i] · x[cells[i]], with independent noises."""
+
+    def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
+        self.dim, self.count = dim, len(cells)
+        self.cells, self.gains, self.noise = cells, gains, noise
+
+    @cached_property
+    def _points(self) -> Points:
+        return Points(self.dim, self.cells, self.gains, self.noise)
+
+    def measure(self, x: Array) -> Array:
+        return tall(x).premultiplied(self._rows).new_array().reshape(self.count, *x.shape[1:])
+
+    @cached_property
+    def _rows(self) -> Csr:
+        starts = np.arange(self.count + 1, dtype=np.int64)
+        return starts, self.cells.astype(np.int32), self.gains, self.dim
+
+    def noisier(self, factor: float) -> Sensors:
+        return PointSensors(self.dim, self.cells, self.gains, factor * self.noise)
+
+    @cached_property
+    def noise_sampler(self) -> Sampler:
+        return diagonal_sampler(Diagonal(self.noise), self.count)
+
+    def select(self, rows: Array) -> Sensors:
+        return PointSensors(self.dim, self.cells[rows], self.gains[rows], self.noise[rows])
+
+    def condition(self, P: Factors, rank: int) -> Update:
+        try:
+            return PointUpdate(P, self._points)
+        except np.linalg.LinAlgError:  # a sensor without noise, where D has no variance
+            return GeneralSensors(*self.operators(), None).condition(P, rank)
+
+    def _reduce(self) -> Reduced:
+        try:
+            points = self._points
+        except np.linalg.LinAlgError:  # some share a cell, and some have no noise
+            return GeneralSensors(*self.operators(), None).reduced
+        count = len(points.cells)
+        C = np.zeros((count, self.dim))
+        C[np.arange(count), points.cells] = points.gains
+        noise = root_of(Factors.of_diagonal(Diagonal(points.noise), count))
+        return Reduced(C, noise, points.merged, points.logdet)
+
+    def operators(self) -> tuple[Sparse, Scaling]:
+        rows = (self.gains, self.cells, np.arange(self.count + 1))
+        return Sparse(scipy.sparse.csr_array(rows, (self.count, self.dim))), Scaling(self.noise)
+
+
+class GeneralSensors(Sensors):
+    """Any C. The noise is N plus a `shared` part of low rank."""
+
+    def __init__(self, C: Explicit, N: Explicit, shared: Factors | None) -> None:
+        self.count = C.size
+        self._C, self._N, self._shared = C, N, shared
+
+    def measure(self, x: Array) -> Array:
+        return self._C.apply(tall(x)).new_array().reshape(self.count, *x.shape[1:])
+
+    def noisier(self, factor: float) -> Sensors:
+        shared = self._shared and self._shared.times(factor)
+        return GeneralSensors(self._C, self._N.scaled(factor), shared)
+
+    @cached_property
+    def noise_sampler(self) -> Sampler:
+        N = self.operators()[1]
+        if isinstance(self._N, Dense):
+            return dense_sampler(N.to_dense(self.count))
+        return noise_of(N, self.count, 1).sampler
+
+    def select(self, rows: Array) -> Sensors:
+        N: Explicit
+        if isinstance(self._N, Scaling):
+            N = Scaling(self._N.diagonal.entries(self.count)[rows])
+        else:
+            N = from_entries(self._N.entries(self.count)[rows][:, rows])
+        shared = self._shared and self._shared._replace(L=tall(self._shared.L.array()[rows]))
+        return GeneralSensors(from_entries(self._C.entries(self.count)[rows]), N, shared)
+
+    def condition(self, P: Factors, rank: int) -> Update:
+        C, count = self._C, self.count
+        # Dense rows took d × k numbers to give, so as many more can be spent on them.
+        if isinstance(C, Dense) and count > max(_few(rank), P.L.rows):
+            rows, noise, restate, logdet = self.reduced
+            return Restated(DenseUpdate(P, rows.T, noise @ noise.T), restate, logdet)
+        if isinstance(C, Dense) and count >= MANY:
+            return DenseUpdate(P, C.matrix.T, self.operators()[1].to_dense(count))
+        if count > _few(rank) and isinstance(C, Sparse):
+            try:
+                return SparseUpdate(P, C.entries(count), self._N.entries(count), self._shared)
+            except np.linalg.LinAlgError:
+                if count * max(P.L.rows, count) > _MAX_DENSE_ENTRIES:
+                    raise
+        return DenseUpdate(P, C.T.to_dense(count), self.operators()[1].to_dense(count))
+
+    def _reduce(self) -> Reduced:
+        assert self._C.shape is not None
+        count, dim = self._C.shape
+        # A correlated noise costs a sparse factorisation, which pays only for more sensors.
+        if count > (max(32, dim) if isinstance(self._N, Scaling) else _few(dim)):
+            if (few := reduced(self._C, self._N, self._shared)) is not None:
+                return few
+            if count * count > _MAX_DENSE_ENTRIES:
+                raise singular_innovation()
+        return unreduced(self._C, self._N, self._shared)
+
+    def operators(self) -> tuple[Explicit, Operator]:
+        shared = self._shared
+        return self._C, add(self._N, Factored(shared.L, shared.K)) if shared else self._N
+
+
+def _few(rank: int) -> int:
+    """Up to this many sensors, the whole posterior is worked out before its rank is cut."""
+    return max(32, 4 * rank)
+
+
+def sensors_of(C: Operator, N: Operator, dim: int) -> Sensors:
+    count = C.size or dim
+    noise, factored, other = parts_of(N)
+    if other or noise.diagonal.extent()[0] < 0.0:
+        noise, factored = _entries(N, "N", count), []
+    if not isinstance(C, Explicit):
+        C = _entries(C, "C", dim)
+    if isinstance(C, Scaling):
+        if isinstance(noise, Scaling) and not factored:
+            gains = C.diagonal.entries(dim)
+            return PointSensors(dim, np.arange(dim), gains, noise.diagonal.entries(dim))
+        C = Sparse(C.entries(dim))
+    elif isinstance(C, Sparse) and isinstance(noise, Scaling) and not factored:
+        starts, columns, values, _ = C.csr
+        lengths = np.diff(starts)
+        if lengths.max() <= 1:
+            cells, gains = np.zeros(count, np.intp), np.zeros(count)
+            cells[lengths == 1], gains[lengths == 1] = columns, values
+            return PointSensors(dim, cells, gains, noise.diagonal.entries(count))
+    return GeneralSensors(C, noise, symmetric_factors(factored) if factored else None)
+
+
+def _entries(matrix: Operator, name: str, cols: int) -> Explicit:
+    rows = matrix.size
+    if rows > MAX_OPAQUE_SENSORS:
+        raise Unreadable(
+            f"{name} has {rows} rows, but a filter reads at most {MAX_OPAQUE_SENSORS} from an "
+            "operator or a function; pass it as a sparse matrix"
+        )
+    strips: list[Any] = []
+    for first in range(0, rows, 16):
+        axes = np.eye(rows, min(16, rows - first), -first)
+        strips.append(scipy.sparse.csr_array(matrix.T.apply(tall(axes)).array().T))
+    entries = scipy.sparse.csr_array(scipy.sparse.vstack(strips))
+    if name == "N" and entries.nnz == np.count_nonzero(entries.diagonal()):
+        return Scaling(entries.diagonal())
+    sparse = entries.nnz <= max(rows, rows * cols // 4)
+    return Sparse(entries) if sparse else Dense(entries.toarray())
+
+
+def innovation_of(
+    mean: Array, y: Array, name: str, sensors: Sensors, expected: Array | None = None
+) -> tuple[Sensors, Array]:
+    """The sensors that reported, and how far they are from what was expected."""
+    rows = present(y, name, sensors.count)
+    sensors.require_known(rows)
+    if rows is not None:
+        sensors, y = sensors.select(rows), y[rows]
+        expected = None if expected is None else expected[rows]
+    return sensors, y - (sensors.measure(mean) if expected is None else expected)

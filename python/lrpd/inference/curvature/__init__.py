@@ -1,0 +1,1 @@
+"""The target's expected Hessian, from its gradients."""

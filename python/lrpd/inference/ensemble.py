@@ -1,0 +1,43 @@
+"""Samples that can be visited many times, in batches of bounded size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._types import Array
+from .whitened import Whitened
+
+_BATCH = 2**18  # numbers
+_KEPT = 2**22  # a larger cloud is drawn again from its seed at each visit
+
+
+def batches(count: int, size: int, least: int = 1) -> Iterator[slice]:
+    """Splits `count` items of `size` numbers each into runs that stay in cache."""
+    length = max(_BATCH // size, least)
+    return (slice(first, min(first + length, count)) for first in range(0, count, length))
+
+
+def draws(cov: Whitened, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+    """Batches of standard normal z and of L z, as rows that must not be written to."""
+    for part in batches(count, cov.dim):
+        white = rng.standard_normal((part.stop - part.start, cov.dim))
+        yield white, cov.color(white)
+
+
+class Ensemble:
+    """`pairs` draws L z from N(0, P). Each stands for itself and its mirror image."""
+
+    def __init__(self, cov: Whitened, pairs: int, rng: np.random.Generator) -> None:
+        self.pairs = pairs
+        self._cov = cov
+        self._seed = int(rng.integers(2**63))
+        self._kept: list[tuple[Array, Array]] | None = None
+        if pairs * cov.dim <= _KEPT:
+            self._kept = list(self)
+
+    def __iter__(self) -> Iterator[tuple[Array, Array]]:
+        if self._kept is None:
+            return draws(self._cov, self.pairs, np.random.default_rng(self._seed))
+        return iter(self._kept)

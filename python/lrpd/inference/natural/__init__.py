@@ -1,0 +1,1 @@
+"""The default method, which updates each part of the Gaussian in turn."""

@@ -1,0 +1,192 @@
+"""The update of the mean: a search for E[∇V] = 0 on one fixed sample."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ...linalg import small
+from ...linalg.small import dot
+from ..curvature.quadratic import Quadratic
+from ..ensemble import Ensemble
+from ..retries import Unbounded
+from ..target import NotFinite, Target
+from ..whitened import Whitened
+from .sample_size import Report, Sampling
+
+_MEMORY = 8
+_ITERATIONS = 40
+_SAFE_PAIRS = 8  # on fewer, the average of a V that is not quadratic has spurious minima
+_TRIALS = 40
+_REACH = 10.0  # the longest first trial, in standard deviations, unless V has proved quadratic
+# Beside a model, the search only brings the mean within its reach: a few iterations, to within so
+# many nats. A new sample then costs less than going on.
+_ROUGH_ITERATIONS, _ROUGH_NATS, _ROUGH_PAIRS = 3, 0.3, 4
+_SHORT = 3.0  # a step that cannot leap over much
+
+
+class _Found(NamedTuple):
+    length: float
+    gradient: Array
+    quadratic: bool
+
+
+class MeanUpdate:
+    """L-BFGS in the coordinates that whiten P, which make it Newton's method once P is right.
+
+    Mirrored samples cancel the linear part of the gradient, so a Gaussian target has no noise.
+    Within the reach of quadratic models, their own minimum is taken, at no further cost.
+    """
+
+    def __init__(self, target: Target, sampling: Sampling, rng: np.random.Generator) -> None:
+        self.sampling = sampling
+        self.shortened = 0
+        self._target = target
+        self._rng = rng
+        self._last: Array | None = None
+
+    def __call__(
+        self, mean: Array, cov: Whitened, caution: float, models: tuple[Quadratic, Quadratic] | None
+    ) -> tuple[Array, Report]:
+        newton = None if models is None else _newton(models, cov)
+        move, report = newton or self._descend(mean, cov, models is not None)
+        gain, noise = report
+        # Far from the optimum, successive moves say nothing about one another.
+        near = gain < 1.0 + 10.0 * noise
+        fraction = self.sampling.fraction(self._last if near else None, move, report)
+        fraction, self._last = self.sampling.held(fraction, gain), move
+        shift = cov.color(move[None])[0]
+        return mean + (caution * fraction) * shift, report
+
+    def _descend(self, mean: Array, cov: Whitened, rough: bool) -> tuple[Array, Report]:
+        """The whitened move to the minimum on a sample of the mean's own."""
+        self._mean, self._cov = mean, cov
+        self._ensembles = [Ensemble(cov, self.sampling.pairs // 2, self._rng) for _ in range(2)]
+        first, second = self._halves(np.zeros_like(mean))
+        noise = dot(first - second, first - second) / 8.0
+        gradient = 0.5 * (first + second)
+        safe = _ROUGH_PAIRS if rough else _SAFE_PAIRS
+        if noise > 1e-6 * dot(gradient, gradient) + 1e-20 and self.sampling.raise_floor(safe):
+            return self._descend(mean, cov, rough)
+        # A large sample comes late, when little is left to do.
+        most = _ITERATIONS if self.sampling.pairs < 128 else _ITERATIONS // 4
+        most, least = (_ROUGH_ITERATIONS, _ROUGH_NATS) if rough else (most, 1e-12)
+        move, gain = self._minimise(gradient, max(0.02 * noise, least), most)
+        self._ensembles = []
+        # Where P is narrower than the target, noise moves the mean farther than P predicts.
+        noise *= max(gain / (0.5 * dot(gradient, gradient) + noise + 1e-24), 1.0)
+        return move, Report(gain, noise)
+
+    def _halves(self, move: Array) -> Array:
+        """The whitened mean gradient over each half of the sample, (2, d)."""
+        centre = self._mean + self._cov.color(move[None])[0]
+        sums = np.zeros((2, len(centre)))
+        for total, ensemble in zip(sums, self._ensembles, strict=True):
+            for _, offsets in ensemble:
+                total += self._target.gradients(centre + offsets).sum(axis=0)
+                total += self._target.gradients(centre - offsets).sum(axis=0)
+        return self._cov.whiten_gradients(sums / self.sampling.pairs)
+
+    def _minimise(self, gradient: Array, enough: float, most: int) -> tuple[Array, float]:
+        """The whitened move, and the fall in E[V/ε] that it brings or leaves to be had."""
+        move, fall, reach = np.zeros_like(gradient), 0.0, _REACH
+        memory: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        for iteration in range(most):
+            # One step is always tried, since a small gradient may lie along a very flat valley.
+            if 0.5 * dot(gradient, gradient) <= (enough if iteration else 1e-24):
+                break
+            direction = _direction(gradient, memory)
+            found = self._search(move, direction, dot(gradient, direction), reach, enough)
+            if found is None:
+                break
+            step, change = found.length * direction, found.gradient - gradient
+            fall += max(-dot(step, gradient + 0.5 * change), 0.0)
+            move, gradient = move + step, found.gradient
+            reach = max(reach, 10.0 * math.sqrt(dot(step, step))) if found.quadratic else _REACH
+            if (curvature := dot(step, change)) > 0.0:
+                memory.append((step, change, curvature))
+        return move, fall + 0.5 * dot(gradient, gradient)
+
+    def _search(
+        self, origin: Array, direction: Array, start: float, reach: float, enough: float
+    ) -> _Found | None:
+        """A length at which the slope has fallen well below `start`, or else the best one seen.
+
+        At a kink there is none, so the search ends where less than `enough` nats are at stake.
+        """
+        if not start < 0.0:
+            return None
+        unit = 1.0 / math.sqrt(dot(direction, direction))
+        low, low_slope, high, high_slope = 0.0, start, math.inf, math.inf
+        length, best = min(1.0, reach * unit), None
+        for _ in range(_TRIALS):
+            slope, gradient = self._slope(origin + length * direction, direction)
+            if abs(slope) <= -0.5 * start:
+                if length <= _SHORT * unit:
+                    return _Found(length, gradient, False)
+                # The slope is small on the far side of a heavy-tailed peak too.
+                middle = self._slope(origin + 0.5 * length * direction, direction)[0]
+                if middle < 0.0:
+                    straight = abs(start + slope - 2.0 * middle) <= -0.1 * start
+                    return _Found(length, gradient, straight)
+                length, slope = 0.5 * length, middle
+                if length <= low:
+                    low, low_slope, best = 0.0, start, None
+            if slope < 0.0:
+                low, low_slope, best = length, slope, _Found(length, gradient, False)
+            else:
+                high, high_slope = length, slope
+            if high == math.inf:
+                length *= min(start / (start - slope), 10.0) if slope > start else 4.0
+            elif high - low <= max(1e-3 * high, enough / -start):
+                break
+            else:
+                share = low_slope / (low_slope - high_slope)
+                length = low + (high - low) * min(max(share, 0.3 if low else 0.1), 0.7)
+        if high == math.inf:
+            raise Unbounded
+        return best
+
+    def _slope(self, move: Array, direction: Array) -> tuple[float, Array]:
+        """The slope, which is infinite where the gradient fails, and the gradient."""
+        try:
+            gradient = self._halves(move).mean(axis=0)
+            dot(gradient, gradient)  # later products must not overflow
+            return dot(gradient, direction), gradient
+        except (NotFinite, FloatingPointError):
+            self.shortened += 1
+            return math.inf, move
+
+
+def _newton(models: tuple[Quadratic, Quadratic], cov: Whitened) -> tuple[Array, Report] | None:
+    """The whitened move to the minimum of the models, unless it leaves their sample behind."""
+    first, second = models
+    values, vectors = small.eigh(0.5 * (first.hessian + second.hessian))
+    if values[0] <= 0.0:
+        return None
+    gradient = 0.5 * (first.gradient + second.gradient) @ vectors
+    error = 0.5 * (first.gradient - second.gradient) @ vectors
+    move = -gradient / values
+    if dot(move, move) > cov.dim + 2:  # the mean square of a chord's half-length
+        return None
+    shift = np.linalg.solve(first.whitener.T, vectors @ move)
+    report = Report(-0.5 * dot(gradient, move), 0.5 * dot(error, error / values))
+    return cov.whiten(shift[None])[0], report
+
+
+def _direction(gradient: Array, memory: deque[tuple[Array, Array, float]]) -> Array:
+    """The two-loop recursion."""
+    direction, weights = -gradient, []
+    for step, change, curvature in reversed(memory):
+        weights.append(dot(step, direction) / curvature)
+        direction -= weights[-1] * change
+    if memory:
+        _, change, curvature = memory[-1]
+        direction *= curvature / dot(change, change)
+    for (step, change, curvature), weight in zip(memory, reversed(weights), strict=True):
+        direction += (weight - dot(change, direction) / curvature) * step
+    return direction

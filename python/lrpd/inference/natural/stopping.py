@@ -1,0 +1,92 @@
+"""When the default method needs more samples, and when it is done."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from .sample_size import Report, Sampling
+
+_WINDOW = 3  # steps that must be quiet together
+_EXACT = 1e-6  # nats for each axis, where there is no noise
+_NOISY = 1e-3  # nats, where there is
+_PER_ENTRY = 5e-5  # the same for many entries, each of which has noise of its own
+_PER_DIMENSION = 2e-4  # further nats, once the sample is large: its noise grows with d
+_LARGE_SAMPLE, _LARGE_SHARED = 128, 32  # pairs, and the sets of a model that tell as much
+_MOST_PAIRS = _MOST_CHORDS = 4096  # beyond which a sample does not grow
+# Samples grow no further after so many gradients if a large one is so many times too noisy, or
+# after so many in any case. In more dimensions than these, averaging would be too noisy.
+_CHEAP, _LOUD, _DEAR, _MODEST = 25_000, 3.0, 55_000, 200
+_PATIENCE = 150  # steps without progress
+_COSTLY = 6  # what a step on the largest sample counts as
+
+
+class Verdict(NamedTuple):
+    gap: float | None  # None if this step did not measure it
+    converged: bool = False
+    hopeless: bool = False
+    noisy: bool = False  # whether even the largest sample has been too small
+    averaged: bool = False  # whether the state is a mean over steps, and so better than any of them
+
+
+class Stopping:
+    """Each step measures its gain on a fresh sample, so a small gain bounds drift and noise."""
+
+    def __init__(self, samplings: list[Sampling], dim: int, rank: int, *, shared: bool) -> None:
+        """If the parts have `shared` a sample, its pace is the only one."""
+        self._samplings, self._dim, self._rank, self._shared = samplings, dim, rank, shared
+        self._large = _LARGE_SHARED if shared else _LARGE_SAMPLE
+        self._most = max(_MOST_CHORDS // dim, _LARGE_SHARED) if shared else _MOST_PAIRS
+        self._allowed = max(_NOISY, _PER_ENTRY * rank * (dim if shared else rank))
+        self._reports: list[Array] = []
+        self._best = np.inf
+        self._idle = 0
+        self._quiet = 0
+        self._noisy = False
+        self.is_futile = False  # whether larger samples would cost too much
+
+    def judge(self, reports: list[Report], steady: bool, spent: int) -> Verdict:
+        """`spent` counts the gradients so far."""
+        dim, rank = self._dim, self._rank
+        if self._shared:
+            reports = [Report(*np.sum(reports, axis=0))]
+        self._reports = [*self._reports[-_WINDOW:], np.array(reports)]
+        gains, noises = self._reports[-1].T
+        gain = float(gains.sum())
+        usual, noise = np.mean(self._reports[-_WINDOW:], axis=0).sum(axis=0)
+        noisiest = self._samplings[int(np.argmax(noises))]
+
+        effort, allowed = noisiest.pairs / self._large, self._allowed
+        if effort >= 1.0:
+            allowed += _PER_DIMENSION * dim * effort**0.5
+        explained = (1000.0 if effort >= 1.0 else 10.0) * noise
+        judged = gain if self._shared else usual
+        quiet = noise <= allowed and judged <= min(allowed, explained + _EXACT * (rank + 1))
+        # A drift shows only once the noisier steps before have left the window that detects it.
+        self._quiet = self._quiet + 1 if quiet else 0
+        settled = steady and self._quiet >= _WINDOW
+        if len(self._reports) >= _WINDOW and (settled or usual <= 0.01 * _EXACT):
+            return Verdict(gain, converged=True)
+
+        is_large = effort >= 1.0 and noise > _LOUD * allowed and spent > _CHEAP
+        is_dear = self._samplings[0].pairs >= self._large // 2 and spent > _DEAR
+        self.is_futile = dim <= _MODEST and not quiet and (is_large or is_dear)
+        stalled = len(self._reports) > 2 and gain > 0.3 * self._reports[-2][:, 0].sum()
+        loud = max(gain, noises.sum()) > 0.7 * allowed
+        for sampling, own, own_noise in zip(self._samplings, gains, noises, strict=True):
+            # Where axes compete for a place, the gain is of first order in the sampling error.
+            blamed = own_noise > max(0.05 * gain, 0.25 * noises.max()) or (
+                steady and own > 0.5 * gain and own_noise > 1e-3 * own
+            )
+            sampling.resize(
+                own_noise, gain, stalled and loud and blamed and sampling.pairs < self._most
+            )
+
+        exhausted = noisiest.pairs >= self._most
+        self._idle += _COSTLY if exhausted else 1
+        self._noisy = self._noisy or (exhausted and noise > max(allowed, 0.1 * usual))
+        if usual < 0.8 * self._best:
+            self._best, self._idle = usual, 0
+        return Verdict(gain, hopeless=self._idle >= _PATIENCE, noisy=self._noisy)

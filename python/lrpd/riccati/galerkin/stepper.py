@@ -1,0 +1,324 @@
+"""The default stepper: widen the basis, solve exactly on it, and cut the rank again.
+
+It follows the basis-update-and-Galerkin integrators of Ceruti, Kusch and Lubich. The basis is
+widened twice. The solution on the first widening is of first order; it guides the second, and its
+distance from the final solution estimates the error.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ...covariance.base import Covariance
+from ...covariance.conversion import covariance_of, factors_of, form_of, of_dense
+from ...diagonals.diagonal import Diagonal
+from ...diagonals.rates import Rates
+from ...factors.factors import Factors
+from ...factors.forms.base import Cut, Form
+from ...factors.forms.factor_analysis import FA_FORM
+from ...factors.forms.spectral import PPCA_FORM
+from ...linalg import small
+from ...linalg.bases import widened
+from ...linalg.draws import probes
+from ...linalg.tall import Tall, tall
+from ...models.equation import Equations
+from ..adapt import RankControl
+from ..stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal, Yardstick
+from .full_rank import Coefficients
+from .resolvent import FactorCache, Resolvents
+from .search import Search
+from .small_problem import advance_on_basis
+from .unobserved import Unobserved, unobserved
+
+_SPARE = 2  # directions that just missed the cut, and are tried again in the next step
+
+
+@dataclass(frozen=True)
+class _Start:
+    """A state, with what earlier steps learned about it."""
+
+    P: Covariance
+    spare: Tall | None = None
+    rates: Rates = Rates()  # noqa: RUF009
+    loss: float = math.inf  # per unit of time, in the last step
+    scouted_for: float = 0.0  # the step size that `spare` and `rates` come from, if a trial's
+    rank: int = 0  # what `adapt` has raised the rank to, if it has
+
+
+class _Trial(NamedTuple):
+    form: Form
+    uncut: Factors  # the solution before the cut
+    rates: Rates
+    cut: Cut
+    size: float
+    change: float
+    error: float
+    unseen: float  # what was lost outside the basis
+    loss: float  # that, and what was cut
+
+
+class Galerkin:
+    def __init__(
+        self,
+        equations: Equations,
+        rtol: float,
+        *,
+        span: float = 0.0,
+        stiff_above: float = 0.0,
+        ranks: RankControl | None = None,
+        controlled: bool = True,
+        cache: FactorCache | None = None,
+    ) -> None:
+        """A is taken as stiff only if its spread of rates exceeds `stiff_above`.
+
+        Unless the steps are `controlled`, their error is not estimated. What nothing observes
+        within the `span` of the run keeps its variance.
+        """
+        self._resolvents = Resolvents(cache)
+        self._equation = equations
+        self._rules = (TRAPEZOID, SIMPSON) if equations.vary else (CONSTANT, CONSTANT)
+        self._rtol = rtol
+        self._controlled = controlled
+        self._stiff_above = stiff_above
+        self._ranks = ranks
+        self._span = span if ranks is None else 0.0  # which would raise the rank for it
+        self._unobserved: Unobserved | None = None
+        self._dense = lru_cache(maxsize=3)(Coefficients.of)
+        self._yardstick = Yardstick()
+        self._rng = np.random.default_rng(0)
+        self._start: _Start | None = None
+        self._end: _Start | None = None
+        self._until_switch = self._switch_wait = 1
+
+    @property
+    def factorizations(self) -> int:
+        return self._resolvents.factorizations
+
+    def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
+        try:
+            if state.rank == state.dim and self._ranks is None:
+                return self._full_rank_step(t, state, h)
+            if self._span:
+                span, self._span = self._span, 0.0
+                self._unobserved = unobserved(self._equation(t), state, t, span)
+            if self._unobserved is not None and self._unobserved.needs_even(state, t + h):
+                step = self._step(t, self._resume(_recast(state, PPCA_FORM)), h)
+                return replace(step, state=_recast(step.state, form_of(state)))
+            return self._step(t, self._resume(state), h)
+        except np.linalg.LinAlgError as error:
+            self._equation(t), self._equation(t + h)  # a fault of the model is the caller's
+            raise Breakdown(f"a step met a singular matrix ({error}); take shorter steps") from None
+
+    def _full_rank_step(self, t: float, P: Covariance, h: float) -> Proposal[Covariance]:
+        def through(pieces: Pieces) -> Array:
+            X = P.to_dense()
+            for where, share in pieces:
+                X = self._dense(self._equation(t + where * h), P.dim).advance(X, share * h)
+            return X
+
+        X, error = through(self._rules[1]), 0.0
+        if self._equation.vary and self._controlled:
+            allowed = self._allowed(P, small.norm(X))
+            error = small.norm(X - through(TRAPEZOID)) / allowed if allowed else 0.0
+        return Proposal(of_dense(form_of(P), X), error, discarded=0.0)
+
+    def _allowed(self, P: Covariance, size: float) -> float:
+        """The error that a step from P to a state of this size may add."""
+        from_zero = self._equation.vary and not P.R.any() and not factors_of(P).D.any()
+        return self._rtol * self._yardstick(size, from_zero)
+
+    def _resume(self, state: Covariance) -> _Start:
+        if self._end is not None and self._end.P is state:
+            self._start = self._end
+        elif self._start is None or self._start.P is not state:
+            self._start = _Start(state)
+        self._end = None
+        return self._start
+
+    def _step(self, t: float, start: _Start, h: float) -> Proposal[Covariance]:
+        if self._unobserved is not None and t > self._unobserved.until:
+            self._unobserved = None
+        if start.loss == math.inf and not 0.2 * start.scouted_for < h <= start.scouted_for:
+            start = self._scout(t, start, h)
+        trial = self._try(t, start, h)
+        if trial.loss > 10.0 * h * start.loss + self._rtol * trial.size:
+            start = self._scout(t, start, h)  # the model has changed abruptly
+            trial = self._try(t, start, h)
+        self._start = start
+        overrun = 0.0
+        if self._ranks is not None and trial.error <= 1.0:
+            trial, overrun = self._adapt(t, start, h, trial, self._ranks)
+
+        uncut, cut, rank = trial.uncut, trial.cut, trial.cut.kept.rank
+        runners_up = cut.vectors[:, rank : rank + _SPARE]
+        spare = (uncut.L @ runners_up).stored() if runners_up.size else None
+        self._end = _Start(covariance_of(trial.form, cut.kept), spare, trial.rates, trial.loss / h)
+        discarded = trial.loss / trial.size if trial.size else 0.0
+        return Proposal(self._end.P, trial.error, discarded, overrun)
+
+    def _search(self, t: float, h: float) -> Search:
+        equation = self._equation(t)
+        stiff = equation.spread > self._stiff_above
+        return Search(equation, self._resolvents.find(equation, h) if stiff else None, h)
+
+    def _advance(
+        self, form: Form, P: Factors, rates: Rates, t: float, h: float, stage: int
+    ) -> tuple[Factors, Rates]:
+        """The first stage takes its units from the start, as its basis does, unless D changes
+        fast. The second takes them from the middle, so the estimate sees their effect."""
+        for where, share in self._rules[stage]:
+            typical = P.D
+            if not form.is_even:
+                middle = rates.advance(P.D, 0.5 * share * h)
+                typical = (
+                    middle
+                    if stage
+                    else Diagonal(np.clip(P.D.weights, 0.5 * middle.weights, 2.0 * middle.weights))
+                )
+            P, rates = advance_on_basis(form, P, self._equation(t + where * h), share * h, typical)
+        return P, rates
+
+    def _scout(self, t: float, start: _Start, h: float) -> _Start:
+        """Finds the directions outside U that the step would change most."""
+        P = start.P
+        count = min(max(P.rank, 6) + _SPARE, P.dim - P.rank)
+        V, _, D = factors_of(P)
+        if count:
+            V = self._search(t + h, h).scout(V, D, probes(P.dim, count, self._rng))
+        end, rates = self._advance(form_of(P), factors_of(P).on(V), Rates(), t, h, 0)
+        if V.cols == P.rank:
+            return _Start(P, None, rates, scouted_for=h)
+        values, vectors = small.eigh(end.K[P.rank :, P.rank :])
+        best = vectors[:, np.argsort(-np.abs(values))[:count]]
+        spare = V @ np.vstack([np.zeros((P.rank, best.shape[1])), best])
+        return _Start(P, spare.stored(), rates, scouted_for=h)
+
+    def _try(self, t: float, start: _Start, h: float) -> _Trial:
+        P, form, rank = start.P, form_of(start.P), start.rank or start.P.rank
+        U, _, D = factors_of(P)
+        known = U if start.spare is None else widened(U, start.spare)
+        if self._unobserved is not None:
+            known = self._unobserved.added_to(known, form, D)
+        # Stored as one array: a sparse product would gather from each part on its own.
+        seeds = widened(known, probes(P.dim, 1, self._rng)).stored()
+        search = self._search(t, h)
+        V = search.follow(form, factors_of(P).on(seeds), start.rates)
+        if 0.6 * P.dim < V.cols + rank and V.cols < P.dim:  # the whole space costs little more
+            V = widened(V, tall(np.eye(P.dim)))
+        first, rates = self._advance(form, factors_of(P).on(V), start.rates, t, h, 0)
+
+        values, vectors = small.eigh(first.K)
+        leading = vectors[:, np.argsort(-np.abs(values))[: max(rank, known.cols - _SPARE)]]
+        V = replace(search, equation=self._equation(t + h)).follow(form, first, rates, leading)
+        before = factors_of(P).on(V)
+        uncut = first
+        if first.L.cols < P.dim or self._equation.vary:
+            uncut, rates = self._advance(form, before, rates, t, h, 1)
+
+        rank = min(rank, V.cols)
+        spared = self._unobserved
+        cut = form.cut(uncut, rank) if spared is None else spared.cut(form, uncut, rank)
+        size, unseen = uncut.norm(), _unseen(cut.lost, known.cols, seeds.cols)
+        loss = math.hypot(cut.lost.norm(), unseen)
+        kept = cut.vectors[:, :rank]
+        # Some of the difference between the stages does not shrink as h², and is the rank's doing:
+        # a newcomer to the basis is chosen among near equals, the random part of the basis stirs
+        # the rest, and an uneven diagonal is fitted anew to each basis. The cap keeps a long step
+        # from excusing the loss that it causes.
+        newcomers, uneven = min(small.norm(kept[seeds.cols :]), 1.0), not form.is_even
+        stirred = min((1.0 if uneven else 0.1) * loss, 0.3 * math.sqrt(self._rtol) * size)
+        allowed = self._allowed(P, size) + (0.5 * newcomers + 0.1 * uneven) * loss + stirred
+        error = 0.0
+        if allowed and self._controlled:
+            error = _held_norm(uncut.minus(first), kept, form) / allowed
+        change = uncut.minus(before).norm() if self._ranks else math.nan
+        return _Trial(form, uncut, rates, cut, size, change, error, unseen, loss)
+
+    def _adapt(
+        self, t: float, start: _Start, h: float, trial: _Trial, ranks: RankControl
+    ) -> tuple[_Trial, float]:
+        """The trial at the rank that it needs, and what it lost beyond its budget."""
+        budget = ranks.budget(trial.size, trial.change, h)
+        if ranks.switch_form:
+            start, trial = self._switch(t, start, h, trial, budget)
+        while True:
+            cut, used = trial.cut, trial.cut.kept.rank
+            if trial.unseen > 0.7 * budget and trial.uncut.L.cols < ranks.limit:
+                start = replace(start, spare=trial.uncut.L, rates=trial.rates)
+            else:
+                cut = ranks.cut(trial.form, trial.uncut, cut, trial.unseen, budget)
+                # Directions that join the rank have had neither their turn nor their error check.
+                if cut.kept.rank <= used + used // 8:
+                    break
+                start = replace(start, spare=cut.kept.L, rates=trial.rates, rank=cut.kept.rank)
+            self._start, trial = start, self._try(t, start, h)
+            if trial.error > 1.0:
+                return trial, 0.0
+        if cut is not trial.cut:
+            trial = trial._replace(cut=cut, loss=math.hypot(cut.lost.norm(), trial.unseen))
+        overrun = max(trial.loss - budget, 0.0) / trial.size if trial.size else 0.0
+        return trial, overrun if cut.kept.rank == ranks.limit else 0.0
+
+    def _switch(
+        self, t: float, start: _Start, h: float, trial: _Trial, budget: float
+    ) -> tuple[_Start, _Trial]:
+        """Takes the step in the other form, where that promises to pay, and keeps it if it does."""
+        P = start.P
+        form, D = form_of(P), factors_of(P).D
+        if form == PPCA_FORM and trial.loss > budget:
+            other = _recast(P, FA_FORM)
+            goal = 0.85 * trial.loss
+        elif form == FA_FORM and (D - D.mean()).norm(P.dim) <= 0.5 * budget:
+            other = _recast(P, PPCA_FORM)
+            goal = max(trial.loss, 0.5 * budget)
+        else:
+            return start, trial
+        self._until_switch -= 1
+        if self._until_switch > 0:
+            return start, trial
+        switched = self._scout(t, _Start(other), h)
+        rival = self._try(t, switched, h)
+        wins = rival.loss <= goal and rival.error <= 1.0
+        self._until_switch = self._switch_wait = 1 if wins else min(2 * self._switch_wait, 16)
+        return (switched, rival) if wins else (start, trial)
+
+
+def _recast(P: Covariance, form: Form) -> Covariance:
+    """With the same basis and core, and the nearest diagonal that the form has."""
+    factors = factors_of(P)
+    return covariance_of(form, factors._replace(D=form.diagonal(factors.D, P.dim)))
+
+
+def _unseen(lost: Factors, known: int, seeds: int) -> float:
+    """An estimate of what a step lost outside its basis, given what it lost inside.
+
+    The basis holds the images of its first `seeds` columns, so the products with those are right.
+    The columns from `known` on are random, and stand for all other directions, as in Hutch++.
+    """
+    V, K, _ = lost
+    if seeds == known or V.cols == V.rows:
+        return 0.0
+    everywhere = math.sqrt((V.rows - known) / (seeds - known)) * small.norm(K[:, known:seeds])
+    inside = small.norm(K[:, known:])
+    return (
+        math.sqrt(everywhere - inside) * math.sqrt(everywhere + inside)
+        if everywhere > inside
+        else 0.0
+    )
+
+
+def _held_norm(difference: Factors, kept: np.ndarray, form: Form) -> float:
+    """The size of the part of a difference that survives the cut to the `kept` coordinates."""
+    V, K, D = difference
+    along = math.sqrt(2.0) * small.norm(difference.section() @ kept)
+    if not form.has_diagonal:
+        return along
+    if form.is_even:
+        return math.hypot(along, (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows))
+    return math.hypot(along, small.norm(difference.diagonal()))

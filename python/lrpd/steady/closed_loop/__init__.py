@@ -1,0 +1,1 @@
+"""Whether a solution stabilises, and how to make it."""

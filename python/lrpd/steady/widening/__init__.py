@@ -1,0 +1,1 @@
+"""Steady states that are neither small nor of low rank."""

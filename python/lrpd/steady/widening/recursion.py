@@ -1,0 +1,70 @@
+"""The Riccati recursion in discrete time, at a working rank. It is the plain filter's."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...diagonals.isotropic import ABSENT
+from ...factors.factors import Factors
+from ...factors.forms.factor_analysis import FA_FORM
+from ...factors.forms.spectral import LOW_RANK_FORM
+from ...filtering.belief import Belief
+from ...filtering.predict.noise import noise_of
+from ...filtering.predict.transition import Jump, Map
+from ...filtering.update.sensors import sensors_of
+from ...linalg import small
+from ...linalg.draws import probes
+from ...linalg.tall import tall
+from ...models.algebraic import Algebraic
+from ...operators.factored import Factored
+from ...operators.norms import signed_root
+from ...riccati.stepping import Breakdown, overflow_as_breakdown
+
+_MOST_STEPS = 2000
+_PATIENCE = 50  # steps without a smaller change, after which the cuts only stir the solution
+_UNBOUNDED = 1e13  # a growth at which rounding would seem to observe the mode
+_GROWS = "grows without bound"
+
+
+class Recursion:
+    def __init__(self, equation: Algebraic, width: int) -> None:
+        plain, dim, self._width = equation.uncorrelated, equation.dim, width
+        self._sensors = sensors_of(plain.C, plain.N, dim)
+        root = signed_root(plain.Q, dim)
+        Q = Factored(tall(root[0]), 1.0) if root and root[1].size and root[1].min() > 0 else plain.Q
+        self._noise = noise_of(Q, dim, max(width, 0 if root is None else root[1].size))
+        self._jump = Jump(Map(plain.A, dim, width, reused=True), self._noise, None)
+
+    def following(self, P: Factors) -> Factors:
+        """For a P of the working rank or more."""
+        mean = np.zeros(P.L.rows)
+        has_diagonal = P.D.any() or self._noise.factors.D.any()
+        P = P if has_diagonal else P._replace(D=ABSENT)
+        belief = Belief(
+            mean, P, FA_FORM if has_diagonal else LOW_RANK_FORM, self._width, is_cut=False
+        )
+        with overflow_as_breakdown(_GROWS):
+            belief = belief.updated(self._sensors, np.zeros(self._sensors.count))[0]
+            return belief.predicted(self._jump, mean, 1.0).factors
+
+    def settled(self, P: Factors, rtol: float) -> Factors:
+        """Raises `Breakdown` if there is no limit."""
+        Z = probes(P.L.rows, 4)
+        image, sizes, changes = P.apply(Z).array(), [], []
+        for step in range(_MOST_STEPS):
+            P = self.following(P)
+            image, before = P.apply(Z).array(), image
+            sizes.append(small.norm(image))
+            changes.append(small.norm(image - before))
+            if sizes[-1] > _UNBOUNDED * sizes[0]:
+                raise Breakdown(_GROWS)
+            # If the changes fall geometrically, those to come sum to this over the share they fall.
+            fall = 1.0 - changes[-1] / changes[-2] if step and changes[-2] else 0.0
+            if changes[-1] <= rtol * sizes[-1] * max(fall, 1e-6):
+                return P
+            earlier = step - _PATIENCE
+            if earlier >= np.argmin(changes) and abs(sizes[-1] - sizes[earlier]) <= changes[-1]:
+                return P
+        if sizes[-1] > 1.5 * sizes[_MOST_STEPS // 2]:
+            raise Breakdown(_GROWS)
+        return P
