@@ -48,7 +48,7 @@ target_compile_definitions(settings INTERFACE EIGEN_MPL2_ONLY EIGEN_DONT_PARALLE
 if(MSVC) # clang-cl, which takes -Wall for -Weverything
   target_compile_options(settings INTERFACE /W4 /clang:-ffp-contract=fast)
 else()
-  target_compile_options(settings INTERFACE -Wall -Wextra -ffp-contract=fast)
+  target_compile_options(settings INTERFACE -Wall -Wextra -Wno-psabi -ffp-contract=fast)
 endif()
 # Several Intel generations decode a loop anew on every turn if a jump in it crosses 32 bytes.
 include(CheckCXXCompilerFlag)

@@ -15,6 +15,7 @@ from .covariance.fa import FA
 from .covariance.gaussian import Gaussian
 from .covariance.geometry import spectrum_of
 from .covariance.ppca import PPCA
+from .linalg.precision import LOOSE_ROUNDING
 
 __all__ = ["from_numpyro", "from_sklearn", "from_torch", "to_numpyro", "to_sklearn", "to_torch"]
 
@@ -73,7 +74,9 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
         P.to_factor()  # PCA would raise a variance below s to s, in silence
         values, vectors = spectrum_of(P)
         noise = factors_of(P).D.mean() if P.rank < P.dim else 0.0
-        values = np.maximum(values, (1.0 + 1e-12) * noise)  # PCA divides by their difference
+        values = np.maximum(
+            values, (1.0 + LOOSE_ROUNDING) * noise
+        )  # PCA divides by their difference
         estimator = decomposition.PCA(P.rank)
         estimator.components_, estimator.n_components_ = (P.U @ vectors[:, ::-1]).T, P.rank
         estimator.explained_variance_ = values[::-1]

@@ -35,6 +35,8 @@ from .plant import Plant
 from .regulator import Regulator
 
 _TOO_MUCH = 0.1  # of the cost, for one step to lose where no tolerance is given
+_DENSE_SHARE = 4  # where the working rank is more than d over this, dense steps cost less
+_STALLED = 0.85  # of the loss: twice the rank that leaves as much is not worth more
 
 
 def free_end(
@@ -89,7 +91,7 @@ def over_steps(
         feedback = np.array(gains[::-1]) if complete else None
         return Regulator(plant, np.arange(steps + 1.0)[-len(costs) :], costs[::-1], feedback)
 
-    is_dense = X.dim <= DENSE_LIMIT or 4 * working_rank(X.rank, X.dim) > X.dim
+    is_dense = X.dim <= DENSE_LIMIT or _DENSE_SHARE * working_rank(X.rank, X.dim) > X.dim
     if not is_dense and X.dim <= (DENSE_IF_CHEAP if adapt is None else DENSE_IF_NEED_BE):
         is_dense = signed_root(plant.at("Q", steps - 1, X.dim), X.dim) is None
     uncuts = _dense_steps(plant, X, steps) if is_dense else _wide_steps(plant, X, steps, adapt)
@@ -139,7 +141,7 @@ def _wide_steps(plant: Plant, X: Covariance, steps: int, adapt: Adapt | None) ->
             after = recursion_of(equation, width).following(padded(P, width)).orthonormalized()
             lost = rough_frobenius(add(exact, after.operator().scaled(-1.0)), dim)
             loss, before = lost and lost / after.norm(), loss
-            if loss <= allowed or width >= limit or loss > 0.85 * before:
+            if loss <= allowed or width >= limit or loss > _STALLED * before:
                 break
             width = min(2 * width, limit)
         limit = width if loss > allowed else limit

@@ -16,7 +16,7 @@ from ..operators.explicit import Dense, Scaling
 from ..steady.closed_loop.pole_search import poles_of
 from .plant import Plant
 
-_MAX_GAIN_ENTRIES = 2**28
+_MAX_GAIN_ENTRIES = 2**28  # 2 GiB
 
 
 class Regulator:

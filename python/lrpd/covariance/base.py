@@ -21,6 +21,7 @@ from ..factors.factors import Factors
 from ..factors.forms.base import Form
 from ..factors.inverse import Inverse, apply
 from ..linalg import small
+from ..linalg.precision import FEW_ROUNDINGS, HALF_DIGITS
 from ..linalg.small import largest
 from ..linalg.tall import Tall, squared_norm, tall
 from ..operators.base import Action, Operator
@@ -37,6 +38,7 @@ from .tangent import Tangent, Velocity, tangent_at
 Self = TypeVar("Self", bound="Covariance")
 
 _MAX_IMPLICIT_DIM = 4096  # the largest that numpy.asarray makes dense
+_RESOLVED_SQUARE = 1e-200  # a difference of squares below this may come from underflow
 
 
 class Covariance(Structured):
@@ -179,7 +181,7 @@ class Covariance(Structured):
         core = action.core - rate.along(self._basis)
         with np.errstate(over="ignore", invalid="ignore"):
             squared = self._squared_residual(rest, product, core)
-        if 1e-200 < squared < math.inf:
+        if _RESOLVED_SQUARE < squared < math.inf:
             return math.sqrt(squared)
         scale = magnitude(operator, self.dim)  # the squares may have left the range of float64
         if scale < np.finfo(np.float64).tiny:
@@ -288,10 +290,13 @@ class Covariance(Structured):
         """The pseudo-inverse of K, and a basis of its null space."""
         core, shift = self._core, self._shift
         inverse = small.definite_inverse(core)
-        if inverse is not None and kernels.max_abs(inverse) * (kernels.max_abs(core) + shift) < 1e8:
+        if (
+            inverse is not None
+            and kernels.max_abs(inverse) * (kernels.max_abs(core) + shift) < 1.0 / HALF_DIGITS
+        ):
             return inverse, inverse[:, :0]
         values, vectors = self._spectrum
-        cutoff = 8 * len(values) * small.EPS * max(-values[0], values[-1], shift)
+        cutoff = FEW_ROUNDINGS * len(values) * max(-values[0], values[-1], shift)
         values = values - shift
         null = np.abs(values) <= cutoff
         return (vectors / np.where(null, np.inf, values)) @ vectors.T, vectors[:, null]
@@ -299,7 +304,7 @@ class Covariance(Structured):
     @property
     def _R_is_definite(self) -> bool:
         values = self._spectrum[0]
-        return bool(values[0] > 4 * self.rank * small.EPS * values[-1])
+        return bool(values[0] > 0.5 * FEW_ROUNDINGS * self.rank * values[-1])
 
     def _operator(self) -> Operator:
         return self._factors.operator()

@@ -11,13 +11,13 @@ from ..diagonals.base import Diag
 from ..diagonals.isotropic import ABSENT
 from ..factors.factors import Factors
 from ..factors.forms.base import Form
+from ..linalg.precision import SUM_ROUNDING
 from ..linalg.tall import Tall
 from .base import Covariance
 from .fa import FA
 from .low_rank import LowRank
 from .ppca import PPCA
 
-_EIGENVECTOR_ROUNDING = 1e-14  # of the largest eigenvalue
 CLASSES: dict[str, type[Covariance]] = {"LowRank": LowRank, "PPCA": PPCA, "FA": FA}
 
 
@@ -54,7 +54,7 @@ def of_dense(form: Form, X: Array) -> Covariance:
     P = covariance_with(form, np.eye(len(X)), X, form.diagonal(ABSENT, len(X)))
     values = P._spectrum[0]
     # A repair goes through the eigenvectors, so it is made only where it outweighs their rounding.
-    return P if values[0] >= -_EIGENVECTOR_ROUNDING * values[-1] else P._assemble(P.U, X, P._base)
+    return P if values[0] >= -SUM_ROUNDING * values[-1] else P._assemble(P.U, X, P._base)
 
 
 def is_definite(P: Covariance) -> bool:

@@ -14,8 +14,8 @@ from ..arguments.arrays import real_array
 from ..arguments.labels import Labels, vector_labels
 from ..arguments.matching import Order
 from ..arguments.samples import points
-from ..linalg.memory import empty
-from ..linalg.tall import tall
+from ..linalg.draws import normal
+from ..linalg.tall import as_rows, tall
 from .base import Covariance
 
 LOG_2PI = math.log(2.0 * math.pi)
@@ -76,12 +76,10 @@ class Gaussian:
         """n draws, (n, d), in O(n d p). The covariance may be singular."""
         n = checks.count(n, "n", least=0)
         generator, mean = checks.generator(rng), self._mean
-        draws = generator.standard_normal(out=empty(n, len(mean)))
-        if n:
-            columns = draws.T
-            centre = tall(mean) if n == 1 else tall(mean) @ np.ones((1, n))
-            (self._cov._color(tall(columns), generator) + centre).new_array(columns)
-        return draws
+        if not n:
+            return np.empty((0, len(mean)))
+        centre = tall(mean) if n == 1 else tall(mean) @ np.ones((1, n))
+        return as_rows(self._cov._color(normal(centre.rows, n, generator), generator) + centre)
 
     def entropy(self) -> float:
         """The differential entropy, in nats."""

@@ -13,12 +13,14 @@ from ..arguments.arrays import real_array
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.precision import LOOSE_ROUNDING
 from ..linalg.roots import are_resolved, correlations, square_root
 from ..linalg.small import largest
 from ..linalg.tall import Sweep, tall
 from ..operators.convert import require_symmetric
 
 _COLLINEAR = 1e-4  # a pivot below this share leaves L Lᵀ half of its digits in that direction
+_NEARLY_ORTHONORMAL = 1e-5  # what a trip through float32 leaves of UᵀU − I
 
 
 def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, float]:
@@ -42,13 +44,13 @@ def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, 
         basis, gram = sweep.store(source), sweep.inner(source, source)
     gram.ravel()[:: rank + 1] -= 1.0
     defect = largest(gram)
-    if not defect <= 1e-5:
+    if not defect <= _NEARLY_ORTHONORMAL:
         checks.require_finite(given, "U")
         raise ValueError(
             f"U must have orthonormal columns, but UᵀU is {defect:.1e} away from the identity; "
             f"for any other factor use {form}.from_factor"
         )
-    if defect > 1e-12:  # as after a trip through float32
+    if defect > LOOSE_ROUNDING:  # as after a trip through float32
         basis, triangle = qr(tall(basis))
         core = small.symmetrize(triangle @ core @ triangle.T)
     return basis, core, rounding
@@ -82,7 +84,7 @@ def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
     if U.cols == U.rows:
         return _split_dense(P.to_dense())
     lowest = small.lowest_eigenvalue(core)
-    if lowest < -1e-12 * max(largest(core), base.extent()[0]):
+    if lowest < -LOOSE_ROUNDING * max(largest(core), base.extent()[0]):
         raise ValueError(
             f"{name} is narrower than its diagonal part in some direction (by {-lowest:.3g}),"
             " which L Lᵀ + diag(v) cannot hold; its inverse may fit, or else use to_dense()"

@@ -16,6 +16,15 @@ from ..diagonals.isotropic import ABSENT
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.memory import empty
+from ..linalg.precision import (
+    HALF_DIGITS,
+    LEAST_SQUARE,
+    LEAST_VARIANCE,
+    LOOSE_ROUNDING,
+    SMALLEST,
+    SUM_ROUNDING,
+    WELL_SCALED,
+)
 from ..linalg.roots import correlations
 from ..linalg.small import largest
 from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
@@ -23,10 +32,17 @@ from ..linalg.wide import Wide
 from .factors import SAME_CORRELATION, Factors
 
 _GRAM_ROUNDING = 1e-11  # of the largest eigenvalue; it allows for the shift in `_triangle`
-_VARIANCE_SHARE = (
-    0.01  # stands in for a D that may be rounding error, and leaves a real one the say
-)
+_VARIANCE_SHARE = 0.01  # stands in for a D that may be rounding error
 _CANCELLING = 0.9  # where the core takes more of D away, what is small beside D may not be beside P
+_SERIES_BELOW = 1e-4  # where λ − log(1 + λ) would cancel to half of its digits
+_NEARLY_CERTAIN = 1e-15  # keeps the score of a direction without variance finite
+_FADED = 1e-20  # squared lengths of columns, which stay this far from 1 at most
+_ALIKE = 1e-3  # the ratio of those at which the columns are made orthonormal again
+_DEFINITE_SLACK = 1e-10  # the rounding of a whitened eigenvalue
+_FIRST_STEP = 0.02  # towards the diagonal: the bound on the way needed is far too long
+_STEP_GROWTH = 1.5  # so that the search ends within a dozen rounds
+_MOST_TAKEN = 0.9  # of any entry of the diagonal, so that some of it is left
+_ZERO_SHARE = 1e-24  # of the largest variance: what a zero counts as, far below any rounding
 
 
 def at_full_rank(P: Factors) -> Factors:
@@ -87,8 +103,10 @@ def _by_worth(gram: Array, K: Array) -> tuple[Array, Array]:
     T = _triangle(gram)
     values, vectors = small.eigh(T @ K @ T.T)
     # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
-    tiny = np.abs(values) < 1e-4
-    scores = np.where(tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + 1e-15)))
+    tiny = np.abs(values) < _SERIES_BELOW
+    scores = np.where(
+        tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + _NEARLY_CERTAIN))
+    )
     order = np.argsort(-scores, kind="stable")
     return values[order], np.linalg.solve(T, vectors[:, order])
 
@@ -96,7 +114,7 @@ def _by_worth(gram: Array, K: Array) -> tuple[Array, Array]:
 def is_well_scaled(D: Diag) -> bool:
     """If not, some of it may be no more than rounding error."""
     least, most = D.extent()
-    return least > 1e-4 * most
+    return least > WELL_SCALED * most
 
 
 def _well_conditioned(P: Factors) -> Factors:
@@ -105,7 +123,7 @@ def _well_conditioned(P: Factors) -> Factors:
     with Sweep(L.rows) as sweep:
         stored, gram = sweep.store(L), sweep.inner(L, L)
     values = small.eigh(gram)[0]
-    if not 1e-20 < 1e-3 * values[-1] < values[0] < 1e20:
+    if not _FADED < _ALIKE * values[-1] < values[0] < 1.0 / _FADED:
         stored, T = qr(tall(stored))
         K = small.symmetrize(T @ K @ T.T)
     return Factors(tall(stored), K, D)
@@ -114,19 +132,22 @@ def _well_conditioned(P: Factors) -> Factors:
 def made_definite(P: Factors, variances: Array) -> Factors:
     """P, with its correlations scaled down just enough to leave it valid."""
     L, K, psi = P.L, P.K, P.D.entries(len(variances))
-    lacking = psi < -1e-14 * variances
+    lacking = psi < -SUM_ROUNDING * variances
     # On the way from P to diag(variances), every marginal variance stays what it is.
     step = float(np.max(psi[lacking] / (psi - variances)[lacking], initial=0.0))
     while True:
         core, diagonal = (1.0 - step) * K, np.maximum(psi + step * (variances - psi), 0.0)
         if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
             return Factors(L, core, Diagonal(diagonal))
-        weights = _inverted(Diagonal(diagonal + 1e-14 * variances))
+        weights = _inverted(Diagonal(diagonal + SUM_ROUNDING * variances))
         T = _triangle(inner(L, L.scaled(weights), symmetric=True))
         lowest = small.lowest_eigenvalue(T @ core @ T.T)
-        if lowest >= -1.0 - 1e-10:
+        if lowest >= -1.0 - _DEFINITE_SLACK:
             return Factors(L, core, Diagonal(diagonal))
-        step = min(max(step + (1.0 - step) * min(1.0 + 1.0 / lowest, 0.02), 1.5 * step), 1.0)
+        step = min(
+            max(step + (1.0 - step) * min(1.0 + 1.0 / lowest, _FIRST_STEP), _STEP_GROWTH * step),
+            1.0,
+        )
 
 
 def replace_by_diagonal(
@@ -145,9 +166,11 @@ def replace_by_diagonal(
     if gained is not None:
         precision -= gained
         precision += small.negative_part(precision)
-    L, change = tall(stored), _inverse(precision, 1e-12) - _inverse(diagonal, 1e-8)
+    L, change = tall(stored), _inverse(precision, LOOSE_ROUNDING) - _inverse(diagonal, HALF_DIGITS)
     surplus = row_dots(L @ change, L)
-    share = 0.9 / max(Diagonal(np.multiply(surplus, weights, out=weights)).extent()[1], 0.9)
+    share = _MOST_TAKEN / max(
+        Diagonal(np.multiply(surplus, weights, out=weights)).extent()[1], _MOST_TAKEN
+    )
     if share < 1.0:
         surplus *= share
         change *= share
@@ -171,7 +194,7 @@ def _positive(variances: Array) -> tuple[Array, Array]:
     least, most = kernels.invert_diagonal(variances, weights)
     if math.isnan(most):
         raise Overflow
-    floor = max(1e-24 * max(-least, most), 1e-300) if least or most else 1e-290
+    floor = max(_ZERO_SHARE * max(-least, most), SMALLEST) if least or most else LEAST_VARIANCE
     if least < floor:
         variances = np.maximum(variances, floor)
         kernels.invert_diagonal(variances, weights)
@@ -181,7 +204,7 @@ def _positive(variances: Array) -> tuple[Array, Array]:
 def _triangle(gram: Array) -> Array:
     """T, where TᵀT is a Gram matrix that is shifted so as never to be singular."""
     squares = gram.diagonal()
-    shifts = 1e-14 * len(gram) * np.where(squares > 0.0, squares, 1.0)
+    shifts = SUM_ROUNDING * len(gram) * np.where(squares > 0.0, squares, 1.0)
     return np.linalg.cholesky(gram + np.diag(shifts)).T
 
 
@@ -189,6 +212,6 @@ def _inverse(gram: Array, shift: float) -> Array:
     inverse = small.definite_inverse(gram, shift * len(gram))
     if inverse is not None:
         return inverse
-    if not kernels.max_abs(gram) > 1e-280:
+    if not kernels.max_abs(gram) > LEAST_SQUARE:
         raise Overflow
     raise np.linalg.LinAlgError("rounding left a precision matrix indefinite")

@@ -15,18 +15,21 @@ from ..diagonals.diagonal import Diagonal
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.memory import empty
+from ..linalg.precision import FEW_ROUNDINGS, LEAST_VARIANCE, WELL_SCALED
 from ..linalg.small import largest
 from ..linalg.tall import Tall, hstack, inner, row_dots, tall
 from .inverse import Inverse
 
-_TINY = 1e-290
 _SWAMPED = 1e8  # a ratio of eigenvalues that leaves the least one half of its digits
+_GRAM_RANGE = 1e-3  # of its eigenvalues, within which it costs only three digits
+_TINY_SHARE = 0.01  # of the usual one: a row that would cost two digits
+_ENTRY_ROUNDING = 1e-15  # of an entry of U K Uᵀ
 
 
 def _gram_spectrum(U: Tall, precision: Array) -> tuple[Array, Array] | None:
     """The spectrum of ZᵀZ, or None if forming that product costs too much accuracy."""
     values, vectors = small.eigh(inner(U, U.scaled(precision), symmetric=True))
-    return (values, vectors) if values[0] > 1e-3 * values[-1] else None
+    return (values, vectors) if values[0] > _GRAM_RANGE * values[-1] else None
 
 
 def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
@@ -38,10 +41,10 @@ def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
 
     L = tall(U)
     least = psi.min()
-    if not least > 1e-4 * largest(psi):
+    if not least > WELL_SCALED * largest(psi):
         L, K, psi = _lift_tiny_rows(L, K, psi)
         least = psi.min()
-    if least < _TINY:
+    if least < LEAST_VARIANCE:
         return None
     own_logdet = np.log(psi, out=precision).sum()
     np.divide(1.0, psi, out=precision)
@@ -60,7 +63,7 @@ def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
         core = small.symmetrize(to_factor @ found[0] @ to_factor.T)
         return Inverse(Diagonal(precision), weights, factor, core, float(own_logdet + found[1]))
     # The unit eigenvalues outside Q count too, since rounding in the largest can swamp them.
-    if 1.0 + excess[0] <= 16 * len(T) * small.EPS * max(1.0, excess[-1]):
+    if 1.0 + excess[0] <= 2.0 * FEW_ROUNDINGS * len(T) * max(1.0, excess[-1]):
         return None
     core = small.from_spectrum(-excess / (1.0 + excess), to_factor @ axes)
     logdet = float(own_logdet + np.log1p(excess).sum())
@@ -93,9 +96,9 @@ def _lift_tiny_rows(U: Tall, K: Array, psi: Array) -> tuple[Tall, Array, Array]:
     """
     dim, rank = U.rows, U.cols
     variances = np.maximum(row_dots(U @ K, U, psi), psi)
-    share = psi / np.maximum(variances, _TINY)
+    share = psi / np.maximum(variances, LEAST_VARIANCE)
     usual = float(np.partition(share, rank)[rank]) if rank < dim else 1.0
-    rows = np.flatnonzero(share < 0.01 * usual)
+    rows = np.flatnonzero(share < _TINY_SHARE * usual)
     if rows.size == 0:
         return U, K, psi
     lifted = psi.copy()
@@ -115,9 +118,11 @@ def share_along(U: Tall, D: Diag, K: Array) -> tuple[Array, Array]:
     their entry of U K Uᵀ.
     """
     psi = D.entries(U.rows)
-    if D.extent()[0] < 1e-15 * largest(K) + _TINY:
+    if D.extent()[0] < _ENTRY_ROUNDING * largest(K) + LEAST_VARIANCE:
         sizes = tall(np.abs(U.array()))
-        psi = np.maximum(psi, row_dots(sizes @ (1e-15 * np.abs(K)), sizes, _TINY))
+        psi = np.maximum(
+            psi, row_dots(sizes @ (_ENTRY_ROUNDING * np.abs(K)), sizes, LEAST_VARIANCE)
+        )
     precision = 1.0 / psi
     spectrum = _gram_spectrum(U, precision)
     if spectrum is not None:

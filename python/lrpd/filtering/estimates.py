@@ -14,6 +14,8 @@ from ..arguments.results import Labelling
 from ..covariance.gaussian import Gaussian, with_labels
 from .belief import Outcome
 
+_FIRST_ROWS = 16  # of a stream, whose room then doubles
+
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
@@ -92,7 +94,7 @@ class Recorder:
     def record(self, n: int, mean: Array, variances: Array) -> None:
         row = n // (self._every or 1)
         if row >= len(self._means):  # the observations are a stream of unknown length
-            room = np.empty((row + 16, self._width))
+            room = np.empty((row + _FIRST_ROWS, self._width))
             self._means = np.vstack([self._means, room])
             self._variances = np.vstack([self._variances, room])
         self._means[row], self._variances[row] = mean[self._components], variances[self._components]

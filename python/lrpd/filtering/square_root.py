@@ -15,6 +15,7 @@ from .._errors import Overflow
 from .._types import Array
 from ..factors.triangular import Rotation, squared
 from ..linalg import small
+from ..linalg.precision import FEW_ROUNDINGS
 from .predict.transition import Transition
 from .update.conditioning import singular_innovation
 from .update.sensors import Sensors
@@ -57,7 +58,7 @@ class Correction:
             if np.any(pivots <= _CERTAIN * (np.abs(C) @ deviations + np.abs(noise).sum(axis=1))):
                 raise singular_innovation()
             # Left as it is, the rounding error would pass for a variance at the next update.
-            self.root[np.linalg.norm(self.root, axis=1) <= 8 * small.EPS * deviations] = 0.0
+            self.root[np.linalg.norm(self.root, axis=1) <= FEW_ROUNDINGS * deviations] = 0.0
         if not pivots.all():
             raise singular_innovation()
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._types import Array
+from ..linalg.draws import normal_rows
 from .whitened import Whitened
 
 _BATCH = 2**18  # numbers
@@ -22,7 +23,7 @@ def batches(count: int, size: int, least: int = 1) -> Iterator[slice]:
 def draws(cov: Whitened, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
     """Batches of standard normal z and of L z, as rows that must not be written to."""
     for part in batches(count, cov.dim):
-        white = rng.standard_normal((part.stop - part.start, cov.dim))
+        white = normal_rows(part.stop - part.start, cov.dim, rng)
         yield white, cov.color(white)
 
 
@@ -32,7 +33,7 @@ class Ensemble:
     def __init__(self, cov: Whitened, pairs: int, rng: np.random.Generator) -> None:
         self.pairs = pairs
         self._cov = cov
-        self._seed = int(rng.integers(2**63))
+        self._seed = rng.bit_generator.random_raw()
         self._kept: list[tuple[Array, Array]] | None = None
         if pairs * cov.dim <= _KEPT:
             self._kept = list(self)

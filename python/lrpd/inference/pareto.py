@@ -11,17 +11,20 @@ from .._types import Array
 
 _CONSTANT = 1e-6  # nats: ratios that differ by less are all alike but for rounding
 _PRIOR_K, _PRIOR_WEIGHT = 0.5, 10.0  # their weak prior on k
+_TAIL_SHARE = 5  # one ratio in so many belongs to the tail, as in their paper
+_LEAST_LOG = -600.0  # whose exponential is still a normal number
+_GRID = 30  # Zhang and Stephens's least number of points
 
 
 def pareto_k(log_ratios: Array) -> float:
     """Zhang and Stephens's estimate, from the largest min(n / 5, 3 √n) of the n ratios."""
-    count = math.ceil(min(len(log_ratios) / 5, 3.0 * math.sqrt(len(log_ratios))))
+    count = math.ceil(min(len(log_ratios) / _TAIL_SHARE, 3.0 * math.sqrt(len(log_ratios))))
     logs = np.sort(log_ratios)[-count - 1 :] - log_ratios.max()
     if logs[0] > -_CONSTANT:
         return 0.0
-    ratios = np.exp(np.maximum(logs, -600.0))
+    ratios = np.exp(np.maximum(logs, _LEAST_LOG))
     excess = (ratios[1:] - ratios[0])[ratios[1:] > ratios[0]]
-    count, points = len(excess), 30 + math.isqrt(len(excess))
+    count, points = len(excess), _GRID + math.isqrt(len(excess))
     quartile = excess[max(int(count / 4 + 0.5) - 1, 0)]
     rates = 1.0 / excess[-1] + (1.0 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)

@@ -6,7 +6,8 @@ from ..riccati.stepping import Breakdown
 
 _IN_A_ROW = 14  # they shorten the step by a factor of 10⁷
 _RECENT = 30.0  # the limit on a count of failures that fades with each good step
-_FADING = 0.99
+_FADING = 0.99  # so that one failure in three steps is the most that can go on
+_SHORTENING = 0.3  # of the step, at each failure in a row
 
 
 class Unbounded(Breakdown):
@@ -29,7 +30,7 @@ class Retries:
         self._recent = 0.0
 
     def next_time(self, t: float, stop: float) -> float:
-        return t + self._dt * 0.3**self._streak
+        return t + self._dt * _SHORTENING**self._streak
 
     def accept(self, h: float, error: float) -> bool:
         self._streak = 0

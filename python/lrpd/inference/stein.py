@@ -17,8 +17,9 @@ from ..covariance.geometry import project, retract, spectrum_of
 from ..covariance.tangent import Velocity
 from ..diagonals.diagonal import Diagonal
 from ..linalg import small
+from ..linalg.draws import normal
 from ..linalg.memory import empty
-from ..linalg.tall import Sweep, tall
+from ..linalg.tall import Sweep, as_rows, tall
 from ..operators.base import Action
 from ..riccati.stepping import Breakdown, FixedSteps, Proposal, march
 from .ensemble import batches
@@ -28,10 +29,15 @@ from .natural.stopping import Verdict
 from .target import Target
 from .whitened import Whitened
 
-_SAMPLES = 64
+_SAMPLES = 64  # the paper's order of magnitude
 _TOLERANCE = 0.05  # nats for each axis
-_FIRST_AUDIT = 50
-_PILOT_STEPS = 4
+_FIRST_AUDIT = 50  # steps, which cost about as much as an audit
+_PILOT_STEPS = 4  # after which the default method has nearly all of the gain
+_SAFE_STEP = 0.25  # of the shortest time constant: P moves twice as fast, and is noisy
+_AUDIT_GROWTH = 1.3  # of the steps between audits, so that they cost a logarithm
+_STALLED = 0.9  # of the last gap
+_MOST_EXCUSED = 0.9  # of a gain, as the estimate of its noise is noisy too
+_PILOT_SAMPLES = 32  # enough for a noise below the tolerance
 
 
 class Sample(NamedTuple):
@@ -76,7 +82,7 @@ class Stein:
             # The default method's narrowest variance is ε over the largest curvature.
             covs = [state.cov for state, _ in self._pilot(initial)]
             narrowest = [f.scale.extent()[0] ** 2 * min(f.variances.min(), 1.0) for f in covs]
-            self.dt = 0.25 * float(min(narrowest, default=1.0)) / self._target.epsilon
+            self.dt = _SAFE_STEP * float(min(narrowest, default=1.0)) / self._target.epsilon
         return Sampled(initial)
 
     def step(self, t: float, state: Sampled, h: float) -> Proposal[Sampled]:
@@ -85,8 +91,7 @@ class Stein:
 
     def draw(self, gaussian: Gaussian) -> Sample:
         P = gaussian.cov
-        offsets = self._rng.standard_normal(out=empty(self._samples, P.dim))
-        colored(P, tall(offsets.T), self._rng).new_array(offsets.T)
+        offsets = as_rows(colored(P, normal(P.dim, self._samples, self._rng), self._rng))
         gradients = empty(*offsets.shape)
         for part in batches(self._samples, P.dim):
             self._target.gradients(gaussian.mean + offsets[part], gradients[part])
@@ -117,10 +122,10 @@ class Stein:
         self._steps += 1
         if self._steps < self._next_audit and not last:
             return Verdict(None)
-        self._next_audit = int(1.3 * self._steps)
+        self._next_audit = int(_AUDIT_GROWTH * self._steps)
         previous, self._gap = self._gap, self._audit(state.gaussian)
         near = self._gap <= _TOLERANCE * (state.gaussian.cov.rank + 1)
-        return Verdict(self._gap, converged=near and (last or self._gap > 0.9 * previous))
+        return Verdict(self._gap, converged=near and (last or self._gap > _STALLED * previous))
 
     def _audit(self, gaussian: Gaussian) -> float:
         """What a few steps of the default method would gain, beyond their noise.
@@ -130,11 +135,13 @@ class Stein:
         steps = [reports for _, reports in self._pilot(gaussian)]
         if len(steps) < _PILOT_STEPS:
             return np.inf
-        return sum(gain - min(2.0 * noise, 0.9 * gain) for step in steps for gain, noise in step)
+        return sum(
+            gain - min(2.0 * noise, _MOST_EXCUSED * gain) for step in steps for gain, noise in step
+        )
 
     def _pilot(self, gaussian: Gaussian) -> Iterator[tuple[Iterate, list[Report]]]:
         """A few steps of the default method, or those before it fails."""
-        method = Natural(self._target, 32, None, self._rng)
+        method = Natural(self._target, _PILOT_SAMPLES, None, self._rng)
         steps = march(method, FixedSteps(0.0, 1.0), 0.0, method.start(gaussian), [_PILOT_STEPS])
         with suppress(Breakdown):
             for _, step in steps:

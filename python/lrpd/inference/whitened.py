@@ -16,10 +16,13 @@ from ..diagonals.isotropic import Isotropic
 from ..factors.forms.base import Form
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.tall import Tall, hstack, inner, tall
+from ..linalg.precision import EPS, HALF_DIGITS
+from ..linalg.tall import Tall, as_rows, hstack, inner, tall
 
 # The widest ratio of variances, times the rank, that the forms still tell from a singular matrix.
 _WIDEST_RATIO = 1e14
+_UNEVEN = 1e3  # deviations, whose squares then leave the small entries of R ten digits
+_GRAM_RANGE = 1e-6  # of eigenvalues, beyond which the product loses too many digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class Whitened:
             s = D.mean() or float(values[-1]) or 1.0
             return cls(form, Isotropic(s**0.5), (U @ vectors).new_array(), _definite(values / s))
         marginal = P.diagonal()
-        psi = np.maximum(D.weights, 1e-8 * marginal)
+        psi = np.maximum(D.weights, HALF_DIGITS * marginal)
         scale = Diagonal(np.sqrt(np.where(psi > 0.0, psi, marginal.mean() or 1.0)))
         Q, T = qr(U.scaled(1.0 / scale))
         excess, vectors = small.eigh(small.symmetrize(T @ K @ T.T))
@@ -66,7 +69,7 @@ class Whitened:
         factor = tall(self.basis).scaled(self.scale)
         U, T = qr(factor) if self.rank < self.dim else (np.eye(self.dim), factor.new_array())
         least, most = self.scale.extent()
-        if self.rank < self.dim and most > 1e3 * least:
+        if self.rank < self.dim and most > _UNEVEN * least:
             # With columns sorted by size, rounding in the large entries of R spares the small.
             turn = np.linalg.svd(T)[2]
             U, T = qr(factor @ turn.T)
@@ -119,20 +122,13 @@ class Whitened:
         )
 
 
-def as_rows(X: Tall) -> Array:
-    """Xᵀ as a new row-major array."""
-    rows = np.empty((X.cols, X.rows))
-    X.new_array(rows.T)
-    return rows
-
-
 def gram_spectrum(factor: Array) -> tuple[Array, Array]:
     """The ascending, positive spectrum of F Fᵀ for a square F, accurate at both ends."""
     values, vectors = small.eigh(factor @ factor.T)
-    if values[0] > 1e-6 * values[-1]:
+    if values[0] > _GRAM_RANGE * values[-1]:
         return values, vectors
     vectors, roots, _ = np.linalg.svd(factor)
-    return np.maximum(roots[::-1], small.EPS * roots[0]) ** 2, vectors[:, ::-1].copy()
+    return np.maximum(roots[::-1], EPS * roots[0]) ** 2, vectors[:, ::-1].copy()
 
 
 def bounded(variances: Array) -> Array:
@@ -143,4 +139,4 @@ def bounded(variances: Array) -> Array:
 
 
 def _definite(variances: Array) -> Array:
-    return bounded(np.where(variances > 0.0, variances, 1e-8))
+    return bounded(np.where(variances > 0.0, variances, HALF_DIGITS))

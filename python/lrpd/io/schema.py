@@ -57,6 +57,8 @@ from ..riccati.solution import RiccatiStats, Solution
 from .fields import Fields, Schema, indices, plain, require, table
 from .labels import LABEL_SCHEMAS, checked_labels
 
+_DRIFT = 1e-6  # what the rounding of a long run may leave
+
 
 class WrongModel(Exception):
     """A filter is valid, but cannot run on the model that comes with it."""
@@ -73,11 +75,12 @@ def _covariance(form: Form, U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> An
     U = table(U, "U", (None, None))
     dim, rank = U.shape
     R = table(R, "R", (rank, rank))
-    require(U.size and np.ndim(psi) == (form == FA_FORM) and not np.ndim(s), "the parts do not fit")
+    D = _diagonal(s if psi is None else psi, dim)
+    require(U.size and bool(D.size) != form.is_even, "the parts do not fit")
     defect = largest(plus_identity(inner(tall(U), tall(U)), -1.0))
-    require(defect <= 1e-6, "U is not orthonormal")
-    require(largest(R - R.T) <= 1e-6 * largest(R), "R is not symmetric")
-    return covariance_with(form, U, R, _diagonal(s if psi is None else psi, dim), 1e-6)
+    require(defect <= _DRIFT, "U is not orthonormal")
+    require(largest(R - R.T) <= _DRIFT * largest(R), "R is not symmetric")
+    return covariance_with(form, U, R, D, _DRIFT)
 
 
 def _solution(t: Any, covariances: list[Any], final: Any, stats: Any) -> Solution:

@@ -8,8 +8,12 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
 from .memory import empty
+from .precision import CHAIN_ROUNDING
 from .small import eigh
 from .tall import Sweep, Tall, hstack, inner, tall
+
+_NOT_NOISE = 1e-10  # a squared length, after the first round's magnification
+_SURVIVES = 0.25  # the same after the second, which should leave 1
 
 
 def qr(X: Tall, out: Array | None = None) -> tuple[Array, Array]:
@@ -57,8 +61,8 @@ def new_directions(V: Tall, X: Tall) -> Tall | None:
 
     # The small matrix resolves lengths down to about 1e-7. Shorter directions are magnified by
     # that much without being told apart, and the next round sorts them out.
-    rest = rest @ (vectors / np.sqrt(np.maximum(values, 1e-13)))
-    for shortest in (1e-10, 0.25):
+    rest = rest @ (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
+    for shortest in (_NOT_NOISE, _SURVIVES):
         with Sweep(V.rows) as sweep:
             work = sweep.store(rest, work if rest.cols == work.shape[1] else None)
             overlap, gram = sweep.inner(V, rest), sweep.inner(rest, rest)

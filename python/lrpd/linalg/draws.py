@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import Array
 from .bases import qr
-from .tall import Drawn, Tall, tall
+from .tall import Drawn, Tall, as_rows
 
 _FIXED_SEED = 0xA30FEBCFD9C2825F
 
@@ -30,13 +30,18 @@ def probes(rows: int, cols: int, rng: np.random.Generator | None = None) -> Tall
     return uniform(rows, cols, rng).stored()
 
 
+def normal_rows(count: int, dim: int, rng: np.random.Generator) -> Array:
+    """The transpose of `normal`, as a new (count, dim) array."""
+    return as_rows(normal(dim, count, rng))
+
+
 def signs(rows: int, cols: int, rng: np.random.Generator | None = None) -> Array:
     """±1"""
     return np.copysign(1.0, uniform(rows, cols, rng).new_array())
 
 
 def random_basis(rows: int, cols: int, rng: np.random.Generator) -> Array:
-    return qr(tall(rng.standard_normal((rows, cols))))[0]
+    return qr(normal(rows, cols, rng))[0]
 
 
 def _drawn(rows: int, cols: int, seed: int, is_normal: bool) -> Tall:

@@ -9,12 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Array
-from .small import EPS, eigh, symmetrize
+from .precision import FEW_ROUNDINGS, HALF_DIGITS
+from .small import eigh, symmetrize
+
+_FAITHFUL = 1e-10  # how closely a root must give each variance back
+_CORRELATION_ROUNDING = 1e-9  # a correlation this far above 1 is no rounding of its own
 
 
 def are_resolved(values: Array) -> bool:
     """Whether the least of some ascending eigenvalues has half of its digits right."""
-    return bool(values[0] > 1e-8 * values[-1])
+    return bool(values[0] > HALF_DIGITS * values[-1])
 
 
 def correlations(matrix: Array) -> tuple[Array, Array]:
@@ -28,7 +32,7 @@ def square_root(matrix: Array) -> Array:
     """Eigenvalues that rounding left below zero count as zero."""
     values, vectors = eigh(matrix)
     root, variances = vectors * np.sqrt(np.maximum(values, 0.0)), matrix.diagonal()
-    if are_resolved(values) or np.allclose((root * root).sum(axis=1), variances, 1e-10, 0.0):
+    if are_resolved(values) or np.allclose((root * root).sum(axis=1), variances, _FAITHFUL, 0.0):
         return root
     graded = graded_root(matrix)
     return root if graded is None else graded
@@ -40,7 +44,7 @@ def graded_root(matrix: Array) -> Array | None:
     if matrix[units == 0.0].any() or np.abs(scaled).max() > 2.0:
         return None
     values, vectors = eigh(scaled)
-    if values[0] < -1e-10:
+    if values[0] < -_FAITHFUL:
         return None
     return units[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
@@ -57,8 +61,10 @@ def thin_root(matrix: Array) -> Array:
     """Without the columns that are only rounding error."""
     matrix = symmetrize(matrix)
     scaled, units = correlations(matrix)
-    if np.abs(scaled).max() > 1.0 + 1e-9:  # some of the diagonal is rounding error itself
+    if (
+        np.abs(scaled).max() > 1.0 + _CORRELATION_ROUNDING
+    ):  # some of the diagonal is rounding error itself
         scaled, units = matrix, np.ones(len(matrix))
     values, vectors = eigh(scaled)
-    real = values > 8 * EPS * len(values) ** 0.5 * values[-1]
+    real = values > FEW_ROUNDINGS * len(values) ** 0.5 * values[-1]
     return units[:, None] * vectors[:, real] * np.sqrt(values[real])

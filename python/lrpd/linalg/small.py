@@ -7,8 +7,10 @@ import numpy as np
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
+from .precision import LEAST_SQUARE, LOOSE_ROUNDING
 
-EPS = float(np.finfo(np.float64).eps)
+_OWN_EIGH = 200  # the size up to which the kernel is about as fast as LAPACK
+_UNTHREADED = 10_000  # entries, up to which OpenBLAS keeps a dot product on one thread
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -16,7 +18,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     n = len(matrix)
     # LAPACK wakes the BLAS threads even for tiny matrices, and they then spin on the cores that
     # the kernels need. It is worth that only for larger ones.
-    if n <= 200:
+    if n <= _OWN_EIGH:
         values, vectors = np.empty(n), np.empty((n, n))
         if kernels.symmetric_eigen(np.ascontiguousarray(matrix), values, vectors):
             return values, vectors
@@ -43,7 +45,10 @@ def definite_inverse(matrix: Array, shift: float = 0.0) -> Array | None:
 def is_clearly_definite(matrix: Array) -> bool:
     """A test that is much cheaper than the eigenvalues."""
     inverse = definite_inverse(matrix)
-    return inverse is not None and kernels.max_abs(inverse) * kernels.max_abs(matrix) < 1e12
+    return (
+        inverse is not None
+        and kernels.max_abs(inverse) * kernels.max_abs(matrix) < 1.0 / LOOSE_ROUNDING
+    )
 
 
 def symmetrize(matrix: Array, *, in_place: bool = False) -> Array:
@@ -80,7 +85,7 @@ def norm(array: Array) -> float:
     """The Frobenius norm, without overflow or underflow in the squares."""
     flat = array.reshape(-1)
     squared = dot(flat, flat)
-    if 1e-280 < squared < np.inf:
+    if LEAST_SQUARE < squared < np.inf:
         return squared**0.5
     scale = float(np.abs(flat).max(initial=0.0))
     return scale * norm(flat / scale) if 0.0 < scale < np.inf else scale
@@ -88,7 +93,7 @@ def norm(array: Array) -> float:
 
 def dot(x: Array, y: Array) -> float:
     """xᵀy, without waking the BLAS threads."""
-    return float(np.vdot(x, y) if len(x) <= 10_000 else np.einsum("i,i->", x, y))
+    return float(np.vdot(x, y) if len(x) <= _UNTHREADED else np.einsum("i,i->", x, y))
 
 
 def block_diagonal(first: Array, second: Array) -> Array:

@@ -271,3 +271,10 @@ def squared_norm(X: Tall) -> float:
     squares = np.empty(())
     kernels.sweep(X.rows, ((_SQUARES, X.terms, X.terms, squares),))
     return float(squares)
+
+
+def as_rows(X: Tall) -> Array:
+    """Xᵀ as a new row-major array."""
+    rows = empty(X.cols, X.rows)
+    X.new_array(rows.T)
+    return rows

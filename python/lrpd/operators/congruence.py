@@ -17,6 +17,7 @@ from .factored import Factored
 # The product is formed only if it has at most this many entries for each entry of C. One long
 # row, such as a sensor that averages the state, would make it dense.
 _MAX_FILL = 8
+_STRIP = 1024  # rows at once, which bounds the dense product
 
 
 def congruence(C: Operator, W: Operator) -> Operator:
@@ -63,7 +64,7 @@ def quadratic_forms(vectors: Any, W: Array) -> Array:
     """vᵀ W v for each sparse row v."""
     forms = np.zeros(vectors.shape[0])
     occupied = np.flatnonzero(np.diff(vectors.indptr))
-    for first in range(0, len(occupied), 1024):
-        rows = occupied[first : first + 1024]
+    for first in range(0, len(occupied), _STRIP):
+        rows = occupied[first : first + _STRIP]
         forms[rows] = np.ravel(vectors[rows].multiply(vectors[rows] @ W).sum(axis=1))
     return forms

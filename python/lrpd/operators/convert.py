@@ -23,6 +23,8 @@ from .expressions import Structured, operator_of
 from .opaque import Opaque
 
 MAX_SPARSE_SIZE = 2**31 - 1  # the kernels' column indices have 32 bits
+_PROBES = 4  # six pairs of which test the symmetry
+_CHAINED = 100  # an operator may hold so many roundings in a row
 
 
 def is_linear_operator(value: Any) -> bool:
@@ -184,10 +186,10 @@ def _from_linear_operator(value: Any, name: str, layout: Layout) -> Operator:
     shape = (int(value.shape[0]), int(value.shape[1]))
     operator = Opaque(name, shape, value.matmat, value.matmat if symmetric else backward, known)
     if symmetric:
-        Z = probes(shape[0], 4)
+        Z = probes(shape[0], _PROBES)
         product = operator.apply(Z)
         sample = inner(Z, product)
-        tolerance = 100 * checks.rounding(value) * shape[0] ** 0.5
+        tolerance = _CHAINED * checks.rounding(value) * shape[0] ** 0.5
         if largest(sample - sample.T) > tolerance * largest(product.array()):
             raise _unsymmetric(name)
     return operator

@@ -16,6 +16,8 @@ from ..diagonals.isotropic import as_diag
 from ..linalg.tall import Csr, Tall, inner, tall
 from .base import Operator
 
+_SPARSE_SHARE = 8  # with fewer entries than one in so many, a gather is faster
+
 
 class Explicit(Operator):
     estimated = False
@@ -149,4 +151,8 @@ def kernel_csr(matrix: Any) -> Csr:
 
 
 def thinned(matrix: Array) -> Explicit:
-    return Sparse.of(matrix) if np.count_nonzero(matrix) < matrix.size // 8 else Dense(matrix)
+    return (
+        Sparse.of(matrix)
+        if np.count_nonzero(matrix) < matrix.size // _SPARSE_SHARE
+        else Dense(matrix)
+    )

@@ -11,16 +11,8 @@ from .._types import Array
 from ..diagonals.diagonal import Diagonal
 from ..linalg.bases import complement, qr, widened
 from ..linalg.draws import probes
-from ..linalg.small import (
-    EPS,
-    dot,
-    eigh,
-    largest,
-    lowest_eigenvalue,
-    norm,
-    plus_identity,
-    symmetrize,
-)
+from ..linalg.precision import FEW_ROUNDINGS, LEAST_SQUARE, LOOSE_ROUNDING
+from ..linalg.small import dot, eigh, largest, lowest_eigenvalue, norm, plus_identity, symmetrize
 from ..linalg.tall import Sweep, Tall, hstack, inner, squared_norm, tall
 from .base import Operator
 from .composite import parts_of
@@ -30,6 +22,12 @@ from .probing import EXACT_PROBING_LIMIT, probe_blocks
 
 _SKETCH = 8  # random columns, which find the leading directions
 _LOW_RANK = 64  # the most that is looked for in a matrix that is not given by its factors
+_STRIP = 32  # columns at once, which bounds the memory
+_FACTORED_RANK = 4 * _LOW_RANK  # the most, where the factors are given
+_POWERS = 4  # which come within a factor of two of a largest eigenvalue
+_DENSE_TEST = 512  # up to this size, Cholesky's test takes milliseconds
+_KRYLOV_ROUNDS = 8  # which find an eigenvalue that is clearly negative
+_SLACK = 10  # roundings, since an eigenvalue sums those of many entries
 
 
 def squared_frobenius(H: Operator, dim: int) -> float | None:
@@ -64,7 +62,7 @@ def _factored_squares(pairs: list[tuple[Tall, Tall]], E: Explicit) -> tuple[floa
         crossed = sweep.row_dots(left, E.apply(right))
         grams = sweep.inner(left, left), sweep.inner(right, right)
     extents = [Diagonal(gram.diagonal()).extent() for gram in grams]
-    in_range = all(least > 1e-280 and most < 1e280 for least, most in extents)
+    in_range = all(least > LEAST_SQUARE and most < 1.0 / LEAST_SQUARE for least, most in extents)
     return _vdot(*grams) + 2.0 * float(crossed.sum()), in_range
 
 
@@ -104,7 +102,7 @@ def frobenius(H: Operator, known: Tall) -> float:
     def outside(Z: Tall) -> Tall:
         return H.apply(complement(tall(V), Z).stored())
 
-    strips = (tall(V[:, first : first + 32]).stored() for first in range(0, V.shape[1], 32))
+    strips = (tall(V[:, first : first + _STRIP]).stored() for first in range(0, V.shape[1], _STRIP))
     return math.hypot(
         _norm_of(map(H.apply, strips)), _norm_of(map(outside, probe_blocks(outside, dim)))
     )
@@ -131,7 +129,7 @@ def signed_root(H: Operator, dim: int) -> tuple[Array, Array] | None:
     # A rank of r on n rows takes at least n² / r entries.
     if len(rows) > _LOW_RANK and entries.size * _LOW_RANK < len(rows) ** 2:
         return None
-    sketched = other or len(rows) > _LOW_RANK or sum(span.cols for span in spans) > 4 * _LOW_RANK
+    sketched = other or len(rows) > _LOW_RANK or sum(span.cols for span in spans) > _FACTORED_RANK
     if sketched:
         spans = [H.apply(probes(dim, _LOW_RANK + _SKETCH))]
     elif rows.size or not spans:
@@ -140,8 +138,8 @@ def signed_root(H: Operator, dim: int) -> tuple[Array, Array] | None:
         spans.append(tall(axes))
     V = tall(qr(hstack(spans))[0])
     values, vectors = eigh(symmetrize(inner(V, H.apply(V))))
-    real = np.abs(values) > 8 * EPS * V.cols**0.5 * np.abs(values).max()
-    if real.sum() > (_LOW_RANK if sketched else 4 * _LOW_RANK):
+    real = np.abs(values) > FEW_ROUNDINGS * V.cols**0.5 * np.abs(values).max()
+    if real.sum() > (_LOW_RANK if sketched else _FACTORED_RANK):
         return None
     return V.array() @ (vectors[:, real] * np.sqrt(np.abs(values[real]))), np.sign(values[real])
 
@@ -154,7 +152,7 @@ def magnitude(H: Operator, dim: int) -> float:
 def largest_gain(H: Operator, dim: int) -> float:
     """The rough size of the largest eigenvalue of H, by a few power iterations."""
     x = probes(dim, 1).array()
-    for _ in range(4):
+    for _ in range(_POWERS):
         x = H.apply(tall(x).scaled(1.0 / (norm(x) or 1.0))).array()
     return norm(x)
 
@@ -182,19 +180,19 @@ def is_semidefinite(H: Operator, rounding: float) -> bool:
         return True
     if isinstance(H, Scaling):
         return False
-    if isinstance(explicit, Dense) or H.size <= 512:
+    if isinstance(explicit, Dense) or H.size <= _DENSE_TEST:
         section = H.to_dense(H.size)
     else:
         start = probes(H.size, 2)
         basis = widened(tall(np.full(H.size, H.size**-0.5)), start)
         for term in factored:
             basis = basis if _is_square(term) else widened(basis, term.left)
-        for _ in range(8):
+        for _ in range(_KRYLOV_ROUNDS):
             basis = widened(basis, H.apply(basis @ np.eye(basis.cols)[:, -2:]))
         section = inner(basis, H.apply(basis))
     scale = largest(section) or 1.0
     try:
-        np.linalg.cholesky(plus_identity(symmetrize(section) / scale, 10 * rounding))
+        np.linalg.cholesky(plus_identity(symmetrize(section) / scale, _SLACK * rounding))
     except np.linalg.LinAlgError:
         return False
     return bool(other or H.diagonal.extent()[0] >= -rounding * scale)
@@ -208,5 +206,5 @@ def _is_square(term: Factored) -> bool:
 def _is_dominant(matrix: Explicit) -> bool:
     if isinstance(matrix, Sparse):
         row_sums = np.ravel(abs(matrix.matrix).sum(axis=1))
-        return bool(np.all(2.0 * matrix.diagonal.weights >= (1.0 - 1e-12) * row_sums))
+        return bool(np.all(2.0 * matrix.diagonal.weights >= (1.0 - LOOSE_ROUNDING) * row_sums))
     return isinstance(matrix, Scaling) and matrix.diagonal.extent()[0] >= 0.0

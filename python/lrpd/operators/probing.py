@@ -14,14 +14,15 @@ from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import Isotropic
+from ..linalg.draws import normal, signs, uniform
 from ..linalg.tall import Tall, row_dots, tall
 
 Apply = Callable[[Tall], Tall]
 
 # Up to this size, an unknown diagonal is read off from products with every coordinate axis.
 EXACT_PROBING_LIMIT = 2048
-_AT_ONCE = 16
-_WIDEST_BAND = 96
+_AT_ONCE = 16  # columns in a block, which bounds the memory
+_WIDEST_BAND = 96  # the longest period, and so about the most products
 # In order of preference. With the samples and the guards, the first takes 95 products. A long prime
 # is the least likely to divide a distance that the samples have missed.
 _PERIODS = np.array([73, 71, 67, 61, 79, 83, 89, *range(_WIDEST_BAND, 47, -1)])
@@ -55,14 +56,14 @@ def row_squares(F: Apply, size: int, D: Diag, limit: int) -> Array:
     if period in (None, size):
         return squares
     # In a row unlike the samples, two entries may share a probe and cancel.
-    guards = np.random.default_rng(1).standard_normal((size, _GUARDS))
-    rough = summed(iter([tall(guards)])) / _GUARDS
+    guards = normal(size, _GUARDS, np.random.default_rng(1))
+    rough = summed(iter([guards.stored()])) / _GUARDS
     return np.where(squares < _TOO_LOW * rough, rough, squares)
 
 
 def as_diagonal(F: Apply, size: int) -> Diag | None:
     """The diagonal of F, if it has no other entries."""
-    Z = np.random.default_rng(2).uniform(-1.0, 1.0, (size, 2))
+    Z = uniform(size, 2, np.random.default_rng(2)).new_array()
     Z[:, 0] = np.copysign(1.0, Z[:, 0])  # signs, so that the entries are read without rounding
     image = F(tall(Z)).array()
     values = image[:, 0] * Z[:, 0]
@@ -80,15 +81,11 @@ def _blocks(size: int, period: int | None) -> Iterator[Tall]:
     rng = np.random.default_rng(0)
     if period is None:
         for first in range(0, _SCATTERED, _AT_ONCE):
-            bits = rng.integers(0, 2, (size, min(_AT_ONCE, _SCATTERED - first)), np.bool_)
-            yield tall((bits - 0.5) * (2.0 / _SCATTERED**0.5))
+            yield tall(signs(size, min(_AT_ONCE, _SCATTERED - first), rng) / _SCATTERED**0.5)
         return
-    signs = rng.choice([-1.0, 1.0], size)
+    flips, phases = signs(size, 1, rng), np.arange(size)[:, None] % period
     for first in range(0, period, _AT_ONCE):
-        block = np.zeros((size, min(_AT_ONCE, period - first)))
-        for column in range(block.shape[1]):
-            block[first + column :: period, column] = signs[first + column :: period]
-        yield tall(block)
+        yield tall(flips * (phases == np.arange(first, min(first + _AT_ONCE, period))))
 
 
 def _period(F: Apply, size: int) -> int | None:

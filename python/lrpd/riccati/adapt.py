@@ -10,9 +10,11 @@ from .._errors import warn
 from ..arguments import checks
 from ..factors.factors import Factors
 from ..factors.forms.base import Cut, Form
+from ..linalg.precision import CHAIN_ROUNDING
 
-_DEFAULT_RANK_LIMIT = 512
+_DEFAULT_RANK_LIMIT = 512  # beyond it the small problem takes seconds a step
 _DEFAULT_BASIS_NUMBERS = 2**25  # 256 MiB for U; a step needs about ten times that
+_LEAP = 4  # besides doubling, so that the lowest ranks need few rounds
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class RankControl:
     def budget(self, size: float, change: float, h: float) -> float:
         """What a step may discard."""
         share = max(h / self._horizon * size, min(change, size))
-        return max(self.tol * share, 1e-13 * size)
+        return max(self.tol * share, CHAIN_ROUNDING * size)
 
     def cut(self, form: Form, uncut: Factors, cut: Cut, unseen: float, budget: float) -> Cut:
         """The cut of least rank whose loss, with the `unseen` one, is within budget."""
@@ -77,7 +79,7 @@ class RankControl:
         rank = self._needed(cut, unseen, budget)
         # The diagonal moves with the rank, and then may make a lower rank enough.
         while rank != cut.kept.rank:
-            rank = min(rank, 2 * cut.kept.rank + 4)
+            rank = min(rank, 2 * cut.kept.rank + _LEAP)
             growing = rank > cut.kept.rank
             cut = form.cut(uncut, rank)
             if not growing:

@@ -16,6 +16,7 @@ from ..arguments.arrays import real_array
 from ..covariance.base import Covariance
 from ..covariance.conversion import form_of
 from ..covariance.gaussian import require_covariance
+from ..linalg.precision import LOOSE_ROUNDING, SUM_ROUNDING
 from ..models.base import matrices_of
 from ..models.continuous import ContinuousModel, continuous_matrices_of
 from ..models.equation import Equations
@@ -30,6 +31,9 @@ Callback = Callable[[float, Covariance], object]
 
 # ‖A‖ times the horizon, up to which steps that resolve A cost less than factoring it.
 _STIFF_HORIZON = 100.0
+_FIRST_SAMPLED = 100  # steps in the span, at the length of the first, if the model varies
+_FEWEST_SAMPLED = 10  # and at the least, so as not to step over what happens in between
+_FIRST_STEPS = 8  # the same for a constant model: a bold first step is cheap to reject
 
 
 def solve_riccati(
@@ -74,7 +78,7 @@ def require_problem(model: ContinuousModel, P0: Covariance) -> None:
 
 def checked_rtol(rtol: float) -> float:
     rtol = checks.positive(rtol, "rtol")
-    if not 1e-14 <= rtol < 1.0:
+    if not SUM_ROUNDING <= rtol < 1.0:
         raise ValueError(f"rtol must be at least 1e-14 and below 1, but is {rtol:g}")
     return rtol
 
@@ -103,11 +107,11 @@ def automatic(
     )
     if brief:
         return stepper, AdaptiveSteps(span, sampled=equations.vary)
-    # A bold first step is cheap to reject. A varying model is sampled more finely, so as not to
-    # step over what happens in between.
     if equations.vary:
-        return stepper, AdaptiveSteps(span / 100, longest=span / 10, sampled=True)
-    return stepper, AdaptiveSteps(span / 8)
+        return stepper, AdaptiveSteps(
+            span / _FIRST_SAMPLED, longest=span / _FEWEST_SAMPLED, sampled=True
+        )
+    return stepper, AdaptiveSteps(span / _FIRST_STEPS)
 
 
 class Run:
@@ -203,7 +207,7 @@ def _checked_span(t_span: ArrayLike) -> tuple[float, float]:
 
 def _checked_outputs(t_eval: ArrayLike, start: float, end: float) -> Array:
     times = checks.ascending(t_eval, "t_eval")
-    slack = 1e-12 * max(abs(start), abs(end))  # as arange leaves
+    slack = LOOSE_ROUNDING * max(abs(start), abs(end))  # as arange leaves
     if np.any(times < start - slack) or np.any(times > end + slack):
         raise ValueError(f"t_eval must lie within t_span, ({start:g}, {end:g})")
     return np.clip(times, start, end)

@@ -16,6 +16,8 @@ from ..models.equation import Equation
 from .stepping import Breakdown, Proposal
 
 _ADVICE = 'lower dt, or use method="auto", which is stable at any step'
+_SLACK = 0.1  # of the largest variance: smaller ones that overshoot do no harm
+_ROUNDING = 1e-9  # of the step
 
 
 class Euler:
@@ -44,11 +46,11 @@ def _require_stable(P: Covariance, dR: Array, dD: Diag, R: Array) -> None:
     size = max(-values[0], values[-1], highest)
     # Past the limit of stability, a decaying variance would end below minus its own value.
     linear, change = P.R + dR, small.norm(dR)
-    room = 2.0 * (highest - form_of(P).shift(D)) + max(rise, 0.0) + 0.1 * size
-    lowest = (2.0 * D + dD).extent()[0] + 0.1 * highest
+    room = 2.0 * (highest - form_of(P).shift(D)) + max(rise, 0.0) + _SLACK * size
+    lowest = (2.0 * D + dD).extent()[0] + _SLACK * highest
     if 2.0 * values[0] + room < change:  # else no eigenvalue can have moved that far
         lowest = min(lowest, small.lowest_eigenvalue(P.R + linear) + room)
-    if lowest < -1e-9 * max(change, abs(rise)):
+    if lowest < -_ROUNDING * max(change, abs(rise)):
         raise Breakdown(f"Euler's scheme is unstable at this step size; {_ADVICE}")
     gap = small.norm(R - linear)
     if gap > size and gap > max(small.norm(linear), small.norm(P.R)):

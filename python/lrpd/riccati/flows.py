@@ -11,6 +11,7 @@ import scipy
 from .._errors import Overflow
 from .._types import Array
 from ..linalg import small
+from ..linalg.precision import SUM_ROUNDING
 from ..linalg.roots import quick_root
 from ..linalg.small import largest
 
@@ -19,6 +20,7 @@ from ..linalg.small import largest
 _MAX_GROWTH = 1e4
 _PLAIN_DOUBLINGS = 6  # are made up for by repeats, which keep the solution semi-definite
 _BALANCE_ABOVE = 64.0  # rate times step, below which uneven units cost neither time nor digits
+_MOST_EXPONENT = 100  # of two, so that the square of a unit is far from overflow
 
 
 class Flow(NamedTuple):
@@ -69,7 +71,7 @@ def balanced(a: Array, q: Array, s: Array, h: float) -> tuple[Array, Array, Arra
     sizes = small.plus_identity(np.abs(_hamiltonian(a, q, s, h, noise, gain)[0]), 1.0)
     exponents = np.log2(scipy.linalg.lapack.dgebal(sizes, scale=1)[3])
     exponents = 0.5 * (exponents[: len(a)] - exponents[len(a) :])  # which keeps it Hamiltonian
-    units = np.exp2(np.clip(np.rint(exponents - exponents.mean()), -100, 100))
+    units = np.exp2(np.clip(np.rint(exponents - exponents.mean()), -_MOST_EXPONENT, _MOST_EXPONENT))
     areas = np.outer(units, units)
     return a / units[:, None] * units, q / areas, s * areas, units
 
@@ -124,7 +126,7 @@ def repeated(flow: Flow, X: Array, doublings: int, units: Array | None = None) -
     plain = min(doublings, _PLAIN_DOUBLINGS)
     for _ in range(2**plain):
         X, previous = flow(X), X
-        if largest(X - previous) <= 1e-14 * largest(X):
+        if largest(X - previous) <= SUM_ROUNDING * largest(X):
             return X
     if plain == doublings:
         return X
@@ -134,7 +136,7 @@ def repeated(flow: Flow, X: Array, doublings: int, units: Array | None = None) -
         flow = flow.doubled()
     for _ in range(doublings - plain):
         X, change = X + flow.W, flow.W
-        if largest(change) <= 1e-14 * largest(X):
+        if largest(change) <= SUM_ROUNDING * largest(X):
             break
         if not largest(flow.F) < _MAX_GROWTH**2:
             raise Overflow

@@ -10,6 +10,8 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from ..linalg.precision import LOOSE_ROUNDING
+
 State = TypeVar("State")
 
 # Time-varying coefficients are frozen piece by piece: (where in the step, share of the step).
@@ -24,6 +26,16 @@ _OVERFLOWED = (
     "the solution overflowed; check the sign of A, and that C observes its unstable directions, "
     "or take shorter steps"
 )
+
+_SLIVER = 1e-9  # of a step: what is left of one by the rounding of a grid
+_TIME_ROUNDING = 4  # units in the last place of t
+_MOST_GROWTH = 5.0  # of a step, as in Hairer, Nørsett and Wanner
+_SHORTEST = 1e-15  # of the first step
+_SHORTEST_PLACES = 16  # units in the last place of t, so that a step has a middle
+_STRETCH = 1.05  # of a step to reach a stop, which its safety factor allows
+_SAFETY = 0.9  # so that the next step is seldom rejected
+_NEARLY_SHORTEST = 1.5  # allows for the rounding of t + h
+_MOST_SHRINKAGE = 0.1  # of a step at one rejection
 
 
 class Breakdown(Exception):
@@ -66,7 +78,7 @@ class FixedSteps:
         self._dt = dt
 
     def next_time(self, t: float, stop: float) -> float:
-        sliver = 1e-9 * self._dt + 4 * math.ulp(t)
+        sliver = _SLIVER * self._dt + _TIME_ROUNDING * math.ulp(t)
         done = math.floor((t + sliver - self._start) / self._dt)
         end = self._start + (done + 1) * self._dt
         return stop if end >= stop - sliver else end
@@ -88,24 +100,24 @@ class AdaptiveSteps:
         self.rejected = 0
         self._off_grid = sampled
         # A long step can pass over a whole period, and find its few samples alike by chance.
-        self._growth = 2.0 if sampled else 5.0
+        self._growth = 2.0 if sampled else _MOST_GROWTH
         self._h, self._first, self._longest = first, first, longest
         self._shortest = 0.0
         self._streak = self._forced = 0
 
     def next_time(self, t: float, stop: float) -> float:
-        self._shortest = max(1e-15 * self._first, 16 * math.ulp(t))
+        self._shortest = max(_SHORTEST * self._first, _SHORTEST_PLACES * math.ulp(t))
         if self._off_grid:
             # Horizons and stops tend to be whole periods of a forcing, which then looks constant.
             self._h, self._off_grid = _IRRATIONAL * min(self._h, stop - t), False
         h, left = max(self._h, self._shortest), stop - t
-        return stop if left <= 1.05 * h else t + min(h, 0.5 * left)
+        return stop if left <= _STRETCH * h else t + min(h, 0.5 * left)
 
     def accept(self, h: float, error: float) -> bool:
-        factor = 0.9 / math.sqrt(max(error, 1e-12))
+        factor = _SAFETY / math.sqrt(max(error, LOOSE_ROUNDING))
         if error > 1.0:
-            if h > 1.5 * self._shortest:
-                self._retry(h * max(min(factor, 0.9**self._streak), 0.1))
+            if h > _NEARLY_SHORTEST * self._shortest:
+                self._retry(h * max(min(factor, _SAFETY**self._streak), _MOST_SHRINKAGE))
                 return False
             # A jump in the model can look the same at any step size. The shortest gets past it.
             self._forced += 1
@@ -120,9 +132,9 @@ class AdaptiveSteps:
         return True
 
     def fail(self, h: float, cause: Breakdown) -> None:
-        if h <= 1.5 * self._shortest:
+        if h <= _NEARLY_SHORTEST * self._shortest:
             raise cause
-        self._retry(0.1 * h)
+        self._retry(_MOST_SHRINKAGE * h)
 
     def _retry(self, h: float) -> None:
         self._h = h

@@ -27,6 +27,7 @@ _SAFETY = 0.75  # for the error of an estimated residual
 _TRUNCATION_SHARE = 0.5  # of rtol; the rest is for the search
 _NEAR_ENOUGH = 0.05  # of the least rank
 _FEW_FACTORS = 16  # FA_FORM is tried on a dense solution up to this rank, as its cut is costly
+_LEAP = 4  # of the rank, as each cut costs a search
 
 
 def cut_for(uncut: Factors, equation: Algebraic, goal: Goal) -> Covariance:
@@ -129,7 +130,7 @@ def _least(
     while not fits(best):
         if best.rank == limit:
             return None
-        too_low, best = best.rank, cut_to(uncut, form, min(4 * best.rank, limit))
+        too_low, best = best.rank, cut_to(uncut, form, min(_LEAP * best.rank, limit))
     while best.rank - too_low > max(_NEAR_ENOUGH * best.rank, 1):
         P = cut_to(uncut, form, (too_low + best.rank) // 2)
         too_low, best = (too_low, P) if fits(P) else (P.rank, best)

@@ -22,6 +22,7 @@ from ..covariance.conversion import factors_of, is_definite
 from ..diagonals.isotropic import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
+from ..linalg.precision import HALF_DIGITS
 from ..linalg.roots import thin_root
 from ..linalg.small import largest
 from ..linalg.tall import tall
@@ -32,7 +33,7 @@ from ..riccati.flows import Flow, repeated, short_flow
 from .closed_loop.poles import Poles
 from .goal import DENSE_LIMIT, Found, Goal
 
-_MOST_DOUBLINGS, _MOST_NEWTON_STEPS = 60, 12
+_MOST_DOUBLINGS, _MOST_NEWTON_STEPS = 60, 12  # 2⁶⁰ steps span all the time scales of float64
 # Residuals beside the terms of the equation: one that rounding explains, and one that will do.
 _EXACT, _SOLVED = 1e-15, 1e-9
 _NEARLY_EXACT = 1e-11  # for a large system, whose Newton steps take long
@@ -43,6 +44,8 @@ _SCHUR_LIMIT = 600  # beyond which the QZ algorithm takes minutes
 # passes for one with a huge solution, which fails against the terms that do not grow with it.
 _ON_BOUNDARY = 1e-6
 _HORIZON = 30  # doublings, after which a recursion that has not settled is taken to have no limit
+_MOST_EXPONENT = 200  # of two, so that the square of a unit cannot overflow
+_FADED = 1e-9  # what a doubling adds goes with its square
 
 
 class _Candidate(NamedTuple):
@@ -105,7 +108,11 @@ class DenseEquation:
         noise = self.N.diagonal()
         S = C.T @ (C / np.where(noise > 0.0, noise, 1.0)[:, None])
         exponents = np.log2(scipy.linalg.lapack.dgebal(np.block([[A, Q], [S, A.T]]), scale=1)[3])
-        units = np.exp2(np.clip(np.rint(0.5 * (exponents[:dim] - exponents[dim:])), -200, 200))
+        units = np.exp2(
+            np.clip(
+                np.rint(0.5 * (exponents[:dim] - exponents[dim:])), -_MOST_EXPONENT, _MOST_EXPONENT
+            )
+        )
         rows = units[:, None]
         A, Q = self.A / rows * units, self.Q / rows / units
         return replace(self, A=A, Q=Q, C=self.C * units, M=self.M / rows, units=units)
@@ -155,7 +162,7 @@ class DenseEquation:
         flow = flow._replace(W=small.plus_identity(flow.W, nudge * (largest(flow.W) or 1.0)))
         for _ in range(_MOST_DOUBLINGS):
             flow, before = flow.doubled(), flow.W
-            if largest(flow.F) < 1e-9 or np.array_equal(flow.W, before):
+            if largest(flow.F) < _FADED or np.array_equal(flow.W, before):
                 break
         return flow.W
 
@@ -195,7 +202,7 @@ class DenseEquation:
             return True
         seen = self.C.T @ np.linalg.solve(self._innovation(X), self.C)
         gramian = self.lyapunov((self.A - self.gain(X) @ self.C).T, seen)
-        return bool(np.linalg.eigvals((start - X) @ gramian).real.min() > 1e-8 - 1.0)
+        return bool(np.linalg.eigvals((start - X) @ gramian).real.min() > HALF_DIGITS - 1.0)
 
 
 @contextmanager

@@ -39,6 +39,8 @@ _CHEAPER, _NO_LARGER = 24, 4
 _USEFUL = 1e-2  # a residual up to which an iteration that ran out of work is worth returning
 _BARELY = 1e-7  # of the fastest rate
 _NEGATIVE = 1e-6  # of the largest eigenvalue; a pole on the boundary leaves errors of nearly that
+_CUT_SLACK = 100  # times rtol, where the cut to a given rank loses far more
+_NEGATIVE_CORRELATION = 1e-3  # in each state's own units, where small states are less accurate
 
 
 def steady_state(
@@ -142,7 +144,7 @@ def _of_low_rank(equation: Algebraic, twin: Algebraic, goal: Goal) -> Found | No
     if not (found.poles.are_stable or goal.stabilising):
         return None
     residual = residual if found.uncut is P else equation.rough_residual(found.uncut)
-    if residual <= (100 if goal.rank else 1) * goal.rtol:
+    if residual <= (_CUT_SLACK if goal.rank else 1) * goal.rtol:
         return found
     doubt = f"the search stopped at a residual of {residual:.1g}, above rtol={goal.rtol:g}"
     return found._replace(doubt=f"{doubt}; raise rtol, or rescale the states")
@@ -177,4 +179,4 @@ def _is_indefinite(P: Factors) -> bool:
     values = small.eigh(P.section())[0]
     if P.L.cols < P.L.rows or values[0] < -_NEGATIVE * abs(values[-1]):
         return bool(values[0] < -_NEGATIVE * abs(values[-1]))
-    return small.lowest_eigenvalue(correlations(P.section())[0]) < -1e-3
+    return small.lowest_eigenvalue(correlations(P.section())[0]) < -_NEGATIVE_CORRELATION

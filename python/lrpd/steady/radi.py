@@ -20,13 +20,14 @@ from ..diagonals.isotropic import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.precision import EPS, HALF_DIGITS
 from ..linalg.roots import correlations, quick_root
 from ..linalg.tall import Sweep, Tall, hstack, inner, tall
 from ..models.algebraic import Algebraic
 from ..operators.norms import signed_root
 from ..operators.solve.pencil import Pencil
 
-_MOST_SHIFTS, _MOST_REPEATS = 300, 6
+_MOST_SHIFTS, _MOST_REPEATS = 300, 6  # several times what the hardest test takes
 _WORTH_REPEATING = 0.8  # a shift is used again while it leaves no more of the mismatch
 _MOST_NUMBERS, _MOST_COLUMNS = 2**27, 1024  # in the factor of P: 1 GiB, or a second to compress
 _RECENT = 12  # columns of that factor, from which the next shift is found
@@ -39,6 +40,9 @@ _REAL = 0.5  # an imaginary part below this share of the real one is not worth c
 _HOPELESS = 1e12  # a growth of the mismatch that leaves it no digits
 _INDEFINITE = 1e-4  # of the tolerance, as the negative part of the error will be cut off
 _NEGLIGIBLE = 1e-17  # of the largest eigenvalue of P
+_LEAST_STEPS = 4  # between two compressions
+_FULL = 0.75  # of the room, after a compression: the rank is not low
+_UNDIVIDED = 1e-100  # keeps the size of a mode finite
 
 
 def solve_by_radi(equation: Algebraic, tolerance: float) -> Factors | None:
@@ -83,9 +87,11 @@ class _Iteration:
                 break
             if mismatch > _HOPELESS * first:
                 return None
-            if sum(part.L.cols for part in self._parts) > max(room, 4 * len(self._signs)):
+            if sum(part.L.cols for part in self._parts) > max(
+                room, _LEAST_STEPS * len(self._signs)
+            ):
                 self._parts = [self._solution()]
-                if self._parts[0].L.cols > 0.75 * room:
+                if self._parts[0].L.cols > _FULL * room:
                     break
             for after in islice(self._steps(self._shift()), _MOST_REPEATS):
                 if after <= tolerance or after > _WORTH_REPEATING * mismatch:
@@ -145,8 +151,8 @@ class _Iteration:
         A, R = np.split(np.linalg.lstsq(E, np.hstack([A, R]), rcond=None)[0], [len(A)], axis=1)
         values, vectors = np.linalg.eig(np.block([[A, R * self._signs @ R.T], [H.T @ H, -A.T]]))
         x, y = np.split(vectors, 2)
-        sizes = np.sum(np.abs(x) ** 2, axis=0) / (np.abs(np.sum(x.conj() * y, axis=0)) + 1e-100)
-        usable = values.real > 1e-8 * np.abs(values)
+        sizes = np.sum(np.abs(x) ** 2, axis=0) / (np.abs(np.sum(x.conj() * y, axis=0)) + _UNDIVIDED)
+        usable = values.real > HALF_DIGITS * np.abs(values)
         if not usable.any():
             return small.norm(moved.array()) / small.norm(mass.array()) or 1.0
         best = _OFFSET * complex(values[usable][np.argmax(sizes[usable])])
@@ -175,7 +181,7 @@ def _thinned(Z: Tall) -> Tall:
     """
     gram = inner(Z, Z)
     rows, left = np.empty(gram.shape), gram.diagonal().copy()
-    least, rank = small.EPS * left.max(), 0
+    least, rank = EPS * left.max(), 0
     while rank < Z.cols and (left[pivot := left.argmax()] > least or not rank):
         row = gram[pivot] - np.einsum("i,ij", rows[:rank, pivot], rows[:rank])
         rows[rank] = row / (left[pivot] ** 0.5 or 1.0)

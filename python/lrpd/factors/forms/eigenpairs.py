@@ -21,6 +21,12 @@ _DENSE_LIMIT = 96  # up to this dimension the search space is the whole space
 _GUARDS = 3  # extra vectors, which speed up the last ones that are wanted
 _DIRECT_LIMIT = 400  # up to this dimension, H may be decomposed as a dense matrix
 _FEWEST_ROUNDS = 8  # that the iteration takes, even across a wide gap
+_EIGH_COST = 6  # multiply-adds over n³
+_ROUND_COST = 6  # products with H, and their like, for each vector
+_CALLS_COST = 1e7  # the many small calls of a round
+_SPACES = 4  # blocks of vectors that the search would hold
+_EASING = 10.0 ** (1 / 40)  # of that tolerance in each round
+_TOLERANCE = 1e-11  # of the residual at first; the matrix is then right to rounding
 
 
 def patience(H: Operator, dim: int, rank: int) -> float:
@@ -32,8 +38,9 @@ def patience(H: Operator, dim: int, rank: int) -> float:
     if size == dim > _DIRECT_LIMIT:
         return math.inf
     entries = dim * (H.left.cols if _is_gram(H) else dim)
-    # In multiply-adds, with a fixed cost for the many small calls of a round.
-    rounds = (entries * size / 2 + 6 * size**3) / (6 * (rank + _GUARDS) * entries + 1e7)
+    rounds = (entries * size / 2 + _EIGH_COST * size**3) / (
+        _ROUND_COST * (rank + _GUARDS) * entries + _CALLS_COST
+    )
     return rounds if rounds > _FEWEST_ROUNDS else 0.0
 
 
@@ -79,7 +86,7 @@ class Iteration:
         self._both_ends = both_ends
         self._rounds = 0
         self._previous: Tall | None = None
-        if dim <= max(_DENSE_LIMIT, 4 * (rank + _GUARDS)):
+        if dim <= max(_DENSE_LIMIT, _SPACES * (rank + _GUARDS)):
             self._space = tall(np.eye(dim))
         else:
             guess = probes(dim, rank + _GUARDS)
@@ -107,7 +114,7 @@ class Iteration:
         residual = self._image @ unit - V @ (unit * values[followed])
         error = math.sqrt(squared_norm(residual @ np.eye(X.cols)[:, : len(keep)]))
         # The longer the search takes, the flatter the spectrum and the less the choice matters.
-        tolerance = 1e-11 * 10.0 ** (self._rounds / 40)
+        tolerance = _TOLERANCE * _EASING**self._rounds
         self._rounds += 1
         if max(error, other_change / size) <= tolerance:
             return True

@@ -11,6 +11,7 @@ from ...diagonals.base import Diag
 from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import ABSENT
 from ...linalg import small
+from ...linalg.precision import EPS, SUM_ROUNDING
 from ...linalg.small import largest
 from ...linalg.tall import Tall, tall
 from ...operators.base import Action, Operator
@@ -27,7 +28,6 @@ _POLISHING_ROUNDS = 30  # of the same from a cut, after which it gains little
 _NEWTON_REACH = 30.0  # plain steps: a longer Gauss–Newton step has left the range of its model
 _SETTLING_ROUNDS = 12  # one is enough unless the basis spans much of the space
 _SETTLED = 0.05  # of what the cut loses: a move of the diagonal that is not worth another round
-_ROUNDING = 1e-14  # of the largest variance
 
 
 class FAForm(Form):
@@ -38,7 +38,7 @@ class FAForm(Form):
         return Diagonal(np.maximum(D.entries(dim), 0.0))
 
     def repaired(self, U: Tall, R: Array, D: Diag, spectrum: tuple[Array, Array]) -> Array:
-        if spectrum[0][0] >= -small.EPS * spectrum[0][-1]:
+        if spectrum[0][0] >= -EPS * spectrum[0][-1]:
             return R
         missing = small.negative_part(R + share_along(U, D, R)[0])
         return R + missing if missing.any() else R
@@ -107,7 +107,7 @@ class FAForm(Form):
             if rank == V.rows:
                 break
             previous, psi = psi, Diagonal(Factors(V, rest, D).variances())
-            allowed = _SETTLED * small.norm(values[rank:]) + _ROUNDING * psi.extent()[1]
+            allowed = _SETTLED * small.norm(values[rank:]) + SUM_ROUNDING * psi.extent()[1]
             if (psi - previous).norm(V.rows) <= allowed:
                 break
         kept = self.valid(Factors((V @ vectors[:, :rank]).stored(), core, psi))

@@ -25,6 +25,9 @@ from ..prepared import PreparedModel, watching_overflow
 from ..series import Step
 from .held import Held
 
+_KRYLOV_SHARE = 1e-3  # of rtol, so that it does not show in the error estimate
+_STIRRED = 0.1  # the share of what the rank discards that shows in the gain
+
 
 class _State(NamedTuple):
     mean: Array
@@ -94,7 +97,9 @@ class Flow:
 
         def path_under(time: float, P: Operator) -> Path:
             field = self._field(time, P, data if time == middle else held.data(time))
-            return exponential_step(field, state.mean, h, self._resolvents, 1e-3 * self._rtol)
+            return exponential_step(
+                field, state.mean, h, self._resolvents, _KRYLOV_SHARE * self._rtol
+            )
 
         path = path_under(middle, add(first, last).scaled(0.5))
         mean = path.end()
@@ -107,7 +112,7 @@ class Flow:
         allowed = self._rtol * max(size, noise)
         error = gap / allowed if allowed else 0.0
         # What the rank discards stirs the gain by as much, at any step size.
-        error /= 1.0 + 0.1 * riccati.discarded / self._rtol
+        error /= 1.0 + _STIRRED * riccati.discarded / self._rtol
 
         loglik, innovation = state.loglik, state.innovation
         if data is not None:

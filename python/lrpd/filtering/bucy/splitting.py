@@ -29,6 +29,7 @@ from .flow import Flow
 _RESOLVED, _MOST_HALVINGS = 6.0, 12
 _VARYING = 1.0  # the time constants that an interval counts for at least, if the model varies
 _COARSER = 3.0  # once the rank is known to err by 5% or more, steps may err by as much
+_STRANG = 12.0  # a step of x time constants errs by x² over this
 
 
 class Splitting:
@@ -36,7 +37,7 @@ class Splitting:
         self._held, self.loglik = flow.held, flow.loglik
         self._kf = Filter(flow.prepared.given, belief, time)
         self._kf.prepared.roster.restore(*flow.prepared.roster.snapshot())
-        self._reach = math.sqrt(12.0 * math.sqrt(rtol))  # a step of x time constants errs by x²/12
+        self._reach = math.sqrt(_STRANG * math.sqrt(rtol))
         self._rates = Memo(outer_rates)
 
     def estimate(self) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from .trust import Trust
 # Few coordinates give little to pool, so they get more errors, up to this many numbers in all.
 _BUDGET = 2**17
 _FEWEST, _MOST = 8, 64  # with 8, an interval from the errors alone still covers 91%
+_SEEDS = 2**53  # which any reader of JSON holds exactly
 
 
 @dataclass(frozen=True)
@@ -69,4 +70,4 @@ def _split(seed: int) -> tuple[np.random.Generator, int]:
 
 
 def new_seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**53))  # which any reader of JSON holds exactly
+    return int(rng.integers(_SEEDS))

@@ -17,6 +17,7 @@ FALSE_ALARM = 1e-5
 # A departure below this share is not worth a correction, and a quadrature can cause it.
 _NEGLIGIBLE = 0.05
 _DOUBTED = 2.0  # standard errors, within which an estimate is put down to chance
+_VANISHED = 1e-100  # of the products: the slope would overflow when squared
 
 
 class Departure(NamedTuple):
@@ -57,7 +58,7 @@ def slope(products: Array, squares: Array) -> Departure:
     size, count = float(squares.mean()), len(squares)
     if not math.isfinite(size):
         raise Overflow
-    if not size > 1e-100 * float(np.abs(products).max()):
+    if not size > _VANISHED * float(np.abs(products).max()):
         return Departure(0.0, math.inf, count)
     estimate = float(products.mean()) / size
     return Departure(estimate, _standard_error((products - estimate * squares) / size), count)

@@ -21,6 +21,7 @@ _ADVICE = {
     DIVERGING: "does not keep the filter's error from growing without bound, unless the sensors "
     "miss an unstable direction",
 }
+_MOST_RISE = _RUNAWAY / 6  # in one update, so that a single outage is no runaway
 
 
 class Progress(NamedTuple):
@@ -42,7 +43,7 @@ class Progress(NamedTuple):
             trial.shortfall / trial.blind / share - self.shortfall
         )
         rise = math.log(trial.error) - math.log(self.error or trial.error)
-        growth = max(self.growth + min(rise - _POWER * share / updates, _RUNAWAY / 6), 0.0)
+        growth = max(self.growth + min(rise - _POWER * share / updates, _MOST_RISE), 0.0)
         verdict = self.verdict
         if trial.refuted and not verdict:
             if growth > _RUNAWAY:

@@ -35,6 +35,8 @@ _ROUNDS = 30  # of expectation and maximisation; more would mostly fit the noise
 _CAP = 16.0  # a ratio beyond chance, at which a coordinate stops counting for more in a mean
 _STRETCH, _FEWEST_STRETCHES = 32, 16  # coordinates in one, and how many show what is usual
 _UNUSUAL = 5.0  # median deviations, or 3.4 standard deviations
+_TAIL_ALARM = 0.1 * FALSE_ALARM  # some ten of the edges make a test of their own
+_LEAST_LOG = -100.0  # smaller products would be slow subnormal numbers
 
 
 class Corrected(NamedTuple):
@@ -67,7 +69,7 @@ class Comparison:
         """
         shares = self._counts / self._rows
         below, above = np.cumsum(shares)[:-1], np.cumsum(shares[::-1])[-2::-1]
-        bound = 0.1 * FALSE_ALARM  # since some ten of the edges make a test of their own
+        bound = _TAIL_ALARM
         in_tail = (self._chances.below < bound * below) | (self._chances.above < bound * above)
         apart = any(part.refutes for _, part in self._apart)
         return self._pooled.is_certain or bool(in_tail.any()) or apart
@@ -158,5 +160,5 @@ def _chances(count: int) -> _Chances:
     return _Chances(
         scipy.special.gammainc(half, half * _EDGES),
         scipy.special.gammaincc(half, half * _EDGES),
-        np.exp(np.maximum(logs, -100.0)),  # smaller products would be slow subnormal numbers
+        np.exp(np.maximum(logs, _LEAST_LOG)),
     )

@@ -15,6 +15,7 @@ from ...diagonals.rates import Rates
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler
 from ...linalg import small
+from ...linalg.precision import CHAIN_ROUNDING
 from ...models.equation import Equations
 from ...models.matrices import ContinuousMatrices
 from ...operators.base import Operator
@@ -29,6 +30,7 @@ from .noise import Noise, is_small
 from .transition import Jump, Map, Transition
 
 _STIFF = 1e3  # the fastest rate times h, past which explicit steps take too long
+_DENSE_RTOL = 1e-11  # near the best that DOP853 reaches in float64
 
 
 def discretize(
@@ -110,9 +112,9 @@ def _dense_varying(
     noise, push = (h * max(np.abs(sample[n]).max() for sample in samples) or 1.0 for n in (1, 2))
     sizes = np.r_[np.ones(dim), np.full(dim, noise), np.full(samples[0][2].shape[1], push)]
     first = np.eye(dim, len(sizes)).ravel()
-    atol = 1e-13 * np.tile(sizes, dim)
+    atol = CHAIN_ROUNDING * np.tile(sizes, dim)
     run = scipy.integrate.solve_ivp(
-        rate, (t, t + h), first, "DOP853", [t + h], rtol=1e-11, atol=atol
+        rate, (t, t + h), first, "DOP853", [t + h], rtol=_DENSE_RTOL, atol=atol
     )
     if not run.success:
         raise Breakdown(f"the model could not be integrated: {run.message}")

@@ -29,9 +29,11 @@ from ...riccati.stepping import (
     march,
 )
 
-_MAX_WIDTH = 30
-_KRYLOV_RTOL = 1e-9
-_VARYING_RTOL = 1e-6
+_MAX_WIDTH = 30  # of a Krylov space; a shorter step then costs less than a wider one
+_KRYLOV_RTOL = 1e-9  # far below any error of the covariance
+_VARYING_RTOL = 1e-6  # a second-order scheme would need thousands of steps for less
+_SHIFT_SHARE = 0.2  # of the step, near van den Eshof and Hochbruck's best shift
+_STIFF_STEP = 20.0  # h ‖A‖ beyond which powers of A need more than the widest space
 
 
 class Field(NamedTuple):
@@ -102,7 +104,9 @@ def exponential_step(field: Field, x: Array, h: float, resolvents: Resolvents, r
 
     if len(x) <= _MAX_WIDTH:
         return path_on(tall(np.eye(len(x))))
-    resolvent = resolvents.find(equation, 0.2 * h) if h * equation.spread > 20.0 else None
+    resolvent = (
+        resolvents.find(equation, _SHIFT_SHARE * h) if h * equation.spread > _STIFF_STEP else None
+    )
     size, last = small.norm(x) / (h * speed), np.zeros(0)
     mover = M if resolvent is None else Product([spread_over(resolvent), M])
     V = slope.scaled(1.0 / speed).stored()

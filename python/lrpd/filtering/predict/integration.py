@@ -31,7 +31,7 @@ from .exponential import Field, follow
 
 Inputs = Callable[[float], Operator | None]
 
-_RTOL = 1e-3
+_RTOL = 1e-3  # that of `solve_riccati`
 _LOSSLESS = 1e-9  # of the covariance: what rounding alone seems to discard
 _ROUGH_RTOL = 1e-4  # for simulated errors, whose chance scatter is far larger
 # The noise of an interval is a sum of impulses, at Gauss's two nodes in each of some pieces.

@@ -16,16 +16,25 @@ from ...factors.triangular import as_factors, root_of
 from ...linalg import small
 from ...linalg.bases import qr
 from ...linalg.draws import probes
+from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.tall import hstack, inner, row_dots, tall
 from ...operators.base import Operator
 from ...operators.composite import parts_of
 from ...operators.explicit import Dense, Scaling
 from ...operators.factored import Factored
 
+_SMALL_RANKS = 4  # a step holds about so many times the rank in columns anyway
+_SMALL_DIM = 64  # up to here dense algebra takes less time than the calls of a step
+_WIDEST_RANKS = 8  # a Q that is factored more widely would cost more than the step
+_WIDEST = 128  # columns, which cost little at any rank
+_RICH_RANKS = 4  # for a Q that may have a wide spectrum of global patterns
+_GUARDS = 8  # extra columns, which speed up the last that are wanted
+_POWERS = 4  # of Q, after which the leading directions are near enough
+
 
 def is_small(dim: int, rank: int) -> bool:
     """Whether a d × d matrix costs little more than the factors do."""
-    return dim <= max(4 * rank, 64)
+    return dim <= max(_SMALL_RANKS * rank, _SMALL_DIM)
 
 
 class Noise:
@@ -61,7 +70,7 @@ class Noise:
 def noise_of(Q: Operator, dim: int, rank: int) -> Noise:
     """Exact for a diagonal plus a moderate rank, or a small d."""
     explicit, factored, other = parts_of(Q)
-    widest = max(8 * rank, 128)
+    widest = max(_WIDEST_RANKS * rank, _WIDEST)
     if _is_variances(explicit) and not other:
         diagonal = Factors.of_diagonal(explicit.diagonal, dim)
         if not factored:
@@ -71,7 +80,7 @@ def noise_of(Q: Operator, dim: int, rank: int) -> Noise:
     if is_small(dim, rank):
         return Noise(Factors.of_dense(Q.to_dense(dim)))
     rich = factored or isinstance(explicit, Dense)
-    width = widest if factored else (4 if rich else 2) * rank + 8
+    width = widest if factored else (_RICH_RANKS if rich else 2) * rank + _GUARDS
     return Noise(_nystrom(Q, dim, min(width, dim)), Q)
 
 
@@ -101,10 +110,10 @@ def symmetric_factors(terms: list[Factored]) -> Factors:
 def _nystrom(Q: Operator, dim: int, width: int) -> Factors:
     """Q V (VᵀQ V)⁺ VᵀQ on nearly leading directions V. It is below Q, and D makes up the rest."""
     image = probes(dim, width)
-    for _ in range(4):
+    for _ in range(_POWERS):
         V = tall(qr(image)[0])
         image = Q.apply(V).stored()
     values, vectors = small.eigh(small.symmetrize(inner(V, image)))
-    usable = values > 1e-12 * max(values[-1], 0.0)
+    usable = values > LOOSE_ROUNDING * max(values[-1], 0.0)
     L = (image @ (vectors / np.sqrt(np.where(usable, values, np.inf)))).stored()
     return Factors(L, np.eye(width), (Q.diagonal - Diagonal(row_dots(L, L))).at_least(0.0))

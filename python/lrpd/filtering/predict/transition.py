@@ -25,6 +25,7 @@ from ...operators.probing import EXACT_PROBING_LIMIT, as_diagonal, row_squares
 from .noise import Noise, is_small
 
 _TINY = 1e-200  # variances that have decayed so far count as zero, before their inverses overflow
+_EXACT_SPREAD = 256  # states, up to which all columns cost under three times the probes
 
 
 class Transition(Protocol):
@@ -129,7 +130,7 @@ class Map:
         return Diagonal(self._squares.apply(tall(D.entries(self._dim))).new_array()[:, 0])
 
     def _probe(self, F: Operator, D: Diag) -> Diag:
-        return Diagonal(row_squares(F.apply, self._dim, D, limit=256))
+        return Diagonal(row_squares(F.apply, self._dim, D, limit=_EXACT_SPREAD))
 
 
 class Jump:

@@ -28,6 +28,7 @@ from .backward import Information, Link
 # The variances from the backward information are given up once the errors scatter about them by
 # this factor more than about the filter's.
 _MISLEADING = 1.25
+_REPLAY_SIZE = 4  # a replayed step holds about so many times the numbers of a start
 
 
 class Passed(NamedTuple):
@@ -150,7 +151,7 @@ def _in_reverse(
             yield _Replayed(link, before, innovations, errors)
 
     # A replayed step holds about four times the numbers that a start does.
-    stride = max(math.isqrt(len(history) // 4), 1)
+    stride = max(math.isqrt(len(history) // _REPLAY_SIZE), 1)
     firsts, starts = range(0, len(history), stride), [errors]
     for first in firsts[:-1]:
         for replayed in replay(first, errors):

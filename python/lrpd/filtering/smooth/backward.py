@@ -18,6 +18,7 @@ from ...factors.combination import combine
 from ...factors.factors import Factors
 from ...factors.forms.factor_analysis import FA_FORM
 from ...linalg import small
+from ...linalg.precision import LEAST_SQUARE
 from ...linalg.roots import quick_root
 from ...linalg.tall import Sweep, Tall, column_dots, tall
 from ..belief import Belief
@@ -27,6 +28,10 @@ from ..prepared import PreparedModel
 from ..series import Step
 from ..update.conditioning import Update
 from ..update.sensors import Sensors, innovation_of
+
+_LONGER = 1.01  # allows for rounding, and for the shift in `_roughly_solved`
+_SHIFT = 1e-6  # of each variance: it keeps the solve regular, and shows in no result
+_MEAN_SHARE = 1e-3  # of the mean variance, for the states that have none
 
 
 class Observation(NamedTuple):
@@ -145,7 +150,7 @@ class Backward:
         shift = earlier.factors.apply(pull).stored()
         # In exact arithmetic, a step back cannot lengthen the shift, counted in standard
         # deviations. A prediction that has forgotten correlations can, and again at every step.
-        if (length := column_dots(pull, shift)[0]) > 1.01 * allowed:
+        if (length := column_dots(pull, shift)[0]) > _LONGER * allowed:
             pull, shift = (part.scaled(float(allowed / length)) for part in (pull, shift))
         self.information.step_back(link)
         self._belief, self._pull = earlier, pull
@@ -167,7 +172,9 @@ def _roughly_solved(P: Factors, B: Tall) -> Tall:
     """P⁻¹ B, with every variance raised by about a millionth."""
     L, K, D = P
     variances = np.maximum(P.diagonal(), D.weights)
-    weights = 1.0 / (D.weights + 1e-6 * (variances + 1e-3 * variances.mean()) + 1e-280)
+    weights = 1.0 / (
+        D.weights + _SHIFT * (variances + _MEAN_SHARE * variances.mean()) + LEAST_SQUARE
+    )
     weighted = L.scaled(weights)
     with Sweep(L.rows) as sweep:
         gram, along = sweep.inner(L, weighted, symmetric=True), sweep.inner(weighted, B)

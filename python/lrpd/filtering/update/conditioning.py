@@ -25,6 +25,7 @@ from ...factors.combination import conditioned_core
 from ...factors.compression import Known, is_well_scaled, keeping_variances, replace_by_diagonal
 from ...factors.factors import Factors
 from ...linalg import small
+from ...linalg.precision import FEW_ROUNDINGS
 from ...linalg.tall import Sweep, Tall, column_dots, hstack, inner, tall
 from ...linalg.wide import Wide
 from ...operators.explicit import Sparse
@@ -107,7 +108,7 @@ class DenseUpdate(Update):
         except np.linalg.LinAlgError:
             raise singular_innovation() from None
         size = np.sum(np.abs(H) @ np.abs(K) * np.abs(H), axis=1) + W.diagonal()
-        if np.any((root.diagonal() ** 2 <= 4 * small.EPS * size) & (N.diagonal() == 0.0)):
+        if np.any((root.diagonal() ** 2 <= 0.5 * FEW_ROUNDINGS * size) & (N.diagonal() == 0.0)):
             raise singular_innovation()
         self._H, self._whiten = H, np.linalg.inv(root)
         self.logdet = 2.0 * float(np.log(root.diagonal()).sum())

@@ -10,8 +10,8 @@ import scipy
 
 from ..._errors import warn
 from ..._types import Array
-from ...linalg import small
-from ...linalg.draws import probes
+from ...linalg.draws import signs
+from ...linalg.precision import EPS, MANY_ROUNDINGS, SMALLEST
 from ...linalg.tall import Sweep, Tall, inner, tall
 from ...operators.congruence import has_short_rows, quadratic_forms
 from ...operators.explicit import Scaling, Sparse
@@ -19,7 +19,9 @@ from ...operators.solve.inverse import SparseInverse, fills_in
 
 # Up to this many sensors, or this many coordinates that they read, variances are exact.
 EXACT_LIMIT = 4096
-_BLOCK = 64
+_BLOCK = 64  # right-hand sides at once, which keeps the solves in cache
+_TOLERANCE = 1e-10  # of a residual, so that means are right to about 1e-9
+_ROUGH_TOLERANCE = 1e-4  # for the log-determinant, whose probes scatter more
 
 
 class InnovationSolver(ABC):
@@ -55,7 +57,7 @@ class InnovationSolver(ABC):
         else:  # Z Zᵀ is no larger than the diagonal of its absolute row sums
             energy = Z.multiply(Z).T @ (abs(Z) @ _column_sums(abs(Z)))
         energy = energy + Z.multiply(Z).T @ _column_sums(abs(M))
-        return 1.0 - squares**2 / np.maximum(energy, 1e-300)
+        return 1.0 - squares**2 / np.maximum(energy, SMALLEST)
 
 
 class Direct(InnovationSolver):
@@ -96,7 +98,7 @@ class Packed(InnovationSolver):
         W = self._M + (self._Z @ self._Z.T).toarray()
         self._root, failed = scipy.linalg.lapack.dpotrf(W.T, overwrite_a=True)
         pivots = self._root.diagonal()
-        if failed or pivots.min() ** 2 < 100 * small.EPS * len(pivots) ** 0.5:
+        if failed or pivots.min() ** 2 < MANY_ROUNDINGS * len(pivots) ** 0.5:
             raise np.linalg.LinAlgError("C D Cᵀ + N is singular; give N positive variances")
         self.logdet += 2.0 * float(np.log(pivots).sum())
 
@@ -121,7 +123,7 @@ class Iterative(InnovationSolver):
         self.logdet += self._estimate_logdet()
 
     def _solve(self, B: Tall) -> Tall:
-        return self._iterate(B, 1e-10)[0]
+        return self._iterate(B, _TOLERANCE)[0]
 
     def _iterate(self, B: Tall, tolerance: float) -> tuple[Tall, list[Array], list[Array]]:
         """The solution, and for each iteration its step lengths and its ratios of residuals."""
@@ -152,14 +154,13 @@ class Iterative(InnovationSolver):
     def _estimate_logdet(self) -> float:
         """Stochastic Lanczos quadrature, from the coefficients of conjugate gradients."""
         count = self._Z.shape[0]
-        signs = np.sign(probes(count, self._PROBES).array())
-        _, steps, ratios = self._iterate(tall(signs), 1e-4)
+        _, steps, ratios = self._iterate(tall(signs(count, self._PROBES)), _ROUGH_TOLERANCE)
         total = 0.0
         for step, ratio in zip(np.transpose(steps), np.transpose(ratios), strict=True):
             step, ratio = step[step > 0.0], ratio[step > 0.0]
             diagonal = 1.0 / step + np.r_[0.0, (ratio / step)[:-1]]
             nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, (np.sqrt(ratio) / step)[:-1])
-            total += float(vectors[0] ** 2 @ np.log(np.maximum(nodes, small.EPS)))
+            total += float(vectors[0] ** 2 @ np.log(np.maximum(nodes, EPS)))
         return count * total / self._PROBES
 
 

@@ -28,7 +28,11 @@ from .reduction import Reduced, reduced, unreduced
 
 # The entries of a LinearOperator are read with one product for each sensor.
 MAX_OPAQUE_SENSORS = 4096
-_MAX_DENSE_ENTRIES = 2**27
+_MAX_DENSE_ENTRIES = 2**27  # 1 GiB
+_FEW = 32  # sensors, whose columns cost little at any rank
+_FEW_RANKS = 4  # or so many for each column, which a cut handles anyway
+_STRIP = 16  # products with an operator at once
+_DENSE_SHARE = 4  # with more entries than one in so many, dense products are faster
 
 
 class Unreadable(ValueError):
@@ -182,7 +186,7 @@ class GeneralSensors(Sensors):
         assert self._C.shape is not None
         count, dim = self._C.shape
         # A correlated noise costs a sparse factorisation, which pays only for more sensors.
-        if count > (max(32, dim) if isinstance(self._N, Scaling) else _few(dim)):
+        if count > (max(_FEW, dim) if isinstance(self._N, Scaling) else _few(dim)):
             if (few := reduced(self._C, self._N, self._shared)) is not None:
                 return few
             if count * count > _MAX_DENSE_ENTRIES:
@@ -196,7 +200,7 @@ class GeneralSensors(Sensors):
 
 def _few(rank: int) -> int:
     """Up to this many sensors, the whole posterior is worked out before its rank is cut."""
-    return max(32, 4 * rank)
+    return max(_FEW, _FEW_RANKS * rank)
 
 
 def sensors_of(C: Operator, N: Operator, dim: int) -> Sensors:
@@ -229,13 +233,13 @@ def _entries(matrix: Operator, name: str, cols: int) -> Explicit:
             "operator or a function; pass it as a sparse matrix"
         )
     strips: list[Any] = []
-    for first in range(0, rows, 16):
-        axes = np.eye(rows, min(16, rows - first), -first)
+    for first in range(0, rows, _STRIP):
+        axes = np.eye(rows, min(_STRIP, rows - first), -first)
         strips.append(scipy.sparse.csr_array(matrix.T.apply(tall(axes)).array().T))
     entries = scipy.sparse.csr_array(scipy.sparse.vstack(strips))
     if name == "N" and entries.nnz == np.count_nonzero(entries.diagonal()):
         return Scaling(entries.diagonal())
-    sparse = entries.nnz <= max(rows, rows * cols // 4)
+    sparse = entries.nnz <= max(rows, rows * cols // _DENSE_SHARE)
     return Sparse(entries) if sparse else Dense(entries.toarray())
 
 

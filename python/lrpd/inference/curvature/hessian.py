@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..._types import Array
-from ...linalg.tall import Tall, inner, tall
+from ...linalg.tall import Tall, as_rows, inner, tall
 from ..ensemble import Ensemble, batches
 from ..target import Gradients, Sample, Target
-from ..whitened import Whitened, as_rows
+from ..whitened import Whitened
 from .chords import Chords
+
+_LONG_BATCHES = 16  # a caller's vectorised products gain from this many times more rows
 
 
 class Curvature:
@@ -63,6 +65,6 @@ class Curvature:
         for _, offsets in ensemble:
             for offset in offsets:
                 for point in (self._mean + offset, self._mean - offset):
-                    for part in batches(len(steps), len(point) // 16 + 1):
+                    for part in batches(len(steps), len(point) // _LONG_BATCHES + 1):
                         total[part] += self._target.hessian_products(point, steps[part].copy())
         return total

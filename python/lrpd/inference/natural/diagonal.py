@@ -12,15 +12,24 @@ from ..._types import Array
 from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import Isotropic, as_diag
 from ...linalg.bases import complement
-from ...linalg.tall import Tall, row_dots, tall
+from ...linalg.draws import normal_rows
+from ...linalg.precision import LOOSE_ROUNDING
+from ...linalg.tall import Tall, as_rows, row_dots, tall
 from ..ensemble import batches
 from ..target import Gradients, Sample, Target
-from ..whitened import Whitened, as_rows, bounded, gram_spectrum
+from ..whitened import Whitened, bounded, gram_spectrum
 from .leverage import Leverage
 from .sample_size import GROWTH, SHRINKAGE, Report, Sampling, worth
 
 _EXACT_LIMIT = 64  # up to this dimension the probes come in whole orthonormal bases
-_HINTS = 2
+_HINTS = 2  # residuals of the regression that join the search for the basis
+_UNFITTED = 1e-9  # the logarithm of a variance that only rounding has moved
+_CLEAR = 3.0  # standard errors below zero that show a concave target
+_VERY_CLEAR = 10.0  # the same, where the other entries do not agree
+_TRUSTED = 0.8  # the error is then under a third of the estimate
+_FAR = 4.0  # a factor of variance that would mislead the choice of the basis
+_LEAST_ROOM = 0.6  # lengthens a step by two thirds at most, short of oscillating
+_LEAST_PROBES = 4  # fewer leave the error of a regression unknown
 
 
 class Rescaled(NamedTuple):
@@ -49,7 +58,7 @@ class DiagonalUpdate:
         if cov.rank == cov.dim:
             return Rescaled(_balanced(cov), Report(0.0, 0.0), [], False)
         # An axis with the variance of the level has not been fitted, and hides nothing.
-        fitted = np.abs(np.log(cov.variances)) > 1e-9
+        fitted = np.abs(np.log(cov.variances)) > _UNFITTED
         Q = tall(cov.basis) @ np.diag(fitted.astype(float))
         first, count, _ = self._moments(sample.halves[0], sample.pairs, mean, cov, Q)
         second, _, (probes, images) = self._moments(sample.halves[1], sample.pairs, mean, cov, Q)
@@ -60,7 +69,7 @@ class DiagonalUpdate:
             room, freedom = np.maximum(1.0 - row_dots(Q, Q), 0.0), 2 * count
 
         uu, uy, yy = first + second
-        seen = room > 1e-12
+        seen = room > LOOSE_ROUNDING
         uu = np.where(seen, uu, np.inf)
         ratio = np.where(seen, uy / uu, 1.0)
         error = np.sqrt(np.maximum(yy / uu - ratio**2, 0.0) / (freedom - 1))
@@ -68,9 +77,11 @@ class DiagonalUpdate:
         hints = [tall((images - ratio * probes).T)]
 
         # An estimate is followed only as far as it stands out from its own error.
-        concave = ratio < -(3.0 if uy.sum() < 0.0 else 10.0) * error
+        concave = ratio < -(_CLEAR if uy.sum() < 0.0 else _VERY_CLEAR) * error
         error[concave] = 0.0
-        ratio = np.maximum(ratio, np.where(concave, 1.0 / GROWTH, np.maximum(error, 1e-12)))
+        ratio = np.maximum(
+            ratio, np.where(concave, 1.0 / GROWTH, np.maximum(error, LOOSE_ROUNDING))
+        )
         trust = 1.0 / (1.0 + 3.0 * (error / ratio) ** 2)
         logs = trust * np.clip(-np.log(ratio), -math.log(SHRINKAGE), math.log(GROWTH))
         gains, resets = room * worth(ratio), np.zeros(1)
@@ -81,11 +92,11 @@ class DiagonalUpdate:
         gain = float(gains.sum())
         noise = 0.25 * float((room * (spread / np.maximum(ratio, 1.0)) ** 2).sum())
         # Among many entries, noise puts a few far out at each step, but seldom the same ones.
-        self._far = self._far & (trust > 0.8) & (np.abs(logs) > math.log(4.0))
+        self._far = self._far & (trust > _TRUSTED) & (np.abs(logs) > math.log(_FAR))
         far = bool(self._far.any())
 
         # The axes absorb part of each step in proportion to their leverage, so it may be longer.
-        longest = 1.0 if far else 1.0 / min(max(float(room.min()), 0.6), 1.0)
+        longest = 1.0 if far else 1.0 / min(max(float(room.min()), _LEAST_ROOM), 1.0)
         wanted = np.sqrt(room) * logs
         fraction = self.sampling.fraction(self._last, wanted, Report(gain, noise), longest)
         self._last = wanted
@@ -100,7 +111,7 @@ class DiagonalUpdate:
     ) -> tuple[Array, int, tuple[Array, Array]]:
         """The sums of u², u y and y² for y = Π H u, the number of probes, and a few u and y."""
         sums, count = np.zeros((3, cov.dim)), 0
-        for directions, reach in self._probes(max(pairs, 4), cov.dim):
+        for directions, reach in self._probes(max(pairs, _LEAST_PROBES), cov.dim):
             u = as_rows(complement(Q, tall(directions.T)))
             image = self._images(half, mean, cov, Q, u * cov.scale.weights, reach)
             y = as_rows(complement(Q, tall(image.T).scaled(cov.scale)))
@@ -114,7 +125,7 @@ class DiagonalUpdate:
         if dim > _EXACT_LIMIT:
             for part in batches(count, dim):
                 size = part.stop - part.start
-                yield self._rng.standard_normal((size, dim)), np.ones((size, 1))
+                yield normal_rows(size, dim, self._rng), np.ones((size, 1))
             return
         for part in batches(-(-count // dim), dim * dim):
             bases = np.linalg.qr(self._rng.standard_normal((part.stop - part.start, dim, dim)))[0]
@@ -126,7 +137,7 @@ class DiagonalUpdate:
     ) -> Array:
         """∇²V/ε times each row of `steps`, each at a sample of its own."""
         if self._target.has_hvp:
-            points = mean + cov.color(self._rng.standard_normal(steps.shape))
+            points = mean + cov.color(normal_rows(len(steps), cov.dim, self._rng))
             pairs = zip(points, steps[:, None], strict=True)
             return np.vstack([self._target.hessian_products(x, v) for x, v in pairs])
         latent = self._rng.standard_normal((cov.rank, len(steps)))

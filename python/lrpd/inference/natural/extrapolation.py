@@ -15,6 +15,9 @@ from ..whitened import Whitened, bounded
 _WINDOW = 4  # steps
 _STRAIGHT = 1.6  # ‖Σ steps‖² / Σ ‖step‖², which is 1 for a random walk and 4 for a line
 _LONGEST = 40.0  # windows
+_STILL = 1e-6  # nats: a smaller move is below the tolerance of a run
+_LEAST_SLOWING = 0.3  # so that a jump is at most about three times the last
+_LEAST_CHANGE = 1e-3  # of a logarithm, below which the other bounds rule
 
 
 class Extrapolation:
@@ -45,7 +48,7 @@ class Extrapolation:
         steps = [_whitened(b - a, cov) for a, b in pairwise(self._trail)]
         total = np.sum(steps, axis=0)
         size = dot(total, total)
-        if size <= max(_STRAIGHT * sum(dot(step, step) for step in steps), 1e-6):
+        if size <= max(_STRAIGHT * sum(dot(step, step) for step in steps), _STILL):
             self._last = None
             return True
 
@@ -56,10 +59,12 @@ class Extrapolation:
             if slowed > 1.0:  # it went too far, and the steps are undoing that
                 self._last, self._trail = None, self._trail[-1:]
                 return False
-            multiple = (1.0 + self._last[1]) / max(slowed, 0.3)
+            multiple = (1.0 + self._last[1]) / max(slowed, _LEAST_SLOWING)
         displacement = self._trail[-1] - self._trail[0]
         widest = float(np.abs(displacement[cov.dim :]).max())
-        multiple = min(multiple, _LONGEST, 0.5 / max(widest, 1e-3), np.sqrt(cov.dim / size))
+        multiple = min(
+            multiple, _LONGEST, 0.5 / max(widest, _LEAST_CHANGE), np.sqrt(cov.dim / size)
+        )
         self._jump, self._last, self._trail = multiple * displacement, (displacement, multiple), []
         self._settling = 1
         return False

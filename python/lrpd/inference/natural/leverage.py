@@ -15,6 +15,8 @@ _STRAYED = 10.0  # a factor between psi and the variances of its coordinate
 _LIMIT = 1e4  # the most that this factor may reach
 _RESETS = 3  # for each coordinate
 _STEPS = 100  # after these nothing is reset, so that the run can settle
+_UNCORRELATED = 0.25  # the log-ratio of a marginal variance to the conditional one
+_MOVING = 0.02  # a change of log psi that is more than jitter
 
 
 class Leverage:
@@ -40,9 +42,9 @@ class Leverage:
         marginal, precision = (np.log(room + part) for part in along)
         if self._steps <= _STEPS:
             # The probes cannot see an uncorrelated coordinate, which loses nothing by a reset.
-            alone = (marginal + precision < 0.25) & (np.abs(precision) > 0.5)
-            rising = (marginal < -np.log(_STRAYED)) & (logs > 0.02)
-            falling = (precision < -np.log(_STRAYED)) & (logs < -0.02)
+            alone = (marginal + precision < _UNCORRELATED) & (np.abs(precision) > 0.5)
+            rising = (marginal < -np.log(_STRAYED)) & (logs > _MOVING)
+            falling = (precision < -np.log(_STRAYED)) & (logs < -_MOVING)
             for row in np.flatnonzero((room <= _CROWDED) & (alone | rising | falling)).tolist():
                 if alone[row]:
                     resets[row] = -precision[row]

@@ -10,6 +10,7 @@ import numpy as np
 from ..._types import Array
 from ...linalg import small
 from ...linalg.bases import new_directions, qr, widened
+from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.tall import Sweep, Tall, hstack, inner, tall
 from ..curvature.hessian import Curvature
 from ..curvature.quadratic import is_affordable
@@ -21,6 +22,9 @@ from .sample_size import GROWTH, SHRINKAGE, Report, Sampling, worth
 _WHOLE_SPACE = 32  # up to this many directions outside the axes, all of them are searched
 _ABYSS = 1e15  # nats by which V may fall within a standard deviation before it counts as unbounded
 _NEGLIGIBLE = 1e-7  # the length of a residual that is not worth a product
+_LEAST_OUTSIDE = 0.1  # mean precision outside the space, where noise would make it negative
+_CLIMB_SHARE = 0.1  # enough to keep a run going, and too little to pass for its gain
+_RESOLVED = 1e-15  # of the largest eigenvalue
 
 
 class LowRankUpdate:
@@ -55,7 +59,9 @@ class LowRankUpdate:
         precisions = 1.0 / variances
         current = small.from_spectrum(ratios, turn[rank:])
         unseen = cov.dim - V.cols
-        outside = max(cov.dim - rank - np.trace(current), 0.1 * unseen) if unseen else 0.0
+        outside = (
+            max(cov.dim - rank - np.trace(current), _LEAST_OUTSIDE * unseen) if unseen else 0.0
+        )
         keep, rest = _select(precisions, outside, cov.dim, rank)
 
         before = ratios.sum() - np.log(cov.variances).sum()
@@ -66,7 +72,7 @@ class LowRankUpdate:
             # A direction that is still climbing out of the bulk has yet to show in the gain.
             were = _positive(small.eigh(current[: followed - rank, : followed - rank])[0])
             climb = worth(precisions[guards]).sum() - worth(were).sum()
-            gain += 0.1 * max(float(climb), 0.0)
+            gain += _CLIMB_SHARE * max(float(climb), 0.0)
         report = Report(gain, noise)
 
         wanted = small.from_spectrum(_limited(-np.log(ratios)), turn)[:rank, :rank]
@@ -129,7 +135,7 @@ def _padded(variances: Array, size: int) -> Array:
 def _positive(ratios: Array) -> Array:
     """Where the target is flat or concave, the variance is to grow by a finite factor."""
     ratios = np.where(ratios > 0.0, ratios, 1.0 / GROWTH)
-    return np.maximum(ratios, max(1e-12, 1e-15 * float(ratios.max())))
+    return np.maximum(ratios, max(LOOSE_ROUNDING, _RESOLVED * float(ratios.max())))
 
 
 def _limited(log_factors: Array) -> Array:

@@ -16,17 +16,30 @@ from ..ensemble import Ensemble
 from ..retries import Unbounded
 from ..target import NotFinite, Target
 from ..whitened import Whitened
-from .sample_size import Report, Sampling
+from .sample_size import NOISE_MARGIN, Report, Sampling
 
-_MEMORY = 8
-_ITERATIONS = 40
+_MEMORY = 8  # pairs of steps in L-BFGS; more gain little once P is nearly right
+_ITERATIONS = 40  # on one sample, after which a new P helps more
+_LATE_ITERATIONS = 10  # on a large one
 _SAFE_PAIRS = 8  # on fewer, the average of a V that is not quadratic has spurious minima
-_TRIALS = 40
+_TRIALS = 40  # in a line search, which span twenty decades
 _REACH = 10.0  # the longest first trial, in standard deviations, unless V has proved quadratic
 # Beside a model, the search only brings the mean within its reach: a few iterations, to within so
 # many nats. A new sample then costs less than going on.
 _ROUGH_ITERATIONS, _ROUGH_NATS, _ROUGH_PAIRS = 3, 0.3, 4
 _SHORT = 3.0  # a step that cannot leap over much
+_EXACT_SHARE = 1e-6  # noise that a quadratic V leaves beside its squared gradient
+_NO_NOISE = 1e-20  # nats, which are rounding error
+_LARGE_SAMPLE = 128  # pairs; it comes late, when little is left to do
+_LEAST_GAIN = 1e-12  # nats, far below any tolerance
+_NOISE_SHARE = 0.02  # a minimum is not sought more closely than this share of its noise
+_AT_REST = 1e-24  # nats: the square of a gradient that is rounding error
+_STRAIGHT = 0.1  # of the slope: how far from linear a quadratic V may seem
+_MOST_GROWTH = 10.0  # of a trial, where the secant says more
+_GROWTH = 4.0  # of a trial, where the slope has steepened
+_NARROW = 1e-3  # of its length: a bracket that is not worth another gradient
+_LEAST_SPLIT = 0.3  # of the bracket, so that each trial shrinks it
+_FIRST_SPLIT = 0.1  # the same from the origin, where an overshoot can be huge
 
 
 class _Found(NamedTuple):
@@ -56,7 +69,7 @@ class MeanUpdate:
         move, report = newton or self._descend(mean, cov, models is not None)
         gain, noise = report
         # Far from the optimum, successive moves say nothing about one another.
-        near = gain < 1.0 + 10.0 * noise
+        near = gain < 1.0 + NOISE_MARGIN * noise
         fraction = self.sampling.fraction(self._last if near else None, move, report)
         fraction, self._last = self.sampling.held(fraction, gain), move
         shift = cov.color(move[None])[0]
@@ -70,15 +83,16 @@ class MeanUpdate:
         noise = dot(first - second, first - second) / 8.0
         gradient = 0.5 * (first + second)
         safe = _ROUGH_PAIRS if rough else _SAFE_PAIRS
-        if noise > 1e-6 * dot(gradient, gradient) + 1e-20 and self.sampling.raise_floor(safe):
+        if noise > _EXACT_SHARE * dot(gradient, gradient) + _NO_NOISE and self.sampling.raise_floor(
+            safe
+        ):
             return self._descend(mean, cov, rough)
-        # A large sample comes late, when little is left to do.
-        most = _ITERATIONS if self.sampling.pairs < 128 else _ITERATIONS // 4
-        most, least = (_ROUGH_ITERATIONS, _ROUGH_NATS) if rough else (most, 1e-12)
-        move, gain = self._minimise(gradient, max(0.02 * noise, least), most)
+        most = _ITERATIONS if self.sampling.pairs < _LARGE_SAMPLE else _LATE_ITERATIONS
+        most, least = (_ROUGH_ITERATIONS, _ROUGH_NATS) if rough else (most, _LEAST_GAIN)
+        move, gain = self._minimise(gradient, max(_NOISE_SHARE * noise, least), most)
         self._ensembles = []
         # Where P is narrower than the target, noise moves the mean farther than P predicts.
-        noise *= max(gain / (0.5 * dot(gradient, gradient) + noise + 1e-24), 1.0)
+        noise *= max(gain / (0.5 * dot(gradient, gradient) + noise + _AT_REST), 1.0)
         return move, Report(gain, noise)
 
     def _halves(self, move: Array) -> Array:
@@ -97,7 +111,7 @@ class MeanUpdate:
         memory: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         for iteration in range(most):
             # One step is always tried, since a small gradient may lie along a very flat valley.
-            if 0.5 * dot(gradient, gradient) <= (enough if iteration else 1e-24):
+            if 0.5 * dot(gradient, gradient) <= (enough if iteration else _AT_REST):
                 break
             direction = _direction(gradient, memory)
             found = self._search(move, direction, dot(gradient, direction), reach, enough)
@@ -106,7 +120,7 @@ class MeanUpdate:
             step, change = found.length * direction, found.gradient - gradient
             fall += max(-dot(step, gradient + 0.5 * change), 0.0)
             move, gradient = move + step, found.gradient
-            reach = max(reach, 10.0 * math.sqrt(dot(step, step))) if found.quadratic else _REACH
+            reach = max(reach, _REACH * math.sqrt(dot(step, step))) if found.quadratic else _REACH
             if (curvature := dot(step, change)) > 0.0:
                 memory.append((step, change, curvature))
         return move, fall + 0.5 * dot(gradient, gradient)
@@ -131,7 +145,7 @@ class MeanUpdate:
                 # The slope is small on the far side of a heavy-tailed peak too.
                 middle = self._slope(origin + 0.5 * length * direction, direction)[0]
                 if middle < 0.0:
-                    straight = abs(start + slope - 2.0 * middle) <= -0.1 * start
+                    straight = abs(start + slope - 2.0 * middle) <= -_STRAIGHT * start
                     return _Found(length, gradient, straight)
                 length, slope = 0.5 * length, middle
                 if length <= low:
@@ -141,12 +155,14 @@ class MeanUpdate:
             else:
                 high, high_slope = length, slope
             if high == math.inf:
-                length *= min(start / (start - slope), 10.0) if slope > start else 4.0
-            elif high - low <= max(1e-3 * high, enough / -start):
+                length *= min(start / (start - slope), _MOST_GROWTH) if slope > start else _GROWTH
+            elif high - low <= max(_NARROW * high, enough / -start):
                 break
             else:
                 share = low_slope / (low_slope - high_slope)
-                length = low + (high - low) * min(max(share, 0.3 if low else 0.1), 0.7)
+                length = low + (high - low) * min(
+                    max(share, _LEAST_SPLIT if low else _FIRST_SPLIT), 1.0 - _LEAST_SPLIT
+                )
         if high == math.inf:
             raise Unbounded
         return best

@@ -20,7 +20,7 @@ from .diagonal import DiagonalUpdate
 from .extrapolation import Extrapolation
 from .low_rank import LowRankUpdate
 from .mean import MeanUpdate
-from .sample_size import Report, Sampling
+from .sample_size import NOISE_MARGIN, Report, Sampling
 from .stopping import Stopping, Verdict
 from .tails import TAIL_PAIRS, has_surprises
 
@@ -29,6 +29,8 @@ _SCALING_STEPS = 40  # the most that may go to the diagonal alone
 # Chords average over their length, and serve from then on.
 _WILD = 1e3
 _RETREAT = 0.7  # of the deviations, when a run goes back to its best state
+_LEAST_SCALE = 1e-140  # a deviation whose square is still far from underflow
+_NEAR = 0.01  # nats for each dimension, within which steps follow a linear map
 
 
 @dataclass(eq=False)
@@ -128,7 +130,7 @@ class Natural:
             )
         mean, shift = self._mean(mean, cov, caution, models)
         least, most = cov.scale.extent()
-        if not 1e-140 < least <= most < 1e140:
+        if not _LEAST_SCALE < least <= most < 1.0 / _LEAST_SCALE:
             raise Unbounded
         self._steps += 1
         self.reports = [low_rank, diagonal, shift]
@@ -142,7 +144,9 @@ class Natural:
         if self._best is not None and self._averaging.has_relapsed(self.reports):
             self._averaging.begin(cov.dim)
             return replace(self._best, cov=self._best.cov.narrowed(_RETREAT))
-        near = sum(gain - 10.0 * noise for gain, noise in self.reports) < 1.0 + 0.01 * cov.dim
+        near = (
+            sum(gain - NOISE_MARGIN * noise for gain, noise in self.reports) < 1.0 + _NEAR * cov.dim
+        )
         self._steady = self._extrapolation.observe(mean, cov, near)
         return Iterate(mean, cov)
 

@@ -11,6 +11,8 @@ import numpy as np
 from ..._types import Array
 from ...linalg import small
 
+NOISE_MARGIN = 10.0  # a gain up to so many times the estimate of its noise may be that noise
+
 # The most that one step may multiply and divide a variance by.
 GROWTH, SHRINKAGE = 10.0, 1e4
 
@@ -18,6 +20,11 @@ GROWTH, SHRINKAGE = 10.0, 1e4
 # in nats. The first falls as they add up.
 _FIRST_SHARE, _LAST_SHARE, _NARROWING, _RISK = 0.4, 0.05, 20.0, 0.3
 _MEMORY = 3.0  # the n-th step counts for this over n, so that the early ones fade
+_NO_MOVE = 1e-20  # a squared length that is rounding error
+_NOISY = 0.2  # the share of a gain from which on noise can pass for overshoot
+_RECOVERY = 1.3  # of a noisy step's fraction, back to the half that averages two
+_LEAST_FRACTION = 0.02  # a part that moved less would seem to have converged
+_CALM = 1e-4  # the share of a gain that half the sample would still leave negligible
 
 
 class Report(NamedTuple):
@@ -54,14 +61,14 @@ class Sampling:
             self._averaged += 1
             return self.share
         size = 0.0 if last is None else dot(last, last)
-        if last is not None and size > 1e-20:
+        if last is not None and size > _NO_MOVE:
             removed = 1.0 - dot(last, wanted) / size
             ideal = self._fraction / min(max(removed, 0.5), 2.0)
-            if report.noise > 0.2 * report.gain:
-                ideal = max(ideal, min(1.3 * self._fraction, 0.5))
+            if report.noise > _NOISY * report.gain:
+                ideal = max(ideal, min(_RECOVERY * self._fraction, 0.5))
         else:
             ideal = min(2.0 * self._fraction, 1.0)
-        self._fraction = min(max(ideal, 0.02), longest)
+        self._fraction = min(max(ideal, _LEAST_FRACTION), longest)
         return self._fraction
 
     def average(self, pairs: int) -> None:
@@ -109,7 +116,7 @@ class Sampling:
             self.pairs *= 2
             if self._shrunk:  # the calm was a sample that missed the rare points which matter
                 self._least_pairs, self._shrunk = 2 * self._least_pairs, False
-        elif noise < 1e-4 * gain and self.pairs > self._least_pairs:
+        elif noise < _CALM * gain and self.pairs > self._least_pairs:
             self.pairs = max(self.pairs // 4 * 2, self._least_pairs)
             self._shrunk = True
 

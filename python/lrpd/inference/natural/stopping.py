@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from .sample_size import Report, Sampling
+from .sample_size import NOISE_MARGIN, Report, Sampling
 
 _WINDOW = 3  # steps that must be quiet together
 _EXACT = 1e-6  # nats for each axis, where there is no noise
@@ -21,6 +21,14 @@ _MOST_PAIRS = _MOST_CHORDS = 4096  # beyond which a sample does not grow
 _CHEAP, _LOUD, _DEAR, _MODEST = 25_000, 3.0, 55_000, 200
 _PATIENCE = 150  # steps without progress
 _COSTLY = 6  # what a step on the largest sample counts as
+_LARGE_MARGIN = 1000.0  # The margin for a large sample, where the gain is of first order in it
+_AT_ONCE = 0.01  # of that tolerance: a gain that needs no test for a slow mode
+_STALLED = 0.3  # of the last gain; a step that noise does not hold up leaves less
+_LOUD_SHARE = 0.7  # of the tolerance, as the next sample may be a little louder
+_BLAME = 0.05  # of the gain, from which on a part's noise matters
+_BLAME_SHARE = 0.25  # of the loudest part's noise, below which a larger sample is wasted
+_COMPETING = 1e-3  # of its gain: the noise at which directions may be swapping places
+_PROGRESS = 0.8  # of the least gain so far, which chance seldom reaches
 
 
 class Verdict(NamedTuple):
@@ -61,24 +69,24 @@ class Stopping:
         effort, allowed = noisiest.pairs / self._large, self._allowed
         if effort >= 1.0:
             allowed += _PER_DIMENSION * dim * effort**0.5
-        explained = (1000.0 if effort >= 1.0 else 10.0) * noise
+        explained = (_LARGE_MARGIN if effort >= 1.0 else NOISE_MARGIN) * noise
         judged = gain if self._shared else usual
         quiet = noise <= allowed and judged <= min(allowed, explained + _EXACT * (rank + 1))
         # A drift shows only once the noisier steps before have left the window that detects it.
         self._quiet = self._quiet + 1 if quiet else 0
         settled = steady and self._quiet >= _WINDOW
-        if len(self._reports) >= _WINDOW and (settled or usual <= 0.01 * _EXACT):
+        if len(self._reports) >= _WINDOW and (settled or usual <= _AT_ONCE * _EXACT):
             return Verdict(gain, converged=True)
 
         is_large = effort >= 1.0 and noise > _LOUD * allowed and spent > _CHEAP
         is_dear = self._samplings[0].pairs >= self._large // 2 and spent > _DEAR
         self.is_futile = dim <= _MODEST and not quiet and (is_large or is_dear)
-        stalled = len(self._reports) > 2 and gain > 0.3 * self._reports[-2][:, 0].sum()
-        loud = max(gain, noises.sum()) > 0.7 * allowed
+        stalled = len(self._reports) > 2 and gain > _STALLED * self._reports[-2][:, 0].sum()
+        loud = max(gain, noises.sum()) > _LOUD_SHARE * allowed
         for sampling, own, own_noise in zip(self._samplings, gains, noises, strict=True):
             # Where axes compete for a place, the gain is of first order in the sampling error.
-            blamed = own_noise > max(0.05 * gain, 0.25 * noises.max()) or (
-                steady and own > 0.5 * gain and own_noise > 1e-3 * own
+            blamed = own_noise > max(_BLAME * gain, _BLAME_SHARE * noises.max()) or (
+                steady and own > 0.5 * gain and own_noise > _COMPETING * own
             )
             sampling.resize(
                 own_noise, gain, stalled and loud and blamed and sampling.pairs < self._most
@@ -86,7 +94,9 @@ class Stopping:
 
         exhausted = noisiest.pairs >= self._most
         self._idle += _COSTLY if exhausted else 1
-        self._noisy = self._noisy or (exhausted and noise > max(allowed, 0.1 * usual))
-        if usual < 0.8 * self._best:
+        self._noisy = self._noisy or (
+            exhausted and noise > max(allowed, 1.0 / NOISE_MARGIN * usual)
+        )
+        if usual < _PROGRESS * self._best:
             self._best, self._idle = usual, 0
         return Verdict(gain, hopeless=self._idle >= _PATIENCE, noisy=self._noisy)

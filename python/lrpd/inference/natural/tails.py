@@ -9,7 +9,7 @@ from ..ensemble import draws
 from ..target import NotFinite, Target
 from ..whitened import Whitened
 
-TAIL_PAIRS = 256
+TAIL_PAIRS = 256  # so many seldom miss what one point in a hundred meets
 # What one point in a hundred meets, one in eight meets at twice the width. So a few go first.
 _LOOKS = ((24, 2.0), (TAIL_PAIRS, 1.2))  # pairs, and their width over the fit's
 _MOST_NUMBERS = 2**22  # keeps the look a small part of a run in high dimension

@@ -9,7 +9,8 @@ import scipy
 
 from ..._caching import cached_property
 from ..._types import Array
-from ...linalg.small import EPS, largest, plus_identity
+from ...linalg.precision import EPS, LOOSE_ROUNDING, MANY_ROUNDINGS
+from ...linalg.small import largest, plus_identity
 from ...linalg.tall import Tall, hstack, inner, tall
 from ..base import Operator
 from ..composite import Product, add, parts_of
@@ -20,7 +21,10 @@ from .lu import Triangles, crowded, singular, sparse_lu
 
 # An operator of no usable structure is inverted as a dense matrix up to this size.
 _DENSE_LIMIT = 512
-_WIDEST_BAND = 4096
+_WIDEST_BAND = 4096  # a dense block of this size takes a second to factor
+_TWO_DIGITS = 0.01  # a relative error of an inverse beyond which it is of no use
+_ROUGH_RTOL = 1e-5  # for a solve that only proposes directions
+_RESTARTS = 200  # of 30 products each
 
 
 def invert(operator: Operator, name: str, *, rough: bool = False) -> Operator:
@@ -83,7 +87,7 @@ def _dense_inverse(matrix: Array, name: str) -> Array:
     except np.linalg.LinAlgError:
         raise singular(name) from None
     # Skeel's condition number, which the units of the rows do not change.
-    if not (np.abs(inverse) @ np.abs(matrix).sum(axis=1)).max() < 0.01 / EPS:
+    if not (np.abs(inverse) @ np.abs(matrix).sum(axis=1)).max() < _TWO_DIGITS / EPS:
         raise singular(name)
     return inverse
 
@@ -94,7 +98,7 @@ def _woodbury(inverse: Operator, terms: list[Factored], name: str) -> Operator:
     left = inverse.apply(hstack(term.weighted_left for term in terms)).stored()
     coupling = inner(right, left)
     core = _dense_inverse(plus_identity(coupling, 1.0), name)
-    if largest(core) * EPS > 0.01:  # I + coupling cancelled to rounding error
+    if largest(core) * EPS > _TWO_DIGITS:  # I + coupling cancelled to rounding error
         raise singular(name)
     return add(inverse, Factored(left, -core, inverse.T.apply(right).stored()))
 
@@ -114,7 +118,7 @@ class SparseInverse(Operator):
         lu = sparse_lu(Scaling(self._row_scale).entries(self.size) @ matrix, name)
         self._triangles = Triangles.of(lu)
         pivots = np.abs(self._triangles.pivots)
-        if pivots.min() < 100 * EPS * self.size**0.5:
+        if pivots.min() < MANY_ROUNDINGS * self.size**0.5:
             raise singular(name)
         self.log_abs_determinant = float(np.log(pivots).sum() + np.log(weights).sum())
 
@@ -149,9 +153,9 @@ def _iterative_inverse(operator: Operator, name: str, rough: bool) -> Operator:
             column[:], failed = scipy.sparse.linalg.lgmres(
                 system,
                 column / scale,
-                rtol=1e-5 if rough else 1e-12,
+                rtol=_ROUGH_RTOL if rough else LOOSE_ROUNDING,
                 atol=0.0,
-                maxiter=200,
+                maxiter=_RESTARTS,
                 M=jacobi,
             )
             if failed and not rough:

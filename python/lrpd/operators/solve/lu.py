@@ -16,6 +16,8 @@ from ..explicit import kernel_csr
 _PIVOT = 0.05  # a diagonal entry is the pivot if it is this share of the largest in its column
 _DOMINANT = 0.25  # and is likely to stay so if it starts at this share
 _PANEL, _RELAX = 8, 1  # SuperLU's block sizes; its own are a tenth to a quarter slower on grids
+_CROWDED = 10  # times √d, as in COLAMD
+_NEVER_CROWDED = 1000  # entries, which cost little in any order
 
 
 def singular(name: str) -> np.linalg.LinAlgError:
@@ -24,7 +26,7 @@ def singular(name: str) -> np.linalg.LinAlgError:
 
 def crowded(size: int) -> float:
     """The entries beyond which a row counts as dense, as in COLAMD."""
-    return max(10 * size**0.5, 1000)
+    return max(_CROWDED * size**0.5, _NEVER_CROWDED)
 
 
 def sparse_lu(matrix: Any, name: str) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from ..._types import Array
+from ...linalg.precision import SMALLEST
 from ...linalg.tall import tall
 from ..base import Operator
 from ..composite import Product, Sum, from_entries
@@ -124,7 +125,7 @@ class Pencil:
         """
 
         def distance(other: complex) -> float:
-            return abs(shift - other) / (abs(shift + other.conjugate()) or 1e-300)
+            return abs(shift - other) / (abs(shift + other.conjugate()) or SMALLEST)
 
         nearest = min(self._factors, key=distance, default=None)
         if nearest is not None and distance(nearest) <= reach:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._types import Array
 from ...linalg import small
+from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.roots import thin_root
 from ...linalg.small import largest
 from ...models.equation import Equation
@@ -59,7 +60,7 @@ class Coefficients(NamedTuple):
             return None
         values, vectors = small.eigh(X / scale / scale[:, None])
         # A negative eigenvalue shows that some of the diagonal is only rounding error.
-        if values[-1] < _FAR * values[-live.sum()] or values[0] < -1e-12 * values[-1]:
+        if values[-1] < _FAR * values[-live.sum()] or values[0] < -LOOSE_ROUNDING * values[-1]:
             return None
         to = vectors.T
         turned = Coefficients(to @ A @ vectors, to @ (self.noise / scale[:, None]), to @ gain)

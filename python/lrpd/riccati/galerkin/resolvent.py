@@ -22,9 +22,14 @@ from ...operators.solve.krylov import ritz_values
 _STIFF_STEP = 3.0  # h ‖A‖ up to which products with A do as well
 _STIFF_RATIO = 25.0  # they do at any h if the fastest decay is within this factor of the slowest
 _REUSE = 5.0  # a factorisation serves steps this much longer or shorter than its own
-_KEPT = 2
+_KEPT = 2  # factorisations, as steps go back and forth between two lengths
 
 FactorCache = Callable[[Equation, float], Operator]
+_GRID = 4.0  # the ratio of neighbouring shifts, which is below `_REUSE`
+_NUDGE = 0.77  # off the grid, and within its spacing
+_DAMPING = 0.2  # the largest gain of a resolvent that is much like A⁻¹
+_SHARED = 4  # factorisations: two shifts, forwards and back
+_NEAR = 0.25  # the squared relative distance within which old factors still help
 
 
 class _Entry(NamedTuple):
@@ -56,16 +61,16 @@ class Resolvents:
         if equation.spread < _STIFF_RATIO * self._decay[1]:
             return None
 
-        shift = 4.0 ** round(math.log(shift, 4.0))  # on a grid, so that runs can share factors
+        shift = _GRID ** round(math.log(shift, _GRID))  # on a grid, so that runs can share factors
         self._entries = self._entries[1 - _KEPT :]
-        for nudge in (1.0, 0.77):  # 1 / γ may be an eigenvalue of an unstable A
+        for nudge in (1.0, _NUDGE):  # 1 / γ may be an eigenvalue of an unstable A
             try:
                 resolvent = (self._cache or resolvent_of)(equation, nudge * shift)
             except np.linalg.LinAlgError:
                 continue
             self.factorizations += not isinstance(resolvent, Scaling)
             # Once it damps every mode, it is much like A⁻¹, and so is any with a larger shift.
-            longest = math.inf if largest_gain(resolvent, A.size) < 0.2 else _REUSE * shift
+            longest = math.inf if largest_gain(resolvent, A.size) < _DAMPING else _REUSE * shift
             self._entries.append(_Entry(shift, longest, A, resolvent))
             return resolvent
         return None
@@ -81,7 +86,7 @@ def resolvent_of(equation: Equation, shift: float) -> Operator:
 
 def factor_cache() -> FactorCache:
     """For the many short runs of a filter. It changes their cost, and not their results."""
-    return lru_cache(maxsize=4)(resolvent_of)
+    return lru_cache(maxsize=_SHARED)(resolvent_of)
 
 
 def _is_near(old: Operator, new: Operator) -> bool:
@@ -89,7 +94,7 @@ def _is_near(old: Operator, new: Operator) -> bool:
         return True
     z = probes(new.size, 1)
     image = new.apply(z).stored()
-    return squared_norm(image - old.apply(z)) < 0.25 * squared_norm(image)
+    return squared_norm(image - old.apply(z)) < _NEAR * squared_norm(image)
 
 
 def _slowest_decay(A: Operator) -> float:

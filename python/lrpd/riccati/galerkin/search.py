@@ -16,6 +16,7 @@ from ...operators.base import Operator
 from .small_problem import units_for
 
 _EXPLICIT_LIMIT = 2.0  # rate times step, at which Euler's scheme turns unstable
+_POWERS = 4  # of the resolvent, after which the slow modes lead
 
 
 @dataclass
@@ -68,7 +69,7 @@ class Search:
                 V = widened(V, Z.scaled(spared * spared))
         if self.resolvent is not None:
             Z = Z.scaled(D)
-            for _ in range(4):
+            for _ in range(_POWERS):
                 Z = tall(qr(self._smoothed(Z))[0])
             V = widened(V, Z)
         elif A.shape is not None:

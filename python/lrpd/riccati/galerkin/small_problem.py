@@ -21,12 +21,21 @@ from ...factors.factors import Factors
 from ...factors.forms.base import Form
 from ...linalg import small
 from ...linalg.bases import qr
+from ...linalg.precision import CHAIN_ROUNDING, FEW_ROUNDINGS, LOOSE_ROUNDING
 from ...linalg.tall import Sweep, Tall, inner, row_dots, tall
 from ...models.equation import Equation, vanishes
 from ...operators.base import Operator
 from ...operators.composite import add, summands
 from ...operators.explicit import Scaling
 from ..flows import advance_matrix
+
+_LEAST_UNIT = 1e-3  # of the low-rank part's mean size, whose errors swamp anything less
+_RESOLVING = 10.0  # how far below the variance that sensors leave the units may go
+_NO_UNIT = 1e-250  # its reciprocal would overflow in the sums
+_EVENING = 10.0  # of the least unit, each time that they prove too uneven
+_HELD = 0.95  # the leverage at which W holds an axis
+_SPREADING = 0.01  # h ‖A‖, below which A moves little of a coordinate's variance
+_LEAST_ROOM = 1e-6  # outside W, below which a weighted mean is noise
 
 
 class Terms(NamedTuple):
@@ -66,9 +75,9 @@ def units_for(K: Array, diagonal: Diag, equation: Equation, h: float) -> Diag:
     if not isinstance(equation.A, Scaling) and equation.spread:
         contrast = 1.0 + mean * equation.sensitivity / equation.spread
         D = np.clip(D, mean / contrast, mean * contrast)
-    floor = 1e-3 * small.norm(K) / len(D) ** 0.5
-    floor = floor / (1.0 + 10.0 * floor * h * equation.sensitivity) + 1e-12 * mean
-    return Diagonal(np.maximum(D, floor) if floor > 1e-250 else np.ones(len(D)))
+    floor = _LEAST_UNIT * small.norm(K) / len(D) ** 0.5
+    floor = floor / (1.0 + _RESOLVING * floor * h * equation.sensitivity) + LOOSE_ROUNDING * mean
+    return Diagonal(np.maximum(D, floor) if floor > _NO_UNIT else np.ones(len(D)))
 
 
 def _advance_uneven(
@@ -86,7 +95,7 @@ def _advance_uneven(
         least, most = units.extent()
         if least == most or not _is_spurious(coefficients[0], terms.A, V, h):
             break
-        units = units.at_least(10.0 * least)
+        units = units.at_least(_EVENING * least)
 
     root, inverse = units**0.5, units**-0.5
     rates = Rates(
@@ -97,9 +106,9 @@ def _advance_uneven(
     if not isinstance(terms.A, Scaling):
         # Where W holds a coordinate's axis, K can have its variance and let A spread it. Left in
         # D, it would have to be cancelled by a negative K, which no cut keeps precisely enough.
-        held = row_dots(W, W) > 0.95
+        held = row_dots(W, W) > _HELD
         if held.any():
-            singled_out = 2 * W.cols < W.rows and h * equation.spread > 0.01
+            singled_out = 2 * W.cols < W.rows and h * equation.spread > _SPREADING
             q = Diagonal(~held * rates.q.weights) if singled_out else rates.q
             rates = Rates(
                 Diagonal(np.where(held, terms.A.diagonal.weights, rates.a.weights)), q, rates.s
@@ -153,14 +162,14 @@ def _without_noise(matrix: Array) -> Array:
     if small.is_clearly_definite(matrix) or not matrix.any():
         return matrix
     values, vectors = small.eigh(matrix)
-    noise = values < 8 * small.EPS * len(values) ** 0.5 * values[-1]
+    noise = values < FEW_ROUNDINGS * len(values) ** 0.5 * values[-1]
     return small.from_spectrum(np.where(noise, 0.0, values), vectors)
 
 
 def _corrected(X: Array, rough: Array, exact: Array) -> Array:
     """X + exact − rough, except where X is so far below `rough` that this would swamp it."""
     values, vectors = small.eigh(rough)
-    floor = 1e-12 * max(values[-1], 1e-3)
+    floor = LOOSE_ROUNDING * max(values[-1], _LEAST_UNIT)
     lift = np.maximum(floor - values, 0.0)
     root, inverse_root = vectors * np.sqrt(values + lift), vectors / np.sqrt(values + lift)
     ratios, axes = small.eigh(inverse_root.T @ X @ inverse_root + np.diag(lift / floor))
@@ -172,7 +181,7 @@ def _mean_outside(H: Operator, core: Array, V: Tall) -> float:
     """The mean eigenvalue of H outside V, given VᵀH V."""
     trace = H.diagonal.trace(V.rows)
     outside = trace - float(core.trace())
-    return 0.0 if abs(outside) <= 1e-13 * abs(trace) else outside / (V.rows - V.cols)
+    return 0.0 if abs(outside) <= CHAIN_ROUNDING * abs(trace) else outside / (V.rows - V.cols)
 
 
 def _diagonal_outside(H: Operator, W: Tall, left: Diag, right: Diag) -> Diag:
@@ -194,8 +203,8 @@ def _diagonal_outside(H: Operator, W: Tall, left: Diag, right: Diag) -> Diag:
         leverages = sweep.row_dots(W, W)
     weights = (left * right).weights
     target = rest.diagonal.weights * weights - covered
-    target[np.abs(target) <= 1e-13 * np.abs(covered)] = 0.0
-    x = target / np.maximum(1.0 - leverages, 1e-6)
+    target[np.abs(target) <= CHAIN_ROUNDING * np.abs(covered)] = 0.0
+    x = target / np.maximum(1.0 - leverages, _LEAST_ROOM)
     bound = 2.0 * rest.diagonal.weights
     return known + Diagonal(np.clip(x / weights, np.minimum(bound, 0.0), np.maximum(bound, 0.0)))
 

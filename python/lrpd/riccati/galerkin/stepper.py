@@ -37,6 +37,16 @@ from .small_problem import advance_on_basis
 from .unobserved import Unobserved, unobserved
 
 _SPARE = 2  # directions that just missed the cut, and are tried again in the next step
+_STALE = 0.2  # a step this much shorter than the scouted one has other directions
+_ABRUPT = 10.0  # times the last step's rate of loss
+_LEAST_SCOUTS = 6  # so that a low rank still meets a few sources of noise at once
+_NEARLY_ALL = 0.6  # of the space, beyond which the whole costs little more
+_STIRRED = 0.1  # of the loss: what the random column changes between the stages
+_MOST_STIRRED = 0.3  # times √rtol, so that a long step cannot excuse its own loss
+_UNSEEN_SHARE = 0.7  # of the budget: about half of its square
+_UNCHECKED = 8  # one direction in so many may join the rank without a new trial
+_WORTH_SWITCHING = 0.85  # of the loss, for FA's greater cost
+_LONGEST_WAIT = 16  # steps between two trials of the other form
 
 
 @dataclass(frozen=True)
@@ -144,10 +154,10 @@ class Galerkin:
     def _step(self, t: float, start: _Start, h: float) -> Proposal[Covariance]:
         if self._unobserved is not None and t > self._unobserved.until:
             self._unobserved = None
-        if start.loss == math.inf and not 0.2 * start.scouted_for < h <= start.scouted_for:
+        if start.loss == math.inf and not _STALE * start.scouted_for < h <= start.scouted_for:
             start = self._scout(t, start, h)
         trial = self._try(t, start, h)
-        if trial.loss > 10.0 * h * start.loss + self._rtol * trial.size:
+        if trial.loss > _ABRUPT * h * start.loss + self._rtol * trial.size:
             start = self._scout(t, start, h)  # the model has changed abruptly
             trial = self._try(t, start, h)
         self._start = start
@@ -187,7 +197,7 @@ class Galerkin:
     def _scout(self, t: float, start: _Start, h: float) -> _Start:
         """Finds the directions outside U that the step would change most."""
         P = start.P
-        count = min(max(P.rank, 6) + _SPARE, P.dim - P.rank)
+        count = min(max(P.rank, _LEAST_SCOUTS) + _SPARE, P.dim - P.rank)
         V, _, D = factors_of(P)
         if count:
             V = self._search(t + h, h).scout(V, D, probes(P.dim, count, self._rng))
@@ -209,7 +219,7 @@ class Galerkin:
         seeds = widened(known, probes(P.dim, 1, self._rng)).stored()
         search = self._search(t, h)
         V = search.follow(form, factors_of(P).on(seeds), start.rates)
-        if 0.6 * P.dim < V.cols + rank and V.cols < P.dim:  # the whole space costs little more
+        if _NEARLY_ALL * P.dim < V.cols + rank and V.cols < P.dim:
             V = widened(V, tall(np.eye(P.dim)))
         first, rates = self._advance(form, factors_of(P).on(V), start.rates, t, h, 0)
 
@@ -232,8 +242,10 @@ class Galerkin:
         # the rest, and an uneven diagonal is fitted anew to each basis. The cap keeps a long step
         # from excusing the loss that it causes.
         newcomers, uneven = min(small.norm(kept[seeds.cols :]), 1.0), not form.is_even
-        stirred = min((1.0 if uneven else 0.1) * loss, 0.3 * math.sqrt(self._rtol) * size)
-        allowed = self._allowed(P, size) + (0.5 * newcomers + 0.1 * uneven) * loss + stirred
+        stirred = min(
+            (1.0 if uneven else _STIRRED) * loss, _MOST_STIRRED * math.sqrt(self._rtol) * size
+        )
+        allowed = self._allowed(P, size) + (0.5 * newcomers + _STIRRED * uneven) * loss + stirred
         error = 0.0
         if allowed and self._controlled:
             error = _held_norm(uncut.minus(first), kept, form) / allowed
@@ -249,12 +261,12 @@ class Galerkin:
             start, trial = self._switch(t, start, h, trial, budget)
         while True:
             cut, used = trial.cut, trial.cut.kept.rank
-            if trial.unseen > 0.7 * budget and trial.uncut.L.cols < ranks.limit:
+            if trial.unseen > _UNSEEN_SHARE * budget and trial.uncut.L.cols < ranks.limit:
                 start = replace(start, spare=trial.uncut.L, rates=trial.rates)
             else:
                 cut = ranks.cut(trial.form, trial.uncut, cut, trial.unseen, budget)
                 # Directions that join the rank have had neither their turn nor their error check.
-                if cut.kept.rank <= used + used // 8:
+                if cut.kept.rank <= used + used // _UNCHECKED:
                     break
                 start = replace(start, spare=cut.kept.L, rates=trial.rates, rank=cut.kept.rank)
             self._start, trial = start, self._try(t, start, h)
@@ -273,7 +285,7 @@ class Galerkin:
         form, D = form_of(P), factors_of(P).D
         if form == PPCA_FORM and trial.loss > budget:
             other = _recast(P, FA_FORM)
-            goal = 0.85 * trial.loss
+            goal = _WORTH_SWITCHING * trial.loss
         elif form == FA_FORM and (D - D.mean()).norm(P.dim) <= 0.5 * budget:
             other = _recast(P, PPCA_FORM)
             goal = max(trial.loss, 0.5 * budget)
@@ -285,7 +297,9 @@ class Galerkin:
         switched = self._scout(t, _Start(other), h)
         rival = self._try(t, switched, h)
         wins = rival.loss <= goal and rival.error <= 1.0
-        self._until_switch = self._switch_wait = 1 if wins else min(2 * self._switch_wait, 16)
+        self._until_switch = self._switch_wait = (
+            1 if wins else min(2 * self._switch_wait, _LONGEST_WAIT)
+        )
         return (switched, rival) if wins else (start, trial)
 
 

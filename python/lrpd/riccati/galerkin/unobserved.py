@@ -31,6 +31,7 @@ _FEW = 0.25  # of the prior's variance; if more is left, the diagonal holds it
 _ROUNDS, _GUARDS = 4, 4  # of inverse iteration, and its extra columns
 _LASTING = 1e3  # the collapse, after which the directions lead without help
 _BOOST = 10.0  # times the norm, which puts them ahead of all others
+_LEAST_PRECISION = 1e-10  # of the sensors': with less the factors would be singular
 
 
 class Unobserved(NamedTuple):
@@ -75,8 +76,7 @@ def unobserved(equation: Equation, P: Covariance, t: float, span: float) -> Unob
     if first < _COLLAPSE * usual:
         return None
     precision = 1.0 / D.at_least(usual)
-    # Beyond this the factors would be singular, and tell no more.
-    shift = Scaling(precision.at_least(1e-10 * span * gain))
+    shift = Scaling(precision.at_least(_LEAST_PRECISION * span * gain))
     try:
         left = invert(add(shift, equation.S.scaled(span)), "D⁻¹ + S", rough=True)
     except np.linalg.LinAlgError:

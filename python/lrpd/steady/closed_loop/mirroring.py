@@ -10,13 +10,16 @@ from ...diagonals.isotropic import ABSENT
 from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.draws import probes
+from ...linalg.precision import SUM_ROUNDING
 from ...linalg.tall import inner, tall
 from ...models.algebraic import Algebraic
 from ..goal import Found
 from .pole_search import poles_of
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS = 20  # each mirrors all the poles that a search finds
 _UNSEEN = 1e-11  # of C: a mode that the sensors see less of cannot be moved
+_PROBES = 4  # for a length to within a factor of two
+_DISTINCT = 1e-7  # a defective pair of eigenvectors has only half the digits
 
 
 def stabilised(equation: Algebraic, P: Factors) -> Found:
@@ -44,14 +47,14 @@ def unseen_pole(equation: Algebraic) -> complex | None:
 def _strength(equation: Algebraic) -> float:
     """About the length of a row of C."""
     return (
-        small.norm(equation.C.T.apply(probes(equation.count, 4)).array())
-        / (4 * equation.count) ** 0.5
+        small.norm(equation.C.T.apply(probes(equation.count, _PROBES)).array())
+        / (_PROBES * equation.count) ** 0.5
     )
 
 
 def _mirror(equation: Algebraic, P: Factors, vectors: Array) -> Factors | None:
     """Z Y⁻¹ Zᵀ, where the closed loop acts on Z as Λ, and Y is the Gramian of C Z under −Λ."""
-    Z = tall(scipy.linalg.orth(np.hstack([vectors.real, vectors.imag]), rcond=1e-7))
+    Z = tall(scipy.linalg.orth(np.hstack([vectors.real, vectors.imag]), rcond=_DISTINCT))
     moved, mass = equation.closed_loop(P).apply(Z).array(), equation.E.apply(Z).array()
     rates = np.linalg.lstsq(mass, moved, rcond=None)[0]
     H = equation.C.apply(Z).stored()
@@ -65,6 +68,6 @@ def _mirror(equation: Algebraic, P: Factors, vectors: Array) -> Factors | None:
         return None
     values, axes = small.eigh(small.symmetrize(Y))
     faintest = small.norm(equation.C.apply(Z @ axes[:, :1]).array())
-    if values[0] <= 1e-14 * values[-1] or faintest <= _UNSEEN * _strength(equation):
+    if values[0] <= SUM_ROUNDING * values[-1] or faintest <= _UNSEEN * _strength(equation):
         return None
     return Factors((Z @ axes).stored(), np.diag(1.0 / values), ABSENT)

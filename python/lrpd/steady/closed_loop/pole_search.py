@@ -18,6 +18,7 @@ from ..._types import Array
 from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.draws import probes
+from ...linalg.precision import EPS, HALF_DIGITS, LOOSE_ROUNDING, MANY_ROUNDINGS, SMALLEST
 from ...linalg.tall import tall
 from ...models.algebraic import Algebraic
 from ...operators.base import Operator
@@ -30,15 +31,18 @@ from .poles import MARGIN, Poles, growth
 
 _STEPS = 20  # of Arnoldi's method, from each shift
 _CONVERGED, _TELLING = 1e-10, 0.3  # relative residuals of a Ritz value
-_RUNG, _MOST_RUNGS, _MOST_LOOKS = 100.0, 8, 30
+_RUNG, _MOST_RUNGS, _MOST_LOOKS = 100.0, 8, 30  # the rungs span all 16 digits
 _OUTSIDE = 0.25  # of its residual: how far the rim of the spectrum may lie beyond a Ritz value
 _NEARLY = 1e-3  # of the worst growth that is known: a suspect within that is no worse
 _REACH = 0.5  # a shift that is factored already serves within a factor of 3
 # Among more oscillating modes than this, Arnoldi's method can overlook an unstable one.
 _FEW_SWINGING = 6
 _SOLVES, _SOLVED_NUMBERS = 3000, 20_000_000  # the work that may go to that: the more of the two
-_FADED, _GROWN = 1e-2, 1e6
+_FADED, _GROWN = 1e-2, 1e6  # of a random vector, far beyond chance either way
 _RESTARTS, _BASIS = 300, 60  # of ARPACK, for a matrix that cannot be factored
+_FIRST_RUNG = 0.1  # of the fastest rate, so that it sees the two decades below
+_SLOWER = 0.2  # of a shift: a suspect that the next rung sees better
+_SAME_POLE = 1e-3  # of its distance from the shift
 
 
 def poles_of(equation: Algebraic, P: Factors, *, thorough: bool = True) -> Poles:
@@ -69,7 +73,7 @@ def _by_products(moves: Operator, discrete: bool, scale: float) -> tuple[Poles, 
     start, which = probes(dim, 1).array()[:, 0], "LM" if discrete else "LR"
     try:
         values, vectors = scipy.sparse.linalg.eigs(  # type: ignore[call-overload]
-            matrix, 2, which=which, v0=start, ncv=_BASIS, maxiter=_RESTARTS, tol=1e-12
+            matrix, 2, which=which, v0=start, ncv=_BASIS, maxiter=_RESTARTS, tol=LOOSE_ROUNDING
         )
     except scipy.sparse.linalg.ArpackError:
         return Poles(np.zeros(0), np.zeros((dim, 0)), discrete, scale, is_settled=False), False
@@ -108,7 +112,7 @@ class _Search:
     def _may_hide_one(self, shifts: list[float]) -> bool:
         """Whether oscillating modes may hide an unstable one. If so, surveys what does not fade."""
         ritz = np.r_[self._values, [suspect.value for suspect in self._suspects]]
-        rates = np.log(ritz + 1e-300) if self._discrete else ritz
+        rates = np.log(ritz + SMALLEST) if self._discrete else ritz
         swinging = np.abs(rates[np.abs(rates.imag) > np.abs(rates.real)])
         if swinging.size <= _FEW_SWINGING or self._unstable.size:
             return False
@@ -130,7 +134,10 @@ class _Search:
             value, error, _ = suspect = closer or max(suspects, key=self._at_worst)
             self._suspects.remove(suspect)
             outwards = value / (abs(value) or 1.0) if self._discrete else 1.0
-            shift, known = value + max(error, 1e-8 * abs(value)) * outwards, len(self._values)
+            shift, known = (
+                value + max(error, HALF_DIGITS * abs(value)) * outwards,
+                len(self._values),
+            )
             self._look_from(shift)
             near = [s for s in self._worse() if abs(s.value - shift) < 3.0 * error]
             near = [s for s in near if s.error < 0.5 * error and len(self._values) == known]
@@ -141,11 +148,11 @@ class _Search:
         if self._discrete:
             values, errors, vectors = _arnoldi(self._pencil.A.apply, self._start, 2 * _STEPS)
             self._note(values, errors, np.ones(len(values)), vectors)
-        rate, rest, shifts = 0.1 * self._scale, float(self._discrete), []
+        rate, rest, shifts = _FIRST_RUNG * self._scale, float(self._discrete), []
         for _ in range(_MOST_RUNGS):
             rate = abs(self._look_from(rest + rate, 0.0 if rest else _REACH) - rest)
             shifts.append(rest + rate)
-            if not any(abs(suspect.value - rest) < 0.2 * rate for suspect in self._worse()):
+            if not any(abs(suspect.value - rest) < _SLOWER * rate for suspect in self._worse()):
                 break
             rate /= _RUNG
         return shifts
@@ -156,7 +163,7 @@ class _Search:
         self._suspects = [s for s in self._suspects if abs(s.value - shift) > 0.5 * s.distance]
         start = self._start.astype(type(shift))
         values, errors, vectors = _arnoldi(lambda x: solve(self._pencil.E.apply(x)), start, _STEPS)
-        values[values == 0.0] = small.EPS * (np.abs(values).max() or 1.0)
+        values[values == 0.0] = EPS * (np.abs(values).max() or 1.0)
         self._note(shift + 1.0 / values, errors / np.abs(values), 1.0 / np.abs(values), vectors)
         return shift
 
@@ -187,7 +194,7 @@ class _Search:
             suspect
             for suspect in self._suspects
             if self._at_worst(suspect) > worst * (1.0 - _NEARLY * math.copysign(1.0, -worst))
-            and not np.any(np.abs(known - suspect.value) < 1e-3 * suspect.distance)
+            and not np.any(np.abs(known - suspect.value) < _SAME_POLE * suspect.distance)
         ]
 
 
@@ -222,7 +229,7 @@ def _arnoldi(
             along = (V[:n] @ image.conj()).conj()
             image, H[:n, n - 1] = image - along @ V[:n], H[:n, n - 1] + along
         H[n, n - 1] = np.linalg.norm(image)
-        if abs(H[n, n - 1]) <= 100 * small.EPS * size:
+        if abs(H[n, n - 1]) <= MANY_ROUNDINGS * size:
             break
         V[n] = image / H[n, n - 1]
     values, vectors = np.linalg.eig(H[:n, :n])

@@ -23,8 +23,8 @@ from ...linalg.draws import probes
 from ...linalg.tall import Tall, hstack, inner
 from ...models.algebraic import Algebraic
 
-_PROBES = 16
-_MOST_STEPS = 2000
+_PROBES = 16  # for norms to about a fifth
+_MOST_STEPS = 2000  # as in the recursion
 _FADED, _SLIGHT = 0.05, 0.02  # the sum ends when W has faded so far, and adds no more than that
 
 

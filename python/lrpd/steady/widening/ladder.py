@@ -18,6 +18,7 @@ from ...factors.factors import Factors
 from ...factors.forms.base import Form, padded
 from ...factors.forms.factor_analysis import FA_FORM
 from ...factors.forms.spectral import PPCA_FORM
+from ...linalg.precision import SMALLEST
 from ...models.algebraic import Algebraic
 from ...operators.composite import parts_of
 from ...operators.explicit import Scaling
@@ -37,10 +38,13 @@ _AVOIDABLE = 0.5  # of the error, which is then 1.15 times the least
 # Where the rank is to be chosen, twice the width must leave at most this share of the residual,
 # whose tolerance is many digits away, or of the error.
 _RESIDUAL_LEFT, _ERROR_LEFT = 0.25, 0.85
+_GUARDS = 4  # beyond twice the rank, which a low one needs too
+_SEARCH_SHARE = 0.75  # of the tolerance; the cut's part adds to it in squares
+_RTOL_SLACK = 10.0  # an error can be so many times its residual
 
 
 def working_rank(rank: int | None, dim: int) -> int:
-    return min(2 * (rank or _FIRST_RANK) + 4, dim)
+    return min(2 * (rank or _FIRST_RANK) + _GUARDS, dim)
 
 
 def widths(goal: Goal, dim: int) -> list[int]:
@@ -124,7 +128,7 @@ def _judged(
             f"the residual is {residual:.1g} at the rank {width}, and falls too slowly to meet "
             f"rtol={goal.rtol:g}; raise rtol, or choose the rank by passing X or adapt"
         )
-    size = uncut.norm() or 1e-300
+    size = uncut.norm() or SMALLEST
     if goal.start is not None and not equation.Q.diagonal.any():  # then it may be on its way to 0
         size = max(size, factors_of(goal.start).norm())
     form = form_of(goal.start) if goal.start is not None and goal.rank else PPCA_FORM
@@ -136,11 +140,11 @@ def _judged(
     else:
         found = compared(narrower, uncut, cut)
     if goal.adapt is not None:
-        return found.uncut / (0.75 * goal.adapt.tol * size), (
+        return found.uncut / (_SEARCH_SHARE * goal.adapt.tol * size), (
             f"the solution is about {found.uncut / size:.1g} off at the working rank {width}, and "
             f"so misses tol={goal.adapt.tol:g}; raise max_rank or tol"
         )
-    allowed = max(_AVOIDABLE * found.error, 10.0 * goal.rtol * size)
+    allowed = max(_AVOIDABLE * found.error, _RTOL_SLACK * goal.rtol * size)
     # An error above the solution's own size is a leading direction that the basis has missed.
     excess = max(found.avoidable / allowed, found.uncut / size)
     off = f"{found.error / size:.0%} off" if found.error < size else "far off"

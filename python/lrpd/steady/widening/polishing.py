@@ -15,6 +15,7 @@ from ...factors.forms.base import Form, padded
 from ...linalg import small
 from ...linalg.bases import qr, widened
 from ...linalg.draws import probes
+from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.tall import Tall, hstack, tall
 from ...models.algebraic import Algebraic
 from ...operators.composite import add
@@ -23,9 +24,9 @@ from ...operators.solve.inverse import invert
 from ...riccati.galerkin.small_problem import advance_on_basis
 from ...riccati.stepping import Breakdown, overflow_as_breakdown
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 8  # each gains about a digit
 _SETTLED = 0.15  # the change in a round, over what the cut to the working rank loses
-_SHIFTS, _PROBES = 3, 4
+_SHIFTS, _PROBES = 3, 4  # over the time scales, and for the slowest modes
 _SLOWEST = 1e-9  # of the fastest rate: the shift that finds the slowest
 _LONG = 1e3  # slowest time constants, which make a step to the steady state
 
@@ -45,7 +46,7 @@ def polished(equation: Algebraic, P: Factors, form: Form, width: int) -> Factors
                     ]
                 cut = form.cut(uncut, width)
                 change = before.distance(cut.kept)
-                if change <= _SETTLED * cut.lost.norm() + 1e-12 * uncut.norm():
+                if change <= _SETTLED * cut.lost.norm() + LOOSE_ROUNDING * uncut.norm():
                     break
     except (Breakdown, np.linalg.LinAlgError):
         return P

@@ -20,10 +20,13 @@ from ...operators.factored import Factored
 from ...operators.norms import signed_root
 from ...riccati.stepping import Breakdown, overflow_as_breakdown
 
-_MOST_STEPS = 2000
+_MOST_STEPS = 2000  # enough for a pole at 0.995
 _PATIENCE = 50  # steps without a smaller change, after which the cuts only stir the solution
 _UNBOUNDED = 1e13  # a growth at which rounding would seem to observe the mode
 _GROWS = "grows without bound"
+_PROBES = 4  # which measure a change to within a factor of two
+_SLOWEST_FALL = 1e-6  # of the changes that the steps could follow
+_GROWING = 1.5  # over the second half of the steps; linear growth gives 2
 
 
 class Recursion:
@@ -49,7 +52,7 @@ class Recursion:
 
     def settled(self, P: Factors, rtol: float) -> Factors:
         """Raises `Breakdown` if there is no limit."""
-        Z = probes(P.L.rows, 4)
+        Z = probes(P.L.rows, _PROBES)
         image, sizes, changes = P.apply(Z).array(), [], []
         for step in range(_MOST_STEPS):
             P = self.following(P)
@@ -60,11 +63,11 @@ class Recursion:
                 raise Breakdown(_GROWS)
             # If the changes fall geometrically, those to come sum to this over the share they fall.
             fall = 1.0 - changes[-1] / changes[-2] if step and changes[-2] else 0.0
-            if changes[-1] <= rtol * sizes[-1] * max(fall, 1e-6):
+            if changes[-1] <= rtol * sizes[-1] * max(fall, _SLOWEST_FALL):
                 return P
             earlier = step - _PATIENCE
             if earlier >= np.argmin(changes) and abs(sizes[-1] - sizes[earlier]) <= changes[-1]:
                 return P
-        if sizes[-1] > 1.5 * sizes[_MOST_STEPS // 2]:
+        if sizes[-1] > _GROWING * sizes[_MOST_STEPS // 2]:
             raise Breakdown(_GROWS)
         return P

@@ -21,7 +21,7 @@ def assert_drawn_from(columns, covariance):
 def test_noise_has_its_covariance(rng, kind):
     G = rng.standard_normal((80, 140))
     given, matrix = (definite_matrices(rng, 80) | {"wide": (lrpd.Gram(G), G @ G.T)})[kind]
-    Q = lrpd.DiscreteModel(Q=given)._at("Q", 0, 80)
+    Q = lrpd.DiscreteModel(Q=given)._matrices.at("Q", 0, 80)
     assert_drawn_from(noise_of(Q, 80, 2).sampler(10_000, rng).array(), matrix)
 
 
