@@ -92,8 +92,8 @@ set(scalar_sources diagonals/conditioning diagonals/scalar_riccati forms/inversi
                    rows/threads small/matrix)
 # These wait for memory or work on short rows, so eight lanes do no better than four.
 set(vector_sources diagonals/calibration rows/entries small/spectrum small/symmetry)
-set(tile_sources forms/projection forms/woodbury rows/draws small/product sweep/plan sweep/run
-                 sweep/sparse tiles/panels tiles/product tiles/target)
+set(tile_sources forms/projection forms/woodbury rows/combination rows/draws small/product sweep/plan sweep/run
+                 sweep/sparse tiles/panels tiles/product tiles/quadratic tiles/target)
 
 add_group(scalar SOURCES ${scalar_sources} FLAGS ${quick})
 add_library(bindings OBJECT cpp/bindings/module.cpp)

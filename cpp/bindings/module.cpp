@@ -11,6 +11,7 @@
 #include "lrpd/forms/projection.hpp"
 #include "lrpd/forms/qr.hpp"
 #include "lrpd/forms/woodbury.hpp"
+#include "lrpd/rows/combination.hpp"
 #include "lrpd/rows/entries.hpp"
 #include "lrpd/small/factorizations.hpp"
 #include "lrpd/small/spectrum.hpp"
@@ -19,9 +20,10 @@
 namespace lrpd::bindings {
 namespace {
 
-enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares, kColumnDots };
+enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares, kColumnDots, kQuadratic };
 
-// Each request is (kind, x, y, out). For row dots, `out` is (array, addend, floor).
+// Each request is (kind, x, y, out, more). `more` is the weights of a sum over the rows, and
+// (addend, floor, core) for a number in each row.
 bool sweep(py::handle all_rows, const py::tuple& requests) {
   const Partners team(all_rows);
   const Index rows = team.own_rows(all_rows.cast<Index>());
@@ -42,23 +44,32 @@ bool sweep(py::handle all_rows, const py::tuple& requests) {
 
   require(!requests.empty(), "a sweep needs a request");
   for (py::handle request : requests) {
-    PyObject** field = fields(request, 4);
+    PyObject** field = fields(request, 5);
     const int kind = py::handle(field[0]).cast<int>();
     const Known x = find(field[1]), y = find(field[2]);
     require(kind == kInner || x.cols == y.cols, "tall matrices differ in their number of columns");
     if (kind == kStore) {
       plan.store(x.number, to_output(field[3], rows, x.cols));
-    } else if (kind == kRowDots) {
-      PyObject** part = fields(field[3], 3);
-      const auto [number, entries] = to_diagonal(part[1], rows);
-      plan.dot_rows(x.number, y.number, to_writable(part[0], rows),
-                    {entries ? 0.0 : number, entries, py::handle(part[2]).cast<double>()});
+    } else if (kind == kRowDots || kind == kQuadratic) {
+      PyObject** part = fields(field[4], 3);
+      const auto [number, entries] = to_diagonal(part[0], rows);
+      const Shift shift{entries ? 0.0 : number, entries, py::handle(part[1]).cast<double>()};
+      double* const out = to_writable(field[3], rows);
+      if (kind == kRowDots) {
+        plan.dot_rows(x.number, y.number, out, shift);
+        continue;
+      }
+      const Panel core = to_panel(part[2]);
+      require(!core.single && core.rows == x.cols && core.cols == x.cols, "a core does not fit");
+      plan.quadratic(x.number, core, out, shift);
     } else if (kind == kColumnDots) {
-      plan.dot_columns(x.number, y.number, to_writable(field[3], x.cols));
+      plan.dot_columns(x.number, y.number, to_writable(field[3], x.cols),
+                       to_weights(field[4], rows));
     } else if (kind == kSquares) {
       plan.square(x.number, to_writable(field[3], 1));
     } else {
-      plan.inner(x.number, y.number, to_output(field[3], x.cols, y.cols), kind == kSymmetricInner);
+      plan.inner(x.number, y.number, to_output(field[3], x.cols, y.cols), kind == kSymmetricInner,
+                 to_weights(field[4], rows));
     }
   }
   return without_gil([&] { return std::move(plan).run(team); });
@@ -117,18 +128,19 @@ bool bind_qr(py::handle all_rows, py::handle terms, py::handle q, py::handle t) 
 }
 
 int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal, py::handle inside,
-                        py::handle work, py::handle x, py::handle compressed) {
+                        py::handle core, py::handle work, py::handle x, py::handle compressed) {
   const Panel basis = to_panel(u);
   const double* known_leverages = to_contiguous<double>(leverages, basis.rows);
   const double* known_diagonal = to_contiguous<double>(diagonal, basis.rows);
   double* rhs = to_writable(inside, basis.rows);
+  const double* middle = to_contiguous<double>(core, basis.cols * basis.cols);
   double* space = to_writable(work, basis.rows);
   double* solution = to_writable(x, basis.rows);
   double* small = to_writable(compressed, basis.cols * basis.cols);
   const Partners team(u);
   return without_gil([&] {
-    return solve_diagonal(basis, known_leverages, known_diagonal, rhs, space, solution, small,
-                          team);
+    return solve_diagonal(basis, known_leverages, known_diagonal, rhs, middle, space, solution,
+                          small, team);
   });
 }
 
@@ -229,6 +241,13 @@ bool bind_invert_definite(py::handle matrix, double shift, py::handle out) {
   return without_gil([&] { return invert_definite(entries, n, shift, inverse); });
 }
 
+void bind_combine_rows(py::handle weights, py::handle rows, py::handle out, bool accumulate) {
+  const Panel left = to_panel(weights), right = to_panel(rows);
+  require(!left.single && left.cols == right.rows, "the weights do not fit the rows");
+  double* result = to_writable(out, left.rows * right.cols);
+  without_gil([&] { combine_long_rows(left, right, result, accumulate); });
+}
+
 double bind_max_abs(py::handle array) {
   const Panel panel = to_panel(array);
   const Partners team(array);
@@ -289,6 +308,7 @@ PYBIND11_MODULE(kernels, module) {
   module.def("symmetric_eigen", &bind_symmetric_eigen);
   module.def("symmetrize", &bind_symmetrize);
   module.def("invert_definite", &bind_invert_definite);
+  module.def("combine_rows", &bind_combine_rows);
   module.def("max_abs", &bind_max_abs);
   module.def("extent", &bind_extent);
   module.def("copy_column", &bind_copy_column);

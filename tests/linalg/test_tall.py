@@ -5,7 +5,8 @@ from cases import orthonormal, sparse
 from lrpd._kernels import kernels
 from lrpd.linalg.bases import qr, widened
 from lrpd.linalg.draws import probes, uniform
-from lrpd.linalg.tall import Sweep, hstack, row_dots, tall
+from lrpd.linalg.sweep import Sweep, row_dots
+from lrpd.linalg.tall import hstack, tall
 from lrpd.operators.explicit import kernel_csr
 from reference import assert_close
 

@@ -76,7 +76,7 @@ def test_a_kernel_lets_other_python_threads_run():
         """
         import sys, threading
         import numpy as np
-        from lrpd.linalg.tall import inner, tall
+        from lrpd.linalg.sweep import inner; from lrpd.linalg.tall import tall
         endless = tall(np.broadcast_to(np.ones(8), (10**14, 8)))
         sys.setswitchinterval(1000)
         worker = threading.Thread(target=inner, args=(endless, endless), daemon=True)

@@ -10,6 +10,7 @@
 #include "lrpd/rows/parallel.hpp"
 #include "lrpd/tiles/panels.hpp"
 #include "lrpd/tiles/product.hpp"
+#include "lrpd/tiles/quadratic.hpp"
 
 namespace lrpd {
 namespace {
@@ -20,7 +21,7 @@ constexpr Index kHeight = 144;
 // its range, which gives the least norm; preconditioned ones would not.
 constexpr double kRegularBelow = 0.45;
 // Of the residual. Without a bound on the condition number, it must fall to rounding error.
-constexpr double kTolerance = 1e-12, kPlainTolerance = 1e-15;
+constexpr double kTolerance = 1e-11, kPlainTolerance = 1e-15;
 constexpr double kNullCurvature = 1e-14;  // rounding error, beside an operator of norm 1
 constexpr int kMostIterations = 200, kMoreForEachColumn = 40;  // far more than any test needs
 
@@ -39,8 +40,6 @@ struct System {
 struct Move {
   double alpha;
   double beta;
-  Index group;
-  Block compressed;  // M(direction), folded by that group
 };
 
 // Sums over rows, with r the residual, z its preconditioned form and v the direction.
@@ -53,9 +52,11 @@ struct Sums {
 
 class Pass {
  public:
-  // Without a move, the pass sets up the iteration.
-  Pass(const System& system, const Move* move)
+  // Without a move, the pass sets up the iteration. `coupling` is by M(direction), or else by the
+  // core.
+  Pass(const System& system, const Move* move, const Quadratic& coupling)
       : system_(&system),
+        coupling_(&coupling),
         move_(move),
         last_rows_(kHeight, system.u.cols),
         product_(kHeight, system.u.cols),
@@ -68,11 +69,7 @@ class Pass {
       const Block u = vector_rows(system_->u, block, last_rows_);
       double coupling[kHeight], z[kHeight];
       const Block product = product_.block(u.rows, u.cols);
-      if (move_) {
-        multiply(u, move_->compressed, product_.target(), {nullptr, false, false, move_->group},
-                 prefetcher_);
-        dot_rows(u, product, coupling, &prefetcher_);
-      }
+      (*coupling_)(u, coupling, prefetcher_);
       const Index whole = u.rows / kLanes * kLanes;
       update<kLanes>({block.begin, block.begin + whole}, coupling, z);
       update<1>({block.begin + whole, block.end}, coupling + whole, z + whole);
@@ -132,7 +129,7 @@ class Pass {
         x = Wide::load(s.solution + i) + s.scale * move_->alpha * v;
         r -= move_->alpha * (weight * v + Wide::load(coupling));
       } else {
-        r = (Wide::load(s.diagonal + i) - 2.0 * r) / s.scale;
+        r = (Wide::load(s.diagonal + i) - 2.0 * r + Wide::load(coupling)) / s.scale;
       }
       const Numbers z = inverse * r;
       Wide::store(s.direction + i, v);
@@ -151,15 +148,35 @@ class Pass {
   }
 
   const System* system_;
+  const Quadratic* coupling_;
   const Move* move_;
   Prefetcher prefetcher_;
   Scratch last_rows_, product_, compressed_;
 };
 
+// A preconditioned move whose residual is not wanted, and which therefore needs no pass over U.
+struct LastMove {
+  System s;
+  Move move;
+
+  void run(Rows range) {
+    for (Index i = range.begin; i < range.end; ++i) {
+      const double free = 1.0 - s.leverages[i];
+      s.solution[i] +=
+          s.scale * move.alpha * (s.residual[i] / (free * free) + move.beta * s.direction[i]);
+    }
+  }
+
+  void merge(const LastMove&) {}
+};
+
+constexpr Index kLastMoveWork = 40;  // five numbers from memory
+
 }  // namespace
 
 int solve_diagonal(const Panel& u, const double* leverages, const double* diagonal, double* inside,
-                   double* work, double* x, double* compressed, const Team& team) {
+                   const double* core, double* work, double* x, double* compressed,
+                   const Team& team) {
   const Index rows = u.rows, dim = team.all_rows(rows), rank = u.cols, size = rank * rank;
   const auto largest = [&](const double* vector) {
     return max_abs(Panel::of(vector, rows, 1), team);
@@ -172,20 +189,24 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
     std::fill_n(x, rows, scale);
     return 0;
   }
-  const bool regular = largest(leverages) < kRegularBelow;
+  const double leverage = largest(leverages);
+  const bool regular = leverage < kRegularBelow;
+  // By Gershgorin's theorem, a preconditioned step leaves at most this share of the residual.
+  const double contraction = leverage / (1.0 - leverage);
   const System system{u, leverages, diagonal, inside, x, work, scale, regular};
   std::vector<double> of_residual(size + 4), of_direction(size);  // M(z) and M(direction)
-  const auto run_pass = [&](const Move* move) {
-    Pass pass = reduce_rows(rows, rank * (2 * rank + 16), [&] { return Pass(system, move); });
+  const auto run_pass = [&](const Move* move, const double* middle) {
+    const Quadratic coupling(Panel::of(middle, rank, rank));
+    Pass pass =
+        reduce_rows(rows, rank * (2 * rank + 16), [&] { return Pass(system, move, coupling); });
     pass.finish(team, of_residual);
     return pass.sums;
   };
 
-  Sums sums = run_pass(nullptr);
+  Sums sums = run_pass(nullptr, core);
   const double goal =
       std::max((regular ? kTolerance : kPlainTolerance) * std::sqrt(sums.rz), noise / scale);
-  Move move{0.0, 0.0, best_group(dim, rank, rank), {}};
-  Scratch packed(rank, rank), folded = folding_space(rank, rank);
+  Move move{0.0, 0.0};
   double length = 0.0;  // ‖direction‖², in the norm of the preconditioner
   int iterations = 0;
   for (; iterations < kMostIterations + kMoreForEachColumn * rank && std::sqrt(sums.rz) > goal;
@@ -200,10 +221,12 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
     if (!(curvature > kNullCurvature * length)) break;
 
     move.alpha = before / curvature;
-    const Block middle = pack(Panel::of(of_direction.data(), rank, rank), {0, rank}, packed);
-    move.compressed = fold(middle, move.group, folded);
     for (Index i = 0; i < size; ++i) compressed[i] += scale * move.alpha * of_direction[i];
-    sums = run_pass(&move);
+    if (regular && contraction * std::sqrt(before) <= goal) {
+      reduce_rows(rows, kLastMoveWork, [&] { return LastMove{system, move}; });
+      return iterations + 1;
+    }
+    sums = run_pass(&move, of_direction.data());
     move.beta = sums.rz / before;
   }
   return iterations;

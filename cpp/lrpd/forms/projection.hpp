@@ -12,13 +12,16 @@ namespace lrpd {
 //   u           d × p, orthonormal
 //   leverages   d, the diagonal of U Uᵀ
 //   diagonal    d, and
-//   inside      d, overwritten: b = diagonal − 2 inside, whose rounding errors are not fitted
+//   inside      d, overwritten: b = diagonal − 2 inside + diag(U core Uᵀ), whose rounding errors
+//               are not fitted
+//   core        p × p, row-major
 //   work        d
 //   x           d, output
 //   compressed  p × p, row-major output: Uᵀ diag(x) U
 //
 // Returns the number of iterations.
 int solve_diagonal(const Panel& u, const double* leverages, const double* diagonal, double* inside,
-                   double* work, double* x, double* compressed, const Team& team);
+                   const double* core, double* work, double* x, double* compressed,
+                   const Team& team);
 
 }  // namespace lrpd

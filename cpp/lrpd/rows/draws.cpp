@@ -1,6 +1,8 @@
 #include "lrpd/rows/draws.hpp"
 
+#include <algorithm>
 #include <cmath>
+#include <cstring>
 
 namespace lrpd {
 namespace {
@@ -65,27 +67,38 @@ class Ziggurat {
   Layer layers_[kLayers];
 };
 
-template <class Shape>
-void fill(std::uint64_t seed, Rows range, Index cols, Output out, const Shape& shape) {
-  const bool is_contiguous = out.row_stride == cols;
-  const Index runs = is_contiguous ? 1 : range.size(),
-              length = is_contiguous ? range.size() * cols : cols;
-  std::uint64_t state = seed + kGolden * range.begin * cols;
-  for (Index i = 0; i < runs; ++i) {
-    double* __restrict row = out.data + i * out.row_stride;
-    for (Index j = 0; j < length; ++j, state += kGolden) row[j] = shape(mixed(state));
+// The numbers from place `first` on.
+void fill_normal(std::uint64_t seed, Index first, Index count, double* __restrict out) {
+  static const Ziggurat normal;
+  std::uint64_t state = seed + kGolden * first;
+  for (Index i = 0; i < count; ++i, state += kGolden) out[i] = normal(mixed(state));
+}
+
+// Likewise. Each half of an output makes one, which is finer than any use of them can tell.
+void fill_uniform(std::uint64_t seed, Index first, Index count, double* __restrict out) {
+  constexpr Index kChunk = 256;  // outputs that stay in the first level of cache
+  const double unit = std::sqrt(3.0) * 0x1p-31;
+  std::int32_t halves[2 * kChunk + 2];
+  for (Index done = 0; done < count; done += 2 * kChunk) {
+    const Index odd = (first + done) % 2, size = std::min(2 * kChunk, count - done);
+    std::uint64_t state = seed + kGolden * ((first + done) / 2);
+    for (Index i = 0; i < odd + size; i += 2, state += kGolden) {
+      const std::uint64_t bits = mixed(state);
+      std::memcpy(halves + i, &bits, sizeof bits);
+    }
+    for (Index i = 0; i < size; ++i) out[done + i] = unit * halves[odd + i];
   }
 }
 
 }  // namespace
 
 void fill_rows(Draws draws, Rows range, Index cols, Output out) {
-  if (draws.normal) {
-    static const Ziggurat normal;
-    return fill(draws.seed, range, cols, out, normal);
+  // In one run, and then moved apart from the last row on.
+  const auto fill = draws.normal ? fill_normal : fill_uniform;
+  fill(draws.seed, range.begin * cols, range.size() * cols, out.data);
+  for (Index i = range.size() - 1; i > 0 && out.row_stride != cols; --i) {
+    for (Index j = cols - 1; j >= 0; --j) out.data[i * out.row_stride + j] = out.data[i * cols + j];
   }
-  const double unit = std::sqrt(3.0) * 0x1p-63;
-  fill(draws.seed, range, cols, out, [unit](std::uint64_t bits) { return unit * centred(bits); });
 }
 
 }  // namespace lrpd

@@ -16,7 +16,8 @@ struct Draws {
   bool operator==(const Draws& other) const { return seed == other.seed && normal == other.normal; }
 };
 
-// Writes these rows of a matrix with `cols` columns to the contiguous rows of `out`.
+// Writes these rows of a matrix with `cols` columns to the contiguous rows of `out`, and leaves
+// anything between them.
 void fill_rows(Draws draws, Rows range, Index cols, Output out);
 
 }  // namespace lrpd

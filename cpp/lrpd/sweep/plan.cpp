@@ -55,6 +55,7 @@ Plan::Plan(Sweep&& sweep) : Sweep(std::move(sweep)) {
     for (const Term& term : tall) formula.steps.push_back(prepare(term, formula.is_column()));
   }
   for (Request& inner : inners) orient(inner);
+  for (const Request& request : quadratics) cores.emplace_back(request.core);
 }
 
 bool Plan::is_strided(int x) const {
@@ -91,6 +92,16 @@ Index Plan::widest_transposed() const {
   return widest;
 }
 
+Index Plan::widest_weighted() const {
+  Index widest = 0;
+  for (const auto* requests : {&inners, &column_dots}) {
+    for (const Request& request : *requests) {
+      if (request.weights) widest = std::max(widest, formulas[request.y].cols);
+    }
+  }
+  return widest;
+}
+
 std::vector<Panel> Plan::streams() const {
   std::vector<Panel> panels;
   Index bytes = 0;
@@ -106,10 +117,13 @@ std::vector<Panel> Plan::streams() const {
     for (const Step& step : formula.steps) add(Panel::of(step.weights, rows, 1));
   }
   // A store waits for its line to be read.
-  for (const Request& request : row_dots) {
-    add(Panel::of(request.out.data, rows, 1));
-    add(Panel::of(request.shift.entries, rows, 1));
+  for (const auto* requests : {&row_dots, &quadratics}) {
+    for (const Request& request : *requests) {
+      add(Panel::of(request.out.data, rows, 1));
+      add(Panel::of(request.shift.entries, rows, 1));
+    }
   }
+  for (const Request& inner : inners) add(Panel::of(inner.weights, rows, 1));
   for (const Request& store : stores) {
     const Output& out = store.out;
     add({out.data, rows, formulas[store.x].cols, out.row_stride, out.col_stride});
@@ -121,7 +135,7 @@ std::vector<Panel> Plan::streams() const {
 Index Plan::block_height() const {
   constexpr Index kBlockNumbers = 4096;  // 32 KiB, for the first level of cache
   constexpr Index kUnit = 48;            // a multiple of every full tile's height
-  Index cols = 0;
+  Index cols = widest_weighted();
   bool by_columns = false;
   for (const Source& source : sources) {
     cols += source.dense.cols;
@@ -148,6 +162,7 @@ Index Plan::work_per_row() const {
     }
   }
   for (const Request& inner : inners) work += formulas[inner.x].cols * formulas[inner.y].cols;
+  for (const Quadratic& core : cores) work += core.work_per_row();
   for (const Request& dots : column_dots) work += formulas[dots.x].cols;
   for (const Request& store : stores) work += kRead * formulas[store.x].cols;
   return work;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "lrpd/sweep/sweep.hpp"
-#include "lrpd/tiles/block.hpp"
+#include "lrpd/tiles/quadratic.hpp"
 
 namespace lrpd {
 inline namespace LRPD_WIDTH {
@@ -34,12 +34,14 @@ struct Plan : Sweep {
   bool is_strided(int x) const;
   bool is_gathered_in_place(const Step& step) const;
   Index widest_transposed() const;
+  Index widest_weighted() const;
   std::vector<Panel> streams() const;  // the arrays to prefetch, row by row
   Index block_height() const;
   Index work_per_row() const;
 
   std::vector<Source> sources;
   std::vector<Formula> formulas;
+  std::vector<Quadratic> cores;  // of `quadratics`
 
  private:
   int add_source(const Source& source);

@@ -38,6 +38,7 @@ class Worker {
                                                  : Scratch());
     }
     for (const Request& dots : plan.column_dots) dots_.emplace_back(1, cols(dots.x));
+    if (const Index widest = plan.widest_weighted()) weighted_ = Scratch(height, widest);
     if (const Index widest = plan.widest_transposed()) {
       columns_ = Scratch(padded(widest), height);
       turned_ = Scratch(padded(height), widest);
@@ -49,6 +50,7 @@ class Worker {
       start_block(block, next);
       for (std::size_t i = 0; i < values_.size(); ++i) evaluate(plan_->formulas[i], values_[i]);
       for (const Request& request : plan_->row_dots) write_row_dots(request);
+      for (std::size_t i = 0; i < plan_->cores.size(); ++i) write_quadratic(i);
       for (std::size_t i = 0; i < squares_.size(); ++i) add_squares(i);
       for (std::size_t i = 0; i < dots_.size(); ++i) add_column_dots(i);
       for (std::size_t i = 0; i < sums_.size(); ++i) add_inner(i);
@@ -199,9 +201,17 @@ class Worker {
     return turned_.block(x.rows, factor.cols);
   }
 
+  // The right operand of a sum over the rows.
+  Block weighted_rows(const Request& request) {
+    const Block y = rows_of(request.y, true);
+    if (!request.weights) return y;
+    scale_rows(y, 1.0, request.weights + block_.begin, false, weighted_.target(), &prefetcher_);
+    return weighted_.block(y.rows, y.cols);
+  }
+
   void add_inner(std::size_t n) {
     const Request& inner = plan_->inners[n];
-    const Block y = rows_of(inner.y, true);
+    const Block y = weighted_rows(inner);
     const Block x = rows_of(inner.x, false).transposed();
     const bool may_fold = x.col_stride == 1 && plan_->is_strided(inner.x);
     const Index group = may_fold ? best_group(x.rows, y.rows, y.cols) : 1;
@@ -211,7 +221,7 @@ class Worker {
 
   void add_column_dots(std::size_t n) {
     const Request& dots = plan_->column_dots[n];
-    lrpd::add_column_dots(rows_of(dots.x, true), rows_of(dots.y, true), dots_[n].target().data,
+    lrpd::add_column_dots(rows_of(dots.x, true), weighted_rows(dots), dots_[n].target().data,
                           &prefetcher_);
   }
 
@@ -228,11 +238,21 @@ class Worker {
       x = rows_of(request.x, true);
       y = rows_of(request.y, true);
     }
-    double* const out = request.out.data + block_.begin;
-    lrpd::dot_rows(x, y, out, &prefetcher_);
+    lrpd::dot_rows(x, y, request.out.data + block_.begin, &prefetcher_);
+    shift(request);
+  }
+
+  void write_quadratic(std::size_t n) {
+    const Request& request = plan_->quadratics[n];
+    plan_->cores[n](rows_of(request.x, true), request.out.data + block_.begin, prefetcher_);
+    shift(request);
+  }
+
+  void shift(const Request& request) {
+    double* const out = request.out.data;
     const auto [number, entries, floor] = request.shift;
-    for (Index i = 0; i < x.rows; ++i) {
-      out[i] = std::max(out[i] + (entries ? number + entries[block_.begin + i] : number), floor);
+    for (Index i = block_.begin; i < block_.end; ++i) {
+      out[i] = std::max(out[i] + (entries ? number + entries[i] : number), floor);
     }
   }
 
@@ -253,6 +273,7 @@ class Worker {
   Prefetcher prefetcher_;
   std::vector<Loaded> sources_;
   std::vector<Scratch> values_, sums_, dots_, folded_;
+  Scratch weighted_;
   Scratch columns_, turned_;  // a transposed product, before and after it is turned over
 };
 

@@ -66,6 +66,8 @@ struct Sweep {
     Output out;
     bool symmetric = false;
     Shift shift{};
+    const double* weights = nullptr;  // of the rows, in a sum over them
+    Panel core{};
   };
 
   // Takes in a tall matrix and returns the number by which requests name it.
@@ -77,16 +79,25 @@ struct Sweep {
   // out = x.  `out` may be the memory of a dense source with the same layout.
   void store(int x, Output out) { stores.push_back({x, x, out}); }
 
-  // out = xᵀ y.  A result known to be symmetric takes half the work.
-  void inner(int x, int y, Output out, bool symmetric) { inners.push_back({x, y, out, symmetric}); }
+  // out = xᵀ diag(weights) y.  A result known to be symmetric takes half the work.
+  void inner(int x, int y, Output out, bool symmetric, const double* weights = nullptr) {
+    inners.push_back({x, y, out, symmetric, {}, weights});
+  }
 
   // out[i] = x[i] · y[i], then shifted.  `out` is contiguous.
   void dot_rows(int x, int y, double* out, Shift shift) {
     row_dots.push_back({x, y, {out, 1}, false, shift});
   }
 
-  // out[j] = the dot product of column j of x and of y.  `out` is contiguous.
-  void dot_columns(int x, int y, double* out) { column_dots.push_back({x, y, {out, 1}}); }
+  // out[i] = x[i] · core · x[i], likewise.
+  void quadratic(int x, Panel core, double* out, Shift shift) {
+    quadratics.push_back({x, x, {out, 1}, false, shift, nullptr, core});
+  }
+
+  // out = diag(xᵀ diag(weights) y).  `out` is contiguous.
+  void dot_columns(int x, int y, double* out, const double* weights) {
+    column_dots.push_back({x, y, {out, 1}, false, {}, weights});
+  }
 
   // *out = the sum of the squares of x.
   void square(int x, double* out) { squares.push_back({x, x, {out, 1}}); }
@@ -96,7 +107,7 @@ struct Sweep {
 
   Index rows;
   std::vector<Tall> talls{};
-  std::vector<Request> stores{}, inners{}, row_dots{}, column_dots{}, squares{};
+  std::vector<Request> stores{}, inners{}, row_dots{}, quadratics{}, column_dots{}, squares{};
 };
 
 }  // namespace lrpd

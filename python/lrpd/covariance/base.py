@@ -20,10 +20,12 @@ from ..diagonals.base import Diag
 from ..factors.factors import Factors
 from ..factors.forms.base import Form
 from ..factors.inverse import Inverse, apply
+from ..factors.projection import Read
 from ..linalg import small
 from ..linalg.precision import FEW_ROUNDINGS, HALF_DIGITS
 from ..linalg.small import largest
-from ..linalg.tall import Tall, squared_norm, tall
+from ..linalg.sweep import squared_norm
+from ..linalg.tall import Tall, tall
 from ..operators.base import Action, Operator
 from ..operators.composite import add
 from ..operators.convert import as_operator, require_shape
@@ -263,7 +265,9 @@ class Covariance(Structured):
         """Draws from N(0, P), made of standard normal ones."""
 
     @abstractmethod
-    def _project(self, action: Action, step: float | None = None) -> Velocity:
+    def _project(
+        self, action: Action, step: float | None = None, read: Read | None = None
+    ) -> Velocity:
         """With a `step`, the diagonal's rate is held back so that the step keeps it positive."""
 
     @abstractmethod

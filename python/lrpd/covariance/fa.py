@@ -14,7 +14,7 @@ from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..factors.forms.factor_analysis import FA_FORM
 from ..factors.inverse import Inverse
-from ..factors.projection import fit_diagonal
+from ..factors.projection import Read, fit_diagonal
 from ..factors.sampling import Root
 from ..factors.whitening import share_along, woodbury
 from ..linalg import small
@@ -99,18 +99,23 @@ class FA(Covariance):
     def _color(self, white: Tall, rng: np.random.Generator) -> Tall:
         return self._root.color(white, rng)
 
-    def _project(self, action: Action, step: float | None = None) -> Velocity:
+    def _project(
+        self, action: Action, step: float | None = None, read: Read | None = None
+    ) -> Velocity:
         U = self._basis
-        spare, rate, along = fit_diagonal(self._U, action)
+        spare, rate, along = fit_diagonal(self._U, action, read)
         if step is not None and (held := self._held_back(rate, step)) is not rate:
             rate, along = held, held.along(U)
-        product = tall(spare) + U @ (0.5 * action.core) - U.scaled(rate)
+        product = tall(spare) - U.scaled(rate)
         return self._velocity(product, action.core - along, rate, spare)
 
     def _held_back(self, rate: Diag, step: float) -> Diag:
         psi, slope = self._base.values, rate.values
+        least, top = self._base.extent()[0], max(self._spectrum[0][-1], 0.0)
+        if least + step * rate.extent()[0] >= _LEAST_SHARE * (least + top):
+            return rate
         # The marginal variance is at most psi + ‖R‖, which spares most steps a pass over U.
-        bound = _LEAST_SHARE * (psi + max(self._spectrum[0][-1], 0.0))
+        bound = _LEAST_SHARE * (psi + top)
         if not np.any((slope < 0.0) & (psi + step * slope < bound)):
             return rate
         floor = np.minimum(psi, _LEAST_SHARE * self._factors.variances())

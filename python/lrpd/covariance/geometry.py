@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._types import Array
+from ..factors.projection import Read
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.tall import Tall
@@ -17,16 +18,19 @@ if TYPE_CHECKING:
     from .base import Covariance, Self
 
 
-def project(P: Covariance, action: Action, step: float | None = None) -> Velocity:
+def project(
+    P: Covariance, action: Action, step: float | None = None, read: Read | None = None
+) -> Velocity:
     """With a `step`, the diagonal's rate is held back so that the step keeps it positive."""
-    return P._project(action, step)
+    return P._project(action, step, read)
 
 
 def plus_turning(P: Covariance, velocity: Velocity, B: Tall, along: Array, core: Array) -> Velocity:
     """With B K Uᵀ + U K Bᵀ − U K `core` K Uᵀ added, which is a tangent. `along` is UᵀB."""
     (dU, dR, dD, spare), K = velocity, P._core
     if P.rank < P.dim:
-        dU += (B + P._basis @ -along) @ K.dot(P._core_inverse[0])
+        (inverse, null), outside = P._core_inverse, B + P._basis @ -along
+        dU += outside @ K.dot(inverse) if null.size else outside
     return Velocity(dU, dR + small.symmetrize((along + along - K.dot(core)).dot(K)), dD, spare)
 
 

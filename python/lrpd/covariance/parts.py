@@ -16,7 +16,8 @@ from ..linalg.bases import qr
 from ..linalg.precision import LOOSE_ROUNDING
 from ..linalg.roots import are_resolved, correlations, square_root
 from ..linalg.small import largest
-from ..linalg.tall import Sweep, tall
+from ..linalg.sweep import Sweep
+from ..linalg.tall import tall
 from ..operators.convert import require_symmetric
 
 _COLLINEAR = 1e-4  # a pivot below this share leaves L Lᵀ half of its digits in that direction

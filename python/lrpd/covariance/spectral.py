@@ -11,9 +11,12 @@ from .._caching import cached_property
 from .._types import Array
 from ..diagonals.isotropic import Isotropic
 from ..factors.inverse import Inverse
+from ..factors.projection import Read
+from ..factors.sampling import Root
 from ..linalg import small
 from ..linalg.roots import correlations
-from ..linalg.tall import Tall, inner
+from ..linalg.sweep import inner
+from ..linalg.tall import Tall
 from ..operators.base import Action
 from .base import Covariance
 from .tangent import Velocity
@@ -71,9 +74,18 @@ class Spectral(Covariance):
         outside = math.sqrt(self._shift)
         return outside, small.from_spectrum(np.sqrt(np.maximum(values, 0.0)) - outside, vectors)
 
+    @cached_property
+    def _parts_root(self) -> Root:
+        values, vectors = self._spectrum
+        return Root(self._basis, self._base**0.5, vectors * np.sqrt(values - self._shift), None)
+
     def _color(self, white: Tall, rng: np.random.Generator) -> Tall:
-        outside, core = self._root
+        if self._spectrum[0][0] >= self._shift:  # then one pass will do
+            return self._parts_root.color(white, rng)
+        (outside, core), white = self._root, white.stored()
         return white.scaled(outside) + self._basis @ core.dot(inner(self._basis, white))
 
-    def _project(self, action: Action, step: float | None = None) -> Velocity:
+    def _project(
+        self, action: Action, step: float | None = None, read: Read | None = None
+    ) -> Velocity:
         return self._velocity(action.product, action.core, self._diagonal_rate(action))

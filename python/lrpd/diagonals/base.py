@@ -10,7 +10,8 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from .._types import Array, Weights
-from ..linalg.tall import Tall, inner
+from ..linalg.sweep import Sweep
+from ..linalg.tall import Tall
 
 
 class Diag(ABC):
@@ -117,7 +118,20 @@ class Diag(ABC):
 
     def along(self, V: Tall) -> Array:
         """Vᵀ D V for an orthonormal V."""
-        return inner(V, self.times(V), symmetric=True)
+        with Sweep(V.rows) as sweep:
+            return self.between(V, V, sweep)
+
+    @abstractmethod
+    def between(self, X: Tall, Y: Tall, sweep: Sweep, *, symmetric: bool = True) -> Array:
+        """Xᵀ D Y, once the sweep ends. Where X is Y, it says whether D is `symmetric`."""
+
+    def gram(self, X: Tall) -> Array:
+        """Xᵀ D X"""
+        return Diag.along(self, X)
+
+    def sandwich(self, middle: Diag) -> Diag:
+        """D · middle · Dᵀ"""
+        return self * middle * self.T
 
     def add_to(self, dense: Array) -> None:
         """For a row-major d × d array."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,16 @@ from .._kernels import kernels
 from .._types import Array
 from ..linalg import small
 from ..linalg.memory import empty
+from ..linalg.sweep import Sweep
+from ..linalg.tall import Tall
 from .base import Diag, Operation, values_of
+
+_UFUNCS: dict[Operation, Any] = {
+    operator.add: np.add,
+    operator.sub: np.subtract,
+    operator.mul: np.multiply,
+    operator.truediv: np.divide,
+}
 
 
 class Diagonal(Diag):
@@ -23,7 +33,15 @@ class Diagonal(Diag):
     values: Array
 
     def combined(self, operation: Operation, left: Diag | float, right: Diag | float) -> Diag:
-        return Diagonal(operation(values_of(left), values_of(right)))
+        return Diagonal(_UFUNCS[operation](values_of(left), values_of(right), out=empty(self.size)))
+
+    def at_least(self, floor: float) -> Diag:
+        if self.extent()[0] >= floor:
+            return self
+        return Diagonal(np.maximum(self.values, floor, out=empty(self.size)))
+
+    def between(self, X: Tall, Y: Tall, sweep: Sweep, *, symmetric: bool = True) -> Array:
+        return sweep.inner(X, Y, self.values)
 
     def mapped(self, function: Callable[[Any], Any]) -> Diag:
         return Diagonal(function(self.values))

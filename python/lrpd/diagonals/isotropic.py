@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Weights
+from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall
 from .base import Diag, Operation, values_of
 from .diagonal import Diagonal, advanced_entries
@@ -45,6 +46,9 @@ class Isotropic(Diag):
 
     def norm(self, dim: int) -> float:
         return math.sqrt(dim) * abs(self.values)
+
+    def between(self, X: Tall, Y: Tall, sweep: Sweep, *, symmetric: bool = True) -> Array:
+        return sweep.inner(X, Y.scaled(self.values), symmetric=X is Y)
 
     def along(self, V: Tall) -> Array:
         return self.values * np.eye(V.cols)

@@ -12,7 +12,8 @@ from .._types import Array
 from ..diagonals.isotropic import ABSENT
 from ..linalg import small
 from ..linalg.small import largest
-from ..linalg.tall import Sweep, Tall, hstack, inner
+from ..linalg.sweep import Sweep
+from ..linalg.tall import hstack
 from .factors import Factors
 
 _NEARLY_INFINITE = 1e300  # a product that a few sums would take past float64
@@ -30,14 +31,12 @@ def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
 def combine(P: Factors, information: Factors) -> Factors:
     """(P⁻¹ + information)⁻¹, exactly, for two semi-definite matrices that may be singular."""
     L, K, D = P
-    left = 1.0 / (1.0 + D * information.D)
-    J = inner(L, L.scaled(information.D * left), symmetric=True)
-    L, D = L.scaled(left), D * left
-
-    rows: Tall = information.L
-    spread = rows.scaled(D)
+    left, rows = 1.0 / (1.0 + D * information.D), information.L
+    D = left * D
     with Sweep(L.rows) as sweep:
-        H, W = sweep.inner(rows, L), sweep.inner(rows, spread, symmetric=True)
+        J = (information.D * left).between(L, L, sweep)
+        H, W = left.between(rows, L, sweep), D.between(rows, rows, sweep)
+    L, spread = L.scaled(left), rows.scaled(D)
     precision = conditioned_core(information.K, W)[0]
     core = conditioned_core(K, J + H.T @ precision @ H)[0]
     if not D.any():

@@ -15,7 +15,6 @@ from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.memory import empty
 from ..linalg.precision import (
     HALF_DIGITS,
     LEAST_SQUARE,
@@ -27,7 +26,8 @@ from ..linalg.precision import (
 )
 from ..linalg.roots import correlations
 from ..linalg.small import largest
-from ..linalg.tall import Sweep, Tall, inner, row_dots, tall
+from ..linalg.sweep import Sweep, quadratic
+from ..linalg.tall import Tall, tall
 from ..linalg.wide import Wide
 from .factors import SAME_CORRELATION, Factors
 
@@ -74,28 +74,29 @@ def keeping_variances(
     L, K, D = P = P.narrowed()
     if L.cols == rank:
         return _well_conditioned(P), True
-    units = D.entries(L.rows)
-    if not is_well_scaled(D):
-        units = _positive(units + _VARIANCE_SHARE * P.variances())[0]
-    if known is None:
-        white = L.scaled(1.0 / np.sqrt(units))
-    values, whole_basis = _by_worth(inner(white, white) if known is None else known.gram, K)
+    units = D if is_well_scaled(D) else D + Diagonal(_VARIANCE_SHARE * P.variances())
+    units, precision = _positive(units)
+    values, whole_basis = _by_worth(precision.gram(L) if known is None else known.gram, K)
     kept, dropped, to_basis = values[:rank], values[rank:], whole_basis[:, :rank]
     exact = None
     if largest(dropped) > SAME_CORRELATION + _GRAM_ROUNDING * largest(values):
         exact = False
     elif kept.min() > -_CANCELLING:
         exact = True
+    # What is dropped is summed by its own columns, if that is less work than a triangle of K.
+    rest = L @ whole_basis[:, rank:], np.diag(dropped)
+    if 2 * len(dropped) > L.cols:
+        rest = L, K - (to_basis * kept) @ to_basis.T
     with Sweep(L.rows) as sweep:
         U = sweep.store(L @ to_basis)
         if known is None:
-            psi = sweep.row_dots(L @ (K - (to_basis * kept) @ to_basis.T), L, D.weights)
+            psi = sweep.quadratic(*rest, D.weights)
     if known is not None:
         psi = D.weights + known.L.row_squares(whole_basis[:, rank:], dropped)
-    cut = Factors(tall(U), np.diag(kept), Diagonal(psi))
-    if np.all(psi >= max(-kept.min(), 0.0) * units):
+    cut, taken = Factors(tall(U), np.diag(kept), Diagonal(psi)), max(-kept.min(), 0.0)
+    if (cut.D - taken * units if taken else cut.D).extent()[0] >= 0.0:
         return cut, exact
-    return made_definite(cut, cut.variances()), exact and None
+    return made_definite(cut), exact and None
 
 
 def _by_worth(gram: Array, K: Array) -> tuple[Array, Array]:
@@ -129,76 +130,72 @@ def _well_conditioned(P: Factors) -> Factors:
     return Factors(tall(stored), K, D)
 
 
-def made_definite(P: Factors, variances: Array) -> Factors:
+def made_definite(P: Factors) -> Factors:
     """P, with its correlations scaled down just enough to leave it valid."""
-    L, K, psi = P.L, P.K, P.D.entries(len(variances))
+    lowest = _lowest(P.L, P.K, P.D) if is_well_scaled(P.D) else None
+    if lowest is not None and lowest >= -1.0 - _DEFINITE_SLACK:
+        return P
+    L, K, variances = P.L, P.K, P.variances()
+    psi = P.D.entries(P.dim)
     lacking = psi < -SUM_ROUNDING * variances
     # On the way from P to diag(variances), every marginal variance stays what it is.
-    step = float(np.max(psi[lacking] / (psi - variances)[lacking], initial=0.0))
+    step = float(np.max(np.divide(psi, psi - variances, out=0.0 * psi, where=lacking)))
     while True:
-        core, diagonal = (1.0 - step) * K, np.maximum(psi + step * (variances - psi), 0.0)
+        core = (1.0 - step) * K
+        diagonal = (P.D + step * (Diagonal(variances) - P.D)).at_least(0.0)
         if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
-            return Factors(L, core, Diagonal(diagonal))
-        weights = _inverted(Diagonal(diagonal + SUM_ROUNDING * variances))
-        T = _triangle(inner(L, L.scaled(weights), symmetric=True))
-        lowest = small.lowest_eigenvalue(T @ core @ T.T)
+            return Factors(L, core, diagonal)
+        if step or lowest is None:
+            lowest = _lowest(L, core, diagonal + Diagonal(SUM_ROUNDING * variances))
         if lowest >= -1.0 - _DEFINITE_SLACK:
-            return Factors(L, core, Diagonal(diagonal))
-        step = min(
-            max(step + (1.0 - step) * min(1.0 + 1.0 / lowest, _FIRST_STEP), _STEP_GROWTH * step),
-            1.0,
-        )
+            return Factors(L, core, diagonal)
+        further = (1.0 - step) * min(1.0 + 1.0 / lowest, _FIRST_STEP)
+        step = min(max(step + further, _STEP_GROWTH * step), 1.0)
+
+
+def _lowest(L: Tall, K: Array, D: Diag) -> float:
+    """The least eigenvalue of L K Lᵀ, in the units that make D the identity."""
+    T = _triangle(_positive(D)[1].gram(L))
+    return small.lowest_eigenvalue(T @ K @ T.T)
 
 
 def replace_by_diagonal(
     L: Tall, K: Array, D: Diag, extra: Diag, before: Factors, gained: Array | None = None
 ) -> Factors:
-    """Nearly L K Lᵀ + M + diag(extra), for a matrix M that has the diagonal D.
+    """Nearly L K Lᵀ + M + extra, for a matrix M that has the diagonal D.
 
     The diagonal alone would forget the correlations of M, and with them most of its variance in
     smooth directions. So the core is corrected to keep the precision LᵀM⁻¹L, and the diagonal to
     keep the marginal variances. That precision is the one of `before`, less `gained`.
     """
-    own, weights = _positive(D.entries(L.rows))
+    D, weights = _positive(D)
     with Sweep(L.rows) as sweep:
-        precision = sweep.inner(before.L, before.L.scaled(_inverted(before.D)), symmetric=True)
-        stored, diagonal = sweep.store(L), sweep.inner(L, L.scaled(weights), symmetric=True)
+        precision = _positive(before.D)[1].between(before.L, before.L, sweep)
+        stored, diagonal = sweep.store(L), weights.between(L, L, sweep)
     if gained is not None:
         precision -= gained
         precision += small.negative_part(precision)
     L, change = tall(stored), _inverse(precision, LOOSE_ROUNDING) - _inverse(diagonal, HALF_DIGITS)
-    surplus = row_dots(L @ change, L)
-    share = _MOST_TAKEN / max(
-        Diagonal(np.multiply(surplus, weights, out=weights)).extent()[1], _MOST_TAKEN
-    )
+    surplus: Diag = Diagonal(quadratic(L, change))
+    highest, share = surplus.extent()[1], 1.0
+    if highest > _MOST_TAKEN * D.extent()[0]:
+        share = _MOST_TAKEN / max((surplus * weights).extent()[1], _MOST_TAKEN)
     if share < 1.0:
-        surplus *= share
-        change *= share
-    safe = share == 1.0 and Diagonal(surplus).extent()[1] <= extra.extent()[0]
-    rest = np.subtract(own, surplus, out=surplus)
-    rest += extra.weights
-    result = Factors(L, K + change, Diagonal(rest))
-    if safe or small.lowest_eigenvalue(result.K) >= 0.0:
+        surplus, change = share * surplus, share * change
+    result = Factors(L, K + change, D - surplus + extra)
+    if share == 1.0 and highest <= extra.extent()[0]:
         return result
-    return made_definite(result, result.variances())
+    return result if small.lowest_eigenvalue(result.K) >= 0.0 else made_definite(result)
 
 
-def _inverted(D: Diag) -> Diag:
-    """With zeros taken as very small."""
-    return D.mapped(lambda values: _positive(np.atleast_1d(values))[1].reshape(np.shape(values)))
-
-
-def _positive(variances: Array) -> tuple[Array, Array]:
-    """The variances, with zeros raised to very small numbers, and their reciprocals."""
-    weights = empty(len(variances))
-    least, most = kernels.invert_diagonal(variances, weights)
+def _positive(D: Diag) -> tuple[Diag, Diag]:
+    """D, with zeros raised to very small numbers, and its inverse."""
+    least, most = D.extent()
     if math.isnan(most):
         raise Overflow
     floor = max(_ZERO_SHARE * max(-least, most), SMALLEST) if least or most else LEAST_VARIANCE
-    if least < floor:
-        variances = np.maximum(variances, floor)
-        kernels.invert_diagonal(variances, weights)
-    return variances, weights
+    D = D.at_least(floor) if least < floor else D
+    return D, 1.0 / D
 
 
 def _triangle(gram: Array) -> Array:

@@ -17,7 +17,8 @@ from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
 from ..linalg.small import largest
-from ..linalg.tall import Tall, hstack, inner, row_dots, tall
+from ..linalg.sweep import inner, quadratic
+from ..linalg.tall import Tall, hstack, tall
 from ..operators.base import Operator
 from ..operators.composite import add
 from ..operators.explicit import Scaling
@@ -51,14 +52,6 @@ class Factors(NamedTuple):
     def rank(self) -> int:
         return self.L.cols
 
-    @property
-    def is_stored(self) -> bool:
-        """Whether L is just arrays, side by side."""
-        terms = self.L.terms
-        plain = all(w is None and isinstance(f, float) and f == 1.0 for _, w, f, _ in terms)
-        arrays = all(isinstance(term[0], np.ndarray) for term in terms)
-        return plain and arrays and len({term[3] for term in terms}) == len(terms)
-
     def apply(self, X: Tall) -> Tall:
         return self.L @ (self.K @ inner(self.L, X)) + X.scaled(self.D)
 
@@ -66,11 +59,11 @@ class Factors(NamedTuple):
         return add(Factored(self.L, self.K), Scaling(self.D))
 
     def diagonal(self) -> Array:
-        return row_dots(self.L @ self.K, self.L, self.D.weights)
+        return quadratic(self.L, self.K, self.D.weights)
 
     def variances(self) -> Array:
         """The diagonal, with what rounding left below zero removed."""
-        return row_dots(self.L @ self.K, self.L, self.D.weights, floor=0.0)
+        return quadratic(self.L, self.K, self.D.weights, floor=0.0)
 
     def to_dense(self) -> Array:
         L = self.L.array()

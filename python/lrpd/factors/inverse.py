@@ -14,7 +14,8 @@ from ..arguments import checks
 from ..arguments.arrays import real_array
 from ..diagonals.base import Diag
 from ..linalg.memory import empty
-from ..linalg.tall import Sweep, Tall, tall
+from ..linalg.sweep import Sweep
+from ..linalg.tall import Tall, tall
 from .factors import Factors
 
 # (diagonal, weights, factor, core), as in `Inverse`. They can hold a covariance too.

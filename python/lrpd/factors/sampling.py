@@ -16,7 +16,8 @@ from ..diagonals.isotropic import ABSENT
 from ..linalg import small
 from ..linalg.draws import probes, uniform
 from ..linalg.roots import are_resolved, correlations, graded_root, square_root
-from ..linalg.tall import Tall, inner, tall, total
+from ..linalg.sweep import inner
+from ..linalg.tall import Tall, tall, total
 from ..operators.base import Operator
 from ..operators.composite import Product, add
 from ..operators.explicit import Scaling

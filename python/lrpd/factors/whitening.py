@@ -17,7 +17,8 @@ from ..linalg.bases import qr
 from ..linalg.memory import empty
 from ..linalg.precision import FEW_ROUNDINGS, LEAST_VARIANCE, WELL_SCALED
 from ..linalg.small import largest
-from ..linalg.tall import Tall, hstack, inner, row_dots, tall
+from ..linalg.sweep import inner, row_dots
+from ..linalg.tall import Tall, hstack, tall
 from .inverse import Inverse
 
 _SWAMPED = 1e8  # a ratio of eigenvalues that leaves the least one half of its digits

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._types import Array
-from ..linalg.draws import normal_rows
+from ..linalg.draws import normal
+from ..linalg.tall import as_rows
 from .whitened import Whitened
 
+TOGETHER = 4  # vectors that share a pass over the basis, however large d is
 _BATCH = 2**18  # numbers
-_KEPT = 2**22  # a larger cloud is drawn again from its seed at each visit
+_KEPT = 2**22  # a larger ensemble is drawn again from its seed at each visit
 
 
 def batches(count: int, size: int, least: int = 1) -> Iterator[slice]:
@@ -22,9 +24,9 @@ def batches(count: int, size: int, least: int = 1) -> Iterator[slice]:
 
 def draws(cov: Whitened, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
     """Batches of standard normal z and of L z, as rows that must not be written to."""
-    for part in batches(count, cov.dim):
-        white = normal_rows(part.stop - part.start, cov.dim, rng)
-        yield white, cov.color(white)
+    for part in batches(count, cov.dim, TOGETHER):
+        white = normal(cov.dim, part.stop - part.start, rng).stored()
+        yield white.array().T, as_rows(cov.colored(white))
 
 
 class Ensemble:
@@ -35,7 +37,7 @@ class Ensemble:
         self._cov = cov
         self._seed = rng.bit_generator.random_raw()
         self._kept: list[tuple[Array, Array]] | None = None
-        if pairs * cov.dim <= _KEPT:
+        if pairs * cov.dim <= _KEPT or pairs <= TOGETHER:
             self._kept = list(self)
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:

@@ -19,7 +19,8 @@ from ..diagonals.diagonal import Diagonal
 from ..linalg import small
 from ..linalg.draws import normal
 from ..linalg.memory import empty
-from ..linalg.tall import Sweep, as_rows, tall
+from ..linalg.sweep import Sweep
+from ..linalg.tall import as_rows, tall
 from ..operators.base import Action
 from ..riccati.stepping import Breakdown, FixedSteps, Proposal, march
 from .ensemble import batches

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._types import Array
 from ..arguments.arrays import real_array
+from ..linalg.memory import empty
 from ..linalg.small import largest
 from ..riccati.stepping import Breakdown
 
@@ -28,7 +29,16 @@ class Exhausted(Exception):
 
 
 class Gradients(Protocol):
-    def gradients(self, points: Array, /) -> Array: ...
+    def gradients(self, points: Array, out: Array | None = None, /) -> Array:
+        """(n, d) to (n, d). `out` may be `points`."""
+
+
+def mirrored(target: Gradients, centre: Array, offsets: Array) -> tuple[Array, Array]:
+    """The gradients at centre + offsets, and at centre − offsets."""
+    ahead = np.add(centre, offsets, out=empty(*offsets.shape))
+    target.gradients(ahead, ahead)
+    behind = np.subtract(centre, offsets, out=empty(*offsets.shape))
+    return ahead, target.gradients(behind, behind)
 
 
 class Sample(NamedTuple):
@@ -68,11 +78,11 @@ class Target:
 
     def gradients(self, points: Array, out: Array | None = None) -> Array:
         """(n, d) to (n, d)"""
-        return self._evaluate("grad", points, np.empty(points.shape) if out is None else out)
+        return self._evaluate("grad", points, empty(*points.shape) if out is None else out)
 
     def hessian_products(self, point: Array, vectors: Array) -> Array:
         """(d,) and (m, d) to (m, d). `point` is left as it is."""
-        return self._evaluate("hvp", vectors, np.empty(vectors.shape), point)
+        return self._evaluate("hvp", vectors, empty(*vectors.shape), point)
 
     def potentials(self, points: Array) -> Array:
         """(n, d) to (n,)"""

@@ -17,7 +17,8 @@ from ..factors.forms.base import Form
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.precision import EPS, HALF_DIGITS
-from ..linalg.tall import Tall, as_rows, hstack, inner, tall
+from ..linalg.sweep import inner
+from ..linalg.tall import Tall, as_rows, hstack, tall
 
 # The widest ratio of variances, times the rank, that the forms still tell from a singular matrix.
 _WIDEST_RATIO = 1e14
@@ -82,7 +83,11 @@ class Whitened:
 
     def color(self, rows: Array) -> Array:
         """L z for each row z."""
-        return as_rows(self._stretched(tall(rows.T)).scaled(self.scale))
+        return as_rows(self.colored(tall(rows.T)))
+
+    def colored(self, X: Tall) -> Tall:
+        """L X"""
+        return self._stretched(X).scaled(self.scale)
 
     def whiten(self, rows: Array) -> Array:
         """L⁻¹ x for each row x."""

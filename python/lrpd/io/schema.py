@@ -38,7 +38,8 @@ from ..filtering.online import KalmanFilter, filter_of, resumed
 from ..filtering.options import checked_options
 from ..inference.fit import Fit, FitStats
 from ..linalg.small import largest, plus_identity
-from ..linalg.tall import hstack, inner, tall
+from ..linalg.sweep import inner
+from ..linalg.tall import hstack, tall
 from ..models.base import Model, matrices_of
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
@@ -181,7 +182,7 @@ def _split_filter(kf: KalmanFilter) -> Fields:
         "is_cut": belief.is_cut,
         "mean": belief.mean,
         # Apart, as the filter holds them: joined, they would round differently from then on.
-        "L": [term[0] for term in L.terms] if belief.factors.is_stored else [L.new_array()],
+        "L": L.arrays or [L.new_array()],
         "K": K,
         "D": D.values,
         "nis": None if math.isnan(kf.nis) else kf.nis,

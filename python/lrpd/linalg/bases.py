@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from .._errors import Overflow
@@ -10,10 +13,15 @@ from .._types import Array
 from .memory import empty
 from .precision import CHAIN_ROUNDING
 from .small import eigh
-from .tall import Sweep, Tall, hstack, inner, tall
+from .sweep import Sweep, inner
+from .tall import Tall, hstack, tall
 
+_MILD = 0.05  # a squared length that is left: a round then hardly magnifies the errors of V
 _NOT_NOISE = 1e-10  # a squared length, after the first round's magnification
 _SURVIVES = 0.25  # the same after the second, which should leave 1
+
+
+Requests = Callable[[Sweep], object]
 
 
 def qr(X: Tall, out: Array | None = None) -> tuple[Array, Array]:
@@ -35,48 +43,86 @@ def complement(V: Tall, X: Tall) -> Tall:
     return X - V @ inner(V, X)
 
 
-def new_directions(V: Tall, X: Tall) -> Tall | None:
-    """An orthonormal basis of the part of span(X) outside the orthonormal V, or None if empty.
+def orthonormal(X: Tall) -> Tall | None:
+    """The Q of `qr`, from one pass. None unless X is well conditioned."""
+    with Sweep(X.rows) as sweep:
+        stored, gram = sweep.store(X), sweep.inner(X, X)
+    lengths = np.sqrt(gram.diagonal())
+    if not (lengths.min() > 0.0 and eigh(gram / lengths / lengths[:, None])[0][0] > _MILD):
+        return None
+    return tall(stored).mixed(np.linalg.inv(np.linalg.cholesky(gram)).T)
 
-    Gram–Schmidt by blocks, in two rounds. The first scales what is left of X to about unit
-    length; the second removes the rounding errors that this magnified.
-    """
+
+class _Remainder(NamedTuple):
+    """Orthonormal columns (work − V overlap) mix, beside V."""
+
+    work: Array
+    overlap: Array
+    mix: Array
+
+    def formula(self, V: Tall) -> Tall:
+        return tall(self.work) @ self.mix - V @ (self.overlap @ self.mix)
+
+
+def _remainder(V: Tall, X: Tall, also: Requests | None = None) -> _Remainder | None:
+    """Gram–Schmidt by blocks, in rounds. The first scales what is left of X to about unit length;
+    the second removes the rounding errors that this magnified."""
     room = V.rows - V.cols
     if room == 0:
         return None
     with Sweep(V.rows) as sweep:
         work = sweep.store(X)
+        if also is not None:
+            also(sweep)
         overlap, gram = sweep.inner(V, X), sweep.inner(X, X)
     if not np.isfinite(gram).all():
         raise Overflow
     lengths = np.sqrt(gram.diagonal())
     scale = np.diag(1.0 / np.where(lengths > 0.0, lengths, np.inf))
-    overlap = overlap @ scale
-    gram = scale @ gram @ scale - overlap.T @ overlap
-    values, vectors = eigh(gram)
-    rest = tall(work) @ scale - V @ overlap
-    # With so little cancellation, one round does not magnify the errors that V already has.
-    if values[0] > 0.5 and X.cols <= room:
-        return tall((rest @ (vectors / np.sqrt(values))).new_array(work))
-
+    values, vectors = eigh(scale @ gram @ scale - (overlap @ scale).T @ (overlap @ scale))
     # The small matrix resolves lengths down to about 1e-7. Shorter directions are magnified by
     # that much without being told apart, and the next round sorts them out.
-    rest = rest @ (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
+    rest = _Remainder(
+        work, overlap, scale @ (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
+    )
+    if values[0] > _MILD and X.cols <= room:
+        return rest
     for shortest in (_NOT_NOISE, _SURVIVES):
+        X = rest.formula(V)
         with Sweep(V.rows) as sweep:
-            work = sweep.store(rest, work if rest.cols == work.shape[1] else None)
-            overlap, gram = sweep.inner(V, rest), sweep.inner(rest, rest)
+            work = sweep.store(X, work if X.cols == work.shape[1] else None)
+            overlap, gram = sweep.inner(V, X), sweep.inner(X, X)
         values, vectors = eigh(gram - overlap.T @ overlap)
         keep = np.flatnonzero(values > shortest)[-room:]
         if keep.size == 0:
             return None
-        rest = (tall(work) - V @ overlap) @ (vectors[:, keep] / np.sqrt(values[keep]))
-        if values[keep[0]] > 0.5:
+        rest = _Remainder(work, overlap, vectors[:, keep] / np.sqrt(values[keep]))
+        if values[keep[0]] > _MILD:
             break
-    return tall(rest.new_array(work if rest.cols == work.shape[1] else None))
+    return rest
 
 
-def widened(V: Tall, X: Tall) -> Tall:
-    """The orthonormal V, followed by the new directions in X."""
-    extra = new_directions(V, X)
-    return V if extra is None else hstack([V, extra])
+def new_directions(V: Tall, X: Tall) -> Tall | None:
+    """An orthonormal basis of the part of span(X) outside the orthonormal V, or None if empty."""
+    if (rest := _remainder(V, X)) is None:
+        return None
+    work, _, mix = rest
+    return tall(rest.formula(V).new_array(work if mix.shape[1] == work.shape[1] else None))
+
+
+def widened(V: Tall, X: Tall, also: Requests | None = None) -> Tall:
+    """The orthonormal V, followed by the new directions in X. Others may `also` use its pass."""
+    if (rest := _remainder(V, X, also)) is None:
+        return V
+    work, overlap, mix = rest
+    if mix.shape[1] < work.shape[1]:  # columns that were dropped would go on costing
+        work, overlap, mix = (
+            rest.formula(V).new_array(),
+            overlap[:, : mix.shape[1]] * 0.0,
+            np.eye(mix.shape[1]),
+        )
+    own = np.eye(V.cols) if V.mix is None else V.mix
+    both = np.zeros((len(own) + len(mix), V.cols + len(mix)))
+    both[: len(own)] = own @ np.hstack([np.eye(V.cols), -overlap @ mix])
+    both[len(own) :, V.cols :] = mix
+    return hstack([V.raw, tall(work)]).mixed(both)

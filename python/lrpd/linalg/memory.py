@@ -32,3 +32,9 @@ def empty(*shape: int) -> Array:
 def release_memory() -> None:
     """Gives the freed arrays that were kept for reuse back to the system."""
     kernels.allow_idle(kernels.allow_idle(0.0))
+
+
+def zeros(*shape: int) -> Array:
+    array = empty(*shape)
+    array[...] = 0.0
+    return array

@@ -1,4 +1,4 @@
-"""Tall matrices as formulas, and the pass over their rows that evaluates them.
+"""Tall matrices as formulas.
 
 Writing `(G @ M - U @ R).scaled(w)` only records small factors. A `Sweep` then computes any number
 of results from such formulas in one pass through memory, with no d × m temporaries.
@@ -6,13 +6,13 @@ of results from such formulas in one pass through memory, with no d × m tempora
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from .._caching import cached_property
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Weights
@@ -27,7 +27,7 @@ Csr: TypeAlias = tuple[Array, Array, Array, int]
 # small matrix.
 Term: TypeAlias = tuple[Any, Array | None, float | Array, int]
 
-_STORE, _INNER, _SYMMETRIC_INNER, _ROW_DOTS, _SQUARES, _COLUMN_DOTS = range(6)
+STORE = 0  # the kind of request to a sweep
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +48,7 @@ class Tall:
 
     __slots__ = ("cols", "rows", "terms")
     __array_ufunc__ = None
+    mix: Array | None = None  # see `Mixed`
 
     def __init__(self, rows: int, cols: int, terms: tuple[Term, ...]) -> None:
         self.rows = rows
@@ -67,6 +68,15 @@ class Tall:
         # Terms that were summed already are distinct.
         return Tall(self.rows, small.shape[1], _merged(terms) if side_by_side else tuple(terms))
 
+    @property
+    def raw(self) -> Tall:
+        """The matrix before its `mix`."""
+        return self
+
+    def mixed(self, small: Array) -> Tall:
+        """self @ small, for a small matrix that is about square."""
+        return Mixed(self.raw, small if self.mix is None else self.mix @ small)
+
     def __add__(self, other: Tall) -> Tall:
         if self.terms[-1][3] or other.terms[-1][3]:
             return self._summed() + other._summed()
@@ -85,7 +95,12 @@ class Tall:
         elif not isinstance(by, np.ndarray):
             return by.times(self)
         else:
-            terms = [(x, by if w is None else by * w, f, first) for x, w, f, first in self.terms]
+            own = {id(w): w for _, w, _, _ in self.terms}
+            products = {
+                key: by if w is None else np.multiply(by, w, out=empty(self.rows))
+                for key, w in own.items()
+            }
+            terms = [(x, products[id(w)], f, first) for x, w, f, first in self.terms]
         return Tall(self.rows, self.cols, tuple(terms))
 
     def premultiplied(self, csr: Csr) -> Tall:
@@ -106,7 +121,7 @@ class Tall:
         """
         if out is None:
             out = empty(self.rows, self.cols)
-        if not kernels.sweep(self.rows, ((_STORE, self.terms, self.terms, out),)):
+        if not kernels.sweep(self.rows, ((STORE, self.terms, self.terms, out, None),)):
             raise Overflow
         return out
 
@@ -126,6 +141,15 @@ class Tall:
         return Tall(self.rows, self.cols, tuple(terms))
 
     @property
+    def arrays(self) -> list[Array] | None:
+        """Those that it consists of, if it is just arrays side by side."""
+        terms = self.terms
+        plain = all(w is None and isinstance(f, float) and f == 1.0 for _, w, f, _ in terms)
+        apart = plain and len({term[3] for term in terms}) == len(terms)
+        sources = [term[0] for term in terms]
+        return sources if apart and all(isinstance(x, np.ndarray) for x in sources) else None
+
+    @property
     def is_gathered(self) -> bool:
         """Whether this is a bare sparse product, of more than one entry for each row."""
         source = self._bare_source()
@@ -140,6 +164,36 @@ class Tall:
     def _summed(self) -> Tall:
         """The same matrix as one sum, with nothing side by side."""
         return self @ np.eye(self.cols) if self.terms[-1][3] else self
+
+
+class Mixed(Tall):
+    """raw @ mix, where sums over the rows are taken of `raw` and then mixed.
+
+    So a basis need not be made orthonormal in memory, and its small factor costs no pass.
+    """
+
+    def __init__(self, raw: Tall, mix: Array) -> None:
+        self.rows, self.cols, self._raw, self.mix = raw.rows, mix.shape[1], raw, mix
+
+    mix: Array
+
+    @property
+    def raw(self) -> Tall:
+        return self._raw
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:  # type: ignore[override]
+        return (self._raw @ self.mix).terms
+
+    def __matmul__(self, small: Array) -> Tall:
+        return self._raw @ self.mix.dot(small)
+
+    def scaled(self, by: Weights | Multiplier) -> Tall:
+        raw = self._raw.scaled(by)
+        return self if raw is self._raw else Mixed(raw, self.mix)
+
+    def premultiplied(self, csr: Csr) -> Tall:
+        return Mixed(self._raw.premultiplied(csr), self.mix)
 
 
 def tall(array: Array) -> Tall:
@@ -199,78 +253,6 @@ def _sum_of_factors(first: float | Array, second: float | Array) -> float | Arra
     if isinstance(first, float):
         return first + second if isinstance(second, float) else plus_identity(second, first)
     return plus_identity(first, second) if isinstance(second, float) else first + second
-
-
-class Sweep:
-    """Collects requests in a `with` block. The arrays they return are filled when it ends."""
-
-    __slots__ = ("_requests", "_rows")
-
-    def __init__(self, rows: int) -> None:
-        self._rows = rows
-        self._requests: list[tuple[int, tuple[Term, ...], tuple[Term, ...], Any]] = []
-
-    def __enter__(self) -> Sweep:
-        return self
-
-    def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        if error is None and self._requests:
-            kernels.sweep(self._rows, tuple(self._requests))
-
-    def store(self, X: Tall, out: Array | None = None) -> Array:
-        """X, in new memory or in `out`, which may be one of its own dense sources."""
-        return self._request(_STORE, X, X, empty(X.rows, X.cols) if out is None else out)
-
-    def inner(self, X: Tall, Y: Tall, *, symmetric: bool = False) -> Array:
-        """XᵀY. A result known to be symmetric takes half the work."""
-        kind = _SYMMETRIC_INNER if symmetric or X is Y else _INNER
-        return self._request(kind, X, Y, np.empty((X.cols, Y.cols)))
-
-    def row_dots(self, X: Tall, Y: Tall, plus: Weights = 0.0, floor: float = -math.inf) -> Array:
-        """diag(X Yᵀ) + plus, raised to `floor`."""
-        out = empty(X.rows)
-        self._requests.append((_ROW_DOTS, X.terms, Y.terms, (out, plus, floor)))
-        return out
-
-    def column_dots(self, X: Tall, Y: Tall) -> Array:
-        """diag(XᵀY)"""
-        return self._request(_COLUMN_DOTS, X, Y, np.empty(X.cols))
-
-    def squared_norm(self, X: Tall) -> Array:
-        """‖X‖², Frobenius, as an array of no dimensions."""
-        return self._request(_SQUARES, X, X, np.empty(()))
-
-    def _request(self, kind: int, X: Tall, Y: Tall, out: Array) -> Array:
-        self._requests.append((kind, X.terms, Y.terms, out))
-        return out
-
-
-def inner(X: Tall, Y: Tall, *, symmetric: bool = False) -> Array:
-    """XᵀY, in a pass of its own."""
-    kind, out = _SYMMETRIC_INNER if symmetric or X is Y else _INNER, np.empty((X.cols, Y.cols))
-    kernels.sweep(X.rows, ((kind, X.terms, Y.terms, out),))
-    return out
-
-
-def row_dots(X: Tall, Y: Tall, plus: Weights = 0.0, floor: float = -math.inf) -> Array:
-    """diag(X Yᵀ) + plus, raised to `floor`, in a pass of its own."""
-    out = empty(X.rows)
-    kernels.sweep(X.rows, ((_ROW_DOTS, X.terms, Y.terms, (out, plus, floor)),))
-    return out
-
-
-def column_dots(X: Tall, Y: Tall) -> Array:
-    """diag(XᵀY), in a pass of its own."""
-    out = np.empty(X.cols)
-    kernels.sweep(X.rows, ((_COLUMN_DOTS, X.terms, Y.terms, out),))
-    return out
-
-
-def squared_norm(X: Tall) -> float:
-    """‖X‖², Frobenius."""
-    squares = np.empty(())
-    kernels.sweep(X.rows, ((_SQUARES, X.terms, X.terms, squares),))
-    return float(squares)
 
 
 def as_rows(X: Tall) -> Array:

@@ -1,4 +1,4 @@
-"""Tall matrices of hundreds of columns, whose products belong to BLAS."""
+"""Matrices that are not narrow: those of hundreds of columns, and those of a few long rows."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels import kernels
 from .._types import Array
+from .memory import empty
 
 _NUMBERS = 2**21  # in a block of rows: enough for BLAS's full speed, and little beside the matrix
 
@@ -39,3 +41,10 @@ class Wide(NamedTuple):
     def _blocks(self) -> Iterator[slice]:
         height = _NUMBERS // self.matrix.shape[1] + 1
         return (slice(first, first + height) for first in range(0, len(self.matrix), height))
+
+
+def combined_rows(weights: Array, rows: Array, total: Array | None = None) -> Array:
+    """weights · rows for a few long rows, added to the `total` if there is one."""
+    out = empty(len(weights), rows.shape[1]) if total is None else total
+    kernels.combine_rows(np.ascontiguousarray(weights), rows, out, total is not None)
+    return out

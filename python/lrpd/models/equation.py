@@ -16,8 +16,10 @@ from ..covariance.geometry import plus_turning, project
 from ..covariance.tangent import Velocity
 from ..diagonals.base import Diag
 from ..diagonals.isotropic import ABSENT, Isotropic
+from ..factors.projection import Read
 from ..linalg.draws import probes
-from ..linalg.tall import Sweep, Tall, inner, total
+from ..linalg.sweep import Sweep, inner
+from ..linalg.tall import Tall, total
 from ..operators.base import Action, Operator
 from ..operators.composite import add, multiply
 from ..operators.congruence import congruence
@@ -112,6 +114,7 @@ class Equation:
                 own, drift = sweep.inner(U, image, symmetric=True), sweep.inner(U, B)
             # Sensors join rows that lie far apart, and gathering those again would cost more.
             stored = sweep.store(SU) if SU.is_gathered else None
+            read = None if form.is_even else Read.of(U, image, sweep)
         diagonal = ABSENT
         if form.is_even:
             s = D.mean()
@@ -124,8 +127,10 @@ class Equation:
             diagonal = self.diagonal_rate(D)
         if stored is not None:
             B, image = B.reading(SU, stored), image.reading(SU, stored)
-        velocity = plus_turning(P, project(P, Action(image, own, diagonal), step), B, drift, gain)
-        return velocity if stored is None else velocity._replace(spare=stored)
+        velocity = plus_turning(
+            P, project(P, Action(image, own, diagonal), step, read), B, drift, gain
+        )
+        return velocity if stored is None or read else velocity._replace(spare=stored)
 
 
 class Assembly:

@@ -13,7 +13,8 @@ from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT
 from ..linalg.small import symmetrize
-from ..linalg.tall import Tall, inner, row_dots, tall
+from ..linalg.sweep import inner, row_dots
+from ..linalg.tall import Tall, tall
 from .probing import EXACT_PROBING_LIMIT, probe_blocks
 
 
@@ -54,6 +55,11 @@ class Operator(ABC):
     def estimated(self) -> bool:
         """Whether `diagonal` is only an estimate."""
         return self.size > EXACT_PROBING_LIMIT
+
+    @property
+    def parted(self) -> tuple[Diag, Operator | None]:
+        """The term that is a diagonal matrix, and the others."""
+        return ABSENT, self
 
     @property
     def size(self) -> int:

@@ -21,7 +21,8 @@ class Sum(Operator):
         self.shape = next(term.shape for term in terms if term.shape)
 
     def apply(self, X: Tall) -> Tall:
-        return total(term.apply(X) for term in self.terms)
+        image = total(term.apply(X.raw) for term in self.terms)
+        return image if X.mix is None else image.mixed(X.mix)
 
     @cached_property
     def T(self) -> Operator:
@@ -33,6 +34,16 @@ class Sum(Operator):
     @cached_property
     def diagonal(self) -> Diag:
         return reduce(plus, (term.diagonal for term in self.terms))
+
+    @cached_property
+    def _parted(self) -> tuple[Diag, Operator | None]:
+        known = [term.diagonal for term in self.terms if isinstance(term, Scaling)]
+        others = [term for term in self.terms if not isinstance(term, Scaling)]
+        return sum(known, ABSENT), add(*others) if others else None
+
+    @property
+    def parted(self) -> tuple[Diag, Operator | None]:
+        return self._parted
 
     @property
     def estimated(self) -> bool:

@@ -16,7 +16,7 @@ from ..arguments.matrices import Layout, with_columns_as_rows
 from ..diagonals.diagonal import Diagonal
 from ..linalg.draws import probes
 from ..linalg.small import largest
-from ..linalg.tall import inner
+from ..linalg.sweep import inner
 from .base import Operator
 from .explicit import Dense, Scaling, Sparse
 from .expressions import Structured, operator_of

@@ -13,7 +13,8 @@ from .._types import Array, Weights
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import as_diag
-from ..linalg.tall import Csr, Tall, inner, tall
+from ..linalg.sweep import inner
+from ..linalg.tall import Csr, Tall, tall
 from .base import Operator
 
 _SPARSE_SHARE = 8  # with fewer entries than one in so many, a gather is faster
@@ -44,6 +45,10 @@ class Scaling(Explicit):
 
     def apply(self, X: Tall) -> Tall:
         return self.diagonal.times(X)
+
+    @property
+    def parted(self) -> tuple[Diag, Operator | None]:
+        return self.diagonal, None
 
     @property
     def T(self) -> Operator:

@@ -8,7 +8,8 @@ from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT, as_diag
 from ..linalg.small import symmetrize
-from ..linalg.tall import Sweep, Tall, inner, row_dots
+from ..linalg.sweep import Sweep, inner, row_dots
+from ..linalg.tall import Tall
 from .base import Action, Operator
 
 

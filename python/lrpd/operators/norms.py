@@ -13,7 +13,8 @@ from ..linalg.bases import complement, qr, widened
 from ..linalg.draws import probes
 from ..linalg.precision import FEW_ROUNDINGS, LEAST_SQUARE, LOOSE_ROUNDING
 from ..linalg.small import dot, eigh, largest, lowest_eigenvalue, norm, plus_identity, symmetrize
-from ..linalg.tall import Sweep, Tall, hstack, inner, squared_norm, tall
+from ..linalg.sweep import Sweep, inner, squared_norm
+from ..linalg.tall import Tall, hstack, tall
 from .base import Operator
 from .composite import parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse

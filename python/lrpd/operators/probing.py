@@ -15,7 +15,8 @@ from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import Isotropic
 from ..linalg.draws import normal, signs, uniform
-from ..linalg.tall import Tall, row_dots, tall
+from ..linalg.sweep import row_dots
+from ..linalg.tall import Tall, tall
 
 Apply = Callable[[Tall], Tall]
 

@@ -73,7 +73,7 @@ class RankControl:
             cut = form.cut(uncut, dim - 1)
         while uncut.L.cols == dim and cut.kept.rank > 1:  # and near it, the diagonal is arbitrary
             half = form.cut(uncut, cut.kept.rank // 2)
-            if half.lost.norm() > budget:
+            if half.loss > budget:
                 break
             cut = half
         rank = self._needed(cut, unseen, budget)

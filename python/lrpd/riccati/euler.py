@@ -32,22 +32,24 @@ class Euler:
             if not math.isfinite(largest(velocity.dR) + velocity.dD.trace(1)):
                 raise FloatingPointError
             R = retract_core(state, velocity.dR, h)
-            _require_stable(state, h * velocity.dR, h * velocity.dD, R)
+            _require_stable(state, h * velocity.dR, velocity.dD, h, R)
             return Proposal(retract(state, velocity, h, R))
         except FloatingPointError as error:
             raise Breakdown(f"Euler's scheme overflowed; {_ADVICE}") from error
 
 
-def _require_stable(P: Covariance, dR: Array, dD: Diag, R: Array) -> None:
+def _require_stable(P: Covariance, dR: Array, dD: Diag, h: float, R: Array) -> None:
     """The retraction keeps any step valid, so an unstable one would give garbage in silence."""
     D = factors_of(P).D
-    highest, rise = D.extent()[1], dD.extent()[1]
+    (least, highest), (fall, rise) = D.extent(), (h * end for end in dD.extent())
     values = spectrum_of(P)[0].tolist()
     size = max(-values[0], values[-1], highest)
     # Past the limit of stability, a decaying variance would end below minus its own value.
     linear, change = P.R + dR, small.norm(dR)
     room = 2.0 * (highest - form_of(P).shift(D)) + max(rise, 0.0) + _SLACK * size
-    lowest = (2.0 * D + dD).extent()[0] + _SLACK * highest
+    lowest = 2.0 * least + fall + _SLACK * highest
+    if lowest < 0.0:
+        lowest = (2.0 * D + h * dD).extent()[0] + _SLACK * highest
     if 2.0 * values[0] + room < change:  # else no eigenvalue can have moved that far
         lowest = min(lowest, small.lowest_eigenvalue(P.R + linear) + room)
     if lowest < -_ROUNDING * max(change, abs(rise)):

@@ -17,7 +17,8 @@ from ..factors.forms.base import Form
 from ..factors.forms.factor_analysis import FA_FORM
 from ..factors.forms.spectral import LOW_RANK_FORM, PPCA_FORM, SpectralForm
 from ..linalg import small
-from ..linalg.tall import Sweep, tall
+from ..linalg.sweep import Sweep
+from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..riccati.adapt import Adapt
 from .goal import Goal

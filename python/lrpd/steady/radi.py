@@ -22,7 +22,8 @@ from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.precision import EPS, HALF_DIGITS
 from ..linalg.roots import correlations, quick_root
-from ..linalg.tall import Sweep, Tall, hstack, inner, tall
+from ..linalg.sweep import Sweep, inner
+from ..linalg.tall import Tall, hstack, tall
 from ..models.algebraic import Algebraic
 from ..operators.norms import signed_root
 from ..operators.solve.pencil import Pencil

@@ -24,6 +24,7 @@ class Cut(NamedTuple):
 
     kept: Factors  # on an orthonormal basis, and valid
     lost: Factors  # the difference, on V
+    loss: float  # its norm
     values: Array  # the eigenvalues of K, given the new diagonal; the kept ones come first
     vectors: Array  # their eigenvectors, in the coordinates of V
 

@@ -12,7 +12,8 @@ from ...diagonals.base import Diag
 from ...linalg import small
 from ...linalg.bases import qr, widened
 from ...linalg.draws import probes
-from ...linalg.tall import Tall, inner, squared_norm, tall
+from ...linalg.sweep import inner, squared_norm
+from ...linalg.tall import Tall, tall
 from ...operators.base import Operator
 from ...operators.factored import Factored
 from ...operators.norms import magnitude

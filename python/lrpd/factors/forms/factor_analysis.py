@@ -27,6 +27,7 @@ _MOST_ROUNDS = 1000  # of the search for the nearest matrix, which converges lin
 _POLISHING_ROUNDS = 30  # of the same from a cut, after which it gains little
 _NEWTON_REACH = 30.0  # plain steps: a longer Gauss–Newton step has left the range of its model
 _SETTLING_ROUNDS = 12  # one is enough unless the basis spans much of the space
+_MOSTLY_DIAGONAL = 0.99  # of a norm, beyond which a difference of squares would lose digits
 _SETTLED = 0.05  # of what the cut loses: a move of the diagonal that is not worth another round
 
 
@@ -35,7 +36,7 @@ class FAForm(Form):
     is_even = False
 
     def diagonal(self, D: Diag, dim: int) -> Diag:
-        return Diagonal(np.maximum(D.entries(dim), 0.0))
+        return Diagonal(D.entries(dim)).at_least(0.0)
 
     def repaired(self, U: Tall, R: Array, D: Diag, spectrum: tuple[Array, Array]) -> Array:
         if spectrum[0][0] >= -EPS * spectrum[0][-1]:
@@ -93,7 +94,7 @@ class FAForm(Form):
             even = PPCA_FORM.cut(Factors(V, uncut.section(), ABSENT), rank).kept.D
             starts += [even, Diagonal(uncut.variances())]
         cuts = [self._settle(uncut, start, rank) for start in starts]
-        return cuts[0] if len(cuts) == 1 else min(cuts, key=lambda cut: cut.lost.norm())
+        return cuts[0] if len(cuts) == 1 else min(cuts, key=lambda cut: cut.loss)
 
     def _settle(self, uncut: Factors, psi: Diag, rank: int) -> Cut:
         """Alternates between the best low-rank part for psi and the best psi for that part."""
@@ -116,7 +117,12 @@ class FAForm(Form):
             rest = rest - vectors[:, :rank] @ repair @ vectors[:, :rank].T
             psi = Diagonal(Factors(V, rest, D).variances())
             kept = self.valid(kept._replace(D=psi))
-        return Cut(kept, Factors(V, rest, D - psi), values, vectors)
+        lost = Factors(V, rest, D - psi)
+        # Unless a variance was raised to zero, what is lost has no diagonal.
+        whole, diagonal = small.norm(rest), lost.D.norm(V.rows)
+        is_plain = rank < V.rows and diagonal < _MOSTLY_DIAGONAL * whole and psi.extent()[0] > 0.0
+        loss = whole * math.sqrt(1.0 - (diagonal / whole) ** 2) if is_plain else lost.norm()
+        return Cut(kept, lost, loss, values, vectors)
 
     def reduce(self, P: Factors, rank: int) -> Factors:
         return keeping_variances(P, rank)[0]

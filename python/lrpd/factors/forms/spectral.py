@@ -68,7 +68,7 @@ class SpectralForm(Form):
         values += shift - s
         order = np.r_[keep, others[np.argsort(-np.abs(values[others]))]]
         rest = Factors(V, small.from_spectrum(lost, vectors), Isotropic(shift - s))
-        return Cut(kept, rest, values[order], vectors[:, order])
+        return Cut(kept, rest, rest.norm(), values[order], vectors[:, order])
 
     def best_cut(self, uncut: Factors, rank: int) -> Factors:
         return self.cut(padded(with_even_diagonal(uncut, rank), rank), rank).kept

@@ -11,7 +11,8 @@ from ...covariance.base import Covariance
 from ...covariance.conversion import covariance_of, factors_of, form_of
 from ...covariance.gaussian import Gaussian
 from ...linalg import small
-from ...linalg.tall import Tall, inner
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall
 from ...models.matrices import ContinuousMatrices
 from ...operators.base import Operator
 from ...operators.composite import Product, add

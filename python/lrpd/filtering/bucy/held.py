@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._types import Array
 from ...arguments.readings import present
-from ...linalg.tall import Tall, inner, tall
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, Equations
 from ...models.matrices import ContinuousMatrices
 from ...models.schedule import Memo

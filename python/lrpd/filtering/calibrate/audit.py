@@ -10,7 +10,8 @@ import numpy as np
 
 from ..._types import Array
 from ...factors.factors import Factors
-from ...linalg.tall import Sweep, Tall, tall
+from ...linalg.sweep import Sweep
+from ...linalg.tall import Tall, tall
 from ..predict.transition import Transition
 from ..update.conditioning import Update
 from ..update.sensors import Sensors
@@ -27,7 +28,6 @@ class Ruling(NamedTuple):
     shift: Tall  # of the mean
     trust: Trust
     spread: float  # the innovations' actual covariance, over the stated one
-    stated: Array  # the variances after it, which are yet to be corrected
 
 
 @dataclass(frozen=True)
@@ -55,32 +55,29 @@ class Audit:
         P: Factors,
         sensors: Sensors,
         update: Update,
-        posterior: Factors,
         proposed: Tall,
         share: float,
     ) -> tuple[Audit, Ruling]:
-        """For the `update` of P, which has `proposed` a `posterior` and a shift of the mean."""
+        """For the `update` of P, which has `proposed` a shift of the mean."""
         before, innovations = self.errors.observed(sensors)
-        weighed, (L, K, D) = update.weigh(innovations), posterior
+        weighed = update.weigh(innovations)
         shifts, spread = weighed.shift(P), log_mean(weighed.squared / sensors.count)
-        with Sweep(L.rows) as sweep:
+        with Sweep(P.dim) as sweep:
             attempt = Attempt(before.samples, before.blind, shifts, sweep)
-            proposed, stated = (
-                tall(sweep.store(proposed)),
-                sweep.row_dots(L @ K, L, D.weights, floor=0.0),
-            )
+            proposed = tall(sweep.store(proposed))
         trial = attempt.judged(self.refuted or spread.is_certain)
         trust, errors = trial.trust, replace(before, samples=attempt.errors)
-        with Sweep(L.rows) as sweep:
+        with Sweep(P.dim) as sweep:
             gained = sweep.store(trust.gained(proposed, tall(self.gained)))
             if trust != Trust():
                 errors = before.updated(shifts, trust, sweep)
         audit = Audit(errors, gained, trial.refuted, self.progress.after(trial, share))
         factor = math.exp(spread.believed) if trial.refuted else 1.0
-        return audit, Ruling(trust.shift(proposed, tall(self.gained)), trust, factor, stated)
+        return audit, Ruling(trust.shift(proposed, tall(self.gained)), trust, factor)
 
-    def corrected(self, P: Factors, stated: Array) -> tuple[Audit, Corrected]:
-        """P, which has the `stated` variances, with those that the errors show."""
+    def corrected(self, P: Factors) -> tuple[Audit, Corrected]:
+        """P, with the variances that the errors show."""
+        stated = P.variances()
         comparison = Comparison(self.errors.samples, stated)
         refuted = self.refuted or comparison.refutes
         corrected = comparison.corrected(P) if refuted else Corrected(P, stated)

@@ -13,7 +13,8 @@ import numpy as np
 from ..._types import Array
 from ...factors.factors import Factors
 from ...factors.sampling import sampler
-from ...linalg.tall import Sweep, Tall, tall
+from ...linalg.sweep import Sweep
+from ...linalg.tall import Tall, tall
 from ..predict.transition import Transition
 from ..update.sensors import Sensors
 from .trust import Trust

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..._errors import Overflow
 from ..._types import Array
-from ...linalg.tall import Sweep, Tall, tall
+from ...linalg.sweep import Sweep
+from ...linalg.tall import Tall, tall
 from .evidence import slope
 
 # A shortening takes a second pass, which is not made for less than this share of the squared error.

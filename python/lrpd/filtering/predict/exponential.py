@@ -10,7 +10,8 @@ import scipy
 
 from ..._types import Array
 from ...linalg import small
-from ...linalg.tall import Tall, hstack, inner, tall
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall, hstack, tall
 from ...models.equation import Equation
 from ...operators.base import Operator
 from ...operators.composite import Product

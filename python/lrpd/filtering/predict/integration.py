@@ -28,6 +28,7 @@ from ...riccati.driver import automatic
 from ...riccati.galerkin.resolvent import FactorCache, Resolvents
 from ...riccati.stepping import march
 from .exponential import Field, follow
+from .transition import Cutter
 
 Inputs = Callable[[float], Operator | None]
 
@@ -97,8 +98,8 @@ class Integration:
     def pull_back(self, X: Tall) -> Tall:
         return self._carried(X, self._backward, 0.0, self._h)
 
-    def information(self, later: Factors) -> tuple[Factors, bool]:
-        return self._integrate(FA_FORM, later, self._backward)
+    def information(self, later: Factors, cut: Cutter | None) -> tuple[Factors, bool]:
+        return self._integrate(FA_FORM, later if cut is None else cut(later), self._backward)
 
     def _forward(self, time: float) -> Equation:
         return self._equations(self._start + time)

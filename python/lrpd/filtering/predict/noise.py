@@ -17,7 +17,8 @@ from ...linalg import small
 from ...linalg.bases import qr
 from ...linalg.draws import probes
 from ...linalg.precision import LOOSE_ROUNDING
-from ...linalg.tall import hstack, inner, row_dots, tall
+from ...linalg.sweep import inner, row_dots
+from ...linalg.tall import hstack, tall
 from ...operators.base import Operator
 from ...operators.composite import parts_of
 from ...operators.explicit import Dense, Scaling

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -17,12 +18,15 @@ from ...factors.factors import Factors
 from ...factors.forms.base import Form
 from ...factors.triangular import root_of
 from ...linalg import small
-from ...linalg.tall import Tall, hstack, inner, tall
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall, hstack, tall
 from ...operators.base import Operator
 from ...operators.composite import add, parts_of
 from ...operators.explicit import Explicit, Scaling, Sparse, thinned
 from ...operators.probing import EXACT_PROBING_LIMIT, as_diagonal, row_squares
 from .noise import Noise, is_small
+
+Cutter = Callable[[Factors], Factors]
 
 _TINY = 1e-200  # variances that have decayed so far count as zero, before their inverses overflow
 _EXACT_SPREAD = 256  # states, up to which all columns cost under three times the probes
@@ -50,8 +54,8 @@ class Transition(Protocol):
     def pull_back(self, X: Tall) -> Tall:
         """Fᵀ X"""
 
-    def information(self, later: Factors) -> tuple[Factors, bool]:
-        """Fᵀ (later⁻¹ + Q)⁻¹ F, and whether that is exact."""
+    def information(self, later: Factors, cut: Cutter | None) -> tuple[Factors, bool]:
+        """Fᵀ (later⁻¹ + Q)⁻¹ F, and whether that is exact. `cut` narrows it on the way."""
 
 
 class Map:
@@ -83,7 +87,7 @@ class Map:
             return self._push_by_parts(P, extra)
         if X.shape is None:
             squared = X.diagonal.mean() ** 2
-            return Factors(L if P.is_stored else L.stored(), squared * K, squared * D + extra)
+            return Factors(L if L.arrays else L.stored(), squared * K, squared * D + extra)
         moved = X.apply(L)
         if isinstance(X, Scaling):
             return Factors(moved.stored(), K, X.diagonal * X.diagonal * D + extra)
@@ -168,8 +172,9 @@ class Jump:
     def pull_back(self, X: Tall) -> Tall:
         return self._F.T.F.apply(X)
 
-    def information(self, later: Factors) -> tuple[Factors, bool]:
+    def information(self, later: Factors, cut: Cutter | None) -> tuple[Factors, bool]:
         weakened = combine(later, self._Q.factors)
+        weakened = weakened if cut is None else cut(weakened)
         return self._F.T.push(weakened), self._F.T.keeps(weakened) and self._Q.is_exact
 
 

@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...linalg.tall import Sweep, Tall, tall
+from ...linalg.memory import zeros
+from ...linalg.sweep import Sweep
+from ...linalg.tall import Tall, hstack, tall
 from ..belief import Belief
 from ..calibrate.errors import Errors, new_seed
 from ..calibrate.evidence import Departure, slope
@@ -61,7 +63,8 @@ class AuditedBackward:
         self._refuted = refuted
         errors = Errors.drawn(prior.factors, new_seed(np.random.default_rng([seed, 1])))
         self._replays = _in_reverse(prepared, prior, history, errors)
-        self._pulls = tall(np.zeros(prepared.dim)), tall(np.zeros(errors.samples.shape))
+        # λ for the mean, and beside it for each error.
+        self._pulls = tall(zeros(prepared.dim, 1 + errors.samples.shape[1]))
 
     def variances(self) -> Array:
         return self._variances
@@ -73,28 +76,29 @@ class AuditedBackward:
         # Each state counts in its own units, or one that is unknown would hide all the others.
         units = np.sqrt(filtered + LEAST_NOISE * link.prior.variances())
         slope_of = partial(_slope, 1.0 / np.where(units > 0.0, units, np.inf))
-        blocks = list(zip(self._pulls, (link.innovation, innovations), strict=True))
+        if link.innovation is not None and innovations is not None:
+            innovations = hstack([tall(link.innovation), tall(innovations)]).new_array()
 
-        def carried(pull: Tall, innovations: Array | None) -> Tall:
-            return link.before_prediction(link.before_update(pull, innovations))
+        def carried(pulls: Tall) -> tuple[Tall, Tall, Tall]:
+            """With the shifts that they give the mean and the errors."""
+            pulls = link.before_prediction(link.before_update(pulls, innovations))
+            shifts = P.apply(pulls).array()
+            return pulls, tall(shifts[:, :1]), tall(shifts[:, 1:])
 
-        pulls = [carried(link.before_cut(pull, self._belief.factors), r) for pull, r in blocks]
-        shifts = P.apply(pulls[1]).stored()
+        pulls, shift, shifts = parts = carried(link.before_cut(self._pulls, self._belief.factors))
         if self._refuted:  # λ may be better kept as it is through the cut, or anywhere between
-            kept = [carried(*block) for block in blocks]
-            change = (P.apply(kept[1]) - shifts).stored()
-            share = min(max(slope_of(truth - shifts, change).estimate, 0.0), 1.0)
-            pulls = [
-                a.scaled(1.0 - share) + b.scaled(share) for a, b in zip(pulls, kept, strict=True)
-            ]
-            shifts = (shifts + change.scaled(share)).stored()
+            kept = carried(self._pulls)
+            share = min(max(slope_of(truth - shifts, kept[2] - shifts).estimate, 0.0), 1.0)
+            pulls, shift, shifts = (
+                a.scaled(1.0 - share) + b.scaled(share) for a, b in zip(parts, kept, strict=True)
+            )
         # The share of the shift that leaves the least error. None of it would leave the filter's.
         excess = slope_of(truth - shifts, shifts)
         self._refuted |= excess.is_certain and excess.estimate < 0.0
         share = excess.share if self._refuted else 1.0
-        self._pulls = pulls[0].scaled(share).stored(), pulls[1].scaled(share).stored()
+        self._pulls = pulls.scaled(share).stored()
         self._belief = earlier
-        mean = (tall(earlier.mean) + P.apply(self._pulls[0])).new_array()[:, 0]
+        mean = (tall(earlier.mean) + shift.scaled(share)).new_array()[:, 0]
         variances = self._corrected(link, (truth - shifts.scaled(share)).new_array(), filtered)
         # Where the way back has gone astray, a state keeps the filter's estimate.
         self.mean = np.where(variances > filtered, earlier.mean, mean)

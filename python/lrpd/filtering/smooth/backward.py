@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from ..._types import Array
+from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import ABSENT
 from ...factors.combination import combine
 from ...factors.factors import Factors
@@ -20,7 +21,8 @@ from ...factors.forms.factor_analysis import FA_FORM
 from ...linalg import small
 from ...linalg.precision import LEAST_SQUARE
 from ...linalg.roots import quick_root
-from ...linalg.tall import Sweep, Tall, column_dots, tall
+from ...linalg.sweep import Sweep, column_dots
+from ...linalg.tall import Tall, tall
 from ..belief import Belief
 from ..predict.noise import is_small
 from ..predict.transition import Transition
@@ -71,7 +73,9 @@ class Link:
         would magnify λ where it raised one. This mean of the two magnifies neither.
         """
         apart = (cut.apply(pull) - self.posterior.apply(pull)).stored()
-        return (pull + _roughly_solved(self.posterior.plus(cut), apart)).stored()
+        return (
+            pull + _roughly_solved(self.posterior.plus(cut), 2.0 * cut.variances(), apart)
+        ).stored()
 
     def before_update(self, pull: Tall, innovations: Array | None) -> Tall:
         if self.observation is None or innovations is None:
@@ -113,11 +117,19 @@ class Information:
             self.is_exact &= link.observation.update.tells_all
         if link.transition is not None and self._inflation > 1.0:
             information = combine(information, link.prior.times(1.0 - 1.0 / self._inflation))
-        information = self._cut(information)
-        if link.transition is not None:
-            information, exact = link.transition.information(information)
-            self.is_exact &= exact
+        if link.transition is None:
+            information = self._cut(information)
+        else:
+            information = self._carried(information, link.transition)
         self._precision = information
+
+    def _carried(self, later: Factors, transition: Transition) -> Factors:
+        """Unless it is kept whole, the cut waits for the noise, which adds columns too."""
+        if self._rank is None:
+            later = self._cut(later)
+        earlier, exact = transition.information(later, None if self._rank is None else self._cut)
+        self.is_exact &= exact
+        return earlier
 
     def _cut(self, uncut: Factors) -> Factors:
         if self._rank is None:
@@ -168,15 +180,14 @@ def _root(information: Factors) -> Array:
     return triangle[: L.rows, np.argsort(order)].T
 
 
-def _roughly_solved(P: Factors, B: Tall) -> Tall:
-    """P⁻¹ B, with every variance raised by about a millionth."""
+def _roughly_solved(P: Factors, variances: Array, B: Tall) -> Tall:
+    """P⁻¹ B, with every variance raised by about a millionth. They need be known only roughly."""
     L, K, D = P
-    variances = np.maximum(P.diagonal(), D.weights)
+    variances = np.maximum(variances, D.weights)
     weights = 1.0 / (
-        D.weights + _SHIFT * (variances + _MEAN_SHARE * variances.mean()) + LEAST_SQUARE
+        D + Diagonal(_SHIFT * (variances + _MEAN_SHARE * variances.mean()) + LEAST_SQUARE)
     )
-    weighted = L.scaled(weights)
     with Sweep(L.rows) as sweep:
-        gram, along = sweep.inner(L, weighted, symmetric=True), sweep.inner(weighted, B)
+        gram, along = weights.between(L, L, sweep), weights.between(L, B, sweep)
     latent = np.linalg.solve(small.plus_identity(K @ gram, 1.0), K @ along)
-    return B.scaled(weights) - weighted @ latent
+    return (B - L @ latent).scaled(weights)

@@ -26,7 +26,8 @@ from ...factors.compression import Known, is_well_scaled, keeping_variances, rep
 from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.precision import FEW_ROUNDINGS
-from ...linalg.tall import Sweep, Tall, column_dots, hstack, inner, tall
+from ...linalg.sweep import Sweep, column_dots, inner
+from ...linalg.tall import Tall, hstack, tall
 from ...linalg.wide import Wide
 from ...operators.explicit import Sparse
 from .innovation import innovation_solver

@@ -12,7 +12,8 @@ from ..._errors import warn
 from ..._types import Array
 from ...linalg.draws import signs
 from ...linalg.precision import EPS, MANY_ROUNDINGS, SMALLEST
-from ...linalg.tall import Sweep, Tall, inner, tall
+from ...linalg.sweep import Sweep, inner
+from ...linalg.tall import Tall, tall
 from ...operators.congruence import has_short_rows, quadratic_forms
 from ...operators.explicit import Scaling, Sparse
 from ...operators.solve.inverse import SparseInverse, fills_in

@@ -14,7 +14,8 @@ from ...diagonals.diagonal import Diagonal
 from ...factors.combination import conditioned_core
 from ...factors.factors import Factors
 from ...linalg.memory import empty
-from ...linalg.tall import Csr, Sweep, column_dots, inner, tall
+from ...linalg.sweep import Sweep, column_dots, inner
+from ...linalg.tall import Csr, tall
 from .conditioning import LEAST_NOISE, Update, Weighed, nonsingular, singular_innovation
 
 
@@ -83,21 +84,21 @@ class PointUpdate(Update):
         H = L.premultiplied(points.rows)
         with Sweep(H.rows) as sweep:
             self._H = tall(sweep.store(H))
-            J = sweep.inner(H, H.scaled(self._precision), symmetric=True)
+            J = sweep.inner(H, H, self._precision)
         core, self._shrink, growth = conditioned_core(K, J)
         self.logdet += nonsingular(growth)
         self.posterior = Factors(L.scaled(left), core, Diagonal(lowered))
 
     def weigh(self, innovations: Array) -> Weighed:
         innovations, scatter = self._points.merged(innovations)
-        along = self._shrink.T.dot(inner(self._H, tall(innovations).scaled(self._precision)))
+        along = self._shrink.T.dot(inner(self._H, tall(innovations), self._precision))
         latent = self._prior.K.dot(along)
         rest = tall(innovations) + self._H @ -latent
-        weighted = rest.scaled(self._precision)
         with Sweep(rest.rows) as sweep:
-            weights, squared = sweep.store(weighted), sweep.column_dots(rest, weighted)
+            stored, squared = sweep.store(rest), sweep.column_dots(rest, rest, self._precision)
         squared += scatter + (along * latent).sum(axis=0)
-        return Weighed(tall(weights).premultiplied(self._points.columns), along, squared)
+        weights = tall(stored).scaled(self._precision)
+        return Weighed(weights.premultiplied(self._points.columns), along, squared)
 
     def information(self) -> Factors:
         points, dim = self._points, self._prior.L.rows

@@ -12,11 +12,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..._types import Array
-from ...linalg.tall import tall
+from ...linalg.wide import combined_rows
 from ..ensemble import batches
-from ..target import Gradients
+from ..target import Gradients, mirrored
 
-_TOGETHER = 6  # chords that share a pass over the steps, however large d is
+_TOGETHER = 12  # chords that share a pass over the steps, however large d is
 
 
 class Chords:
@@ -31,26 +31,32 @@ class Chords:
     ) -> None:
         """`excess` is kept only if all chords share a centre, whose gradient is `central`."""
         self._target, self._steps, self._rng, self._central = target, steps, rng, central
-        self.products = np.zeros_like(steps)  # each set adds E[∇²V/ε] times each step
-        self.excess: Array | float = 0.0  # and E[∇V/ε] − `central` to this
+        self._products: Array | None = None
+        self.excess: Array | float = 0.0  # each set adds E[∇V/ε] − `central`
 
     def add(self, centres: Array) -> None:
         """Takes one set through each row."""
         (count, dim), sets = self._steps.shape, len(centres)
         turns = np.linalg.qr(self._rng.standard_normal((sets, count, count)))[0].reshape(-1, count)
         reach = np.sqrt(self._rng.chisquare(count + 2, (len(turns), 1)))
-        owner, total = np.repeat(np.arange(sets), count), self.products.T
+        owner = np.repeat(np.arange(sets), count)
         for part in batches(len(turns), dim, least=_TOGETHER):
-            chords = (reach[part] * turns[part]) @ self._steps
+            chords = combined_rows(reach[part] * turns[part], self._steps)
             for few in batches(len(chords), dim):
                 centre = centres[0] if sets == 1 else centres[owner[part][few]]
                 self._cross(centre, chords[few], reach[part][few, 0])
-            (tall(total) + tall(chords.T) @ (0.5 * turns[part] / reach[part])).new_array(total)
+            weights = (0.5 * turns[part] / reach[part]).T
+            self._products = combined_rows(weights, chords, self._products)
+
+    @property
+    def products(self) -> Array:
+        """Each set has added E[∇²V/ε] times each step."""
+        assert self._products is not None
+        return self._products
 
     def _cross(self, centre: Array, chords: Array, reach: Array) -> None:
         """Overwrites each half-chord with the rise of the gradient over the whole of it."""
-        ahead = self._target.gradients(centre + chords)
-        behind = self._target.gradients(centre - chords)
+        ahead, behind = mirrored(self._target, centre, chords)
         np.subtract(ahead, behind, out=chords)
         if self._central is not None:
             self.excess += reach**-2.0 @ (0.5 * (ahead + behind) - self._central)

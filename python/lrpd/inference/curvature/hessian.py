@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._types import Array
-from ...linalg.tall import Tall, as_rows, inner, tall
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall, as_rows, tall
+from ...linalg.wide import combined_rows
 from ..ensemble import Ensemble, batches
 from ..target import Gradients, Sample, Target
 from ..whitened import Whitened
@@ -32,32 +36,38 @@ class Curvature:
         # A set of chords costs as much as products at a pair of points.
         points = sample.pairs if target.has_hvp else sample.pairs // 2
         self._sides = (1.0, -1.0)[:points]
-        self._ensembles = [Ensemble(cov, -(-points // 2), rng) for _ in range(2)]
+        self._pairs = -(-points // 2)
+        self._ensembles = [Ensemble(cov, self._pairs, rng) for _ in range(2)]
 
     def apply(self, V: Tall, variances: Array) -> tuple[Tall, Tall]:
-        """H V and a draw of its error, for orthonormal axes V of S⁻¹ P S⁻¹ with these variances."""
-        deviations = np.sqrt(variances)
-        steps = as_rows((V @ np.diag(deviations)).scaled(self._cov.scale))
-        first, second = (
-            tall(self._sum(half, ensemble, V, steps).T)
+        """H V and a draw of its error, for orthonormal axes V of S⁻¹ P S⁻¹ with these variances.
+
+        Both are times the deviations.
+        """
+        scale = self._cov.scale
+        steps = as_rows(
+            (V if np.all(variances == 1.0) else V @ np.diag(np.sqrt(variances))).scaled(scale)
+        )
+        sums = (
+            self._sum(half, ensemble, V, steps)
             for half, ensemble in zip(self._halves, self._ensembles, strict=True)
         )
-        weights = np.diag(0.5 / (len(self._sides) * self._ensembles[0].pairs * deviations))
-        return (
-            ((first + second) @ weights).scaled(self._cov.scale),
-            ((first - second) @ weights).scaled(self._cov.scale),
+        first, second = (
+            tall(X.T).scaled(scale.T / (2 * len(self._sides) * self._pairs)) for X in sums
         )
+        return first + second, first - second
 
     def _sum(self, half: Gradients, ensemble: Ensemble, V: Tall, steps: Array) -> Array:
-        """The sum over the cloud of ∇²V/ε times each row of `steps`."""
+        """The sum over the ensemble of ∇²V/ε times each row of `steps`."""
         if self._target.has_hvp:
             return self._products(ensemble, steps)
         chords = Chords(half, steps, self._rng)
         for white, offsets in ensemble:
-            outside = offsets - inner(tall(white.T), V) @ steps
+            inside = inner(tall(white.T), V)
             for side in self._sides:
-                for rows in batches(len(white), steps.size):
-                    chords.add(self._mean + side * outside[rows])
+                for rows in batches(len(white), math.prod(steps.shape)):
+                    centres = self._mean + side * offsets[rows]
+                    chords.add(combined_rows(-side * inside[rows], steps, centres))
         return chords.products
 
     def _products(self, ensemble: Ensemble, steps: Array) -> Array:

@@ -28,9 +28,9 @@ class Quadratic:
     gradient: Array
     hessian: Array
 
-    def gradients(self, points: Array) -> Array:
+    def gradients(self, points: Array, out: Array | None = None) -> Array:
         white = (points - self.mean) @ self.whitener
-        return (self.gradient + white @ self.hessian) @ self.whitener.T
+        return np.matmul(self.gradient + white @ self.hessian, self.whitener.T, out=out)
 
 
 def is_affordable(target: Target, cov: Whitened) -> bool:

@@ -12,11 +12,13 @@ from ..._types import Array
 from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import Isotropic, as_diag
 from ...linalg.bases import complement
-from ...linalg.draws import normal_rows
+from ...linalg.draws import normal
+from ...linalg.memory import empty
 from ...linalg.precision import LOOSE_ROUNDING
-from ...linalg.tall import Tall, as_rows, row_dots, tall
-from ..ensemble import batches
-from ..target import Gradients, Sample, Target
+from ...linalg.sweep import Sweep, row_dots
+from ...linalg.tall import Tall, as_rows, tall
+from ..ensemble import TOGETHER, batches
+from ..target import Gradients, Sample, Target, mirrored
 from ..whitened import Whitened, bounded, gram_spectrum
 from .leverage import Leverage
 from .sample_size import GROWTH, SHRINKAGE, Report, Sampling, worth
@@ -59,11 +61,10 @@ class DiagonalUpdate:
             return Rescaled(_balanced(cov), Report(0.0, 0.0), [], False)
         # An axis with the variance of the level has not been fitted, and hides nothing.
         fitted = np.abs(np.log(cov.variances)) > _UNFITTED
-        Q = tall(cov.basis) @ np.diag(fitted.astype(float))
+        Q = tall(cov.basis) if fitted.all() else tall(cov.basis) @ np.diag(fitted.astype(float))
         first, count, _ = self._moments(sample.halves[0], sample.pairs, mean, cov, Q)
         second, _, (probes, images) = self._moments(sample.halves[1], sample.pairs, mean, cov, Q)
         if cov.form.is_even:
-            first, second = (sums.sum(axis=1, keepdims=True) for sums in (first, second))
             room, freedom = np.array([cov.dim - fitted.sum()]), 2 * count * cov.dim
         else:
             room, freedom = np.maximum(1.0 - row_dots(Q, Q), 0.0), 2 * count
@@ -74,7 +75,7 @@ class DiagonalUpdate:
         ratio = np.where(seen, uy / uu, 1.0)
         error = np.sqrt(np.maximum(yy / uu - ratio**2, 0.0) / (freedom - 1))
         spread = (first[1] - second[1] - ratio * (first[0] - second[0])) / uu
-        hints = [tall((images - ratio * probes).T)]
+        hints = [(images - probes.scaled(as_diag(ratio.squeeze()))).stored()]
 
         # An estimate is followed only as far as it stands out from its own error.
         concave = ratio < -(_CLEAR if uy.sum() < 0.0 else _VERY_CLEAR) * error
@@ -108,46 +109,49 @@ class DiagonalUpdate:
 
     def _moments(
         self, half: Gradients, pairs: int, mean: Array, cov: Whitened, Q: Tall
-    ) -> tuple[Array, int, tuple[Array, Array]]:
+    ) -> tuple[Array, int, tuple[Tall, Tall]]:
         """The sums of u², u y and y² for y = Π H u, the number of probes, and a few u and y."""
-        sums, count = np.zeros((3, cov.dim)), 0
+        sums, count = np.zeros((3, 1 if cov.form.is_even else cov.dim)), 0
         for directions, reach in self._probes(max(pairs, _LEAST_PROBES), cov.dim):
-            u = as_rows(complement(Q, tall(directions.T)))
-            image = self._images(half, mean, cov, Q, u * cov.scale.weights, reach)
-            y = as_rows(complement(Q, tall(image.T).scaled(cov.scale)))
-            for total, (a, b) in zip(sums, ((u, u), (u, y), (y, y)), strict=True):
-                total += np.einsum("nd,nd->d", a, b)
-            count += len(u)
-        return sums, count, (u[:_HINTS], y[:_HINTS])
+            u = complement(Q, directions).stored()
+            y = complement(Q, self._images(half, mean, cov, Q, u, reach).scaled(cov.scale.T))
+            with Sweep(cov.dim) as sweep:
+                dots = sweep.column_dots if cov.form.is_even else sweep.row_dots
+                stored, moments = sweep.store(y), [dots(a, b) for a, b in ((u, u), (u, y), (y, y))]
+            for total, moment in zip(sums, moments, strict=True):
+                total += moment.sum() if cov.form.is_even else moment
+            count += u.cols
+        return sums, count, (tall(u.array()[:, :_HINTS]), tall(stored[:, :_HINTS]))
 
-    def _probes(self, count: int, dim: int) -> Iterator[tuple[Array, Array]]:
-        """Rows of directions, each with the half-length of a chord that gives an unbiased slope."""
+    def _probes(self, count: int, dim: int) -> Iterator[tuple[Tall, Array]]:
+        """Directions, each with the half-length of a chord that gives an unbiased slope."""
         if dim > _EXACT_LIMIT:
-            for part in batches(count, dim):
+            for part in batches(count, dim, TOGETHER):
                 size = part.stop - part.start
-                yield normal_rows(size, dim, self._rng), np.ones((size, 1))
+                yield normal(dim, size, self._rng).stored(), np.ones((size, 1))
             return
         for part in batches(-(-count // dim), dim * dim):
             bases = np.linalg.qr(self._rng.standard_normal((part.stop - part.start, dim, dim)))[0]
             rows = bases.transpose(0, 2, 1).reshape(-1, dim)
-            yield rows, np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
+            yield tall(rows.T), np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
 
     def _images(
-        self, half: Gradients, mean: Array, cov: Whitened, Q: Tall, steps: Array, reach: Array
-    ) -> Array:
-        """∇²V/ε times each row of `steps`, each at a sample of its own."""
+        self, half: Gradients, mean: Array, cov: Whitened, Q: Tall, u: Tall, reach: Array
+    ) -> Tall:
+        """∇²V/ε times each column of S u, each at a sample of its own."""
+        steps, centre = as_rows(u.scaled(cov.scale)), tall(mean) @ np.ones((1, u.cols))
         if self._target.has_hvp:
-            points = mean + cov.color(normal_rows(len(steps), cov.dim, self._rng))
-            pairs = zip(points, steps[:, None], strict=True)
-            return np.vstack([self._target.hessian_products(x, v) for x, v in pairs])
-        latent = self._rng.standard_normal((cov.rank, len(steps)))
-        centres = as_rows((Q @ (np.sqrt(cov.variances)[:, None] * latent)).scaled(cov.scale))
-        centres += mean
+            points = as_rows(centre + cov.colored(normal(cov.dim, u.cols, self._rng).stored()))
+            products = empty(*steps.shape)
+            for n in range(u.cols):
+                products[n : n + 1] = self._target.hessian_products(points[n], steps[n : n + 1])
+            return tall(products.T)
+        latent = np.sqrt(cov.variances)[:, None] * self._rng.standard_normal((cov.rank, u.cols))
         steps *= reach
-        rise = half.gradients(centres + steps)
-        rise -= half.gradients(centres - steps)
-        rise /= 2.0 * reach
-        return rise
+        rise, behind = mirrored(half, as_rows(centre + (Q @ latent).scaled(cov.scale)), steps)
+        rise -= behind
+        rise *= 0.5 / reach
+        return tall(rise.T)
 
 
 def _balanced(cov: Whitened) -> Whitened:

@@ -7,7 +7,8 @@ from collections import Counter
 import numpy as np
 
 from ..._types import Array
-from ...linalg.tall import Sweep, tall
+from ...linalg.sweep import Sweep
+from ...linalg.tall import tall
 from ..whitened import Whitened
 
 _CROWDED = 0.2  # the share of a coordinate that lies outside the axes

@@ -10,8 +10,9 @@ import numpy as np
 from ..._types import Array
 from ...linalg import small
 from ...linalg.bases import new_directions, qr, widened
-from ...linalg.precision import LOOSE_ROUNDING
-from ...linalg.tall import Sweep, Tall, hstack, inner, tall
+from ...linalg.precision import HALF_DIGITS, LOOSE_ROUNDING
+from ...linalg.sweep import Sweep, column_dots, inner
+from ...linalg.tall import Tall, hstack, tall
 from ..curvature.hessian import Curvature
 from ..curvature.quadratic import is_affordable
 from ..retries import Unbounded
@@ -101,23 +102,24 @@ class LowRankUpdate:
             V = widened(V, self._guards)
         variances = _padded(cov.variances, V.cols)
         image, error = H.apply(V, variances)
-        image, error = (X @ np.diag(np.sqrt(variances)) for X in (image, error))
         with Sweep(cov.dim) as sweep:
-            image = tall(sweep.store(image))
-            error = error @ np.eye(V.cols)[:, :rank]
-            error_inside = sweep.inner(tall(cov.basis), error)
-            error_gram = sweep.inner(error, error)
+            stored = tall(sweep.store(image))
+            core, image_gram = sweep.inner(V, image), sweep.inner(image, image)
+            error_inside = sweep.inner(tall(cov.basis), error)[:, :rank]
+            error_squares = sweep.column_dots(error, error)[:rank]
+        image = stored
         del error
-        core = inner(V, image)
         inside = small.symmetrize(np.sqrt(cov.variances)[:, None] * error_inside)
-        across = max(float(np.trace(error_gram) - np.square(error_inside).sum()), 0.0)
+        across = max(float(error_squares.sum() - np.square(error_inside).sum()), 0.0)
         noise = 0.25 * float(np.square(inside).sum()) + 0.5 * across
         if V.cols == cov.dim:
             return V, V.cols, core / np.sqrt(variances), noise
 
         residual = image - V @ core
-        lengths = np.sqrt(inner(residual, residual).diagonal())
-        useful = np.eye(V.cols)[:, lengths > _NEGLIGIBLE]
+        squares = image_gram.diagonal() - np.square(core).sum(axis=0)
+        if np.any(squares < HALF_DIGITS * image_gram.diagonal()):
+            squares = column_dots(residual, residual)
+        useful = np.eye(V.cols)[:, squares > _NEGLIGIBLE**2]
         candidates = ([residual @ useful] if useful.size else []) + self._moves + hints
         W = new_directions(V, hstack(candidates)) if candidates else None
         if W is None:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._types import Array
 from ...linalg import small
 from ...linalg.small import dot
+from ...linalg.tall import tall
+from ...linalg.wide import combined_rows
 from ..curvature.quadratic import Quadratic
 from ..ensemble import Ensemble
 from ..retries import Unbounded
-from ..target import NotFinite, Target
+from ..target import NotFinite, Target, mirrored
 from ..whitened import Whitened
 from .sample_size import NOISE_MARGIN, Report, Sampling
 
@@ -79,7 +81,7 @@ class MeanUpdate:
         """The whitened move to the minimum on a sample of the mean's own."""
         self._mean, self._cov = mean, cov
         self._ensembles = [Ensemble(cov, self.sampling.pairs // 2, self._rng) for _ in range(2)]
-        first, second = self._halves(np.zeros_like(mean))
+        first, second = self._halves(None, apart=True)
         noise = dot(first - second, first - second) / 8.0
         gradient = 0.5 * (first + second)
         safe = _ROUGH_PAIRS if rough else _SAFE_PAIRS
@@ -95,15 +97,19 @@ class MeanUpdate:
         noise *= max(gain / (0.5 * dot(gradient, gradient) + noise + _AT_REST), 1.0)
         return move, Report(gain, noise)
 
-    def _halves(self, move: Array) -> Array:
-        """The whitened mean gradient over each half of the sample, (2, d)."""
-        centre = self._mean + self._cov.color(move[None])[0]
-        sums = np.zeros((2, len(centre)))
-        for total, ensemble in zip(sums, self._ensembles, strict=True):
+    def _halves(self, move: Array | None, *, apart: bool = False) -> Array:
+        """The whitened mean gradient over the sample, (1, d), or over each half of it, (2, d)."""
+        centre, sums = self._mean, list[Array]()
+        if move is not None:
+            centre = (tall(centre) + self._cov.colored(tall(move))).new_array()[:, 0]
+        for ensemble in self._ensembles:
+            total = None if apart or not sums else sums.pop()
             for _, offsets in ensemble:
-                total += self._target.gradients(centre + offsets).sum(axis=0)
-                total += self._target.gradients(centre - offsets).sum(axis=0)
-        return self._cov.whiten_gradients(sums / self.sampling.pairs)
+                share = np.full((1, len(offsets)), (1.0 if apart else 0.5) / self.sampling.pairs)
+                for gradients in mirrored(self._target, centre, offsets):
+                    total = combined_rows(share, gradients, total)
+            sums.append(cast(Array, total))
+        return self._cov.whiten_gradients(np.vstack(sums) if apart else sums[0])
 
     def _minimise(self, gradient: Array, enough: float, most: int) -> tuple[Array, float]:
         """The whitened move, and the fall in E[V/ε] that it brings or leaves to be had."""
@@ -170,7 +176,7 @@ class MeanUpdate:
     def _slope(self, move: Array, direction: Array) -> tuple[float, Array]:
         """The slope, which is infinite where the gradient fails, and the gradient."""
         try:
-            gradient = self._halves(move).mean(axis=0)
+            gradient = self._halves(move)[0]
             dot(gradient, gradient)  # later products must not overflow
             return dot(gradient, direction), gradient
         except (NotFinite, FloatingPointError):

@@ -11,6 +11,7 @@ from .sample_size import NOISE_MARGIN, Report, Sampling
 
 _WINDOW = 3  # steps that must be quiet together
 _EXACT = 1e-6  # nats for each axis, where there is no noise
+_ROUNDING = 1e-10  # nats, which no sample of a target with any misfit comes to by chance
 _NOISY = 1e-3  # nats, where there is
 _PER_ENTRY = 5e-5  # the same for many entries, each of which has noise of its own
 _PER_DIMENSION = 2e-4  # further nats, once the sample is large: its noise grows with d
@@ -75,7 +76,8 @@ class Stopping:
         # A drift shows only once the noisier steps before have left the window that detects it.
         self._quiet = self._quiet + 1 if quiet else 0
         settled = steady and self._quiet >= _WINDOW
-        if len(self._reports) >= _WINDOW and (settled or usual <= _AT_ONCE * _EXACT):
+        is_exact = gain + noises.sum() <= _ROUNDING and len(self._reports) > 1
+        if is_exact or (len(self._reports) >= _WINDOW and (settled or usual <= _AT_ONCE * _EXACT)):
             return Verdict(gain, converged=True)
 
         is_large = effort >= 1.0 and noise > _LOUD * allowed and spent > _CHEAP

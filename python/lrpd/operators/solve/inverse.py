@@ -11,7 +11,8 @@ from ..._caching import cached_property
 from ..._types import Array
 from ...linalg.precision import EPS, LOOSE_ROUNDING, MANY_ROUNDINGS
 from ...linalg.small import largest, plus_identity
-from ...linalg.tall import Tall, hstack, inner, tall
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall, hstack, tall
 from ..base import Operator
 from ..composite import Product, add, parts_of
 from ..explicit import Dense, Explicit, Scaling, Sparse

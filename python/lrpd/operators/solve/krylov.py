@@ -7,7 +7,8 @@ import numpy as np
 from ..._types import Array
 from ...linalg.bases import new_directions, qr
 from ...linalg.draws import probes
-from ...linalg.tall import Tall, hstack, inner, tall
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall, hstack, tall
 from ..base import Operator
 
 _RITZ_WIDTH = 16  # which finds the rim of a spectrum to about a tenth

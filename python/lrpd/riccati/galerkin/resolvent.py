@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.draws import probes
-from ...linalg.tall import squared_norm
+from ...linalg.sweep import squared_norm
 from ...models.equation import Equation
 from ...operators.base import Operator
 from ...operators.composite import Product, add

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from ..._types import Array
 from ...diagonals.base import Diag
 from ...diagonals.rates import Rates
 from ...factors.factors import Factors
 from ...factors.forms.base import Form
+from ...linalg import small
 from ...linalg.bases import complement, qr, widened
-from ...linalg.tall import Tall, inner, tall
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, vanishes
 from ...operators.base import Operator
+from .sections import Sections
 from .small_problem import units_for
 
 _EXPLICIT_LIMIT = 2.0  # rate times step, at which Euler's scheme turns unstable
@@ -26,27 +32,46 @@ class Search:
     equation: Equation
     resolvent: Operator | None
     h: float
+    sections: Sections
 
     def follow(self, form: Form, P: Factors, rates: Rates, along: Array | None = None) -> Tall:
         """P.L, widened by the part of Ṗ · P.L `along` that neither it nor the diagonal holds."""
         V, K, D = P
         if V.cols == V.rows:
             return V
-        A, S = self.equation.A, self.equation.S
-        X, moved = (V, K) if along is None else ((V @ along).stored(), K @ along)
-        if not form.is_even:  # the Galerkin step tests the equation in these directions
-            X = X.scaled(1.0 / units_for(K, D, self.equation, self.h))
-            moved = K @ inner(V, X)
-        residual = self.equation.diagonal_image(D, X) - X.scaled(rates.slope(D))
-        if moved.any():
-            PX = V @ moved
-            if A.shape is not None:
-                residual += A.apply(PX)
-            if not (vanishes(S) or D.is_absent):
-                residual -= S.apply(PX).scaled(D)
-        damping = _damping(self.h * D * rates.s)
+        A, Q, S = self.equation.A, self.equation.Q, self.equation.S
+        # X are the directions in which the step tests the equation, and P X their image.
+        X = V.raw if along is None else (V @ along).stored()
+        if form.is_even:  # `along` spans eigenvectors of K, and V's own columns span V
+            back = np.eye(V.cols) if V.mix is None else np.linalg.inv(V.mix)
+            image = (
+                V @ (small.plus_identity(K, D.mean()) @ back)
+                if along is None
+                else X @ small.plus_identity(along.T @ K @ along, D.mean())
+            )
+            residual = Q.apply(X) - X.scaled(rates.slope(D))
+        else:
+            units = units_for(K, D, self.equation, self.h)
+            precision, own = 1.0 / units, X
+            X = own.scaled(precision)
+            image = V @ (K @ inner(V, X)) + (own if units is D else X.scaled(D))
+            known, rest = Q.parted
+            residual = own.scaled((known - rates.slope(D)) * precision)
+            residual = residual if rest is None else residual + rest.apply(X)
+        if not (vanishes(A) or vanishes(S)):
+            image = image.stored()
+        if not vanishes(A) and (A.shape or not form.is_even):
+            residual += A.apply(image)
+            residual = residual if D.is_absent else residual + A.T.apply(X).scaled(D)
+        if not (vanishes(S) or D.is_absent):
+            residual -= S.apply(image).scaled(D)
+        damping = _damping(self.h, D, rates.s)
         if self.resolvent is None and damping is None:
-            return widened(V, residual)
+            coupled = S.parted[1]  # whose product with V serves the small problem too
+            is_shared = along is None and coupled is S and not D.is_absent
+            return widened(
+                V, residual, partial(self.sections.of, S, V, symmetric=True) if is_shared else None
+            )
         return widened(V, self._smoothed(complement(V, residual.stored()).scaled(damping or 1.0)))
 
     def scout(self, U: Tall, D: Diag, Z: Tall) -> Tall:
@@ -64,7 +89,7 @@ class Search:
         if S.shape is not None:
             V = widened(V, S.apply(Z.scaled(D)).scaled(D))
             # Where most of a diffuse prior collapses, what is not observed matters most.
-            spared = _damping(self.h * D * S.diagonal)
+            spared = _damping(self.h, D, S.diagonal)
             if spared is not None:
                 V = widened(V, Z.scaled(spared * spared))
         if self.resolvent is not None:
@@ -80,10 +105,9 @@ class Search:
         return X if self.resolvent is None else self.resolvent.apply(X)
 
 
-def _damping(stiffness: Diag) -> Diag | None:
+def _damping(h: float, D: Diag, s: Diag) -> Diag | None:
     """What an implicit step leaves of each coordinate, or None if that makes no difference."""
-    return (
-        None
-        if stiffness.extent()[1] < _EXPLICIT_LIMIT or not stiffness.size
-        else 1.0 / (1.0 + stiffness)
-    )
+    if not (D.size or s.size) or h * D.extent()[1] * s.extent()[1] < _EXPLICIT_LIMIT:
+        return None
+    stiffness = h * D * s
+    return None if stiffness.extent()[1] < _EXPLICIT_LIMIT else 1.0 / (1.0 + stiffness)

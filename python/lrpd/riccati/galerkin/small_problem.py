@@ -8,6 +8,7 @@ units, which is frozen during the step.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +21,15 @@ from ...diagonals.rates import Rates
 from ...factors.factors import Factors
 from ...factors.forms.base import Form
 from ...linalg import small
-from ...linalg.bases import qr
 from ...linalg.precision import CHAIN_ROUNDING, FEW_ROUNDINGS, LOOSE_ROUNDING
-from ...linalg.tall import Sweep, Tall, inner, row_dots, tall
-from ...models.equation import Equation, vanishes
+from ...linalg.sweep import Sweep
+from ...linalg.tall import Tall
+from ...models.equation import Equation
 from ...operators.base import Operator
-from ...operators.composite import add, summands
 from ...operators.explicit import Scaling
 from ..flows import advance_matrix
+from .sections import Sections
+from .whitened_basis import Restricted, WhitenedBasis
 
 _LEAST_UNIT = 1e-3  # of the low-rank part's mean size, whose errors swamp anything less
 _RESOLVING = 10.0  # how far below the variance that sensors leave the units may go
@@ -35,7 +37,6 @@ _NO_UNIT = 1e-250  # its reciprocal would overflow in the sums
 _EVENING = 10.0  # of the least unit, each time that they prove too uneven
 _HELD = 0.95  # the leverage at which W holds an axis
 _SPREADING = 0.01  # h ‖A‖, below which A moves little of a coordinate's variance
-_LEAST_ROOM = 1e-6  # outside W, below which a weighted mean is noise
 
 
 class Terms(NamedTuple):
@@ -45,116 +46,100 @@ class Terms(NamedTuple):
 
 
 def advance_on_basis(
-    form: Form, P: Factors, equation: Equation, h: float, typical: Diag
+    form: Form,
+    P: Factors,
+    equation: Equation,
+    h: float,
+    typical: Diag,
+    sections: Sections,
+    known: Rates | None = None,
 ) -> tuple[Factors, Rates]:
     """P after the time h, and the equation that its diagonal followed. P.L is orthonormal.
 
-    `typical` is a guess at the diagonal during the step.
+    `typical` is a guess at the diagonal during the step. Rates that are `known` spare an uneven
+    diagonal the search for its own.
     """
     V, _, D = P
     if V.cols < V.rows and not form.is_even:
-        return _advance_uneven(P, equation, h, typical)
+        return _advance_uneven(P, equation, h, typical, sections, known)
     terms = Terms(equation.A, equation.Q, equation.S)
-    coefficients, rates = _restricted(terms, V, Isotropic(1.0)), Rates()
+    with Sweep(V.rows) as sweep:
+        a, q, s = (
+            H.diagonal.along(V) if H.shape is None else sections.of(H, V, sweep, symmetric=n > 0)
+            for n, H in enumerate(terms)
+        )
+    coefficients, rates = (a, _without_noise(q), _without_noise(s)), Rates()
     if form.has_diagonal and V.cols < V.rows:
-        a, q, s = (_mean_outside(*pair, V) for pair in zip(terms, coefficients, strict=True))
-        rates = Rates(*map(Isotropic, (a, max(q, 0.0), max(s, 0.0))))
+        rates = Rates(*(_mean_outside(*pair, V) for pair in zip(terms, coefficients, strict=True)))
+        rates = Rates(rates.a, rates.q.at_least(0.0), rates.s.at_least(0.0))
     last = rates.advance(D, h)
     X = advance_matrix(P.section(), *coefficients, h)
     return Factors(V, X - last.along(V), last), rates
 
 
-def units_for(K: Array, diagonal: Diag, equation: Equation, h: float) -> Diag:
-    """Positive units of variance for the coordinates.
+def units_for(K: Array, D: Diag, equation: Equation, h: float) -> Diag:
+    """Positive units of variance for the coordinates. They are D itself, if that will do.
 
     Accurate sensors need units in which D is the identity. An A that couples the coordinates needs
     even ones, or it would be far from normal. The faster of the two has its way. Variances far
     below those of the low-rank part are mostly its rounding error, unless sensors resolve them.
     """
-    D, mean = diagonal.values, diagonal.mean()
+    mean, contrast = D.mean(), math.inf
     if not isinstance(equation.A, Scaling) and equation.spread:
         contrast = 1.0 + mean * equation.sensitivity / equation.spread
-        D = np.clip(D, mean / contrast, mean * contrast)
-    floor = _LEAST_UNIT * small.norm(K) / len(D) ** 0.5
+    floor = _LEAST_UNIT * small.norm(K) / D.size**0.5
     floor = floor / (1.0 + _RESOLVING * floor * h * equation.sensitivity) + LOOSE_ROUNDING * mean
-    return Diagonal(np.maximum(D, floor) if floor > _NO_UNIT else np.ones(len(D)))
+    if not floor > _NO_UNIT:
+        return 0.0 * D + 1.0
+    lowest, highest = max(mean / contrast, floor), max(mean * contrast if mean else 0.0, floor)
+    least, most = D.extent()
+    return (
+        D
+        if lowest <= least and most <= highest
+        else D.mapped(lambda x: np.clip(x, lowest, highest))
+    )
 
 
 def _advance_uneven(
-    P: Factors, equation: Equation, h: float, typical: Diag
+    P: Factors, equation: Equation, h: float, typical: Diag, sections: Sections, known: Rates | None
 ) -> tuple[Factors, Rates]:
     V, K, D = P
     terms = Terms(equation.A, equation.Q, equation.S)
     units = units_for(K, typical, equation, h)
     while True:
-        basis, T = qr(V.scaled(units**-0.5))
-        W, rest = tall(basis), None
-        if (short := typical / units - 1.0).any():
-            rest = (W.scaled(short) - W @ short.along(W)).stored()
-        coefficients = _restricted(terms, W, units, rest)
+        basis = WhitenedBasis(V, units, typical, sections)
+        coefficients = _denoised(basis.restricted(*terms))
         least, most = units.extent()
         if least == most or not _is_spurious(coefficients[0], terms.A, V, h):
             break
         units = units.at_least(_EVENING * least)
 
-    root, inverse = units**0.5, units**-0.5
-    rates = Rates(
-        _diagonal_outside(terms.A, W, inverse, root),
-        _diagonal_outside(terms.Q, W, inverse, inverse).at_least(0.0),
-        _diagonal_outside(terms.S, W, root, root).at_least(0.0),
-    )
-    if not isinstance(terms.A, Scaling):
+    rates, leverages = basis.outside(*terms) if known is None else (known, None)
+    if not isinstance(terms.A, Scaling) and leverages is not None:
         # Where W holds a coordinate's axis, K can have its variance and let A spread it. Left in
         # D, it would have to be cancelled by a negative K, which no cut keeps precisely enough.
-        held = row_dots(W, W) > _HELD
+        held = leverages > _HELD
         if held.any():
-            singled_out = 2 * W.cols < W.rows and h * equation.spread > _SPREADING
+            singled_out = 2 * V.cols < V.rows and h * equation.spread > _SPREADING
             q = Diagonal(~held * rates.q.weights) if singled_out else rates.q
-            rates = Rates(
-                Diagonal(np.where(held, terms.A.diagonal.weights, rates.a.weights)), q, rates.s
-            )
+            a = Diagonal(np.where(held, terms.A.diagonal.weights, rates.a.weights))
+            rates = Rates(a, q, rates.s)
     last = rates.advance(D, h)
-    before, after = (D / units).along(W), (last / units).along(W)
-    X = advance_matrix(small.symmetrize(T @ K @ T.T) + before, *coefficients, h)
     # Freezing the units costs accuracy. The same step for the diagonal alone, whose answer is
     # known, shows how much; with that taken off, a diagonal model is solved exactly.
-    alone = _restricted(Terms(*map(Scaling, rates)), W, units, rest)
+    alone, (before, after) = (
+        _denoised(basis.restricted(*map(Scaling, rates))),
+        basis.variances(D, last),
+    )
+    X = advance_matrix(small.symmetrize(basis.T @ K @ basis.T.T) + before, *coefficients, h)
     core = _corrected(X, advance_matrix(before, *alone, h), after) - after
-    back = np.linalg.inv(T)
+    back = np.linalg.inv(basis.T)
     return Factors(V, small.symmetrize(back @ core @ back.T), last), rates
 
 
-def _restricted(
-    terms: Terms, W: Tall, units: Diag, rest: Tall | None = None
-) -> tuple[Array, Array, Array]:
-    """The small equation on the orthonormal W, where each variance is counted in its `units`.
-
-    `rest` is the part of P W outside W, if the diagonal is not the identity in those units.
-    """
-    A, Q, S = terms
-    root = units**0.5
-    trial, test = W.scaled(root), W.scaled(1.0 / root)
-    even = not units.size
-    with Sweep(W.rows) as sweep:
-
-        def section(left: Tall, H: Operator, right: Tall, symmetric: bool = False) -> Array:
-            if vanishes(H):
-                return np.zeros((W.cols, W.cols))
-            if H.shape is None and right is not outside and (even or left is not right):
-                return H.diagonal.along(W)
-            return sweep.inner(left, H.apply(right), symmetric=symmetric)
-
-        outside = rest and rest.scaled(root)
-        a, q, s = (
-            section(test, A, trial),
-            section(test, Q, test, True),
-            section(trial, S, trial, True),
-        )
-        if outside:
-            pushed, cross = section(test, A, outside), section(trial, S, outside)
-            seen = section(outside, S, outside, True)
-    q, s = _without_noise(q), _without_noise(s)
-    return (a - cross.T, q + pushed + pushed.T - seen, s) if outside else (a, q, s)
+def _denoised(restricted: Restricted) -> tuple[Array, Array, Array]:
+    a, q, s, turning, noise = restricted
+    return a + turning, _without_noise(q) + noise, _without_noise(s)
 
 
 def _without_noise(matrix: Array) -> Array:
@@ -177,36 +162,12 @@ def _corrected(X: Array, rough: Array, exact: Array) -> Array:
     return X + small.symmetrize(damping @ (exact - rough) @ damping.T)
 
 
-def _mean_outside(H: Operator, core: Array, V: Tall) -> float:
+def _mean_outside(H: Operator, core: Array, V: Tall) -> Diag:
     """The mean eigenvalue of H outside V, given VᵀH V."""
     trace = H.diagonal.trace(V.rows)
     outside = trace - float(core.trace())
-    return 0.0 if abs(outside) <= CHAIN_ROUNDING * abs(trace) else outside / (V.rows - V.cols)
-
-
-def _diagonal_outside(H: Operator, W: Tall, left: Diag, right: Diag) -> Diag:
-    """A diagonal that stands for H outside W, in the units that `left` and `right` give H.
-
-    Each entry is a weighted mean of the part of H outside W. The least-squares fit would be no
-    more accurate, and is unstable where W nearly holds a coordinate axis.
-    """
-    known = sum((term.diagonal for term in summands(H) if isinstance(term, Scaling)), ABSENT)
-    terms = [term for term in summands(H) if not isinstance(term, Scaling)]
-    if not terms:
-        return known
-    rest = add(*terms)
-    image = rest.apply(W.scaled(right)).scaled(left)
-    mirrored = image if left is right else rest.T.apply(W.scaled(left)).scaled(right)
-    core = inner(W, image, symmetric=left is right)
-    with Sweep(W.rows) as sweep:
-        covered = sweep.row_dots(W, image + mirrored - W @ core)
-        leverages = sweep.row_dots(W, W)
-    weights = (left * right).weights
-    target = rest.diagonal.weights * weights - covered
-    target[np.abs(target) <= CHAIN_ROUNDING * np.abs(covered)] = 0.0
-    x = target / np.maximum(1.0 - leverages, _LEAST_ROOM)
-    bound = 2.0 * rest.diagonal.weights
-    return known + Diagonal(np.clip(x / weights, np.minimum(bound, 0.0), np.maximum(bound, 0.0)))
+    is_rounding = abs(outside) <= CHAIN_ROUNDING * abs(trace)
+    return ABSENT if is_rounding else Isotropic(outside / (V.rows - V.cols))
 
 
 def _is_spurious(a: Array, A: Operator, V: Tall, h: float) -> bool:

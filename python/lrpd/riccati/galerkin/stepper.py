@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ import numpy as np
 from ..._types import Array
 from ...covariance.base import Covariance
 from ...covariance.conversion import covariance_of, factors_of, form_of, of_dense
+from ...diagonals.base import Diag
 from ...diagonals.diagonal import Diagonal
 from ...diagonals.rates import Rates
 from ...factors.factors import Factors
@@ -24,15 +25,17 @@ from ...factors.forms.base import Cut, Form
 from ...factors.forms.factor_analysis import FA_FORM
 from ...factors.forms.spectral import PPCA_FORM
 from ...linalg import small
-from ...linalg.bases import widened
-from ...linalg.draws import probes
-from ...linalg.tall import Tall, tall
+from ...linalg.bases import orthonormal, widened
+from ...linalg.draws import probes, uniform
+from ...linalg.sweep import Sweep
+from ...linalg.tall import Tall, hstack, tall
 from ...models.equation import Equations
 from ..adapt import RankControl
 from ..stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal, Yardstick
 from .full_rank import Coefficients
 from .resolvent import FactorCache, Resolvents
 from .search import Search
+from .sections import Sections
 from .small_problem import advance_on_basis
 from .unobserved import Unobserved, unobserved
 
@@ -175,10 +178,19 @@ class Galerkin:
     def _search(self, t: float, h: float) -> Search:
         equation = self._equation(t)
         stiff = equation.spread > self._stiff_above
-        return Search(equation, self._resolvents.find(equation, h) if stiff else None, h)
+        return Search(
+            equation, self._resolvents.find(equation, h) if stiff else None, h, Sections()
+        )
 
     def _advance(
-        self, form: Form, P: Factors, rates: Rates, t: float, h: float, stage: int
+        self,
+        form: Form,
+        P: Factors,
+        rates: Rates,
+        t: float,
+        h: float,
+        stage: int,
+        sections: Sections,
     ) -> tuple[Factors, Rates]:
         """The first stage takes its units from the start, as its basis does, unless D changes
         fast. The second takes them from the middle, so the estimate sees their effect."""
@@ -186,12 +198,11 @@ class Galerkin:
             typical = P.D
             if not form.is_even:
                 middle = rates.advance(P.D, 0.5 * share * h)
-                typical = (
-                    middle
-                    if stage
-                    else Diagonal(np.clip(P.D.weights, 0.5 * middle.weights, 2.0 * middle.weights))
-                )
-            P, rates = advance_on_basis(form, P, self._equation(t + where * h), share * h, typical)
+                typical = middle if stage else _within_a_factor(P.D, middle, 2.0)
+            equation = self._equation(t + where * h)
+            # The first stage only guides the second, so rates from the last basis will do for it.
+            known = None if stage or self._equation.vary or rates == Rates() else rates
+            P, rates = advance_on_basis(form, P, equation, share * h, typical, sections, known)
         return P, rates
 
     def _scout(self, t: float, start: _Start, h: float) -> _Start:
@@ -201,7 +212,7 @@ class Galerkin:
         V, _, D = factors_of(P)
         if count:
             V = self._search(t + h, h).scout(V, D, probes(P.dim, count, self._rng))
-        end, rates = self._advance(form_of(P), factors_of(P).on(V), Rates(), t, h, 0)
+        end, rates = self._advance(form_of(P), factors_of(P).on(V), Rates(), t, h, 0, Sections())
         if V.cols == P.rank:
             return _Start(P, None, rates, scouted_for=h)
         values, vectors = small.eigh(end.K[P.rank :, P.rank :])
@@ -209,33 +220,43 @@ class Galerkin:
         spare = V @ np.vstack([np.zeros((P.rank, best.shape[1])), best])
         return _Start(P, spare.stored(), rates, scouted_for=h)
 
+    def _seeds(self, start: _Start) -> tuple[Tall, int]:
+        """U, what earlier steps found and a random column, and how many columns precede that.
+
+        They are one array, since a sparse product would gather from each part on its own.
+        """
+        known, _, D = factors_of(start.P)
+        parts = [known] if start.spare is None else [known, start.spare]
+        random = uniform(known.rows, 1, self._rng)
+        if self._unobserved is None and (seeds := orthonormal(hstack([*parts, random]))):
+            return seeds, seeds.cols - 1
+        known = reduce(widened, parts)
+        if self._unobserved is not None:
+            known = self._unobserved.added_to(known, form_of(start.P), D)
+        return widened(known, random).stored(), known.cols
+
     def _try(self, t: float, start: _Start, h: float) -> _Trial:
         P, form, rank = start.P, form_of(start.P), start.rank or start.P.rank
-        U, _, D = factors_of(P)
-        known = U if start.spare is None else widened(U, start.spare)
-        if self._unobserved is not None:
-            known = self._unobserved.added_to(known, form, D)
-        # Stored as one array: a sparse product would gather from each part on its own.
-        seeds = widened(known, probes(P.dim, 1, self._rng)).stored()
-        search = self._search(t, h)
+        (seeds, known), search = self._seeds(start), self._search(t, h)
+        sections = search.sections
         V = search.follow(form, factors_of(P).on(seeds), start.rates)
         if _NEARLY_ALL * P.dim < V.cols + rank and V.cols < P.dim:
             V = widened(V, tall(np.eye(P.dim)))
-        first, rates = self._advance(form, factors_of(P).on(V), start.rates, t, h, 0)
+        first, rates = self._advance(form, factors_of(P).on(V), start.rates, t, h, 0, sections)
 
         values, vectors = small.eigh(first.K)
-        leading = vectors[:, np.argsort(-np.abs(values))[: max(rank, known.cols - _SPARE)]]
+        leading = vectors[:, np.argsort(-np.abs(values))[: max(rank, known - _SPARE)]]
         V = replace(search, equation=self._equation(t + h)).follow(form, first, rates, leading)
         before = factors_of(P).on(V)
         uncut = first
         if first.L.cols < P.dim or self._equation.vary:
-            uncut, rates = self._advance(form, before, rates, t, h, 1)
+            uncut, rates = self._advance(form, before, rates, t, h, 1, sections)
 
         rank = min(rank, V.cols)
         spared = self._unobserved
         cut = form.cut(uncut, rank) if spared is None else spared.cut(form, uncut, rank)
-        size, unseen = uncut.norm(), _unseen(cut.lost, known.cols, seeds.cols)
-        loss = math.hypot(cut.lost.norm(), unseen)
+        size, unseen = math.hypot(cut.kept.norm(), cut.loss), _unseen(cut.lost, known, seeds.cols)
+        loss = math.hypot(cut.loss, unseen)
         kept = cut.vectors[:, :rank]
         # Some of the difference between the stages does not shrink as h², and is the rank's doing:
         # a newcomer to the basis is chosen among near equals, the random part of the basis stirs
@@ -248,7 +269,7 @@ class Galerkin:
         allowed = self._allowed(P, size) + (0.5 * newcomers + _STIRRED * uneven) * loss + stirred
         error = 0.0
         if allowed and self._controlled:
-            error = _held_norm(uncut.minus(first), kept, form) / allowed
+            error = _held_norm(uncut.minus(first), cut, form) / allowed
         change = uncut.minus(before).norm() if self._ranks else math.nan
         return _Trial(form, uncut, rates, cut, size, change, error, unseen, loss)
 
@@ -273,7 +294,7 @@ class Galerkin:
             if trial.error > 1.0:
                 return trial, 0.0
         if cut is not trial.cut:
-            trial = trial._replace(cut=cut, loss=math.hypot(cut.lost.norm(), trial.unseen))
+            trial = trial._replace(cut=cut, loss=math.hypot(cut.loss, trial.unseen))
         overrun = max(trial.loss - budget, 0.0) / trial.size if trial.size else 0.0
         return trial, overrun if cut.kept.rank == ranks.limit else 0.0
 
@@ -327,12 +348,20 @@ def _unseen(lost: Factors, known: int, seeds: int) -> float:
     )
 
 
-def _held_norm(difference: Factors, kept: np.ndarray, form: Form) -> float:
-    """The size of the part of a difference that survives the cut to the `kept` coordinates."""
-    V, K, D = difference
-    along = math.sqrt(2.0) * small.norm(difference.section() @ kept)
-    if not form.has_diagonal:
-        return along
+def _within_a_factor(D: Diag, other: Diag, factor: float) -> Diag:
+    """D itself, if it is so near the other."""
+    if (factor * other - D).extent()[0] >= 0.0 and (factor * D - other).extent()[0] >= 0.0:
+        return D
+    return Diagonal(np.clip(D.weights, other.weights / factor, factor * other.weights))
+
+
+def _held_norm(difference: Factors, cut: Cut, form: Form) -> float:
+    """The size of the part of a difference that survives a cut."""
+    (V, K, D), kept = difference, cut.vectors[:, : cut.kept.rank]
     if form.is_even:
-        return math.hypot(along, (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows))
-    return math.hypot(along, small.norm(difference.diagonal()))
+        along = math.sqrt(2.0) * small.norm(difference.section() @ kept)
+        level = (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows)
+        return math.hypot(along, level * form.has_diagonal)
+    with Sweep(V.rows) as sweep:
+        crossed, diagonal = D.between(V, cut.kept.L, sweep), sweep.quadratic(V, K, D.weights)
+    return math.hypot(math.sqrt(2.0) * small.norm(K @ kept + crossed), small.norm(diagonal))

@@ -20,7 +20,8 @@ from ...factors.forms.base import Cut, Form
 from ...linalg import small
 from ...linalg.bases import qr, widened
 from ...linalg.draws import probes
-from ...linalg.tall import Tall, column_dots, inner, tall
+from ...linalg.sweep import column_dots, inner
+from ...linalg.tall import Tall, tall
 from ...models.equation import Equation
 from ...operators.composite import add, parts_of
 from ...operators.explicit import Scaling

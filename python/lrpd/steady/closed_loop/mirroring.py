@@ -11,7 +11,8 @@ from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.draws import probes
 from ...linalg.precision import SUM_ROUNDING
-from ...linalg.tall import inner, tall
+from ...linalg.sweep import inner
+from ...linalg.tall import tall
 from ...models.algebraic import Algebraic
 from ..goal import Found
 from .pole_search import poles_of

@@ -20,7 +20,8 @@ from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.bases import complement
 from ...linalg.draws import probes
-from ...linalg.tall import Tall, hstack, inner
+from ...linalg.sweep import inner
+from ...linalg.tall import Tall, hstack
 from ...models.algebraic import Algebraic
 
 _PROBES = 16  # for norms to about a fifth

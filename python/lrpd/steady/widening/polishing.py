@@ -21,6 +21,7 @@ from ...models.algebraic import Algebraic
 from ...operators.composite import add
 from ...operators.norms import largest_gain
 from ...operators.solve.inverse import invert
+from ...riccati.galerkin.sections import Sections
 from ...riccati.galerkin.small_problem import advance_on_basis
 from ...riccati.stepping import Breakdown, overflow_as_breakdown
 
@@ -41,12 +42,12 @@ def polished(equation: Algebraic, P: Factors, form: Form, width: int) -> Factors
                 V, slowest = _enriched(equation, before, rng)
                 uncut = before.on(V)
                 for _ in range(1 if form.is_even else 2):  # an uneven diagonal sets the units
-                    uncut = advance_on_basis(form, uncut, equation.flow, _LONG / slowest, uncut.D)[
-                        0
-                    ]
+                    uncut = advance_on_basis(
+                        form, uncut, equation.flow, _LONG / slowest, uncut.D, Sections()
+                    )[0]
                 cut = form.cut(uncut, width)
                 change = before.distance(cut.kept)
-                if change <= _SETTLED * cut.lost.norm() + LOOSE_ROUNDING * uncut.norm():
+                if change <= _SETTLED * cut.loss + LOOSE_ROUNDING * uncut.norm():
                     break
     except (Breakdown, np.linalg.LinAlgError):
         return P

@@ -1,0 +1,11 @@
+// Combinations of a few long rows, which is how callers hold their samples.
+#pragma once
+
+#include "lrpd/rows/panel.hpp"
+
+namespace lrpd {
+
+// out (+)= weights · rows, for float64 weights, m × k, and rows, k × d. `out` is row-major.
+void combine_long_rows(const Panel& weights, const Panel& rows, double* out, bool accumulate);
+
+}  // namespace lrpd

@@ -1,0 +1,166 @@
+"""The Riccati equation on a basis, in units u that make an uneven diagonal nearly the identity.
+
+W = u^−½ V T⁻¹ is orthonormal. It is never formed: the solution is sought along `trial` = u^½ W,
+and the equation is tested on u⁻¹ `trial`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..._types import Array
+from ...diagonals.base import Diag
+from ...diagonals.diagonal import Diagonal
+from ...diagonals.rates import Rates
+from ...linalg import small
+from ...linalg.bases import qr
+from ...linalg.precision import CHAIN_ROUNDING
+from ...linalg.sweep import Sweep
+from ...linalg.tall import Tall, tall
+from ...operators.base import Operator
+from .sections import Sections
+
+_LEAST_ROOM = 1e-6  # outside W, below which a weighted mean is noise
+_GRAM_RANGE = 0.05  # of its eigenvalues, within which T costs no more than a digit
+
+
+class Restricted(NamedTuple):
+    a: Array
+    q: Array
+    s: Array
+    # What the part of P W outside W adds to a and to q, if the diagonal is not u.
+    turning: Array | float = 0.0
+    noise: Array | float = 0.0
+
+
+class _Term(NamedTuple):
+    """How the units enter one of A, Q and S: as u⁻¹ on the left, and on the right."""
+
+    left: bool
+    right: bool
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.left == self.right
+
+
+_A, _Q, _S = _TERMS = _Term(True, False), _Term(True, True), _Term(False, False)
+
+
+class WhitenedBasis:
+    def __init__(self, V: Tall, units: Diag, typical: Diag, sections: Sections) -> None:
+        self._units, self._inverse, self._sections = units, 1.0 / units, sections
+        self._known: dict[tuple[Diag | Operator, _Term], Array] = {}
+        gram = self._inverse.gram(V)
+        values = small.eigh(gram)[0]
+        if values[0] > _GRAM_RANGE * values[-1]:
+            self.T: Array = np.linalg.cholesky(gram).T
+            self._trial = V.mixed(np.linalg.inv(self.T))
+        else:
+            W, self.T = qr(V.scaled(units**-0.5))
+            self._trial = tall(W).scaled(units**0.5)
+        self._rest = None
+        if typical is not units:
+            excess = (typical - units) * self._inverse
+            along = (self._inverse * excess).gram(self._trial)
+            self._rest = (self._trial.scaled(excess) - self._trial @ along).stored()
+
+    def restricted(self, A: Operator, Q: Operator, S: Operator) -> Restricted:
+        trial, rest = self._trial, self._rest
+        with Sweep(trial.rows) as sweep:
+            parts = [
+                [self._section(part, term, sweep) for part in H.parted if part is not None]
+                for H, term in zip((A, Q, S), _TERMS, strict=True)
+            ]
+            if rest is not None:
+                seen = S.apply(rest)
+                pushed = self._inverse.between(trial, A.apply(rest), sweep)
+                cross, lost = sweep.inner(trial, seen), sweep.inner(rest, seen, symmetric=True)
+        a, q, s = (sum(each[1:], each[0]) for each in parts)
+        return (
+            Restricted(a, q, s)
+            if rest is None
+            else Restricted(a, q, s, -cross.T, pushed + pushed.T - lost)
+        )
+
+    def variances(self, *diagonals: Diag) -> list[Array]:
+        """Each of them along W, in the units."""
+        with Sweep(self._trial.rows) as sweep:
+            return [
+                np.eye(self._trial.cols) if D is self._units else self._section(D, _Q, sweep)
+                for D in diagonals
+            ]
+
+    def _section(self, H: Diag | Operator, term: _Term, sweep: Sweep) -> Array:
+        if (H, term) not in self._known:
+            self._known[H, term] = self._new_section(H, term, sweep)
+        return self._known[H, term]
+
+    def _new_section(self, H: Diag | Operator, term: _Term, sweep: Sweep) -> Array:
+        trial, inverse = self._trial, self._inverse
+        if isinstance(H, Diag):
+            if H.is_absent or (term == _A and not H.size):
+                return H.along(trial)
+            H = inverse * H if term.left else H
+            H = H * inverse if term.right else H
+            return H.between(trial, trial, sweep, symmetric=term.is_symmetric)
+        if term == _S:
+            return self._sections.of(H, trial, sweep, symmetric=True)
+        test = trial.scaled(inverse)
+        return sweep.inner(test, H.apply(test if term.right else trial), symmetric=term.right)
+
+    def outside(self, A: Operator, Q: Operator, S: Operator) -> tuple[Rates, Array | None]:
+        """Diagonals that stand for the three outside W, and W's leverages if they took any work.
+
+        Each entry is a weighted mean of the part outside W. The least-squares fit would be no more
+        accurate, and is unstable where W nearly holds a coordinate axis.
+        """
+        trial, inverse = self._trial, self._inverse
+        raw = trial.raw
+        dual = raw if trial.mix is None else raw @ (trial.mix @ trial.mix.T)
+        parted = [H.parted for H in (A, Q, S)]
+        covered: list[tuple[Diag, Diag, Diag] | None] = []
+        if all(H is None for _, H in parted):
+            return Rates(*(known for known, _ in parted)), None
+        with Sweep(raw.rows) as sweep:
+            squares = Diagonal(sweep.row_dots(raw, dual))
+            for (_, H), term in zip(parted, _TERMS, strict=True):
+                if H is None:
+                    covered.append(None)
+                    continue
+                test = raw.scaled(inverse) if term.left else raw
+                right = Diagonal(sweep.row_dots(H.apply(test if term.right else raw), dual))
+                left = (
+                    right if term.is_symmetric else Diagonal(sweep.row_dots(H.T.apply(test), dual))
+                )
+                covered.append(
+                    (right, left, Diagonal(sweep.quadratic(trial, self._known[H, term])))
+                )
+        leverages = (squares * inverse).weights
+        room = np.maximum(1.0 - leverages, _LEAST_ROOM)
+        rates = [
+            known
+            if H is None or parts is None
+            else known + _mean(H.diagonal, self._covered(term, *parts), room)
+            for (known, H), term, parts in zip(parted, _TERMS, covered, strict=True)
+        ]
+        return Rates(rates[0], rates[1].at_least(0.0), rates[2].at_least(0.0)), cast(
+            Array, leverages
+        )
+
+    def _covered(self, term: _Term, right: Diag, left: Diag, both: Diag) -> Diag:
+        """The diagonal of what lies along W on either side."""
+        inverse = self._inverse
+        right = right if term.right else right * inverse
+        if term.is_symmetric:
+            return right + right.T - (both if term.right else inverse.sandwich(both))
+        return right + left.T - both * inverse
+
+
+def _mean(diagonal: Diag, covered: Diag, room: Array) -> Diag:
+    target = (diagonal - covered).weights
+    target = np.where(np.abs(target) <= CHAIN_ROUNDING * np.abs(covered.weights), 0.0, target)
+    bound = 2.0 * diagonal.weights
+    return Diagonal(np.clip(target / room, np.minimum(bound, 0.0), np.maximum(bound, 0.0)))
