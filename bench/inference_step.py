@@ -11,6 +11,7 @@ from scipy.linalg.blas import dgemm
 import lrpd
 from lrpd.inference.stein import Stein
 from lrpd.inference.target import Target
+from lrpd.linalg.draws import normal_rows
 
 SAMPLES, DT = 32, 1e-3
 
@@ -20,13 +21,14 @@ State = tuple[np.ndarray, np.ndarray, np.ndarray, float]  # the mean, U, R and s
 def case(dim: int, rank: int) -> tuple[Callable[[], State], Callable[[], State]]:
     """Our step and NumPy's. Each draws its samples, takes their gradients and moves the Gaussian.
 
-    Both start from one state at every call, and their n-th calls use the same random numbers.
+    Both start from one state at every call.
     """
     rng = np.random.default_rng(0)
     precisions = rng.uniform(0.5, 2.0, dim)
     U = lrpd.PPCA.identity(dim, rank, rng=rng).U
     R, s, mean = np.diag(np.linspace(3.0, 2.0, rank)), 1.0, rng.standard_normal(dim)
     our_rng, their_rng = np.random.default_rng(1), np.random.default_rng(1)
+    first = [normal_rows(SAMPLES, dim, their_rng)]
 
     def grad(x: np.ndarray) -> np.ndarray:
         return x * precisions
@@ -41,13 +43,13 @@ def case(dim: int, rank: int) -> tuple[Callable[[], State], Callable[[], State]]
     def numpy() -> State:
         identity = np.eye(rank)
         values, vectors = np.linalg.eigh(R)
-        root = (vectors * np.sqrt(values)) @ vectors.T
-        B = their_rng.standard_normal((SAMPLES, dim))
-        along = B @ U
-        # B ← √s B + along (√R − √s I) Uᵀ, in place.
-        dgemm(1.0, U.T, (root - s**0.5 * identity) @ along.T, s**0.5, B.T, 1, overwrite_c=1)
+        # The first call takes our numbers, so that the two can be compared.
+        B = first.pop() if first else their_rng.standard_normal((SAMPLES, dim))
+        latent = (vectors * np.sqrt(values - s)) @ their_rng.standard_normal((rank, SAMPLES))
+        # B ← √s B + latentᵀ Uᵀ, in place.
+        dgemm(1.0, U.T, latent, s**0.5, B.T, 1, overwrite_c=1)
         D = grad(mean + B)
-        BU, DU = along @ root, D @ U
+        BU, DU = B @ U, D @ U
         cross = DU.T @ BU / SAMPLES
         dR = 2.0 * identity - cross - cross.T
         ds = 2.0 - 2.0 * (np.vdot(D, B) / SAMPLES - np.trace(cross)) / (dim - rank)

@@ -107,15 +107,15 @@ class Belief:
     @cached_property
     def _cut(self) -> Belief:
         if self.audit is not None:
-            return self._corrected(self.audit)
+            return self._corrected(self.audit, self.factors.variances())
         compress = self.form.compress_exactly if self._must_be_exact else self.form.compress
         if (cut := compress(self.factors, self.rank)) is None:
             return self.audited()._cut
         return replace(self, factors=cut, is_cut=True)
 
-    def _corrected(self, audit: Audit) -> Belief:
-        audit, (factors, _, growth) = audit.corrected(FA_FORM.compress(self.factors, self.rank))
-        inflation = self.inflation * growth
+    def _corrected(self, audit: Audit, stated: Array) -> Belief:
+        audit, (uncut, _, growth) = audit.corrected(self.factors, stated)
+        factors, inflation = FA_FORM.compress(uncut, self.rank), self.inflation * growth
         return replace(self, factors=factors, is_cut=True, audit=audit, inflation=inflation)
 
     def cut(self) -> Belief:
@@ -182,9 +182,11 @@ class Belief:
             uncut = update.narrowed(self.rank) if not self.form.is_even else update.posterior
             return replace(self._shifted(shift, uncut), is_cut=False).cut(), outcome
         uncut = update.narrowed(self.rank)
-        audit, (shift, trust, spread) = audit.updated(self.factors, sensors, update, shift, share)
+        audit, (shift, trust, spread, stated) = audit.updated(
+            self.factors, sensors, update, uncut, shift, share
+        )
         outcome = Outcome.of(count, distance / spread, update.logdet + count * math.log(spread))
-        posterior = self._shifted(shift, uncut)._corrected(audit)
+        posterior = self._shifted(shift, uncut)._corrected(audit, stated)
         return posterior, outcome._replace(trust=trust)
 
     def _shifted(self, shift: Tall, factors: Factors) -> Belief:

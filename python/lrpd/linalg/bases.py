@@ -16,7 +16,9 @@ from .small import eigh
 from .sweep import Sweep, inner
 from .tall import Tall, hstack, tall
 
-_MILD = 0.05  # a squared length that is left: a round then hardly magnifies the errors of V
+# Squared lengths that are left of unit columns. Above the first, a round does not magnify the
+# errors that V already has. Above the second it does so by too little to matter once.
+_MILD, _MILD_ONCE = 0.5, 0.05
 _NOT_NOISE = 1e-10  # a squared length, after the first round's magnification
 _SURVIVES = 0.25  # the same after the second, which should leave 1
 
@@ -48,7 +50,7 @@ def orthonormal(X: Tall) -> Tall | None:
     with Sweep(X.rows) as sweep:
         stored, gram = sweep.store(X), sweep.inner(X, X)
     lengths = np.sqrt(gram.diagonal())
-    if not (lengths.min() > 0.0 and eigh(gram / lengths / lengths[:, None])[0][0] > _MILD):
+    if not (lengths.min() > 0.0 and eigh(gram / lengths / lengths[:, None])[0][0] > _MILD_ONCE):
         return None
     return tall(stored).mixed(np.linalg.inv(np.linalg.cholesky(gram)).T)
 
@@ -64,7 +66,9 @@ class _Remainder(NamedTuple):
         return tall(self.work) @ self.mix - V @ (self.overlap @ self.mix)
 
 
-def _remainder(V: Tall, X: Tall, also: Requests | None = None) -> _Remainder | None:
+def _remainder(
+    V: Tall, X: Tall, also: Requests | None = None, is_fresh: bool = False
+) -> _Remainder | None:
     """Gram–Schmidt by blocks, in rounds. The first scales what is left of X to about unit length;
     the second removes the rounding errors that this magnified."""
     room = V.rows - V.cols
@@ -85,7 +89,7 @@ def _remainder(V: Tall, X: Tall, also: Requests | None = None) -> _Remainder | N
     rest = _Remainder(
         work, overlap, scale @ (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
     )
-    if values[0] > _MILD and X.cols <= room:
+    if values[0] > (_MILD_ONCE if is_fresh else _MILD) and X.cols <= room:
         return rest
     for shortest in (_NOT_NOISE, _SURVIVES):
         X = rest.formula(V)
@@ -110,9 +114,12 @@ def new_directions(V: Tall, X: Tall) -> Tall | None:
     return tall(rest.formula(V).new_array(work if mix.shape[1] == work.shape[1] else None))
 
 
-def widened(V: Tall, X: Tall, also: Requests | None = None) -> Tall:
-    """The orthonormal V, followed by the new directions in X. Others may `also` use its pass."""
-    if (rest := _remainder(V, X, also)) is None:
+def widened(V: Tall, X: Tall, also: Requests | None = None, *, is_fresh: bool = False) -> Tall:
+    """The orthonormal V, followed by the new directions in X. Others may `also` use its pass.
+
+    V `is_fresh` if it has just been made orthonormal as a whole.
+    """
+    if (rest := _remainder(V, X, also, is_fresh)) is None:
         return V
     work, overlap, mix = rest
     if mix.shape[1] < work.shape[1]:  # columns that were dropped would go on costing

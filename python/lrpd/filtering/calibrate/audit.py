@@ -28,6 +28,7 @@ class Ruling(NamedTuple):
     shift: Tall  # of the mean
     trust: Trust
     spread: float  # the innovations' actual covariance, over the stated one
+    stated: Array  # the variances after it, which are yet to be corrected
 
 
 @dataclass(frozen=True)
@@ -55,29 +56,32 @@ class Audit:
         P: Factors,
         sensors: Sensors,
         update: Update,
+        posterior: Factors,
         proposed: Tall,
         share: float,
     ) -> tuple[Audit, Ruling]:
-        """For the `update` of P, which has `proposed` a shift of the mean."""
+        """For the `update` of P, which has `proposed` a `posterior` and a shift of the mean."""
         before, innovations = self.errors.observed(sensors)
-        weighed = update.weigh(innovations)
+        weighed, (L, K, D) = update.weigh(innovations), posterior
         shifts, spread = weighed.shift(P), log_mean(weighed.squared / sensors.count)
-        with Sweep(P.dim) as sweep:
+        with Sweep(L.rows) as sweep:
             attempt = Attempt(before.samples, before.blind, shifts, sweep)
-            proposed = tall(sweep.store(proposed))
+            proposed, stated = (
+                tall(sweep.store(proposed)),
+                sweep.quadratic(L, K, D.weights, floor=0.0),
+            )
         trial = attempt.judged(self.refuted or spread.is_certain)
         trust, errors = trial.trust, replace(before, samples=attempt.errors)
-        with Sweep(P.dim) as sweep:
+        with Sweep(L.rows) as sweep:
             gained = sweep.store(trust.gained(proposed, tall(self.gained)))
             if trust != Trust():
                 errors = before.updated(shifts, trust, sweep)
         audit = Audit(errors, gained, trial.refuted, self.progress.after(trial, share))
         factor = math.exp(spread.believed) if trial.refuted else 1.0
-        return audit, Ruling(trust.shift(proposed, tall(self.gained)), trust, factor)
+        return audit, Ruling(trust.shift(proposed, tall(self.gained)), trust, factor, stated)
 
-    def corrected(self, P: Factors) -> tuple[Audit, Corrected]:
-        """P, with the variances that the errors show."""
-        stated = P.variances()
+    def corrected(self, P: Factors, stated: Array) -> tuple[Audit, Corrected]:
+        """P, which has the `stated` variances, with those that the errors show."""
         comparison = Comparison(self.errors.samples, stated)
         refuted = self.refuted or comparison.refutes
         corrected = comparison.corrected(P) if refuted else Corrected(P, stated)

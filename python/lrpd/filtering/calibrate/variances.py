@@ -91,9 +91,7 @@ class Comparison:
         alone: the error that P has missed does not follow the patterns that it knows.
         """
         variances, scale, diagonal, growth = self._correction(P.D)
-        return Corrected(
-            Factors(P.L.scaled(scale).stored(), P.K, Diagonal(diagonal)), variances, growth
-        )
+        return Corrected(Factors(P.L.scaled(scale), P.K, Diagonal(diagonal)), variances, growth)
 
     def _correction(self, D: Diag) -> tuple[Array, Array, Array, float]:
         variances, scale, diagonal = (empty(len(self._stated)) for _ in range(3))

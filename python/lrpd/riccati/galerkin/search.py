@@ -69,9 +69,8 @@ class Search:
         if self.resolvent is None and damping is None:
             coupled = S.parted[1]  # whose product with V serves the small problem too
             is_shared = along is None and coupled is S and not D.is_absent
-            return widened(
-                V, residual, partial(self.sections.of, S, V, symmetric=True) if is_shared else None
-            )
+            also = partial(self.sections.of, S, V, symmetric=True) if is_shared else None
+            return widened(V, residual, also, is_fresh=along is None and V.mix is not None)
         return widened(V, self._smoothed(complement(V, residual.stored()).scaled(damping or 1.0)))
 
     def scout(self, U: Tall, D: Diag, Z: Tall) -> Tall:
