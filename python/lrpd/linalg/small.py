@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._errors import Overflow
@@ -9,6 +11,8 @@ from .._kernels import kernels
 from .._types import Array
 from .precision import LEAST_SQUARE, LOOSE_ROUNDING
 
+_PADE = np.reshape([math.comb(9, k) / math.perm(18, k) for k in range(10)], (5, 2))
+_PADE_REACH = 2.09  # the norm up to which that is right to rounding (Higham, 2005)
 _OWN_EIGH = 200  # the size up to which the kernel is about as fast as LAPACK
 _UNTHREADED = 10_000  # entries, up to which OpenBLAS keeps a dot product on one thread
 
@@ -100,4 +104,19 @@ def block_diagonal(first: Array, second: Array) -> Array:
     size = len(first)
     result = np.zeros((size + len(second),) * 2)
     result[:size, :size], result[size:, size:] = first, second
+    return result
+
+
+def exponential(matrix: Array) -> Array:
+    """By Padé's approximant of degree 9 and squaring. SciPy's would wake the BLAS threads."""
+    squarings = max(math.frexp(float(np.abs(matrix).sum(axis=0).max()) / _PADE_REACH)[1], 0)
+    A = np.ldexp(matrix, -squarings)
+    square = A @ A
+    fourth = square @ square
+    powers = np.array([np.eye(len(A)), square, fourth, fourth @ square, fourth @ fourth])
+    even, odd = np.einsum("ki,kmn->imn", _PADE, powers)
+    odd = A @ odd
+    result = np.linalg.solve(even - odd, even + odd)
+    for _ in range(squarings):
+        result = result @ result
     return result

@@ -104,7 +104,7 @@ def short_flow(a: Array, q: Array, s: Array, h: float) -> tuple[Flow, int]:
     rate, noise, gain = _sizes(a, q, s, h)
     doublings = max(math.frexp(rate * h)[1], 0)
     hamiltonian, unit = _hamiltonian(a, q, s, math.ldexp(h, -doublings), noise, gain)
-    exponential = scipy.linalg.expm(hamiltonian)
+    exponential = small.exponential(hamiltonian)
     inverse = np.linalg.inv(exponential[size:, size:])
     G = small.symmetrize(inverse @ exponential[size:, :size]) / unit
     W = small.symmetrize(exponential[:size, size:] @ inverse) * unit

@@ -16,7 +16,7 @@ from ...linalg.wide import combined_rows
 from ..ensemble import batches
 from ..target import Gradients, mirrored
 
-_TOGETHER = 12  # chords that share a pass over the steps, however large d is
+_TOGETHER = 6  # chords that share a pass over the steps, however large d is
 
 
 class Chords:
