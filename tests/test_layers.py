@@ -18,6 +18,7 @@ TREES = {
 }
 LAYERS = [
     {"_caching", "_errors", "_kernels", "_progress", "_types"},
+    {"processes"},
     {"linalg"},
     {"arguments", "diagonals"},
     {"operators"},
@@ -28,7 +29,7 @@ LAYERS = [
     {"filtering", "inference"},
     {"steady"},
     {"control"},
-    {"interop", "io", "plot", "problems"},
+    {"interop", "io", "mpi", "plot", "problems"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 KINDS_OF_D = {"Isotropic", "Diagonal", "Blocks"}

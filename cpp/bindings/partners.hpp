@@ -9,7 +9,8 @@ namespace lrpd::bindings {
 
 namespace py = pybind11;
 
-// Made from an array or a number of rows. It is alone unless that has a `team`: see linalg/rows.py.
+// Made from an array or a number of rows. It is alone unless that has a `team`: see
+// processes/team.py.
 class Partners final : public Team {
  public:
   explicit Partners(py::handle carrier) {
@@ -30,9 +31,7 @@ class Partners final : public Team {
   Index all_rows(Index own) const override { return team_ ? all_ : own; }
   Index own_rows(Index all) const { return team_ ? own_ : all; }
   void add(double* values, Index count) const override { meet("total", values, count); }
-  void keep_greatest(double* values, Index count) const override {
-    meet("greatest", values, count);
-  }
+  void keep_greatest(double* values, Index count) const override { meet("highest", values, count); }
 
  private:
   void meet(const char* method, double* values, Index count) const {

@@ -18,7 +18,7 @@ from .operators.expressions import Diagonal, Gram, Outer
 
 # The rest is imported on first use, which keeps `import lrpd` short.
 if TYPE_CHECKING:
-    from . import interop, plot, problems
+    from . import interop, mpi, plot, problems
     from .control.lqr import dlqr, lqr
     from .control.regulator import Regulator
     from .filtering.batch import kalman_filter, kalman_smoother
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from .riccati.solution import RiccatiStats, Solution
     from .steady.driver import steady_state
 
-_MODULES = ("interop", "plot", "problems")
+_MODULES = ("interop", "mpi", "plot", "problems")
 _HOMES = {
     "control.lqr": ("dlqr", "lqr"),
     "control.regulator": ("Regulator",),
@@ -86,6 +86,7 @@ __all__ = [
     "kalman_smoother",
     "load",
     "lqr",
+    "mpi",
     "plot",
     "problems",
     "save",

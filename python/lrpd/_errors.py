@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
-import numpy as np
+# Whether a call is under way for which another process speaks.
+IS_MUTED = ContextVar("IS_MUTED", default=False)
 
 
 class IntegrationError(RuntimeError):
@@ -32,6 +33,8 @@ class AccuracyWarning(RuntimeWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    if IS_MUTED.get():
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("lrpd."):
@@ -42,9 +45,3 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 def warn_of_input(message: str) -> None:
     """For an argument that is taken as it stands, though it may mean something else."""
     warn(message, UserWarning)
-
-
-def call_out(function: Callable[[Any], Any], argument: Any) -> Any:
-    """Calls a caller's function with NumPy's usual handling of errors, not a stepper's."""
-    with np.errstate(over="warn", invalid="warn", divide="warn"):
-        return function(argument)

@@ -16,6 +16,7 @@ from .covariance.gaussian import Gaussian
 from .covariance.geometry import spectrum_of
 from .covariance.ppca import PPCA
 from .linalg.precision import LOOSE_ROUNDING
+from .processes.boundary import serial
 
 __all__ = ["from_numpyro", "from_sklearn", "from_torch", "to_numpyro", "to_sklearn", "to_torch"]
 
@@ -88,6 +89,7 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
 
 def _as_gaussian(value: Gaussian | Covariance) -> Gaussian:
     checks.instance(value, "gaussian", (Gaussian, Covariance), "a Gaussian or a covariance")
+    serial(value.__rows__ or 0, "a conversion to another library")
     return value if isinstance(value, Gaussian) else Gaussian(0.0, value)
 
 

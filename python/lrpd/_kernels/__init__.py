@@ -62,10 +62,27 @@ if TYPE_CHECKING:
 else:
     kernels = _import(_choose(SUPPORTED))
 
-if not os.environ.get("OMP_NUM_THREADS", "").strip():
-    kernels.cap_default_threads(min(cpu_quota() or _ANY_CPUS, _ANY_CPUS))
 
-__all__ = ["SUPPORTED", "kernels", "show_config"]
+def usable_cores() -> set[int]:
+    return (
+        os.sched_getaffinity(0)
+        if hasattr(os, "sched_getaffinity")
+        else set(range(os.cpu_count() or 1))
+    )
+
+
+def share_cores(processes: list[set[int]] | None = None) -> None:
+    """Caps the default threads at this process's share of the cores that the `processes` use."""
+    if not os.environ.get("OMP_NUM_THREADS", "").strip():
+        cpus = min(cpu_quota() or _ANY_CPUS, _ANY_CPUS)
+        if processes is not None:
+            cpus = min(cpus, len(set().union(*processes))) // len(processes)
+        kernels.cap_default_threads(cpus)
+
+
+share_cores()
+
+__all__ = ["SUPPORTED", "kernels", "share_cores", "show_config", "usable_cores"]
 
 
 def show_config() -> None:

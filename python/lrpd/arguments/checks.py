@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import operator
 from typing import Any
@@ -11,7 +12,11 @@ import numpy as np
 from .._kernels import kernels
 from .._types import Array
 from ..linalg.memory import empty
+from ..linalg.rows import anywhere, full, local
 from ..linalg.small import largest
+from ..processes.boundary import inward, require_same, team_of
+from ..processes.part import Part
+from ..processes.team import Team
 from .arrays import is_sparse, real_array
 
 # How far from symmetric or definite rounding alone may leave a matrix of each precision.
@@ -29,9 +34,9 @@ def _not_finite(name: str) -> ValueError:
     )
 
 
-def matrix(value: Any, name: str, layout: str) -> Array:
+def matrix(value: Any, name: str, layout: str, rows: int | None = None) -> Array:
     """A borrowed, non-empty 2-D array, not yet checked for NaN. A vector is one column."""
-    array = real_array(value, name)
+    array = inward(real_array(value, name), rows, name)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"{name} must be a non-empty {layout} array, but has shape {array.shape}")
     return array if array.ndim == 2 else array[:, None]
@@ -57,6 +62,10 @@ def variances(value: Any, name: str, size: int) -> Array:
 
 def _vector_and_least(value: Any, name: str, size: int) -> tuple[Array, float]:
     entries = array = real_array(value, name)
+    if type(size) is Team:
+        entries = array = (
+            inward(flat(array), size, name) if array.ndim else full(size, float(array))
+        )
     if array.shape != (size,):
         scalar = array.shape in ((), (1, 1))
         entries = np.broadcast_to(array.reshape(()), size) if scalar else flat(array)
@@ -140,13 +149,19 @@ def optional_function(value: Any, name: str) -> None:
         raise TypeError(f"{name} must be a function or None, not {type(value).__name__}")
 
 
-def generator(rng: Any) -> np.random.Generator:
+def generator(rng: Any, rows: int | None = None) -> np.random.Generator:
+    """The same on all processes of `rows`."""
+    if isinstance(rows, Team) and rng is None:
+        rng = rows.channel.everyones(np.random.SeedSequence().entropy)[0]
     try:
-        return np.random.default_rng(rng)
+        result = np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise TypeError(
             f"rng must be a non-negative seed, a numpy.random.Generator or None, not {rng!r}"
         ) from None
+    if isinstance(rows, Team):
+        require_same(copy.deepcopy(result).random(1), rows, "rng")
+    return result
 
 
 def rounding(value: Any) -> float:
@@ -157,13 +172,22 @@ def rounding(value: Any) -> float:
     dtype = getattr(value, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
         return _SINGLE_ROUNDING if dtype.itemsize == 4 else _HALF_ROUNDING
-    entries = value.data if is_sparse(value) else value
+    entries = local(value.data if is_sparse(value) else value)
     if not isinstance(entries, np.ndarray) or not entries.ndim:
         return DOUBLE_ROUNDING
     with np.errstate(over="ignore", under="ignore"):
         parts = entries[:1], entries  # the first settles it for most
         is_single = all(np.array_equal(part, part.astype(np.float32)) for part in parts)
+    is_single = not anywhere(not is_single, value.team) if type(value) is Part else is_single
     return _SINGLE_ROUNDING if is_single else DOUBLE_ROUNDING
+
+
+def dimension(dim: Any, rows: Any) -> int:
+    """A caller's `dim`, split as the option `rows` says."""
+    dim, team = count(dim, "dim"), team_of(rows)
+    if team is not None and team != dim:
+        raise ValueError(f"dim must be that of rows, {team}, but is {dim}")
+    return team or dim
 
 
 def frozen(array: Array) -> Array:

@@ -74,7 +74,7 @@ class Labels:
 
 def labels_of(value: Any) -> Labels | None:
     """None for a container that has none."""
-    if type(value) is np.ndarray or not hasattr(value, "shape"):
+    if isinstance(value, np.ndarray) or not hasattr(value, "shape"):
         return None
     if hasattr(value, "dims") and hasattr(value, "coords"):
         return _of_xarray(value)

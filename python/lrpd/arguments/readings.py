@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..linalg.rows import selection
 from ..linalg.small import largest
 from .arrays import is_gap, is_sequence, real_array
 from .checks import flat
@@ -43,10 +44,10 @@ def reading(y: Array, name: str) -> Array | None:
 
 
 def present(y: Array, name: str, count: int) -> Array | None:
-    """The indices of the sensors that reported, or None if all did."""
+    """What picks the sensors that reported, or None if all did."""
     if len(y) != count:
         raise ValueError(f"{name} must have {count} entries, one for each row of C, not {len(y)}")
-    return np.flatnonzero(~np.isnan(y)) if math.isnan(largest(y)) else None
+    return selection(~np.isnan(y)) if math.isnan(largest(y)) else None
 
 
 class Table(NamedTuple):
@@ -136,6 +137,8 @@ def _is_stream(series: Any) -> bool:
 def _shaped(table: Table, name: str, width: int | None, order: Order | None, fixed: bool) -> Table:
     """With a vector or a field in each row."""
     values, times, labels = table
+    if width == 0 and values.ndim == 2:  # on a process without sensors
+        return table
     if values.ndim == 3 and 1 in values.shape[1:]:
         values = values.reshape(len(values), math.prod(values.shape[1:]))
     if flat(values).ndim < 2 and width == 1 and (fixed or values.ndim < 2):

@@ -9,6 +9,8 @@ import numpy as np
 
 from .._errors import warn_of_input
 from .._types import Array
+from ..processes.boundary import inward
+from ..processes.team import Team
 from .arrays import is_sequence, real_array
 from .labels import Labels, labels_of, vector_labels
 from .matching import Order, rearranged
@@ -31,6 +33,11 @@ def as_samples(value: Any, name: str) -> Array:
 
 def points(value: Any, name: str, dim: int, order: Order | None) -> Array:
     """(d,) or (n, d), in the `order` of a mean."""
+    if isinstance(dim, Team):
+        part = inward(real_array(value, name), dim, name, -1)
+        if part.ndim not in (1, 2):
+            raise ValueError(f"{name} must be a vector or a matrix, but has {part.ndim} axes")
+        return part
     array, labels = _labelled_rows(value, name, order), labels_of(value)
     if array is None:
         array = real_array(value, name)

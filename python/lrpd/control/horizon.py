@@ -44,7 +44,7 @@ def free_end(
 ) -> tuple[Covariance, Adapt | None]:
     """A final cost of zero, and the control of the rank that goes with it."""
     if adapt is None and dim <= DENSE_LIMIT:
-        return of_dense(PPCA_FORM, np.zeros((dim, dim))), None
+        return of_dense(PPCA_FORM, np.zeros((dim, dim)), dim), None
     return PPCA.identity(dim, 1, 0.0, rng=0), adapt or Adapt(rtol, switch_form=not discrete)
 
 

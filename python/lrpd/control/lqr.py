@@ -15,6 +15,7 @@ from ..covariance.conversion import covariance_with
 from ..covariance.gaussian import require_covariance
 from ..diagonals.diagonal import Diagonal
 from ..factors.forms.factor_analysis import FA_FORM
+from ..processes.boundary import collective, serial
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
 from ..steady.closed_loop.poles import Poles
@@ -31,6 +32,7 @@ _ADVICE = (
 )
 
 
+@collective
 def lqr(
     A: MatrixLike,
     B: MatrixLike,
@@ -70,6 +72,7 @@ def lqr(
     return over_times(plant, X, grid, rtol, adapt, progress)
 
 
+@collective
 def dlqr(
     A: MatrixLike,
     B: MatrixLike,
@@ -103,6 +106,7 @@ def _check(plant: Plant, X: Covariance | None, adapt: Adapt | None) -> None:
     checked_adapt(adapt)
     if X is not None:
         require_covariance(X, "X")
+        serial(X.dim, "a regulator")
         plant.require_dim(X.dim, "X")
 
 

@@ -34,8 +34,8 @@ class Plant(Matrices):
         return "the plant"
 
     @staticmethod
-    def _schedule(value: MatrixLike, name: str) -> Schedule:
-        return schedule(value, name, _require_weight if name == "R" else None)
+    def _schedule(value: MatrixLike, name: str, rows: int | None) -> Schedule:
+        return schedule(value, name, rows, _require_weight if name == "R" else None)
 
     @property
     def is_varying(self) -> bool:

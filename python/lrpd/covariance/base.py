@@ -23,16 +23,20 @@ from ..factors.inverse import Inverse, apply
 from ..factors.projection import Read
 from ..linalg import small
 from ..linalg.precision import FEW_ROUNDINGS, HALF_DIGITS
+from ..linalg.rows import share
 from ..linalg.small import largest
 from ..linalg.sweep import squared_norm
 from ..linalg.tall import Tall, tall
 from ..operators.base import Action, Operator
+from ..operators.binding import bound
 from ..operators.composite import add
-from ..operators.convert import as_operator, require_shape
+from ..operators.convert import as_operator, require_shape, snapshot
 from ..operators.explicit import Scaling
 from ..operators.expressions import Structured, require_finite_factors
 from ..operators.factored import Factored
 from ..operators.norms import magnitude, squared_normal_part
+from ..processes.boundary import collective, inward, outward, require_same_split, serial, team_of
+from ..processes.team import Team
 from .geometry import retract, retract_core
 from .parts import factor_and_diagonal
 from .tangent import Tangent, Velocity, tangent_at
@@ -86,7 +90,7 @@ class Covariance(Structured):
     @property
     def U(self) -> Array:
         """The orthonormal basis, (d, p), read-only."""
-        return self._U
+        return outward(self._U)
 
     @property
     def R(self) -> Array:
@@ -104,10 +108,15 @@ class Covariance(Structured):
         return self._U.shape[1]
 
     @property
+    def __rows__(self) -> int | None:
+        return self._basis.rows if vars(self) else None
+
+    @property
     def shape(self) -> tuple[int, int]:
         """(d, d)"""
         return self.dim, self.dim
 
+    @collective
     def __matmul__(self, x: ArrayLike) -> Array:
         """P x for x of shape (d,) or (d, m), in O(d p m)."""
         return apply((self._base.values, None, self._U, self._core), x, "x")
@@ -121,6 +130,7 @@ class Covariance(Structured):
     ndim = 2
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        serial(self.dim, "numpy.asarray")
         if self.dim > _MAX_IMPLICIT_DIM or copy is False:
             raise ValueError(
                 f"{self!r} as an array would take {8 * self.dim**2 / 1e9:.3g} GB of new memory; "
@@ -128,6 +138,7 @@ class Covariance(Structured):
             )
         return self.to_dense().astype(dtype or np.float64, copy=False)
 
+    @collective
     def solve(self, b: ArrayLike) -> Array:
         """P⁻¹ b for b of shape (d,) or (d, m), by Woodbury's identity, in O(d p m).
 
@@ -136,6 +147,7 @@ class Covariance(Structured):
         """
         return apply(self._inverse.parts, b, "b")
 
+    @collective
     def logdet(self) -> float:
         """log det P. Raises `numpy.linalg.LinAlgError` if P is singular."""
         return self._inverse.logdet
@@ -144,18 +156,22 @@ class Covariance(Structured):
     def inv(self: Self) -> Self:
         """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular."""
 
+    @collective
     def diagonal(self) -> Array:
         """The variances, (d,), in O(d p²)."""
         return self._factors.variances()
 
+    @collective
     def trace(self) -> float:
         """The sum of the variances."""
         return float(np.trace(self._core)) + self._base.trace(self.dim)
 
+    @collective
     def to_dense(self) -> Array:
-        """P as a (d, d) array."""
-        return self._factors.to_dense()
+        """P as a (d, d) array, or this process's rows of it."""
+        return share(self._factors.to_dense(), self.dim)
 
+    @collective
     def to_factor(self) -> tuple[Array, Array]:
         """L, (d, p), and v, (d,), with P = L Lᵀ + diag(v): PyTorch's `cov_factor` and `cov_diag`.
 
@@ -163,6 +179,7 @@ class Covariance(Structured):
         """
         return factor_and_diagonal(self._factors, repr(self))
 
+    @collective
     def project(self, H: MatrixLike) -> Tangent:
         """The orthogonal projection of a symmetric H onto the tangent space at P.
 
@@ -171,6 +188,7 @@ class Covariance(Structured):
         """
         return tangent_at(self, self._project(self._checked_action(H)[1]))
 
+    @collective
     def residual(self, H: MatrixLike) -> float:
         """‖H − project(H)‖, in the Frobenius norm.
 
@@ -195,6 +213,7 @@ class Covariance(Structured):
             raise ValueError("H overflows float64; rescale it")
         return size
 
+    @collective
     def retract(self: Self, tangent: Tangent, step: float) -> Self:
         """The covariance that a `step` along `tangent` reaches, in O(d p²).
 
@@ -206,6 +225,7 @@ class Covariance(Structured):
         origin = tangent._point
         if type(origin) is not type(self) or origin._U.shape != self._U.shape:
             raise ValueError(f"tangent belongs to {origin!r}, but must belong to {self!r}")
+        require_same_split(origin.dim, self.dim, "tangent", "the covariance")
         try:
             with np.errstate(over="raise", invalid="raise"):
                 return retract(self, tangent._velocity, step, retract_core(self, tangent.dR, step))
@@ -215,12 +235,14 @@ class Covariance(Structured):
             ) from None
 
     @classmethod
-    def approximate(cls: type[Self], H: MatrixLike, rank: int) -> Self:
+    @collective
+    def approximate(cls: type[Self], H: MatrixLike, rank: int, *, rows: Any = None) -> Self:
         """The matrix of this form and rank that is nearest to a symmetric H (Frobenius norm).
 
         A large H is only multiplied by tall matrices. For `FA` the problem is not convex: the
         result is a local minimum, no farther from H than the nearest `PPCA`.
         """
+        H = _own(H, team_of(rows))
         operator = as_operator(H, "H", "symmetric")
         if operator.shape is None and np.ndim(H) == 0:
             raise ValueError("H is a scalar, which has no dimension; pass numpy.full(d, H)")
@@ -232,12 +254,13 @@ class Covariance(Structured):
         )
 
     @classmethod
-    def from_samples(cls: type[Self], X: ArrayLike, rank: int) -> Self:
+    @collective
+    def from_samples(cls: type[Self], X: ArrayLike, rank: int, *, rows: Any = None) -> Self:
         """`approximate` for the sample covariance of X, (n, d), as `numpy.cov` defines it.
 
         Each sample may be a field. Labelled samples are brought into the order of the first.
         """
-        samples = as_samples(X, "X")
+        samples = inward(as_samples(X, "X"), team_of(rows), "X", -1)
         if samples.ndim != 2 or len(samples) < 2 or samples.size == 0:
             raise ValueError(f"X must have shape (n, d) with n ≥ 2, but has shape {samples.shape}")
         checks.require_finite(samples, "X")
@@ -314,8 +337,8 @@ class Covariance(Structured):
         return self._factors.operator()
 
     def _checked_action(self, H: MatrixLike) -> tuple[Operator, Action]:
+        H = _own(H, dim := self._basis.rows)
         operator = as_operator(H, "H", "symmetric")
-        dim = len(self._U)
         require_shape(operator, "H", dim, dim)
         _warn_if_estimated(operator, self._form.has_diagonal)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -347,6 +370,10 @@ class Covariance(Structured):
 
     def _singular(self, cause: str) -> np.linalg.LinAlgError:
         return np.linalg.LinAlgError(f"{self!r} is singular: {cause}")
+
+
+def _own(H: MatrixLike, rows: int | None) -> MatrixLike:
+    return bound(snapshot(H, "H", rows), "H", "symmetric", rows) if type(rows) is Team else H
 
 
 def _warn_if_estimated(H: Operator, needs_diagonal: bool) -> None:

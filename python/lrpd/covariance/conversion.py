@@ -12,6 +12,7 @@ from ..diagonals.isotropic import ABSENT
 from ..factors.factors import Factors
 from ..factors.forms.base import Form
 from ..linalg.precision import SUM_ROUNDING
+from ..linalg.rows import identity
 from ..linalg.tall import Tall
 from .base import Covariance
 from .fa import FA
@@ -49,12 +50,12 @@ def covariance_with(
     return P
 
 
-def of_dense(form: Form, X: Array) -> Covariance:
+def of_dense(form: Form, X: Array, dim: int) -> Covariance:
     """On the axes of the coordinates."""
-    P = covariance_with(form, np.eye(len(X)), X, form.diagonal(ABSENT, len(X)))
+    P = covariance_with(form, identity(dim), X, form.diagonal(ABSENT, dim))
     values = P._spectrum[0]
     # A repair goes through the eigenvectors, so it is made only where it outweighs their rounding.
-    return P if values[0] >= -SUM_ROUNDING * values[-1] else P._assemble(P.U, X, P._base)
+    return P if values[0] >= -SUM_ROUNDING * values[-1] else P._assemble(P._U, X, P._base)
 
 
 def is_definite(P: Covariance) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,6 +23,7 @@ from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.tall import Tall, tall
 from ..operators.base import Action
+from ..processes.boundary import collective, outward, team_of
 from .base import Covariance
 from .parts import checked_parts, factor_parts
 from .ppca import PPCA
@@ -39,9 +42,10 @@ class FA(Covariance):
 
     _form = FA_FORM
 
-    def __init__(self, U: ArrayLike, R: ArrayLike, psi: ArrayLike) -> None:
-        basis, core, rounding = checked_parts(U, R, "FA")
-        self._adopt(basis, core, _psi_beside(U, psi, len(basis)))
+    @collective
+    def __init__(self, U: ArrayLike, R: ArrayLike, psi: ArrayLike, *, rows: Any = None) -> None:
+        basis, core, rounding = checked_parts(U, R, "FA", team_of(rows))
+        self._adopt(basis, core, _psi_beside(U, psi, basis.shape[0]))
         self._require_semidefinite(rounding)
 
     def _require_semidefinite(self, rounding: float) -> None:
@@ -60,22 +64,27 @@ class FA(Covariance):
             )
 
     @classmethod
-    def identity(cls, dim: int, rank: int, scale: float = 1.0, *, rng: Seed = None) -> FA:
+    @collective
+    def identity(
+        cls, dim: int, rank: int, scale: float = 1.0, *, rng: Seed = None, rows: Any = None
+    ) -> FA:
         """scale · I, on a random basis, with R = 0."""
-        P = PPCA.identity(dim, rank, scale, rng=rng)
+        P = PPCA.identity(dim, rank, scale, rng=rng, rows=rows)
         return cls._trusted(P.U, np.zeros_like(P.R), cls._form.diagonal(P._base, P.dim))
 
     @classmethod
-    def from_factor(cls, L: ArrayLike, psi: ArrayLike) -> FA:
+    @collective
+    def from_factor(cls, L: ArrayLike, psi: ArrayLike, *, rows: Any = None) -> FA:
         """L Lᵀ + diag(psi) for any L, (d, p), in O(d p²)."""
-        U, core = factor_parts(L)
-        return cls._trusted(U, core, _psi_beside(L, psi, len(U)))
+        U, core = factor_parts(L, team_of(rows))
+        return cls._trusted(U, core, _psi_beside(L, psi, U.shape[0]))
 
     @property
     def psi(self) -> Array:
         """The diagonal part, (d,), read-only."""
-        return self._base.values
+        return outward(self._base.values)
 
+    @collective
     def inv(self) -> FA:
         """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular.
 

@@ -15,7 +15,11 @@ from ..arguments.labels import Labels, vector_labels
 from ..arguments.matching import Order
 from ..arguments.samples import points
 from ..linalg.draws import normal
+from ..linalg.memory import empty
+from ..linalg.rows import held
 from ..linalg.tall import as_rows, tall
+from ..processes.boundary import collective, outward, require_same_split
+from ..processes.team import Team
 from .base import Covariance
 
 LOG_2PI = math.log(2.0 * math.pi)
@@ -33,14 +37,17 @@ class Gaussian:
     arguments are matched to them.
     """
 
+    @collective
     def __init__(self, mean: ArrayLike, cov: Covariance) -> None:
         require_covariance(cov, "cov")
         values, labels = checks.flat(real_array(mean, "mean")), vector_labels(mean)
-        if values.ndim > 1 and values.size == cov.dim:
+        if values.ndim > 1 and values.size == held(cov.dim):
             values, labels = values.reshape(-1), labels or Labels.of_shape(values.shape)
         self._mean = checks.frozen(checks.vector(values, "mean", cov.dim))
         self._cov = cov
-        self._labels = labels if labels and labels.size == cov.dim else None
+        self._labels = (
+            labels if labels and labels.size == cov.dim and type(cov.dim) is not Team else None
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Gaussian, (self._mean, self._cov), {"_labels": self._labels}
@@ -55,13 +62,18 @@ class Gaussian:
     @property
     def mean(self) -> Array:
         """(d,), read-only."""
-        return self._mean
+        return outward(self._mean)
+
+    @property
+    def __rows__(self) -> int | None:
+        return self._cov.dim if vars(self) else None
 
     @property
     def cov(self) -> Covariance:
         """The covariance."""
         return self._cov
 
+    @collective
     def logpdf(self, x: ArrayLike) -> Any:
         """The log-density: a float for x of shape (d,), an (n,) array for (n, d). O(n d p).
 
@@ -72,25 +84,29 @@ class Gaussian:
         squared = inverse.squared_distances(rows if rows.ndim == 2 else rows[None], self._mean)
         return -0.5 * ((squared if rows.ndim == 2 else squared[0]) + inverse.logdet + dim * LOG_2PI)
 
+    @collective
     def sample(self, n: int, *, rng: Seed = None) -> Array:
         """n draws, (n, d), in O(n d p). The covariance may be singular."""
         n = checks.count(n, "n", least=0)
-        generator, mean = checks.generator(rng), self._mean
+        generator, mean = checks.generator(rng, self._cov.dim), self._mean
         if not n:
-            return np.empty((0, len(mean)))
+            return empty(0, self._cov.dim)
         centre = tall(mean) if n == 1 else tall(mean) @ np.ones((1, n))
         return as_rows(self._cov._color(normal(centre.rows, n, generator), generator) + centre)
 
+    @collective
     def entropy(self) -> float:
         """The differential entropy, in nats."""
         return 0.5 * (self._cov.logdet() + self._cov.dim * (1.0 + LOG_2PI))
 
+    @collective
     def kl(self, other: Gaussian) -> float:
         """KL(self ‖ other), in nats and O(d p²). The two may differ in form and rank."""
         checks.instance(other, "other", Gaussian, "a Gaussian")
         P = self._cov
         if (dim := other._cov.dim) != P.dim:
             raise ValueError(f"other must have dimension {P.dim}, but has dimension {dim}")
+        require_same_split(dim, P.dim, "other", "this Gaussian")
         other = with_states_in_order(other, self._order, "other")
         Q = other._cov
         logdets = Q.logdet() - P.logdet()

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from numpy.typing import ArrayLike
 
 from ..diagonals.base import Diag
 from ..diagonals.isotropic import ABSENT
 from ..factors.forms.spectral import LOW_RANK_FORM
 from ..operators.base import Action
+from ..processes.boundary import collective, team_of
 from .parts import checked_parts, factor_parts
 from .spectral import Spectral
 
@@ -20,15 +23,17 @@ class LowRank(Spectral):
 
     _form = LOW_RANK_FORM
 
-    def __init__(self, U: ArrayLike, R: ArrayLike) -> None:
-        basis, core, rounding = checked_parts(U, R, "LowRank")
+    @collective
+    def __init__(self, U: ArrayLike, R: ArrayLike, *, rows: Any = None) -> None:
+        basis, core, rounding = checked_parts(U, R, "LowRank", team_of(rows))
         self._adopt(basis, core, ABSENT)
         self._require_semidefinite(rounding)
 
     @classmethod
-    def from_factor(cls, L: ArrayLike) -> LowRank:
+    @collective
+    def from_factor(cls, L: ArrayLike, *, rows: Any = None) -> LowRank:
         """L Lᵀ for any L, (d, p), in O(d p²)."""
-        return cls._trusted(*factor_parts(L), ABSENT)
+        return cls._trusted(*factor_parts(L, team_of(rows)), ABSENT)
 
     def _diagonal_rate(self, action: Action) -> Diag:
         return ABSENT

@@ -15,18 +15,22 @@ from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.precision import LOOSE_ROUNDING
 from ..linalg.roots import are_resolved, correlations, square_root
+from ..linalg.rows import share
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import tall
 from ..operators.convert import require_symmetric
+from ..processes.boundary import require_same
 
 _COLLINEAR = 1e-4  # a pivot below this share leaves L Lᵀ half of its digits in that direction
 _NEARLY_ORTHONORMAL = 1e-5  # what a trip through float32 leaves of UᵀU − I
 
 
-def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, float]:
+def checked_parts(
+    U: ArrayLike, R: ArrayLike, form: str, rows: int | None
+) -> tuple[Array, Array, float]:
     """Copies of a caller's U and R, and the rounding error to allow for in R."""
-    given = checks.matrix(U, "U", "(d, p)")
+    given = checks.matrix(U, "U", "(d, p)", rows)
     dim, rank = given.shape
     if rank > dim:
         raise ValueError(f"U must have shape (d, p) with p ≤ d, but has shape {given.shape}")
@@ -39,6 +43,7 @@ def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, 
         raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
     rounding, uneven, core = max(map(checks.rounding, (R, core))), core, np.empty(core.shape)
     require_symmetric(uneven, "R", core, R)
+    require_same(core, rows, "R")
 
     with Sweep(dim) as sweep:
         source = tall(given)
@@ -57,9 +62,9 @@ def checked_parts(U: ArrayLike, R: ArrayLike, form: str) -> tuple[Array, Array, 
     return basis, core, rounding
 
 
-def factor_parts(L: ArrayLike) -> tuple[Array, Array]:
+def factor_parts(L: ArrayLike, rows: int | None) -> tuple[Array, Array]:
     """U and K with U K Uᵀ = L Lᵀ."""
-    factor = checks.matrix(L, "L", "(d, p)")
+    factor = checks.matrix(L, "L", "(d, p)", rows)
     try:
         U, triangle = qr(tall(factor))
         if _is_collinear(triangle):  # its square would lose what is small beside the rest
@@ -83,7 +88,8 @@ def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
     """L and v with P = L Lᵀ + diag(v), for an orthonormal P.L."""
     U, core, base = P
     if U.cols == U.rows:
-        return _split_dense(P.to_dense())
+        factor, diagonal = _split_dense(P.to_dense())
+        return share(factor, U.rows), share(diagonal, U.rows)
     lowest = small.lowest_eigenvalue(core)
     if lowest < -LOOSE_ROUNDING * max(largest(core), base.extent()[0]):
         raise ValueError(

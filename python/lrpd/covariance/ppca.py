@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,6 +15,7 @@ from ..factors.forms.spectral import PPCA_FORM
 from ..linalg import small
 from ..linalg.draws import random_basis
 from ..operators.base import Action
+from ..processes.boundary import collective, team_of
 from .parts import checked_parts, factor_parts
 from .spectral import Spectral
 
@@ -26,26 +29,31 @@ class PPCA(Spectral):
 
     _form = PPCA_FORM
 
-    def __init__(self, U: ArrayLike, R: ArrayLike, s: float) -> None:
+    @collective
+    def __init__(self, U: ArrayLike, R: ArrayLike, s: float, *, rows: Any = None) -> None:
         base = Isotropic(checks.non_negative(s, "s"))
-        basis, core, rounding = checked_parts(U, R, "PPCA")
+        basis, core, rounding = checked_parts(U, R, "PPCA", team_of(rows))
         self._adopt(basis, core, base)
         self._require_semidefinite(rounding)
 
     @classmethod
-    def identity(cls, dim: int, rank: int, scale: float = 1.0, *, rng: Seed = None) -> PPCA:
+    @collective
+    def identity(
+        cls, dim: int, rank: int, scale: float = 1.0, *, rng: Seed = None, rows: Any = None
+    ) -> PPCA:
         """scale · I, on a random basis."""
-        dim = checks.count(dim, "dim")
+        dim = checks.dimension(dim, rows)
         rank = checks.count(rank, "rank", most=dim)
         scale = checks.non_negative(scale, "scale")
-        U = random_basis(dim, rank, checks.generator(rng))
+        U = random_basis(dim, rank, checks.generator(rng, dim))
         return cls._trusted(U, scale * np.eye(rank), Isotropic(scale))
 
     @classmethod
-    def from_factor(cls, L: ArrayLike, s: float) -> PPCA:
+    @collective
+    def from_factor(cls, L: ArrayLike, s: float, *, rows: Any = None) -> PPCA:
         """L Lᵀ + s I for any L, (d, p), in O(d p²)."""
         s = checks.non_negative(s, "s")
-        U, core = factor_parts(L)
+        U, core = factor_parts(L, team_of(rows))
         return cls._trusted(U, small.plus_identity(core, s), Isotropic(s))
 
     @property

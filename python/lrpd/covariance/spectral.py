@@ -18,6 +18,7 @@ from ..linalg.roots import correlations
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall
 from ..operators.base import Action
+from ..processes.boundary import collective
 from .base import Covariance
 from .tangent import Velocity
 
@@ -61,6 +62,7 @@ class Spectral(Covariance):
         logdet = np.linalg.slogdet(scaled)[1] + 2.0 * np.log(units).sum()
         return bool(abs(logdet - np.log(values).sum()) < _SAME_LOGDET)
 
+    @collective
     def inv(self: Self) -> Self:
         """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular."""
         outside = self._inverse.diagonal

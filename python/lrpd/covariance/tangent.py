@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 from .._types import Array
 from ..arguments import checks
 from ..diagonals.base import Diag
+from ..linalg.rows import share, whole
 from ..linalg.small import plus_identity
 from ..linalg.tall import Tall, tall
+from ..processes.boundary import collective, outward
 
 if TYPE_CHECKING:
     from .base import Covariance
@@ -38,7 +40,7 @@ class Tangent:
     @property
     def dU(self) -> Array:
         """The change of U, (d, p)."""
-        return self._velocity.dU.array()
+        return outward(self._velocity.dU.array())
 
     @property
     def dR(self) -> Array:
@@ -55,20 +57,25 @@ class Tangent:
     def dpsi(self) -> Array:
         """The change of psi, (d,), in the FA form."""
         self._require("psi")
-        return self._velocity.dD.values
+        return outward(self._velocity.dD.values)
 
     def _require(self, part: str) -> None:
         if not hasattr(self._point, part):
             raise AttributeError(f"a tangent to {self._point!r} has no d{part}")
 
+    @property
+    def __rows__(self) -> int:
+        return self._point.dim
+
+    @collective
     def to_dense(self) -> Array:
         """The tangent as a (d, d) array."""
-        U, (_, dR, dD, _) = self._point.U, self._velocity
+        U, (_, dR, dD, _) = whole(self._point.U), self._velocity
         dK = plus_identity(dR, -self._point._form.shift(dD))
-        half = (self.dU @ self._point._core + 0.5 * U @ dK) @ U.T
+        half = (whole(self.dU) @ self._point._core + 0.5 * U @ dK) @ U.T
         dense = half + half.T
         dD.add_to(dense)
-        return dense
+        return share(dense, self._point.dim)
 
     def __repr__(self) -> str:
         return f"Tangent(at {self._point!r})"

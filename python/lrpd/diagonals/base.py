@@ -5,11 +5,12 @@ from __future__ import annotations
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 
 from .._types import Array, Weights
+from ..linalg.rows import whole
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall
 
@@ -96,7 +97,7 @@ class Diag(ABC):
 
     def entries(self, dim: int) -> Array:
         """`weights`, as an array that may be its own."""
-        return np.asarray(self.weights)
+        return cast(Array, self.weights)
 
     @abstractmethod
     def extent(self) -> tuple[float, float]:
@@ -135,7 +136,7 @@ class Diag(ABC):
 
     def add_to(self, dense: Array) -> None:
         """For a row-major d × d array."""
-        dense.ravel()[:: len(dense) + 1] += self.weights
+        dense.ravel()[:: len(dense) + 1] += whole(self.weights)
 
     def taken(self, places: Array) -> Diag:
         """Its rows and columns at these places."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Weights
+from ..linalg.rows import full
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall
 from .base import Diag, Operation, values_of
@@ -36,7 +37,7 @@ class Isotropic(Diag):
         return self.values == 0.0
 
     def entries(self, dim: int) -> Array:
-        return np.full(dim, self.values)
+        return full(dim, self.values)
 
     def extent(self) -> tuple[float, float]:
         return self.values, self.values

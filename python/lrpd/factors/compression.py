@@ -25,6 +25,7 @@ from ..linalg.precision import (
     WELL_SCALED,
 )
 from ..linalg.roots import correlations
+from ..linalg.rows import identity
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep, quadratic
 from ..linalg.tall import Tall, tall
@@ -53,7 +54,7 @@ def at_full_rank(P: Factors) -> Factors:
         np.linalg.cholesky(scaled)
     except np.linalg.LinAlgError:
         dense = (scaled + small.negative_part(scaled)) * units * units[:, None]
-    return Factors(tall(np.eye(len(dense))), small.symmetrize(dense), ABSENT)
+    return Factors(tall(identity(P.dim)), small.symmetrize(dense), ABSENT)
 
 
 class Known(NamedTuple):

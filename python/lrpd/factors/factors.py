@@ -16,6 +16,7 @@ from ..diagonals.isotropic import ABSENT
 from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
+from ..linalg.rows import held, identity, own, share, whole
 from ..linalg.small import largest
 from ..linalg.sweep import inner, quadratic
 from ..linalg.tall import Tall, hstack, tall
@@ -37,12 +38,16 @@ class Factors(NamedTuple):
     @classmethod
     def of_diagonal(cls, D: Diag, dim: int) -> Factors:
         """With one column of zeros, which `plus` leaves out."""
-        return cls(tall(np.broadcast_to(0.0, (dim, 1))), np.zeros((1, 1)), D)
+        return cls(tall(own(np.broadcast_to(0.0, (held(dim), 1)), dim)), np.zeros((1, 1)), D)
 
     @classmethod
     def of_dense(cls, matrix: Array) -> Factors:
+        """For this process's rows of it."""
+        dim, matrix = matrix.shape[0], whole(matrix)
         D = np.maximum(matrix.diagonal(), 0.0)
-        return cls(tall(np.eye(len(D))), small.symmetrize(matrix) - np.diag(D), Diagonal(D))
+        return cls(
+            tall(identity(dim)), small.symmetrize(matrix) - np.diag(D), Diagonal(share(D, dim))
+        )
 
     @property
     def dim(self) -> int:
@@ -66,7 +71,8 @@ class Factors(NamedTuple):
         return quadratic(self.L, self.K, self.D.weights, floor=0.0)
 
     def to_dense(self) -> Array:
-        L = self.L.array()
+        """All of it, on every process."""
+        L = whole(self.L.array())
         dense = small.symmetrize(L.dot(self.K) @ L.T, in_place=True)
         self.D.add_to(dense)
         return dense
@@ -96,7 +102,7 @@ class Factors(NamedTuple):
         """The same matrix, with no more columns than rows."""
         if self.L.cols <= self.L.rows:
             return self
-        return Factors(tall(np.eye(self.L.rows)), self._replace(D=ABSENT).to_dense(), self.D)
+        return Factors(tall(identity(self.dim)), self._replace(D=ABSENT).to_dense(), self.D)
 
     def orthonormalized(self) -> Factors:
         V, T = qr(self.L)
@@ -127,8 +133,8 @@ class Factors(NamedTuple):
     def norm(self) -> float:
         """The Frobenius norm."""
         along = self.D.along(self.L)
-        whole = self.D.norm(self.L.rows)
+        overall = self.D.norm(self.L.rows)
         outside = 0.0
-        if whole and self.L.cols < self.L.rows:
-            outside = whole * math.sqrt(max(1.0 - (small.norm(along) / whole) ** 2, 0.0))
+        if overall and self.L.cols < self.L.rows:
+            outside = overall * math.sqrt(max(1.0 - (small.norm(along) / overall) ** 2, 0.0))
         return math.hypot(small.norm(self.K + along), outside)

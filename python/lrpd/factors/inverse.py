@@ -16,6 +16,7 @@ from ..diagonals.base import Diag
 from ..linalg.memory import empty
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
+from ..processes.boundary import inward
 from .factors import Factors
 
 # (diagonal, weights, factor, core), as in `Inverse`. They can hold a covariance too.
@@ -63,8 +64,8 @@ class Inverse(NamedTuple):
 
 def apply(matrix: Parts, x: ArrayLike, name: str) -> Array:
     """The product with a caller's vector, or with its columns."""
-    vectors = real_array(x, name)
-    dim = len(matrix[2])
+    dim = matrix[2].shape[0]
+    vectors = inward(real_array(x, name), dim, name)
     if vectors.ndim not in (1, 2) or len(vectors) != dim:
         raise ValueError(
             f"{name} must have shape ({dim},) or ({dim}, m), but has shape {vectors.shape}"

@@ -10,7 +10,7 @@ from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
-from ..linalg.memory import empty
+from ..linalg.memory import empty, zeros
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
 from ..operators.base import Action
@@ -39,8 +39,8 @@ def fit_diagonal(U: Array, action: Action, read: Read | None = None) -> tuple[Ar
             read = Read.of(tall(U), action.product, sweep)
     along = np.zeros((rank, rank))
     if rank == dim:
-        return read.product, Diagonal(np.zeros(dim)), along
-    x, diagonal = empty(dim), np.require(action.diagonal.entries(dim), requirements="C")
+        return read.product, Diagonal(zeros(dim)), along
+    x, diagonal = empty(dim), np.ascontiguousarray(action.diagonal.entries(dim))
     core = np.ascontiguousarray(action.core)
     kernels.solve_diagonal(U, read.leverages, diagonal, read.overlaps, core, empty(dim), x, along)
     return read.product, Diagonal(x), along

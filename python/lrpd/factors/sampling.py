@@ -16,6 +16,7 @@ from ..diagonals.isotropic import ABSENT
 from ..linalg import small
 from ..linalg.draws import probes, uniform
 from ..linalg.roots import are_resolved, correlations, graded_root, square_root
+from ..linalg.rows import share, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, tall, total
 from ..operators.base import Operator
@@ -86,11 +87,12 @@ def sampler(P: Factors) -> Sampler:
 
 def dense_sampler(matrix: Array) -> Sampler:
     """By Cholesky's factor with pivoting, which a singular matrix has too."""
+    dim, matrix = matrix.shape[0], whole(matrix)
     scaled, units = correlations(matrix)
     packed, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled, _ROUNDING, lower=True)
     root = np.zeros((len(matrix), max(rank, 1)))
     root[order - 1, :rank] = np.tril(packed)[:, :rank]
-    return _factor_sampler(tall(root).scaled(units))
+    return _factor_sampler(tall(share(root, dim)).scaled(share(units, dim)))
 
 
 def operator_sampler(Q: Operator, below: Factors) -> Sampler:

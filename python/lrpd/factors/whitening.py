@@ -16,6 +16,7 @@ from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.memory import empty
 from ..linalg.precision import FEW_ROUNDINGS, LEAST_VARIANCE, WELL_SCALED
+from ..linalg.rows import axes, lowest, places_where, whole
 from ..linalg.small import largest
 from ..linalg.sweep import inner, row_dots
 from ..linalg.tall import Tall, hstack, tall
@@ -35,7 +36,7 @@ def _gram_spectrum(U: Tall, precision: Array) -> tuple[Array, Array] | None:
 
 def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
     """The inverse and the log-determinant in O(d p²), or None if the matrix is singular."""
-    precision, core = empty(len(psi)), np.empty(K.shape)
+    precision, core = empty(U.shape[0]), np.empty(K.shape)
     logdet = kernels.invert(U, np.ascontiguousarray(K), psi, precision, core)
     if logdet is not None:
         return Inverse(Diagonal(precision), precision, U, core, logdet)
@@ -98,17 +99,13 @@ def _lift_tiny_rows(U: Tall, K: Array, psi: Array) -> tuple[Tall, Array, Array]:
     dim, rank = U.rows, U.cols
     variances = np.maximum(row_dots(U @ K, U, psi), psi)
     share = psi / np.maximum(variances, LEAST_VARIANCE)
-    usual = float(np.partition(share, rank)[rank]) if rank < dim else 1.0
-    rows = np.flatnonzero(share < _TINY_SHARE * usual)
-    if rows.size == 0:
+    usual = float(lowest(share, rank + 1)[-1]) if rank < dim else 1.0
+    tiny = share < _TINY_SHARE * usual
+    if not tiny.any():
         return U, K, psi
-    lifted = psi.copy()
-    lifted[rows] = usual * variances[rows]
-    axes = np.zeros((dim, rows.size))
-    axes[rows, np.arange(rows.size)] = 1.0
-    core = np.diag(np.r_[np.zeros(rank), psi[rows] - lifted[rows]])
-    core[:rank, :rank] = K
-    return hstack([U, tall(axes)]), core, lifted
+    lifted = np.where(tiny, usual * variances, psi)
+    core = small.block_diagonal(K, np.diag(whole((psi - lifted)[tiny])))
+    return hstack([U, tall(axes(dim, places_where(tiny)))]), core, lifted
 
 
 def share_along(U: Tall, D: Diag, K: Array) -> tuple[Array, Array]:

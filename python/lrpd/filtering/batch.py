@@ -16,6 +16,7 @@ from .._types import Seed
 from ..arguments import checks
 from ..covariance.gaussian import Gaussian
 from ..models.base import Model
+from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown
 from .belief import Belief, Outcome
 from .estimates import Estimates, Recorder
@@ -28,6 +29,7 @@ from .smooth.smoother import Smoother
 Callback = Callable[[int, Gaussian], object]
 
 
+@collective
 def kalman_filter(
     model: Model,
     prior: Gaussian,
@@ -75,11 +77,12 @@ def kalman_filter(
             if recorder.wants(step.n):
                 recorder.record(step.n, kf.belief.mean, kf.belief.variances())
             report(step.n + 1)
-            if callback is not None and callback(step.n, kf.state):
+            if callback is not None and asks_to_stop(prior.cov.dim, callback, step.n, kf.state):
                 break
     return result(kf.belief)
 
 
+@collective
 def kalman_smoother(
     model: Model,
     prior: Gaussian,

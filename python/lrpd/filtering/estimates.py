@@ -12,6 +12,7 @@ from ..arguments import checks
 from ..arguments.labels import Labels
 from ..arguments.results import Labelling
 from ..covariance.gaussian import Gaussian, with_labels
+from ..linalg.rows import held, local
 from .belief import Outcome
 
 _FIRST_ROWS = 16  # of a stream, whose room then doubles
@@ -44,6 +45,10 @@ class Estimates:
     """The number of readings used, without those that were missing or outside the gate."""
     _labelling: Labelling = field(default=Labelling(), repr=False)
 
+    @property
+    def __rows__(self) -> int:
+        return self.final.cov.dim
+
     def to_xarray(self, like: Any = None) -> Any:
         """An `xarray.Dataset` of `mean` and `variance`, with time first.
 
@@ -75,8 +80,8 @@ class Recorder:
 
     def __init__(self, dim: int, count: int | None, every: int | None, components: Any) -> None:
         self._every = None if every is None else checks.count(every, "every")
-        self._components = _checked_components(components, dim)
-        self._width = len(np.empty(dim, bool)[self._components])
+        self._components = _checked_components(components, held(dim))
+        self._width = len(np.empty(held(dim), bool)[self._components])
         self._rows = 0
         self._notes: list[tuple[float, float, float, int]] = []
         rows = -(-(count or 0) // self._every) if self._every else 0
@@ -92,6 +97,7 @@ class Recorder:
         return self._every is not None and n % self._every == 0
 
     def record(self, n: int, mean: Array, variances: Array) -> None:
+        mean, variances = local(mean), local(variances)
         row = n // (self._every or 1)
         if row >= len(self._means):  # the observations are a stream of unknown length
             room = np.empty((row + _FIRST_ROWS, self._width))

@@ -13,10 +13,13 @@ from ..arguments.labels import labels_of
 from ..arguments.matching import Order, rearranged
 from ..arguments.matrices import Layout
 from ..arguments.readings import Row
+from ..linalg.rows import held, local
 from ..models.given import Given
 from ..operators.base import Operator
 from ..operators.convert import as_operator, require_shape
 from ..operators.opaque import Opaque
+from ..processes.boundary import call_out, serial
+from ..processes.team import Team
 
 Function = Callable[[Array], Any]
 Product = Callable[[Array, Array], Any]
@@ -35,16 +38,18 @@ def require_derivative(
 
 def value_at(function: Function, name: str, x: Array, size: int, order: Order | None) -> Array:
     """In this `order`, if it has labels."""
-    row = Row.of(function(x.copy()), name := f"{name}(x)")
+    row = Row.of(call_out(x.shape[0], function, x.copy()), name := f"{name}(x)")
     values = rearranged(row.values, order and order.places(row.labels, name))
     return checks.exact_vector(values, name, size)
 
 
-def residual_of(residual: Residual, y: Array, predicted: Array) -> Array:
+def residual_of(residual: Residual, y: Array, predicted: Array, dim: int) -> Array:
     """With NaN where y has it, though the function sees none."""
     missing = np.isnan(y)
-    result = residual(np.where(missing, predicted, y), predicted.copy())
-    return np.where(missing, np.nan, checks.exact_vector(result, "residual(y, predicted)", len(y)))
+    result = call_out(dim, residual, np.where(missing, predicted, y), predicted.copy())
+    return np.where(
+        missing, np.nan, checks.exact_vector(result, "residual(y, predicted)", y.shape[0])
+    )
 
 
 def derivative_at(
@@ -59,23 +64,28 @@ def derivative_at(
 
     A labelled matrix is brought into the `orders` of its rows and of its columns.
     """
+    dim = x.shape[0]
     if jacobian is not None:
-        value = jacobian(x.copy())
-        if labels_of(value) is not None:
+        value = call_out(dim, jacobian, x.copy())
+        if labels_of(value) is not None or isinstance(dim, Team):
             value = (
-                Given.of(value, "jacobian(x)", layout)
+                Given.of(value, "jacobian(x)", layout, dim)
                 .in_order("jacobian(x)", layout, *orders)
                 .value
             )
         matrix = as_operator(value, "jacobian(x)", layout)
-        require_shape(matrix, "jacobian(x)", rows, len(x))
+        require_shape(matrix, "jacobian(x)", None if isinstance(dim, Team) else rows, dim)
         return matrix
     assert product is not None
+    if layout != "square":
+        serial(dim, "vjp, in place of jacobian,")
     name = "jvp(x, v)" if layout == "square" else "vjp(x, w)"
 
     def columns(X: Array) -> Array:
-        results = [checks.exact_vector(product(x.copy(), v.copy()), name, len(x)) for v in X.T]
+        results = [
+            checks.exact_vector(product(local(x).copy(), v.copy()), name, held(dim)) for v in X.T
+        ]
         return np.column_stack(results)
 
     # A filter multiplies by F and reads C through its transpose, so one of the two is enough.
-    return Opaque(name, (rows, len(x)), columns, columns)
+    return Opaque(name, (rows, dim), columns, columns)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from .._types import Array
+from .._types import Array, Seed
 from ..arguments import checks
 from ..arguments.matching import Order
 from ..covariance.gaussian import Gaussian, with_labels
@@ -43,13 +43,15 @@ class Filter:
         self.loglik, self.nis = loglik, nis
 
     @classmethod
-    def begun(cls, model: Model, prior: Gaussian, time: Any, *options: Any) -> Filter:
-        """From what a caller passed. The `options` are inflation, gate and rng."""
+    def begun(
+        cls, model: Model, prior: Gaussian, time: Any, inflation: Any, gate: Any, rng: Seed
+    ) -> Filter:
+        """From what a caller passed."""
         require_problem(model, prior)
         time = (
             checks.count(time, "time", least=0) if model.discrete else checks.number(time, "time")
         )
-        factor, gate, seed = checked_options(*options)
+        factor, gate, seed = checked_options(inflation, gate, rng, prior.cov.dim)
         self = cls(model, Belief.of(prior, seed), time, inflation=factor, gate=gate)
         if (ordered := self.prepared.roster.admit(prior)) is not prior:
             self.belief = Belief.of(ordered, seed)
@@ -102,8 +104,8 @@ class Filter:
         outside = np.abs(innovation) / self.gate > deviations
         if outside.all():
             return None
-        y = y.copy()
-        y[np.flatnonzero(~np.isnan(y))[outside]] = np.nan
+        y, reported = y.copy(), ~np.isnan(y)
+        y[reported] = np.where(outside, np.nan, y[reported])
         return y
 
     def predict(
@@ -123,7 +125,7 @@ class Filter:
             elif u is None:
                 mean = moved
             else:
-                B = self.prepared.model.at("B", self.time, len(moved))
+                B = self.prepared.model.at("B", self.time, self.prepared.dim)
                 mean = (tall(moved) + B.apply(tall(u))).new_array()[:, 0]
             belief = self.belief.predicted(transition, mean, self.prepared.inflation)
         self.belief, self.time = belief, until

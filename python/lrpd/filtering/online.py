@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +16,12 @@ from ..arguments import checks
 from ..arguments.matching import Order
 from ..arguments.readings import Row, present, reading
 from ..covariance.gaussian import Gaussian
+from ..linalg.memory import zeros
+from ..linalg.rows import anywhere
 from ..models.base import Model
 from ..models.matrices import schedule
 from ..models.schedule import Entry
+from ..processes.boundary import collective, outward
 from ..riccati.stepping import Breakdown
 from . import extended
 from .filter import Filter
@@ -31,6 +35,7 @@ class KalmanFilter:
     options are those of `kalman_filter`.
     """
 
+    @collective
     def __init__(
         self,
         model: Model,
@@ -42,6 +47,10 @@ class KalmanFilter:
         rng: Seed = 0,
     ) -> None:
         self._filter = Filter.begun(model, prior, time, inflation, gate, rng)
+
+    @property
+    def __rows__(self) -> int | None:
+        return self._filter.prepared.dim if vars(self) else None
 
     def __copy__(self) -> KalmanFilter:
         return resumed(copy.copy(self._filter))
@@ -57,6 +66,7 @@ class KalmanFilter:
         return self._filter.prepared.given
 
     @property
+    @collective
     def state(self) -> Gaussian:
         """The present estimate. Reading it does not change the course of the filter.
 
@@ -68,9 +78,10 @@ class KalmanFilter:
     @property
     def mean(self) -> Array:
         """`state.mean`, without the work of building `state`."""
-        return checks.frozen(self._filter.belief.mean.view())
+        return outward(checks.frozen(self._filter.belief.mean.view()))
 
     @property
+    @collective
     def variances(self) -> Array:
         """The marginal variances of the error of `mean`, whatever the form."""
         return self._filter.belief.variances()
@@ -93,6 +104,7 @@ class KalmanFilter:
         """The time of the estimate, or its step number in a discrete model."""
         return self._filter.time
 
+    @collective
     def update(
         self,
         y: ArrayLike | None,
@@ -117,33 +129,36 @@ class KalmanFilter:
             raise ValueError("h takes the place of C; give one of them")
         checks.optional_function(residual, "residual")
         row = None if y is None else Row.of(y, "y")
-        if row is None or reading(row.values, "y") is None:
-            self._filter.nis = math.nan
+        run, prepared = self._filter, self._filter.prepared
+        if not anywhere(row is not None and reading(row.values, "y") is not None, prepared.dim):
+            run.nis = math.nan
             return
-        prepared, mean, expected = self._filter.prepared, self._filter.belief.mean, None
+        row, mean, expected = row or Row(np.empty(0)), run.belief.mean, None
         with prepared.roster.on_trial():
-            matrix = (
-                None
-                if C is None
-                else prepared.model.entry("C", self._filter.time, schedule(C, "C"))
-            )
+            matrix = None
+            if C is not None:
+                matrix = prepared.model.entry("C", run.time, schedule(C, "C", prepared.model.rows))
             if h is not None:
-                count, order = len(row.values), Order.of(row.labels, "y")
-                expected = extended.value_at(h, "h", mean, count, order)
-                orders = order, prepared.roster.orders.get("states")
-                matrix = Entry(extended.derivative_at(mean, count, "rows", jacobian, vjp, *orders))
-            values = prepared.roster.matched(row, "y", self._filter.time, matrix)
-            sensors = prepared.sensors(self._filter.time, matrix, N, Order.of(row.labels, "y"))
+                orders = Order.of(row.labels, "y"), prepared.roster.orders.get("states")
+                matrix = Entry(
+                    extended.derivative_at(mean, len(row.values), "rows", jacobian, vjp, *orders)
+                )
+                count = matrix.operator.size or prepared.dim
+                expected = extended.value_at(h, "h", mean, count, orders[0])
+            values = prepared.roster.matched(row, "y", run.time, matrix)
+            values = cast(Array, prepared.as_reading(values, "y", run.time, matrix))
+            sensors = prepared.sensors(run.time, matrix, N, Order.of(row.labels, "y"))
             if residual is not None:
                 present(values, "y", sensors.count)
                 predicted = sensors.measure(mean) if expected is None else expected
-                values = extended.residual_of(residual, values, predicted)
-                expected = np.zeros(len(values))
+                values = extended.residual_of(residual, values, predicted, prepared.dim)
+                expected = zeros(sensors.count)
             try:
                 self._filter.update(values, "y", sensors, expected)
             except Breakdown as cause:
                 raise IntegrationError(f"the update failed: {cause}", self.state) from None
 
+    @collective
     def predict(
         self,
         dt: float | None = None,
@@ -174,8 +189,8 @@ class KalmanFilter:
         mean, moved, F = self._filter.belief.mean, None, None
         if f is not None:
             order = self._filter.prepared.roster.orders.get("states")
-            moved = extended.value_at(f, "f", mean, len(mean), order)
-            F = extended.derivative_at(mean, len(mean), "square", jacobian, jvp, order, order)
+            moved = extended.value_at(f, "f", mean, mean.shape[0], order)
+            F = extended.derivative_at(mean, mean.shape[0], "square", jacobian, jvp, order, order)
         step = 1 if dt is None else dt
         try:
             self._filter.predict(step, self._filter.time + step, control, F, moved)

@@ -15,11 +15,11 @@ class Options(NamedTuple):
     seed: int | None  # of the simulated errors; None for a filter without them
 
 
-def checked_options(inflation: Any, gate: Any, rng: Seed) -> Options:
+def checked_options(inflation: Any, gate: Any, rng: Seed, rows: int | None) -> Options:
     if isinstance(gate, bool):
         raise TypeError(f"gate must be None or a number of standard deviations, not {gate}")
     gate = None if gate is None else checks.positive(gate, "gate")
-    generator = checks.generator(rng)
+    generator = checks.generator(rng, rows)
     if not (inflation is None or isinstance(inflation, str | bool)):
         return Options(checks.positive(inflation, "inflation"), gate, None)
     if inflation != "auto":

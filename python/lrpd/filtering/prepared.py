@@ -5,18 +5,23 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from functools import lru_cache, partial
 
+import numpy as np
+
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.matching import Order
-from ..arguments.readings import Row
+from ..arguments.readings import Row, reading
 from ..covariance.gaussian import Gaussian
+from ..linalg.rows import full, held
 from ..models.base import Model, matrices_of
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
-from ..models.matrices import ContinuousMatrices, count_sensors, require_fit, schedule
+from ..models.matrices import ContinuousMatrices, count_sensors, require_fit
 from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
-from ..operators.convert import MAX_SPARSE_SIZE
+from ..operators.explicit import MAX_SPARSE_SIZE
+from ..processes.boundary import inward, require_same, serial
+from ..processes.team import Team
 from ..riccati.galerkin.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
 from .predict.discretization import discretize
@@ -31,7 +36,9 @@ def require_problem(model: Model, prior: Gaussian) -> None:
     checks.instance(model, "model", kinds, "a DiscreteModel or a ContinuousModel")
     checks.instance(prior, "prior", Gaussian, "a Gaussian, such as Gaussian(mean, cov)")
     matrices_of(model).require_dim(prior.cov.dim, "prior")
-    if prior.cov.dim > MAX_SPARSE_SIZE:
+    if prior.cov.rank == prior.cov.dim:
+        serial(prior.cov.dim, "a filter at full rank")
+    if held(prior.cov.dim) > MAX_SPARSE_SIZE:
         raise ValueError(f"prior has {prior.cov.dim} states; a filter takes {MAX_SPARSE_SIZE}")
 
 
@@ -68,15 +75,24 @@ class PreparedModel:
         self, time: float, C: Entry | None = None, N: MatrixLike = None, order: Order | None = None
     ) -> Sensors:
         """The model's sensors, with either matrix replaced. A new C reads them in this `order`."""
-        C, noise = self.model.sensor_entries(
-            time, C, None if N is None else schedule(N, "N"), order
-        )
+        C, noise = self.model.sensor_entries(time, C, N, order)
         if C is None:
             raise _unobserved()
         count_sensors(C.operator, noise.operator, self.dim)
         sensors = self._sensors(C.operator, noise.operator)
         sensors.require_known = noise.require_known
         return sensors
+
+    def as_reading(
+        self, y: Array | None, name: str, time: float, C: Entry | None = None
+    ) -> Array | None:
+        """None if it is all gaps, on all processes."""
+        rows = self.model.rows
+        if rows is not None and (C is not None or "C" in self.model):
+            count = (C or self.model.entry("C", time)).operator.size or rows
+            y = full(count, np.nan) if y is None or not len(y) else inward(y, count, name)
+            require_same(y, None if isinstance(count, Team) else rows, f"{name}, for a dense C,")
+        return None if y is None else reading(y, name)
 
     def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:
         """From `time` to the next observation: one step on, or else the time h later."""
@@ -98,7 +114,9 @@ class PreparedModel:
         if u is None:
             return None
         B, count = self.inputs(time, name)
-        return checks.exact_vector(self.roster.control(u, name, B), name, count)
+        control = checks.exact_vector(self.roster.control(u, name, B), name, count)
+        require_same(control, None if isinstance(count, Team) else self.model.rows, name)
+        return control
 
 
 def _unobserved() -> ValueError:

@@ -11,8 +11,9 @@ from .._types import Array
 from ..arguments.coordinates import Coordinate
 from ..arguments.labels import Labels
 from ..arguments.matching import Order
-from ..arguments.readings import Row, Steps, reading
+from ..arguments.readings import Row, Steps
 from ..arguments.times import check_same_steps, checked_times
+from ..linalg.rows import held
 from .prepared import PreparedModel
 
 
@@ -32,9 +33,9 @@ class Series:
     """Checks what it can at once, and the rest as the steps come, so `ys` may be a stream."""
 
     def __init__(
-        self, prepared: PreparedModel, ys: Any, times: Any, us: Any, *, held: bool = False
+        self, prepared: PreparedModel, ys: Any, times: Any, us: Any, *, lasting: bool = False
     ) -> None:
-        """Observations that are `held` last until the next time, so the last may be left out."""
+        """Observations that are `lasting` last until the next time, so the last may be left out."""
         self._prepared = prepared
         if prepared.continuous and times is None:
             raise ValueError("times is needed: a continuous model has no step of its own")
@@ -45,16 +46,16 @@ class Series:
         self.end = self._times[-1] if self._times else 0
         model, even = prepared.model, not prepared.continuous
         C = model.entry("C", self.start) if "C" in model else None
-        width = None if C is None else C.operator.size or prepared.dim
+        width = None if C is None else held(C.operator.size or prepared.dim)
         order = prepared.roster.expected(C)
         self._ys = Steps(ys, "ys", width, order, fixed=not model.varies("C"), even=even)
         self.count = self._ys.count
         for name, matrix in model.schedules.items():
             if matrix.given.times and self._ys.times:
                 check_same_steps(matrix.given.times, name, self._ys.times, "ys")
-        self._held = held
+        self._lasting = lasting
         if self._times is not None:
-            if self.count not in (None, len(self._times), len(self._times) - held):
+            if self.count not in (None, len(self._times), len(self._times) - lasting):
                 raise self._mismatch(self.count)
             self.count = len(self._times)
 
@@ -62,7 +63,7 @@ class Series:
         if us is not None:
             B, width = prepared.inputs(self.start, "us")
             order = Order.of(B.sides.cols, "B")
-            self._us = Steps(us, "us", width, order, fixed=not model.varies("B"), even=False)
+            self._us = Steps(us, "us", held(width), order, fixed=not model.varies("B"), even=False)
             if self._us.times and self._ys.times:
                 check_same_steps(self._us.times, "us", self._ys.times, "ys")
             given = self._us.count
@@ -99,7 +100,7 @@ class Series:
                 u = self._prepared.control(given, before, f"us[{n - 1}]")
             name = f"ys[{n}]"
             y = self._prepared.roster.matched(row, name, time) if row and row.values.size else None
-            yield Step(n, time, None if y is None else reading(y, name), before, u)
+            yield Step(n, time, self._prepared.as_reading(y, name, time), before, u)
 
     def _observations(self) -> Iterator[Row | None]:
         count = 0
@@ -108,7 +109,7 @@ class Series:
                 raise self._mismatch("more")
             yield y
         if self._times is not None and count < len(self._times):
-            if count < len(self._times) - self._held:
+            if count < len(self._times) - self._lasting:
                 raise self._mismatch(count)
             yield None
 

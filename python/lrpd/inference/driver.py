@@ -17,6 +17,7 @@ from .._types import Array, Seed
 from ..arguments import checks
 from ..covariance.conversion import form_of
 from ..covariance.gaussian import Gaussian, labels_of_states, with_labels
+from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown, Stepper, march
 from .elbo import estimate_elbo
 from .fit import Fit, FitStats
@@ -46,6 +47,7 @@ class Method(Stepper[Any], Protocol):
         """Called once after each accepted step."""
 
 
+@collective
 def fit_gaussian(
     grad: Callable[[Array], Any],
     initial: Gaussian,
@@ -100,13 +102,13 @@ def fit_gaussian(
         checks.optional_function(function, name)
     budget = math.inf if max_gradients is None else checks.count(max_gradients, "max_gradients")
     epsilon = checks.positive(epsilon, "epsilon")
-    target = Target(grad, hvp, potential, bool(vectorized), epsilon, budget)
-    generator = checks.generator(rng)
+    target = Target(grad, hvp, potential, bool(vectorized), epsilon, budget, initial.cov.dim)
+    generator = checks.generator(rng, initial.cov.dim)
     stepper = _method(method, target, samples, dt, generator)
     limit = stepper.default_steps if max_steps is None else checks.count(max_steps, "max_steps")
     if target.has_potential:
         with suppress(NotFinite):  # a wrong shape should not wait for the end of the run
-            target.potentials(np.tile(initial.mean, (2, 1)))
+            target.potentials(np.ones((2, 1)) * initial.mean)
 
     try:
         start = stepper.start(initial)
@@ -143,7 +145,9 @@ def fit_gaussian(
                     best = _Best() if verdict.averaged else best
                     best.note(verdict.gap, state)
                 report(limit if verdict.converged else steps)
-                stopped = callback is not None and bool(callback(steps, state.gaussian))
+                stopped = callback is not None and asks_to_stop(
+                    initial.cov.dim, callback, steps, state.gaussian
+                )
                 if stopped or verdict.converged or verdict.hopeless or steps == limit:
                     break
         except Exhausted:

@@ -11,7 +11,9 @@ import numpy as np
 from .._types import Array
 from ..arguments.arrays import real_array
 from ..linalg.memory import empty
+from ..linalg.rows import local
 from ..linalg.small import largest
+from ..processes.boundary import calling_out, require_same
 from ..riccati.stepping import Breakdown
 
 
@@ -22,6 +24,10 @@ class NotFinite(Breakdown):
             f"{name} keeps {failing}; it must be finite wherever a Gaussian can put a sample, so "
             "map constrained variables to the real line (by a logarithm, say)"
         )
+        self._parts = name, raised
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NotFinite, self._parts
 
 
 class Exhausted(Exception):
@@ -62,9 +68,10 @@ class Target:
         vectorized: bool,
         epsilon: float,
         limit: float = math.inf,
+        dim: int | None = None,
     ) -> None:
         """The `limit` is on gradients and Hessian products together."""
-        self._limit = limit
+        self._limit, self._dim = limit, dim
         self._functions: dict[str, Any] = {"grad": grad, "hvp": hvp, "potential": potential}
         self._vectorized = vectorized
         self.epsilon = epsilon
@@ -86,16 +93,19 @@ class Target:
 
     def potentials(self, points: Array) -> Array:
         """(n, d) to (n,)"""
-        return self._evaluate("potential", points, np.empty(len(points)))
+        values = self._evaluate("potential", points, np.empty(len(points)))
+        require_same(values, self._dim, "the result of potential, which is the whole of V,")
+        return values
 
     def _evaluate(self, name: str, rows: Array, values: Array, point: Array | None = None) -> Array:
+        out, rows, values, point = values, local(rows), local(values), local(point)
         function, shape = self._functions[name], values.shape
         if name != "potential" and self.spent + len(rows) > self._limit:
             raise Exhausted
         parts: Any = [slice(None)] if self._vectorized else range(len(rows))
         each, wanted = (len(rows), shape) if self._vectorized else (1, shape[1:])
         # The search visits far points on purpose, and an overflow there only shortens a step.
-        with np.errstate(all="ignore"):
+        with calling_out(self._dim), np.errstate(all="ignore"):
             for part in parts:
                 self.evaluations[name] += each
                 given = rows[part]
@@ -110,9 +120,9 @@ class Target:
                 values[part] = result.reshape(wanted)
             if self.epsilon != 1.0:
                 values /= self.epsilon
-        if math.isnan(largest(values)):
-            raise NotFinite(name)
-        return values
+            if math.isnan(largest(values)):
+                raise NotFinite(name)
+        return out
 
     def _wrong_shape(self, name: str, *shapes: tuple[int, ...]) -> ValueError:
         given, wanted, found = shapes

@@ -17,6 +17,7 @@ from ..factors.forms.base import Form
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.precision import EPS, HALF_DIGITS
+from ..linalg.rows import identity, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, as_rows, hstack, tall
 
@@ -68,7 +69,9 @@ class Whitened:
         if form.is_even:
             return covariance_with(form, self.basis.copy(), np.diag(D.mean() * self.variances), D)
         factor = tall(self.basis).scaled(self.scale)
-        U, T = qr(factor) if self.rank < self.dim else (np.eye(self.dim), factor.new_array())
+        U, T = (
+            qr(factor) if self.rank < self.dim else (identity(self.dim), whole(factor.new_array()))
+        )
         least, most = self.scale.extent()
         if self.rank < self.dim and most > _UNEVEN * least:
             # With columns sorted by size, rounding in the large entries of R spares the small.

@@ -35,7 +35,7 @@ def table(value: Any, name: str, shape: tuple[int | None, ...], *, gaps: bool = 
     require(fits, f"{name} has the wrong shape or type")
     if not gaps:
         checks.require_finite(value.reshape(-1), name)
-    return np.ascontiguousarray(value)
+    return value if value.flags.c_contiguous else value.copy("C")
 
 
 def indices(value: Any, name: str, bound: int) -> Array:

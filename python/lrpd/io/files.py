@@ -13,46 +13,51 @@ import numpy as np
 
 from .._types import Array
 from ..arguments import checks
+from ..linalg.rows import local
 from ..models.base import Model
-from . import archive
+from ..operators.split import OwnOperator, OwnRows
+from ..processes.boundary import collective, team_of
+from ..processes.team import Team
+from . import archive, parts
+from .joining import Joiner
 from .schema import SCHEMAS, WrongModel
 
 _WHAT_WORKS = "a covariance, a Gaussian, a result, a KalmanFilter, or a model without functions"
 
 
+@collective
 def save(path: str | os.PathLike[str], obj: Any) -> None:
     """Writes a covariance, a Gaussian, a result, a `KalmanFilter` or a model to exactly `path`.
 
     The file is an .npz without pickles, which every later release can load. An earlier file at
     `path` stays whole until the new one is complete. Functions and LinearOperators cannot be
-    saved: a filter whose model has any is saved without it.
+    saved: a filter whose model has any is saved without it. Of what is split over processes, each
+    writes its part into a folder beside `path`, and the file lists them.
     """
     target = _checked_path(path)
     arrays: dict[str, Array] = {}
     tree = _encode(obj, "obj", arrays, {})
     if not (isinstance(tree, dict) and "type" in tree):
         raise TypeError(f"obj must be {_WHAT_WORKS}, not {type(obj).__name__}")
-    archive.write(target, tree, arrays)
+    if isinstance(team := getattr(obj, "__rows__", None), Team):
+        parts.write(target, team, tree, {name: local(array) for name, array in arrays.items()})
+        return
+    with parts.replacing(archive.resolved(target)):
+        archive.write(target, tree, arrays)
 
 
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+@collective
+def load(path: str | os.PathLike[str], *, model: Model | None = None, rows: Any = None) -> Any:
     """Reads what `save` wrote. A filter that was saved without its model needs it as `model`.
 
-    Raises ValueError if the file is damaged, foreign, or from a newer release. It runs no code.
+    With `rows`, each process gets its part, however many wrote the file. Raises ValueError if the
+    file is damaged, foreign, or from a newer release. It runs no code.
     """
-    source = _checked_path(path)
+    source, team = _checked_path(path), team_of(rows) or getattr(model, "__rows__", None)
     with source.open("rb") as file:
         try:
-            reader = archive.Reader(file)
-            is_filter = reader.tree["type"] == "KalmanFilter"
-            if model is None and is_filter and reader.tree["fields"]["model"] is None:
-                raise archive.Damaged("holds a filter without its model; use load(path, model=...)")
-            if model is not None and not is_filter:
-                raise archive.Damaged("holds no filter, so model has no use; leave it out")
-            if {"array", "number"} & set(reader.tree):
-                raise archive.Damaged("holds no valid object")
             with np.errstate(all="ignore"):
-                return _decode(reader.tree, reader, {}, {} if model is None else {"model": model})
+                return _load(source, archive.Reader(file), model, team)
         except archive.Damaged as error:
             raise ValueError(f"{source} {error}") from None
         except WrongModel as error:
@@ -62,6 +67,35 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
             raise
         except Exception as error:  # whatever a damaged field makes of a check
             raise ValueError(f"{source} holds no valid object: {error}") from None
+
+
+def _load(path: Path, reader: archive.Reader, model: Model | None, team: Team | None) -> Any:
+    folder = parts.folder_of(path, reader.tree)
+
+    def read(n: int, name: str, run: archive.Run | None = None) -> Array:
+        if folder is None:
+            return reader.array(name, run)
+        with parts.opened(folder, n) as part:
+            return part.array(name, run)
+
+    tree, given = reader.tree, {} if model is None else {"model": model}
+    if folder is not None:
+        with parts.opened(folder, 0) as first:
+            tree = first.tree
+    is_filter = tree["type"] == "KalmanFilter"
+    if model is None and is_filter and tree["fields"]["model"] is None:
+        raise archive.Damaged("holds a filter without its model; use load(path, model=...)")
+    if model is not None and not is_filter:
+        raise archive.Damaged("holds no filter, so model has no use; leave it out")
+    if {"array", "number"} & set(tree):
+        raise archive.Damaged("holds no valid object")
+    if folder is not None:
+        counts = [checks.count(n, "counts", least=0) for n in reader.tree["fields"]["counts"]]
+    elif team is not None:
+        counts = [int(team)]
+    else:
+        return _decode(tree, reader, {}, given)
+    return Joiner(read, counts, team).decode(tree, given)
 
 
 def _checked_path(path: Any) -> Path:
@@ -75,6 +109,8 @@ def _checked_path(path: Any) -> Path:
 
 def _encode(value: Any, name: str, arrays: dict[str, Array], names: dict[int, str]) -> Any:
     """A JSON tree. Arrays go to `arrays`, once each, under the path of their first field."""
+    if isinstance(value, OwnRows | OwnOperator):
+        value = value.matrix
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -86,8 +122,8 @@ def _encode(value: Any, name: str, arrays: dict[str, Array], names: dict[int, st
         return {"array": names[id(value)]}
     for kind, schema in SCHEMAS.items():
         if isinstance(value, schema.kind):
-            parts = schema.split(value).items()
-            fields = {key: _encode(part, f"{name}.{key}", arrays, names) for key, part in parts}
+            items = schema.split(value).items()
+            fields = {key: _encode(item, f"{name}.{key}", arrays, names) for key, item in items}
             return {"type": kind, "fields": fields}
     if isinstance(value, list | tuple):
         return [_encode(item, f"{name}.{n}", arrays, names) for n, item in enumerate(value)]

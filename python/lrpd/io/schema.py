@@ -44,7 +44,7 @@ from ..models.base import Model, matrices_of
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
 from ..models.given import Given
-from ..operators.convert import MAX_SPARSE_SIZE, snapshot
+from ..operators.convert import snapshot
 from ..operators.expressions import (
     Combination,
     Diagonal,
@@ -58,6 +58,7 @@ from ..riccati.solution import RiccatiStats, Solution
 from .fields import Fields, Schema, indices, plain, require, table
 from .labels import LABEL_SCHEMAS, checked_labels
 
+_MOST_COLUMNS = 2**62  # of a process's rows, whose numbers are global
 _DRIFT = 1e-6  # what the rounding of a long run may leave
 
 
@@ -224,16 +225,18 @@ def _audit(errors: Any, blind: Any, seed: Any, gained: Any, variances: Any, **re
 
 
 def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) -> KalmanFilter:
-    mean = table(mean, "mean", (None,))
-    columns = hstack(tall(table(block, "L", (len(mean), None))) for block in L)
-    factors = Factors(columns, table(K, "K", (columns.cols,) * 2), _diagonal(D, len(mean)))
+    dim = table(mean, "mean", (None,)).shape[0]
+    columns = hstack(tall(table(block, "L", (dim, None))) for block in L)
+    factors = Factors(columns, table(K, "K", (columns.cols,) * 2), _diagonal(D, dim))
     rank = checks.count(rest["rank"], "rank", most=min(columns.cols, len(mean)))
     if not isinstance(model, DiscreteModel | ContinuousModel):
         raise WrongModel(
             f"it needs a DiscreteModel or a ContinuousModel, not {type(model).__name__}"
         )
     # Version 1 has none of these, and goes on with the default options.
-    inflation, gate, seed = checked_options(rest.get("inflation", "auto"), rest.get("gate"), 0)
+    inflation, gate, seed = checked_options(
+        rest.get("inflation", "auto"), rest.get("gate"), 0, None
+    )
     seed, audit, nis = rest.get("seed", seed), rest.get("audit"), rest.get("nis")
     seed = None if seed is None else checks.count(seed, "seed", least=0)
     if audit is not None:
@@ -245,6 +248,7 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     matrices = matrices_of(model)
     if matrices.dim not in (None, len(mean)):
         raise WrongModel(f"the filter has {len(mean)} states, but {model!r} has {matrices.dim}")
+    matrices.require_dim(dim, "the filter")
     if isinstance(model, DiscreteModel) and (time < 0 or time % 1):
         raise WrongModel(
             f"the filter's time {time:g} is no step number; it needs a ContinuousModel"
@@ -262,7 +266,7 @@ def _split_sparse(matrix: Any) -> Fields:
 
 def _sparse(data: Any, indptr: Any, shape: list[int], **rest: Any) -> Any:
     """SciPy's own check trusts the row pointers of a matrix without entries."""
-    rows, cols = (checks.count(size, "shape", most=MAX_SPARSE_SIZE) for size in shape)
+    rows, cols = (checks.count(size, "shape", least=0, most=_MOST_COLUMNS) for size in shape)
     data = table(data, "data", (None,), gaps=True)
     columns, starts = (
         indices(rest["indices"], "indices", cols),

@@ -12,6 +12,7 @@ from .._kernels import kernels
 from .._types import Array
 from .memory import empty
 from .precision import CHAIN_ROUNDING
+from .rows import identity, whole
 from .small import eigh
 from .sweep import Sweep, inner
 from .tall import Tall, hstack, tall
@@ -33,7 +34,7 @@ def qr(X: Tall, out: Array | None = None) -> tuple[Array, Array]:
     gives Q = I. Raises `Overflow` if X is not finite.
     """
     if X.cols > X.rows:
-        return np.eye(X.rows), X.new_array()
+        return identity(X.rows), whole(X.new_array())
     Q, T = empty(X.rows, X.cols) if out is None else out, np.empty((X.cols, X.cols))
     if not kernels.qr(X.rows, X.terms, Q, T):
         raise Overflow

@@ -16,6 +16,7 @@ from .._caching import cached_property
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Weights
+from ..processes.team import Team
 from .memory import empty
 from .small import plus_identity
 
@@ -103,16 +104,29 @@ class Tall:
             terms = [(x, products[id(w)], f, first) for x, w, f, first in self.terms]
         return Tall(self.rows, self.cols, tuple(terms))
 
-    def premultiplied(self, csr: Csr) -> Tall:
-        """csr · self. It is gathered row by row in each sweep that needs it."""
-        products: list[Term] = []
+    def premultiplied(self, csr: Csr, rows: int | None = None) -> Tall:
+        """csr · self, on this process's rows. It is gathered anew in each sweep that needs it."""
+        products = tuple(
+            ((csr, w, x), None, f, first) for x, w, f, first in self.gatherable().terms
+        )
+        return Tall(len(csr[0]) - 1 if rows is None else rows, self.cols, products)
+
+    def gatherable(self) -> Tall:
+        """The same matrix, stored if its terms would be more work to gather."""
         gathered = 0
-        for x, w, f, first in self.terms:
+        for x, _, _, _ in self.terms:
             gathered += _width(x)
             if gathered > self.cols or not _is_row_major(x):
-                return tall(self.new_array()).premultiplied(csr)
-            products.append(((csr, w, x), None, f, first))
-        return Tall(len(csr[0]) - 1, self.cols, tuple(products))
+                return tall(self._quietly_stored())
+        return self
+
+    def _quietly_stored(self) -> Array:
+        """Whether this is needed depends on layouts, which may differ between processes."""
+        if type(self.rows) is not Team:
+            return self.new_array()
+        out = empty(self.rows, self.cols)
+        kernels.sweep(self.rows.silent, ((STORE, self.terms, self.terms, out, None),))
+        return out
 
     def new_array(self, out: Array | None = None) -> Array:
         """The value, in new memory or in `out`, which may be one of its own dense sources.
@@ -128,7 +142,9 @@ class Tall:
     def array(self) -> Array:
         """The value as a row-major float64 array, which may be borrowed."""
         source = self._bare_source()
-        return source if source is not None and _is_row_major(source) else self.new_array()
+        if not isinstance(source, np.ndarray):
+            return self.new_array()
+        return source if _is_row_major(source) else self._quietly_stored()
 
     def stored(self) -> Tall:
         """The same matrix, evaluated once so that later sweeps only read it."""
@@ -153,7 +169,7 @@ class Tall:
     def is_gathered(self) -> bool:
         """Whether this is a bare sparse product, of more than one entry for each row."""
         source = self._bare_source()
-        return isinstance(source, tuple) and len(source[0][1]) > self.rows
+        return isinstance(source, tuple) and len(source[0][1]) >= len(source[0][0])
 
     def _bare_source(self) -> Any:
         """The source, if the formula does nothing to it; else None."""
@@ -192,8 +208,8 @@ class Mixed(Tall):
         raw = self._raw.scaled(by)
         return self if raw is self._raw else Mixed(raw, self.mix)
 
-    def premultiplied(self, csr: Csr) -> Tall:
-        return Mixed(self._raw.premultiplied(csr), self.mix)
+    def premultiplied(self, csr: Csr, rows: int | None = None) -> Tall:
+        return Mixed(self._raw.premultiplied(csr, rows), self.mix)
 
 
 def tall(array: Array) -> Tall:
@@ -201,7 +217,7 @@ def tall(array: Array) -> Tall:
     if array.ndim == 1:
         array = array[:, None]
     rows, cols = array.shape
-    return Tall(rows, cols, ((array, None, 1.0, 0),))
+    return Tall(rows, int(cols), ((array, None, 1.0, 0),))
 
 
 def hstack(parts: Iterable[Tall]) -> Tall:

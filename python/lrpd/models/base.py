@@ -9,6 +9,8 @@ from .._types import MatrixLike
 from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of
 from ..covariance.gaussian import require_covariance
+from ..operators.binding import unbound
+from ..processes.boundary import collective
 from .matrices import Matrices
 
 
@@ -22,7 +24,7 @@ class Matrix:
         if model is None:
             return self
         schedule = model._matrices.schedules.get(self._name)
-        return schedule and schedule.value
+        return schedule and unbound(schedule.value)
 
     def __set__(self, model: Model, value: object) -> None:
         raise AttributeError("a model is immutable; build a new one")
@@ -48,6 +50,11 @@ class Model:
     def __repr__(self) -> str:
         return repr(self._matrices)
 
+    @property
+    def __rows__(self) -> int | None:
+        return self._matrices.rows if vars(self) else None
+
+    @collective
     def residual(self, P: Covariance) -> float:
         """How far P is from steady: the Frobenius norm of what it leaves of the algebraic Riccati
         equation, over that of Q, or over that of the first term if Q is zero.

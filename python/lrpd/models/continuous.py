@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._errors import warn
@@ -11,6 +13,7 @@ from ..covariance.base import Covariance
 from ..covariance.conversion import form_of
 from ..covariance.gaussian import require_covariance
 from ..covariance.tangent import Tangent, tangent_at
+from ..processes.boundary import collective, team_of
 from .base import Matrix, Model
 from .matrices import ContinuousMatrices
 
@@ -28,6 +31,7 @@ class ContinuousModel(Model):
     E = Matrix()
     _matrices: ContinuousMatrices
 
+    @collective
     def __init__(
         self,
         A: MatrixLike = 0.0,
@@ -37,9 +41,11 @@ class ContinuousModel(Model):
         *,
         B: MatrixLike = None,
         E: MatrixLike = None,
+        rows: Any = None,
     ) -> None:
-        self._matrices = ContinuousMatrices(A=A, Q=Q, C=C, N=N, B=B, E=E)
+        self._matrices = ContinuousMatrices(team_of(rows), A=A, Q=Q, C=C, N=N, B=B, E=E)
 
+    @collective
     def derivative(self, P: Covariance, t: float = 0.0) -> Tangent:
         """The right-hand side Ṗ at time t, projected onto the tangent space at P."""
         require_covariance(P, "P")

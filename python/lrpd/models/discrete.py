@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .._types import MatrixLike
+from ..processes.boundary import collective, team_of
 from .base import Matrix, Model
 from .matrices import DiscreteMatrices
 
@@ -17,6 +20,7 @@ class DiscreteModel(Model):
 
     F = Matrix()
 
+    @collective
     def __init__(
         self,
         F: MatrixLike = 1.0,
@@ -25,5 +29,6 @@ class DiscreteModel(Model):
         N: MatrixLike = 1.0,
         *,
         B: MatrixLike = None,
+        rows: Any = None,
     ) -> None:
-        self._matrices = DiscreteMatrices(F=F, Q=Q, C=C, N=N, B=B)
+        self._matrices = DiscreteMatrices(team_of(rows), F=F, Q=Q, C=C, N=N, B=B)

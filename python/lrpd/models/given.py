@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,11 @@ from ..arguments.labels import Labels, labels_of
 from ..arguments.matching import Order
 from ..arguments.matrices import Layout, Sides, reordered
 from ..arguments.times import check_steps, time_axis
+from ..operators.binding import bound
 from ..operators.convert import snapshot
 from ..operators.expressions import Structured, order_of_rows, with_rows_in_order
+from ..processes.part import unsupported
+from ..processes.team import Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +32,20 @@ class Given:
     times: Labels | None = None  # of a stack
 
     @classmethod
-    def of(cls, given: MatrixLike, name: str, layout: Layout) -> Given:
+    def of(cls, given: MatrixLike, name: str, layout: Layout, rows: int | None = None) -> Given:
         if isinstance(given, Given):
             return given
+        if isinstance(rows, Team):
+            if (labels := labels_of(given)) is not None and labels.has_keys:
+                raise unsupported(f"matching the labels of {name}")
+            return cls(bound(snapshot(given, name, rows), name, layout, rows))
         if is_sequence(given) and len(given) and labels_of(given[0]) and given[0].ndim == 2:
             return cls._stacked(given, name, layout)
         value, labels, times = snapshot(given, name), labels_of(given), None
         if isinstance(value, Structured):
             order = order_of_rows(value)
-            rows = order and order.labels
-            return cls(value, Sides(rows, rows))
+            side = order and order.labels
+            return cls(value, Sides(side, side))
         if labels is not None and len(labels.shape) == 3:
             axis = time_axis(labels, name) or 0
             check_steps(times := labels.along([axis]), name, even=False)
@@ -85,8 +93,8 @@ def without_gaps(N: MatrixLike) -> tuple[MatrixLike, Array | None]:
     unknown = np.isnan(variances)
     if unknown.all() or not unknown.any():
         return N, None
-    stand_in = np.where(unknown, np.nanmax(variances), 0.0).astype(N.dtype)
-    if variances.size == np.prod(N.shape):
+    stand_in = np.where(unknown, np.where(unknown, -np.inf, variances).max(), 0.0).astype(N.dtype)
+    if variances.size == math.prod(N.shape):
         return np.where(unknown, stand_in, variances), unknown
     if not is_sparse(N):
         return np.where(unknown | unknown[:, None], np.diag(stand_in), N), unknown

@@ -11,14 +11,17 @@ from .._types import Array, MatrixLike
 from ..arguments.matching import Order
 from ..arguments.matrices import Layout, Sides
 from ..operators.base import Operator
+from ..operators.binding import unbound
 from ..operators.composite import multiply
 from ..operators.convert import require_shape
 from ..operators.explicit import Dense, Scaling
 from ..operators.norms import require_semidefinite
+from ..processes.boundary import require_same_split, serial
+from ..processes.team import Team
 from .algebraic import Algebraic
 from .equation import IDENTITY, Assembly, Equation
 from .given import Given
-from .schedule import Check, Entry, Schedule
+from .schedule import Check, Entry, Memo, Schedule
 
 # How each matrix is read, and what its rows and its columns count.
 _ROLES: dict[str, tuple[Layout, str, str]] = {
@@ -43,15 +46,20 @@ class Matrices:
 
     discrete: ClassVar[bool] = False
 
-    def __init__(self, **matrices: MatrixLike) -> None:
+    def __init__(self, rows: Team | None = None, **matrices: MatrixLike) -> None:
+        self.rows = rows
+        # How N is split depends on C, so with `rows` it waits for that.
+        self._noise = Memo(partial(schedule, matrices.pop("N"), "N")) if rows else None
         self.schedules = {
-            name: self._schedule(value, name)
+            name: self._schedule(value, name, rows)
             for name, value in matrices.items()
             if value is not None or name not in _OPTIONAL
         }
         # The first matrix that labels the states, the sensors or the inputs sets their order.
         self.orders: dict[str, Order] = {}
-        self.dim: int | None = None
+        self.dim: int | None = rows
+        if rows is not None:
+            self.schedules["N"] = self._noise_for(self.entry("C", 0) if "C" in self else None)
         for name, matrix in self.schedules.items():
             if matrix.given.is_stack and not self.discrete:
                 raise ValueError(
@@ -88,11 +96,11 @@ class Matrices:
         return twin
 
     @staticmethod
-    def _schedule(value: MatrixLike, name: str) -> Schedule:
-        return schedule(value, name)
+    def _schedule(value: MatrixLike, name: str, rows: int | None) -> Schedule:
+        return schedule(value, name, rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), **self.given()), ()
+        return partial(type(self), None, **self.given()), ()
 
     def __contains__(self, name: str) -> bool:
         return name in self.schedules
@@ -113,14 +121,16 @@ class Matrices:
     @property
     def is_data(self) -> bool:
         """Whether it holds no function or LinearOperator."""
-        return not any(callable(matrix.value) for matrix in self.schedules.values())
+        return not any(callable(unbound(matrix.value)) for matrix in self.schedules.values())
 
     def varies(self, names: str) -> bool:
         """Whether any of the matrices with these one-letter names is a function."""
         return any(self.schedules[name].varies for name in names if name in self.schedules)
 
     def require_dim(self, dim: int, name: str) -> None:
-        if self.dim not in (None, dim):
+        if self.dim in (None, dim):
+            require_same_split(dim, self.rows, name, "the model")
+        else:
             raise ValueError(f"{name} has dimension {dim}, but {self!r} has {self.dim} states")
 
     def entry(self, name: str, time: float, matrix: Schedule | None = None) -> Entry:
@@ -148,7 +158,7 @@ class Matrices:
         self,
         time: float,
         C: Entry | None = None,
-        N: Schedule | None = None,
+        N: MatrixLike = None,
         order: Order | None = None,
     ) -> tuple[Entry | None, Entry]:
         """C and N, or what replaces them. N follows the rows of C, or else the `order`."""
@@ -160,7 +170,16 @@ class Matrices:
                 order = own
             elif order is None and isinstance(C.operator, Scaling):
                 order = self.orders.get("states")
-        return C, (N or self.schedules["N"]).at(time, order, order)
+        noise = self._noise_for(C) if N is None else schedule(N, "N", self._readers(C))
+        return C, noise.at(time, order, order)
+
+    def _readers(self, C: Entry | None) -> int | None:
+        """The sensors, if they are split."""
+        count = C and (C.operator.size or self.rows)
+        return count if isinstance(count, Team) else None
+
+    def _noise_for(self, C: Entry | None) -> Schedule:
+        return self.schedules["N"] if self._noise is None else self._noise(self._readers(C))
 
     def sensors_at(
         self, time: float, dim: int, present: Array | None = None
@@ -174,6 +193,7 @@ class Matrices:
 
     def algebraic(self, t: float, dim: int) -> Algebraic:
         """The equation at rest, with the matrices of this time."""
+        serial(dim, "an algebraic Riccati equation")
         if self.varies("AFQCNE"):
             raise ValueError("model has matrices that are functions of time; give it constant ones")
         discrete, (C, N) = self.discrete, self.sensors_at(t, dim)
@@ -188,8 +208,8 @@ class DiscreteMatrices(Matrices):
 
 
 class ContinuousMatrices(Matrices):
-    def __init__(self, **matrices: MatrixLike) -> None:
-        super().__init__(**matrices)
+    def __init__(self, rows: Team | None = None, **matrices: MatrixLike) -> None:
+        super().__init__(rows, **matrices)
         self.assembly = Assembly()
 
     def equation(self, t: float, dim: int, *, observed: bool = True) -> Equation:
@@ -210,10 +230,15 @@ class ContinuousMatrices(Matrices):
         return IDENTITY if E is None else self.assembly.inverse_mass(E)
 
 
-def schedule(value: MatrixLike, name: str, check: Check | None = require_semidefinite) -> Schedule:
+def schedule(
+    value: MatrixLike,
+    name: str,
+    rows: int | None = None,
+    check: Check | None = require_semidefinite,
+) -> Schedule:
     """A symmetric matrix must pass the `check`."""
     layout = _ROLES[name][0]
-    return Schedule(value, name, layout, check if layout == "symmetric" else None)
+    return Schedule(value, name, layout, check if layout == "symmetric" else None, rows)
 
 
 def require_fit(operator: Operator, name: str, dim: int | None) -> None:

@@ -6,16 +6,15 @@ from collections.abc import Callable
 from operator import is_
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import numpy as np
-
-from .._errors import call_out
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.matching import Order
 from ..arguments.matrices import Layout, Sides
+from ..linalg.rows import numbers
 from ..operators.base import Operator
 from ..operators.convert import as_operator, is_linear_operator
 from ..operators.expressions import require_finite_factors
+from ..processes.boundary import call_out
 from .given import Given, without_gaps
 
 Result = TypeVar("Result")
@@ -33,22 +32,34 @@ class Entry(NamedTuple):
         """For the sensors that are `present`, or else for all."""
         if self.unknown is None:
             return
-        rows = np.flatnonzero(self.unknown)
-        if (rows := rows if present is None else np.intersect1d(rows, present)).size:
+        dim = self.unknown.shape[0]
+        rows = (
+            numbers(dim)[self.unknown]
+            if present is None
+            else numbers(dim)[present][self.unknown[present]]
+        )
+        if len(rows):
             raise ValueError(
-                f"N contains NaN for the sensor {rows[0]}; it may do so only in a filter, where "
-                "that sensor's reading is missing"
+                f"N contains NaN for the sensor {rows.min():.0f}; it may do so only in a filter, "
+                "where that sensor's reading is missing"
             )
 
 
 class Schedule:
     """One matrix of a model: a constant, a function of time, or a stack with one for each step."""
 
-    def __init__(self, value: MatrixLike, name: str, layout: Layout, check: Check | None) -> None:
-        self.name = name
+    def __init__(
+        self,
+        value: MatrixLike,
+        name: str,
+        layout: Layout,
+        check: Check | None,
+        rows: int | None = None,
+    ) -> None:
+        self.name, self._rows = name, rows
         self._layout, self._check = layout, check
         self.is_function = callable(value) and not is_linear_operator(value)
-        self.given = Given(value) if self.is_function else Given.of(value, name, layout)
+        self.given = Given(value) if self.is_function else Given.of(value, name, layout, rows)
         self.varies = self.is_function or self.given.is_stack
         self._own = None if self.varies else self._converted(self.given, name)
         self.constant = self._own and self._own.operator
@@ -61,7 +72,9 @@ class Schedule:
     def in_order(self, rows: Order | None, cols: Order | None) -> Schedule:
         given = self.given.in_order(self.name, self._layout, rows, cols)
         return (
-            self if given is self.given else Schedule(given, self.name, self._layout, self._check)
+            self
+            if given is self.given
+            else Schedule(given, self.name, self._layout, self._check, self._rows)
         )
 
     def at(self, time: float, rows: Order | None = None, cols: Order | None = None) -> Entry:
@@ -70,7 +83,7 @@ class Schedule:
             return self._reordered(rows, cols) if any(self._own.sides) else self._own
         if self.is_function:
             name = f"{self.name}({time:g})"
-            given = Given.of(call_out(self.value, time), name, self._layout)
+            given = Given.of(call_out(self._rows, self.value, time), name, self._layout, self._rows)
         elif time < len(self.value):
             name = f"{self.name}[{time:.0f}]"
             given = Given(self.value[int(time)], self.given.sides)

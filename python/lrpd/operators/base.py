@@ -5,13 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-import numpy as np
-
 from .._caching import cached_property
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT
+from ..linalg.rows import identity
 from ..linalg.small import symmetrize
 from ..linalg.sweep import inner, row_dots
 from ..linalg.tall import Tall, tall
@@ -73,4 +72,5 @@ class Operator(ABC):
         return Action(product, core, self.diagonal if with_diagonal else ABSENT)
 
     def to_dense(self, cols: int) -> Array:
-        return self.apply(tall(np.eye(cols))).new_array()
+        """This process's rows."""
+        return self.apply(tall(identity(cols))).new_array()

@@ -9,9 +9,10 @@ from typing import NamedTuple
 from .._caching import cached_property
 from ..diagonals.base import Diag
 from ..diagonals.isotropic import ABSENT
+from ..linalg.rows import full
 from ..linalg.tall import Tall, total
 from .base import Action, Operator
-from .explicit import Dense, Explicit, Scaling, Sparse
+from .explicit import Dense, Explicit, Scaling, Sparse, from_entries
 from .factored import Factored
 
 
@@ -112,15 +113,17 @@ def multiply(left: Operator, right: Operator) -> Operator:
         return Factored(left.left, left.core, right.T.apply(left.right).stored())
     if isinstance(left, Scaling) and isinstance(right, Scaling):
         return Scaling(left.diagonal * right.diagonal)
+    if isinstance(left, Scaling) and isinstance(right, Sparse):
+        return right.rescaled(left.diagonal.entries(left.size))
+    if isinstance(left, Sparse) and isinstance(right, Scaling):
+        return left.rescaled(full(left.size, 1.0), right.diagonal.entries(right.size))
+    if isinstance(left, Scaling) and isinstance(right, Dense):
+        return Dense(left.diagonal.entries(left.size)[:, None] * right.matrix)
     if isinstance(left, Explicit) and isinstance(right, Explicit):
         cheap = isinstance(left, Scaling) or isinstance(right, Scaling)
         if cheap or (isinstance(left, Dense) and isinstance(right, Dense)):
             return from_entries(left.entries(left.size) @ right.entries(right.size))
     return Product([left, right])
-
-
-def from_entries(matrix: object) -> Explicit:
-    return Sparse(matrix.tocsr()) if hasattr(matrix, "tocsr") else Dense(matrix)  # type: ignore[arg-type]
 
 
 class Parts(NamedTuple):
@@ -135,7 +138,8 @@ def parts_of(operator: Operator) -> Parts:
     terms = summands(operator)
     stored = [term for term in terms if isinstance(term, Explicit)] or [Scaling(0.0)]
     if len(stored) > 1:
-        stored = [from_entries(reduce(plus, (term.entries(operator.size) for term in stored)))]
+        stored.sort(key=lambda term: isinstance(term, Scaling))
+        stored = [reduce(lambda total, term: total.plus(term, operator.size), stored)]
     factored = [term for term in terms if isinstance(term, Factored)]
     other = [term for term in terms if not isinstance(term, Explicit | Factored)]
     return Parts(stored[0], factored, other)

@@ -14,9 +14,6 @@ from .composite import Product, Sum, add, multiply
 from .explicit import Dense, Scaling, Sparse
 from .factored import Factored
 
-# The product is formed only if it has at most this many entries for each entry of C. One long
-# row, such as a sensor that averages the state, would make it dense.
-_MAX_FILL = 8
 _STRIP = 1024  # rows at once, which bounds the dense product
 
 
@@ -37,27 +34,18 @@ def congruence(C: Operator, W: Operator) -> Operator:
         left = C.T.apply(W.left).stored()
         return Factored(left, W.core, left if W.right is W.left else C.T.apply(W.right).stored())
     if isinstance(C, Sparse) and isinstance(W, Scaling):
-        matrix = C.matrix
-        weighted = W.entries(C.size) @ matrix
-        if has_short_rows(matrix):
-            return _compact((matrix.T @ weighted).tocsr())
-        return Product([C.T, W, C], Diagonal(np.ravel(matrix.multiply(weighted).sum(axis=0))))
+        weights = W.diagonal.entries(C.size)
+        if C.has_short_rows():
+            return _compact(C.gram(weights))
+        return Product([C.T, W, C], Diagonal(C.squared().T.apply(tall(weights)).new_array()[:, 0]))
     if isinstance(C, Sparse) and isinstance(W, Dense):
         return Product([C.T, W, C], Diagonal(quadratic_forms(C.matrix.T.tocsr(), W.entries(0))))
     return Product([C.T, W, C])
 
 
-def has_short_rows(matrix: Any) -> bool:
-    """Whether the product of a CSR array's transpose with itself is about as sparse as it is."""
-    return bool(np.square(np.diff(matrix.indptr), dtype=np.float64).sum() <= _MAX_FILL * matrix.nnz)
-
-
-def _compact(matrix: Any) -> Operator:
-    diagonal = matrix.diagonal()
-    if np.count_nonzero(diagonal) == matrix.nnz:
-        return Scaling(diagonal)
-    matrix.sort_indices()
-    return Sparse(matrix, symmetric=True)
+def _compact(matrix: Sparse) -> Operator:
+    is_diagonal = np.count_nonzero(matrix.diagonal.weights) == matrix.row_lengths().sum()
+    return Scaling(matrix.diagonal) if is_diagonal else matrix
 
 
 def quadratic_forms(vectors: Any, W: Array) -> Array:

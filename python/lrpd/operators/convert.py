@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy
@@ -17,12 +17,13 @@ from ..diagonals.diagonal import Diagonal
 from ..linalg.draws import probes
 from ..linalg.small import largest
 from ..linalg.sweep import inner
+from ..processes.part import Part
 from .base import Operator
-from .explicit import Dense, Scaling, Sparse
+from .explicit import MAX_SPARSE_SIZE, Dense, Scaling, Sparse
 from .expressions import Structured, operator_of
 from .opaque import Opaque
+from .split import OwnOperator, OwnRows, SplitSparse
 
-MAX_SPARSE_SIZE = 2**31 - 1  # the kernels' column indices have 32 bits
 _PROBES = 4  # six pairs of which test the symmetry
 _CHAINED = 100  # an operator may hold so many roundings in a row
 
@@ -33,12 +34,12 @@ def is_linear_operator(value: Any) -> bool:
     return module is not None and isinstance(value, module.LinearOperator)
 
 
-def snapshot(value: MatrixLike, name: str) -> MatrixLike:
+def snapshot(value: MatrixLike, name: str, rows: int | None = None) -> MatrixLike:
     """A copy of an array or sparse matrix. Other kinds are borrowed as they are."""
     if isinstance(value, Structured) or is_linear_operator(value):
         return value
     if is_sparse(value):
-        return _clean_sparse(value, name)
+        return _clean_sparse(value, name, rows)
     array = real_array(value, name)
     precision = np.float16 if getattr(value, "dtype", None) == np.dtype(np.float16) else array.dtype
     return float(array) if array.ndim == 0 else checks.frozen(array.astype(precision, order="K"))
@@ -48,8 +49,14 @@ def as_operator(value: MatrixLike, name: str, layout: Layout, *, clean: bool = F
     """`value` as an operator. `clean` says that it is a `snapshot` already."""
     if isinstance(value, Structured):
         return operator_of(value)
+    if isinstance(value, OwnRows):
+        return _from_own_rows(value, name, layout)
+    if isinstance(value, OwnOperator):
+        return _from_linear_operator(value.matrix, value.shape, name, layout)
     if is_linear_operator(value):
-        return _from_linear_operator(value, name, layout)
+        return _from_linear_operator(
+            value, (int(value.shape[0]), int(value.shape[1])), name, layout
+        )
     if is_sparse(value):
         return _from_sparse(value if clean else _clean_sparse(value, name), name, layout)
     array = real_array(value, name)
@@ -105,6 +112,8 @@ def _from_array(array: Array, name: str, layout: Layout, given: Any = None) -> O
         require_symmetric(array, name, given=given)
     else:
         checks.require_finite(array, name)
+    if type(array) is Part:
+        return Dense(array)
     if array.shape[0] == array.shape[1] and _is_diagonal(array):
         return _from_diagonal(array.diagonal())
     if layout == "rows" and np.count_nonzero(array, axis=1).max() <= 1:  # point sensors
@@ -122,11 +131,11 @@ def _from_diagonal(values: Array) -> Operator:
     return Scaling(np.array(values, dtype=np.float64))
 
 
-def _clean_sparse(value: Any, name: str) -> Any:
+def _clean_sparse(value: Any, name: str, rows: int | None = None) -> Any:
     """A float64 CSR copy, with sorted, distinct and valid indices."""
     if value.dtype.kind == "c":
         raise TypeError(f"{name} is complex; pass real values, such as {name}.real")
-    if max(value.shape) > MAX_SPARSE_SIZE:
+    if max(value.shape) > MAX_SPARSE_SIZE and rows is None:
         raise ValueError(
             f"{name} has shape {value.shape}; a sparse matrix may have at most "
             f"{MAX_SPARSE_SIZE} rows and columns"
@@ -164,8 +173,32 @@ def _from_sparse(matrix: Any, name: str, layout: Layout) -> Operator:
     return Sparse(matrix, symmetric=layout == "symmetric")
 
 
-def _from_linear_operator(value: Any, name: str, layout: Layout) -> Operator:
-    _require_layout(value.shape, name, layout)
+def _from_own_rows(given: OwnRows, name: str, layout: Layout) -> Operator:
+    _require_layout(given.shape, name, layout)
+    checks.require_finite(given.matrix.data, name)
+    matrix = SplitSparse.of_rows(given)
+    is_square = given.shape[0].matches(given.shape[1])
+    if is_square and np.count_nonzero(matrix.diagonal.weights) == matrix.row_lengths().sum():
+        return Scaling(matrix.diagonal)
+    if layout != "symmetric":
+        return matrix
+    apart = cast(Sparse, matrix.plus(cast(Sparse, matrix.T).scaled(-1.0), matrix.size)).matrix.data
+    gap, size, rounding = given.shape[0].greatest(
+        [
+            largest(apart),
+            largest(given.matrix.data),
+            checks.rounding(given.matrix) * bool(given.matrix.nnz),
+        ]
+    )
+    if gap > rounding * size:
+        raise _unsymmetric(name)
+    return SplitSparse.of_rows(given, symmetric=True)
+
+
+def _from_linear_operator(
+    value: Any, shape: tuple[int, int], name: str, layout: Layout
+) -> Operator:
+    _require_layout(shape, name, layout)
     if np.dtype(value.dtype).kind == "c":
         raise TypeError(f"{name} is complex; pass a real operator")
 
@@ -181,9 +214,8 @@ def _from_linear_operator(value: Any, name: str, layout: Layout) -> Operator:
     known = getattr(value, "diagonal", None)
     if known is not None:
         known = known() if callable(known) else known
-        known = Diagonal(checks.vector(known, f"the diagonal of {name}", min(value.shape)))
+        known = Diagonal(checks.vector(known, f"the diagonal of {name}", min(shape)))
     symmetric = layout == "symmetric"
-    shape = (int(value.shape[0]), int(value.shape[1]))
     operator = Opaque(name, shape, value.matmat, value.matmat if symmetric else backward, known)
     if symmetric:
         Z = probes(shape[0], _PROBES)

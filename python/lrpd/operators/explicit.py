@@ -13,10 +13,17 @@ from .._types import Array, Weights
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import as_diag
+from ..linalg.rows import local, own, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Csr, Tall, tall
+from ..processes.boundary import serial
+from ..processes.team import Team
 from .base import Operator
 
+# A product with the transpose is formed only if it has at most this many entries for each of the
+# matrix. One long row, such as a sensor that averages the state, would make it dense.
+_MAX_FILL = 8
+MAX_SPARSE_SIZE = 2**31 - 1  # the kernels' column indices have 32 bits
 _SPARSE_SHARE = 8  # with fewer entries than one in so many, a gather is faster
 
 
@@ -33,6 +40,14 @@ class Explicit(Operator):
     @abstractmethod
     def squared(self) -> Explicit:
         """The matrix of the squares of the entries."""
+
+    def plus(self, other: Explicit, size: int) -> Explicit:
+        return from_entries(self.entries(size) + other.entries(size))
+
+    def taken(self, rows: Array, size: int, *, square: bool = False) -> Explicit:
+        """The rows of a `selection`, and if it is `square` the same columns."""
+        entries = self.entries(size)[rows]
+        return from_entries(entries[:, rows] if square else entries)
 
 
 class Scaling(Explicit):
@@ -58,11 +73,15 @@ class Scaling(Explicit):
         return Scaling(by * self.diagonal)
 
     def entries(self, size: int) -> Any:
+        serial(size, "listing the entries of a matrix")
         values = self.diagonal.entries(size)
         return scipy.sparse.csr_array((values, np.arange(size), np.arange(size + 1)), (size, size))
 
     def squared(self) -> Explicit:
         return Scaling(self.diagonal * self.diagonal)
+
+    def taken(self, rows: Array, size: int, *, square: bool = False) -> Explicit:
+        return Scaling(self.diagonal.entries(size)[rows]) if square else super().taken(rows, size)
 
 
 class Sparse(Explicit):
@@ -116,6 +135,51 @@ class Sparse(Explicit):
     def squared(self) -> Explicit:
         return self.with_values(self.matrix.data**2)
 
+    def absolute(self) -> Sparse:
+        return self.with_values(np.abs(self.matrix.data))
+
+    def row_sums(self) -> Array:
+        return own(np.ravel(self.matrix.sum(axis=1)), self.size)
+
+    def row_lengths(self) -> Array:
+        return own(np.diff(self.matrix.indptr), self.size)
+
+    def has_short_rows(self) -> bool:
+        """Whether the product of its transpose with it is about as sparse as it is."""
+        lengths = self.row_lengths().astype(np.float64)
+        return bool(np.square(lengths).sum() <= _MAX_FILL * lengths.sum())
+
+    def first_entries(self) -> tuple[Array, Array]:
+        """The column and the value of each row's first entry, or zeros."""
+        starts, occupied = self.matrix.indptr[:-1], np.diff(self.matrix.indptr) > 0
+        columns, values = np.zeros(len(starts), np.int64), np.zeros(len(starts))
+        columns[occupied] = self._numbers(self.matrix.indices[starts[occupied]])
+        values[occupied] = self.matrix.data[starts[occupied]]
+        return own(columns, self.size), own(values, self.size)
+
+    def _numbers(self, indices: Array) -> Array:
+        """Of the columns that `matrix` has at these indices."""
+        return indices
+
+    def _at_columns(self, vector: Array) -> Array:
+        """Its entries for the columns of `matrix`."""
+        return vector
+
+    def rescaled(self, rows: Array, cols: Array | None = None) -> Sparse:
+        """diag(rows) · self · diag(cols)"""
+        values = self.matrix.data * np.repeat(local(rows), np.diff(self.matrix.indptr))
+        if cols is not None:
+            values *= self._at_columns(cols)[self.matrix.indices]
+        twin = self.with_values(values)
+        twin._symmetric &= rows is cols
+        return twin
+
+    def gram(self, weights: Array) -> Sparse:
+        """selfᵀ · diag(weights) · self"""
+        product = (self.matrix.T @ self.rescaled(weights).matrix).tocsr()
+        product.sort_indices()
+        return Sparse(product, symmetric=True)
+
 
 class Dense(Explicit):
     def __init__(self, matrix: Array) -> None:
@@ -123,7 +187,7 @@ class Dense(Explicit):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def apply(self, X: Tall) -> Tall:
-        if self.matrix.shape[0] < X.rows:
+        if self.matrix.shape[0] < X.rows or type(X.rows) is Team:
             return tall(inner(tall(self.matrix.T), X))
         return (tall(self.matrix) @ X.array()).stored()
 
@@ -145,7 +209,7 @@ class Dense(Explicit):
         return Dense(self.entries(0) ** 2)
 
     def to_dense(self, cols: int) -> Array:
-        return tall(self.matrix).new_array()
+        return tall(whole(self.matrix) if type(cols) is Team else self.matrix).new_array()
 
 
 def kernel_csr(matrix: Any) -> Csr:
@@ -153,6 +217,10 @@ def kernel_csr(matrix: Any) -> Csr:
     starts = np.ascontiguousarray(matrix.indptr, dtype=np.int64)
     indices = np.ascontiguousarray(matrix.indices[: starts[-1]], dtype=np.int32)
     return starts, indices, np.ascontiguousarray(matrix.data[: starts[-1]]), matrix.shape[1]
+
+
+def from_entries(matrix: Any) -> Explicit:
+    return Sparse(matrix.tocsr()) if hasattr(matrix, "tocsr") else Dense(matrix)
 
 
 def thinned(matrix: Array) -> Explicit:

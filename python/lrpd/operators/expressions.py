@@ -15,8 +15,12 @@ from ..arguments import checks
 from ..arguments.arrays import real_array
 from ..arguments.labels import labels_of
 from ..arguments.matching import Order
+from ..linalg.rows import local
 from ..linalg.small import symmetrize
 from ..linalg.tall import tall
+from ..processes.boundary import collective, inward, require_same_split
+from ..processes.channel import Channel
+from ..processes.team import Team
 from .base import Operator
 from .composite import Sum, add
 from .explicit import Scaling
@@ -52,9 +56,21 @@ class Structured(ABC):
     def _in_order(self, order: Order | None, name: str) -> Structured:
         return self
 
+    def _with_rows(self, rows: int | None, name: str) -> Structured:
+        """With its arrays as parts of these rows, or as a caller holds them."""
+        if rows is not None:
+            require_same_split(self.shape[0], rows, name, "the rest")
+        return self
+
+    @property
+    def __rows__(self) -> int | None:
+        return self.shape[0]
+
+    @collective
     def __matmul__(self, x: ArrayLike) -> Array:
         """The product with x, of shape (d,) or (d, m), in time linear in d."""
-        vectors, dim = real_array(x, "x"), self.shape[0]
+        dim = self.shape[0]
+        vectors = inward(real_array(x, "x"), dim, "x")
         if vectors.ndim not in (1, 2) or len(vectors) != dim:
             raise ValueError(
                 f"x must have shape ({dim},) or ({dim}, m), but has shape {vectors.shape}"
@@ -84,6 +100,9 @@ class Structured(ABC):
     def __add__(self, other: Structured) -> Structured:
         if not isinstance(other, Structured):
             return NotImplemented
+        if isinstance(rows := self.shape[0], Team) != isinstance(other.shape[0], Team):
+            rows = rows if isinstance(rows, Team) else other.shape[0]
+            return self._with_rows(rows, "the sum") + other._with_rows(rows, "the sum")
         if other.shape != self.shape:
             raise ValueError(f"cannot add matrices of shapes {self.shape} and {other.shape}")
         other = other._in_order(self._order, "a term of the sum")
@@ -124,7 +143,7 @@ class _Borrower(Structured):
         """The arrays were `given` so, perhaps with labels."""
         self._arrays, self._rows = arrays, None
         for (name, array), labels in zip(arrays.items(), map(labels_of, given), strict=True):
-            if array.size <= _SCAN_LIMIT:
+            if array.size <= _SCAN_LIMIT and not Channel.any_is_open:  # or else all scan together
                 checks.require_finite(array, name)
             labels = labels and (labels.squeezed() if array.ndim == 1 else labels).along([0])
             self._rows = self._rows or Order.of(labels, name)
@@ -145,18 +164,33 @@ class _Borrower(Structured):
 
     @property
     def shape(self) -> tuple[int, int]:
-        dim = len(next(iter(self._arrays.values())))
+        dim = next(iter(self._arrays.values())).shape[0]
         return dim, dim
+
+    def _with_rows(self, rows: int | None, name: str) -> Structured:
+        twin = copy.copy(self)
+        twin._arrays = {
+            key: inward(local(x), rows, f"{key} in {name}") for key, x in self._arrays.items()
+        }
+        return twin
 
     def _borrowed(self) -> list[tuple[str, Array]]:
         return list(self._arrays.items())
+
+
+def _factor(value: ArrayLike, name: str) -> Array:
+    """A process may hold none of its rows."""
+    array = real_array(value, name)
+    if Channel.any_is_open and array.ndim in (1, 2) and not len(array):
+        return array if array.ndim == 2 else array[:, None]
+    return checks.matrix(array, name, "(d, r)")
 
 
 class Gram(_Borrower):
     """G Gᵀ for a (d, r) array G, which is read in place, in any order, as float64 or float32."""
 
     def __init__(self, G: ArrayLike) -> None:
-        super().__init__({"G": checks.matrix(G, "G", "(d, r)")}, G)
+        super().__init__({"G": _factor(G, "G")}, G)
 
     def _operator(self) -> Operator:
         return Factored(tall(self._arrays["G"]), 1.0)
@@ -166,7 +200,7 @@ class Outer(_Borrower):
     """D Bᵀ + B Dᵀ for two (d, r) arrays, which are read in place."""
 
     def __init__(self, D: ArrayLike, B: ArrayLike) -> None:
-        left, right = checks.matrix(D, "D", "(d, r)"), checks.matrix(B, "B", "(d, r)")
+        left, right = _factor(D, "D"), _factor(B, "B")
         if left.shape != right.shape:
             raise ValueError(
                 f"D and B must have one shape, but have {left.shape} and {right.shape}"
@@ -183,12 +217,12 @@ class Diagonal(_Borrower):
 
     def __init__(self, v: ArrayLike) -> None:
         values = checks.flat(real_array(v, "v"))
-        if values.ndim != 1 or values.size == 0:
+        if values.ndim != 1 or not (values.size or Channel.any_is_open):
             raise ValueError(f"v must be a non-empty vector, but has shape {values.shape}")
         super().__init__({"v": values}, v)
 
     def _operator(self) -> Operator:
-        return Scaling(np.ascontiguousarray(self._arrays["v"], dtype=np.float64))
+        return Scaling(self._arrays["v"].astype(np.float64, order="C", copy=False))
 
 
 class Combination(Structured):
@@ -218,6 +252,9 @@ class Combination(Structured):
             )
         return Combination([(weight, term._in_order(order, name)) for weight, term in self._terms])
 
+    def _with_rows(self, rows: int | None, name: str) -> Structured:
+        return Combination([(weight, term._with_rows(rows, name)) for weight, term in self._terms])
+
     def _weighted(self) -> list[tuple[float, Structured]]:
         return self._terms
 
@@ -245,6 +282,10 @@ def order_of_rows(H: Structured) -> Order | None:
 
 def with_rows_in_order(H: Structured, order: Order | None, name: str) -> Structured:
     return H._in_order(order, name)
+
+
+def with_rows(H: Structured, rows: int | None, name: str) -> Structured:
+    return H._with_rows(rows, name)
 
 
 def weighted_terms(H: Structured) -> list[tuple[float, Structured]]:

@@ -12,6 +12,7 @@ from ..diagonals.diagonal import Diagonal
 from ..linalg.bases import complement, qr, widened
 from ..linalg.draws import probes
 from ..linalg.precision import FEW_ROUNDINGS, LEAST_SQUARE, LOOSE_ROUNDING
+from ..linalg.rows import full, summed, whole
 from ..linalg.small import dot, eigh, largest, lowest_eigenvalue, norm, plus_identity, symmetrize
 from ..linalg.sweep import Sweep, inner, squared_norm
 from ..linalg.tall import Tall, hstack, tall
@@ -39,8 +40,8 @@ def squared_frobenius(H: Operator, dim: int) -> float | None:
     if isinstance(explicit, Scaling):
         result = (explicit.diagonal * explicit.diagonal).trace(dim)
     else:
-        entries = explicit.entries(dim)
-        result = squared_norm(tall(entries.data if isinstance(explicit, Sparse) else entries))
+        entries = explicit.matrix.data if isinstance(explicit, Sparse) else explicit.entries(dim)
+        result = summed(squared_norm(tall(entries)), dim)
     if not factored:
         return result
     first = factored[0]
@@ -80,11 +81,11 @@ def _vdot(X: Array, Y: Array) -> float:
 
 def squared_normal_part(H: Operator, U: Tall, product: Tall, core: Array) -> float:
     """‖Π H Π‖² with Π = I − U Uᵀ, for a symmetric H with the `product` H U and the `core` UᵀH U."""
-    whole = squared_frobenius(H, U.rows)
-    if whole is None:
+    total_square = squared_frobenius(H, U.rows)
+    if total_square is None:
         images = (H.apply(complement(U, Z)).stored() for Z in probe_blocks(H.apply, U.rows))
         return sum(squared_norm(complement(U, image)) for image in images)
-    return max(whole - 2.0 * squared_norm(product) + float(np.vdot(core, core)), 0.0)
+    return max(total_square - 2.0 * squared_norm(product) + float(np.vdot(core, core)), 0.0)
 
 
 def frobenius(H: Operator, known: Tall) -> float:
@@ -182,10 +183,10 @@ def is_semidefinite(H: Operator, rounding: float) -> bool:
     if isinstance(H, Scaling):
         return False
     if isinstance(explicit, Dense) or H.size <= _DENSE_TEST:
-        section = H.to_dense(H.size)
+        section = whole(H.to_dense(H.size))
     else:
         start = probes(H.size, 2)
-        basis = widened(tall(np.full(H.size, H.size**-0.5)), start)
+        basis = widened(tall(full(H.size, H.size**-0.5)), start)
         for term in factored:
             basis = basis if _is_square(term) else widened(basis, term.left)
         for _ in range(_KRYLOV_ROUNDS):
@@ -206,6 +207,6 @@ def _is_square(term: Factored) -> bool:
 
 def _is_dominant(matrix: Explicit) -> bool:
     if isinstance(matrix, Sparse):
-        row_sums = np.ravel(abs(matrix.matrix).sum(axis=1))
+        row_sums = matrix.absolute().row_sums()
         return bool(np.all(2.0 * matrix.diagonal.weights >= (1.0 - LOOSE_ROUNDING) * row_sums))
     return isinstance(matrix, Scaling) and matrix.diagonal.extent()[0] >= 0.0

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from .._caching import cached_property
-from .._errors import call_out
 from .._types import Array
 from ..arguments import checks
 from ..arguments.arrays import real_array
 from ..diagonals.base import Diag
 from ..linalg.tall import Tall, tall
+from ..processes.boundary import call_out, inward
 from .base import Operator
 from .composite import Product
 from .explicit import Scaling
@@ -37,15 +37,15 @@ class Opaque(Operator):
 
     def apply(self, X: Tall) -> Tall:
         # Copies both ways: the function may write into its argument, or reuse its result.
-        result = call_out(self._forward, X.new_array())
-        result = real_array(result, f"a product with {self.name}")
+        result = call_out(X.rows, self._forward, X.new_array())
+        result = inward(real_array(result, name := f"a product with {self.name}"), self.size, name)
         if result.shape != (self.size, X.cols):
             raise ValueError(
                 f"a product with {self.name} has shape {result.shape}; "
                 f"expected {(self.size, X.cols)}"
             )
         checks.require_finite(result, f"a product with {self.name}")
-        return tall(np.array(result, dtype=np.float64, order="C"))
+        return tall(result.astype(np.float64, order="C"))
 
     @property
     def T(self) -> Operator:

@@ -15,6 +15,8 @@ from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import Isotropic
 from ..linalg.draws import normal, signs, uniform
+from ..linalg.memory import zeros
+from ..linalg.rows import axes, first_row, joined, local, numbers
 from ..linalg.sweep import row_dots
 from ..linalg.tall import Tall, tall
 
@@ -48,17 +50,17 @@ def probe_blocks(F: Apply, size: int, limit: int = EXACT_PROBING_LIMIT) -> Itera
 def row_squares(F: Apply, size: int, D: Diag, limit: int) -> Array:
     """diag(F D Fᵀ), which is exact up to the size `limit`."""
 
-    def summed(blocks: Iterator[Tall]) -> Array:
+    def squares_of(blocks: Iterator[Tall]) -> Array:
         images = (F(Z.scaled(D**0.5)).stored() for Z in blocks)
-        return sum((row_dots(image, image) for image in images), np.zeros(size))
+        return sum((row_dots(image, image) for image in images), zeros(size))
 
     period = size if size <= limit else _period(F, size)
-    squares = summed(_blocks(size, period))
+    squares = squares_of(_blocks(size, period))
     if period in (None, size):
         return squares
     # In a row unlike the samples, two entries may share a probe and cancel.
     guards = normal(size, _GUARDS, np.random.default_rng(1))
-    rough = summed(iter([guards.stored()])) / _GUARDS
+    rough = squares_of(iter([guards.stored()])) / _GUARDS
     return np.where(squares < _TOO_LOW * rough, rough, squares)
 
 
@@ -84,7 +86,7 @@ def _blocks(size: int, period: int | None) -> Iterator[Tall]:
         for first in range(0, _SCATTERED, _AT_ONCE):
             yield tall(signs(size, min(_AT_ONCE, _SCATTERED - first), rng) / _SCATTERED**0.5)
         return
-    flips, phases = signs(size, 1, rng), np.arange(size)[:, None] % period
+    flips, phases = signs(size, 1, rng), numbers(size)[:, None] % period
     for first in range(0, period, _AT_ONCE):
         yield tall(flips * (phases == np.arange(first, min(first + _AT_ONCE, period))))
 
@@ -97,9 +99,9 @@ def _period(F: Apply, size: int) -> int | None:
     """
     inner = (_PLACES * (size - _TWIN)).astype(np.intp)
     places = np.r_[0, size - 1, inner, inner + _TWIN]
-    axes = np.zeros((size, len(places)))
-    axes[places, np.arange(len(places))] = 1.0
-    columns = [_entries(*pair) for pair in zip(F(tall(axes)).array().T, places, strict=True)]
+    columns = [
+        _entries(*pair) for pair in zip(F(tall(axes(size, places))).array().T, places, strict=True)
+    ]
 
     offsets, group, counts = np.unique(
         np.concatenate([offsets for offsets, _ in columns]), return_inverse=True, return_counts=True
@@ -122,12 +124,14 @@ def _entries(column: Array, place: int) -> tuple[Array, Array]:
 
     The diagonal always counts in full, since whatever shares its probe is taken for it.
     """
-    sizes = np.abs(column)
-    sizes[place] = sizes.max() or 1.0
-    rows = np.flatnonzero(sizes > _NEGLIGIBLE * sizes[place])
-    if len(rows) > _LARGEST:
-        rows = rows[np.argpartition(-sizes[rows], _LARGEST)[:_LARGEST]]
-    return rows - place, (sizes[rows] / sizes[place]) ** 2
+    dim, sizes = column.shape[0], np.abs(column)
+    largest = sizes.max() or 1.0
+    sizes, first = local(np.where(numbers(dim) == place, largest, sizes)), first_row(dim)
+    rows = np.flatnonzero(sizes > _NEGLIGIBLE * largest)
+    rows = rows[np.argsort(-sizes[rows], kind="stable")[:_LARGEST]]
+    rows, sizes = joined(first + rows, dim), joined(sizes[rows], dim)
+    kept = np.argsort(-sizes, kind="stable")[:_LARGEST]
+    return rows[kept] - place, (sizes[kept] / largest) ** 2
 
 
 def _aliasing(offsets: Array, weights: Array) -> Array:

@@ -20,6 +20,7 @@ from ..linalg.precision import LOOSE_ROUNDING, SUM_ROUNDING
 from ..models.base import matrices_of
 from ..models.continuous import ContinuousModel, continuous_matrices_of
 from ..models.equation import Equations
+from ..processes.boundary import asks_to_stop, collective
 from .adapt import Adapt, RankControl, checked_adapt
 from .euler import Euler
 from .galerkin.resolvent import FactorCache
@@ -36,6 +37,7 @@ _FEWEST_SAMPLED = 10  # and at the least, so as not to step over what happens in
 _FIRST_STEPS = 8  # the same for a constant model: a bold first step is cheap to reject
 
 
+@collective
 def solve_riccati(
     model: ContinuousModel,
     P0: Covariance,
@@ -179,7 +181,7 @@ class Run:
                     history.append((t, P.rank, type(P).__name__, step.discarded))
                     keep_outputs()
                     report(t - self._start)
-                    if callback is not None and callback(t, P):
+                    if asks_to_stop(P.dim, callback, t, P):
                         break
             except Breakdown as cause:
                 message = f"the run stopped at t = {t:g}: {cause}"

@@ -87,7 +87,7 @@ def cut_within(uncut: Factors, form: Form | None, adapt: Adapt) -> Covariance:
 def cut_to(uncut: Factors, form: Form, rank: int) -> Covariance:
     dim = uncut.L.rows
     if rank == dim:
-        return of_dense(form, uncut.to_dense())
+        return of_dense(form, uncut.to_dense(), dim)
     return covariance_of(form, form.best_cut(uncut, rank))
 
 

@@ -18,6 +18,7 @@ from ..models.algebraic import Algebraic
 from ..models.base import matrices_of
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
+from ..processes.boundary import collective
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
 from .cayley import as_continuous
@@ -43,6 +44,7 @@ _CUT_SLACK = 100  # times rtol, where the cut to a given rank loses far more
 _NEGATIVE_CORRELATION = 1e-3  # in each state's own units, where small states are less accurate
 
 
+@collective
 def steady_state(
     model: ContinuousModel | DiscreteModel,
     P0: Covariance,

@@ -12,6 +12,7 @@ from ...diagonals.base import Diag
 from ...linalg import small
 from ...linalg.bases import qr, widened
 from ...linalg.draws import probes
+from ...linalg.rows import identity, share, whole
 from ...linalg.sweep import inner, squared_norm
 from ...linalg.tall import Tall, tall
 from ...operators.base import Operator
@@ -51,16 +52,16 @@ def exact_spectrum(H: Operator, dim: int, rank: int) -> tuple[Array, Tall]:
     The eigenvalues that are left out are zero, and so many that a fit would keep none of them.
     """
     if not _is_gram(H):
-        dense = small.symmetrize(H.to_dense(dim), in_place=True)
+        dense = small.symmetrize(whole(H.to_dense(dim)), in_place=True)
     elif _is_thin(H.left, rank):
         G = H.left.scaled(math.sqrt(H.core))
         values, vectors = small.eigh(inner(G, G))
         return values, G @ vectors
     else:
-        rows = tall(H.left.array().T).scaled(math.sqrt(H.core))
+        rows = tall(whole(H.left.array()).T).scaled(math.sqrt(H.core))
         dense = inner(rows, rows)
     values, vectors = small.eigh(dense)
-    return values, tall(vectors)
+    return values, tall(share(vectors, dim))
 
 
 def _is_gram(H: Operator) -> TypeGuard[Factored]:
@@ -88,7 +89,7 @@ class Iteration:
         self._rounds = 0
         self._previous: Tall | None = None
         if dim <= max(_DENSE_LIMIT, _SPACES * (rank + _GUARDS)):
-            self._space = tall(np.eye(dim))
+            self._space = tall(identity(dim))
         else:
             guess = probes(dim, rank + _GUARDS)
             space = tall(qr(guess)[0]) if start is None else widened(start, guess)

@@ -11,6 +11,7 @@ from ...diagonals.base import Diag
 from ...diagonals.isotropic import ABSENT, Isotropic
 from ...linalg import small
 from ...linalg.bases import qr, widened
+from ...linalg.rows import axes, places_where, thinned_out
 from ...linalg.small import largest
 from ...linalg.tall import Tall, tall
 from ...operators.base import Operator
@@ -133,14 +134,11 @@ def with_even_diagonal(P: Factors, rank: int) -> Factors:
         return Factors(V, K, Isotropic(least))
     if V.cols < V.rows:
         entries = D.entries(V.rows)
-        deviation = np.abs(entries - np.median(entries[:: 1 + V.rows // _SAMPLED]))
+        deviation = np.abs(entries - np.median(thinned_out(entries, 1 + V.rows // _SAMPLED)))
         peak = deviation.max()
         for share in _SPIKES:
-            spikes = np.flatnonzero(deviation > share * peak)
-            if len(spikes) <= 2 * rank:
-                axes = np.zeros((V.rows, len(spikes)))
-                axes[spikes, np.arange(len(spikes))] = 1.0
-                V = widened(V, tall(axes))
+            if (spikes := deviation > share * peak).sum() <= 2 * rank:
+                V = widened(V, tall(axes(V.rows, places_where(spikes))))
                 break
         values, vectors = small.eigh(K)
         V = widened(V, (P.L @ vectors[:, np.argsort(-np.abs(values))[:rank]]).scaled(D))

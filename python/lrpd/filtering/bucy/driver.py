@@ -14,6 +14,7 @@ from ...arguments import checks
 from ...covariance.gaussian import Gaussian
 from ...models.continuous import ContinuousModel
 from ...models.matrices import ContinuousMatrices
+from ...processes.boundary import collective, serial
 from ...riccati.driver import checked_rtol
 from ..batch import Callback, failing_at
 from ..belief import Belief, Outcome
@@ -26,6 +27,7 @@ from .flow import Flow
 from .splitting import Splitting
 
 
+@collective
 def kalman_bucy(
     model: ContinuousModel,
     prior: Gaussian,
@@ -55,11 +57,12 @@ def kalman_bucy(
     """
     checks.instance(model, "model", ContinuousModel, "a ContinuousModel")
     require_problem(model, prior)
+    serial(prior.cov.dim, "kalman_bucy")
     checks.optional_function(callback, "callback")
-    (factor, _, seed), rtol = checked_options(inflation, None, rng), checked_rtol(rtol)
+    (factor, _, seed), rtol = checked_options(inflation, None, rng, None), checked_rtol(rtol)
     prepared = PreparedModel(model, prior.cov.dim, prior.cov.rank, factor)
     prior = prepared.roster.admit(prior)
-    series = Series(prepared, ys, times, us, held=True)
+    series = Series(prepared, ys, times, us, lasting=True)
     recorder = Recorder(prepared.dim, series.count, every, components)
     run = _Run(
         Flow(

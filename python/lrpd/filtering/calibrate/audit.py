@@ -6,10 +6,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._types import Array
 from ...factors.factors import Factors
+from ...linalg.memory import zeros
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, tall
 from ..predict.transition import Transition
@@ -43,10 +42,10 @@ class Audit:
 
     @classmethod
     def begun(cls, P: Factors, seed: int) -> Audit:
-        return cls(Errors.drawn(P, seed), np.zeros((P.L.rows, 1)))
+        return cls(Errors.drawn(P, seed), zeros(P.dim, 1))
 
     def predicted(self, transition: Transition) -> Audit:
-        with Sweep(len(self.gained)) as sweep:
+        with Sweep(self.gained.shape[0]) as sweep:
             errors = self.errors.predicted(transition, sweep)
             gained = sweep.store(transition.move(tall(self.gained)))
         return Audit(errors, gained, self.refuted, self.progress)

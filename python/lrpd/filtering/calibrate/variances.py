@@ -26,6 +26,7 @@ from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import ABSENT
 from ...factors.factors import Factors
 from ...linalg.memory import empty
+from ...linalg.rows import anywhere, first_row, held, joined, own, selection, summed
 from .evidence import FALSE_ALARM, log_mean
 
 _EDGES = kernels.ratio_edges()
@@ -52,12 +53,14 @@ class Comparison:
         dim, count = errors.shape
         self._stated, self._squares, self._chances = stated, empty(dim), _chances(count)
         self._counts, pooled = np.empty(len(_EDGES) + 1), np.empty(count)
-        bins = np.empty(dim, np.uint8)
+        bins = np.empty(held(dim), np.uint8)
         if not kernels.count_ratios(
             errors, stated, _CAP, self._squares, bins, self._counts, pooled
         ):
             raise Overflow
-        self._apart = [(rows, Comparison(errors[rows], stated[rows])) for rows in _unusual(bins)]
+        self._apart = [
+            (rows, Comparison(errors[rows], stated[rows])) for rows in _unusual(bins, dim)
+        ]
         self._rows = max(float(self._counts.sum()), 1.0)
         self._pooled = log_mean(pooled / self._rows)
 
@@ -94,7 +97,7 @@ class Comparison:
         return Corrected(Factors(P.L.scaled(scale), P.K, Diagonal(diagonal)), variances, growth)
 
     def _correction(self, D: Diag) -> tuple[Array, Array, Array, float]:
-        variances, scale, diagonal = (empty(len(self._stated)) for _ in range(3))
+        variances, scale, diagonal = (empty(self._stated.shape[0]) for _ in range(3))
         before, after = kernels.correct_variances(
             self._squares,
             self._stated,
@@ -106,9 +109,9 @@ class Comparison:
         )
         for rows, part in self._apart:
             after -= float(variances[rows].sum())
-            own = part._correction(D.taken(rows))
-            variances[rows], scale[rows], diagonal[rows], _ = own
-            after += float(own[0].sum())
+            apart = part._correction(D.taken(rows))
+            variances[rows], scale[rows], diagonal[rows], _ = apart
+            after += float(apart[0].sum())
         return variances, scale, diagonal, after / before if before else 1.0
 
     def _posterior_ratios(self) -> Array:
@@ -131,18 +134,39 @@ class Comparison:
         return ratios
 
 
-def _unusual(bins: Array) -> list[Array]:
-    """The rows of the stretches whose mean bin is unusually low, and of those where it is high."""
-    if len(bins) < _STRETCH * _FEWEST_STRETCHES:
+def _unusual(bins: Array, dim: int) -> list[Array]:
+    """The rows of the stretches whose mean bin is unusually low, and of those where it is high.
+
+    The last stretch takes the rows that are left over too.
+    """
+    count, first = dim // _STRETCH, first_row(dim)
+    if count < _FEWEST_STRETCHES:
         return []
-    starts = np.arange(0, len(bins), _STRETCH)
-    starts[-1] = len(bins) - _STRETCH
-    whole = bins[: _STRETCH * (len(starts) - 1)].reshape(-1, _STRETCH)
-    sums = np.append(whole.sum(axis=1, dtype=np.int16), int(bins[-_STRETCH:].sum()))
-    excess = sums - np.median(sums)
-    limit = _UNUSUAL * max(float(np.median(np.abs(excess))), _STRETCH**0.5)
-    sides = starts[excess < -limit], starts[excess > limit]
-    return [np.unique(side[:, None] + np.arange(_STRETCH)) for side in sides if side.size]
+    stretches = np.arange(
+        min(first // _STRETCH, count - 1), min(-(-(first + len(bins)) // _STRETCH), count)
+    )
+    stretches = stretches if len(bins) else stretches[:0]
+    starts = np.maximum(stretches * _STRETCH - first, 0)
+    sums = np.add.reduceat(bins, starts, dtype=np.int64)
+    # A stretch at either end may have rows on other processes.
+    ends = np.unique([0, len(starts) - 1]) if len(starts) else starts
+    shared, parts = joined(stretches[ends], dim), joined(sums[ends], dim)
+    sums[ends] = (stretches[ends, None] == shared) @ parts
+    sums = np.where(stretches == count - 1, sums * _STRETCH // (_STRETCH + dim % _STRETCH), sums)
+    counted = sums[stretches * _STRETCH >= first]
+    tally = summed(np.bincount(counted, minlength=_STRETCH * (len(_EDGES) + 1)), dim)
+    median = _median(np.arange(len(tally)), tally)
+    limit = _UNUSUAL * max(_median(np.abs(np.arange(len(tally)) - median), tally), _STRETCH**0.5)
+    sides = [
+        side for side in (sums < median - limit, sums > median + limit) if anywhere(side.any(), dim)
+    ]
+    lengths = np.diff(starts, append=len(bins))
+    return [selection(own(np.repeat(side, lengths), dim)) for side in sides]
+
+
+def _median(values: Array, tally: Array) -> float:
+    order = np.argsort(values, kind="stable")
+    return float(values[order[np.searchsorted(np.cumsum(tally[order]), 0.5 * tally.sum())]])
 
 
 class _Chances(NamedTuple):

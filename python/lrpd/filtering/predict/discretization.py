@@ -15,13 +15,16 @@ from ...diagonals.rates import Rates
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler
 from ...linalg import small
+from ...linalg.memory import zeros
 from ...linalg.precision import CHAIN_ROUNDING
+from ...linalg.rows import share, whole
 from ...models.equation import Equations
 from ...models.matrices import ContinuousMatrices
 from ...operators.base import Operator
 from ...operators.composite import multiply
 from ...operators.explicit import Dense, Scaling
 from ...operators.norms import largest_gain
+from ...operators.split import of_square
 from ...riccati.flows import balanced, short_flow
 from ...riccati.galerkin.resolvent import FactorCache
 from ...riccati.stepping import Breakdown, just_before
@@ -61,8 +64,13 @@ def discretize(
         return _decoupled(A.diagonal, noise(Q), inputs(start), h, rank)
     if is_small(dim, rank) and not (varies and _is_stiff(equations, start, h, dim)):
         dense = _dense_varying if varies else _dense
-        F, W, B = dense(equations, inputs, start, h, dim)
-        return Jump(Map(Dense(F), dim, rank, reused=False), Noise(Factors.of_dense(W)), Dense(B))
+        F, W, B = (share(X, dim) for X in dense(equations, inputs, start, h, dim))
+        is_square = "B" in model and model.at("B", start, dim).shape in (None, (dim, dim))
+        return Jump(
+            Map(of_square(F), dim, rank, reused=False),
+            Noise(Factors.of_dense(W)),
+            of_square(B) if is_square else Dense(B),
+        )
     return Integration(equations, inputs, draws, varies, start, h, rank, cache)
 
 
@@ -79,9 +87,10 @@ def _decoupled(a: Diag, Q: Noise, B: Operator | None, h: float, rank: int) -> Ju
 
 
 def _matrices(equations: Equations, inputs: Inputs, t: float, dim: int) -> list[Array]:
-    B = inputs(t) or Dense(np.zeros((dim, 1)))
+    B = inputs(t) or Dense(zeros(dim, 1))
     columns = B.shape[1] if B.shape else dim
-    return [equations(t).A.to_dense(dim), equations(t).Q.to_dense(dim), B.to_dense(columns)]
+    parts = equations(t).A.to_dense(dim), equations(t).Q.to_dense(dim), B.to_dense(columns)
+    return [*map(whole, parts)]
 
 
 def _dense(equations: Equations, inputs: Inputs, t: float, h: float, dim: int) -> list[Array]:

@@ -10,12 +10,14 @@ import scipy
 
 from ..._types import Array
 from ...linalg import small
+from ...linalg.rows import identity
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, hstack, tall
 from ...models.equation import Equation
 from ...operators.base import Operator
 from ...operators.composite import Product
 from ...operators.solve.krylov import krylov
+from ...processes.boundary import serial
 from ...riccati.flows import advance_matrix
 from ...riccati.galerkin.resolvent import Resolvents
 from ...riccati.stepping import (
@@ -46,8 +48,8 @@ class Field(NamedTuple):
 class _Columnwise(Operator):
     """M on each column of a (d, m) matrix that is laid out, row by row, as one vector."""
 
-    def __init__(self, M: Operator, dim: int, count: int) -> None:
-        self._M, self._dim, self._count, self.shape = M, dim, count, (dim * count, dim * count)
+    def __init__(self, M: Operator, dim: int, count: int, size: int) -> None:
+        self._M, self._dim, self._count, self.shape = M, dim, count, (size, size)
 
     def apply(self, X: Tall) -> Tall:
         image = self._M.apply(tall(X.array().reshape(self._dim, -1)))
@@ -55,10 +57,10 @@ class _Columnwise(Operator):
 
     @property
     def T(self) -> Operator:
-        return _Columnwise(self._M.T, self._dim, self._count)
+        return _Columnwise(self._M.T, self._dim, self._count, self.size)
 
     def scaled(self, by: float) -> Operator:
-        return _Columnwise(self._M.scaled(by), self._dim, self._count)
+        return _Columnwise(self._M.scaled(by), self._dim, self._count, self.size)
 
 
 class Path(NamedTuple):
@@ -88,7 +90,11 @@ def exponential_step(field: Field, x: Array, h: float, resolvents: Resolvents, r
     shape, x = x.shape, x.ravel()
 
     def spread_over(operator: Operator) -> Operator:
-        return operator if shape[0] == len(x) else _Columnwise(operator, *shape)
+        return (
+            operator
+            if shape[0] == len(x)
+            else _Columnwise(operator, shape[0], shape[1], x.shape[0])
+        )
 
     M = spread_over(M)
     slope = M.apply(tall(x))
@@ -104,7 +110,7 @@ def exponential_step(field: Field, x: Array, h: float, resolvents: Resolvents, r
         return Path(hstack([V.scaled(h * speed), tall(x)]), generator, h)
 
     if len(x) <= _MAX_WIDTH:
-        return path_on(tall(np.eye(len(x))))
+        return path_on(tall(identity(x.shape[0])))
     resolvent = (
         resolvents.find(equation, _SHIFT_SHARE * h) if h * equation.spread > _STIFF_STEP else None
     )
@@ -136,6 +142,7 @@ class _Stepper(NamedTuple):
             for where, share in pieces:
                 field = self.field(t + where * h)
                 if x.shape == (len(x), len(x)):
+                    serial(x.shape[0], "a transition matrix")
                     x = scipy.linalg.expm(share * h * field.M.to_dense(len(x))) @ x
                 else:
                     path = exponential_step(field, x, share * h, self.resolvents, self.rtol)

@@ -19,6 +19,7 @@ from ...factors.sampling import Sampler
 from ...factors.triangular import root_of
 from ...linalg.bases import widened
 from ...linalg.draws import probes
+from ...linalg.memory import zeros
 from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, Equations, vanishes
 from ...operators.base import Operator
@@ -84,7 +85,7 @@ class Integration:
         return self._carried(X, self._forward, 0.0, self._h, _ROUGH_RTOL)
 
     def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
-        X, now = tall(np.zeros((dim, count))), 0.0
+        X, now = tall(zeros(dim, count)), 0.0
         for time, weight in self._impulses:
             noise = self._draws(self._start + time)(count, rng).scaled(math.sqrt(weight))
             X, now = self._carried(X, self._forward, now, time, _ROUGH_RTOL) + noise, time

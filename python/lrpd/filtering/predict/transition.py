@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -18,12 +18,14 @@ from ...factors.factors import Factors
 from ...factors.forms.base import Form
 from ...factors.triangular import root_of
 from ...linalg import small
+from ...linalg.rows import identity, whole
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, hstack, tall
 from ...operators.base import Operator
 from ...operators.composite import add, parts_of
-from ...operators.explicit import Explicit, Scaling, Sparse, thinned
+from ...operators.explicit import Explicit, Scaling, Sparse
 from ...operators.probing import EXACT_PROBING_LIMIT, as_diagonal, row_squares
+from ...operators.split import of_square
 from .noise import Noise, is_small
 
 Cutter = Callable[[Factors], Factors]
@@ -69,7 +71,7 @@ class Map:
             self._main = Scaling(diagonal)
             F = add(self._main, *self._factored)
         elif other and (is_small(dim, rank) or (reused and dim <= EXACT_PROBING_LIMIT)):
-            self._main = thinned(self._main.to_dense(dim))
+            self._main = of_square(self._main.to_dense(dim), thin=True)
             F = add(self._main, *self._factored)
         self.F, self._dim, self._rank, self._reused = F, dim, rank, reused
 
@@ -92,8 +94,8 @@ class Map:
         if isinstance(X, Scaling):
             return Factors(moved.stored(), K, X.diagonal * X.diagonal * D + extra)
         if is_small(self._dim, self._rank):
-            root = X.apply(tall(np.eye(self._dim)).scaled(D**0.5)).array()
-            return Factors(moved.stored(), K, extra).plus(Factors.of_dense(root @ root.T))
+            root = X.apply(tall(identity(self._dim)).scaled(D**0.5)).array()
+            return Factors(moved.stored(), K, extra).plus(Factors.of_dense(root @ whole(root).T))
         # Along F L, the precision of F D Fᵀ is that of D along L.
         return replace_by_diagonal(moved, K, self._spread(D), extra, P)
 
@@ -107,9 +109,9 @@ class Map:
         if isinstance(X, Scaling) or is_small(self._dim, self._rank):
             return True
         # Where each state feeds only one, as in a shift, F D Fᵀ is diagonal.
-        if self._factored or not isinstance(X, Sparse) or X.matrix.nnz > self._dim:
+        if self._factored or not isinstance(X, Sparse) or X.row_lengths().sum() > self._dim:
             return False
-        return np.bincount(X.csr[1], minlength=1).max() <= 1
+        return bool(cast(Sparse, X.T).row_lengths().max() <= 1)
 
     def _push_by_parts(self, P: Factors, extra: Diag) -> Factors:
         """With F = X + Y Zᵀ: X P Xᵀ, and an exact term on the columns of Y and X P Z."""

@@ -19,8 +19,10 @@ from ...factors.combination import combine
 from ...factors.factors import Factors
 from ...factors.forms.factor_analysis import FA_FORM
 from ...linalg import small
+from ...linalg.memory import zeros
 from ...linalg.precision import LEAST_SQUARE
 from ...linalg.roots import quick_root
+from ...linalg.rows import share, whole
 from ...linalg.sweep import Sweep, column_dots
 from ...linalg.tall import Tall, tall
 from ..belief import Belief
@@ -105,7 +107,7 @@ class Information:
             seen = _root(self._precision).T @ root
             triangle = np.linalg.qr(np.vstack([seen, np.eye(len(root))]), mode="r")
             spread = scipy.linalg.solve_triangular(triangle, root.T, "T", check_finite=False)
-            smoothed = np.square(spread).sum(axis=0)
+            smoothed = share(np.square(spread).sum(axis=0), P.dim)
         else:
             smoothed = combine(P, self._precision).diagonal()
         return np.clip(smoothed, 0.0, P.variances())
@@ -133,7 +135,7 @@ class Information:
 
     def _cut(self, uncut: Factors) -> Factors:
         if self._rank is None:
-            return Factors(tall(_root(uncut)), np.eye(uncut.L.rows), ABSENT)
+            return Factors(tall(share(_root(uncut), uncut.dim)), np.eye(uncut.L.rows), ABSENT)
         rank = min(self._rank, uncut.L.cols)
         if self.is_exact and (cut := FA_FORM.compress_exactly(uncut, rank)) is not None:
             return cut
@@ -146,7 +148,7 @@ class Backward:
 
     def __init__(self, prepared: PreparedModel, last: Belief) -> None:
         self._prepared, self._belief, self.mean = prepared, last, last.mean
-        self._pull = tall(np.zeros(prepared.dim))
+        self._pull = tall(zeros(prepared.dim))
         self.information = Information(prepared, last)
 
     def variances(self) -> Array:
@@ -175,7 +177,9 @@ def _root(information: Factors) -> Array:
     In the matrix itself, the rounding error of an accurate sensor would swamp all the others.
     """
     L, K, D = information
-    columns = np.hstack([L.array() @ quick_root(K), np.eye(L.rows) * np.sqrt(D.weights)])
+    columns = np.hstack(
+        [whole(L.array()) @ quick_root(K), np.eye(L.rows) * np.sqrt(whole(D.weights))]
+    )
     triangle, order = scipy.linalg.qr(columns.T, mode="r", pivoting=True, check_finite=False)
     return triangle[: L.rows, np.argsort(order)].T
 

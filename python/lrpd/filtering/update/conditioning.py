@@ -12,10 +12,9 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ..._types import Array
 from ...diagonals.base import Diag
@@ -26,10 +25,12 @@ from ...factors.compression import Known, is_well_scaled, keeping_variances, rep
 from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.precision import FEW_ROUNDINGS
+from ...linalg.rows import whole
 from ...linalg.sweep import Sweep, column_dots, inner
 from ...linalg.tall import Tall, hstack, tall
 from ...linalg.wide import Wide
-from ...operators.explicit import Sparse
+from ...operators.explicit import Explicit, Sparse
+from ...processes.part import Part
 from .innovation import innovation_solver
 
 # The smoother works with N⁻¹, and takes a sensor without noise to have this share of the variance
@@ -91,11 +92,16 @@ class DenseUpdate(Update):
     def __init__(self, P: Factors, rows: Array, N: Array) -> None:
         """`rows` is Cᵀ, (d, k)."""
         L, K, D = P
+        N = whole(N)
         self._rows, self._N = tall(rows), N
         spread = self._rows.scaled(D)
         with Sweep(L.rows) as sweep:
             H = sweep.inner(self._rows, L)
-            seen = None if len(N) >= MANY else sweep.inner(self._rows, spread, symmetric=True)
+            seen = (
+                None
+                if len(N) >= MANY and type(rows) is not Part
+                else sweep.inner(self._rows, spread, symmetric=True)
+            )
         self._wide = None
         if seen is None:
             wide = Wide(L.array(), rows, D.entries(L.rows))
@@ -133,7 +139,7 @@ class DenseUpdate(Update):
         return keeping_variances(P, rank, Known(gram, wide))[0]
 
     def weigh(self, innovations: Array) -> Weighed:
-        white = self._whiten @ innovations
+        white = self._whiten @ whole(innovations)
         weights = self._whiten.T @ white
         return Weighed(self._rows @ weights, self._H.T @ weights, np.sum(white * white, axis=0))
 
@@ -167,11 +173,10 @@ class SparseUpdate(Update):
 
     tells_all = False
 
-    def __init__(self, P: Factors, C: Any, N: Any, shared: Factors | None) -> None:
+    def __init__(self, P: Factors, C: Sparse, N: Explicit, shared: Factors | None) -> None:
         L, K, D = self._prior = P
         dim = L.rows
-        C = scipy.sparse.csr_array(C)
-        self._C = Sparse(C)
+        self._C = C
         self._W = innovation_solver(C, D.entries(dim), N)
         H = self._C.apply(L)
         if shared is not None:  # columns that the sensors see, but that are no part of the state

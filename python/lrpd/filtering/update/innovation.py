@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy
@@ -11,12 +11,16 @@ import scipy
 from ..._errors import warn
 from ..._types import Array
 from ...linalg.draws import signs
+from ...linalg.memory import zeros
 from ...linalg.precision import EPS, MANY_ROUNDINGS, SMALLEST
+from ...linalg.rows import full, own, share, summed, whole
 from ...linalg.sweep import Sweep, inner
 from ...linalg.tall import Tall, tall
-from ...operators.congruence import has_short_rows, quadratic_forms
-from ...operators.explicit import Scaling, Sparse
+from ...operators.composite import multiply
+from ...operators.congruence import quadratic_forms
+from ...operators.explicit import Dense, Explicit, Scaling, Sparse
 from ...operators.solve.inverse import SparseInverse, fills_in
+from ...operators.split import SplitSparse
 
 # Up to this many sensors, or this many coordinates that they read, variances are exact.
 EXACT_LIMIT = 4096
@@ -30,8 +34,8 @@ class InnovationSolver(ABC):
 
     logdet: float
 
-    def __init__(self, Z: Any, M: Any, scale: Array, read: Array, dim: int) -> None:
-        self._Z, self._M, self._scale, self._read, self._dim = Z, M, scale, read, dim
+    def __init__(self, Z: Sparse, M: Explicit, scale: Array) -> None:
+        self._Z, self._M, self._scale = Z, M, scale
         self.logdet = -2.0 * float(np.log(scale).sum())
 
     @abstractmethod
@@ -43,30 +47,29 @@ class InnovationSolver(ABC):
 
     def share_left(self) -> Array:
         """diag(D − D Cᵀ W⁻¹ C D) / D, or an upper bound on it for more than `EXACT_LIMIT`."""
-        left = np.ones(self._dim)
-        if self._read.size:
-            left[self._read] = np.clip(self._left(), 0.0, 1.0)
-        return left
+        return np.clip(self._left(), 0.0, 1.0)
 
     def _left(self) -> Array:
         """For the column z of a coordinate, zᵀW⁻¹z ≥ (zᵀv)² / vᵀW v whatever v is. Take v = z."""
-        Z, M = self._Z, self._M
-        squares = _column_sums(Z.multiply(Z))
-        if has_short_rows(Z):
-            overlaps = Z.T @ Z
-            energy = _column_sums(overlaps.multiply(overlaps))
+        Z, M, count = self._Z, self._M, self._Z.size
+        squares, sizes = cast(Sparse, Z.squared().T), Z.absolute()
+        weights = M.absolute().row_sums() if isinstance(M, Sparse) else M.diagonal.entries(count)
+        if Z.has_short_rows():
+            energy = cast(Sparse, Z.gram(full(count, 1.0)).squared()).row_sums()
         else:  # Z Zᵀ is no larger than the diagonal of its absolute row sums
-            energy = Z.multiply(Z).T @ (abs(Z) @ _column_sums(abs(Z)))
-        energy = energy + Z.multiply(Z).T @ _column_sums(abs(M))
-        return 1.0 - squares**2 / np.maximum(energy, SMALLEST)
+            energy = 0.0 * (reach := cast(Sparse, sizes.T).row_sums())
+            weights = weights + sizes.apply(tall(reach)).new_array()[:, 0]
+        energy += squares.apply(tall(weights)).new_array()[:, 0]
+        return 1.0 - squares.row_sums() ** 2 / np.maximum(energy, SMALLEST)
 
 
 class Direct(InnovationSolver):
     """Factors [[M, Z], [Zᵀ, −I]], which is as sparse as C even where W or CᵀC would be dense."""
 
-    def __init__(self, augmented: Any, *parts: Any) -> None:
+    def __init__(self, augmented: Any, read: Array, *parts: Any) -> None:
+        """`augmented` has the columns of Z that are `read`."""
         super().__init__(*parts)
-        self._inverse = SparseInverse(augmented, "C D Cᵀ + N")
+        self._inverse, self._read = SparseInverse(augmented, "C D Cᵀ + N"), read
         self.logdet += self._inverse.log_abs_determinant
 
     def _solve(self, B: Tall) -> Tall:
@@ -75,7 +78,8 @@ class Direct(InnovationSolver):
         return tall(self._inverse.apply(tall(padded)).array()[: B.rows])
 
     def _left(self) -> Array:
-        count, read = self._Z.shape
+        Z = self._Z.matrix[:, self._read]
+        count, read = Z.shape
         if min(count, read) > EXACT_LIMIT:
             return super()._left()
         left = np.ones(read)
@@ -87,16 +91,21 @@ class Direct(InnovationSolver):
                 left[first : first + width] = -solved[count + first :].diagonal()
             else:  # its lower left block is Zᵀ W⁻¹
                 solved = self._inverse.apply(tall(np.eye(count + read, width, -first))).array()
-                left -= _column_sums(self._Z[first : first + width].multiply(solved[count:].T))
-        return left
+                left -= _column_sums(Z[first : first + width].multiply(solved[count:].T))
+        everywhere = np.ones(self._Z.matrix.shape[1])
+        everywhere[self._read] = left
+        return everywhere
 
 
 class Packed(InnovationSolver):
-    """For a dense N, which has cost k² numbers already."""
+    """For a dense N, which has cost k² numbers already, and for few sensors over many processes."""
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
-        W = self._M + (self._Z @ self._Z.T).toarray()
+        count, dim = cast(tuple[int, int], self._Z.shape)
+        self._columns = _own_columns(self._Z)
+        W = summed((self._columns.T @ self._columns).toarray(), dim)
+        W += whole(self._M.to_dense(count))
         self._root, failed = scipy.linalg.lapack.dpotrf(W.T, overwrite_a=True)
         pivots = self._root.diagonal()
         if failed or pivots.min() ** 2 < MANY_ROUNDINGS * len(pivots) ** 0.5:
@@ -104,12 +113,12 @@ class Packed(InnovationSolver):
         self.logdet += 2.0 * float(np.log(pivots).sum())
 
     def _solve(self, B: Tall) -> Tall:
-        return tall(scipy.linalg.lapack.dpotrs(self._root, B.array())[0])
+        return tall(share(scipy.linalg.lapack.dpotrs(self._root, whole(B.array()))[0], B.rows))
 
     def _left(self) -> Array:
         upper = scipy.linalg.lapack.dpotri(self._root)[0]  # with zeros below the diagonal
         upper[np.diag_indices(len(upper))] *= 0.5
-        return 1.0 - 2.0 * quadratic_forms(self._Z.T.tocsr(), upper.T)
+        return own(1.0 - 2.0 * quadratic_forms(self._columns, upper.T), self._Z.T.size)
 
 
 class Iterative(InnovationSolver):
@@ -120,7 +129,6 @@ class Iterative(InnovationSolver):
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
-        self._factors = Sparse(self._Z), Sparse(self._M)
         self.logdet += self._estimate_logdet()
 
     def _solve(self, B: Tall) -> Tall:
@@ -128,8 +136,8 @@ class Iterative(InnovationSolver):
 
     def _iterate(self, B: Tall, tolerance: float) -> tuple[Tall, list[Array], list[Array]]:
         """The solution, and for each iteration its step lengths and its ratios of residuals."""
-        Z, M = self._factors
-        residual, direction, X = B.new_array(), B.new_array(), np.zeros((B.rows, B.cols))
+        Z, M = self._Z, self._M
+        residual, direction, X = B.new_array(), B.new_array(), zeros(B.rows, B.cols)
         r, v = tall(residual), tall(direction)
         lengths = inner(r, r).diagonal()
         goal = tolerance**2 * lengths
@@ -154,7 +162,7 @@ class Iterative(InnovationSolver):
 
     def _estimate_logdet(self) -> float:
         """Stochastic Lanczos quadrature, from the coefficients of conjugate gradients."""
-        count = self._Z.shape[0]
+        count = self._Z.size
         _, steps, ratios = self._iterate(tall(signs(count, self._PROBES)), _ROUGH_TOLERANCE)
         total = 0.0
         for step, ratio in zip(np.transpose(steps), np.transpose(ratios), strict=True):
@@ -165,26 +173,43 @@ class Iterative(InnovationSolver):
         return count * total / self._PROBES
 
 
-def innovation_solver(C: Any, D: Array, N: Any) -> InnovationSolver:
-    """For a CSR array C, and an N that is one or is dense. Raises LinAlgError if W is singular."""
-    diagonal = C.multiply(C) @ D + N.diagonal()
+def innovation_solver(C: Sparse, D: Array, N: Explicit) -> InnovationSolver:
+    """Raises LinAlgError if W is singular."""
+    count = C.size
+    diagonal = C.squared().apply(tall(D)).new_array()[:, 0] + N.diagonal.weights
     if not diagonal.min() > 0.0:
         raise np.linalg.LinAlgError("C D Cᵀ + N is singular; give N positive variances")
     scale = diagonal**-0.5
-    read = np.flatnonzero((np.bincount(C.indices, minlength=len(D)) > 0) & (D > 0.0))
-    rows = Scaling(scale).entries(len(scale))
-    M = scale[:, None] * N * scale if isinstance(N, np.ndarray) else rows @ N @ rows
-    Z = rows @ C[:, read] @ Scaling(np.sqrt(D[read])).entries(len(read))
-    parts = Z, M, scale, read, len(D)
-    if isinstance(N, np.ndarray):
-        return Packed(*parts)
-    augmented = M
+    Z, rows = C.rescaled(scale, np.sqrt(D)), Scaling(scale)
+    M = (
+        N.rescaled(scale, scale)
+        if isinstance(N, Sparse)
+        else cast(Explicit, multiply(rows, multiply(N, rows)))
+    )
+    if isinstance(C, SplitSparse):
+        return (Packed if count <= EXACT_LIMIT else Iterative)(Z, M, scale)
+    if isinstance(N, Dense):
+        return Packed(Z, M, scale)
+    read = np.flatnonzero((np.bincount(C.matrix.indices, minlength=len(D)) > 0) & (D > 0.0))
+    augmented = M.entries(count)
     if read.size:
-        corner = Scaling(-1.0).entries(len(read))
-        augmented = scipy.sparse.csr_array(scipy.sparse.block_array([[M, Z], [Z.T, corner]]))
-    if read.size and min(Z.shape) > EXACT_LIMIT and fills_in(Sparse(augmented)):
-        return Iterative(*parts)
-    return Direct(augmented, *parts)
+        columns, corner = Z.matrix[:, read], Scaling(-1.0).entries(len(read))
+        augmented = scipy.sparse.csr_array(
+            scipy.sparse.block_array([[augmented, columns], [columns.T, corner]])
+        )
+    if min(count, read.size) > EXACT_LIMIT and fills_in(Sparse(augmented)):
+        return Iterative(Z, M, scale)
+    return Direct(augmented, read, Z, M, scale)
+
+
+def _own_columns(Z: Sparse) -> Any:
+    """This process's rows of Zᵀ, as a CSR array."""
+    columns = cast(Sparse, Z.T)
+    if not isinstance(columns, SplitSparse):
+        return columns.matrix
+    rows, cols, values = columns.listed()
+    dim = columns.shape[0]
+    return scipy.sparse.csr_array((values, (rows - dim.first, cols)), (dim.held, int(Z.size)))
 
 
 def _column_sums(matrix: Any) -> Array:

@@ -16,11 +16,15 @@ from ...diagonals.diagonal import Diagonal
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler, dense_sampler, diagonal_sampler
 from ...factors.triangular import root_of
-from ...linalg.tall import Csr, tall
+from ...linalg.rows import numbers
+from ...linalg.tall import tall
 from ...operators.base import Operator
-from ...operators.composite import add, from_entries, parts_of
+from ...operators.composite import add, parts_of
 from ...operators.explicit import Dense, Explicit, Scaling, Sparse
 from ...operators.factored import Factored
+from ...operators.split import sparse_of_points
+from ...processes.boundary import serial
+from ...processes.team import Team
 from ..predict.noise import noise_of, symmetric_factors
 from .conditioning import MANY, DenseUpdate, Restated, SparseUpdate, Update, singular_innovation
 from .points import Points, PointUpdate
@@ -52,7 +56,7 @@ class Sensors(ABC):
 
     @abstractmethod
     def select(self, rows: Array) -> Sensors:
-        """The sensors with these indices."""
+        """The sensors of a `selection`."""
 
     @abstractmethod
     def condition(self, P: Factors, rank: int) -> Update:
@@ -89,7 +93,7 @@ class PointSensors(Sensors):
     """y[i] = gains[i] · x[cells[i]], with independent noises."""
 
     def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
-        self.dim, self.count = dim, len(cells)
+        self.dim, self.count = dim, cells.shape[0]
         self.cells, self.gains, self.noise = cells, gains, noise
 
     @cached_property
@@ -97,12 +101,11 @@ class PointSensors(Sensors):
         return Points(self.dim, self.cells, self.gains, self.noise)
 
     def measure(self, x: Array) -> Array:
-        return tall(x).premultiplied(self._rows).new_array().reshape(self.count, *x.shape[1:])
+        return self._C.apply(tall(x)).new_array().reshape(self.count, *x.shape[1:])
 
     @cached_property
-    def _rows(self) -> Csr:
-        starts = np.arange(self.count + 1, dtype=np.int64)
-        return starts, self.cells.astype(np.int32), self.gains, self.dim
+    def _C(self) -> Sparse:
+        return sparse_of_points(self.cells, self.gains, self.dim)
 
     def noisier(self, factor: float) -> Sensors:
         return PointSensors(self.dim, self.cells, self.gains, factor * self.noise)
@@ -132,8 +135,7 @@ class PointSensors(Sensors):
         return Reduced(C, noise, points.merged, points.logdet)
 
     def operators(self) -> tuple[Sparse, Scaling]:
-        rows = (self.gains, self.cells, np.arange(self.count + 1))
-        return Sparse(scipy.sparse.csr_array(rows, (self.count, self.dim))), Scaling(self.noise)
+        return self._C, Scaling(self.noise)
 
 
 class GeneralSensors(Sensors):
@@ -158,25 +160,21 @@ class GeneralSensors(Sensors):
         return noise_of(N, self.count, 1).sampler
 
     def select(self, rows: Array) -> Sensors:
-        N: Explicit
-        if isinstance(self._N, Scaling):
-            N = Scaling(self._N.diagonal.entries(self.count)[rows])
-        else:
-            N = from_entries(self._N.entries(self.count)[rows][:, rows])
+        N = self._N.taken(rows, self.count, square=True)
         shared = self._shared and self._shared._replace(L=tall(self._shared.L.array()[rows]))
-        return GeneralSensors(from_entries(self._C.entries(self.count)[rows]), N, shared)
+        return GeneralSensors(self._C.taken(rows, self.count), N, shared)
 
     def condition(self, P: Factors, rank: int) -> Update:
         C, count = self._C, self.count
         # Dense rows took d × k numbers to give, so as many more can be spent on them.
-        if isinstance(C, Dense) and count > max(_few(rank), P.L.rows):
+        if isinstance(C, Dense) and count > max(_few(rank), P.dim) and type(P.dim) is not Team:
             rows, noise, restate, logdet = self.reduced
             return Restated(DenseUpdate(P, rows.T, noise @ noise.T), restate, logdet)
         if isinstance(C, Dense) and count >= MANY:
             return DenseUpdate(P, C.matrix.T, self.operators()[1].to_dense(count))
         if count > _few(rank) and isinstance(C, Sparse):
             try:
-                return SparseUpdate(P, C.entries(count), self._N.entries(count), self._shared)
+                return SparseUpdate(P, C, self._N, self._shared)
             except np.linalg.LinAlgError:
                 if count * max(P.L.rows, count) > _MAX_DENSE_ENTRIES:
                     raise
@@ -210,23 +208,20 @@ def sensors_of(C: Operator, N: Operator, dim: int) -> Sensors:
         noise, factored = _entries(N, "N", count), []
     if not isinstance(C, Explicit):
         C = _entries(C, "C", dim)
+    is_independent = isinstance(noise, Scaling) and not factored
     if isinstance(C, Scaling):
-        if isinstance(noise, Scaling) and not factored:
+        if is_independent:
             gains = C.diagonal.entries(dim)
-            return PointSensors(dim, np.arange(dim), gains, noise.diagonal.entries(dim))
-        C = Sparse(C.entries(dim))
-    elif isinstance(C, Sparse) and isinstance(noise, Scaling) and not factored:
-        starts, columns, values, _ = C.csr
-        lengths = np.diff(starts)
-        if lengths.max() <= 1:
-            cells, gains = np.zeros(count, np.intp), np.zeros(count)
-            cells[lengths == 1], gains[lengths == 1] = columns, values
-            return PointSensors(dim, cells, gains, noise.diagonal.entries(count))
+            return PointSensors(dim, numbers(dim), gains, noise.diagonal.entries(dim))
+        C = sparse_of_points(numbers(dim), C.diagonal.entries(dim), dim)
+    elif isinstance(C, Sparse) and is_independent and C.row_lengths().max() <= 1:
+        cells, gains = C.first_entries()
+        return PointSensors(dim, cells, gains, noise.diagonal.entries(count))
     return GeneralSensors(C, noise, symmetric_factors(factored) if factored else None)
 
 
 def _entries(matrix: Operator, name: str, cols: int) -> Explicit:
-    rows = matrix.size
+    serial(rows := matrix.size, f"reading the entries of {name} from its products")
     if rows > MAX_OPAQUE_SENSORS:
         raise Unreadable(
             f"{name} has {rows} rows, but a filter reads at most {MAX_OPAQUE_SENSORS} from an "

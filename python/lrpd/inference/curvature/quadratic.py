@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._types import Array
 from ...linalg import small
+from ...linalg.rows import identity, share, whole
 from ..ensemble import batches
 from ..target import Gradients, Target
 from ..whitened import Whitened
@@ -46,13 +47,13 @@ def sampled_quadratics(
 ) -> tuple[Quadratic, Quadratic]:
     """One for each half of a sample of `pairs` sets of chords, which takes 2 d gradients a set."""
     dim, sets = cov.dim, pairs // 2
-    steps, whitener = cov.color(np.eye(dim)), cov.whiten(np.eye(dim))
+    steps, whitener = cov.color(identity(dim).T), share(whole(cov.whiten(identity(dim).T)), dim)
     central = target.gradients(mean[None].copy())[0]
 
     def half() -> Quadratic:
         chords = Chords(target, steps, rng, central)
         for part in batches(sets, dim * dim):
-            chords.add(np.broadcast_to(mean, (part.stop - part.start, dim)))
+            chords.add(np.ones((part.stop - part.start, 1)) * mean)
         hessian = small.symmetrize(chords.products @ steps.T / sets)
         return Quadratic(mean, whitener, steps @ (central + chords.excess / sets), hessian)
 

@@ -13,8 +13,9 @@ from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import Isotropic, as_diag
 from ...linalg.bases import complement
 from ...linalg.draws import normal
-from ...linalg.memory import empty
+from ...linalg.memory import empty, zeros
 from ...linalg.precision import LOOSE_ROUNDING
+from ...linalg.rows import share, whole
 from ...linalg.sweep import Sweep, row_dots
 from ...linalg.tall import Tall, as_rows, tall
 from ..ensemble import TOGETHER, batches
@@ -111,7 +112,7 @@ class DiagonalUpdate:
         self, half: Gradients, pairs: int, mean: Array, cov: Whitened, Q: Tall
     ) -> tuple[Array, int, tuple[Tall, Tall]]:
         """The sums of u², u y and y² for y = Π H u, the number of probes, and a few u and y."""
-        sums, count = np.zeros((3, 1 if cov.form.is_even else cov.dim)), 0
+        sums, count = zeros(3, 1 if cov.form.is_even else cov.dim), 0
         for directions, reach in self._probes(max(pairs, _LEAST_PROBES), cov.dim):
             u = complement(Q, directions).stored()
             y = complement(Q, self._images(half, mean, cov, Q, u, reach).scaled(cov.scale.T))
@@ -133,7 +134,7 @@ class DiagonalUpdate:
         for part in batches(-(-count // dim), dim * dim):
             bases = np.linalg.qr(self._rng.standard_normal((part.stop - part.start, dim, dim)))[0]
             rows = bases.transpose(0, 2, 1).reshape(-1, dim)
-            yield tall(rows.T), np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
+            yield tall(share(rows.T, dim)), np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
 
     def _images(
         self, half: Gradients, mean: Array, cov: Whitened, Q: Tall, u: Tall, reach: Array
@@ -160,5 +161,5 @@ def _balanced(cov: Whitened) -> Whitened:
         return cov.rescaled(Isotropic(math.exp(0.5 * float(np.log(cov.variances).mean()))))
     factor = cov.basis * np.sqrt(cov.variances)
     by = np.sqrt(np.square(factor).sum(axis=1))
-    variances, axes = gram_spectrum(factor / by[:, None])
-    return Whitened(cov.form, Diagonal(by) * cov.scale, axes, bounded(variances))
+    variances, axes = gram_spectrum(whole(factor / by[:, None]))
+    return Whitened(cov.form, Diagonal(by) * cov.scale, share(axes, cov.dim), bounded(variances))

@@ -7,6 +7,7 @@ from collections import Counter
 import numpy as np
 
 from ..._types import Array
+from ...linalg.rows import local
 from ...linalg.sweep import Sweep
 from ...linalg.tall import tall
 from ..whitened import Whitened
@@ -46,12 +47,16 @@ class Leverage:
             alone = (marginal + precision < _UNCORRELATED) & (np.abs(precision) > 0.5)
             rising = (marginal < -np.log(_STRAYED)) & (logs > _MOVING)
             falling = (precision < -np.log(_STRAYED)) & (logs < -_MOVING)
-            for row in np.flatnonzero((room <= _CROWDED) & (alone | rising | falling)).tolist():
+            marked = (room <= _CROWDED) & (alone | rising | falling)
+            own_resets, own_precision, alone, rising = map(
+                local, (resets, precision, alone, rising)
+            )
+            for row in np.flatnonzero(local(marked)).tolist():
                 if alone[row]:
-                    resets[row] = -precision[row]
+                    own_resets[row] = -own_precision[row]
                 elif self._resets[row] < _RESETS:
                     # Each try starts a rising psi lower, which favours wide axes over narrow ones.
-                    resets[row] = -precision[row] - rising[row] * self._resets[row]
+                    own_resets[row] = -own_precision[row] - rising[row] * self._resets[row]
                     self._resets[row] += 1
         lowest, highest = -precision - np.log(_LIMIT), marginal + np.log(_LIMIT)
         allowed = np.clip(logs, np.minimum(lowest, 0.0), np.maximum(highest, 0.0))

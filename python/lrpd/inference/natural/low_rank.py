@@ -11,6 +11,7 @@ from ..._types import Array
 from ...linalg import small
 from ...linalg.bases import new_directions, qr, widened
 from ...linalg.precision import HALF_DIGITS, LOOSE_ROUNDING
+from ...linalg.rows import share, whole
 from ...linalg.sweep import Sweep, column_dots, inner
 from ...linalg.tall import Tall, hstack, tall
 from ..curvature.hessian import Curvature
@@ -97,7 +98,7 @@ class LowRankUpdate:
         """The search space V, how many of its columns were followed, VᵀH V, and the noise."""
         V, rank = tall(cov.basis), cov.rank
         if is_affordable(self._target, cov) or cov.dim - rank <= max(_WHOLE_SPACE, rank):
-            V = tall(np.linalg.qr(cov.basis, mode="complete")[0])
+            V = tall(share(np.linalg.qr(whole(cov.basis), mode="complete")[0], cov.dim))
         elif self._guards is not None:
             V = widened(V, self._guards)
         variances = _padded(cov.variances, V.cols)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._types import Array
 from ...linalg import small
+from ...linalg.rows import share, whole
 from ...linalg.small import dot
 from ...linalg.tall import tall
 from ...linalg.wide import combined_rows
@@ -195,7 +196,7 @@ def _newton(models: tuple[Quadratic, Quadratic], cov: Whitened) -> tuple[Array, 
     move = -gradient / values
     if dot(move, move) > cov.dim + 2:  # the mean square of a chord's half-length
         return None
-    shift = np.linalg.solve(first.whitener.T, vectors @ move)
+    shift = share(np.linalg.solve(whole(first.whitener).T, vectors @ move), cov.dim)
     report = Report(-0.5 * dot(gradient, move), 0.5 * dot(error, error / values))
     return cov.whiten(shift[None])[0], report
 

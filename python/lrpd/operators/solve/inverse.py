@@ -10,14 +10,18 @@ import scipy
 from ..._caching import cached_property
 from ..._types import Array
 from ...linalg.precision import EPS, LOOSE_ROUNDING, MANY_ROUNDINGS
+from ...linalg.rows import share, whole
 from ...linalg.small import largest, plus_identity
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, hstack, tall
+from ...processes.team import Team
 from ..base import Operator
 from ..composite import Product, add, parts_of
 from ..explicit import Dense, Explicit, Scaling, Sparse
 from ..factored import Factored
 from ..opaque import Opaque
+from ..split import SplitSparse, of_square
+from .krylov import BiCGStab
 from .lu import Triangles, crowded, singular, sparse_lu
 
 # An operator of no usable structure is inverted as a dense matrix up to this size.
@@ -40,7 +44,9 @@ def invert(operator: Operator, name: str, *, rough: bool = False) -> Operator:
         else:
             return _woodbury(inverse, factored, name) if factored else inverse
     if operator.size <= _DENSE_LIMIT:
-        return Dense(_dense_inverse(operator.to_dense(operator.size), name))
+        return of_square(
+            share(_dense_inverse(whole(operator.to_dense(operator.size)), name), operator.size)
+        )
     if not other and isinstance(explicit, Scaling):
         nonzero = np.count_nonzero(explicit.diagonal.entries(operator.size))
         if nonzero + sum(term.left.cols for term in factored) < operator.size:
@@ -54,6 +60,8 @@ def fills_in(operator: Operator) -> bool:
     That block is no wider than the narrowest band that a reordering can give, nor than the number
     of independent cycles in the matrix's graph.
     """
+    if isinstance(operator, SplitSparse):  # no process could hold the factors
+        return True
     if not isinstance(operator, Sparse) or operator.size <= _WIDEST_BAND:
         return False
     sizes = abs(operator.matrix)
@@ -141,6 +149,8 @@ class SparseInverse(Operator):
 
 
 def _iterative_inverse(operator: Operator, name: str, rough: bool) -> Operator:
+    if isinstance(operator.size, Team):
+        return BiCGStab(operator, name, rough)
     jacobi = None
     if not operator.estimated and np.all(operator.diagonal.weights):
         jacobi = Scaling(1.0 / operator.diagonal).entries(operator.size)

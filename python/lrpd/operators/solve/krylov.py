@@ -1,16 +1,24 @@
-"""Krylov spaces."""
+"""Krylov spaces, and a solver on them."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..._types import Array
+from ...diagonals.isotropic import Isotropic
 from ...linalg.bases import new_directions, qr
 from ...linalg.draws import probes
-from ...linalg.sweep import inner
+from ...linalg.memory import zeros
+from ...linalg.precision import HALF_DIGITS, SMALLEST
+from ...linalg.sweep import column_dots, inner
 from ...linalg.tall import Tall, hstack, tall
 from ..base import Operator
+from ..composite import Product
+from ..explicit import Scaling
 
+_SOLVED = 1e-12  # of the right-hand side
+_MOST_RESTARTS, _RESTART_GAIN = 4, 4.0  # one that does not halve the residual has met rounding
+_MOST_ITERATIONS, _SWEEPS = 20_000, 4  # in all, and times d, after which it must have stalled
 _RITZ_WIDTH = 16  # which finds the rim of a spectrum to about a tenth
 
 
@@ -29,3 +37,71 @@ def krylov(V: Tall, M: Operator, count: int) -> Tall:
             break
         V, newest = hstack([V, extra]), extra
     return V.stored()
+
+
+class BiCGStab(Operator):
+    """An inverse by van der Vorst's iteration, on all columns at once.
+
+    It serves rows that are split over processes, which SciPy's solvers cannot sum over. A `rough`
+    one goes as far, so as to agree with factors, but settles for less.
+    """
+
+    def __init__(self, matrix: Operator, name: str, rough: bool) -> None:
+        self._matrix, self._name, self._rough, self.shape = matrix, name, rough, matrix.shape
+        is_known = not matrix.estimated and np.all(matrix.diagonal.weights)
+        self._jacobi = 1.0 / matrix.diagonal if is_known else Isotropic(1.0)
+
+    @property
+    def T(self) -> Operator:
+        return BiCGStab(self._matrix.T, self._name, self._rough)
+
+    def scaled(self, by: float) -> Operator:
+        return Product([Scaling(by), self])
+
+    def apply(self, X: Tall) -> Tall:
+        B = X.array()
+        B = B / (scales := np.abs(B).max(axis=0) + SMALLEST)
+        solution, residual, size = zeros(*B.shape), B, _dots(B, B)
+        left = np.ones(X.cols) * (size > 0.0)
+        for _ in range(_MOST_RESTARTS):  # from the true residual, which the updated one leaves
+            if left.max() <= _SOLVED**2:
+                break
+            better = solution + self._correction(residual, _SOLVED**2 * size / _RESTART_GAIN)
+            rest = B - self._image(better)
+            now = _dots(rest, rest) / (size + SMALLEST)
+            if not now.max() < left.max() / _RESTART_GAIN:
+                break
+            solution, residual, left = better, rest, now
+        if left.max() > HALF_DIGITS**2 and not self._rough:
+            raise np.linalg.LinAlgError(
+                f"an iterative solve with {self._name} did not converge: it is singular or badly "
+                "conditioned; one process could factor it"
+            )
+        return tall(solution).scaled(self._jacobi) @ np.diag(scales)
+
+    def _image(self, X: Array) -> Array:
+        return self._matrix.apply(tall(X).scaled(self._jacobi)).new_array()
+
+    def _correction(self, r: Array, goal: Array) -> Array:
+        shadow, direction, x, along = r, r, zeros(*r.shape), _dots(r, r)
+        for _ in range(min(_MOST_ITERATIONS, _SWEEPS * self.size)):
+            if not (active := _dots(r, r) > goal).any():
+                break
+            image = self._image(direction)
+            alpha = active * _ratio(along, _dots(shadow, image))
+            half = r - alpha * image
+            turned = self._image(half)
+            omega = active * _ratio(_dots(turned, half), _dots(turned, turned))
+            x, r = x + alpha * direction + omega * half, half - omega * turned
+            along, before = _dots(shadow, r), along
+            direction = r + _ratio(along * alpha, before * omega) * (direction - omega * image)
+        return x
+
+
+def _dots(X: Array, Y: Array) -> Array:
+    return column_dots(tall(X), tall(Y))
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """Zero where the iteration has broken down, so that it starts afresh."""
+    return top / np.where(np.abs(bottom) > SMALLEST, bottom, np.inf)

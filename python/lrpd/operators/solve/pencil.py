@@ -14,8 +14,8 @@ from ..._types import Array
 from ...linalg.precision import SMALLEST
 from ...linalg.tall import tall
 from ..base import Operator
-from ..composite import Product, Sum, from_entries
-from ..explicit import Explicit, thinned
+from ..composite import Product, Sum
+from ..explicit import Explicit, from_entries, thinned
 from ..factored import Factored
 from ..opaque import Opaque
 from ..probing import EXACT_PROBING_LIMIT

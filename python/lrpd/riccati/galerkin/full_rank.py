@@ -15,6 +15,7 @@ from ..._types import Array
 from ...linalg import small
 from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.roots import thin_root
+from ...linalg.rows import whole
 from ...linalg.small import largest
 from ...models.equation import Equation
 from ..flows import advance_matrix
@@ -31,7 +32,7 @@ class Coefficients(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation, dim: int) -> Coefficients:
-        A, Q, S = (H.to_dense(dim) for H in (equation.A, equation.Q, equation.S))
+        A, Q, S = (whole(H.to_dense(dim)) for H in (equation.A, equation.Q, equation.S))
         return cls(A, thin_root(Q), thin_root(S))
 
     def advance(self, X: Array, h: float) -> Array:

@@ -27,6 +27,7 @@ from ...factors.forms.spectral import PPCA_FORM
 from ...linalg import small
 from ...linalg.bases import orthonormal, widened
 from ...linalg.draws import probes, uniform
+from ...linalg.rows import identity
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall
 from ...models.equation import Equations
@@ -130,7 +131,7 @@ class Galerkin:
 
     def _full_rank_step(self, t: float, P: Covariance, h: float) -> Proposal[Covariance]:
         def through(pieces: Pieces) -> Array:
-            X = P.to_dense()
+            X = factors_of(P).to_dense()
             for where, share in pieces:
                 X = self._dense(self._equation(t + where * h), P.dim).advance(X, share * h)
             return X
@@ -139,7 +140,7 @@ class Galerkin:
         if self._equation.vary and self._controlled:
             allowed = self._allowed(P, small.norm(X))
             error = small.norm(X - through(TRAPEZOID)) / allowed if allowed else 0.0
-        return Proposal(of_dense(form_of(P), X), error, discarded=0.0)
+        return Proposal(of_dense(form_of(P), X, P.dim), error, discarded=0.0)
 
     def _allowed(self, P: Covariance, size: float) -> float:
         """The error that a step from P to a state of this size may add."""
@@ -241,7 +242,7 @@ class Galerkin:
         sections = search.sections
         V = search.follow(form, factors_of(P).on(seeds), start.rates)
         if _NEARLY_ALL * P.dim < V.cols + rank and V.cols < P.dim:
-            V = widened(V, tall(np.eye(P.dim)))
+            V = widened(V, tall(identity(P.dim)))
         first, rates = self._advance(form, factors_of(P).on(V), start.rates, t, h, 0, sections)
 
         values, vectors = small.eigh(first.K)

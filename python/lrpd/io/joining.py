@@ -1,0 +1,152 @@
+"""Reads this process's rows out of a checkpoint, however many processes wrote it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import scipy
+
+from .._types import Array
+from ..linalg.rows import own
+from ..processes.team import Team
+from . import archive
+from .archive import Run
+from .fields import Fields, indices
+from .schema import SCHEMAS
+
+# The axis that counts the states. Every other array is the same in all parts.
+_STATE_AXES = {
+    **dict.fromkeys(("U", "psi", "mean", "L", "errors", "blind", "gained"), 0),
+    **dict.fromkeys(("A", "F", "Q", "E", "B", "D", "G", "v"), 0),
+    "Audit.variances": 0,
+    "C": -1,
+}
+_MODELS = ("ContinuousModel", "DiscreteModel")
+_OF_ONE_PROCESS = ("Regulator", "Plant", "DiscretePlant", "Labelled")
+_LABELS = ("labels", "states")  # of all the states, which no process may hold
+
+Picks = dict[int, Any]  # for each part that has some, a slice or a mask of what to take
+
+
+class Joiner:
+    """`read(n, name, run)` reads from the part that has `counts[n]` of the states."""
+
+    def __init__(self, read: Callable[..., Array], counts: list[int], rows: Team | None) -> None:
+        self._read, self._counts, self._rows = read, counts, rows
+        self._dim = sum(counts)
+        if rows is not None and rows != self._dim:
+            raise archive.Damaged(f"has {self._dim} states, but rows has {rows}")
+        self._own = slice(0, self._dim) if rows is None else rows.own
+        self._firsts = [0, *accumulate(counts)]
+        self._states: Picks = {
+            n: slice(max(self._own.start, a) - a, min(self._own.stop, b) - a)
+            for n, (a, b) in enumerate(pairwise(self._firsts))
+            if max(self._own.start, a) < min(self._own.stop, b)
+        } or {0: slice(0, 0)}
+
+    def decode(self, tree: Any, given: Fields, key: str = "") -> Any:
+        if isinstance(tree, list):
+            return [self.decode(item, {}, key) for item in tree]
+        if not isinstance(tree, dict):
+            return tree
+        if "number" in tree:
+            return float(tree["number"])
+        if "array" in tree:
+            if (axis := _STATE_AXES.get(key, _STATE_AXES.get(key.split(".")[-1]))) is None:
+                return self._read(0, tree["array"])
+            array = self._dense(tree, axis, self._states)
+            is_for_a_model = key.split(".")[0] in (*_MODELS, "Gram", "Outer", "Diagonal")
+            return array if is_for_a_model else own(array, self._rows or self._dim, axis)
+        kind, fields = tree["type"], tree["fields"]
+        if kind == "Sparse":
+            return self._sparse(tree, self._states)
+        if kind in _OF_ONE_PROCESS:
+            raise archive.Damaged("holds a regulator or labelled matrices, which cannot be split")
+        if kind in _MODELS:
+            given = self._sensors(fields) | {"rows": self._rows}
+        elif kind == "Estimates":
+            given = self._recorded(fields)
+        given = given | {name: None for name in _LABELS if name in fields}
+        rest = {n: self.decode(x, {}, f"{kind}.{n}") for n, x in fields.items() if n not in given}
+        return SCHEMAS[kind].join(**rest, **given)
+
+    def _dense(self, tree: Any, axis: int, picks: Picks) -> Array:
+        def piece(n: int, pick: Any) -> Array:
+            if not isinstance(pick, slice):
+                return self._read(n, tree["array"]).compress(pick, axis)
+            run = Run(axis, self._counts[n], pick.start, pick.stop)
+            return self._read(n, tree["array"], run)
+
+        pieces = [piece(n, pick) for n, pick in picks.items()]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis)
+
+    def _matrix(self, tree: Any, n: int) -> Any:
+        fields = tree["fields"]
+        arrays = {k: self._read(n, x["array"]) for k, x in fields.items() if k != "shape"}
+        shape = [len(arrays["indptr"]) - 1, fields["shape"][1]]
+        return SCHEMAS["Sparse"].join(**arrays, shape=shape)
+
+    def _sparse(self, tree: Any, picks: Picks) -> Any:
+        pieces = [self._matrix(tree, n)[pick] for n, pick in picks.items()]
+        return scipy.sparse.vstack(pieces, format="csr")
+
+    def _sensors(self, fields: Fields) -> Fields:
+        """C and N, unless they are dense."""
+        C, N = fields.get("C"), fields["N"]
+        if _kind(C) == "Sparse":
+            picks = self._own_sensors(C)
+            found = {"C": self._sparse(C, picks)}
+        elif _kind(C) == "array" and self._dense(C, -1, {0: slice(0, 0)}).ndim > 1:
+            return {"N": self._matrix(N, 0) if _kind(N) == "Sparse" else self.decode(N, {}, "N")}
+        else:
+            picks, found = self._states, {}
+        if _kind(N) == "array":
+            return found | {"N": self._dense(N, 0, picks)}
+        if found and isinstance(N, dict):
+            if _kind(N) != "Sparse" or not self._keeps_sensors:
+                raise archive.Damaged(
+                    "holds correlated noise, whose sensors cannot change their order; load it on "
+                    "one process or with the same rows, or pass model"
+                )
+            found["N"] = self._sparse(N, picks)
+        return found
+
+    @property
+    def _keeps_sensors(self) -> bool:
+        return self._rows is None or list(self._rows.counts) == self._counts
+
+    def _own_sensors(self, C: Any) -> Picks:
+        """Under another split, a sensor goes to the process that has the first state it reads."""
+        picks: Picks = {}
+        for n in range(len(self._counts)):
+            if self._keeps_sensors and self._rows is not None and n != self._rows.channel.rank:
+                continue
+            matrix = self._matrix(C, n)
+            matrix.sort_indices()
+            firsts = np.append(matrix.indices, 0)[matrix.indptr[:-1]] * (np.diff(matrix.indptr) > 0)
+            picks[n] = self._is_own(firsts) | self._keeps_sensors
+        return picks
+
+    def _is_own(self, numbers: Array) -> Array:
+        return (numbers >= self._own.start) & (numbers < self._own.stop)
+
+    def _recorded(self, fields: Fields) -> Fields:
+        picks, found = self._states, {}
+        if fields.get("components") is not None:
+            kept = [
+                indices(self._read(n, fields["components"]["array"]), "components", count)
+                + self._firsts[n]
+                for n, count in enumerate(self._counts)
+            ]
+            picks, every = dict(enumerate(map(self._is_own, kept))), np.concatenate(kept)
+            found["components"] = every[self._is_own(every)] - self._own.start
+        return found | {
+            name: self._dense(fields[name], 1, picks) for name in ("means", "variances")
+        }
+
+
+def _kind(tree: Any) -> str | None:
+    return tree.get("type", next(iter(tree))) if isinstance(tree, dict) else None

@@ -1,0 +1,111 @@
+"""Arrays with a given number of rows, of which this process may hold only some.
+
+A number of rows is an int, or a `Team`. These functions are all that the algorithms need in order
+not to know which.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..processes.part import Part
+from ..processes.team import Team
+
+
+def held(rows: int) -> int:
+    return rows.held if isinstance(rows, Team) else rows
+
+
+def first_row(rows: int) -> int:
+    return rows.first if isinstance(rows, Team) else 0
+
+
+def own(array: Array, rows: int, axis: int = 0) -> Array:
+    """This process's rows, as their part of all `rows`."""
+    return Part.of(array, rows, axis) if isinstance(rows, Team) else array
+
+
+def share(array: Array, rows: int, axis: int = 0) -> Array:
+    """This process's part of an array that all hold whole."""
+    if not isinstance(rows, Team):
+        return array
+    return Part.of(array.take(range(rows.first, rows.first + rows.held), axis), rows, axis)
+
+
+def local(array: Any) -> Any:
+    """This process's entries, as an ordinary array. Anything else stays as it is."""
+    return np.asarray(array) if type(array) is Part else array
+
+
+def whole(array: Any) -> Any:
+    """All processes' entries. It is for short axes."""
+    if type(array) is not Part:
+        return array
+    return np.concatenate(array.team.channel.everyones(np.asarray(array)), array.axis)
+
+
+def joined(array: Array, rows: int) -> Array:
+    """The short vectors that the processes of `rows` pass, end to end."""
+    return np.concatenate(rows.channel.everyones(array)) if isinstance(rows, Team) else array
+
+
+def summed(values: Any, rows: int) -> Any:
+    """Over the processes of `rows`."""
+    return rows.total(values)[()] if isinstance(rows, Team) else values
+
+
+def anywhere(condition: Any, rows: int) -> bool:
+    return bool(summed(bool(condition), rows))
+
+
+def holding(count: int, rows: int) -> int:
+    """A number of other rows, of which this process of `rows` has `count`."""
+    return rows.holding(count) if isinstance(rows, Team) else count
+
+
+def full(rows: int, value: float) -> Array:
+    return own(np.full(held(rows), value), rows)
+
+
+def numbers(rows: int) -> Array:
+    """0, 1, 2, …"""
+    return own(np.arange(first_row(rows), first_row(rows) + held(rows)), rows)
+
+
+def axes(rows: int, places: Array) -> Array:
+    """The columns of I at these places."""
+    columns, here = np.zeros((held(rows), len(places))), places - first_row(rows)
+    inside = np.flatnonzero((here >= 0) & (here < held(rows)))
+    columns[here[inside], inside] = 1.0
+    return own(columns, rows)
+
+
+def identity(rows: int) -> Array:
+    return own(np.eye(held(rows), rows, first_row(rows)), rows)
+
+
+def places_where(mask: Array) -> Array:
+    """The numbers of a few marked rows, on all processes."""
+    rows = mask.shape[0]
+    return joined(first_row(rows) + np.flatnonzero(local(mask)), rows)
+
+
+def selection(mask: Array) -> Array:
+    """What picks the marked rows, which stay where they are."""
+    return mask if type(mask) is Part else np.flatnonzero(mask)
+
+
+def lowest(vector: Array, count: int) -> Array:
+    """Its least entries, ascending."""
+    values = local(vector)
+    values = values if len(values) <= count else np.partition(values, count - 1)[:count]
+    return np.sort(joined(values, vector.shape[0]))[:count]
+
+
+def thinned_out(vector: Array, step: int) -> Array:
+    """vector[::step], on all processes."""
+    rows = vector.shape[0]
+    return joined(local(vector)[-first_row(rows) % step :: step], rows)

@@ -1,0 +1,102 @@
+"""States that are split over MPI processes. It needs mpi4py, which the extra `mpi` adds."""
+
+from __future__ import annotations
+
+import builtins
+from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._kernels import share_cores, usable_cores
+from ._types import Array
+from .arguments import checks
+from .linalg.rows import whole
+from .processes.boundary import collective, inward, require_same
+from .processes.channel import Channel
+from .processes.team import Team
+
+__all__ = ["Rows"]
+
+
+class Rows:
+    """Which of `dim` states each process of `comm` holds. All processes build it together.
+
+    `comm` defaults to `COMM_WORLD`. `counts` lists how many consecutive states each holds, and
+    defaults to an even split. Unless `OMP_NUM_THREADS` is set, the processes on one machine share
+    its cores.
+    """
+
+    def __init__(self, dim: int, comm: Any = None, *, counts: Sequence[int] | None = None) -> None:
+        mpi = _mpi()
+        self._comm = mpi.COMM_WORLD if comm is None else comm
+        checks.instance(self._comm, "comm", mpi.Intracomm, "an mpi4py intracommunicator")
+        channel = _channel_of(self._comm)
+        with channel.together(inside=True):
+            self.__rows__ = Team(
+                channel, _checked_counts(checks.count(dim, "dim"), counts, channel.size)
+            )
+            require_same(np.array(self.__rows__.counts), self.__rows__, "dim, and counts,")
+
+    def __repr__(self) -> str:
+        return f"Rows({self.dim}, counts={list(self.__rows__.counts)})"
+
+    @property
+    def dim(self) -> int:
+        """d"""
+        return int(self.__rows__)
+
+    @property
+    def slice(self) -> builtins.slice:
+        """This process's states."""
+        return self.__rows__.own
+
+    @property
+    def comm(self) -> Any:
+        """The communicator. The package sends its own messages on a duplicate."""
+        return self._comm
+
+    @collective
+    def gather(self, x: ArrayLike, axis: int = 0) -> Array:
+        """The whole array, on every process, from each one's part along `axis`."""
+        part = np.asarray(x)
+        if not part.ndim:
+            raise ValueError("x must have an axis of states, but is a scalar")
+        axis = checks.count(axis, "axis", least=-part.ndim, most=part.ndim - 1)
+        return whole(inward(part, self.__rows__, "x", axis))
+
+
+def _mpi() -> Any:
+    try:
+        return import_module("mpi4py.MPI")
+    except ImportError:
+        raise ImportError("lrpd.mpi needs mpi4py; install lrpd with the extra mpi") from None
+
+
+@cache
+def _key() -> int:
+    return _mpi().Comm.Create_keyval()
+
+
+def _channel_of(comm: Any) -> Channel:
+    """One for each communicator, so that equal splits fit together."""
+    if (channel := comm.Get_attr(_key())) is None:
+        comm.Set_attr(_key(), channel := Channel(comm))
+        neighbours = comm.Split_type(_mpi().COMM_TYPE_SHARED)
+        share_cores(neighbours.allgather(usable_cores()))
+        neighbours.Free()
+    return channel
+
+
+def _checked_counts(dim: int, counts: Any, processes: int) -> list[int]:
+    if counts is None:
+        return [dim // processes + (rank < dim % processes) for rank in range(processes)]
+    if np.ndim(counts) != 1 or len(counts) != processes:
+        raise ValueError(f"counts must list a number for each of the {processes} processes")
+    counts = [checks.count(count, "each of counts", least=0) for count in counts]
+    if sum(counts) != dim:
+        raise ValueError(f"counts must add up to dim={dim}, but add up to {sum(counts)}")
+    return counts

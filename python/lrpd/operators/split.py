@@ -1,0 +1,209 @@
+"""Sparse matrices whose rows are split over processes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+import scipy
+
+from .._caching import cached_property
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import Diagonal
+from ..linalg.memory import empty
+from ..linalg.rows import full, local, numbers, own
+from ..linalg.sweep import Sweep
+from ..linalg.tall import Csr, Tall, Term
+from ..processes.halo import Delivery, Halo
+from ..processes.part import Part, unsupported
+from ..processes.team import Team
+from .base import Operator
+from .explicit import MAX_SPARSE_SIZE, Dense, Explicit, Sparse, thinned
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRows:
+    """A caller's CSR array of this process's rows, with global column numbers."""
+
+    matrix: Any
+    shape: tuple[Team, Team]
+    ndim = 2
+
+
+@dataclass(frozen=True, eq=False)
+class OwnOperator:
+    """A caller's LinearOperator on this process's rows, which sends its own messages."""
+
+    matrix: Any
+    shape: tuple[Team, Team]
+
+
+class SplitSparse(Sparse):
+    """`matrix` has this process's columns first, and then those of the halo."""
+
+    shape: tuple[Team, Team]
+
+    def __init__(self, matrix: Any, shape: tuple[Team, Team], halo: Halo, symmetric: bool) -> None:
+        self.matrix, self.shape, self._halo, self._symmetric = matrix, shape, halo, symmetric
+
+    @classmethod
+    def of_rows(cls, given: OwnRows, *, symmetric: bool = False) -> SplitSparse:
+        matrix, cols = given.matrix, given.shape[1]
+        indices = matrix.indices.astype(np.int64) - cols.first
+        foreign = np.flatnonzero((indices < 0) | (indices >= cols.held))
+        wanted, places = np.unique(matrix.indices[foreign].astype(np.int64), return_inverse=True)
+        indices[foreign] = cols.held + places
+        if cols.held + len(wanted) > MAX_SPARSE_SIZE:
+            raise ValueError(f"a process may read at most {MAX_SPARSE_SIZE} columns; use more")
+        shape = matrix.shape[0], max(cols.held + len(wanted), 1)
+        starts = matrix.indptr if matrix.nnz > MAX_SPARSE_SIZE else matrix.indptr.astype(np.int32)
+        compact = scipy.sparse.csr_array((matrix.data, indices.astype(np.int32), starts), shape)
+        return cls(compact, given.shape, Halo(cols, wanted), symmetric)
+
+    @classmethod
+    def assembled(
+        cls,
+        shape: tuple[Team, Team],
+        rows: Array,
+        cols: Array,
+        values: Array,
+        symmetric: bool = False,
+    ) -> SplitSparse:
+        """The sum of the entries that the processes pass, by global numbers."""
+        team = shape[0]
+        foreign = (rows < team.first) | (rows >= team.first + team.held)
+        deliver = Delivery(team, rows[foreign])
+        rows, cols, values = (
+            np.concatenate([x[~foreign], deliver(x[foreign])]) for x in (rows, cols, values)
+        )
+        matrix = scipy.sparse.csr_array(
+            (values, (rows - team.first, cols)), (team.held, int(shape[1]))
+        )
+        return cls.of_rows(OwnRows(matrix, shape), symmetric=symmetric)
+
+    def listed(self) -> tuple[Array, Array, Array]:
+        """The global rows and columns of this process's entries, and their values."""
+        rows = np.repeat(local(numbers(self.shape[0])), np.diff(self.matrix.indptr))
+        return rows, self._numbers(self.matrix.indices), self.matrix.data
+
+    def _numbers(self, indices: Array) -> Array:
+        cols, result = self.shape[1], indices.astype(np.int64)
+        foreign = result >= cols.held
+        result[foreign] = self._halo.wanted[result[foreign] - cols.held] - cols.first
+        return result + cols.first
+
+    def _at_columns(self, vector: Array) -> Array:
+        values, halo = local(vector), self._halo
+        return np.concatenate([values, halo.fill(values[halo.sent], np.empty(len(halo.wanted)))])
+
+    @cached_property
+    def _kernel_parts(self) -> tuple[Csr, Csr, Csr]:
+        """Its own columns, those of the halo, and what picks the rows to send."""
+        matrix, held, sent = self.matrix, self.shape[1].held, self._halo.sent
+        foreign = matrix.indices >= held
+        before = np.concatenate([[0], np.cumsum(foreign, dtype=np.int64)])[matrix.indptr]
+        indices = matrix.indices.astype(np.int32, copy=False)
+        own = matrix.indptr - before, indices[~foreign], matrix.data[~foreign], held
+        halo = (
+            before,
+            indices[foreign] - np.int32(held),
+            matrix.data[foreign],
+            len(self._halo.wanted),
+        )
+        return (
+            own,
+            halo,
+            (np.arange(len(sent) + 1), sent.astype(np.int32), np.ones(len(sent)), held),
+        )
+
+    def apply(self, X: Tall) -> Tall:
+        if X.mix is not None:
+            return self.apply(X.raw).mixed(X.mix)
+        (own, halo, picking), X = self._kernel_parts, X.gatherable()
+        product = X.premultiplied(own, self.shape[0])
+        if self._halo.is_empty:
+            return product
+        sent = empty(len(picking[1]), X.cols)
+        with Sweep(len(sent)) as sweep:
+            sweep.store(X.premultiplied(picking), sent)
+        received = self._halo.fill(sent, empty(halo[3], X.cols))
+        # Beside each run of columns, so that nothing has to be multiplied to add them up.
+        starts, terms = sorted({term[3] for term in product.terms}), list[Term]()
+        for first, end in pairwise([*starts, X.cols]):
+            terms += [term for term in product.terms if term[3] == first]
+            terms.append(((halo, None, received[:, first:end]), None, 1.0, first))
+        return Tall(product.rows, product.cols, tuple(terms))
+
+    def with_values(self, values: Array) -> Sparse:
+        matrix = self.matrix
+        twin = scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+        return SplitSparse(twin, self.shape, self._halo, self._symmetric)
+
+    @cached_property
+    def _transpose(self) -> Operator | None:
+        if self._symmetric:
+            return None
+        rows, cols, values = self.listed()
+        return self.assembled(self.shape[::-1], cols, rows, values)
+
+    @cached_property
+    def diagonal(self) -> Diag:
+        held = self.shape[0].held
+        return Diagonal(own(np.resize(self.matrix.diagonal(), held), self.shape[0]))
+
+    def entries(self, size: int) -> Any:
+        raise unsupported("factoring a sparse matrix")
+
+    def plus(self, other: Explicit, size: int) -> Explicit:
+        if isinstance(other, SplitSparse):
+            more = other.listed()
+        else:
+            places = local(numbers(size))
+            more = places, places, local(other.diagonal.entries(size))
+        rows, cols, values = map(np.concatenate, zip(self.listed(), more, strict=True))
+        return self.assembled(self.shape, rows, cols, values)
+
+    def taken(self, rows: Array, size: int, *, square: bool = False) -> Explicit:
+        mask, team = local(rows), cast(Part, rows).subset
+        if not square:
+            return SplitSparse(
+                self.matrix[np.flatnonzero(mask)], (team, self.shape[1]), self._halo, False
+            )
+        new = full(size, -1.0)
+        new[rows] = numbers(team)
+        entries = self.matrix[np.flatnonzero(mask)].tocoo()
+        cols = self._at_columns(new)[entries.col].astype(np.int64)
+        kept = cols >= 0
+        return self.assembled(
+            (team, team),
+            team.first + entries.row[kept].astype(np.int64),
+            cols[kept],
+            entries.data[kept],
+            self._symmetric,
+        )
+
+    def gram(self, weights: Array) -> Sparse:
+        product = (self.matrix.T @ self.rescaled(weights).matrix).tocoo()
+        rows, cols = self._numbers(product.row), self._numbers(product.col)
+        return self.assembled((self.shape[1],) * 2, rows, cols, product.data, symmetric=True)
+
+
+def sparse_of_points(cells: Array, gains: Array, dim: int) -> Sparse:
+    """Row i has gains[i] in the column cells[i]."""
+    count, values = cells.shape[0], local(gains)
+    matrix = scipy.sparse.csr_array(
+        (values, local(cells), np.arange(len(values) + 1)), (len(values), int(dim))
+    )
+    if isinstance(dim, Team) and isinstance(count, Team):
+        return SplitSparse.of_rows(OwnRows(matrix, (count, dim)))
+    return Sparse(matrix)
+
+
+def of_square(matrix: Array, *, thin: bool = False) -> Explicit:
+    """Of this process's rows of a small matrix. If it may be `thin`, it is held as suits it."""
+    if isinstance(dim := matrix.shape[0], Team):
+        return SplitSparse.of_rows(OwnRows(scipy.sparse.csr_array(local(matrix)), (dim, dim)))
+    return thinned(matrix) if thin else Dense(matrix)

@@ -1,0 +1,106 @@
+"""Between a caller, who holds ordinary arrays of own rows, and the package, which holds parts."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from .._types import Array
+from .channel import Channel
+from .part import Part, unsupported
+from .team import Team
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def collective(function: Function) -> Function:
+    """Marks a public call that all processes make together, if an argument has split `__rows__`."""
+
+    @wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        if not Channel.any_is_open:
+            return function(*args, **options)
+        found = (getattr(value, "__rows__", None) for value in (*args, *options.values()))
+        team = next((rows for rows in found if isinstance(rows, Team)), None)
+        if team is None or team.channel.is_inside:
+            return function(*args, **options)
+        with team.channel.together(inside=True):
+            result = function(*args, **options)
+        return tuple(map(outward, result)) if type(result) is tuple else outward(result)
+
+    return cast(Function, call)
+
+
+def serial(dim: int, what: str) -> None:
+    """Refuses what one process must do."""
+    if isinstance(dim, Team):
+        raise unsupported(what)
+
+
+def outward(array: Any) -> Any:
+    """A part as the package or as a caller holds it, whichever is asking."""
+    return np.asarray(array) if type(array) is Part and not array.team.channel.is_inside else array
+
+
+def inward(array: Array, rows: int | None, name: str, axis: int = 0) -> Array:
+    """A caller's own rows, as their part of all `rows`."""
+    if not isinstance(rows, Team) or not array.ndim or type(array) is Part:
+        return array
+    if array.shape[axis] != rows.held:
+        raise ValueError(
+            f"{name} must have this process's {rows.held} of the {rows} entries along axis "
+            f"{axis % array.ndim}, but has shape {array.shape}"
+        )
+    return Part.of(array, rows, axis)
+
+
+def team_of(rows: Any) -> Team | None:
+    """For the option `rows`."""
+    if rows is not None and not isinstance(getattr(rows, "__rows__", None), Team):
+        raise TypeError(f"rows must be an lrpd.mpi.Rows or None, not {type(rows).__name__}")
+    return None if rows is None else rows.__rows__
+
+
+def require_same_split(dim: int, other: int | None, name: str, source: str) -> None:
+    if (isinstance(dim, Team) or isinstance(other, Team)) and not (
+        isinstance(other, Team) and other.matches(dim)
+    ):
+        raise ValueError(
+            f"{name} is not split over the processes as {source} is; give both one rows"
+        )
+
+
+def require_same(value: Any, rows: int | None, name: str) -> None:
+    """Of an array that all processes of `rows` pass whole."""
+    if isinstance(rows, Team):
+        digest = zlib.crc32(
+            np.nan_to_num(value, nan=np.pi, posinf=np.inf, neginf=-np.inf).tobytes()
+        )
+        highest, negated = rows.greatest([digest, -digest])
+        if highest != -negated:
+            raise ValueError(f"{name} must be the same on all processes, but differs")
+
+
+def calling_out(rows: int | None) -> AbstractContextManager[None]:
+    """For the time of a caller's function. If it raises on one process, it does on all."""
+    return rows.channel.together(inside=False) if isinstance(rows, Team) else nullcontext()
+
+
+def call_out(rows: int | None, function: Callable[..., Any], *args: Any) -> Any:
+    """Calls it with NumPy's usual handling of errors, not a stepper's."""
+    with calling_out(rows), np.errstate(over="warn", invalid="warn", divide="warn"):
+        return function(*map(outward, args))
+
+
+def asks_to_stop(rows: int, callback: Callable[..., object] | None, *args: Any) -> bool:
+    """Whether it does on any process."""
+    if callback is None:
+        return False
+    with calling_out(rows):
+        answer = bool(callback(*args))
+    return bool(rows.total(answer)) if isinstance(rows, Team) else answer

@@ -1,0 +1,197 @@
+"""Calls that are written once, and run both split over processes and whole.
+
+Each takes a `Split` and returns whole arrays, which must not depend on how the rows are split.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+import lrpd
+
+D, RANK, STEPS = 90, 4, 6
+FORMS = (lrpd.LowRank, lrpd.PPCA, lrpd.FA)
+
+
+class Split:
+    """The same interface for `Rows` and for none."""
+
+    def __init__(self, rows=None):
+        self.rows = rows
+        self.own = slice(0, D) if rows is None else rows.slice
+
+    def gather(self, x, axis=0):
+        return np.asarray(x) if self.rows is None else self.rows.gather(x, axis)
+
+    def dense(self, P):
+        return self.gather(P.to_dense())
+
+    def sensors(self, C):
+        """Those whose first state is here."""
+        firsts = C.indices[C.indptr[:-1]]
+        return np.flatnonzero((firsts >= self.own.start) & (firsts < self.own.stop))
+
+
+def draw(seed, *shape):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def variances(seed, size=D):
+    return np.random.default_rng(seed).uniform(0.5, 1.5, size)
+
+
+def covariance(s, form, seed=0):
+    U = np.linalg.qr(draw(seed, D, RANK))[0][s.own]
+    rest = {lrpd.LowRank: (), lrpd.PPCA: (0.3,), lrpd.FA: (0.3 * variances(seed)[s.own],)}[form]
+    return form(U, np.diag([9.0, 6.0, 4.0, 2.5]), *rest, rows=s.rows)
+
+
+def prior(s, form):
+    return lrpd.Gaussian(draw(1, D)[s.own], covariance(s, form))
+
+
+def ring(centre, ahead, behind):
+    shift = sp.eye_array(D, k=1) + sp.eye_array(D, k=1 - D)
+    return sp.csr_array(centre * sp.eye_array(D) + ahead * shift + behind * shift.T)
+
+
+def sensors(s, kind):
+    """C, N and which readings are this process's."""
+    if kind == "dense":
+        return draw(2, 3, D)[:, s.own], variances(3, 3), np.arange(3), 3
+    if kind == "all":
+        return 1.0, variances(3)[s.own], s.own, D
+    C = sp.eye_array(D, format="csr")[::4]
+    if kind == "straddling":
+        C = sp.csr_array(sum(w * sp.eye_array(D, k=k) for k, w in ((0, 1), (2, 0.5), (9, 0.3))))[
+            ::4
+        ]
+    own = s.sensors(C)
+    return C[own], variances(3, C.shape[0])[own], own, C.shape[0]
+
+
+def readings(own, count):
+    ys = draw(4, STEPS, count)
+    ys[draw(5, STEPS, count) > 1.0] = np.nan
+    return ys[:, own]
+
+
+def discrete(s, kind):
+    C, N, own, count = sensors(s, kind)
+    F, Q = ring(0.7, 0.2, 0.05)[s.own], 0.1 * variances(6)[s.own]
+    return lrpd.DiscreteModel(F, Q, C, N, rows=s.rows), readings(own, count)
+
+
+def continuous(s, kind):
+    C, N, own, count = sensors(s, kind)
+    A, Q = ring(-1.5, 0.8, 0.3)[s.own], variances(6)[s.own]
+    return lrpd.ContinuousModel(A, Q, C, N, rows=s.rows), readings(own, count)
+
+
+def estimates(s, result):
+    return s.gather(result.means, 1), s.gather(result.variances, 1), result.loglik
+
+
+def algebra(s, form):
+    P, x = covariance(s, form), draw(7, D, 3)[s.own]
+    results = [s.dense(P), s.gather(P @ x), s.gather(P.diagonal()), P.trace()]
+    if form is not lrpd.LowRank:
+        p, q = prior(s, form), lrpd.Gaussian(0 * x[:, 0], covariance(s, form, 1))
+        results += [s.gather(P.solve(x)), P.logdet(), p.logpdf(x.T), p.kl(q), p.entropy()]
+    return *results, s.gather(prior(s, form).sample(5, rng=3), 1)
+
+
+def construction(s, form):
+    X = (draw(8, 12, RANK) @ draw(9, RANK, D) + 0.3 * draw(10, 12, D))[:, s.own]
+    H = lrpd.Gram(draw(11, D, 6)[s.own]) + lrpd.Diagonal(variances(12)[s.own])
+    made = (
+        form.from_samples(X, RANK, rows=s.rows),
+        form.approximate(H, RANK, rows=s.rows),
+        lrpd.FA.identity(D, RANK, rng=0, rows=s.rows),
+    )
+    return [s.dense(P) for P in made]
+
+
+def geometry(s, form):
+    P = covariance(s, form)
+    changes = lrpd.Gram(draw(13, D, 3)[s.own]), ring(1.0, 0.4, 0.4)[s.own]
+    return [s.dense(P.retract(P.project(H), 0.01)) for H in changes]
+
+
+def riccati(s, form, kind, options):
+    model, _ = continuous(s, kind)
+    solution = lrpd.solve_riccati(model, covariance(s, form), [0.0, 0.2], **options)
+    return s.dense(solution.final), solution.stats.steps
+
+
+def stiff_riccati(s, form):
+    C, N, *_ = sensors(s, "dense")
+    model = lrpd.ContinuousModel(ring(-401, 210, 190)[s.own], 1.0, C, N, rows=s.rows)
+    return [s.dense(lrpd.solve_riccati(model, covariance(s, form), [0.0, 0.1]).final)]
+
+
+def filtering(s, form, kind, call):
+    model, ys = discrete(s, kind)
+    return estimates(s, call(model, prior(s, form), ys))
+
+
+def sampled_filtering(s, form):
+    model, ys = continuous(s, "points")
+    return estimates(s, lrpd.kalman_filter(model, prior(s, form), ys, times=0.1 * np.arange(STEPS)))
+
+
+def operator_filtering(s, form):
+    F, (C, N, own, count) = ring(0.7, 0.2, 0.05), sensors(s, "points")
+    held = s.own.stop - s.own.start
+
+    def product(matrix):
+        return lambda X: matrix[s.own] @ s.gather(X)
+
+    forward, back = product(F), product(sp.csr_array(F.T))
+    step = LinearOperator((held, held), forward, back, forward, float, back)
+    model = lrpd.DiscreteModel(lambda _: step, 0.1, C, N, rows=s.rows)
+    return estimates(s, lrpd.kalman_filter(model, prior(s, form), readings(own, count)))
+
+
+def online(s, form):
+    model, ys = discrete(s, "straddling")
+    kf = lrpd.KalmanFilter(model, prior(s, form), gate=4.0)
+    for y in ys:
+        kf.update(y)
+        kf.predict()
+    return s.gather(kf.state.mean), s.dense(kf.state.cov), kf.loglik
+
+
+def inference(s, form):
+    target = lrpd.Gaussian(draw(14, D)[s.own], covariance(s, form, 2))
+    start = lrpd.Gaussian(0 * target.mean, form.identity(D, RANK, rng=0, rows=s.rows))
+    fit = lrpd.fit_gaussian(lambda X: target.cov.solve((X - target.mean).T).T, start, rng=0)
+    return s.gather(fit.gaussian.mean), s.dense(fit.gaussian.cov), fit.stats.gradients
+
+
+def _all():
+    for form in FORMS:
+        for call in (algebra, construction, geometry, online):
+            yield call, form
+        for kind in ("points", "straddling", "dense", "all"):
+            yield filtering, form, kind, lrpd.kalman_filter
+            yield filtering, form, kind, lrpd.kalman_smoother
+        for kind in ("points", "straddling", "dense"):
+            yield riccati, form, kind, {}
+            yield riccati, form, kind, {"method": "euler", "dt": 0.01}
+        yield riccati, form, "dense", {"adapt": lrpd.Adapt(tol=0.05, max_rank=8)}
+    for form in FORMS[1:]:
+        for call in (stiff_riccati, sampled_filtering, operator_filtering, inference):
+            yield call, form
+
+
+def _name(part):
+    return "+".join(part) if isinstance(part, dict) else getattr(part, "__name__", part)
+
+
+SCENARIOS = {"-".join(map(_name, parts)).strip("-"): parts for parts in _all()}
+
+
+def run(name, split):
+    call, *args = SCENARIOS[name]
+    return [np.asarray(value, float) for value in call(split, *args)]
