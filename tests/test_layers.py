@@ -27,7 +27,7 @@ LAYERS = [
     {"models"},
     {"riccati"},
     {"filtering", "inference"},
-    {"steady"},
+    {"learning", "steady"},
     {"control"},
     {"interop", "io", "mpi", "plot", "problems"},
 ]

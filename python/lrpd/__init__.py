@@ -25,9 +25,14 @@ if TYPE_CHECKING:
     from .filtering.bucy.driver import kalman_bucy
     from .filtering.estimates import Estimates
     from .filtering.online import KalmanFilter
+    from .filtering.simulation import simulate
+    from .filtering.smooth.paths import sample_paths
     from .inference.driver import fit_gaussian
     from .inference.fit import Fit, FitStats
     from .io.files import load, save
+    from .learning.driver import LearnedModel, learn_model
+    from .learning.filling import fill_gaps
+    from .learning.stats import LearningStats
     from .models.continuous import ContinuousModel
     from .models.discrete import DiscreteModel
     from .riccati.adapt import Adapt
@@ -43,9 +48,14 @@ _HOMES = {
     "filtering.bucy.driver": ("kalman_bucy",),
     "filtering.estimates": ("Estimates",),
     "filtering.online": ("KalmanFilter",),
+    "filtering.simulation": ("simulate",),
+    "filtering.smooth.paths": ("sample_paths",),
     "inference.driver": ("fit_gaussian",),
     "inference.fit": ("Fit", "FitStats"),
     "io.files": ("load", "save"),
+    "learning.driver": ("LearnedModel", "learn_model"),
+    "learning.filling": ("fill_gaps",),
+    "learning.stats": ("LearningStats",),
     "models.continuous": ("ContinuousModel",),
     "models.discrete": ("DiscreteModel",),
     "riccati.adapt": ("Adapt",),
@@ -72,6 +82,8 @@ __all__ = [
     "Gram",
     "IntegrationError",
     "KalmanFilter",
+    "LearnedModel",
+    "LearningStats",
     "LowRank",
     "Outer",
     "Regulator",
@@ -79,18 +91,22 @@ __all__ = [
     "Solution",
     "Tangent",
     "dlqr",
+    "fill_gaps",
     "fit_gaussian",
     "interop",
     "kalman_bucy",
     "kalman_filter",
     "kalman_smoother",
+    "learn_model",
     "load",
     "lqr",
     "mpi",
     "plot",
     "problems",
+    "sample_paths",
     "save",
     "show_config",
+    "simulate",
     "solve_riccati",
     "steady_state",
 ]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any
@@ -45,3 +47,13 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 def warn_of_input(message: str) -> None:
     """For an argument that is taken as it stands, though it may mean something else."""
     warn(message, UserWarning)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """For a run whose result the caller never sees."""
+    voice = IS_MUTED.set(True)
+    try:
+        yield
+    finally:
+        IS_MUTED.reset(voice)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ._kernels import share_cores, usable_cores
 from ._types import Array
 from .arguments import checks
+from .linalg.memory import share_allowance
 from .linalg.rows import whole
 from .processes.boundary import collective, inward, require_same
 from .processes.channel import Channel
@@ -87,6 +88,7 @@ def _channel_of(comm: Any) -> Channel:
         comm.Set_attr(_key(), channel := Channel(comm))
         neighbours = comm.Split_type(_mpi().COMM_TYPE_SHARED)
         share_cores(neighbours.allgather(usable_cores()))
+        share_allowance(neighbours.Get_size())
         neighbours.Free()
     return channel
 

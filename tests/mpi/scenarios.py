@@ -166,7 +166,7 @@ def inference(s, form):
     target = lrpd.Gaussian(draw(14, D)[s.own], covariance(s, form, 2))
     start = lrpd.Gaussian(0 * target.mean, form.identity(D, RANK, rng=0, rows=s.rows))
     fit = lrpd.fit_gaussian(lambda X: target.cov.solve((X - target.mean).T).T, start, rng=0)
-    return s.gather(fit.gaussian.mean), s.dense(fit.gaussian.cov), fit.stats.gradients
+    return s.gather(fit.gaussian.mean), s.dense(fit.gaussian.cov), fit.converged
 
 
 def _all():

@@ -136,7 +136,7 @@ def _instability(poles: Poles) -> str:
     if math.isnan(poles.growth) or (poles.growth < 0.0 and not poles.is_settled):
         return (
             "the search for the closed loop's poles did not converge, so it may be unstable; "
-            "simulate it to be sure"
+            "simulate it to be sure, and raise the rank or leave X out"
         )
     return (
         f"the closed loop is not stable: it has the pole {poles.worst:.3g}. Check that B reaches "

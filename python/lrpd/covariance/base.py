@@ -263,6 +263,8 @@ class Covariance(Structured):
         samples = inward(as_samples(X, "X"), team_of(rows), "X", -1)
         if samples.ndim != 2 or len(samples) < 2 or samples.size == 0:
             raise ValueError(f"X must have shape (n, d) with n ≥ 2, but has shape {samples.shape}")
+        if math.isnan(largest(samples)) and np.isnan(samples).any():
+            raise ValueError("X has gaps, or NaN; learn_model fits a covariance to data with gaps")
         checks.require_finite(samples, "X")
         n, dim = samples.shape
         rank = checks.count(rank, "rank", most=dim)

@@ -14,6 +14,7 @@ from ..factors.inverse import Inverse
 from ..factors.projection import Read
 from ..factors.sampling import Root
 from ..linalg import small
+from ..linalg.draws import alignment
 from ..linalg.roots import correlations
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall
@@ -79,7 +80,8 @@ class Spectral(Covariance):
     @cached_property
     def _parts_root(self) -> Root:
         values, vectors = self._spectrum
-        return Root(self._basis, self._base**0.5, vectors * np.sqrt(values - self._shift), None)
+        core = vectors * np.sqrt(values - self._shift)
+        return Root(self._basis, self._base**0.5, core @ alignment(self._basis, core), None)
 
     def _color(self, white: Tall, rng: np.random.Generator) -> Tall:
         if self._spectrum[0][0] >= self._shift:  # then one pass will do

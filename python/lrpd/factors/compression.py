@@ -78,6 +78,8 @@ def keeping_variances(
     units = D if is_well_scaled(D) else D + Diagonal(_VARIANCE_SHARE * P.variances())
     units, precision = _positive(units)
     values, whole_basis = _by_worth(precision.gram(L) if known is None else known.gram, K)
+    # With no D to lean on, a zero that is rounded down would count as indefinite.
+    values[(values < 0.0) & (values > -_DEFINITE_SLACK)] = 0.0
     kept, dropped, to_basis = values[:rank], values[rank:], whole_basis[:, :rank]
     exact = None
     if largest(dropped) > SAME_CORRELATION + _GRAM_ROUNDING * largest(values):

@@ -13,8 +13,8 @@ from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT
-from ..linalg import small
-from ..linalg.draws import probes, uniform
+from ..linalg import draws, small
+from ..linalg.draws import alignment
 from ..linalg.roots import are_resolved, correlations, graded_root, square_root
 from ..linalg.rows import share, whole
 from ..linalg.sweep import inner
@@ -28,8 +28,7 @@ from .factors import Factors
 from .forms.factor_analysis import FA_FORM
 from .whitening import share_along
 
-# From a number of columns and a generator. The entries have the right covariance but are not quite
-# normal, which would take longer than a filter's step.
+# From a number of columns and a generator. The entries are normal only for a `NormalSource`.
 Sampler = Callable[[int, np.random.Generator], Tall]
 
 # A polynomial of degree 3 √λ adds at most 3% of a variance, where the largest eigenvalue is λ.
@@ -52,7 +51,8 @@ class Root(NamedTuple):
         U, K, D = P
         stands_alone = are_resolved(eigenvalues) or graded_root(K) is not None
         share = None if stands_alone else share_along(U, D, K)
-        return cls(U, D**0.5, square_root(K if share is None else K + share[0]), share)
+        core = square_root(K if share is None else K + share[0])
+        return cls(U, D**0.5, core @ alignment(U, core), share)
 
     def color(self, white: Tall, rng: np.random.Generator) -> Tall:
         """Draws with the covariance P, made of those with the covariance I."""
@@ -65,7 +65,7 @@ class Root(NamedTuple):
 
 def diagonal_sampler(D: Diag, dim: int) -> Sampler:
     deviations = D**0.5
-    return lambda count, rng: uniform(dim, count, rng).scaled(deviations)
+    return lambda count, rng: draws.white(dim, count, rng).scaled(deviations)
 
 
 def sampler(P: Factors) -> Sampler:
@@ -74,7 +74,7 @@ def sampler(P: Factors) -> Sampler:
     if not K.any():
         return own
     if (root := graded_root(K)) is not None:
-        shared = _factor_sampler(L @ root)
+        shared = _factor_sampler(L @ (root @ alignment(L, root)))
         return shared if D.is_absent else _summed(own, shared)
     units = np.sqrt(P.variances())
     weights = 1.0 / np.where(units > 0.0, units, np.inf)
@@ -82,7 +82,9 @@ def sampler(P: Factors) -> Sampler:
         Factors(L.scaled(weights), K, D * Diagonal(weights) * Diagonal(weights)).orthonormalized()
     )
     colors = Root.of(unit, small.eigh(unit.K)[0])
-    return lambda count, rng: colors.color(probes(L.rows, count, rng), rng).scaled(units)
+    return lambda count, rng: colors.color(draws.white(L.rows, count, rng).stored(), rng).scaled(
+        units
+    )
 
 
 def dense_sampler(matrix: Array) -> Sampler:
@@ -111,7 +113,7 @@ def operator_sampler(Q: Operator, below: Factors) -> Sampler:
 
     def remainder(count: int, rng: np.random.Generator) -> Tall:
         """Clenshaw's recurrence."""
-        white = probes(L.rows, count, rng)
+        white = draws.white(L.rows, count, rng).stored()
         newer, older = white.scaled(weights[-1]).stored(), white.scaled(0.0)
         for n in reversed(range(degree)):
             image = (rest.apply(newer).scaled(2.0 / top) - newer).scaled(2.0 if n else 1.0)

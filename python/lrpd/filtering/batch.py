@@ -73,7 +73,7 @@ def kalman_filter(
         )
 
     with progress_bar(progress, "Kalman filter", series.count) as report:
-        for step, _ in _filter(kf, series, recorder, result):
+        for step, _ in filtered_steps(kf, series, recorder, result):
             if recorder.wants(step.n):
                 recorder.record(step.n, kf.belief.mean, kf.belief.variances())
             report(step.n + 1)
@@ -119,7 +119,7 @@ def kalman_smoother(
         )
 
     with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
-        for step, outcome in _filter(kf, series, recorder, result):
+        for step, outcome in filtered_steps(kf, series, recorder, result):
             history.append(Passed(step, kf.belief.unaudited(), outcome.trust))
             report(step.n + 1)
         smoother = Smoother(kf.prepared, first, history, kf.belief)
@@ -142,7 +142,7 @@ def failing_at(step: Step, result: Callable[[], Estimates]) -> Iterator[None]:
         raise IntegrationError(f"the run stopped at step {step.n}: {cause}", result()) from None
 
 
-def _filter(
+def filtered_steps(
     kf: Filter, series: Series, recorder: Recorder, result: Callable[[Belief], Estimates]
 ) -> Iterator[tuple[Step, Outcome]]:
     """The steps, without what the gate left out. A failure carries the last good `result`."""

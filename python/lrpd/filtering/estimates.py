@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +21,7 @@ _FIRST_ROWS = 16  # of a stream, whose room then doubles
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """The result of `kalman_filter`, `kalman_smoother` or `kalman_bucy`."""
+    """The result of `kalman_filter`, `kalman_smoother`, `kalman_bucy` or `fill_gaps`."""
 
     means: Array
     """(T, d), or as many steps and components as were kept."""
@@ -35,7 +36,7 @@ class Estimates:
     """The number of the step in each row."""
     logliks: Array | None = None
     """The term of `loglik` for each kept step. This and the next three are the filter's in a
-    smoother too, and None in a file of format version 1."""
+    smoother too, and None from `fill_gaps` or a file of format version 1."""
     nis: Array | None = None
     """The normalised innovation squared, over `readings`: about 1 if the model fits, and NaN for a
     step without readings."""
@@ -56,16 +57,18 @@ class Estimates:
         else they have those of the model or the prior. `like` is a DataArray with the shape and
         labels of one state. It may be larger, with NaN in just the cells that are no states.
         """
-        return self._labelling.to_xarray(self.steps, like, mean=self.means, variance=self.variances)
+        return self._labelling.to_xarray(self.steps, like, **self._tables())
 
     def to_pandas(self, columns: Any = None) -> Any:
         """A `pandas.DataFrame` with the column groups `mean` and `variance`, labelled likewise.
 
         `columns` names the states.
         """
-        return self._labelling.to_pandas(
-            self.steps, columns, mean=self.means, variance=self.variances
-        )
+        return self._labelling.to_pandas(self.steps, columns, **self._tables())
+
+    def _tables(self) -> dict[str, Array]:
+        shape = len(self.means), math.prod(self.means.shape[1:])
+        return {"mean": self.means.reshape(shape), "variance": self.variances.reshape(shape)}
 
     def __repr__(self) -> str:
         return f"Estimates(means: {self.means.shape}, loglik={self.loglik:g})"

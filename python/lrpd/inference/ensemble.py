@@ -12,7 +12,7 @@ from ..linalg.tall import as_rows
 from .whitened import Whitened
 
 TOGETHER = 4  # vectors that share a pass over the basis, however large d is
-_BATCH = 2**18  # numbers
+_BATCH = 2**17  # numbers
 _KEPT = 2**22  # a larger ensemble is drawn again from its seed at each visit
 
 

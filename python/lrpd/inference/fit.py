@@ -43,3 +43,7 @@ class Fit:
     """Whether the run reached a stationary point. It says nothing of how Gaussian the target is."""
     stats: FitStats
     """The course of the run."""
+
+    @property
+    def __rows__(self) -> int:
+        return self.gaussian.cov.dim

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._caching import cached_property
 from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_with, factors_of, form_of
@@ -16,6 +17,7 @@ from ..diagonals.isotropic import Isotropic
 from ..factors.forms.base import Form
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.draws import alignment
 from ..linalg.precision import EPS, HALF_DIGITS
 from ..linalg.rows import identity, whole
 from ..linalg.sweep import inner
@@ -62,6 +64,12 @@ class Whitened:
     @property
     def rank(self) -> int:
         return self.basis.shape[1]
+
+    @cached_property
+    def root(self) -> Array:
+        """Of Λ, for draws along Q."""
+        root = np.diag(np.sqrt(self.variances))
+        return root @ alignment(tall(self.basis), root)
 
     def covariance(self) -> Covariance:
         """P, in O(d p²)."""

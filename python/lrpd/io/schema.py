@@ -37,6 +37,8 @@ from ..filtering.filter import Filter
 from ..filtering.online import KalmanFilter, filter_of, resumed
 from ..filtering.options import checked_options
 from ..inference.fit import Fit, FitStats
+from ..learning.driver import LearnedModel
+from ..learning.stats import LearningStats
 from ..linalg.small import largest, plus_identity
 from ..linalg.sweep import inner
 from ..linalg.tall import hstack, tall
@@ -104,7 +106,9 @@ def _split_estimates(estimates: Estimates) -> Fields:
 def _estimates(
     means: Any, variances: Any, loglik: Any, final: Any, steps: Any, **notes: Any
 ) -> Estimates:
-    means = table(means, "means", (len(indices(steps, "steps", 2**63)), None))
+    is_filled = notes.get("logliks") is None  # `fill_gaps` gives fields, with NaN for land
+    cells = [None] * (max(np.ndim(means) - 1, 0) if is_filled else 1)
+    means = table(means, "means", (len(indices(steps, "steps", 2**63)), *cells), gaps=is_filled)
     require(isinstance(final, Gaussian), "final is no Gaussian")
     times, states, components = (notes.pop(name, None) for name in Labelling._fields)
     if components is not None:
@@ -118,14 +122,22 @@ def _estimates(
     for name, note in notes.items():
         fits = isinstance(note, np.ndarray) and note.shape == (len(steps),)
         require(note is None or fits, f"{name} has the wrong shape or type")
-    variances = table(variances, "variances", means.shape)
-    require(variances.min(initial=0.0) >= 0.0, "a variance is negative")
+    variances = table(variances, "variances", means.shape, gaps=is_filled)
+    require(not np.any(variances < 0.0), "a variance is negative")
+    require(np.array_equal(np.isnan(means), np.isnan(variances)), "the gaps do not fit")
     return Estimates(means, variances, float(loglik), final, steps, **notes, _labelling=labelling)
 
 
 def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
     require(isinstance(gaussian, Gaussian) and isinstance(stats, FitStats), "a part is missing")
     return Fit(gaussian, bool(converged), stats)
+
+
+def _learned(model: Any, prior: Any, offset: Any, stats: Any) -> LearnedModel:
+    kinds = zip((model, prior, stats), (DiscreteModel, Gaussian, LearningStats), strict=True)
+    require(all(isinstance(part, kind) for part, kind in kinds), "a part is missing")
+    offset = table(offset, "offset", (None,) * np.ndim(offset), gaps=True)
+    return LearnedModel(model, prior, offset, stats)
 
 
 def _split_regulator(regulator: Regulator) -> Fields:
@@ -306,6 +318,8 @@ SCHEMAS = {
         "steps rejections gradients hessian_products elbo elbo_error history history_steps "
         "pareto_k",
     ),
+    "LearnedModel": plain(LearnedModel, "model prior offset stats", _learned),
+    "LearningStats": plain(LearningStats, "history ranks held_out rmse coverage"),
     "Regulator": Schema(Regulator, _split_regulator, _regulator),
     "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),
     "Audit": Schema(Audit, _split_audit, _audit),

@@ -75,6 +75,7 @@ def _remainder(
     room = V.rows - V.cols
     if room == 0:
         return None
+    X = X.unmixed  # whose short columns would be lost in the sums of the raw ones
     with Sweep(V.rows) as sweep:
         work = sweep.store(X)
         if also is not None:

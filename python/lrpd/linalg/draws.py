@@ -10,6 +10,7 @@ import numpy as np
 
 from .._types import Array
 from .bases import qr
+from .sweep import inner
 from .tall import Drawn, Tall, as_rows
 
 _FIXED_SEED = 0xA30FEBCFD9C2825F
@@ -23,6 +24,15 @@ def uniform(rows: int, cols: int, rng: np.random.Generator | None) -> Tall:
 def normal(rows: int, cols: int, rng: np.random.Generator) -> Tall:
     """Standard normal, as a formula."""
     return _drawn(rows, cols, rng.bit_generator.random_raw(), True)
+
+
+class NormalSource(np.random.Generator):
+    """It asks `white` for draws that are normal, since a caller will see them."""
+
+
+def white(rows: int, cols: int, rng: np.random.Generator) -> Tall:
+    """Uniform where that will do, as normal draws would take longer than a filter's step."""
+    return normal(rows, cols, rng) if isinstance(rng, NormalSource) else uniform(rows, cols, rng)
 
 
 def probes(rows: int, cols: int, rng: np.random.Generator | None = None) -> Tall:
@@ -42,6 +52,16 @@ def signs(rows: int, cols: int, rng: np.random.Generator | None = None) -> Array
 
 def random_basis(rows: int, cols: int, rng: np.random.Generator) -> Array:
     return qr(normal(rows, cols, rng))[0]
+
+
+def alignment(L: Tall, root: Array) -> Array:
+    """A rotation O such that G O, for G = L root, depends on G Gᵀ alone.
+
+    Rounding decides the signs of eigenvectors, and their directions where eigenvalues tie. Without
+    this, one seed would give other draws on another number of threads or processes.
+    """
+    left, _, right = np.linalg.svd(root.T @ inner(L, uniform(L.rows, root.shape[1], None)))
+    return left @ right
 
 
 def _drawn(rows: int, cols: int, seed: int, is_normal: bool) -> Tall:

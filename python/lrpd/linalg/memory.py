@@ -35,6 +35,11 @@ def empty(*shape: int) -> Array:
     return np.empty(shape) if size < _SMALLEST else kernels.lend(size).reshape(shape)
 
 
+def share_allowance(processes: int) -> None:
+    """Among those of one machine."""
+    kernels.allow_idle(_allowance() / processes)
+
+
 def release_memory() -> None:
     """Gives the freed arrays that were kept for reuse back to the system."""
     kernels.allow_idle(kernels.allow_idle(0.0))

@@ -74,6 +74,11 @@ class Tall:
         """The matrix before its `mix`."""
         return self
 
+    @property
+    def unmixed(self) -> Tall:
+        """The same matrix, whose sums over the rows are taken after the `mix`."""
+        return Tall(self.rows, self.cols, self.terms)
+
     def mixed(self, small: Array) -> Tall:
         """self @ small, for a small matrix that is about square."""
         return Mixed(self.raw, small if self.mix is None else self.mix @ small)

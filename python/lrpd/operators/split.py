@@ -52,15 +52,18 @@ class SplitSparse(Sparse):
     @classmethod
     def of_rows(cls, given: OwnRows, *, symmetric: bool = False) -> SplitSparse:
         matrix, cols = given.matrix, given.shape[1]
-        indices = matrix.indices.astype(np.int64) - cols.first
-        foreign = np.flatnonzero((indices < 0) | (indices >= cols.held))
-        wanted, places = np.unique(matrix.indices[foreign].astype(np.int64), return_inverse=True)
+        given_cols, first = matrix.indices, np.int64(cols.first)
+        foreign = np.flatnonzero((given_cols < first) | (given_cols >= first + cols.held))
+        wanted, places = np.unique(given_cols[foreign].astype(np.int64), return_inverse=True)
+        indices = np.subtract(
+            given_cols, first, out=np.empty(len(given_cols), np.int32), casting="unsafe"
+        )
         indices[foreign] = cols.held + places
         if cols.held + len(wanted) > MAX_SPARSE_SIZE:
             raise ValueError(f"a process may read at most {MAX_SPARSE_SIZE} columns; use more")
         shape = matrix.shape[0], max(cols.held + len(wanted), 1)
         starts = matrix.indptr if matrix.nnz > MAX_SPARSE_SIZE else matrix.indptr.astype(np.int32)
-        compact = scipy.sparse.csr_array((matrix.data, indices.astype(np.int32), starts), shape)
+        compact = scipy.sparse.csr_array((matrix.data, indices, starts), shape)
         return cls(compact, given.shape, Halo(cols, wanted), symmetric)
 
     @classmethod
@@ -73,16 +76,14 @@ class SplitSparse(Sparse):
         symmetric: bool = False,
     ) -> SplitSparse:
         """The sum of the entries that the processes pass, by global numbers."""
-        team = shape[0]
-        foreign = (rows < team.first) | (rows >= team.first + team.held)
-        deliver = Delivery(team, rows[foreign])
-        rows, cols, values = (
-            np.concatenate([x[~foreign], deliver(x[foreign])]) for x in (rows, cols, values)
+        return cls.of_rows(
+            OwnRows(_delivered(shape, rows, cols, values), shape), symmetric=symmetric
         )
-        matrix = scipy.sparse.csr_array(
-            (values, (rows - team.first, cols)), (team.held, int(shape[1]))
-        )
-        return cls.of_rows(OwnRows(matrix, shape), symmetric=symmetric)
+
+    def _widened(self) -> Any:
+        """Its rows, with global column numbers."""
+        matrix = self.matrix
+        return _rows(matrix, self._numbers(matrix.indices), self.shape[1])
 
     def listed(self) -> tuple[Array, Array, Array]:
         """The global rows and columns of this process's entries, and their values."""
@@ -104,7 +105,7 @@ class SplitSparse(Sparse):
         """Its own columns, those of the halo, and what picks the rows to send."""
         matrix, held, sent = self.matrix, self.shape[1].held, self._halo.sent
         foreign = matrix.indices >= held
-        before = np.concatenate([[0], np.cumsum(foreign, dtype=np.int64)])[matrix.indptr]
+        before = np.searchsorted(np.flatnonzero(foreign), matrix.indptr)
         indices = matrix.indices.astype(np.int32, copy=False)
         own = matrix.indptr - before, indices[~foreign], matrix.data[~foreign], held
         halo = (
@@ -146,8 +147,12 @@ class SplitSparse(Sparse):
     def _transpose(self) -> Operator | None:
         if self._symmetric:
             return None
-        rows, cols, values = self.listed()
-        return self.assembled(self.shape[::-1], cols, rows, values)
+        (rows, cols), flipped = self.shape, self.matrix.T.tocsr()
+        here, away = flipped[: cols.held], flipped[cols.held :].tocoo()
+        del flipped
+        first, shape = np.int64(rows.first), (cols, rows)
+        arrived = _delivered(shape, self._halo.wanted[away.row], away.col + first, away.data)
+        return self.of_rows(OwnRows(_rows(here, here.indices + first, rows) + arrived, shape))
 
     @cached_property
     def diagonal(self) -> Diag:
@@ -159,12 +164,11 @@ class SplitSparse(Sparse):
 
     def plus(self, other: Explicit, size: int) -> Explicit:
         if isinstance(other, SplitSparse):
-            more = other.listed()
+            more = other._widened()
         else:
-            places = local(numbers(size))
-            more = places, places, local(other.diagonal.entries(size))
-        rows, cols, values = map(np.concatenate, zip(self.listed(), more, strict=True))
-        return self.assembled(self.shape, rows, cols, values)
+            diagonal = local(other.diagonal.entries(size))
+            more = _one_each(diagonal, local(numbers(size)), size)
+        return self.of_rows(OwnRows(self._widened() + more, self.shape))
 
     def taken(self, rows: Array, size: int, *, square: bool = False) -> Explicit:
         mask, team = local(rows), cast(Part, rows).subset
@@ -191,12 +195,33 @@ class SplitSparse(Sparse):
         return self.assembled((self.shape[1],) * 2, rows, cols, product.data, symmetric=True)
 
 
+def _rows(matrix: Any, columns: Array, dim: int) -> Any:
+    """The same entries, in other ones of `dim` columns."""
+    columns = columns if dim > MAX_SPARSE_SIZE else columns.astype(np.int32)
+    return scipy.sparse.csr_array(
+        (matrix.data, columns, matrix.indptr), (matrix.shape[0], int(dim))
+    )
+
+
+def _one_each(values: Array, columns: Array, dim: int) -> Any:
+    entries = values, columns, np.arange(len(values) + 1)
+    return scipy.sparse.csr_array(entries, (len(values), int(dim)))
+
+
+def _delivered(shape: tuple[Team, Team], rows: Array, cols: Array, values: Array) -> Any:
+    """This process's rows of the sum of all processes' entries."""
+    team = shape[0]
+    foreign = (rows < team.first) | (rows >= team.first + team.held)
+    deliver = Delivery(team, rows[foreign])
+    rows, cols, values = (
+        np.concatenate([x[~foreign], deliver(x[foreign])]) for x in (rows, cols, values)
+    )
+    return scipy.sparse.csr_array((values, (rows - team.first, cols)), (team.held, int(shape[1])))
+
+
 def sparse_of_points(cells: Array, gains: Array, dim: int) -> Sparse:
     """Row i has gains[i] in the column cells[i]."""
-    count, values = cells.shape[0], local(gains)
-    matrix = scipy.sparse.csr_array(
-        (values, local(cells), np.arange(len(values) + 1)), (len(values), int(dim))
-    )
+    count, matrix = cells.shape[0], _one_each(local(gains), local(cells), dim)
     if isinstance(dim, Team) and isinstance(count, Team):
         return SplitSparse.of_rows(OwnRows(matrix, (count, dim)))
     return Sparse(matrix)

@@ -43,5 +43,9 @@ class Solution:
     stats: RiccatiStats
     """The course of the run."""
 
+    @property
+    def __rows__(self) -> int:
+        return self.final.dim
+
     def __repr__(self) -> str:
         return f"Solution({len(self.t)} times, final={self.final!r}, steps={self.stats.steps})"

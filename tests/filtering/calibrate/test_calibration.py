@@ -46,7 +46,7 @@ def assert_honest(blind, filtered, smoothed, warned=False):
 )
 def test_models_that_the_form_cannot_hold(make, rank, share):
     twin = make()
-    blind, filtered, smoothed = twin.scores(twin.prior(lrpd.FA, rank))
+    blind, filtered, smoothed = twin.scores(twin.prior(lrpd.FA, rank), draws=5)
     assert_honest(blind, filtered, smoothed)
     assert filtered.rmse <= share * blind
 

@@ -94,7 +94,7 @@ class LowRankForm(SpectralForm):
         if P.D.is_absent:
             return P
         P = with_even_diagonal(P.orthonormalized(), rank)
-        return Factors(P.L, P.section(), ABSENT)
+        return Factors(P.L if P.L.mix is None else P.L.stored(), P.section(), ABSENT)
 
 
 class PPCAForm(SpectralForm):

@@ -13,6 +13,7 @@ import numpy as np
 from ..._types import Array
 from ...factors.factors import Factors
 from ...factors.sampling import sampler
+from ...linalg.draws import NormalSource
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, tall
 from ..predict.transition import Transition
@@ -30,28 +31,32 @@ class Errors:
     samples: Array  # (d, m)
     blind: Array  # (d, m): what they would be without the readings
     seed: int  # of the next draws
+    source: type[np.random.Generator] = np.random.Generator
 
     @classmethod
-    def drawn(cls, P: Factors, seed: int) -> Errors:
-        """For a filter whose error has exactly the covariance P."""
-        dim = P.L.rows
-        count = min(max(_BUDGET // dim // _FEWEST * _FEWEST, _FEWEST), _MOST)
-        rng, seed = _split(seed)
+    def drawn(cls, P: Factors, seed: int, shown: int = 0) -> Errors:
+        """For a filter whose error has exactly the covariance P.
+
+        If some are to be `shown` to a caller, they are normal, and as many as one run can take.
+        """
+        count = min(max(shown or _BUDGET // P.dim // _FEWEST * _FEWEST, _FEWEST), _MOST)
+        source = NormalSource if shown else np.random.Generator
+        rng, seed = _split(seed, source)
         samples = sampler(P)(count, rng).new_array()
-        return cls(samples, samples, seed)
+        return cls(samples, samples, seed, source)
 
     def predicted(self, transition: Transition, sweep: Sweep) -> Errors:
         """They are ready when the `sweep` ends."""
-        rng, seed = _split(self.seed)
+        rng, seed = _split(self.seed, self.source)
         dim, count = self.samples.shape
         noise = transition.noise(dim, count, rng)
         moved = (transition.move(tall(errors)) + noise for errors in (self.samples, self.blind))
         samples, blind = map(sweep.store, moved)
-        return Errors(samples, blind, seed)
+        return Errors(samples, blind, seed, self.source)
 
     def observed(self, sensors: Sensors) -> tuple[Errors, Array]:
         """Their innovations C e + v, (k, m)."""
-        rng, seed = _split(self.seed)
+        rng, seed = _split(self.seed, self.source)
         noise = sensors.noise_sampler(self.samples.shape[1], rng)
         return replace(self, seed=seed), (tall(sensors.measure(self.samples)) + noise).new_array()
 
@@ -61,12 +66,12 @@ class Errors:
         samples, blind = tall(self.samples) - trust.shift(proposed, gained), self.blind
         if trust.memory != 1.0:
             blind = sweep.store(samples + trust.gained(proposed, gained))
-        return Errors(sweep.store(samples), blind, self.seed)
+        return Errors(sweep.store(samples), blind, self.seed, self.source)
 
 
-def _split(seed: int) -> tuple[np.random.Generator, int]:
+def _split(seed: int, source: type[np.random.Generator]) -> tuple[np.random.Generator, int]:
     """A generator for one operation, and the seed of the next. So one number is all their state."""
-    rng = np.random.default_rng(seed)
+    rng = source(np.random.PCG64(seed))
     return rng, new_seed(rng)
 
 

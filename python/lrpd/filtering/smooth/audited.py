@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import Array
 from ...linalg.memory import zeros
+from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall
 from ..belief import Belief
@@ -56,18 +58,29 @@ class AuditedBackward:
         history: Sequence[Passed],
         seed: int,
         refuted: bool,
+        shown: int = 0,
     ) -> None:
+        """`shown` is as for `Errors.drawn`."""
         last = history[-1].belief
         self._belief, self.mean, self._variances = last, last.mean, last.variances()
         self._information: Information | None = Information(prepared, last)
         self._refuted = refuted
-        errors = Errors.drawn(prior.factors, new_seed(np.random.default_rng([seed, 1])))
+        errors = Errors.drawn(prior.factors, new_seed(np.random.default_rng([seed, 1])), shown)
         self._replays = _in_reverse(prepared, prior, history, errors)
+        self._errors: tuple[Array, Array, Array] | None = None
         # λ for the mean, and beside it for each error.
         self._pulls = tall(zeros(prepared.dim, 1 + errors.samples.shape[1]))
 
     def variances(self) -> Array:
         return self._variances
+
+    def errors(self) -> Array:
+        """Draws of the truth less `mean`, (d, m)."""
+        if self._errors is None:
+            self._replays = chain([last := next(self._replays)], self._replays)
+            return last.after.samples
+        astray, filtered, smoothed = self._errors
+        return np.where(astray[:, None], filtered, smoothed)
 
     def step_back(self, step: Step, earlier: Belief) -> None:
         link, errors, innovations, _ = next(self._replays)
@@ -99,9 +112,12 @@ class AuditedBackward:
         self._pulls = pulls.scaled(share).stored()
         self._belief = earlier
         mean = (tall(earlier.mean) + shift.scaled(share)).new_array()[:, 0]
-        variances = self._corrected(link, (truth - shifts.scaled(share)).new_array(), filtered)
+        smoothed = (truth - shifts.scaled(share)).new_array()
+        variances = self._corrected(link, smoothed, filtered)
         # Where the way back has gone astray, a state keeps the filter's estimate.
-        self.mean = np.where(variances > filtered, earlier.mean, mean)
+        astray = variances > (1.0 + LOOSE_ROUNDING) * filtered
+        self.mean = np.where(astray, earlier.mean, mean)
+        self._errors = astray, errors.samples, smoothed
         self._variances = np.minimum(variances, filtered)
 
     def _corrected(self, link: Link, errors: Array, filtered: Array) -> Array:

@@ -95,7 +95,7 @@ class Information:
 
     def __init__(self, prepared: PreparedModel, last: Belief) -> None:
         self._inflation = prepared.inflation
-        self._precision = last.factors._replace(K=0.0 * last.factors.K, D=ABSENT)
+        self._precision = Factors(tall(zeros(prepared.dim)), np.zeros((1, 1)), ABSENT)
         # Only one matrix of information exists at a time, so it can afford a higher rank, or all.
         self._rank = None if is_small(prepared.dim, last.rank) else 2 * last.rank
         self.is_exact = True

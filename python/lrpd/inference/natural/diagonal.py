@@ -147,7 +147,7 @@ class DiagonalUpdate:
             for n in range(u.cols):
                 products[n : n + 1] = self._target.hessian_products(points[n], steps[n : n + 1])
             return tall(products.T)
-        latent = np.sqrt(cov.variances)[:, None] * self._rng.standard_normal((cov.rank, u.cols))
+        latent = cov.root @ self._rng.standard_normal((cov.rank, u.cols))
         steps *= reach
         rise, behind = mirrored(half, as_rows(centre + (Q @ latent).scaled(cov.scale)), steps)
         rise -= behind

@@ -1,0 +1,1 @@
+"""Models and filled tables, from readings with gaps."""

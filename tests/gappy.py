@@ -1,0 +1,52 @@
+"""Simulated tables with gaps, and the usual way to fill them."""
+
+import numpy as np
+
+
+def factor_table(steps, count, rank=5, persistence=0.8, seed=0):
+    """Persistent factors of falling size, a persistent part of each series' own, and noise."""
+    rng = np.random.default_rng(seed)
+
+    def chains(width):
+        z = rng.standard_normal((steps, width))
+        for t in range(1, steps):
+            z[t] = persistence * z[t - 1] + (1 - persistence**2) ** 0.5 * z[t]
+        return z
+
+    loadings = rng.standard_normal((rank, count)) * 0.8 ** np.arange(rank)[:, None]
+    own = rng.uniform(0.3, 0.7, count) * chains(count) + 0.3 * rng.standard_normal((steps, count))
+    return rng.normal(0, 3, count) + chains(rank) @ loadings + own
+
+
+def scattered(truth, share=0.4, seed=1):
+    return np.where(np.random.default_rng(seed).random(truth.shape) < share, np.nan, truth)
+
+
+def outages(truth, length, each=3, seed=1):
+    ys, rng = truth.copy(), np.random.default_rng(seed)
+    for series in ys.T:
+        for start in rng.integers(len(ys) - length, size=each):
+            series[start : start + length] = np.nan
+    return ys
+
+
+def gap_scores(truth, ys, means, variances=0.0):
+    """The RMSE in the gaps, and the share of them within the 95% intervals."""
+    gaps = np.isnan(ys) & ~np.isnan(ys).all(axis=0)
+    squares = (means - truth) ** 2
+    return np.sqrt(squares[gaps].mean()), (squares <= 1.96**2 * variances)[gaps].mean()
+
+
+def best_eof_error(truth, ys, ranks=(1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20), sweeps=12):
+    """Repeated truncated SVD (Beckers and Rixen 2003), at the rank that the truth favours."""
+    gaps, errors = np.isnan(ys), []
+    centre = np.nansum(ys, axis=0) / np.maximum((~gaps).sum(axis=0), 1)
+    X = np.where(gaps, 0.0, ys - centre)
+    for rank in ranks:
+        for _ in range(sweeps):
+            wide = X if len(X) <= X.shape[1] else X.T
+            V = np.linalg.eigh(wide @ wide.T)[1][:, -rank:]
+            low = V @ (V.T @ wide)
+            X = np.where(gaps, low if wide is X else low.T, X)
+        errors.append(gap_scores(truth, ys, X + centre)[0])
+    return min(errors)

@@ -1,0 +1,69 @@
+"""`learn_model`, by what a filter makes of its result."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import gappy
+import lrpd
+import twins
+
+pytestmark = pytest.mark.unsanitized
+DIM, RANK = 80, 3
+
+
+def twin(F, C):
+    rng = np.random.default_rng(0)
+    Q = lrpd.FA.from_factor(0.4 * rng.standard_normal((DIM, RANK)), rng.uniform(0.02, 0.1, DIM))
+    count = DIM if np.isscalar(C) else C.shape[0]
+    model = lrpd.DiscreteModel(F, Q, C, rng.uniform(0.1, 0.5, count))
+    prior = lrpd.Gaussian(0.0, lrpd.FA(Q.U, 3 * Q.R, 3 * Q.psi))
+    truth, ys = lrpd.simulate(model, prior, 500, rng=1)
+    return model, prior, truth, gappy.scattered(ys, 1 / 3)
+
+
+@pytest.mark.parametrize(
+    ("F", "C", "given"),
+    [
+        (0.8, 1.0, ""),
+        (twins.ring(DIM, {0: 0.6, 1: 0.3}), 1.0, "F"),
+        (0.8, sp.csr_array(twins.ring(DIM, {0: 1.0, 1: 0.3})), "CN"),
+    ],
+    ids=["nothing", "F", "C and N"],
+)
+def test_the_filter_is_nearly_as_good_as_on_the_true_model(F, C, given):
+    model, prior, truth, ys = twin(F, C)
+    fit = lrpd.learn_model(ys, RANK, **{name: getattr(model, name) for name in given})
+    learnt = lrpd.kalman_filter(fit.model, fit.prior, ys - fit.offset)
+    means = learnt.means + (fit.offset if np.isscalar(C) else 0.0)
+    best = twins.score(truth, lrpd.kalman_filter(model, prior, ys).means, learnt.variances)
+    found = twins.score(truth, means, learnt.variances)
+    assert found.rmse <= 1.1 * best.rmse
+    assert found.coverage >= 0.88
+    assert 0.9 <= fit.stats.coverage <= 0.98
+    assert isinstance(fit.model.Q, lrpd.FA)
+    assert fit.model.Q.rank == RANK
+    if "N" in given:
+        assert np.array_equal(fit.model.N, model.N)
+    if "F" not in given:
+        assert abs(fit.model.F - F) < 0.1
+
+
+@pytest.mark.parametrize("options", [{}, {"F": 0.8}])
+def test_offsets_land_and_constants(tmp_path, options):
+    ys = gappy.scattered(truth := gappy.factor_table(60, 12) + 100.0)
+    ys[:, 0], ys[:, 1] = np.nan, 5.0
+    lrpd.save(tmp_path / "fit", lrpd.learn_model(ys, 2, **options))
+    fit = lrpd.load(tmp_path / "fit")
+    means = lrpd.kalman_smoother(fit.model, fit.prior, ys - fit.offset).means + fit.offset
+    assert np.isnan(fit.offset[0])
+    np.testing.assert_allclose(means[:, 1], 5.0, atol=1e-2)
+    assert np.sqrt(np.mean((means - truth)[:, 2:] ** 2)) < 0.6 * truth.std(axis=0).mean()
+
+
+def test_what_does_not_fit_is_named():
+    ys = gappy.factor_table(30, 6)
+    with pytest.raises(ValueError, match="rank"):
+        lrpd.learn_model(ys, 7)
+    with pytest.raises(ValueError, match="one for each row of C"):
+        lrpd.learn_model(ys, 2, C=np.ones((5, 9)))
