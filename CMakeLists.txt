@@ -88,7 +88,8 @@ function(add_group name)
   target_link_libraries(${name} PUBLIC settings)
 endfunction()
 
-set(scalar_sources diagonals/conditioning diagonals/scalar_riccati forms/inversion forms/qr
+set(scalar_sources blocks/blocks blocks/sensors diagonals/conditioning diagonals/neighbours
+                   diagonals/scalar_riccati forms/inversion forms/qr
                    rows/threads small/matrix)
 # These wait for memory or work on short rows, so eight lanes do no better than four.
 set(vector_sources diagonals/calibration rows/entries small/spectrum small/symmetry)

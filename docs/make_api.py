@@ -35,7 +35,7 @@ def members(kind: type) -> Iterator[tuple[str, str]]:
     for field, note in pairwise(body):
         if isinstance(field, ast.AnnAssign) and isinstance(note, ast.Expr):
             yield field.target.id, note.value.value
-    inherited = {"residual": kind.residual} if kind.__name__.endswith("Model") else {}
+    inherited = {"residual": kind.residual} if hasattr(kind, "discrete") else {}
     if kind in (lrpd.Gram, lrpd.Outer, lrpd.Diagonal):
         inherited = {name: getattr(kind, name) for name in ("__matmul__", "to_dense")}
     for name, member in (vars(kind) | inherited).items():

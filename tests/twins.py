@@ -51,6 +51,12 @@ class Twin:
             Q = lrpd.Gram(self.G) + lrpd.Diagonal(Q * np.ones(self.dim))
         return lrpd.DiscreteModel(self.F, Q, self.C, self.N)
 
+    @property
+    def covariance(self):
+        """Q, dense."""
+        shared = 0.0 if self.G is None else self.G @ self.G.T
+        return np.asarray(shared + self.q * np.eye(self.dim))
+
     def prior(self, form, rank):
         P = lrpd.FA.identity(self.dim, rank, rng=0)
         if form is not lrpd.FA:

@@ -1,5 +1,6 @@
 // The extension module. It checks shapes and releases the GIL; the arithmetic is in cpp/lrpd.
 #include "bindings/arrays.hpp"
+#include "bindings/blocks.hpp"
 #include "bindings/build_info.hpp"
 #include "bindings/gil.hpp"
 #include "bindings/memory.hpp"
@@ -313,6 +314,7 @@ PYBIND11_MODULE(kernels, module) {
   module.def("extent", &bind_extent);
   module.def("copy_column", &bind_copy_column);
   module.def("invert_diagonal", &bind_invert_diagonal);
+  bind_blocks(module);
   module.def("lend", [](lrpd::Index size) { return Shelf::shared().lend(size); });
   module.def("allow_idle", [](double bytes) { return Shelf::shared().allow(bytes); });
   module.def("cap_default_threads", &lrpd::cap_default_threads);

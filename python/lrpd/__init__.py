@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ._errors import AccuracyWarning, IntegrationError
 from ._kernels import show_config
 from .covariance.base import Covariance
+from .covariance.block_fa import BlockFA
 from .covariance.fa import FA
 from .covariance.gaussian import Gaussian
 from .covariance.low_rank import LowRank
@@ -71,6 +72,7 @@ __all__ = [
     "PPCA",
     "AccuracyWarning",
     "Adapt",
+    "BlockFA",
     "ContinuousModel",
     "Covariance",
     "Diagonal",

@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from ._types import Seed
 from .arguments import checks
+from .arguments.arrays import real_array
 from .models.continuous import ContinuousModel
 from .models.discrete import DiscreteModel
 from .operators.expressions import Diagonal, Gram
 
-__all__ = ["advection", "brownian", "heat", "swarm"]
+__all__ = ["advection", "brownian", "heat", "local_noise", "swarm"]
+
+_STRIP = 2**16  # points whose neighbours are listed at once
 
 
 def swarm(dim: int = 200, *, rng: Seed = 0) -> ContinuousModel:
@@ -84,6 +88,41 @@ def advection(side: int = 50, *, sensors: int | None = None, rng: Seed = 0) -> D
     Q = 0.02 * Gram(np.column_stack(waves)) + Diagonal(np.full(dim, 0.01))
     cells = np.sort(checks.generator(rng).choice(dim, sensors, replace=False))
     return DiscreteModel(F, Q, _point_sensors(cells, dim), 0.01)
+
+
+def local_noise(
+    coordinates: ArrayLike,
+    length: float,
+    variances: ArrayLike = 1.0,
+    *,
+    period: ArrayLike | None = None,
+) -> Any:
+    """A sparse covariance for points with these `coordinates`, (d,) or (d, n), to serve as Q.
+
+    The correlation is Wendland's function of the distance. It is about 0.2 at `length`, and zero
+    from twice that. `period` wraps the axes around, and coordinates must then lie in [0, period).
+    """
+    points = np.asarray(real_array(coordinates, "coordinates"), np.float64)
+    points = checks.matrix(points[:, None] if points.ndim == 1 else points, "coordinates", "(d, n)")
+    checks.require_finite(points, "coordinates")
+    (dim, axes), reach = points.shape, 2.0 * checks.positive(length, "length")
+    deviations = np.sqrt(checks.variances(variances, "variances", dim))
+    box = None if period is None else checks.vector(period, "period", axes)
+    if box is not None and not (
+        np.all((points >= 0.0) & (points < box)) and box.min() >= 2.0 * reach
+    ):
+        raise ValueError("period must be at least 4 · length, with coordinates in [0, period)")
+    tree, strips, power = scipy.spatial.cKDTree(points, boxsize=box), [], axes // 2 + 3
+    for first in range(0, dim, _STRIP):
+        near = scipy.spatial.cKDTree(points[first : first + _STRIP], boxsize=box)
+        pairs = near.sparse_distance_matrix(tree, reach, output_type="ndarray")
+        pairs = pairs[pairs["v"] < reach]
+        rows, cols, r = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32), pairs["v"] / reach
+        values = (
+            (1.0 - r) ** power * (power * r + 1.0) * (deviations[first + rows] * deviations[cols])
+        )
+        strips.append(scipy.sparse.csr_array((values, (rows, cols)), (near.n, dim)))
+    return scipy.sparse.vstack(strips, format="csr")
 
 
 def _stencil(

@@ -12,13 +12,13 @@ pytestmark = pytest.mark.unsanitized
 DIM, RANK = 80, 3
 
 
-def twin(F, C):
+def twin(F, C, steps):
     rng = np.random.default_rng(0)
     Q = lrpd.FA.from_factor(0.4 * rng.standard_normal((DIM, RANK)), rng.uniform(0.02, 0.1, DIM))
     count = DIM if np.isscalar(C) else C.shape[0]
     model = lrpd.DiscreteModel(F, Q, C, rng.uniform(0.1, 0.5, count))
     prior = lrpd.Gaussian(0.0, lrpd.FA(Q.U, 3 * Q.R, 3 * Q.psi))
-    truth, ys = lrpd.simulate(model, prior, 500, rng=1)
+    truth, ys = lrpd.simulate(model, prior, steps, rng=1)
     return model, prior, truth, gappy.scattered(ys, 1 / 3)
 
 
@@ -27,12 +27,12 @@ def twin(F, C):
     [
         (0.8, 1.0, ""),
         (twins.ring(DIM, {0: 0.6, 1: 0.3}), 1.0, "F"),
-        (0.8, sp.csr_array(twins.ring(DIM, {0: 1.0, 1: 0.3})), "CN"),
+        (0.8, 2.0 * sp.eye_array(DIM, format="csr")[::-1], "CN"),
     ],
     ids=["nothing", "F", "C and N"],
 )
 def test_the_filter_is_nearly_as_good_as_on_the_true_model(F, C, given):
-    model, prior, truth, ys = twin(F, C)
+    model, prior, truth, ys = twin(F, C, 150 if "C" in given else 500)
     fit = lrpd.learn_model(ys, RANK, **{name: getattr(model, name) for name in given})
     learnt = lrpd.kalman_filter(fit.model, fit.prior, ys - fit.offset)
     means = learnt.means + (fit.offset if np.isscalar(C) else 0.0)

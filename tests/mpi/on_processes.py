@@ -26,7 +26,7 @@ from lrpd.processes.part import Part
 from lrpd.processes.team import Team
 
 WORLD = MPI.COMM_WORLD
-COUNTS = {1: [D], 2: [31, 59], 3: [40, 0, 50], 4: [3, 50, 0, 37]}[WORLD.size]
+COUNTS = {1: [D], 2: [33, 57], 3: [39, 0, 51], 4: [3, 51, 0, 36]}[WORLD.size]
 ROWS = lrpd.mpi.Rows(D, counts=COUNTS)
 SPLIT, WHOLE, IS_LAST = Split(ROWS), Split(), WORLD.rank == WORLD.size - 1
 
@@ -124,7 +124,9 @@ def saved_objects(s):
     objects = {}
     for kind in ("straddling", "dense", "all"):
         model, ys = scenarios.discrete(s, kind)
-        objects[kind] = kf = lrpd.KalmanFilter(model, scenarios.prior(s, lrpd.FA))
+        objects[kind] = kf = lrpd.KalmanFilter(
+            model, scenarios.prior(s, lrpd.BlockFA if kind == "all" else lrpd.FA)
+        )
         for y in ys[:3]:
             kf.update(y)
             kf.predict()

@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 import lrpd
 
 D, RANK, STEPS = 90, 4, 6
-FORMS = (lrpd.LowRank, lrpd.PPCA, lrpd.FA)
+FORMS = (lrpd.LowRank, lrpd.PPCA, lrpd.FA, lrpd.BlockFA)
+BLOCK = {lrpd.BlockFA: {"block": 3}}
 
 
 class Split:
@@ -42,7 +43,9 @@ def variances(seed, size=D):
 
 def covariance(s, form, seed=0):
     U = np.linalg.qr(draw(seed, D, RANK))[0][s.own]
-    rest = {lrpd.LowRank: (), lrpd.PPCA: (0.3,), lrpd.FA: (0.3 * variances(seed)[s.own],)}[form]
+    psi = 0.3 * variances(seed)[s.own]
+    blocks = psi.reshape(-1, 3, 1) * np.eye(3) + 0.1
+    rest = {lrpd.LowRank: (), lrpd.PPCA: (0.3,), lrpd.FA: (psi,), lrpd.BlockFA: (blocks,)}[form]
     return form(U, np.diag([9.0, 6.0, 4.0, 2.5]), *rest, rows=s.rows)
 
 
@@ -58,7 +61,8 @@ def ring(centre, ahead, behind):
 def sensors(s, kind):
     """C, N and which readings are this process's."""
     if kind == "dense":
-        return draw(2, 3, D)[:, s.own], variances(3, 3), np.arange(3), 3
+        order = "F" if s.own.start else "C"  # which must not matter
+        return np.array(draw(2, 3, D)[:, s.own], order=order), variances(3, 3), np.arange(3), 3
     if kind == "all":
         return 1.0, variances(3)[s.own], s.own, D
     C = sp.eye_array(D, format="csr")[::4]
@@ -105,8 +109,8 @@ def construction(s, form):
     X = (draw(8, 12, RANK) @ draw(9, RANK, D) + 0.3 * draw(10, 12, D))[:, s.own]
     H = lrpd.Gram(draw(11, D, 6)[s.own]) + lrpd.Diagonal(variances(12)[s.own])
     made = (
-        form.from_samples(X, RANK, rows=s.rows),
-        form.approximate(H, RANK, rows=s.rows),
+        form.from_samples(X, RANK, rows=s.rows, **BLOCK.get(form, {})),
+        form.approximate(H, RANK, rows=s.rows, **BLOCK.get(form, {})),
         lrpd.FA.identity(D, RANK, rng=0, rows=s.rows),
     )
     return [s.dense(P) for P in made]
@@ -153,6 +157,20 @@ def operator_filtering(s, form):
     return estimates(s, lrpd.kalman_filter(model, prior(s, form), readings(own, count)))
 
 
+def local_noise(s, kind):
+    C, N, own, count = sensors(s, kind)
+    Q = lrpd.problems.local_noise(np.arange(D) + 0.3 * draw(15, D), 1.2)[s.own]
+    model = lrpd.DiscreteModel(ring(0.7, 0.2, 0.05)[s.own], Q, C, N, rows=s.rows)
+    start = lrpd.Gaussian(0.0, lrpd.FA.from_factor(draw(16, D, 1)[s.own], 1.0, rows=s.rows))
+    return estimates(s, lrpd.kalman_smoother(model, start, readings(own, count), gate=5.0))
+
+
+def paths(s, form):
+    model, _ = discrete(s, "points")
+    states, ys = lrpd.simulate(model, prior(s, form), 4, rng=0)
+    return s.gather(states, 1), s.gather(lrpd.sample_paths(model, prior(s, form), ys, 3, rng=0), 2)
+
+
 def online(s, form):
     model, ys = discrete(s, "straddling")
     kf = lrpd.KalmanFilter(model, prior(s, form), gate=4.0)
@@ -164,7 +182,9 @@ def online(s, form):
 
 def inference(s, form):
     target = lrpd.Gaussian(draw(14, D)[s.own], covariance(s, form, 2))
-    start = lrpd.Gaussian(0 * target.mean, form.identity(D, RANK, rng=0, rows=s.rows))
+    start = lrpd.Gaussian(
+        0 * target.mean, form.identity(D, RANK, rng=0, rows=s.rows, **BLOCK.get(form, {}))
+    )
     fit = lrpd.fit_gaussian(lambda X: target.cov.solve((X - target.mean).T).T, start, rng=0)
     return s.gather(fit.gaussian.mean), s.dense(fit.gaussian.cov), fit.converged
 
@@ -180,8 +200,10 @@ def _all():
             yield riccati, form, kind, {}
             yield riccati, form, kind, {"method": "euler", "dt": 0.01}
         yield riccati, form, "dense", {"adapt": lrpd.Adapt(tol=0.05, max_rank=8)}
+    for kind in ("points", "straddling"):
+        yield local_noise, kind
     for form in FORMS[1:]:
-        for call in (stiff_riccati, sampled_filtering, operator_filtering, inference):
+        for call in (stiff_riccati, sampled_filtering, operator_filtering, paths, inference):
             yield call, form
 
 

@@ -38,7 +38,7 @@ def mpiexec(processes, *args, script=HERE / "on_processes.py", succeeds=True, **
     return done.stdout
 
 
-@pytest.mark.parametrize(("processes", "word"), [(1, ""), (2, ""), (3, "PPCA"), (4, "FA")])
+@pytest.mark.parametrize(("processes", "word"), [(1, "-FA"), (2, ""), (3, "PPCA"), (4, "-FA")])
 def test_results_agree_with_the_serial_ones(processes, word):
     mpiexec(processes, "agreement", word)
 

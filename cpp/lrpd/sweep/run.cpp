@@ -286,9 +286,12 @@ void for_each_sum(const Plan& plan, Visit visit) {
     for (Index j = 0; j < cols(dots.x); ++j) visit(dots.out.data[j]);
   }
   for (const Request& inner : plan.inners) {
-    const auto [out, row_stride, col_stride] = inner.out;
-    for (Index i = 0; i < cols(inner.x); ++i) {
-      for (Index j = 0; j < cols(inner.y); ++j) visit(out[i * row_stride + j * col_stride]);
+    // In the order of memory: the plan may have swapped the sides, on this process alone.
+    auto [out, slow, fast] = inner.out;
+    Index outer = cols(inner.x), length = cols(inner.y);
+    if (slow < fast) std::swap(slow, fast), std::swap(outer, length);
+    for (Index i = 0; i < outer; ++i) {
+      for (Index j = 0; j < length; ++j) visit(out[i * slow + j * fast]);
     }
   }
 }

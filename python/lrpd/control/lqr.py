@@ -13,8 +13,7 @@ from ..arguments import checks
 from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_with
 from ..covariance.gaussian import require_covariance
-from ..diagonals.diagonal import Diagonal
-from ..factors.forms.factor_analysis import FA_FORM
+from ..factors.forms.factor_analysis import form_for
 from ..processes.boundary import collective, serial
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
@@ -126,8 +125,9 @@ def _steady(
     if equation.has_few_sensors:
         feedback = checks.frozen(equation.gain(uncut).to_dense(equation.count).T)
     else:
+        form = form_for(uncut.D)
         feedback = covariance_with(
-            FA_FORM, uncut.L.array(), uncut.K, Diagonal(uncut.D.entries(equation.dim))
+            form, uncut.L.array(), uncut.K, form.diagonal(uncut.D, equation.dim)
         )
     return Regulator(plant, None, [cost], feedback, poles.worst)
 

@@ -1,4 +1,4 @@
-"""What the forms share: each is U K Uᵀ + D, with orthonormal U and diagonal D."""
+"""What the forms share: each is U K Uᵀ + D, with an orthonormal U and a D of its own kind."""
 
 from __future__ import annotations
 
@@ -31,14 +31,14 @@ from ..operators.base import Action, Operator
 from ..operators.binding import bound
 from ..operators.composite import add
 from ..operators.convert import as_operator, require_shape, snapshot
-from ..operators.explicit import Scaling
 from ..operators.expressions import Structured, require_finite_factors
 from ..operators.factored import Factored
 from ..operators.norms import magnitude, squared_normal_part
+from ..operators.split import diag_operator
 from ..processes.boundary import collective, inward, outward, require_same_split, serial, team_of
 from ..processes.team import Team
 from .geometry import retract, retract_core
-from .parts import factor_and_diagonal
+from .parts import factor_and_diagonal, require_whole_blocks
 from .tangent import Tangent, Velocity, tangent_at
 
 Self = TypeVar("Self", bound="Covariance")
@@ -48,7 +48,7 @@ _RESOLVED_SQUARE = 1e-200  # a difference of squares below this may come from un
 
 
 class Covariance(Structured):
-    """The common interface of `LowRank`, `PPCA` and `FA`. Instances are immutable."""
+    """The common interface of `LowRank`, `PPCA`, `FA` and `BlockFA`. Instances are immutable."""
 
     _form: Form
     _U: Array
@@ -66,13 +66,19 @@ class Covariance(Structured):
     @classmethod
     def _assemble(cls: type[Self], U: Array, R: Array, base: Diag) -> Self:
         """The valid covariance nearest to parts that rounding or a step left slightly invalid."""
-        P = cls._trusted(U, R, cls._form.diagonal(base, U.shape[0]))
+        P = cls._trusted(U, R, cls._form_for(base).diagonal(base, U.shape[0]))
         R = P._form.repaired(P._basis, P._R, P._base, P._spectrum)
         return P if R is P._R else cls._trusted(U, R, P._base)
 
     @classmethod
     def _of_factors(cls: type[Self], P: Factors) -> Self:
-        return cls._assemble(P.L.array(), small.plus_identity(P.K, cls._form.shift(P.D)), P.D)
+        return cls._assemble(
+            P.L.array(), small.plus_identity(P.K, cls._form_for(P.D).shift(P.D)), P.D
+        )
+
+    @classmethod
+    def _form_for(cls, base: Diag) -> Form:
+        return cls._form
 
     def _adopt(self, U: Array, R: Array, base: Diag) -> None:
         base.freeze()
@@ -119,7 +125,7 @@ class Covariance(Structured):
     @collective
     def __matmul__(self, x: ArrayLike) -> Array:
         """P x for x of shape (d,) or (d, m), in O(d p m)."""
-        return apply((self._base.values, None, self._U, self._core), x, "x")
+        return apply((self._base, None, self._U, self._core), x, "x")
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
         return (self @ real_array(x, "x").T).T
@@ -196,7 +202,7 @@ class Covariance(Structured):
         """
         operator, action = self._checked_action(H)
         rate = self._diagonal_rate(action)
-        rest = add(operator, Scaling(-rate))
+        rest = add(operator, diag_operator(-rate))
         product = action.product - self._basis.scaled(rate)
         core = action.core - rate.along(self._basis)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -223,7 +229,7 @@ class Covariance(Structured):
         checks.instance(tangent, "tangent", Tangent, "a Tangent, as project returns")
         step = checks.number(step, "step")
         origin = tangent._point
-        if type(origin) is not type(self) or origin._U.shape != self._U.shape:
+        if origin._form != self._form or origin._U.shape != self._U.shape:
             raise ValueError(f"tangent belongs to {origin!r}, but must belong to {self!r}")
         require_same_split(origin.dim, self.dim, "tangent", "the covariance")
         try:
@@ -242,16 +248,19 @@ class Covariance(Structured):
         A large H is only multiplied by tall matrices. For `FA` the problem is not convex: the
         result is a local minimum, no farther from H than the nearest `PPCA`.
         """
+        return cls._approximate(cls._form, H, rank, rows)
+
+    @classmethod
+    def _approximate(cls: type[Self], form: Form, H: MatrixLike, rank: int, rows: Any) -> Self:
         H = _own(H, team_of(rows))
         operator = as_operator(H, "H", "symmetric")
         if operator.shape is None and np.ndim(H) == 0:
             raise ValueError("H is a scalar, which has no dimension; pass numpy.full(d, H)")
         require_finite_factors(H, "H")
         dim = operator.size or 1
-        _warn_if_estimated(operator, cls._form.has_diagonal)
-        return cls._of_factors(
-            cls._form.nearest(operator, dim, checks.count(rank, "rank", most=dim))
-        )
+        require_whole_blocks(dim, form.block)
+        _warn_if_estimated(operator, form.has_diagonal)
+        return cls._of_factors(form.nearest(operator, dim, checks.count(rank, "rank", most=dim)))
 
     @classmethod
     @collective
@@ -260,6 +269,10 @@ class Covariance(Structured):
 
         Each sample may be a field. Labelled samples are brought into the order of the first.
         """
+        return cls._from_samples(cls._form, X, rank, rows)
+
+    @classmethod
+    def _from_samples(cls: type[Self], form: Form, X: ArrayLike, rank: int, rows: Any) -> Self:
         samples = inward(as_samples(X, "X"), team_of(rows), "X", -1)
         if samples.ndim != 2 or len(samples) < 2 or samples.size == 0:
             raise ValueError(f"X must have shape (n, d) with n ≥ 2, but has shape {samples.shape}")
@@ -267,9 +280,10 @@ class Covariance(Structured):
             raise ValueError("X has gaps, or NaN; learn_model fits a covariance to data with gaps")
         checks.require_finite(samples, "X")
         n, dim = samples.shape
+        require_whole_blocks(dim, form.block)
         rank = checks.count(rank, "rank", most=dim)
         G = np.subtract(samples.T, samples.mean(axis=0, dtype=np.float64)[:, None], order="C")
-        return cls._of_factors(cls._form.nearest(Factored(tall(G), 1.0 / (n - 1)), dim, rank))
+        return cls._of_factors(form.nearest(Factored(tall(G), 1.0 / (n - 1)), dim, rank))
 
     # What each form defines.
 
@@ -347,6 +361,8 @@ class Covariance(Structured):
             action = operator.action(
                 self._basis, self._form.has_diagonal, evened=self._form.is_even
             )
+            if (block := self._form.block) > 1:
+                action = action._replace(diagonal=self._base.holding(operator.part(block)))
             total = largest(action.core) + action.diagonal.trace(dim)
         if not math.isfinite(total):
             require_finite_factors(H, "H")

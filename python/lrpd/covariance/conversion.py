@@ -11,23 +11,30 @@ from ..diagonals.base import Diag
 from ..diagonals.isotropic import ABSENT
 from ..factors.factors import Factors
 from ..factors.forms.base import Form
+from ..factors.forms.factor_analysis import BlockForm
 from ..linalg.precision import SUM_ROUNDING
 from ..linalg.rows import identity
 from ..linalg.tall import Tall
 from .base import Covariance
+from .block_fa import BlockFA
 from .fa import FA
 from .low_rank import LowRank
 from .ppca import PPCA
 
-CLASSES: dict[str, type[Covariance]] = {"LowRank": LowRank, "PPCA": PPCA, "FA": FA}
+CLASSES: dict[str, type[Covariance]] = {
+    "LowRank": LowRank,
+    "PPCA": PPCA,
+    "FA": FA,
+    "BlockFA": BlockFA,
+}
 
 
 def form_of(P: Covariance) -> Form:
     return P._form
 
 
-def form_named(name: str) -> Form:
-    return CLASSES[name]._form
+def form_named(name: str, block: int = 1) -> Form:
+    return BlockForm(block) if CLASSES[name] is BlockFA else CLASSES[name]._form
 
 
 def factors_of(P: Covariance) -> Factors:
@@ -37,14 +44,14 @@ def factors_of(P: Covariance) -> Factors:
 
 def covariance_of(form: Form, P: Factors) -> Covariance:
     """For an orthonormal basis and a D of this form's kind. It takes over the arrays."""
-    return CLASSES[form.name]._of_factors(P)
+    return CLASSES[form.name]._of_factors(form.own(P))
 
 
 def covariance_with(
     form: Form, U: Array, R: Array, D: Diag, rounding: float | None = None
 ) -> Covariance:
     """Of exactly these parts. Raises ValueError if they are invalid by more than `rounding`."""
-    P = CLASSES[form.name]._trusted(U, R, D)
+    P = CLASSES[form.name]._trusted(U, R, form.holding(D, U.shape[0]))
     if rounding is not None:
         P._require_semidefinite(rounding)
     return P

@@ -21,6 +21,7 @@ from ..linalg.sweep import Sweep
 from ..linalg.tall import tall
 from ..operators.convert import require_symmetric
 from ..processes.boundary import require_same
+from ..processes.team import Team
 
 _COLLINEAR = 1e-4  # a pivot below this share leaves L Lᵀ half of its digits in that direction
 _NEARLY_ORTHONORMAL = 1e-5  # what a trip through float32 leaves of UᵀU − I
@@ -79,6 +80,12 @@ def factor_parts(L: ArrayLike, rows: int | None) -> tuple[Array, Array]:
     raise ValueError("L Lᵀ overflows float64; rescale L")
 
 
+def require_whole_blocks(dim: int, block: int) -> None:
+    if any(count % block for count in getattr(dim, "counts", [dim])):
+        held = f"the counts of rows, {list(dim.counts)}," if isinstance(dim, Team) else f"dim={dim}"
+        raise ValueError(f"{held} must be whole multiples of block={block}")
+
+
 def _is_collinear(triangle: Array) -> bool:
     pivots = triangle.diagonal()
     return bool(np.isfinite(triangle).all() and pivots.min() < _COLLINEAR * largest(triangle))
@@ -90,6 +97,10 @@ def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
     if U.cols == U.rows:
         factor, diagonal = _split_dense(P.to_dense())
         return share(factor, U.rows), share(diagonal, U.rows)
+    if base.block > 1:
+        raise ValueError(
+            f"{name} has blocks, which L Lᵀ + diag(v) cannot hold; use U, R and blocks"
+        )
     lowest = small.lowest_eigenvalue(core)
     if lowest < -LOOSE_ROUNDING * max(largest(core), base.extent()[0]):
         raise ValueError(

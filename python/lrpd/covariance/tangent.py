@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from .._types import Array
 from ..arguments import checks
 from ..diagonals.base import Diag
+from ..diagonals.blocks import stack_of
 from ..linalg.rows import share, whole
 from ..linalg.small import plus_identity
 from ..linalg.tall import Tall, tall
@@ -58,6 +59,12 @@ class Tangent:
         """The change of psi, (d,), in the FA form."""
         self._require("psi")
         return outward(self._velocity.dD.values)
+
+    @property
+    def dblocks(self) -> Array:
+        """The change of the blocks, (d / b, b, b), in the BlockFA form."""
+        self._require("blocks")
+        return stack_of(self._velocity.dD)
 
     def _require(self, part: str) -> None:
         if not hasattr(self._point, part):

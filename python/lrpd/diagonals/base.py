@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -66,7 +67,57 @@ class Diag(ABC):
         return self.mapped(lambda values: values**power)
 
     @property
+    def block(self) -> int:
+        """The number of consecutive states that it ties together."""
+        return 1
+
+    @property
+    def plain(self) -> Diag:
+        """As much of it as a form can keep."""
+        return self
+
+    def holding(self, other: Diag) -> Diag:
+        """The other, with blocks like its own."""
+        return other
+
+    def plus_part(self, L: Tall, K: Array, sweep: Sweep, *, definite: bool = False) -> Diag:
+        """With the entries of L K Lᵀ that lie in its blocks, once the sweep ends.
+
+        If the sum is `definite`, what rounding left below zero is removed.
+        """
+        return self.like(sweep.quadratic(L, K, self.weights, 0.0 if definite else -math.inf))
+
+    def part_of(self, X: Tall, Y: Tall, sweep: Sweep) -> Diag:
+        """The entries of X Yᵀ that lie in its blocks, once the sweep ends."""
+        return self.like(sweep.row_dots(X, Y))
+
+    @abstractmethod
+    def like(self, values: Array) -> Diag:
+        """With these `values` for all states, in blocks like its own."""
+
+    def with_variances(self, variances: Array, scale: Array) -> Diag:
+        """Scaled on both sides, and then raised to these entries on its diagonal."""
+        return self.like(variances)
+
+    def diagonalized(self, dim: int) -> tuple[Diag | float, Array]:
+        """An orthogonal V, and the eigenvalues for which it is V diag(values) Vᵀ."""
+        return 1.0, self.entries(dim)
+
+    def polar(self) -> tuple[Diag, Diag | float]:
+        """A symmetric S and an orthogonal V with the product S V."""
+        return self, 1.0
+
+    def clipped(self, near: Diag, factor: float) -> Diag:
+        """Brought within a `factor` of another."""
+        return near.like(np.clip(self.weights, near.weights / factor, factor * near.weights))
+
+    @property
     def T(self) -> Diag:
+        return self
+
+    @property
+    def symmetric(self) -> Diag:
+        """(D + Dᵀ) / 2"""
         return self
 
     @abstractmethod

@@ -43,6 +43,9 @@ class Diagonal(Diag):
     def between(self, X: Tall, Y: Tall, sweep: Sweep, *, symmetric: bool = True) -> Array:
         return sweep.inner(X, Y, self.values)
 
+    def like(self, values: Array) -> Diag:
+        return Diagonal(values)
+
     def mapped(self, function: Callable[[Any], Any]) -> Diag:
         return Diagonal(function(self.values))
 

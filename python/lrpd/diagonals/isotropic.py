@@ -26,6 +26,9 @@ class Isotropic(Diag):
     def combined(self, operation: Operation, left: Diag | float, right: Diag | float) -> Diag:
         return Isotropic(float(operation(values_of(left), values_of(right))))
 
+    def like(self, values: Array) -> Diag:
+        return Diagonal(values)
+
     def mapped(self, function: Callable[[Any], Any]) -> Diag:
         return Isotropic(float(function(self.values)))
 

@@ -16,7 +16,7 @@ class Rates(NamedTuple):
     s: Diag = ABSENT
 
     def slope(self, x: Diag) -> Diag:
-        return self.q + x * (2.0 * self.a - x * self.s)
+        return self.q + ((2.0 * self.a - x * self.s) * x).symmetric
 
     def advance(self, x: Diag, h: float) -> Diag:
         """x after the time h."""

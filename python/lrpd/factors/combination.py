@@ -32,7 +32,7 @@ def combine(P: Factors, information: Factors) -> Factors:
     """(P⁻¹ + information)⁻¹, exactly, for two semi-definite matrices that may be singular."""
     L, K, D = P
     left, rows = 1.0 / (1.0 + D * information.D), information.L
-    D = left * D
+    D = (left * D).symmetric
     with Sweep(L.rows) as sweep:
         J = (information.D * left).between(L, L, sweep)
         H, W = left.between(rows, L, sweep), D.between(rows, rows, sweep)
@@ -40,6 +40,6 @@ def combine(P: Factors, information: Factors) -> Factors:
     precision = conditioned_core(information.K, W)[0]
     core = conditioned_core(K, J + H.T @ precision @ H)[0]
     if not D.any():
-        return Factors(L, core, ABSENT)
+        return Factors(L, core, D.holding(ABSENT))
     columns = hstack([L - spread @ (precision @ H), spread])
     return Factors(columns, small.block_diagonal(core, -precision), D)

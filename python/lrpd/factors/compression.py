@@ -27,7 +27,7 @@ from ..linalg.precision import (
 from ..linalg.roots import correlations
 from ..linalg.rows import identity
 from ..linalg.small import largest
-from ..linalg.sweep import Sweep, quadratic
+from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
 from ..linalg.wide import Wide
 from .factors import SAME_CORRELATION, Factors
@@ -93,10 +93,10 @@ def keeping_variances(
     with Sweep(L.rows) as sweep:
         U = sweep.store(L @ to_basis)
         if known is None:
-            psi = sweep.quadratic(*rest, D.weights)
+            psi = D.plus_part(*rest, sweep)
     if known is not None:
-        psi = D.weights + known.L.row_squares(whole_basis[:, rank:], dropped)
-    cut, taken = Factors(tall(U), np.diag(kept), Diagonal(psi)), max(-kept.min(), 0.0)
+        psi = Diagonal(D.weights + known.L.row_squares(whole_basis[:, rank:], dropped))
+    cut, taken = Factors(tall(U), np.diag(kept), psi), max(-kept.min(), 0.0)
     if (cut.D - taken * units if taken else cut.D).extent()[0] >= 0.0:
         return cut, exact
     return made_definite(cut), exact and None
@@ -138,14 +138,15 @@ def made_definite(P: Factors) -> Factors:
     lowest = _lowest(P.L, P.K, P.D) if is_well_scaled(P.D) else None
     if lowest is not None and lowest >= -1.0 - _DEFINITE_SLACK:
         return P
-    L, K, variances = P.L, P.K, P.variances()
+    L, K, part = P.L, P.K, P.part()
+    variances = part.entries(P.dim)
     psi = P.D.entries(P.dim)
     lacking = psi < -SUM_ROUNDING * variances
     # On the way from P to diag(variances), every marginal variance stays what it is.
     step = float(np.max(np.divide(psi, psi - variances, out=0.0 * psi, where=lacking)))
     while True:
         core = (1.0 - step) * K
-        diagonal = (P.D + step * (Diagonal(variances) - P.D)).at_least(0.0)
+        diagonal = (P.D + step * (part - P.D)).at_least(0.0)
         if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
             return Factors(L, core, diagonal)
         if step or lowest is None:
@@ -179,16 +180,22 @@ def replace_by_diagonal(
         precision -= gained
         precision += small.negative_part(precision)
     L, change = tall(stored), _inverse(precision, LOOSE_ROUNDING) - _inverse(diagonal, HALF_DIGITS)
-    surplus: Diag = Diagonal(quadratic(L, change))
+    with Sweep(L.rows) as sweep:
+        surplus = D.holding(ABSENT).plus_part(L, change, sweep)
     highest, share = surplus.extent()[1], 1.0
     if highest > _MOST_TAKEN * D.extent()[0]:
-        share = _MOST_TAKEN / max((surplus * weights).extent()[1], _MOST_TAKEN)
+        share = _MOST_TAKEN / max(_relative(surplus, weights).extent()[1], _MOST_TAKEN)
     if share < 1.0:
         surplus, change = share * surplus, share * change
     result = Factors(L, K + change, D - surplus + extra)
     if share == 1.0 and highest <= extra.extent()[0]:
         return result
     return result if small.lowest_eigenvalue(result.K) >= 0.0 else made_definite(result)
+
+
+def _relative(D: Diag, precision: Diag) -> Diag:
+    """A symmetric matrix with the eigenvalues of their product."""
+    return D * precision if D.block == 1 else (precision**0.5).sandwich(D)
 
 
 def _positive(D: Diag) -> tuple[Diag, Diag]:

@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import Overflow
 from .._types import Array
 from ..diagonals.base import Diag
+from ..diagonals.blocks import Blocks
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT
 from ..linalg import small
@@ -18,18 +19,18 @@ from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
 from ..linalg.rows import held, identity, own, share, whole
 from ..linalg.small import largest
-from ..linalg.sweep import inner, quadratic
+from ..linalg.sweep import Sweep, inner, quadratic
 from ..linalg.tall import Tall, hstack, tall
 from ..operators.base import Operator
 from ..operators.composite import add
-from ..operators.explicit import Scaling
 from ..operators.factored import Factored
+from ..operators.split import diag_operator
 
 SAME_CORRELATION = 1e-7  # about what a square root of a singular matrix leaves of its rounding
 
 
 class Factors(NamedTuple):
-    """L K Lᵀ + D, with a symmetric K and a diagonal D."""
+    """L K Lᵀ + D, with a symmetric K and any kind of D."""
 
     L: Tall
     K: Array
@@ -41,8 +42,12 @@ class Factors(NamedTuple):
         return cls(tall(own(np.broadcast_to(0.0, (held(dim), 1)), dim)), np.zeros((1, 1)), D)
 
     @classmethod
-    def of_dense(cls, matrix: Array) -> Factors:
+    def of_dense(cls, matrix: Array, block: int = 1) -> Factors:
         """For this process's rows of it."""
+        if block > 1:
+            P = cls.of_dense(matrix)
+            part = P._replace(D=Blocks.of(P.D, P.dim, block)).part()
+            return cls(P.L, P._replace(D=P.D - part).to_dense(), part)
         dim, matrix = matrix.shape[0], whole(matrix)
         D = np.maximum(matrix.diagonal(), 0.0)
         return cls(
@@ -61,7 +66,7 @@ class Factors(NamedTuple):
         return self.L @ (self.K @ inner(self.L, X)) + X.scaled(self.D)
 
     def operator(self) -> Operator:
-        return add(Factored(self.L, self.K), Scaling(self.D))
+        return add(Factored(self.L, self.K), diag_operator(self.D))
 
     def diagonal(self) -> Array:
         return quadratic(self.L, self.K, self.D.weights)
@@ -69,6 +74,14 @@ class Factors(NamedTuple):
     def variances(self) -> Array:
         """The diagonal, with what rounding left below zero removed."""
         return quadratic(self.L, self.K, self.D.weights, floor=0.0)
+
+    def part(self) -> Diag:
+        """What lies in the blocks of D, with what rounding left below zero removed."""
+        with Sweep(self.dim) as sweep:
+            return self.D.plus_part(self.L, self.K, sweep, definite=True)
+
+    def plain(self) -> Factors:
+        return self._replace(D=self.D.plain)
 
     def to_dense(self) -> Array:
         """All of it, on every process."""

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import Overflow
 from .._kernels import kernels
-from .._types import Array, Weights
+from .._types import Array
 from ..arguments import checks
 from ..arguments.arrays import real_array
 from ..diagonals.base import Diag
 from ..linalg.memory import empty
-from ..linalg.sweep import Sweep
+from ..linalg.sweep import Sweep, column_dots
 from ..linalg.tall import Tall, tall
 from ..processes.boundary import inward
 from .factors import Factors
 
 # (diagonal, weights, factor, core), as in `Inverse`. They can hold a covariance too.
-Parts: TypeAlias = tuple[Weights, Array | None, Array, Array]
+Parts: TypeAlias = tuple[Diag, Array | None, Array, Array]
 
 
 class Inverse(NamedTuple):
@@ -34,7 +35,7 @@ class Inverse(NamedTuple):
 
     @property
     def parts(self) -> Parts:
-        return self.diagonal.values, self.weights, self.factor, self.core
+        return self.diagonal, self.weights, self.factor, self.core
 
     @property
     def left(self) -> Tall:
@@ -55,7 +56,11 @@ class Inverse(NamedTuple):
         """(x − mean)ᵀ P⁻¹ (x − mean) for each row x, in one pass where a solve would take two."""
         squared = np.empty(len(points))
         if len(points):
-            kernels.quadratic_form(self.parts, points, mean, squared)
+            if self.diagonal.block == 1:
+                kernels.quadratic_form(_raw(self.parts), points, mean, squared)
+            else:
+                apart = tall(points.T) - tall(mean) @ np.ones((1, len(points)))
+                squared = column_dots(apart, _formula(self.parts, apart))
             if math.isnan(kernels.max_abs(squared)):
                 checks.require_finite(points, "x")
                 raise ValueError("the squared distance from the mean overflows float64")
@@ -71,7 +76,29 @@ def apply(matrix: Parts, x: ArrayLike, name: str) -> Array:
             f"{name} must have shape ({dim},) or ({dim}, m), but has shape {vectors.shape}"
         )
     out = empty(*vectors.shape)
-    if out.size and not kernels.apply(matrix, vectors, out):
+    if out.size and not _multiplied(matrix, vectors, out):
         checks.require_finite(vectors, name)
         raise ValueError(f"the result overflows float64; rescale {name}")
     return out
+
+
+def _raw(matrix: Parts) -> tuple[Any, ...]:
+    return matrix[0].values, *matrix[1:]
+
+
+def _formula(matrix: Parts, X: Tall) -> Tall:
+    """For blocks, which have no weights."""
+    D, _, factor, core = matrix
+    return Factors(tall(factor), core, D).apply(X)
+
+
+def _multiplied(matrix: Parts, vectors: Array, out: Array) -> bool:
+    """Whether the result is finite."""
+    if matrix[0].block == 1:
+        return kernels.apply(_raw(matrix), vectors, out)
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            _formula(matrix, tall(vectors)).new_array(out if out.ndim == 2 else out[:, None])
+    except Overflow:
+        return False
+    return True

@@ -25,7 +25,7 @@ from ..operators.explicit import Scaling
 from ..operators.factored import Factored
 from ..operators.solve.krylov import ritz_values
 from .factors import Factors
-from .forms.factor_analysis import FA_FORM
+from .forms.factor_analysis import form_for
 from .whitening import share_along
 
 # From a number of columns and a generator. The entries are normal only for a `NormalSource`.
@@ -43,7 +43,7 @@ class Root(NamedTuple):
     basis: Tall
     deviations: Diag
     core: Array
-    share: tuple[Array, Array] | None  # the part of D along U, if K needs it
+    share: tuple[Array, Diag] | None  # the part of D along U, if K needs it
 
     @classmethod
     def of(cls, P: Factors, eigenvalues: Array) -> Root:
@@ -78,8 +78,8 @@ def sampler(P: Factors) -> Sampler:
         return shared if D.is_absent else _summed(own, shared)
     units = np.sqrt(P.variances())
     weights = 1.0 / np.where(units > 0.0, units, np.inf)
-    unit = FA_FORM.valid(
-        Factors(L.scaled(weights), K, D * Diagonal(weights) * Diagonal(weights)).orthonormalized()
+    unit = form_for(D).valid(
+        Factors(L.scaled(weights), K, Diagonal(weights).sandwich(D)).orthonormalized()
     )
     colors = Root.of(unit, small.eigh(unit.K)[0])
     return lambda count, rng: colors.color(draws.white(L.rows, count, rng).stored(), rng).scaled(

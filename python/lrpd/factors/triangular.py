@@ -47,6 +47,8 @@ class Rotation:
 def root_of(P: Factors) -> Array:
     """S with S Sᵀ = P, and no more columns than rows."""
     L, K, D = P
+    if D.block > 1:
+        return dense_root(P.to_dense())
     variances = D.entries(L.rows)
     if not variances.any() and np.count_nonzero(K) == len(K) and (K.diagonal() == 1.0).all():
         columns = L.array()

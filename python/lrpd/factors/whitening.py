@@ -34,6 +34,20 @@ def _gram_spectrum(U: Tall, precision: Array) -> tuple[Array, Array] | None:
     return (values, vectors) if values[0] > _GRAM_RANGE * values[-1] else None
 
 
+def inverse_of(U: Array, K: Array, D: Diag) -> Inverse | None:
+    """Blocks are first turned to their own axes, where they are a diagonal."""
+    turn, psi = D.diagonalized(U.shape[0])
+    if not isinstance(turn, Diag):
+        return woodbury(U, K, psi)
+    # A singular block has rounding errors in place of its zeros.
+    sizes = (turn.like(np.abs(turn.values)).T.sandwich(turn.like(np.abs(D.values)))).weights
+    psi = np.where(psi > FEW_ROUNDINGS * sizes, psi, 0.0)
+    if (inverse := woodbury(tall(U).scaled(turn.T).new_array(), K, psi)) is None:
+        return None
+    factor = inverse.left.scaled(turn).new_array()
+    return Inverse(turn.sandwich(inverse.diagonal), None, factor, inverse.core, inverse.logdet)
+
+
 def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
     """The inverse and the log-determinant in O(d p²), or None if the matrix is singular."""
     precision, core = empty(U.shape[0]), np.empty(K.shape)
@@ -108,22 +122,25 @@ def _lift_tiny_rows(U: Tall, K: Array, psi: Array) -> tuple[Tall, Array, Array]:
     return hstack([U, tall(axes(dim, places_where(tiny)))]), core, lifted
 
 
-def share_along(U: Tall, D: Diag, K: Array) -> tuple[Array, Array]:
+def share_along(U: Tall, D: Diag, K: Array) -> tuple[Array, Diag]:
     """B = (Uᵀ psi⁻¹ U)⁻¹, and the psi⁻¹ that was used, for an orthonormal U.
 
     U B Uᵀ is the largest part of diag(psi) that lies in the span of U, so U K Uᵀ + diag(psi) is
     positive semi-definite exactly when K + B is. Zeros in psi are raised to the rounding error of
     their entry of U K Uᵀ.
     """
-    psi = D.entries(U.rows)
+    turn, psi = D.diagonalized(U.rows)
+    if isinstance(turn, Diag):
+        share, precision = share_along(U.scaled(turn.T).stored(), Diagonal(psi), K)
+        return share, turn.sandwich(precision)
     if D.extent()[0] < _ENTRY_ROUNDING * largest(K) + LEAST_VARIANCE:
         sizes = tall(np.abs(U.array()))
         psi = np.maximum(
             psi, row_dots(sizes @ (_ENTRY_ROUNDING * np.abs(K)), sizes, LEAST_VARIANCE)
         )
-    precision = 1.0 / psi
-    spectrum = _gram_spectrum(U, precision)
+    weights = 1.0 / psi
+    spectrum = _gram_spectrum(U, weights)
     if spectrum is not None:
-        return small.from_spectrum(1.0 / spectrum[0], spectrum[1]), precision
-    inverse = np.linalg.inv(qr(U.scaled(np.sqrt(precision)))[1])
-    return small.symmetrize(inverse @ inverse.T), precision
+        return small.from_spectrum(1.0 / spectrum[0], spectrum[1]), Diagonal(weights)
+    inverse = np.linalg.inv(qr(U.scaled(np.sqrt(weights)))[1])
+    return small.symmetrize(inverse @ inverse.T), Diagonal(weights)

@@ -14,7 +14,7 @@ from ..covariance.gaussian import LOG_2PI, Gaussian
 from ..factors.compression import at_full_rank
 from ..factors.factors import Factors
 from ..factors.forms.base import Form
-from ..factors.forms.factor_analysis import FA_FORM
+from ..factors.forms.factor_analysis import FA_FORM, form_for
 from ..factors.triangular import as_factors, root_of, squared
 from ..linalg.tall import Tall, tall
 from .calibrate.audit import Audit
@@ -106,6 +106,8 @@ class Belief:
 
     @cached_property
     def _cut(self) -> Belief:
+        if (plain := self.factors.plain()).D is not self.factors.D:
+            return replace(self, factors=plain)._cut
         if self.audit is not None:
             return self._corrected(self.audit, self.factors.variances())
         compress = self.form.compress_exactly if self._must_be_exact else self.form.compress
@@ -115,7 +117,7 @@ class Belief:
 
     def _corrected(self, audit: Audit, stated: Array) -> Belief:
         audit, (uncut, _, growth) = audit.corrected(self.factors, stated)
-        factors, inflation = FA_FORM.compress(uncut, self.rank), self.inflation * growth
+        factors, inflation = form_for(uncut.D).compress(uncut, self.rank), self.inflation * growth
         return replace(self, factors=factors, is_cut=True, audit=audit, inflation=inflation)
 
     def cut(self) -> Belief:

@@ -19,7 +19,7 @@ from ..models.discrete import DiscreteModel
 from ..models.matrices import ContinuousMatrices, count_sensors, require_fit
 from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
-from ..operators.explicit import MAX_SPARSE_SIZE
+from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.boundary import inward, require_same, serial
 from ..processes.team import Team
 from ..riccati.galerkin.resolvent import factor_cache
@@ -60,6 +60,10 @@ class PreparedModel:
         noise = rooted_noise if rank == dim else noise_of
         self._noise = Memo(partial(noise, dim=dim, rank=rank))
         self._map = Memo(partial(Map, dim=dim, rank=rank, reused=not model.varies("F")))
+        C = model.schedules.get("C")
+        self._senses_locally = (
+            C is None or C.is_function or isinstance(C.constant, Sparse | Scaling)
+        )
         if isinstance(model, ContinuousMatrices):
             discretized = partial(discretize, model, (dim, rank), factor_cache(), self._noise)
             self._discretized = lru_cache(maxsize=2)(discretized)
@@ -100,7 +104,8 @@ class PreparedModel:
             return self._discretized(time if self.model.varies("AQEB") else 0.0, h)
         at = partial(self.model.at, time=time, dim=self.dim)
         motion = self._map(at("F")) if F is None else Map(F, self.dim, self.rank, reused=False)
-        return Jump(motion, self._noise(at("Q")), self.model.optional_at("B", time, self.dim))
+        B = self.model.optional_at("B", time, self.dim)
+        return Jump(motion, self._noise(at("Q")), B, keeps_noise=self._senses_locally)
 
     def inputs(self, time: float, name: str) -> tuple[Entry, int]:
         """B, and its number of columns."""

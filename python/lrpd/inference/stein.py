@@ -15,7 +15,6 @@ from ..covariance.conversion import colored, factors_of, form_of
 from ..covariance.gaussian import Gaussian
 from ..covariance.geometry import project, retract, spectrum_of
 from ..covariance.tangent import Velocity
-from ..diagonals.diagonal import Diagonal
 from ..linalg import small
 from ..linalg.draws import normal
 from ..linalg.memory import empty
@@ -104,11 +103,12 @@ class Stein:
         U, weight = factors_of(P).L, epsilon / self._samples
         D, B = tall(sample.gradients.T), tall(sample.offsets.T)
         with Sweep(P.dim) as sweep:
-            DU, BU, diagonal = sweep.inner(D, U), sweep.inner(B, U), sweep.row_dots(D, B)
+            DU, BU = sweep.inner(D, U), sweep.inner(B, U)
+            diagonal = factors_of(P).D.part_of(D, B, sweep)
         rate = Action(
             product=U.scaled(2.0 * epsilon) - (D @ BU + B @ DU).scaled(weight),
             core=small.plus_identity(-2.0 * weight * small.symmetrize(DU.T @ BU), 2.0 * epsilon),
-            diagonal=Diagonal(2.0 * (epsilon - weight * diagonal)),
+            diagonal=2.0 * (epsilon - weight * diagonal.symmetric),
         )
         try:
             mean = (tall(gaussian.mean) + D @ np.full((D.cols, 1), -h * weight)).new_array()

@@ -12,14 +12,13 @@ from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_with, factors_of, form_of
 from ..covariance.geometry import spectrum_of
 from ..diagonals.base import Diag
-from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import Isotropic
 from ..factors.forms.base import Form
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.draws import alignment
 from ..linalg.precision import EPS, HALF_DIGITS
-from ..linalg.rows import identity, whole
+from ..linalg.rows import full, identity, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, as_rows, hstack, tall
 
@@ -52,7 +51,8 @@ class Whitened:
             return cls(form, Isotropic(s**0.5), (U @ vectors).new_array(), _definite(values / s))
         marginal = P.diagonal()
         psi = np.maximum(D.weights, HALF_DIGITS * marginal)
-        scale = Diagonal(np.sqrt(np.where(psi > 0.0, psi, marginal.mean() or 1.0)))
+        psi = np.where(psi > 0.0, psi, marginal.mean() or 1.0)
+        scale = D.with_variances(psi * (1.0 + HALF_DIGITS * (D.block - 1)), full(P.dim, 1.0)) ** 0.5
         Q, T = qr(U.scaled(1.0 / scale))
         excess, vectors = small.eigh(small.symmetrize(T @ K @ T.T))
         return cls(form, scale, (tall(Q) @ vectors).new_array(Q), _definite(1.0 + excess))
@@ -133,9 +133,9 @@ class Whitened:
                 values, vectors = gram_spectrum(T * self.variances[chosen] ** (0.5 * power))
                 parts.append(tall(Q) @ vectors)
                 variances.append(values**power)
-        return Whitened(
-            self.form, by * self.scale, qr(hstack(parts))[0], bounded(np.concatenate(variances))
-        )
+        scale, turn = (self.scale * by).polar()
+        basis = qr(hstack(parts).scaled(turn))[0]
+        return Whitened(self.form, scale, basis, bounded(np.concatenate(variances)))
 
 
 def gram_spectrum(factor: Array) -> tuple[Array, Array]:

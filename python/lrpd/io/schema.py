@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy
@@ -17,16 +17,19 @@ from ..arguments.results import Labelling
 from ..control.plant import DiscretePlant, Plant
 from ..control.regulator import Regulator, plant_and_feedback
 from ..covariance.base import Covariance
-from ..covariance.conversion import covariance_with, form_named
+from ..covariance.block_fa import BlockFA
+from ..covariance.conversion import covariance_with, factors_of, form_named
 from ..covariance.fa import FA
 from ..covariance.gaussian import Gaussian, labels_of_states, with_labels
 from ..covariance.low_rank import LowRank
+from ..covariance.parts import require_whole_blocks
 from ..covariance.ppca import PPCA
 from ..diagonals.base import Diag
+from ..diagonals.blocks import Blocks
 from ..diagonals.isotropic import as_diag
 from ..factors.factors import Factors
 from ..factors.forms.base import Form
-from ..factors.forms.factor_analysis import FA_FORM
+from ..factors.forms.factor_analysis import FA_FORM, BlockForm
 from ..factors.forms.spectral import LOW_RANK_FORM, PPCA_FORM
 from ..filtering.belief import Belief
 from ..filtering.calibrate.audit import Audit
@@ -46,7 +49,10 @@ from ..models.base import Model, matrices_of
 from ..models.continuous import ContinuousModel
 from ..models.discrete import DiscreteModel
 from ..models.given import Given
-from ..operators.convert import snapshot
+from ..operators.binding import bound
+from ..operators.convert import as_operator, snapshot
+from ..operators.correlated import Correlated
+from ..operators.explicit import Sparse
 from ..operators.expressions import (
     Combination,
     Diagonal,
@@ -69,6 +75,14 @@ class WrongModel(Exception):
 
 
 def _diagonal(value: Any, dim: int) -> Diag:
+    if np.ndim(value) == 2:
+        blocks = Blocks(table(value, "the blocks", (dim, None)))
+        require(blocks.block > 1, "the blocks are empty")
+        require_whole_blocks(dim, blocks.block)
+        least, most = blocks.extent()
+        require(least >= -_DRIFT * most, "a block is indefinite")
+        require(largest((blocks - blocks.T).values) <= _DRIFT * most, "a block is not symmetric")
+        return blocks
     diagonal = table(value, "the diagonal", (dim,)) if np.ndim(value) else float(value)
     require(0.0 <= np.min(diagonal) < np.inf, "a variance is negative")
     return as_diag(diagonal)
@@ -81,10 +95,15 @@ def _covariance(form: Form, U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> An
     R = table(R, "R", (rank, rank))
     D = _diagonal(s if psi is None else psi, dim)
     require(U.size and bool(D.size) != form.is_even, "the parts do not fit")
+    require(D.block == form.block, "the blocks do not fit")
     defect = largest(plus_identity(inner(tall(U), tall(U)), -1.0))
     require(defect <= _DRIFT, "U is not orthonormal")
     require(largest(R - R.T) <= _DRIFT * largest(R), "R is not symmetric")
     return covariance_with(form, U, R, D, _DRIFT)
+
+
+def _block_fa(U: Any, R: Any, D: Any) -> Any:
+    return _covariance(BlockForm(D.shape[1] if D.ndim == 2 else 1), U, R, psi=D)
 
 
 def _solution(t: Any, covariances: list[Any], final: Any, stats: Any) -> Solution:
@@ -197,7 +216,8 @@ def _split_filter(kf: KalmanFilter) -> Fields:
         # Apart, as the filter holds them: joined, they would round differently from then on.
         "L": L.arrays or [L.new_array()],
         "K": K,
-        "D": D.values,
+        **({"D": D.values} if D is D.plain else _split_correlated(D)),
+        "block": belief.form.block,
         "nis": None if math.isnan(kf.nis) else kf.nis,
         "inflation": run.prepared.inflation,
         "gate": run.gate,
@@ -206,6 +226,10 @@ def _split_filter(kf: KalmanFilter) -> Fields:
         "orders": list(orders.items()),
         "reads_states": reads_states,
     }
+
+
+def _split_correlated(D: Any) -> Fields:
+    return {"D": D.values.values, "Q": D.noise.rows()}
 
 
 def _split_audit(audit: Audit) -> Fields:
@@ -240,6 +264,13 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     dim = table(mean, "mean", (None,)).shape[0]
     columns = hstack(tall(table(block, "L", (dim, None))) for block in L)
     factors = Factors(columns, table(K, "K", (columns.cols,) * 2), _diagonal(D, dim))
+    form = form_named(rest["form"], checks.count(rest.get("block", 1), "block"))
+    require(factors.D.block in (1, form.block) and dim % form.block == 0, "the blocks do not fit")
+    if rest.get("Q") is not None:
+        noise = as_operator(bound(rest["Q"], "Q", "symmetric", dim), "Q", "square")
+        require(isinstance(noise, Sparse) and noise.shape == (dim, dim), "Q does not fit")
+        require(not rest["is_cut"] and factors.D.block == 1, "Q does not belong")
+        factors = factors._replace(D=Correlated(factors.D, cast(Sparse, noise)))
     rank = checks.count(rest["rank"], "rank", most=min(columns.cols, len(mean)))
     if not isinstance(model, DiscreteModel | ContinuousModel):
         raise WrongModel(
@@ -253,9 +284,7 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     seed = None if seed is None else checks.count(seed, "seed", least=0)
     if audit is not None:
         require(isinstance(audit, Audit) and len(audit.gained) == len(mean), "a part is missing")
-    belief = Belief(
-        mean, factors, form_named(rest["form"]), rank, bool(rest["is_cut"]), seed, audit
-    )
+    belief = Belief(mean, factors, form, rank, bool(rest["is_cut"]), seed, audit)
     time = checks.number(rest["time"], "time")
     matrices = matrices_of(model)
     if matrices.dim not in (None, len(mean)):
@@ -304,6 +333,9 @@ SCHEMAS = {
     "LowRank": plain(LowRank, "U R", partial(_covariance, LOW_RANK_FORM)),
     "PPCA": plain(PPCA, "U R s", partial(_covariance, PPCA_FORM)),
     "FA": plain(FA, "U R psi", partial(_covariance, FA_FORM)),
+    "BlockFA": Schema(
+        BlockFA, lambda P: {"U": P.U, "R": P.R, "D": factors_of(P).D.values}, _block_fa
+    ),
     "Gaussian": Schema(
         Gaussian, lambda x: {"mean": x.mean, "cov": x.cov, "labels": labels_of_states(x)}, _gaussian
     ),

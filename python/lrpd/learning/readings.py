@@ -17,6 +17,7 @@ CONSTANT = 1e-8  # the deviation of a constant series in a model, as a share of 
 _FEW = 3  # readings, from which on a series shows its own scale
 _HELD_EVERY = 4  # stretches of time: one in so many loses the cells of another's gaps
 _STRETCH = 2  # its length, in typical gaps, so that whole outages fit in
+_OUTAGE = 8  # steps in a typical gap, from which on series lend each other their gaps
 _LEAST_HELD = 0.05  # of the readings; single cells make up what the shapes do not hide
 _LARGEST = 1e150  # of a standard deviation
 
@@ -99,15 +100,20 @@ class Standard:
 
 
 def held_out(seen: Array, rng: np.random.Generator) -> Array:
-    """Readings under the gaps of other times, so that they are as hard to fill as the real ones."""
+    """Readings under the gaps of other times or series, so that they are as hard to fill."""
     steps, gaps = len(seen), ~seen
-    starts = gaps[0].sum() + (gaps[1:] & seen[:-1]).sum()
-    length = int(
-        np.clip(_STRETCH * gaps.sum() / max(starts, 1), 1, steps // (2 * _HELD_EVERY) or 1)
-    )
-    chosen = (np.arange(steps) // length + rng.integers(_HELD_EVERY)) % _HELD_EVERY == 0
-    lag = rng.integers(steps // _HELD_EVERY, steps - steps // _HELD_EVERY)
-    hidden = np.roll(gaps, lag, axis=0) & chosen[:, None] & seen
+    typical = gaps.sum() / max(gaps[0].sum() + (gaps[1:] & seen[:-1]).sum(), 1)
+    hidden = np.zeros_like(seen)
+    if typical >= _OUTAGE:  # when it comes matters too: at either end, a fill is an extrapolation
+        series = np.flatnonzero(rng.permutation(seen.shape[1]) % _HELD_EVERY == 0)
+        models = rng.choice(np.flatnonzero(gaps.any(axis=0)), len(series))
+        hidden[:, series] = gaps[:, models] & seen[:, series]
+        hidden &= (seen & ~hidden).sum(axis=0) >= _FEW
+    if hidden.sum() < _LEAST_HELD * seen.sum():
+        length = int(np.clip(_STRETCH * typical, 1, steps // (2 * _HELD_EVERY) or 1))
+        chosen = (np.arange(steps) // length + rng.integers(_HELD_EVERY)) % _HELD_EVERY == 0
+        lag = rng.integers(steps // _HELD_EVERY, steps - steps // _HELD_EVERY)
+        hidden |= np.roll(gaps, lag, axis=0) & chosen[:, None] & seen
     if (lacking := _LEAST_HELD - hidden.sum() / seen.sum()) > 0.0 or hidden.sum() < _FEWEST_STEPS:
         share = max(lacking, _FEWEST_STEPS / seen.sum())
         hidden |= seen & (rng.random(seen.shape, np.float32) < share)

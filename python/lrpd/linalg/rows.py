@@ -57,6 +57,11 @@ def summed(values: Any, rows: int) -> Any:
     return rows.total(values)[()] if isinstance(rows, Team) else values
 
 
+def greatest(values: list[float], rows: int) -> list[float]:
+    """Over the processes of `rows`."""
+    return rows.greatest(values).tolist() if isinstance(rows, Team) else values
+
+
 def anywhere(condition: Any, rows: int) -> bool:
     return bool(summed(bool(condition), rows))
 

@@ -16,6 +16,7 @@ from ..covariance.geometry import plus_turning, project
 from ..covariance.tangent import Velocity
 from ..diagonals.base import Diag
 from ..diagonals.isotropic import ABSENT, Isotropic
+from ..diagonals.rates import Rates
 from ..factors.projection import Read
 from ..linalg.draws import probes
 from ..linalg.sweep import Sweep, inner
@@ -75,10 +76,10 @@ class Equation:
         return [part.diagonal.mean() for part in (self.A, self.Q, self.S)]
 
     def diagonal_rate(self, D: Diag) -> Diag:
-        """diag(H(D)) for a diagonal D."""
+        """The part of H(D) in the blocks of D."""
         if D.is_absent:
             return self.Q.diagonal
-        return self.Q.diagonal + D * (2.0 * self.A.diagonal - D * self.S.diagonal)
+        return Rates(*(H.part(D.block) for H in (self.A, self.Q, self.S))).slope(D)
 
     def diagonal_image(self, D: Diag, X: Tall) -> Tall:
         """H(D) X for a diagonal D."""

@@ -19,6 +19,7 @@ from ..arguments.times import check_steps, time_axis
 from ..operators.binding import bound
 from ..operators.convert import snapshot
 from ..operators.expressions import Structured, order_of_rows, with_rows_in_order
+from ..processes.boundary import require_same
 from ..processes.part import unsupported
 from ..processes.team import Team
 
@@ -38,7 +39,10 @@ class Given:
         if isinstance(rows, Team):
             if (labels := labels_of(given)) is not None and labels.has_keys:
                 raise unsupported(f"matching the labels of {name}")
-            return cls(bound(snapshot(given, name, rows), name, layout, rows))
+            value = bound(snapshot(given, name, rows), name, layout, rows)
+            if np.isscalar(value) or getattr(value, "ndim", 1) == 0:
+                require_same(np.float64(value), rows, f"{name}, as a number,")
+            return cls(value)
         if is_sequence(given) and len(given) and labels_of(given[0]) and given[0].ndim == 2:
             return cls._stacked(given, name, layout)
         value, labels, times = snapshot(given, name), labels_of(given), None

@@ -6,13 +6,15 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from .._caching import cached_property
+from .._errors import warn
 from .._types import Array
 from ..diagonals.base import Diag
+from ..diagonals.blocks import Blocks
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT
 from ..linalg.rows import identity
 from ..linalg.small import symmetrize
-from ..linalg.sweep import inner, row_dots
+from ..linalg.sweep import Sweep, inner, row_dots
 from ..linalg.tall import Tall, tall
 from .probing import EXACT_PROBING_LIMIT, probe_blocks
 
@@ -49,6 +51,37 @@ class Operator(ABC):
         """The diagonal. By default it is found by probing."""
         probed = (row_dots(Z, self.apply(Z)) for Z in probe_blocks(self.apply, self.size))
         return Diagonal(sum(probed))
+
+    def part(self, block: int) -> Diag:
+        """The blocks of this size on its diagonal."""
+        if block == 1:
+            return self.diagonal
+        known = vars(self).setdefault("_parts", {})
+        if block not in known:
+            known[block] = self._blocks(block)
+        return known[block]
+
+    def _blocks(self, block: int) -> Diag:
+        if self.size > EXACT_PROBING_LIMIT:
+            warn("the blocks of an operator are estimated by probing; pass it as a sparse matrix")
+        total = Blocks.of(0.0, self.size, block)
+        with Sweep(self.size) as sweep:
+            return sum(
+                (
+                    total.part_of(self.apply(Z), Z, sweep)
+                    for Z in probe_blocks(self.apply, self.size)
+                ),
+                total,
+            )
+
+    def as_blocks(self, block: int) -> Diag | None:
+        """Its `part`, if that is known to be all of it."""
+        return None
+
+    def parted_by(self, block: int) -> tuple[Diag, Operator | None]:
+        """`parted`, where the first term may have blocks."""
+        whole = None if block == 1 else self.as_blocks(block)
+        return self.parted if whole is None else (whole, None)
 
     @property
     def estimated(self) -> bool:

@@ -36,6 +36,19 @@ class Sum(Operator):
     def diagonal(self) -> Diag:
         return reduce(plus, (term.diagonal for term in self.terms))
 
+    def _blocks(self, block: int) -> Diag:
+        return reduce(plus, (term.part(block) for term in self.terms))
+
+    def parted_by(self, block: int) -> tuple[Diag, Operator | None]:
+        if block == 1:
+            return self._parted
+        known = vars(self).setdefault("_partings", {})
+        if block not in known:
+            parts = [term.parted_by(block) for term in self.terms]
+            others = [rest for _, rest in parts if rest is not None]
+            known[block] = sum((D for D, _ in parts), ABSENT), add(*others) if others else None
+        return known[block]
+
     @cached_property
     def _parted(self) -> tuple[Diag, Operator | None]:
         known = [term.diagonal for term in self.terms if isinstance(term, Scaling)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ import scipy
 from .._caching import cached_property
 from .._types import Array, Weights
 from ..diagonals.base import Diag
+from ..diagonals.blocks import Blocks
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import as_diag
-from ..linalg.rows import local, own, whole
+from ..linalg.rows import anywhere, local, own, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Csr, Tall, tall
 from ..processes.boundary import serial
@@ -41,6 +43,20 @@ class Explicit(Operator):
     def squared(self) -> Explicit:
         """The matrix of the squares of the entries."""
 
+    def _inside(self, block: int) -> tuple[Diag, bool]:
+        """Its blocks, and whether they are all of it."""
+        return Sparse.of(self.entries(0))._inside(block)
+
+    def _blocks(self, block: int) -> Diag:
+        blocks, vars(self)[f"_fits_{block}"] = self._inside(block)
+        return blocks
+
+    def as_blocks(self, block: int) -> Diag | None:
+        if block == 1:
+            return None
+        blocks = self.part(block)
+        return blocks if vars(self)[f"_fits_{block}"] else None
+
     def plus(self, other: Explicit, size: int) -> Explicit:
         return from_entries(self.entries(size) + other.entries(size))
 
@@ -64,6 +80,12 @@ class Scaling(Explicit):
     @property
     def parted(self) -> tuple[Diag, Operator | None]:
         return self.diagonal, None
+
+    def _blocks(self, block: int) -> Diag:
+        return self.diagonal
+
+    def as_blocks(self, block: int) -> Diag:
+        return self.diagonal
 
     @property
     def T(self) -> Operator:
@@ -134,6 +156,35 @@ class Sparse(Explicit):
 
     def squared(self) -> Explicit:
         return self.with_values(self.matrix.data**2)
+
+    def _inside(self, block: int) -> tuple[Diag, bool]:
+        matrix, blocks = self.matrix, Blocks.of(0.0, self.size, block)
+        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+        inside = matrix.indices // block == rows // block
+        places = rows[inside].astype(np.int64) * block + matrix.indices[inside] % block
+        np.add.at(blocks.stack.reshape(-1), places, matrix.data[inside])
+        return blocks, not anywhere(matrix.data[~inside].any(), self.size)
+
+    def product(self, other: Sparse) -> Sparse:
+        """self · other"""
+        return Sparse(self.matrix @ other.matrix)
+
+    def rows(self) -> Any:
+        """This process's, with global column numbers."""
+        return self.matrix
+
+    def among_columns(self, other: Sparse) -> Any:
+        """The rows and columns of a square matrix that the columns of `matrix` stand for."""
+        return other.matrix
+
+    def row_products(self, block: int) -> Diag:
+        """The blocks of self · selfᵀ."""
+        blocks = Blocks.of(0.0, self.size, block)
+        rows = [self.matrix[n::block] for n in range(block)]
+        for i, j in combinations_with_replacement(range(block), 2):
+            products = np.ravel(rows[i].multiply(rows[j]).sum(axis=1))
+            blocks.stack[:, i, j] = blocks.stack[:, j, i] = products
+        return blocks
 
     def absolute(self) -> Sparse:
         return self.with_values(np.abs(self.matrix.data))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._caching import cached_property
 from .._types import Array
 from ..diagonals.base import Diag
+from ..diagonals.blocks import Blocks
 from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT, as_diag
 from ..linalg.small import symmetrize
@@ -52,6 +53,10 @@ class Factored(Operator):
     @cached_property
     def diagonal(self) -> Diag:
         return Diagonal(row_dots(self.weighted_left, self.right))
+
+    def _blocks(self, block: int) -> Diag:
+        with Sweep(self.size) as sweep:
+            return Blocks.of(0.0, self.size, block).part_of(self.weighted_left, self.right, sweep)
 
     def action(self, U: Tall, with_diagonal: bool, *, evened: bool = False) -> Action:
         """One pass over the factors: the product stays a formula, and the core is small algebra."""

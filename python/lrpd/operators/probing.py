@@ -17,7 +17,7 @@ from ..diagonals.isotropic import Isotropic
 from ..linalg.draws import normal, signs, uniform
 from ..linalg.memory import zeros
 from ..linalg.rows import axes, first_row, joined, local, numbers
-from ..linalg.sweep import row_dots
+from ..linalg.sweep import Sweep, row_dots
 from ..linalg.tall import Tall, tall
 
 Apply = Callable[[Tall], Tall]
@@ -62,6 +62,17 @@ def row_squares(F: Apply, size: int, D: Diag, limit: int) -> Array:
     guards = normal(size, _GUARDS, np.random.default_rng(1))
     rough = squares_of(iter([guards.stored()])) / _GUARDS
     return np.where(squares < _TOO_LOW * rough, rough, squares)
+
+
+def row_products(F: Apply, size: int, D: Diag, limit: int) -> Diag:
+    """The part of F D Fᵀ in the blocks of D, which is exact up to the size `limit`."""
+    if D.block == 1:
+        return Diagonal(row_squares(F, size, D, limit))
+    root, total = D**0.5, 0.0 * D
+    for Z in probe_blocks(F, size, limit):
+        with Sweep(size) as sweep:
+            total = total.plus_part(F(Z.scaled(root)), np.eye(Z.cols), sweep)
+    return total
 
 
 def as_diagonal(F: Apply, size: int) -> Diag | None:

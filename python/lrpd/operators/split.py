@@ -12,16 +12,17 @@ import scipy
 from .._caching import cached_property
 from .._types import Array
 from ..diagonals.base import Diag
+from ..diagonals.blocks import pattern
 from ..diagonals.diagonal import Diagonal
 from ..linalg.memory import empty
-from ..linalg.rows import full, local, numbers, own
+from ..linalg.rows import first_row, full, held, local, numbers, own
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Csr, Tall, Term
 from ..processes.halo import Delivery, Halo
 from ..processes.part import Part, unsupported
 from ..processes.team import Team
 from .base import Operator
-from .explicit import MAX_SPARSE_SIZE, Dense, Explicit, Sparse, thinned
+from .explicit import MAX_SPARSE_SIZE, Dense, Explicit, Scaling, Sparse, thinned
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,7 @@ class SplitSparse(Sparse):
             OwnRows(_delivered(shape, rows, cols, values), shape), symmetric=symmetric
         )
 
-    def _widened(self) -> Any:
-        """Its rows, with global column numbers."""
+    def rows(self) -> Any:
         matrix = self.matrix
         return _rows(matrix, self._numbers(matrix.indices), self.shape[1])
 
@@ -164,11 +164,11 @@ class SplitSparse(Sparse):
 
     def plus(self, other: Explicit, size: int) -> Explicit:
         if isinstance(other, SplitSparse):
-            more = other._widened()
+            more = other.rows()
         else:
             diagonal = local(other.diagonal.entries(size))
             more = _one_each(diagonal, local(numbers(size)), size)
-        return self.of_rows(OwnRows(self._widened() + more, self.shape))
+        return self.of_rows(OwnRows(self.rows() + more, self.shape))
 
     def taken(self, rows: Array, size: int, *, square: bool = False) -> Explicit:
         mask, team = local(rows), cast(Part, rows).subset
@@ -188,6 +188,27 @@ class SplitSparse(Sparse):
             entries.data[kept],
             self._symmetric,
         )
+
+    def _rows_at_columns(self, other: SplitSparse) -> Any:
+        """The rows of `other` that the columns of `matrix` stand for, with global columns."""
+        rows = other.rows()
+        return scipy.sparse.vstack([rows, *self._halo.fetched(rows)], format="csr")
+
+    def product(self, other: Sparse) -> Sparse:
+        other = cast(SplitSparse, other)
+        rows = self._rows_at_columns(other)
+        used, places = np.unique(rows.indices, return_inverse=True)
+        result = self.matrix[:, : rows.shape[0]] @ _rows(rows, places, max(len(used), 1))
+        shape = self.shape[0], other.shape[1]
+        result.sort_indices()
+        return self.of_rows(OwnRows(_rows(result, used[result.indices], shape[1]), shape))
+
+    def among_columns(self, other: Sparse) -> Any:
+        entries = self._rows_at_columns(cast(SplitSparse, other)).tocoo()
+        known, size = self._numbers(np.arange(entries.shape[0])), self.matrix.shape[1]
+        order, kept = np.argsort(known), np.isin(entries.col, known)
+        cols = order[np.searchsorted(known, entries.col[kept], sorter=order)]
+        return scipy.sparse.csr_array((entries.data[kept], (entries.row[kept], cols)), (size, size))
 
     def gram(self, weights: Array) -> Sparse:
         product = (self.matrix.T @ self.rescaled(weights).matrix).tocoo()
@@ -225,6 +246,25 @@ def sparse_of_points(cells: Array, gains: Array, dim: int) -> Sparse:
     if isinstance(dim, Team) and isinstance(count, Team):
         return SplitSparse.of_rows(OwnRows(matrix, (count, dim)))
     return Sparse(matrix)
+
+
+def as_sparse(D: Diag, dim: int) -> Sparse:
+    """With the entries of a D that a form can keep."""
+    b = D.block
+    starts, columns = pattern(held(dim), b)
+    values = local(D.values if b > 1 else D.entries(dim)).reshape(-1)
+    matrix = scipy.sparse.csr_array(
+        (values, columns + np.int64(first_row(dim)), starts), (held(dim), int(dim))
+    )
+    return (
+        SplitSparse.of_rows(OwnRows(matrix, (dim, dim)))
+        if isinstance(dim, Team)
+        else Sparse(matrix)
+    )
+
+
+def diag_operator(D: Diag) -> Explicit:
+    return Scaling(D) if D.block == 1 else as_sparse(D, D.size)
 
 
 def of_square(matrix: Array, *, thin: bool = False) -> Explicit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,13 @@ class Halo:
             [(rank, received[run]) for rank, run in self._incoming],
         )
         return received
+
+    def fetched(self, rows: Any) -> list[Any]:
+        """The wanted rows of a matrix that cannot travel as an array, from each process in turn."""
+        parts = [rows[:0]] * self._channel.size
+        for rank, run in self._outgoing:
+            parts[rank] = rows[self.sent[run]]
+        return self._channel.exchanged(parts)
 
 
 def _runs(parts: list[Array]) -> list[tuple[int, slice]]:

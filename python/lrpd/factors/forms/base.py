@@ -41,6 +41,17 @@ class Form(ABC):
     has_diagonal: ClassVar[bool] = True
     is_even: ClassVar[bool]  # whether D is one number, which then commutes with everything
 
+    @property
+    def block(self) -> int:
+        return 1
+
+    def holding(self, D: Diag, dim: int) -> Diag:
+        """D, with this form's blocks."""
+        return D
+
+    def own(self, P: Factors) -> Factors:
+        return P._replace(D=self.holding(P.D, P.dim))
+
     def shift(self, D: Diag) -> float:
         return 0.0
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._types import Array
 from ...diagonals.base import Diag
+from ...diagonals.blocks import Blocks
 from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import ABSENT
 from ...linalg import small
@@ -36,7 +38,7 @@ class FAForm(Form):
     is_even = False
 
     def diagonal(self, D: Diag, dim: int) -> Diag:
-        return Diagonal(D.entries(dim)).at_least(0.0)
+        return self.holding(D if D.block > 1 else Diagonal(D.entries(dim)), dim).at_least(0.0)
 
     def repaired(self, U: Tall, R: Array, D: Diag, spectrum: tuple[Array, Array]) -> Array:
         if spectrum[0][0] >= -EPS * spectrum[0][-1]:
@@ -48,7 +50,7 @@ class FAForm(Form):
         even = PPCA_FORM.nearest(H, dim, rank)
         candidates = [self.valid(even)]
         if rank < dim:
-            for psi in (H.diagonal, even.D):
+            for psi in (H.part(self.block).symmetric, even.D):
                 candidates.append(self._descend(H, self.diagonal(psi, dim), even.L, _MOST_ROUNDS))
         scale = max(largest(even.section()), even.D.mean()) or 1.0
         return min(reversed(candidates), key=lambda P: _misfit(P, H, scale))
@@ -57,18 +59,17 @@ class FAForm(Form):
         """Alternates between the best low-rank part for psi and the best psi for that part."""
         dim, rank = start.rows, start.cols
         iteration = Iteration(H, dim, rank, both_ends=True, start=start)
-        change = math.inf
+        change, part = math.inf, self.holding(H.part(self.block), dim)
         for _ in range(rounds):
             values = iteration.ritz_values(psi)
             keep = np.argsort(-np.abs(values), kind="stable")[:rank]
             done = iteration.advance(keep, change)
             U, R = tall(iteration.basis), np.diag(values[keep])
-            plain = Diagonal(Factors(U, -R, H.diagonal).variances())
+            plain = Factors(U, -R, part).part()
             if done:
                 break
             # A Gauss–Newton step is far faster, but is trusted only while it is not much longer.
-            product, _, diagonal = H.action(U, with_diagonal=True)
-            rest = Action(product - U.scaled(psi), R, diagonal - psi)
+            rest = Action(H.apply(U) - U.scaled(psi), R, part - psi)
             newton = psi + fit_diagonal(iteration.basis, rest)[1]
             change = (plain - psi).norm(dim)
             is_near = (newton - psi).norm(dim) <= _NEWTON_REACH * change
@@ -78,21 +79,20 @@ class FAForm(Form):
     def best_cut(self, uncut: Factors, rank: int) -> Factors:
         """Variances may belong on the diagonal that the low-rank part holds, and a cut on its basis
         cannot move them there."""
+        uncut = self.own(uncut)
         cut = self.cut(padded(uncut, rank), rank).kept
-        rival = self._descend(
-            uncut.operator(), Diagonal(uncut.variances()), cut.L, _POLISHING_ROUNDS
-        )
+        rival = self._descend(uncut.operator(), uncut.part(), cut.L, _POLISHING_ROUNDS)
         return min(cut, rival, key=uncut.distance)
 
     def cut(self, uncut: Factors, rank: int) -> Cut:
         """The diagonal of what is cut goes to psi, so that the marginal variances are kept."""
-        V, _, D = uncut
+        V, _, D = uncut = self.own(uncut)
         if rank == V.rows:
             return self._settle(uncut, ABSENT, rank)
         starts = [D]
         if V.cols == V.rows:  # the split between K and D is then arbitrary
             even = PPCA_FORM.cut(Factors(V, uncut.section(), ABSENT), rank).kept.D
-            starts += [even, Diagonal(uncut.variances())]
+            starts += [even, uncut.part()]
         cuts = [self._settle(uncut, start, rank) for start in starts]
         return cuts[0] if len(cuts) == 1 else min(cuts, key=lambda cut: cut.loss)
 
@@ -107,7 +107,7 @@ class FAForm(Form):
             rest = K - small.from_spectrum(values[:rank], vectors[:, :rank])
             if rank == V.rows:
                 break
-            previous, psi = psi, Diagonal(Factors(V, rest, D).variances())
+            previous, psi = psi, Factors(V, rest, D).part()
             allowed = _SETTLED * small.norm(values[rank:]) + SUM_ROUNDING * psi.extent()[1]
             if (psi - previous).norm(V.rows) <= allowed:
                 break
@@ -115,7 +115,7 @@ class FAForm(Form):
         repair = kept.K - core
         if repair.any() and rank < V.rows:  # a negative part that psi could not carry is cut too
             rest = rest - vectors[:, :rank] @ repair @ vectors[:, :rank].T
-            psi = Diagonal(Factors(V, rest, D).variances())
+            psi = Factors(V, rest, D).part()
             kept = self.valid(kept._replace(D=psi))
         lost = Factors(V, rest, D - psi)
         # Unless a variance was raised to zero, what is lost has no diagonal.
@@ -125,21 +125,41 @@ class FAForm(Form):
         return Cut(kept, lost, loss, values, vectors)
 
     def reduce(self, P: Factors, rank: int) -> Factors:
-        return keeping_variances(P, rank)[0]
+        return keeping_variances(self.own(P), rank)[0]
 
     def compress_exactly(self, P: Factors, rank: int) -> Factors | None:
-        cut, exact = keeping_variances(P, rank)
+        cut, exact = keeping_variances(self.own(P), rank)
         if exact is None:
             exact = cut.matches(P.apply, P.variances())
         return cut if exact else None
 
 
+@dataclass(frozen=True)
+class BlockForm(FAForm):
+    """The same, with blocks in place of single variances."""
+
+    name = "BlockFA"
+    size: int
+
+    @property
+    def block(self) -> int:
+        return self.size
+
+    def holding(self, D: Diag, dim: int) -> Diag:
+        return D if self.size == 1 else Blocks.of(D, dim, self.size)
+
+
 FA_FORM = FAForm()
+
+
+def form_for(D: Diag) -> Form:
+    """One that can keep all of it."""
+    return FA_FORM if D.block == 1 else BlockForm(D.block)
 
 
 def _misfit(P: Factors, H: Operator, scale: float) -> float:
     """(‖H − P‖² − ‖H‖²) / scale²"""
-    _, core, diagonal = H.action(P.L, with_diagonal=True)
+    core, diagonal = H.action(P.L, with_diagonal=False).core, H.part(P.D.block)
     R, psi = P.K / scale, P.D / scale
     along = R + 2.0 * (P.D.along(P.L) - core) / scale
     return float(np.sum(R * along)) + (psi * (psi - 2.0 * diagonal / scale)).trace(P.dim)

@@ -22,7 +22,6 @@ from ..._errors import Overflow
 from ..._kernels import kernels
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import ABSENT
 from ...factors.factors import Factors
 from ...linalg.memory import empty
@@ -94,7 +93,9 @@ class Comparison:
         alone: the error that P has missed does not follow the patterns that it knows.
         """
         variances, scale, diagonal, growth = self._correction(P.D)
-        return Corrected(Factors(P.L.scaled(scale), P.K, Diagonal(diagonal)), variances, growth)
+        return Corrected(
+            Factors(P.L.scaled(scale), P.K, P.D.with_variances(diagonal, scale)), variances, growth
+        )
 
     def _correction(self, D: Diag) -> tuple[Array, Array, Array, float]:
         variances, scale, diagonal = (empty(self._stated.shape[0]) for _ in range(3))

@@ -14,7 +14,7 @@ from ...covariance.conversion import covariance_of, factors_of
 from ...diagonals.isotropic import ABSENT
 from ...factors.factors import Factors
 from ...factors.forms.base import Form
-from ...factors.forms.factor_analysis import FA_FORM
+from ...factors.forms.factor_analysis import FA_FORM, form_for
 from ...factors.sampling import Sampler
 from ...factors.triangular import root_of
 from ...linalg.bases import widened
@@ -100,7 +100,9 @@ class Integration:
         return self._carried(X, self._backward, 0.0, self._h)
 
     def information(self, later: Factors, cut: Cutter | None) -> tuple[Factors, bool]:
-        return self._integrate(FA_FORM, later if cut is None else cut(later), self._backward)
+        return self._integrate(
+            form_for(later.D), later if cut is None else cut(later), self._backward
+        )
 
     def _forward(self, time: float) -> Equation:
         return self._equations(self._start + time)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._caching import cached_property
 from ...diagonals.base import Diag
+from ...diagonals.blocks import Blocks
 from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import ABSENT
 from ...factors.factors import Factors
@@ -17,12 +18,14 @@ from ...linalg import small
 from ...linalg.bases import qr
 from ...linalg.draws import probes
 from ...linalg.precision import LOOSE_ROUNDING
+from ...linalg.rows import share
 from ...linalg.sweep import inner, row_dots
 from ...linalg.tall import hstack, tall
 from ...operators.base import Operator
 from ...operators.composite import parts_of
-from ...operators.explicit import Dense, Scaling
+from ...operators.explicit import Dense, Scaling, Sparse
 from ...operators.factored import Factored
+from ...operators.solve.krylov import ritz_values
 
 _SMALL_RANKS = 4  # a step holds about so many times the rank in columns anyway
 _SMALL_DIM = 64  # up to here dense algebra takes less time than the calls of a step
@@ -30,6 +33,7 @@ _WIDEST_RANKS = 8  # a Q that is factored more widely would cost more than the s
 _WIDEST = 128  # columns, which cost little at any rank
 _RICH_RANKS = 4  # for a Q that may have a wide spectrum of global patterns
 _GUARDS = 8  # extra columns, which speed up the last that are wanted
+_MOSTLY_LOCAL = 0.5  # of a sparse Q's variance, that its leading directions leave
 _POWERS = 4  # of Q, after which the leading directions are near enough
 
 
@@ -43,12 +47,58 @@ class Noise:
 
     def __init__(self, factors: Factors, source: Operator | None = None) -> None:
         self.factors, self.source = factors, source
+        self._in_blocks = {1: self}
+        self.matrix = source  # Q, where that is known
+
+    def in_blocks(self, block: int) -> Noise:
+        """With as much of Q in its D as blocks of this size can take."""
+        if block not in self._in_blocks:
+            self._in_blocks[block] = self._blocked(block)
+        return self._in_blocks[block]
+
+    def _blocked(self, block: int) -> Noise:
+        Q, (L, K, _) = self.matrix, self.factors
+        if Q is not None:
+            explicit, factored, other = parts_of(Q)
+            blocks = None if other else explicit.as_blocks(block)
+            if blocks is not None and blocks.extent()[0] >= -LOOSE_ROUNDING * blocks.extent()[1]:
+                if not isinstance(explicit, Scaling):
+                    return Noise(_with_columns(blocks.at_least(0.0), factored, L.rows))
+                if self.source is None:
+                    return self
+        if self.source is None:
+            return (
+                Noise(Factors.of_dense(share(self.factors.to_dense(), L.rows), block))
+                if L.cols == L.rows
+                else self
+            )
+        rest = Factors(L, -K, Blocks.of(self.source.part(block), L.rows, block)).part()
+        return Noise(Factors(L, K, rest), self.source)
+
+    @cached_property
+    def local(self) -> tuple[Factors, Sparse] | None:
+        """The low-rank terms of Q and its sparse one, if `factors` misses most of the latter."""
+        if self.source is None or self.is_exact:
+            return None
+        (explicit, factored, other), dim = parts_of(self.source), self.factors.dim
+        if other or not isinstance(explicit, Sparse):
+            return None
+        if self.factors.D.trace(dim) < _MOSTLY_LOCAL * explicit.diagonal.trace(dim):
+            return None
+        if (
+            factored
+            and ritz_values(explicit).real.min() < -LOOSE_ROUNDING * explicit.diagonal.mean()
+        ):
+            return None
+        return _with_columns(ABSENT, factored, dim), explicit
 
     def scaled(self, by: Diag) -> Noise:
         """`by` is a number, unless Q is diagonal."""
         if by.size:
             return Noise(Factors.of_diagonal(by * Diagonal(self.factors.diagonal()), by.size))
-        return Noise(self.factors.times(by.mean()), self.source and self.source.scaled(by.mean()))
+        noise = Noise(self.factors.times(by.mean()), self.source and self.source.scaled(by.mean()))
+        noise.matrix = self.matrix and self.matrix.scaled(by.mean())
+        return noise
 
     @cached_property
     def is_exact(self) -> bool:
@@ -70,6 +120,16 @@ class Noise:
 
 def noise_of(Q: Operator, dim: int, rank: int) -> Noise:
     """Exact for a diagonal plus a moderate rank, or a small d."""
+    noise = _noise_of(Q, dim, rank)
+    noise.matrix = Q
+    return noise
+
+
+def _with_columns(D: Diag, terms: list[Factored], dim: int) -> Factors:
+    return symmetric_factors(terms)._replace(D=D) if terms else Factors.of_diagonal(D, dim)
+
+
+def _noise_of(Q: Operator, dim: int, rank: int) -> Noise:
     explicit, factored, other = parts_of(Q)
     widest = max(_WIDEST_RANKS * rank, _WIDEST)
     if _is_variances(explicit) and not other:

@@ -23,9 +23,10 @@ from ...linalg.sweep import inner
 from ...linalg.tall import Tall, hstack, tall
 from ...operators.base import Operator
 from ...operators.composite import add, parts_of
+from ...operators.correlated import Correlated
 from ...operators.explicit import Explicit, Scaling, Sparse
-from ...operators.probing import EXACT_PROBING_LIMIT, as_diagonal, row_squares
-from ...operators.split import of_square
+from ...operators.probing import EXACT_PROBING_LIMIT, as_diagonal, row_products
+from ...operators.split import as_sparse, of_square
 from .noise import Noise, is_small
 
 Cutter = Callable[[Factors], Factors]
@@ -84,29 +85,35 @@ class Map:
         L, K, D = P
         X = self._main
         if _vanishes(D):
-            return Factors(self.F.apply(L).stored(), K, extra)
+            return Factors(self.F.apply(L).stored(), K, D.holding(extra))
         if self._factored:
             return self._push_by_parts(P, extra)
         if X.shape is None:
             squared = X.diagonal.mean() ** 2
             return Factors(L if L.arrays else L.stored(), squared * K, squared * D + extra)
         moved = X.apply(L)
-        if isinstance(X, Scaling):
-            return Factors(moved.stored(), K, X.diagonal * X.diagonal * D + extra)
+        if (blocks := X.as_blocks(D.block)) is not None:
+            return Factors(moved.stored(), K, blocks.sandwich(D) + extra)
         if is_small(self._dim, self._rank):
             root = X.apply(tall(identity(self._dim)).scaled(D**0.5)).array()
-            return Factors(moved.stored(), K, extra).plus(Factors.of_dense(root @ whole(root).T))
+            spread = Factors.of_dense(root @ whole(root).T, D.block)
+            return Factors(moved.stored(), K, extra).plus(spread)
         # Along F L, the precision of F D Fᵀ is that of D along L.
         return replace_by_diagonal(moved, K, self._spread(D), extra, P)
 
     def keeps(self, P: Factors) -> bool:
         """Whether `push` is exact."""
-        return _vanishes(P.D) or self._keeps_any
+        fits = self._main.as_blocks(P.D.block) is not None
+        return _vanishes(P.D) or fits or (self._keeps_any if P.D.block == 1 else self._is_small)
+
+    @property
+    def _is_small(self) -> bool:
+        return isinstance(self._main, Scaling) or is_small(self._dim, self._rank)
 
     @cached_property
     def _keeps_any(self) -> bool:
         X = self._main
-        if isinstance(X, Scaling) or is_small(self._dim, self._rank):
+        if self._is_small:
             return True
         # Where each state feeds only one, as in a shift, F D Fᵀ is diagonal.
         if self._factored or not isinstance(X, Sparse) or X.row_lengths().sum() > self._dim:
@@ -121,7 +128,7 @@ class Map:
         eye = np.eye(Z.cols)
         core = np.block([[small.symmetrize(inner(Z, PZ)), eye], [eye, 0.0 * eye]])
         exact = Factors(hstack([Y, self._main.apply(PZ)]).stored(), core, ABSENT)
-        if isinstance(self._main, Scaling) or is_small(self._dim, self._rank):
+        if self._is_small or self._main.as_blocks(P.D.block) is not None:
             return Map(self._main, self._dim, self._rank, reused=False).push(P, extra).plus(exact)
         return replace_by_diagonal(self.F.apply(P.L), P.K, self._probe(self.F, P.D), extra, P)
 
@@ -130,20 +137,23 @@ class Map:
         return self._main.squared() if isinstance(self._main, Explicit) else None
 
     def _spread(self, D: Diag) -> Diag:
-        """diag(F D Fᵀ)"""
-        if self._squares is None:
+        """The part of F D Fᵀ in the blocks of D."""
+        if D.block > 1 and isinstance(self._main, Sparse):
+            return self._main.product(as_sparse(D**0.5, self._dim)).row_products(D.block)
+        if self._squares is None or D.block > 1:
             return self._probe(self._main, D)
         return Diagonal(self._squares.apply(tall(D.entries(self._dim))).new_array()[:, 0])
 
     def _probe(self, F: Operator, D: Diag) -> Diag:
-        return Diagonal(row_squares(F.apply, self._dim, D, limit=_EXACT_SPREAD))
+        return row_products(F.apply, self._dim, D, limit=_EXACT_SPREAD)
 
 
 class Jump:
     """x⁺ = F x + B u + w, where w has the covariance Q."""
 
-    def __init__(self, F: Map, Q: Noise, B: Operator | None) -> None:
-        self._F, self._Q, self._B = F, Q, B
+    def __init__(self, F: Map, Q: Noise, B: Operator | None, *, keeps_noise: bool = False) -> None:
+        """If it `keeps_noise`, a sparse Q stays whole for the update."""
+        self._F, self._Q, self._B, self._keeps_noise = F, Q, B, keeps_noise
 
     def mean(self, x: Array, u: Array | None) -> Array:
         moved = self._F.F.apply(tall(x))
@@ -152,11 +162,18 @@ class Jump:
         return moved.new_array()[:, 0]
 
     def covariance(self, P: Factors, form: Form) -> Factors:
-        L, K, D = self._Q.factors
+        if self._keeps_noise and not form.is_even and form.block == 1 and (found := self._Q.local):
+            moved = self._F.push(P).plus(found[0])
+            return moved._replace(D=Correlated(moved.D, found[1]))
+        L, K, D = self._Q.in_blocks(form.block).factors
         return self._F.push(P, D).plus(Factors(L, K, ABSENT))
 
     def exact_covariance(self, P: Factors, form: Form) -> Factors | None:
-        return self.covariance(P, form) if self._F.keeps(P) and self._Q.is_exact else None
+        return (
+            self.covariance(P, form)
+            if self._F.keeps(P) and self._Q.in_blocks(form.block).is_exact
+            else None
+        )
 
     def move(self, X: Tall) -> Tall:
         return self._F.F.apply(X)
@@ -175,9 +192,10 @@ class Jump:
         return self._F.T.F.apply(X)
 
     def information(self, later: Factors, cut: Cutter | None) -> tuple[Factors, bool]:
-        weakened = combine(later, self._Q.factors)
+        noise = self._Q.in_blocks(later.D.block)
+        weakened = combine(later, noise.factors)
         weakened = weakened if cut is None else cut(weakened)
-        return self._F.T.push(weakened), self._F.T.keeps(weakened) and self._Q.is_exact
+        return self._F.T.push(weakened), self._F.T.keeps(weakened) and noise.is_exact
 
 
 def _vanishes(D: Diag) -> bool:

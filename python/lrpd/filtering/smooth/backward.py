@@ -17,7 +17,7 @@ from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import ABSENT
 from ...factors.combination import combine
 from ...factors.factors import Factors
-from ...factors.forms.factor_analysis import FA_FORM
+from ...factors.forms.factor_analysis import form_for
 from ...linalg import small
 from ...linalg.memory import zeros
 from ...linalg.precision import LEAST_SQUARE
@@ -55,7 +55,7 @@ class Link:
             self.transition = prepared.transition(step.before, h)
             mean = self.transition.mean(earlier.mean, step.u)
             prior = earlier.predicted(self.transition, mean, prepared.inflation)
-        self.prior = self.posterior = prior.factors  # both before any cut
+        self.prior, self.posterior = prior.factors, prior.factors.plain()  # both before any cut
         if step.y is not None:
             sensors, innovation = innovation_of(
                 prior.mean, step.y, step.name, prepared.sensors(step.time)
@@ -95,7 +95,10 @@ class Information:
 
     def __init__(self, prepared: PreparedModel, last: Belief) -> None:
         self._inflation = prepared.inflation
-        self._precision = Factors(tall(zeros(prepared.dim)), np.zeros((1, 1)), ABSENT)
+        self._precision = Factors(
+            tall(zeros(prepared.dim)), np.zeros((1, 1)), last.factors.D.holding(ABSENT)
+        )
+        self._form = form_for(last.factors.D)
         # Only one matrix of information exists at a time, so it can afford a higher rank, or all.
         self._rank = None if is_small(prepared.dim, last.rank) else 2 * last.rank
         self.is_exact = True
@@ -118,7 +121,9 @@ class Information:
             information = information.plus(link.observation.update.information())
             self.is_exact &= link.observation.update.tells_all
         if link.transition is not None and self._inflation > 1.0:
-            information = combine(information, link.prior.times(1.0 - 1.0 / self._inflation))
+            information = combine(
+                information, link.prior.plain().times(1.0 - 1.0 / self._inflation)
+            )
         if link.transition is None:
             information = self._cut(information)
         else:
@@ -135,12 +140,16 @@ class Information:
 
     def _cut(self, uncut: Factors) -> Factors:
         if self._rank is None:
-            return Factors(tall(share(_root(uncut), uncut.dim)), np.eye(uncut.L.rows), ABSENT)
+            return Factors(
+                tall(share(_root(uncut), uncut.dim)),
+                np.eye(uncut.L.rows),
+                self._form.holding(ABSENT, uncut.dim),
+            )
         rank = min(self._rank, uncut.L.cols)
-        if self.is_exact and (cut := FA_FORM.compress_exactly(uncut, rank)) is not None:
+        if self.is_exact and (cut := self._form.compress_exactly(uncut, rank)) is not None:
             return cut
         self.is_exact = False
-        return FA_FORM.compress(uncut, rank)
+        return self._form.compress(uncut, rank)
 
 
 class Backward:
@@ -177,9 +186,9 @@ def _root(information: Factors) -> Array:
     In the matrix itself, the rounding error of an accurate sensor would swamp all the others.
     """
     L, K, D = information
-    columns = np.hstack(
-        [whole(L.array()) @ quick_root(K), np.eye(L.rows) * np.sqrt(whole(D.weights))]
-    )
+    own = np.zeros((L.rows, L.rows))
+    (D**0.5).add_to(own)
+    columns = np.hstack([whole(L.array()) @ quick_root(K), own])
     triangle, order = scipy.linalg.qr(columns.T, mode="r", pivoting=True, check_finite=False)
     return triangle[: L.rows, np.argsort(order)].T
 

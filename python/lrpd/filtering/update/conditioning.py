@@ -17,21 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
-from ...diagonals.isotropic import ABSENT, Isotropic
-from ...factors.combination import conditioned_core
-from ...factors.compression import Known, is_well_scaled, keeping_variances, replace_by_diagonal
+from ...diagonals.isotropic import ABSENT
+from ...factors.compression import Known, is_well_scaled, keeping_variances
 from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.precision import FEW_ROUNDINGS
 from ...linalg.rows import whole
-from ...linalg.sweep import Sweep, column_dots, inner
+from ...linalg.sweep import Sweep, inner
 from ...linalg.tall import Tall, hstack, tall
 from ...linalg.wide import Wide
-from ...operators.explicit import Explicit, Sparse
 from ...processes.part import Part
-from .innovation import innovation_solver
 
 # The smoother works with N⁻¹, and takes a sensor without noise to have this share of the variance
 # that it measures.
@@ -99,7 +94,7 @@ class DenseUpdate(Update):
             H = sweep.inner(self._rows, L)
             seen = (
                 None
-                if len(N) >= MANY and type(rows) is not Part
+                if len(N) >= MANY and type(rows) is not Part and D.block == 1
                 else sweep.inner(self._rows, spread, symmetric=True)
             )
         self._wide = None
@@ -166,57 +161,3 @@ class Restated(Update):
 
     def information(self) -> Factors:
         return self._update.information()
-
-
-class SparseUpdate(Update):
-    """Many sparse rows. The term in parentheses is replaced by its diagonal."""
-
-    tells_all = False
-
-    def __init__(self, P: Factors, C: Sparse, N: Explicit, shared: Factors | None) -> None:
-        L, K, D = self._prior = P
-        dim = L.rows
-        self._C = C
-        self._W = innovation_solver(C, D.entries(dim), N)
-        H = self._C.apply(L)
-        if shared is not None:  # columns that the sensors see, but that are no part of the state
-            H, K = hstack([H, shared.L]), small.block_diagonal(K, shared.K)
-            L = L @ np.eye(L.cols, len(K))
-        self._H, self._K = H.stored(), K
-        self._solved = self._W.solve(self._H)
-        J = small.symmetrize(inner(self._H, self._solved))
-        core, self._shrink, growth = conditioned_core(K, J)
-        self.logdet = self._W.logdet + nonsingular(growth)
-        if not D.any():
-            self._left: Diag = Isotropic(1.0)
-            self.posterior = Factors(L, core, D)
-            return
-
-        self._left, self.is_exact = Diagonal(self._W.share_left()), False
-        moved = L - self._C.T.apply(self._solved).scaled(D)
-        self.posterior = Factors(moved, core, D * self._left)
-        if shared is None:
-            self.posterior = replace_by_diagonal(moved, core, D * self._left, ABSENT, P, J)
-
-    def weigh(self, innovations: Array) -> Weighed:
-        along = self._shrink.T @ inner(self._solved, tall(innovations))
-        latent = self._K @ along
-        rest = (tall(innovations) - self._H @ latent).stored()
-        weights = self._W.solve(rest)
-        squared = column_dots(rest, weights) + np.sum(along * latent, axis=0)
-        return Weighed(self._C.T.apply(weights), along[: self._prior.L.cols], squared)
-
-    def information(self) -> Factors:
-        L, _, D = self._prior
-        if not D.any():  # the prior is confined to L, and only the information there counts
-            dual = L @ np.linalg.pinv(inner(L, L), hermitian=True)
-            J = inner(self._H, self._solved)
-            if len(J) > L.cols:
-                noise = np.s_[L.cols :]
-                hidden = conditioned_core(self._K[noise, noise], J[noise, noise])[0]
-                J = J - J[:, noise] @ hidden @ J[noise]
-            return Factors(dual, small.symmetrize(J[: L.cols, : L.cols]), ABSENT)
-        gained = 1.0 / self._left.at_least(LEAST_NOISE) - 1.0
-        return Factors.of_diagonal(
-            gained * D.mapped(lambda x: 1.0 / np.where(x > 0.0, x, np.inf)), L.rows
-        )

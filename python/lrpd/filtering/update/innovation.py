@@ -24,6 +24,7 @@ from ...operators.split import SplitSparse
 
 # Up to this many sensors, or this many coordinates that they read, variances are exact.
 EXACT_LIMIT = 4096
+_PACKED = 128  # sensors, up to which a dense W takes less time than a sparse one's assembly
 _BLOCK = 64  # right-hand sides at once, which keeps the solves in cache
 _TOLERANCE = 1e-10  # of a residual, so that means are right to about 1e-9
 _ROUGH_TOLERANCE = 1e-4  # for the log-determinant, whose probes scatter more
@@ -188,7 +189,7 @@ def innovation_solver(C: Sparse, D: Array, N: Explicit) -> InnovationSolver:
     )
     if isinstance(C, SplitSparse):
         return (Packed if count <= EXACT_LIMIT else Iterative)(Z, M, scale)
-    if isinstance(N, Dense):
+    if isinstance(N, Dense) or count <= _PACKED:
         return Packed(Z, M, scale)
     read = np.flatnonzero((np.bincount(C.matrix.indices, minlength=len(D)) > 0) & (D > 0.0))
     augmented = M.entries(count)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,9 +28,11 @@ from ...operators.split import sparse_of_points
 from ...processes.boundary import serial
 from ...processes.team import Team
 from ..predict.noise import noise_of, symmetric_factors
-from .conditioning import MANY, DenseUpdate, Restated, SparseUpdate, Update, singular_innovation
+from .blocks import BlockSensors, BlockUpdate
+from .conditioning import MANY, DenseUpdate, Restated, Update, singular_innovation
 from .points import Points, PointUpdate
 from .reduction import Reduced, reduced, unreduced
+from .sparse import SparseUpdate, measured_variances
 
 # The entries of a LinearOperator are read with one product for each sensor.
 MAX_OPAQUE_SENSORS = 4096
@@ -77,7 +81,7 @@ class Sensors(ABC):
     def variances(self, P: Factors) -> Array:
         """diag(C P Cᵀ)"""
         C = self.operators()[0]
-        own = C.squared().apply(tall(P.D.entries(P.L.rows))).new_array()[:, 0]
+        own = measured_variances(C, P.D, P.dim)
         return Factors(C.apply(P.L).stored(), P.K, Diagonal(own)).variances()
 
     @cached_property
@@ -95,6 +99,7 @@ class PointSensors(Sensors):
     def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
         self.dim, self.count = dim, cells.shape[0]
         self.cells, self.gains, self.noise = cells, gains, noise
+        self._in_blocks = cache(partial(BlockSensors.of_points, cells, gains, noise, dim))
 
     @cached_property
     def _points(self) -> Points:
@@ -118,10 +123,12 @@ class PointSensors(Sensors):
         return PointSensors(self.dim, self.cells[rows], self.gains[rows], self.noise[rows])
 
     def condition(self, P: Factors, rank: int) -> Update:
-        try:
-            return PointUpdate(P, self._points)
-        except np.linalg.LinAlgError:  # a sensor without noise, where D has no variance
-            return GeneralSensors(*self.operators(), None).condition(P, rank)
+        with suppress(np.linalg.LinAlgError):  # a sensor without noise, where D has no variance
+            if P.D.block == 1 and P.D.plain is P.D:
+                return PointUpdate(P, self._points)
+            if P.D.block > 1 and (sensors := self._in_blocks(P.D.block)):
+                return BlockUpdate(P, sensors, self.count)
+        return GeneralSensors(*self.operators(), None).condition(P, rank)
 
     def _reduce(self) -> Reduced:
         try:
@@ -144,6 +151,7 @@ class GeneralSensors(Sensors):
     def __init__(self, C: Explicit, N: Explicit, shared: Factors | None) -> None:
         self.count = C.size
         self._C, self._N, self._shared = C, N, shared
+        self._in_blocks = cache(partial(BlockSensors.of, C, N))
 
     def measure(self, x: Array) -> Array:
         return self._C.apply(tall(x)).new_array().reshape(self.count, *x.shape[1:])
@@ -166,6 +174,14 @@ class GeneralSensors(Sensors):
 
     def condition(self, P: Factors, rank: int) -> Update:
         C, count = self._C, self.count
+        if P.D.plain is not P.D:
+            sparse = C if isinstance(C, Sparse) else Sparse.of(C.entries(P.dim))
+            with suppress(np.linalg.LinAlgError):
+                return SparseUpdate(P, sparse, self._N, self._shared)
+            raise singular_innovation()
+        if P.D.block > 1 and not self._shared and (sensors := self._in_blocks(P.dim, P.D.block)):
+            with suppress(np.linalg.LinAlgError):
+                return BlockUpdate(P, sensors, count)
         # Dense rows took d × k numbers to give, so as many more can be spent on them.
         if isinstance(C, Dense) and count > max(_few(rank), P.dim) and type(P.dim) is not Team:
             rows, noise, restate, logdet = self.reduced

@@ -23,6 +23,7 @@ from ..target import Gradients, Sample, Target, mirrored
 from ..whitened import Whitened, bounded, gram_spectrum
 from .leverage import Leverage
 from .sample_size import GROWTH, SHRINKAGE, Report, Sampling, worth
+from .ties import Ties, within_blocks
 
 _EXACT_LIMIT = 64  # up to this dimension the probes come in whole orthonormal bases
 _HINTS = 2  # residuals of the regression that join the search for the basis
@@ -63,8 +64,11 @@ class DiagonalUpdate:
         # An axis with the variance of the level has not been fitted, and hides nothing.
         fitted = np.abs(np.log(cov.variances)) > _UNFITTED
         Q = tall(cov.basis) if fitted.all() else tall(cov.basis) @ np.diag(fitted.astype(float))
-        first, count, _ = self._moments(sample.halves[0], sample.pairs, mean, cov, Q)
-        second, _, (probes, images) = self._moments(sample.halves[1], sample.pairs, mean, cov, Q)
+        ties = Ties(cov.scale), Ties(cov.scale)
+        first, count, _ = self._moments(sample.halves[0], sample.pairs, mean, cov, Q, ties[0])
+        second, _, (probes, images) = self._moments(
+            sample.halves[1], sample.pairs, mean, cov, Q, ties[1]
+        )
         if cov.form.is_even:
             room, freedom = np.array([cov.dim - fitted.sum()]), 2 * count * cov.dim
         else:
@@ -93,6 +97,8 @@ class DiagonalUpdate:
             logs = allowed
         gain = float(gains.sum())
         noise = 0.25 * float((room * (spread / np.maximum(ratio, 1.0)) ** 2).sum())
+        coupling, more = within_blocks(ties, ratio, trust * (room > _LEAST_ROOM), 2 * count)
+        gain, noise = gain + more.gain, noise + more.noise
         # Among many entries, noise puts a few far out at each step, but seldom the same ones.
         self._far = self._far & (trust > _TRUSTED) & (np.abs(logs) > math.log(_FAR))
         far = bool(self._far.any())
@@ -105,15 +111,17 @@ class DiagonalUpdate:
         by = as_diag(
             np.exp(0.5 * caution * (self.sampling.partly(logs, fraction) + resets)).squeeze()
         )
+        if coupling is not None:
+            by = (by**0.5).sandwich((-0.5 * caution * min(fraction, 1.0) * coupling).mapped(np.exp))
         far &= not cov.form.is_even
         return Rescaled(cov.rescaled(by), Report(gain * max(fraction, 1.0), noise), hints, far)
 
     def _moments(
-        self, half: Gradients, pairs: int, mean: Array, cov: Whitened, Q: Tall
+        self, half: Gradients, pairs: int, mean: Array, cov: Whitened, Q: Tall, ties: Ties
     ) -> tuple[Array, int, tuple[Tall, Tall]]:
         """The sums of u², u y and y² for y = Π H u, the number of probes, and a few u and y."""
         sums, count = zeros(3, 1 if cov.form.is_even else cov.dim), 0
-        for directions, reach in self._probes(max(pairs, _LEAST_PROBES), cov.dim):
+        for directions, reach in self._probes(max(pairs, _LEAST_PROBES, cov.scale.block), cov.dim):
             u = complement(Q, directions).stored()
             y = complement(Q, self._images(half, mean, cov, Q, u, reach).scaled(cov.scale.T))
             with Sweep(cov.dim) as sweep:
@@ -121,6 +129,7 @@ class DiagonalUpdate:
                 stored, moments = sweep.store(y), [dots(a, b) for a, b in ((u, u), (u, y), (y, y))]
             for total, moment in zip(sums, moments, strict=True):
                 total += moment.sum() if cov.form.is_even else moment
+            ties.add(u, tall(stored))
             count += u.cols
         return sums, count, (tall(u.array()[:, :_HINTS]), tall(stored[:, :_HINTS]))
 

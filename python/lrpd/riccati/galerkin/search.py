@@ -55,7 +55,7 @@ class Search:
             precision, own = 1.0 / units, X
             X = own.scaled(precision)
             image = V @ (K @ inner(V, X)) + (own if units is D else X.scaled(D))
-            known, rest = Q.parted
+            known, rest = Q.parted_by(D.block)
             residual = own.scaled((known - rates.slope(D)) * precision)
             residual = residual if rest is None else residual + rest.apply(X)
         if not (vanishes(A) or vanishes(S)):

@@ -121,8 +121,8 @@ def _advance_uneven(
         held = leverages > _HELD
         if held.any():
             singled_out = 2 * V.cols < V.rows and h * equation.spread > _SPREADING
-            q = Diagonal(~held * rates.q.weights) if singled_out else rates.q
-            a = Diagonal(np.where(held, terms.A.diagonal.weights, rates.a.weights))
+            q = Diagonal(1.0 * ~held).sandwich(rates.q) if singled_out else rates.q
+            a = rates.a + Diagonal(1.0 * held) * (terms.A.part(D.block) - rates.a)
             rates = Rates(a, q, rates.s)
     last = rates.advance(D, h)
     # Freezing the units costs accuracy. The same step for the diagonal alone, whose answer is

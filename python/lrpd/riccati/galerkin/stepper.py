@@ -18,7 +18,6 @@ from ..._types import Array
 from ...covariance.base import Covariance
 from ...covariance.conversion import covariance_of, factors_of, form_of, of_dense
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
 from ...diagonals.rates import Rates
 from ...factors.factors import Factors
 from ...factors.forms.base import Cut, Form
@@ -353,7 +352,7 @@ def _within_a_factor(D: Diag, other: Diag, factor: float) -> Diag:
     """D itself, if it is so near the other."""
     if (factor * other - D).extent()[0] >= 0.0 and (factor * D - other).extent()[0] >= 0.0:
         return D
-    return Diagonal(np.clip(D.weights, other.weights / factor, factor * other.weights))
+    return D.clipped(other, factor)
 
 
 def _held_norm(difference: Factors, cut: Cut, form: Form) -> float:
@@ -364,5 +363,5 @@ def _held_norm(difference: Factors, cut: Cut, form: Form) -> float:
         level = (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows)
         return math.hypot(along, level * form.has_diagonal)
     with Sweep(V.rows) as sweep:
-        crossed, diagonal = D.between(V, cut.kept.L, sweep), sweep.quadratic(V, K, D.weights)
-    return math.hypot(math.sqrt(2.0) * small.norm(K @ kept + crossed), small.norm(diagonal))
+        crossed, diagonal = D.between(V, cut.kept.L, sweep), D.plus_part(V, K, sweep)
+    return math.hypot(math.sqrt(2.0) * small.norm(K @ kept + crossed), diagonal.norm(V.rows))

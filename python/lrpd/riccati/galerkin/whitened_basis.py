@@ -13,6 +13,7 @@ import numpy as np
 from ..._types import Array
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import Diagonal
+from ...diagonals.isotropic import ABSENT
 from ...diagonals.rates import Rates
 from ...linalg import small
 from ...linalg.bases import qr
@@ -71,7 +72,11 @@ class WhitenedBasis:
         trial, rest = self._trial, self._rest
         with Sweep(trial.rows) as sweep:
             parts = [
-                [self._section(part, term, sweep) for part in H.parted if part is not None]
+                [
+                    self._section(part, term, sweep)
+                    for part in H.parted_by(self._units.block)
+                    if part is not None
+                ]
                 for H, term in zip((A, Q, S), _TERMS, strict=True)
             ]
             if rest is not None:
@@ -120,30 +125,33 @@ class WhitenedBasis:
         trial, inverse = self._trial, self._inverse
         raw = trial.raw
         dual = raw if trial.mix is None else raw @ (trial.mix @ trial.mix.T)
-        parted = [H.parted for H in (A, Q, S)]
+        parted = [H.parted_by(inverse.block) for H in (A, Q, S)]
         covered: list[tuple[Diag, Diag, Diag] | None] = []
         if all(H is None for _, H in parted):
             return Rates(*(known for known, _ in parted)), None
         with Sweep(raw.rows) as sweep:
-            squares = Diagonal(sweep.row_dots(raw, dual))
+            squares = inverse.part_of(raw, dual, sweep)
             for (_, H), term in zip(parted, _TERMS, strict=True):
                 if H is None:
                     covered.append(None)
                     continue
                 test = raw.scaled(inverse) if term.left else raw
-                right = Diagonal(sweep.row_dots(H.apply(test if term.right else raw), dual))
-                left = (
-                    right if term.is_symmetric else Diagonal(sweep.row_dots(H.T.apply(test), dual))
-                )
+                right = inverse.part_of(H.apply(test if term.right else raw), dual, sweep)
+                left = right if term.is_symmetric else inverse.part_of(H.T.apply(test), dual, sweep)
                 covered.append(
-                    (right, left, Diagonal(sweep.quadratic(trial, self._known[H, term])))
+                    (
+                        right,
+                        left,
+                        inverse.holding(ABSENT).plus_part(trial, self._known[H, term], sweep),
+                    )
                 )
         leverages = (squares * inverse).weights
         room = np.maximum(1.0 - leverages, _LEAST_ROOM)
         rates = [
             known
             if H is None or parts is None
-            else known + _mean(H.diagonal, self._covered(term, *parts), room)
+            else known
+            + _mean(inverse.holding(H.part(inverse.block)), self._covered(term, *parts), room)
             for (known, H), term, parts in zip(parted, _TERMS, covered, strict=True)
         ]
         return Rates(rates[0], rates[1].at_least(0.0), rates[2].at_least(0.0)), cast(
@@ -160,7 +168,7 @@ class WhitenedBasis:
 
 
 def _mean(diagonal: Diag, covered: Diag, room: Array) -> Diag:
-    target = (diagonal - covered).weights
-    target = np.where(np.abs(target) <= CHAIN_ROUNDING * np.abs(covered.weights), 0.0, target)
-    bound = 2.0 * diagonal.weights
-    return Diagonal(np.clip(target / room, np.minimum(bound, 0.0), np.maximum(bound, 0.0)))
+    target = (diagonal - covered).values
+    target = np.where(np.abs(target) <= CHAIN_ROUNDING * np.abs(covered.values), 0.0, target)
+    bound, mean = 2.0 * diagonal.values, Diagonal(room**-0.5).sandwich(covered.like(target)).values
+    return covered.like(np.clip(mean, np.minimum(bound, 0.0), np.maximum(bound, 0.0)))
