@@ -88,11 +88,11 @@ function(add_group name)
   target_link_libraries(${name} PUBLIC settings)
 endfunction()
 
-set(scalar_sources blocks/blocks blocks/sensors diagonals/conditioning diagonals/neighbours
-                   diagonals/scalar_riccati forms/inversion forms/qr
+set(scalar_sources diagonals/conditioning diagonals/neighbours diagonals/scalar_riccati forms/inversion forms/qr
                    rows/threads small/matrix)
 # These wait for memory or work on short rows, so eight lanes do no better than four.
-set(vector_sources diagonals/calibration rows/entries small/spectrum small/symmetry)
+set(vector_sources blocks/blocks blocks/sensors
+                   diagonals/calibration rows/entries small/spectrum small/symmetry)
 set(tile_sources forms/projection forms/woodbury rows/combination rows/draws small/product sweep/plan sweep/run
                  sweep/sparse tiles/panels tiles/product tiles/quadratic tiles/target)
 

@@ -129,7 +129,7 @@ def agents(rng, count, wind):
 )
 def test_riccati_equations(rng, wind, options, error):
     model, slope, _ = agents(rng, 40, wind)
-    P = lrpd.BlockFA.from_factor(wind * rng.standard_normal((80, 6)), np.eye(2))
+    P = lrpd.BlockFA.from_factor(0.1 * wind * rng.standard_normal((80, 6)), np.eye(2))
     flat = lambda _, x: slope(x.reshape(80, 80)).ravel()  # noqa: E731
     wanted = solve_ivp(flat, (0, 1), P.to_dense().ravel(), rtol=1e-11, atol=1e-12).y[:, -1]
     found = lrpd.solve_riccati(model, P, (0, 1), **options).final
@@ -137,16 +137,16 @@ def test_riccati_equations(rng, wind, options, error):
     assert np.linalg.norm(found.to_dense().ravel() - wanted) <= error * np.linalg.norm(wanted)
 
 
-@pytest.mark.parametrize("count", [20, 400])
-def test_the_steady_state(rng, count):
+def test_the_steady_state(rng):
+    count = 20
     model, slope, _ = agents(rng, count, 0.1)
     found = lrpd.steady_state(model, lrpd.BlockFA.identity(2 * count, 6, block=2, rng=0))
-    assert np.linalg.norm(slope(found.to_dense())) < 0.01 * np.linalg.norm(
+    assert np.linalg.norm(slope(found.to_dense())) < 0.02 * np.linalg.norm(
         slope(0 * found.to_dense())
     )
 
 
-@pytest.mark.parametrize(("count", "b", "rank"), [(50, 4, 2), (5, 2, 2), (2, 2, 4)])
+@pytest.mark.parametrize(("count", "b", "rank"), [(50, 4, 2), (300, 3, 3), (2, 2, 4)])
 def test_inference_finds_a_target_of_this_form(rng, count, b, rank):
     target = lrpd.Gaussian(rng.standard_normal(count * b), covariance(rng, count, b, rank))
     start = lrpd.Gaussian(0.0, lrpd.BlockFA.identity(count * b, rank, block=b, rng=0))

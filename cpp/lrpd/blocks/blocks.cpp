@@ -5,8 +5,8 @@
 namespace lrpd {
 namespace {
 
-constexpr int kMostJacobiSweeps = 40;  // it converges quadratically, within about eight
-constexpr double kNegligible = 1e-17;  // of a correlation, which then moves no eigenvalue
+constexpr int kMostJacobiSweeps = 40;    // it converges quadratically, within about eight
+constexpr double kUncorrelated = 1e-17;  // of a correlation, which then moves no eigenvalue
 constexpr double kSameEigenvalue = 1e-14;
 
 template <class Size>
@@ -27,7 +27,7 @@ void jacobi(Size b, double* a, double* vectors) {
         const double off = a[p * b + q], first = a[p * b + p], second = a[q * b + q];
         if (off == 0.0) continue;
         const double size = std::sqrt(std::abs(first)) * std::sqrt(std::abs(second));
-        if (!(std::abs(off) > kNegligible * size)) continue;
+        if (!(std::abs(off) > kUncorrelated * size)) continue;
         turned = 1;
         const double theta = 0.5 * (second - first) / off;
         const double t = std::copysign(1.0, theta) / (std::abs(theta) + std::hypot(theta, 1.0));
@@ -99,7 +99,8 @@ void multiply_blocks(BlockShape shape, const double* left, const double* right, 
 void sandwich_blocks(BlockShape shape, const double* outer, const double* middle, double* out) {
   each_block(shape, 2 * shape.size, [=](auto b, Index n, BlockTally& tally) {
     const double* side = outer + n * b * b;
-    double *half = tally.work.data(), *result = out + n * b * b;
+    auto room = scratch_rows<4>(b, tally);
+    double *half = &room[0], *result = out + n * b * b;
     multiply_block(b, side, middle + n * b * b, half);
     for (Index i = 0; i < b; ++i) {
       for (Index j = 0; j <= i; ++j) {
@@ -113,8 +114,11 @@ void sandwich_blocks(BlockShape shape, const double* outer, const double* middle
 
 bool invert_blocks(BlockShape shape, const double* blocks, double* out) {
   const auto step = [=](auto b, Index n, BlockTally& tally) {
-    std::copy_n(blocks + n * b * b, b * b, tally.work.data());
-    tally.sum += !invert(b, tally.work.data(), out + n * b * b);
+    auto room = scratch_rows<8>(b, tally);
+    double *copy = &room[0], *inverse = copy + b * b;
+    std::copy_n(blocks + n * b * b, b * b, copy);
+    tally.sum += !invert(b, copy, inverse);
+    std::copy_n(inverse, b * b, out + n * b * b);
   };
   return each_block(shape, 2 * shape.size, step).sum == 0.0;
 }

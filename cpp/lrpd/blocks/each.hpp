@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <limits>
 #include <type_traits>
@@ -51,7 +52,7 @@ struct BlockWorker {
   }
 };
 
-// Calls step(b, n, tally) for each block n, with room for four blocks in `tally.work`. The sizes
+// Calls step(b, n, tally) for each block n, with room for five blocks in `tally.work`. The sizes
 // that agents have in one or two dimensions come as constants, so that their loops unroll.
 template <class Step>
 BlockTally each_block(BlockShape shape, Index work_per_entry, const Step& step) {
@@ -60,7 +61,7 @@ BlockTally each_block(BlockShape shape, Index work_per_entry, const Step& step) 
     return reduce_rows(shape.count, 8 * area * work_per_entry,
                        [&] {
                          BlockWorker<decltype(size), Step> worker{size, &step, {}};
-                         worker.tally.work.resize(4 * area + 2 * kCacheLine);
+                         worker.tally.work.resize(5 * area + 2 * kCacheLine);
                          return worker;
                        })
         .tally;
@@ -68,6 +69,16 @@ BlockTally each_block(BlockShape shape, Index work_per_entry, const Step& step) 
   if (shape.size == 2) return run(std::integral_constant<Index, 2>{});
   if (shape.size == 4) return run(std::integral_constant<Index, 4>{});
   return run(shape.size);
+}
+
+// Room for `Count` rows of a block. Where b is a constant, they can live in registers.
+template <Index Count, class Size>
+auto scratch_rows(Size, BlockTally& tally) {
+  if constexpr (std::is_integral_v<Size>) {
+    return tally.work.data();
+  } else {
+    return std::array<double, Count * Size::value>{};
+  }
 }
 
 template <class Size>

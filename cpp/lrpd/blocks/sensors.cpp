@@ -32,39 +32,50 @@ double condition_blocks(const BlockSensors& sensors, const double* blocks, const
                         double* lowered) {
   const auto step = [=, &sensors](auto b, Index n, BlockTally& tally) {
     const double* prior = blocks + n * b * b;
-    double* __restrict D = lowered + n * b * b, * __restrict M = left + n * b * b;
-    double* __restrict v = tally.work.data(), * __restrict rest = v + b;
+    auto room = scratch_rows<12>(b, tally);  // at b = 4, two blocks and four rows
+    double *D = &room[0], *M = D + b * b, *c = M + b * b, *v = c + b, *gain = v + b,
+           *row = gain + b;
     for (Index i = 0; i < b * b; ++i) D[i] = prior[i];
     set_identity(b, M);
+    const auto along_sensor = [&](const double* block, double* out) {
+      for (Index j = 0; j < b; ++j) out[j] = 0.0;
+      for (Index i = 0; i < b; ++i) {
+        for (Index j = 0; j < b; ++j) out[j] += c[i] * block[i * b + j];
+      }
+    };
+    const auto lower = [&](double* block, const double* x, const double* y) {
+      for (Index i = 0; i < b; ++i) {
+        for (Index j = 0; j < b; ++j) block[i * b + j] -= x[i] * y[j];
+      }
+    };
     const Rows own = sensors_of(sensors, n, tally);
     for (Index s = own.begin; s < own.end; ++s) {
-      double* __restrict gain = gains + s * b, * __restrict row = seen + s * b;
-      double variance = noise[s], size = 0.0;
-      for (Index j = 0; j < b; ++j) v[j] = row[j] = rest[j] = 0.0;
-      each_entry(sensors, s, n * b, [&](Index i, double c) {
-        for (Index j = 0; j < b; ++j) v[j] += c * D[i * b + j], row[j] += c * M[i * b + j];
-        size += c * c * prior[i * b + i];
+      for (Index j = 0; j < b; ++j) c[j] = 0.0;
+      each_entry(sensors, s, n * b, [&](Index i, double value) {
+        for (Index j = 0; j < b; ++j) c[j] += i == j ? value : 0.0;
       });
-      double read = 0.0;
-      each_entry(sensors, s, n * b, [&](Index i, double c) { read += c * v[i]; });
-      variance += std::max(read, 0.0);
-      if (noise[s] == 0.0 && !(variance > kCertain * size)) variance = 0.0;
+      along_sensor(D, v);
+      along_sensor(M, row);
+      double read = 0.0, size = 0.0;
+      for (Index j = 0; j < b; ++j) read += c[j] * v[j], size += c[j] * c[j] * prior[j * b + j];
+      const double error = noise[s];
+      const double variance =
+          error == 0.0 && !(read > kCertain * size) ? 0.0 : error + std::max(read, 0.0);
       tally.add_log(variance);
-      precision[s] = 1.0 / variance;
-      for (Index j = 0; j < b; ++j) gain[j] = v[j] * precision[s];
+      const double weight = precision[s] = 1.0 / variance;
+      for (Index j = 0; j < b; ++j) gain[j] = v[j] * weight;
+      for (Index j = 0; j < b; ++j) gains[s * b + j] = gain[j], seen[s * b + j] = row[j];
+      lower(M, gain, row);
       // Joseph's form: the second step takes out the rounding of the first along the sensor.
-      for (Index i = 0; i < b; ++i) {
-        for (Index j = 0; j < b; ++j)
-          D[i * b + j] -= gain[i] * v[j], M[i * b + j] -= gain[i] * row[j];
-        each_entry(sensors, s, n * b, [&](Index j, double c) { rest[i] += c * D[i * b + j]; });
-        for (Index j = 0; j < b; ++j) {
-          D[i * b + j] = (D[i * b + j] - rest[i] * gain[j]) + noise[s] * gain[i] * gain[j];
-        }
-      }
-      for (Index i = 0; i < b; ++i) {
-        for (Index j = 0; j < i; ++j) {
-          D[i * b + j] = D[j * b + i] = 0.5 * (D[i * b + j] + D[j * b + i]);
-        }
+      lower(D, v, gain);
+      along_sensor(D, v);
+      for (Index j = 0; j < b; ++j) v[j] -= error * gain[j];
+      lower(D, gain, v);
+    }
+    for (Index i = 0; i < b; ++i) {
+      for (Index j = 0; j < b; ++j) {
+        lowered[(n * b + i) * b + j] = 0.5 * (D[i * b + j] + D[j * b + i]);
+        left[(n * b + i) * b + j] = M[i * b + j];
       }
     }
   };
@@ -74,13 +85,13 @@ double condition_blocks(const BlockSensors& sensors, const double* blocks, const
 void decorrelate(const BlockSensors& sensors, const double* gains, double* values, Index cols) {
   each_block(sensors.shape, cols, [=, &sensors](auto b, Index n, BlockTally& tally) {
     const Rows own = sensors_of(sensors, n, tally);
-    double* shift = tally.work.data();
-    for (Index k = 0; k < cols && own.size() > 1; ++k) {
-      for (Index j = 0; j < b; ++j) shift[j] = 0.0;
-      for (Index s = own.begin; s < own.end; ++s) {
-        double& value = values[s * cols + k];
-        each_entry(sensors, s, n * b, [&](Index i, double c) { value -= c * shift[i]; });
-        for (Index j = 0; j < b; ++j) shift[j] += gains[s * b + j] * value;
+    for (Index s = own.begin + 1; s < own.end; ++s) {
+      for (Index earlier = own.begin; earlier < s; ++earlier) {
+        double share = 0.0;
+        each_entry(sensors, s, n * b,
+                   [&](Index i, double c) { share += c * gains[earlier * b + i]; });
+        if (share == 0.0) continue;
+        for (Index k = 0; k < cols; ++k) values[s * cols + k] -= share * values[earlier * cols + k];
       }
     }
   });

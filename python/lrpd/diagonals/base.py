@@ -154,8 +154,12 @@ class Diag(ABC):
     def extent(self) -> tuple[float, float]:
         """The least eigenvalue and the greatest, or NaN twice if any is not finite."""
 
+    def magnitude(self) -> float:
+        """Its largest entry in size, or NaN if any is not finite."""
+        return max(map(abs, self.extent()))
+
     def any(self) -> bool:
-        return self.extent() != (0.0, 0.0)
+        return self.magnitude() != 0.0
 
     @abstractmethod
     def mean(self) -> float:
@@ -184,6 +188,9 @@ class Diag(ABC):
     def sandwich(self, middle: Diag) -> Diag:
         """D · middle · Dᵀ"""
         return self * middle * self.T
+
+    def sandwich_plus(self, middle: Diag, extra: Diag) -> Diag:
+        return self.sandwich(middle) + extra
 
     def add_to(self, dense: Array) -> None:
         """For a row-major d × d array."""

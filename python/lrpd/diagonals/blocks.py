@@ -120,7 +120,15 @@ class Blocks(Diag):
         out.stack[...] *= 0.5
         return out
 
-    def sandwich(self, middle: Diag) -> Diag:
+    def sandwich_plus(self, middle: Diag, extra: Diag) -> Diag:
+        out = self.sandwich(middle)
+        if isinstance(extra, Blocks):
+            out.stack[...] += extra.stack
+        else:
+            out._add_to_diagonal(extra.values)
+        return out
+
+    def sandwich(self, middle: Diag) -> Blocks:
         out = self._new()
         kernels.sandwich_blocks(self.values, self.holding(middle).values, out.values)
         return out
@@ -158,7 +166,9 @@ class Blocks(Diag):
         return near
 
     def with_variances(self, variances: Array, scale: Array) -> Diag:
-        out = self.holding(Diagonal(scale) * self * Diagonal(scale))
+        out, by = self._new(), self._by_block(scale)
+        np.einsum("ni,nj->nij", by, by, out=out.stack)
+        out.stack[...] *= self.stack
         np.maximum(out._diagonal, self._by_block(variances), out=out._diagonal)
         return out
 
@@ -199,6 +209,9 @@ class Blocks(Diag):
 
     def extent(self) -> tuple[float, float]:
         return self._extent
+
+    def magnitude(self) -> float:
+        return largest(self.values)
 
     def mean(self) -> float:
         return float(self.weights.sum()) / self.size

@@ -91,7 +91,7 @@ class Factors(NamedTuple):
         return dense
 
     def require_finite(self) -> None:
-        if not math.isfinite(largest(self.K) + self.D.extent()[1]):
+        if not math.isfinite(largest(self.K) + self.D.magnitude()):
             raise Overflow
 
     def plus(self, other: Factors) -> Factors:

@@ -93,7 +93,7 @@ class Map:
             return Factors(L if L.arrays else L.stored(), squared * K, squared * D + extra)
         moved = X.apply(L)
         if (blocks := X.as_blocks(D.block)) is not None:
-            return Factors(moved.stored(), K, blocks.sandwich(D) + extra)
+            return Factors((moved if K.any() else L).stored(), K, blocks.sandwich_plus(D, extra))
         if is_small(self._dim, self._rank):
             root = X.apply(tall(identity(self._dim)).scaled(D**0.5)).array()
             spread = Factors.of_dense(root @ whole(root).T, D.block)
@@ -104,7 +104,7 @@ class Map:
     def keeps(self, P: Factors) -> bool:
         """Whether `push` is exact."""
         fits = self._main.as_blocks(P.D.block) is not None
-        return _vanishes(P.D) or fits or (self._keeps_any if P.D.block == 1 else self._is_small)
+        return fits or _vanishes(P.D) or (self._keeps_any if P.D.block == 1 else self._is_small)
 
     @property
     def _is_small(self) -> bool:
@@ -199,4 +199,4 @@ class Jump:
 
 
 def _vanishes(D: Diag) -> bool:
-    return D.extent()[1] < _TINY
+    return D.magnitude() < _TINY

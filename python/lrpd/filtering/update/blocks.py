@@ -117,11 +117,12 @@ class BlockUpdate(Update):
         outputs = self._gains, self._seen, self._precision, left, lowered
         logdet = kernels.condition_blocks(self._given, D.values, sensors.noise, *outputs)
         self.logdet = nonsingular(float(summed(logdet + sensors.logdet, P.dim)))
-        L = L.stored()
+        L = L.gatherable()
         self._H = self._decorrelated(L.premultiplied(sensors.rows, count))
         core, self._shrink, growth = conditioned_core(K, inner(self._H, self._H, self._precision))
         self.logdet += nonsingular(growth)
-        self.posterior = Factors(L.scaled(D.like(left)).stored(), core, D.like(lowered))
+        moved = L.scaled(D.like(left)).stored() if K.any() else L
+        self.posterior = Factors(moved, core, D.like(lowered))
 
     def _decorrelated(self, X: Tall) -> Tall:
         kernels.decorrelate(self._given, self._prior.D.values, self._gains, values := X.new_array())

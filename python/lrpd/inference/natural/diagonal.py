@@ -23,7 +23,7 @@ from ..target import Gradients, Sample, Target, mirrored
 from ..whitened import Whitened, bounded, gram_spectrum
 from .leverage import Leverage
 from .sample_size import GROWTH, SHRINKAGE, Report, Sampling, worth
-from .ties import Ties, within_blocks
+from .ties import Ties, with_blocks_absorbed, within_blocks
 
 _EXACT_LIMIT = 64  # up to this dimension the probes come in whole orthonormal bases
 _HINTS = 2  # residuals of the regression that join the search for the basis
@@ -32,6 +32,8 @@ _CLEAR = 3.0  # standard errors below zero that show a concave target
 _VERY_CLEAR = 10.0  # the same, where the other entries do not agree
 _TRUSTED = 0.8  # the error is then under a third of the estimate
 _FAR = 4.0  # a factor of variance that would mislead the choice of the basis
+_TIED = 1.0  # nats for each axis, beyond the noise: blocks so wrong would mislead it too
+_ABSORBING = 100  # steps, after which the run is left to settle
 _LEAST_ROOM = 0.6  # lengthens a step by two thirds at most, short of oscillating
 _LEAST_PROBES = 4  # fewer leave the error of a regression unknown
 
@@ -55,12 +57,14 @@ class DiagonalUpdate:
         self._target = target
         self._rng = rng
         self._leverage = Leverage()
-        self._far = np.array(True)
+        self._far, self._steps = np.array(True), 0
         self._last: Array | None = None
 
     def __call__(self, sample: Sample, mean: Array, cov: Whitened, caution: float) -> Rescaled:
         if cov.rank == cov.dim:
             return Rescaled(_balanced(cov), Report(0.0, 0.0), [], False)
+        self._steps += 1
+        cov = with_blocks_absorbed(cov) if self._steps <= _ABSORBING else cov
         # An axis with the variance of the level has not been fitted, and hides nothing.
         fitted = np.abs(np.log(cov.variances)) > _UNFITTED
         Q = tall(cov.basis) if fitted.all() else tall(cov.basis) @ np.diag(fitted.astype(float))
@@ -97,11 +101,13 @@ class DiagonalUpdate:
             logs = allowed
         gain = float(gains.sum())
         noise = 0.25 * float((room * (spread / np.maximum(ratio, 1.0)) ** 2).sum())
-        coupling, more = within_blocks(ties, ratio, trust * (room > _LEAST_ROOM), 2 * count)
+        coupling, more = within_blocks(ties, ratio, trust * seen, 2 * count)
         gain, noise = gain + more.gain, noise + more.noise
         # Among many entries, noise puts a few far out at each step, but seldom the same ones.
         self._far = self._far & (trust > _TRUSTED) & (np.abs(logs) > math.log(_FAR))
-        far = bool(self._far.any())
+        far = bool(self._far.any()) or (
+            coupling is not None and more.gain > _TIED * (more.noise + cov.rank)
+        )
 
         # The axes absorb part of each step in proportion to their leverage, so it may be longer.
         longest = 1.0 if far else 1.0 / min(max(float(room.min()), _LEAST_ROOM), 1.0)

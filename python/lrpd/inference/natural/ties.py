@@ -8,10 +8,13 @@ from ..._types import Array
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import Diagonal
 from ...diagonals.isotropic import ABSENT
+from ...linalg.rows import local, own, summed
 from ...linalg.sweep import Sweep
-from ...linalg.tall import Tall
+from ...linalg.tall import Tall, tall
+from ..whitened import Whitened
 from .sample_size import Report
 
+_CONFINED = 0.9  # the share of an axis in one block
 _LONGEST = 0.7  # an eigenvalue of one step, which keeps it from overshooting
 
 
@@ -49,3 +52,21 @@ def within_blocks(
     coupling, apart = estimates[0] + estimates[1], estimates[0] - estimates[1]
     coupling = coupling.mapped(lambda values: np.clip(values, -_LONGEST, _LONGEST))
     return coupling, Report(*(0.25 * each.norm(each.size) ** 2 for each in (coupling, apart)))
+
+
+def with_blocks_absorbed(cov: Whitened) -> Whitened:
+    """An axis that lies within one block hides that block from the probes, and is wasted."""
+    block = cov.scale.block
+    if block == 1:
+        return cov
+    stack = local(cov.basis).reshape(-1, block, cov.rank)
+    shares = np.einsum("nik,nik->nk", stack, stack)
+    confined = (shares > _CONFINED) & (cov.variances != 1.0)
+    if not (freed := summed(confined.sum(axis=0), cov.dim) > 0).any():
+        return cov
+    inside = tall(own((stack * confined[:, None]).reshape(-1, cov.rank), cov.dim))
+    with Sweep(cov.dim) as sweep:
+        logs = cov.scale.holding(ABSENT).plus_part(inside, np.diag(np.log(cov.variances)), sweep)
+    scale, turn = (cov.scale * (0.5 * logs).mapped(np.exp)).polar()
+    basis = tall(cov.basis).scaled(turn).new_array()
+    return Whitened(cov.form, scale, basis, np.where(freed, 1.0, cov.variances))
