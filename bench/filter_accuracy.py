@@ -34,6 +34,7 @@ class Case(NamedTuple):
     truth: np.ndarray
     ys: np.ndarray
     distances: np.ndarray  # between cells, in grid steps
+    sparse: scipy.sparse.csr_array | None = None  # Q, where it is local
 
 
 def sea(folder: Path) -> Case:
@@ -51,7 +52,8 @@ def advection(side: int, spread: float, white: float) -> Case:
     places = np.indices((side, side)).reshape(2, -1).T
     apart = np.abs(places[:, None] - places)
     distances = np.linalg.norm(np.minimum(apart, side - apart), axis=2)
-    values, vectors = np.linalg.eigh(0.08 * np.exp(-0.5 * (distances / spread) ** 2))
+    kernel = 0.08 * np.exp(-0.5 * (distances / spread) ** 2)
+    values, vectors = np.linalg.eigh(kernel)
     kept = values > 1e-3 * values[-1]
     G = np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))
     truth, ys, cells = np.empty((60, dim)), np.full((60, dim), np.nan), model.C.indices
@@ -63,11 +65,14 @@ def advection(side: int, spread: float, white: float) -> Case:
             + G @ rng.standard_normal(G.shape[1])
             + white**0.5 * rng.standard_normal(dim)
         )
-    return Case(model.F, G, np.full(dim, white), truth, ys, distances)
+    local = scipy.sparse.csr_array(kernel * (kernel > 0.01 * white) + white * np.eye(dim))
+    local = local if local.nnz < dim**2 / 4 else None
+    return Case(model.F, G, np.full(dim, white), truth, ys, distances, local)
 
 
 def structured(case: Case, P0: lrpd.Covariance, inflation: float | str = "auto") -> Run:
-    model = lrpd.DiscreteModel(case.F, lrpd.Gram(case.G) + lrpd.Diagonal(case.q), 1.0, 0.01)
+    Q = lrpd.Gram(case.G) + lrpd.Diagonal(case.q) if case.sparse is None else case.sparse
+    model = lrpd.DiscreteModel(case.F, Q, 1.0, 0.01)
     estimates = lrpd.kalman_filter(model, lrpd.Gaussian(0.0, P0), case.ys, inflation=inflation)
     return estimates.means, estimates.variances
 

@@ -35,12 +35,27 @@ def add_data_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load(folder: Path) -> Pacific:
+def _read(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     path = folder / "pacific_sst.npz"
     if not path.is_file():
         raise SystemExit(f"{path} does not exist.\n\n{__doc__}")
     with np.load(path) as data:
-        anomaly, lonlat = data["anomaly"].astype(float), data["lonlat"]
+        return data["anomaly"].astype(float), data["lonlat"]
+
+
+def under_clouds(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All months, the same with 60% of each under discs of 6° to 20°, and `lonlat`."""
+    (truth, lonlat), rng = _read(folder), np.random.default_rng(0)
+    ys = truth.copy()
+    for month in ys:
+        while np.isnan(month).mean() < 0.6:
+            centre, radius = rng.choice(lonlat), rng.uniform(6, 20)
+            month[np.linalg.norm(lonlat - centre, axis=1) < radius] = np.nan
+    return truth, ys, lonlat
+
+
+def load(folder: Path) -> Pacific:
+    anomaly, lonlat = _read(folder)
     training = anomaly[:TRAINING_MONTHS]
     residuals = training[1:] - PERSISTENCE * training[:-1]
     _, values, directions = np.linalg.svd(residuals / np.sqrt(len(residuals)), full_matrices=False)

@@ -1,9 +1,13 @@
-"""Redraws the swarm figures of Bonnabel, Lambert and Bach: three forms against the dense filter."""
+"""Redraws the swarm figures of Bonnabel, Lambert and Bach: three forms against the dense filter.
+
+Beside them, agents with velocities fly under a common wind, which takes blocks on the diagonal.
+"""
 
 import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import lrpd
@@ -25,6 +29,32 @@ def dense_filter(model: lrpd.ContinuousModel, mean: np.ndarray, P0: np.ndarray) 
     return run.y.T.reshape(-1, DIM, DIM + 1)
 
 
+def with_velocities(axes: np.ndarray) -> None:
+    """Each agent has (x, vx, y, vy), and only its position is seen."""
+    pairs, wind = (
+        sp.eye_array(DIM // 2),
+        np.tile([[0, 0], [0.2, 0], [0, 0], [0, 0.2]], (DIM // 4, 1)),
+    )
+    F, C = sp.kron(pairs, [[1.0, 1.0], [0.0, 0.98]]), sp.kron(pairs, [[1.0, 0.0]])
+    model = lrpd.DiscreteModel(
+        F, lrpd.Gram(wind) + lrpd.Diagonal(np.tile([0.01, 0.05], DIM // 2)), C
+    )
+    starts = {
+        "FA, p = 4": lrpd.FA.identity(DIM, 4, rng=0),
+        "BlockFA, p = 4": lrpd.BlockFA.identity(DIM, 4, block=4, rng=0),
+        "dense": lrpd.FA.identity(DIM, DIM, rng=0),
+    }
+    truth, ys = lrpd.simulate(model, lrpd.Gaussian(0.0, starts["FA, p = 4"]), 40, rng=0)
+    for name, P0 in starts.items():
+        errors = (lrpd.kalman_filter(model, lrpd.Gaussian(0.0, P0), ys).means - truth) ** 2
+        for n, ax in enumerate(axes):
+            ax.plot(np.sqrt(errors[:, n::2].mean(axis=1)), label=name)
+        print(f"with velocities, {name:14} RMSE {np.sqrt(errors[10:].mean()):.3f}")
+    axes[0].set(title="agents with velocities", ylabel="RMSE of the positions")
+    axes[1].set(xlabel="step", ylabel="RMSE of the velocities")
+    axes[0].legend()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", default="swarm.png")
@@ -32,8 +62,9 @@ def main() -> None:
 
     model, ys = lrpd.problems.swarm(DIM), np.zeros((len(TIMES[::5]), DIM + 2))
     mean = np.random.default_rng(1).standard_normal(DIM)
-    figure, axes = plt.subplots(2, 2, figsize=(10, 7), sharey="row", layout="constrained")
-    for (top, bottom), rank in zip(axes.T, RANKS, strict=True):
+    figure, axes = plt.subplots(2, 3, figsize=(15, 7), layout="constrained")
+    axes[1, 1].sharey(axes[1, 0])
+    for (top, bottom), rank in zip(axes.T[:2], RANKS, strict=True):
         U, R = lrpd.PPCA.identity(DIM, rank, rng=0).U, 2 * np.eye(rank)
         exact = dense_filter(model, mean, U @ R @ U.T)
         for P0 in (lrpd.LowRank(U, R), lrpd.PPCA(U, R, 0), lrpd.FA(U, R, 0)):
@@ -58,6 +89,7 @@ def main() -> None:
     axes[0, 0].set_ylabel("relative error of the covariance")
     axes[1, 0].set_ylabel("distance from the dense filter's mean")
     axes[0, 0].legend()
+    with_velocities(axes[:, 2])
     figure.savefig(output, dpi=120)
     print(f"wrote {output}")
 

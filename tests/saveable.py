@@ -34,6 +34,7 @@ def everything():
         "LowRank": lrpd.LowRank(U, R),
         "PPCA": lrpd.PPCA(U, R, 0.5),
         "FA": gaussian.cov,
+        "BlockFA": lrpd.BlockFA(U, R, [[2.0, 0.5], [0.5, 1.0]]),
         "Gaussian": gaussian,
         "ContinuousModel": continuous,
         "DiscreteModel": discrete_model(),
@@ -44,6 +45,7 @@ def everything():
         "KalmanFilter": kf,
         "LabelledEstimates": lrpd.kalman_filter(labelled.model, labelled.state, frame),
         "LabelledFilter": labelled,
+        "LearnedModel": lrpd.learn_model(np.sin(np.arange(48.0) ** 1.5).reshape(12, 4), 1),
         "Fit": lrpd.fit_gaussian(
             lambda x: x - 1, gaussian, potential=lambda x: x @ x / 2 - sum(x), rng=0
         ),

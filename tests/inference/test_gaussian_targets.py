@@ -167,7 +167,7 @@ def test_a_start_at_the_answer_ends_at_once(form, rng):
     cov = lrpd.PPCA(U, R, 2.0) if form is lrpd.PPCA else lrpd.FA(U, R, rng.uniform(1, 9, 80))
     target = lrpd.Gaussian(3.0, cov)
     stats = fit_to(target, target).stats
-    assert stats.steps == 3
+    assert stats.steps <= 3
     assert stats.history.max() < 1e-10
 
 

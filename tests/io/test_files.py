@@ -46,6 +46,8 @@ def content(obj):
         prior = lrpd.Gaussian(1.0, lrpd.FA.identity(4, 4, rng=0))
         options = {"times": [0, 1, 3], "us": saveable.YS[[0, 2]]} if obj.B is not None else {}
         return content(lrpd.kalman_filter(obj, prior, saveable.YS, **options))
+    if isinstance(obj, lrpd.LearnedModel):
+        return content([obj.model.F, obj.model.Q, obj.model.N, obj.prior, obj.offset, obj.stats])
     if isinstance(obj, lrpd.Estimates):
         frame, public = obj.to_pandas(), [x for name, x in vars(obj).items() if name[0] != "_"]
         return content([*public, str(frame.columns), list(map(str, frame.index))])
@@ -290,5 +292,7 @@ def test_labels_of_version_5_open():
     frame, kf = old["LabelledEstimates"].to_pandas()["mean"], old["LabelledFilter"]
     assert list(frame) == list("wxyz")
     assert list(map(str, frame.index)) == ["2020-01", "2020-02", "2020-03"]
+    assert old["BlockFA"].blocks[1].tolist() == [[2.0, 0.5], [0.5, 1.0]]
+    assert old["LearnedModel"].offset.shape == (4,)
     kf.update(pd.Series({"b": 1.0, "a": 2.0}))
     assert_close(kf.mean, frame.to_numpy()[0])

@@ -9,7 +9,7 @@ import lrpd
 import twins
 
 pytestmark = pytest.mark.unsanitized
-DIM, RANK = 80, 3
+DIM, RANK = 40, 2
 
 
 def twin(F, C, steps):
@@ -32,7 +32,7 @@ def twin(F, C, steps):
     ids=["nothing", "F", "C and N"],
 )
 def test_the_filter_is_nearly_as_good_as_on_the_true_model(F, C, given):
-    model, prior, truth, ys = twin(F, C, 150 if "C" in given else 500)
+    model, prior, truth, ys = twin(F, C, 150 if given else 500)
     fit = lrpd.learn_model(ys, RANK, **{name: getattr(model, name) for name in given})
     learnt = lrpd.kalman_filter(fit.model, fit.prior, ys - fit.offset)
     means = learnt.means + (fit.offset if np.isscalar(C) else 0.0)

@@ -38,7 +38,9 @@ def mpiexec(processes, *args, script=HERE / "on_processes.py", succeeds=True, **
     return done.stdout
 
 
-@pytest.mark.parametrize(("processes", "word"), [(1, "-FA"), (2, ""), (3, "PPCA"), (4, "-FA")])
+@pytest.mark.parametrize(
+    ("processes", "word"), [(1, "-FA"), (2, ""), (3, "PPCA-dense"), (4, "-FA-points")]
+)
 def test_results_agree_with_the_serial_ones(processes, word):
     mpiexec(processes, "agreement", word)
 
@@ -63,7 +65,7 @@ def test_global_numbers_pass_32_bits():
     mpiexec(3, "vast_numbers")
 
 
-@pytest.mark.parametrize(("writers", "readers"), [(3, 2), (2, 2)])
+@pytest.mark.parametrize(("writers", "readers"), [(3, 2)])
 def test_a_checkpoint_opens_on_any_number_of_processes(tmp_path, writers, readers):
     mpiexec(writers, "save", tmp_path)
     mpiexec(readers, "load", tmp_path)

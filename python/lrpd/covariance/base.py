@@ -277,7 +277,7 @@ class Covariance(Structured):
         if samples.ndim != 2 or len(samples) < 2 or samples.size == 0:
             raise ValueError(f"X must have shape (n, d) with n ≥ 2, but has shape {samples.shape}")
         if math.isnan(largest(samples)) and np.isnan(samples).any():
-            raise ValueError("X has gaps, or NaN; learn_model fits a covariance to data with gaps")
+            raise ValueError("X has NaN or masked entries; learn_model takes data with gaps")
         checks.require_finite(samples, "X")
         n, dim = samples.shape
         require_whole_blocks(dim, form.block)

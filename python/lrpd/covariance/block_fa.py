@@ -30,7 +30,7 @@ class BlockFA(Uneven):
     stands for all. A model that is block diagonal is filtered exactly. The arrays are copied.
     """
 
-    _base_name = "blockdiag(blocks)"
+    _base_name = "blocks"
 
     @collective
     def __init__(self, U: ArrayLike, R: ArrayLike, blocks: ArrayLike, *, rows: Any = None) -> None:

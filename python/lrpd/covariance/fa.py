@@ -27,7 +27,7 @@ class FA(Uneven):
     low-rank matrix is held. The arrays are copied.
     """
 
-    _form, _base_name = FA_FORM, "diag(psi)"
+    _form, _base_name = FA_FORM, "psi"
 
     @collective
     def __init__(self, U: ArrayLike, R: ArrayLike, psi: ArrayLike, *, rows: Any = None) -> None:

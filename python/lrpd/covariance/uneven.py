@@ -26,7 +26,7 @@ _LEAST_SHARE = 1e-3
 
 
 class Uneven(Covariance):
-    _base_name: str  # as its formula writes D
+    _base_name: str  # of D, as its constructor calls it
 
     def _require_semidefinite(self, rounding: float) -> None:
         if small.definite_inverse(self._R) is not None:
@@ -39,8 +39,8 @@ class Uneven(Covariance):
             < -tolerance
         ):
             raise ValueError(
-                f"U R Uᵀ + {self._base_name} must be positive semi-definite, but its second "
-                f"term is too small to make up for the eigenvalue {values[0]:g} of R"
+                f"the covariance must be positive semi-definite, but {self._base_name} is too "
+                f"small to make up for the eigenvalue {values[0]:g} of R"
             )
 
     @collective

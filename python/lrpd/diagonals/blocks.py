@@ -231,9 +231,9 @@ class Blocks(Diag):
     def freeze(self) -> None:
         self.values.setflags(write=False)
 
-    def advanced(self, x: Diag, a: Diag, q: Diag, s: Diag, h: float) -> Diag:
-        """The map x ↦ W + F (x⁻¹ + G)⁻¹ Fᵀ of a short step, doubled until it spans h."""
-        x, a, q, s = (self.holding(part) for part in (x, a, q, s))
+    def flow(self, a: Diag, q: Diag, s: Diag, h: float) -> tuple[Diag, Diag, Diag]:
+        """F, W and G of x ↦ W + F (x⁻¹ + G)⁻¹ Fᵀ: those of a short step, doubled up to h."""
+        a, q, s = self.holding(a), self.holding(q), self.holding(s)
         fastest = (
             h * self.block * (largest(a.values) + (largest(q.values) * largest(s.values)) ** 0.5)
         )
@@ -244,6 +244,10 @@ class Blocks(Diag):
         for _ in range(doublings):
             left = 1.0 / (1.0 + W * G)
             F, W, G = F * left * F, W + F.sandwich(left * W), G + F.T.sandwich(G * left)
+        return F, W, G
+
+    def advanced(self, x: Diag, a: Diag, q: Diag, s: Diag, h: float) -> Diag:
+        F, W, G = self.flow(a, q, s, h)
         result = W + F.sandwich((1.0 / (1.0 + x * G) * x).symmetric)
         if math.isnan(result.extent()[0]):
             raise Overflow

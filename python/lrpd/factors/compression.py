@@ -15,6 +15,7 @@ from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT
 from ..linalg import small
 from ..linalg.bases import qr
+from ..linalg.draws import probes
 from ..linalg.precision import (
     HALF_DIGITS,
     LEAST_SQUARE,
@@ -34,6 +35,7 @@ from .factors import SAME_CORRELATION, Factors
 
 _GRAM_ROUNDING = 1e-11  # of the largest eigenvalue; it allows for the shift in `_triangle`
 _VARIANCE_SHARE = 0.01  # stands in for a D that may be rounding error
+_TIE_BREAK = 0.01  # enough that rounding does not choose
 _CANCELLING = 0.9  # where the core takes more of D away, what is small beside D may not be beside P
 _SERIES_BELOW = 1e-4  # where λ − log(1 + λ) would cancel to half of its digits
 _NEARLY_CERTAIN = 1e-15  # keeps the score of a direction without variance finite
@@ -75,7 +77,12 @@ def keeping_variances(
     L, K, D = P = P.narrowed()
     if L.cols == rank:
         return _well_conditioned(P), True
-    units = D if is_well_scaled(D) else D + Diagonal(_VARIANCE_SHARE * P.variances())
+    units = D
+    if not is_well_scaled(
+        D
+    ):  # in the units of their variances, all sensors that lie apart would tie
+        uneven = 1.0 + _TIE_BREAK * probes(P.dim, 1).array()[:, 0]
+        units = D + Diagonal(_VARIANCE_SHARE * uneven * P.variances())
     units, precision = _positive(units)
     values, whole_basis = _by_worth(precision.gram(L) if known is None else known.gram, K)
     # With no D to lean on, a zero that is rounded down would count as indefinite.

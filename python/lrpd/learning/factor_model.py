@@ -107,9 +107,11 @@ class FactorModel:
         evidence = smooth_jointly(*self.information(data), persistence)[2]
         return evidence - 0.5 * float(logs + squares @ (1.0 / self.remainders))
 
-    def refitted(self, data: Standard, path: Path, caution: float) -> FactorModel:
+    def refitted(self, data: Standard, path: Path, settings: Settings) -> FactorModel:
         """Each series regressed on the factors, and on a constant."""
-        steps, rank = path.means.shape
+        (steps, rank), (persistence, lasting, caution) = path.means.shape, settings
+        # A remainder that persists as the factors do makes so many steps count as one.
+        alike = min(1.0 + 2.0 * lasting * persistence**2 / (1.0 - persistence**2), steps**0.5)
         z = np.hstack([path.means, np.ones((steps, 1))])
         rows, cols = np.triu_indices(rank + 1)
         unsure = np.pad(path.covariances, ((0, 0), (0, 1), (0, 1)))[:, rows, cols]
@@ -121,7 +123,7 @@ class FactorModel:
         )
         for run in _runs(data, rank + 1):
             seen, values = data.seen[:, run].astype(float), data.values[:, run]
-            prior = self.remainders[run, None] / sizes + _FADED
+            prior = alike * self.remainders[run, None] / sizes + _FADED
             gram = _unpacked(seen.T @ moments, rank + 1)
             gram[:, range(rank + 1), range(rank + 1)] += prior
             spreads = np.linalg.inv(gram)

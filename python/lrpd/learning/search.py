@@ -82,7 +82,7 @@ class Search:
         settings = start.settings if start.model.rank else self._first_settings(model)
         best = trial = self._tuned(model, settings)
         for _ in range(_MOST_ROUNDS):
-            model = trial.model.refitted(self._data, trial.path, trial.settings.caution)
+            model = trial.model.refitted(self._data, trial.path, trial.settings)
             before, trial = trial, self._tuned(model, trial.settings)
             self._history.append((_rms(self._errors(trial)[0]), rank))
             # The start has not had its remainders and offsets fitted, so it only leads the way.
@@ -148,7 +148,7 @@ class Search:
         stats = LearningStats(history, ranks, len(errors), rmse, float(covered.mean()))
         for _ in range(_FINAL_ROUNDS):
             path = path_of(model.information(self._all), settings)
-            model = model.refitted(self._all, path, settings.caution)
+            model = model.refitted(self._all, path, settings)
         return Found(
             model, settings, path_of(model.information(self._all), settings), weights, stats
         )

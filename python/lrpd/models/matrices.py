@@ -100,7 +100,8 @@ class Matrices:
         return schedule(value, name, rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), None, **self.given()), ()
+        given: dict[str, Any] = self.given()
+        return partial(type(self), **given), ()
 
     def __contains__(self, name: str) -> bool:
         return name in self.schedules

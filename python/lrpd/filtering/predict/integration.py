@@ -11,6 +11,7 @@ import numpy as np
 from ..._caching import cached_property
 from ..._types import Array
 from ...covariance.conversion import covariance_of, factors_of
+from ...diagonals.blocks import Blocks
 from ...diagonals.isotropic import ABSENT
 from ...factors.factors import Factors
 from ...factors.forms.base import Form
@@ -25,11 +26,13 @@ from ...models.equation import Equation, Equations, vanishes
 from ...operators.base import Operator
 from ...operators.explicit import Scaling
 from ...operators.solve.krylov import ritz_values
+from ...operators.split import diag_operator
 from ...riccati.driver import automatic
 from ...riccati.galerkin.resolvent import FactorCache, Resolvents
 from ...riccati.stepping import march
 from .exponential import Field, follow
-from .transition import Cutter
+from .noise import Noise
+from .transition import Cutter, Jump, Map
 
 Inputs = Callable[[float], Operator | None]
 
@@ -63,6 +66,7 @@ class Integration:
     ) -> None:
         self._equations, self._inputs, self._draws, self._varies = equations, inputs, draws, varies
         self._start, self._h, self._rank, self._cache = start, h, rank, cache
+        self._jump: Jump | None = None
 
     def mean(self, x: Array, u: Array | None) -> Array:
         """Without a control, x may be a matrix."""
@@ -75,9 +79,13 @@ class Integration:
         return follow(field, self._varies, x, self._h, Resolvents(self._cache))
 
     def covariance(self, P: Factors, form: Form) -> Factors:
+        if (jump := self._decoupled(P)) is not None:
+            return jump.covariance(P, form)
         return self._integrate(form, P, self._forward)[0]
 
     def exact_covariance(self, P: Factors, form: Form) -> Factors | None:
+        if (jump := self._decoupled(P)) is not None:
+            return jump.exact_covariance(P, form)
         moved, exact = self._integrate(form, P, self._forward)
         return moved if exact else None
 
@@ -103,6 +111,17 @@ class Integration:
         return self._integrate(
             form_for(later.D), later if cut is None else cut(later), self._backward
         )
+
+    def _decoupled(self, P: Factors) -> Jump | None:
+        """The closed form, for a constant model that fits the blocks of P."""
+        block, equation = P.D.block, self._forward(0.0)
+        if block > 1 and not self._equations.vary and self._jump is None:
+            a, q = equation.A.as_blocks(block), equation.Q.as_blocks(block)
+            if a is not None and q is not None:
+                F, W, _ = Blocks.of(0.0, P.dim, block).flow(a, q, ABSENT, self._h)
+                motion = Map(diag_operator(F), P.dim, self._rank, reused=False)
+                self._jump = Jump(motion, Noise(Factors.of_diagonal(W.symmetric, P.dim)), None)
+        return self._jump
 
     def _forward(self, time: float) -> Equation:
         return self._equations(self._start + time)

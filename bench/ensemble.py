@@ -1,0 +1,116 @@
+"""Error against time on a large grid with local noise, beside a localised ensemble filter.
+
+    python bench/ensemble.py [--side 300] [--output ensemble.png]
+
+The ensemble filter is Sakov and Oke's deterministic one, with a sparse taper and a sparse solve.
+Its taper is the best of a few, chosen on a small grid.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import lrpd
+
+STEPS, NOISE = 16, 0.01
+
+
+class Twin(NamedTuple):
+    model: lrpd.DiscreteModel
+    root: Any  # of Q
+    truth: np.ndarray
+    ys: np.ndarray
+
+
+def twin(side: int) -> Twin:
+    rng, drift = np.random.default_rng(0), lrpd.problems.advection(side)
+    blur = sp.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(side, side))
+    root = sp.kron(blur, blur, "csr") * (0.08**0.5 / 6)
+    model = lrpd.DiscreteModel(drift.F, root @ root.T, drift.C, NOISE)
+    truth = [rng.standard_normal(side**2)]
+    for _ in range(STEPS - 1):
+        truth.append(drift.F @ truth[-1] + root @ rng.standard_normal(side**2))
+    seen = np.array(truth) @ drift.C.T
+    return Twin(model, root, np.array(truth), seen + NOISE**0.5 * rng.standard_normal(seen.shape))
+
+
+def ours(case: Twin, rank: int, **options: Any) -> np.ndarray:
+    prior = lrpd.Gaussian(0.0, lrpd.FA.identity(case.truth.shape[1], rank, rng=0))
+    return lrpd.kalman_filter(case.model, prior, case.ys, **options).means
+
+
+def taper(case: Twin, length: float) -> Any:
+    side = round(case.truth.shape[1] ** 0.5)
+    cells = np.indices((side, side)).reshape(2, -1).T
+    return case.model.C @ lrpd.problems.local_noise(cells, length, period=side)
+
+
+def ensemble(case: Twin, members: int, weights: Any) -> np.ndarray:
+    rng, F, cells = np.random.default_rng(1), case.model.F, case.model.C.indices
+    means, owners = np.zeros(case.truth.shape), cells.repeat(np.diff(weights.indptr))
+
+    def centred() -> np.ndarray:
+        noise = rng.standard_normal((len(mean), members))
+        return noise - noise.mean(axis=1, keepdims=True)
+
+    mean, rows = means[0], weights.copy()
+    X = centred()
+    for n, y in enumerate(case.ys):
+        if n:
+            mean, X = F @ mean, F @ X + case.root @ centred()
+        products = np.einsum("ij,ij->i", X.take(owners, 0), X.take(weights.indices, 0))
+        rows.data = weights.data * products / (members - 1)
+        solver = splu(
+            sp.csc_array(rows[:, cells] + NOISE * sp.eye_array(len(cells))), "MMD_AT_PLUS_A"
+        )
+        shifts = rows.T @ solver.solve(np.c_[y - mean[cells], -0.5 * X[cells]])
+        mean, X = mean + shifts[:, 0], X + shifts[:, 1:]
+        means[n] = mean
+    return means
+
+
+def scored(case: Twin, run: Callable[[], np.ndarray]) -> tuple[float, float]:
+    """The seconds for each step, and the RMSE in the second half."""
+    start = time.perf_counter()
+    errors = (run() - case.truth)[STEPS // 2 :]
+    return (time.perf_counter() - start) / STEPS, float(np.sqrt(np.mean(errors**2)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=300)
+    parser.add_argument("--output", default="ensemble.png")
+    options = parser.parse_args()
+    case, small = twin(options.side), twin(60)
+    tapers = {length: taper(small, length) for length in (2.0, 3.0, 4.0, 6.0)}
+    runs = {"lrpd": {"plain, rank 2": partial(ours, case, 2, inflation=1.0)}, "ensemble": {}}
+    runs["lrpd"] |= {f"rank {rank}": partial(ours, case, rank) for rank in (2, 10)}
+    for members in (12, 24, 48):
+        best = min(
+            tapers, key=lambda x: scored(small, partial(ensemble, small, members, tapers[x]))[1]
+        )
+        runs["ensemble"][f"{members} members"] = partial(ensemble, case, members, taper(case, best))
+    figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+    for family, each in runs.items():
+        points = {name: scored(case, run) for name, run in each.items()}
+        ax.semilogx(*zip(*points.values(), strict=True), "o", label=family)
+        for name, point in points.items():
+            ax.annotate(name, point, (4, 4), textcoords="offset points", fontsize=8)
+            print(f"{family:9} {name:14} {point[0]:.3f} s a step, RMSE {point[1]:.4f}")
+    ax.set(
+        xlabel="seconds for a step", ylabel="RMSE", title=f"local noise, d = {options.side**2:,}"
+    )
+    ax.margins(0.2)
+    ax.legend()
+    figure.savefig(options.output, dpi=100)
+
+
+if __name__ == "__main__":
+    main()
