@@ -1,6 +1,6 @@
 """Error against time on a large grid with local noise, beside a localised ensemble filter.
 
-    python bench/ensemble.py [--side 300] [--output ensemble.png]
+    python bench/ensemble.py [--side 150] [--output ensemble.png]
 
 The ensemble filter is Sakov and Oke's deterministic one, with a sparse taper and a sparse solve.
 Its taper is the best of a few, chosen on a small grid.
@@ -67,9 +67,7 @@ def ensemble(case: Twin, members: int, weights: Any) -> np.ndarray:
             mean, X = F @ mean, F @ X + case.root @ centred()
         products = np.einsum("ij,ij->i", X.take(owners, 0), X.take(weights.indices, 0))
         rows.data = weights.data * products / (members - 1)
-        solver = splu(
-            sp.csc_array(rows[:, cells] + NOISE * sp.eye_array(len(cells))), "MMD_AT_PLUS_A"
-        )
+        solver = splu(sp.csc_array(rows[:, cells] + NOISE * sp.eye_array(len(cells))), "COLAMD")
         shifts = rows.T @ solver.solve(np.c_[y - mean[cells], -0.5 * X[cells]])
         mean, X = mean + shifts[:, 0], X + shifts[:, 1:]
         means[n] = mean
@@ -85,10 +83,10 @@ def scored(case: Twin, run: Callable[[], np.ndarray]) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=300)
+    parser.add_argument("--side", type=int, default=150)
     parser.add_argument("--output", default="ensemble.png")
     options = parser.parse_args()
-    case, small = twin(options.side), twin(60)
+    case, small = twin(options.side), twin(40)
     tapers = {length: taper(small, length) for length in (2.0, 3.0, 4.0, 6.0)}
     runs = {"lrpd": {"plain, rank 2": partial(ours, case, 2, inflation=1.0)}, "ensemble": {}}
     runs["lrpd"] |= {f"rank {rank}": partial(ours, case, rank) for rank in (2, 10)}

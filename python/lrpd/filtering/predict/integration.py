@@ -108,6 +108,8 @@ class Integration:
         return self._carried(X, self._backward, 0.0, self._h)
 
     def information(self, later: Factors, cut: Cutter | None) -> tuple[Factors, bool]:
+        if (jump := self._decoupled(later)) is not None:
+            return jump.information(later, cut)
         return self._integrate(
             form_for(later.D), later if cut is None else cut(later), self._backward
         )
