@@ -27,7 +27,7 @@ SHAPES = {
     "long": (2000, 100),
     "wide": (30, 10_000),
     "outages": (400, 200),
-    "small": (200, 60),
+    "small": (150, 40),
     "large": (100, 100_000),
 }
 EOF_RANKS = 2, 4, 5, 6, 8, 10, 13, 16, 20
@@ -39,10 +39,12 @@ def ours(ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def dynamic_factors(ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    import pandas as pd
     from statsmodels.tsa.api import DynamicFactorMQ
 
     warnings.simplefilter("ignore")
-    found = DynamicFactorMQ(ys, factors=5).fit(maxiter=50, disp=False)
+    frame = pd.DataFrame(ys, pd.period_range("2000-01", periods=len(ys), freq="M"))
+    found = DynamicFactorMQ(frame, factors=1, factor_multiplicities=5).fit(maxiter=50, disp=False)
     prediction = found.get_prediction(information_set="smoothed")
     return np.asarray(prediction.predicted_mean), np.asarray(prediction.se_mean) ** 2
 
@@ -75,9 +77,8 @@ def main() -> None:
             compare(name, *sst.under_clouds(options.data)[:2])
             continue
         truth = gappy.factor_table(*SHAPES[name])
-        compare(
-            name, truth, gappy.outages(truth, 60) if name == "outages" else gappy.scattered(truth)
-        )
+        ys = gappy.outages(truth, 60) if name == "outages" else gappy.scattered(truth)
+        compare(name, truth, ys)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from scipy.linalg.blas import dgemm
 import lrpd
 from lrpd.inference.stein import Stein
 from lrpd.inference.target import Target
-from lrpd.linalg.draws import normal_rows
+from lrpd.linalg.draws import alignment, normal_rows
+from lrpd.linalg.tall import tall
 
 SAMPLES, DT = 32, 1e-3
 
@@ -30,6 +31,9 @@ def case(dim: int, rank: int) -> tuple[Callable[[], State], Callable[[], State]]
     our_rng, their_rng = np.random.default_rng(1), np.random.default_rng(1)
     first = [normal_rows(SAMPLES, dim, their_rng)]
 
+    root = np.sqrt(R - s * np.eye(rank))
+    root = root @ alignment(tall(U), root)
+
     def grad(x: np.ndarray) -> np.ndarray:
         return x * precisions
 
@@ -45,7 +49,7 @@ def case(dim: int, rank: int) -> tuple[Callable[[], State], Callable[[], State]]
         values, vectors = np.linalg.eigh(R)
         # The first call takes our numbers, so that the two can be compared.
         B = first.pop() if first else their_rng.standard_normal((SAMPLES, dim))
-        latent = (vectors * np.sqrt(values - s)) @ their_rng.standard_normal((rank, SAMPLES))
+        latent = root @ their_rng.standard_normal((rank, SAMPLES))
         # B ← √s B + latentᵀ Uᵀ, in place.
         dgemm(1.0, U.T, latent, s**0.5, B.T, 1, overwrite_c=1)
         D = grad(mean + B)

@@ -21,6 +21,7 @@ from .readings import Standard
 _AT_ONCE = 2**21  # numbers in the temporaries of a run of series
 _VOTES = 2.0  # readings that the typical remainder counts for in each series' own
 _LEAST = 1e-9  # of a series' variance, which its remainder keeps so that p × p solves stay regular
+_FEWEST_APART = 40  # independent steps that a series counts as, or its loadings would vanish
 _FADED = 1e-12  # the prior variance of the loadings of a factor that is not needed
 _POWERS, _GUARDS = 3, 4  # of the search for new factors
 
@@ -111,7 +112,8 @@ class FactorModel:
         """Each series regressed on the factors, and on a constant."""
         (steps, rank), (persistence, lasting, caution) = path.means.shape, settings
         # A remainder that persists as the factors do makes so many steps count as one.
-        alike = min(1.0 + 2.0 * lasting * persistence**2 / (1.0 - persistence**2), steps**0.5)
+        alike = 1.0 + 2.0 * lasting * persistence**2 / (1.0 - persistence**2)
+        alike = min(alike, max(steps / _FEWEST_APART, 1.0))
         z = np.hstack([path.means, np.ones((steps, 1))])
         rows, cols = np.triu_indices(rank + 1)
         unsure = np.pad(path.covariances, ((0, 0), (0, 1), (0, 1)))[:, rows, cols]
