@@ -1,3 +1,8 @@
+import os
+
+# The dense references are small, and idle BLAS threads would spin on the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
