@@ -27,7 +27,7 @@ from .series import Series
 def simulate(
     model: Model,
     prior: Gaussian,
-    steps: int | None = None,
+    steps: int,
     *,
     times: ArrayLike | None = None,
     us: Any = None,
@@ -35,12 +35,10 @@ def simulate(
 ) -> tuple[Array, Any]:
     """Draws a truth (T, d) and its readings (T, k), which a filter with the same arguments takes.
 
-    A continuous model needs `times`, and `steps` may then be left out. The readings are a list if
-    their number varies, and None for a model without C. They are NaN where N is.
+    A continuous model needs `times`, with one for each step. The readings are a list if their
+    number varies, and None for a model without C. They are NaN where N is.
     """
     require_problem(model, prior)
-    if steps is None and times is not None:
-        steps = len(checked_times(times))
     steps, dim = checks.count(steps, "steps"), prior.cov.dim
     if times is not None and len(checked_times(times)) != steps:
         raise ValueError(f"times must have an entry for each of the {steps} steps")
