@@ -61,6 +61,20 @@ void gather(const Csr& matrix, Rows range, const double* weights, Block x, Targe
   }
 }
 
+// The last column of the first row, if the last row is that row moved along the diagonal, as in a
+// stencil. Else −1.
+Index leading_column(const Csr& matrix, Rows range) {
+  const std::int64_t *top = matrix.starts + range.begin, *bottom = matrix.starts + range.end - 1;
+  if (top[1] - top[0] != bottom[1] - bottom[0]) return -1;
+  Index lead = -1;
+  for (Index n = 0; n < top[1] - top[0]; ++n) {
+    const Index column = matrix.indices[*top + n];
+    if (matrix.indices[*bottom + n] != column + range.size() - 1) return -1;
+    lead = std::max(lead, column);
+  }
+  return lead;
+}
+
 }  // namespace
 
 void multiply_sparse(const Csr& matrix, Rows range, const double* weights, const Panel& x,
@@ -75,6 +89,11 @@ void prefetch_sparse(const Csr& matrix, Rows range, const double* weights, const
   // The loop for one column is so short that the processor itself runs far enough ahead.
   if (x.cols == 1) return;
   const Index first = matrix.starts[range.begin], count = matrix.starts[range.end] - first;
+  if (const Index lead = leading_column(matrix, range); lead >= 0) {
+    // The other rows that it reads have just been read, and the processor follows such streams.
+    prefetch(x, {lead, lead + range.size()}, prefetcher);
+    return;
+  }
   prefetcher.want(matrix.values + first, count * sizeof(double));
   // Indices are needed a block earlier still, to make this list.
   prefetcher.want(matrix.indices + first + count, count * sizeof(std::int32_t));

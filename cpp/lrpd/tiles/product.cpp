@@ -160,6 +160,28 @@ void run_strips(const Block& a, Block& b, Target& out, const ProductOptions& opt
   }
 }
 
+// The lower triangle of a square product. Each strip of columns begins with a staircase, and is of
+// full tiles below that.
+void multiply_lower(const Block& a, const Block& b, Target out, const ProductOptions& options,
+                    Prefetcher& prefetcher) {
+  for (Index left = 0; left < a.rows; left += kMaxVectors * kLanes) {
+    Index top = left;
+    for (Index vectors = 2; vectors <= kMaxVectors && top < a.rows; ++vectors) {
+      const Index right = std::min(left + vectors * kLanes, a.rows);
+      const Index bottom = vectors == kMaxVectors ? a.rows : right;
+      const Block rows = a.part(top, bottom - top);
+      const Block cols{b.data + left, b.rows, right - left, b.row_stride};
+      const Target corner{out.row(top) + left, out.stride};
+      if (top == left && a.row_stride == 1 && rows.rows > kLanes) {
+        lower_tile(rows.rows, kEachLane)(rows, cols, corner, options, 0, 1, prefetcher);
+      } else {
+        multiply(rows, cols, corner, options, prefetcher);
+      }
+      top = bottom;
+    }
+  }
+}
+
 template <int Group>
 Block fold_by(Block b, Scratch& space, Prefetcher* prefetcher) {
   const Index rows = ceil_div(b.rows, Group), cols = b.cols * Group;
@@ -184,15 +206,7 @@ Block fold_by(Block b, Scratch& space, Prefetcher* prefetcher) {
 
 void multiply(Block a, Block b, Target out, ProductOptions options, Prefetcher& prefetcher) {
   if (std::exchange(options.lower, false) && options.group == 1) {
-    if (a.row_stride == 1 && ceil_div(a.rows, kLanes) == 2) {
-      return lower_tile(a.rows, kEachLane)(a, b, out, options, 0, 1, prefetcher);
-    }
-    for (Index top = 0; top < a.rows; top += kMaxRows) {
-      const Index bottom = std::min(top + kMaxRows, a.rows);
-      multiply(a.part(top, bottom - top), {b.data, b.rows, bottom, b.row_stride},
-               {out.row(top), out.stride}, options, prefetcher);
-    }
-    return;
+    return multiply_lower(a, b, out, options, prefetcher);
   }
   // A tile of a column-major matrix reads a new page at each step, and few pages are kept at hand.
   constexpr Index kPage = 512, kPages = 24;
