@@ -7,6 +7,7 @@
 
 #include <pybind11/numpy.h>
 
+#include <algorithm>
 #include <cstdint>
 #include <vector>
 
@@ -32,6 +33,9 @@ class Shelf {
     start += -reinterpret_cast<std::uintptr_t>(start) % kCacheLine;
     const auto owner = py::reinterpret_steal<py::object>(PyCapsule_New(block.ptr(), nullptr, back));
     if (!owner) throw py::error_already_set();
+    lent_ += block.nbytes();
+    most_lent_ = std::max(most_lent_, lent_);
+    trim(room());
     block.release();
     return py::array_t<double>(size, reinterpret_cast<double*>(start), owner);
   }
@@ -39,12 +43,19 @@ class Shelf {
   // Sets the bytes that may lie idle, and returns the earlier allowance.
   double allow(double bytes) {
     std::swap(bytes, allowance_);
-    trim(allowance_);
+    trim(room());
     return bytes;
   }
 
+  // Counts the runs in progress, whose steps will ask again for all that they give back.
+  void count_runs(int change) {
+    if (runs_ == 0) most_lent_ = lent_;
+    runs_ += change;
+    trim(room());
+  }
+
  private:
-  static constexpr std::size_t kMostBlocks = 32;  // more than any step holds at once
+  static constexpr std::size_t kMostBlocks = 64;  // more than any step holds at once
 
   Shelf() { blocks_.reserve(kMostBlocks + 1); }
 
@@ -69,9 +80,15 @@ class Shelf {
   }
 
   void put(py::array block) {
-    if (block.nbytes() > allowance_) return;
+    lent_ -= block.nbytes();
+    if (block.nbytes() > room()) return;
     blocks_.push_back(std::move(block));
-    trim(allowance_);
+    trim(room());
+  }
+
+  // The bytes that may lie idle. A run may keep what it has needed before: its peak stays the same.
+  double room() const {
+    return runs_ > 0 && allowance_ > 0.0 ? std::max(allowance_, most_lent_ - lent_) : allowance_;
   }
 
   void trim(double allowance) {
@@ -84,7 +101,8 @@ class Shelf {
   }
 
   std::vector<py::array> blocks_;
-  double allowance_ = 0.0;
+  double allowance_ = 0.0, lent_ = 0.0, most_lent_ = 0.0;
+  int runs_ = 0;
 };
 
 }  // namespace lrpd::bindings

@@ -80,6 +80,9 @@ class Factors(NamedTuple):
         with Sweep(self.dim) as sweep:
             return self.D.plus_part(self.L, self.K, sweep, definite=True)
 
+    def stored(self) -> Factors:
+        return self._replace(L=self.L.stored())
+
     def plain(self) -> Factors:
         return self._replace(D=self.D.plain)
 

@@ -15,6 +15,7 @@ from .._progress import progress_bar
 from .._types import Seed
 from ..arguments import checks
 from ..covariance.gaussian import Gaussian
+from ..linalg.memory import reusing_memory
 from ..models.base import Model
 from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown
@@ -72,7 +73,7 @@ def kalman_filter(
             kf.loglik, final.gaussian, series.labels, kf.prepared.roster.state_labels
         )
 
-    with progress_bar(progress, "Kalman filter", series.count) as report:
+    with reusing_memory(), progress_bar(progress, "Kalman filter", series.count) as report:
         for step, _ in filtered_steps(kf, series, recorder, result):
             if recorder.wants(step.n):
                 recorder.record(step.n, kf.belief.mean, kf.belief.variances())
@@ -118,7 +119,10 @@ def kalman_smoother(
             kf.loglik, final.gaussian, series.labels, kf.prepared.roster.state_labels
         )
 
-    with progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report:
+    with (
+        reusing_memory(),
+        progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report,
+    ):
         for step, outcome in filtered_steps(kf, series, recorder, result):
             history.append(Passed(step, kf.belief.unaudited(), outcome.trust))
             report(step.n + 1)

@@ -17,6 +17,7 @@ from .._types import Array, Seed
 from ..arguments import checks
 from ..covariance.conversion import form_of
 from ..covariance.gaussian import Gaussian, labels_of_states, with_labels
+from ..linalg.memory import reusing_memory
 from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown, Stepper, march
 from .elbo import estimate_elbo
@@ -135,7 +136,7 @@ def fit_gaussian(
             stats,
         )
 
-    with progress_bar(progress, "Inference", limit) as report:
+    with reusing_memory(), progress_bar(progress, "Inference", limit) as report:
         try:
             for _, step in march(stepper, controller, 0.0, start, [math.inf]):
                 state, steps = step.state, steps + 1

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -38,6 +40,16 @@ def empty(*shape: int) -> Array:
 def share_allowance(processes: int) -> None:
     """Among those of one machine."""
     kernels.allow_idle(_allowance() / processes)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """For a run of like steps, which keep their work space for each other whatever its size."""
+    kernels.count_runs(1)
+    try:
+        yield
+    finally:
+        kernels.count_runs(-1)
 
 
 def release_memory() -> None:

@@ -16,6 +16,7 @@ from ..arguments.arrays import real_array
 from ..covariance.base import Covariance
 from ..covariance.conversion import form_of
 from ..covariance.gaussian import require_covariance
+from ..linalg.memory import reusing_memory
 from ..linalg.precision import LOOSE_ROUNDING, SUM_ROUNDING
 from ..models.base import matrices_of
 from ..models.continuous import ContinuousModel, continuous_matrices_of
@@ -174,7 +175,7 @@ class Run:
         stops = [self._end] if outputs is None else [*outputs.tolist(), self._end]
         steps = march(self._stepper, self._controller, t, P, stops)
         overrun = 0.0
-        with progress_bar(progress, "Riccati", self._end - self._start) as report:
+        with reusing_memory(), progress_bar(progress, "Riccati", self._end - self._start) as report:
             try:
                 for t, step in steps:
                     P, overrun = step.state, overrun + step.overrun

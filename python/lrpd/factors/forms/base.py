@@ -22,7 +22,7 @@ from ..factors import Factors
 class Cut(NamedTuple):
     """A matrix V K Vᵀ + D, with orthonormal V, after it was cut to a lower rank."""
 
-    kept: Factors  # on an orthonormal basis, and valid
+    kept: Factors  # valid, on an orthonormal basis that is still a formula in V
     lost: Factors  # the difference, on V
     loss: float  # its norm
     values: Array  # the eigenvalues of K, given the new diagonal; the kept ones come first

@@ -80,7 +80,7 @@ class FAForm(Form):
         """Variances may belong on the diagonal that the low-rank part holds, and a cut on its basis
         cannot move them there."""
         uncut = self.own(uncut)
-        cut = self.cut(padded(uncut, rank), rank).kept
+        cut = self.cut(padded(uncut, rank), rank).kept.stored()
         rival = self._descend(uncut.operator(), uncut.part(), cut.L, _POLISHING_ROUNDS)
         return min(cut, rival, key=uncut.distance)
 
@@ -111,7 +111,7 @@ class FAForm(Form):
             allowed = _SETTLED * small.norm(values[rank:]) + SUM_ROUNDING * psi.extent()[1]
             if (psi - previous).norm(V.rows) <= allowed:
                 break
-        kept = self.valid(Factors((V @ vectors[:, :rank]).stored(), core, psi))
+        kept = self.valid(Factors(V @ vectors[:, :rank], core, psi))
         repair = kept.K - core
         if repair.any() and rank < V.rows:  # a negative part that psi could not carry is cut too
             rest = rest - vectors[:, :rank] @ repair @ vectors[:, :rank].T

@@ -51,18 +51,18 @@ class SpectralForm(Form):
             values = iteration.ritz_values(ABSENT)
             keep, s = self.select(values, trace - float(values.sum()), dim, rank)
             if iteration.advance(keep):
-                return _of_eigenpairs(iteration.basis, values[keep], s)
+                return _of_eigenpairs(tall(iteration.basis), values[keep], s)
             rounds -= 1
         values, vectors = exact_spectrum(H, dim, rank)
         keep, s = self.select(values, 0.0, dim, rank)
-        return _of_eigenpairs(qr(vectors @ np.eye(len(values))[:, keep])[0], values[keep], s)
+        return _of_eigenpairs(tall(qr(vectors @ np.eye(len(values))[:, keep])[0]), values[keep], s)
 
     def cut(self, uncut: Factors, rank: int) -> Cut:
         V, K, D = uncut
         (values, vectors), shift = small.eigh(K), D.mean()
         keep, s = self.select(values + shift, (V.rows - V.cols) * shift, V.rows, rank)
         others = np.setdiff1d(np.arange(V.cols), keep, assume_unique=True)
-        kept = _of_eigenpairs((V @ vectors[:, keep]).new_array(), values[keep] + shift, s)
+        kept = _of_eigenpairs(V @ vectors[:, keep], values[keep] + shift, s)
 
         lost = values.copy()
         lost[keep] = s - shift
@@ -72,7 +72,7 @@ class SpectralForm(Form):
         return Cut(kept, rest, rest.norm(), values[order], vectors[:, order])
 
     def best_cut(self, uncut: Factors, rank: int) -> Factors:
-        return self.cut(padded(with_even_diagonal(uncut, rank), rank), rank).kept
+        return self.cut(padded(with_even_diagonal(uncut, rank), rank), rank).kept.stored()
 
     def reduce(self, P: Factors, rank: int) -> Factors:
         return self.best_cut(P.orthonormalized(), rank)
@@ -119,8 +119,8 @@ class PPCAForm(SpectralForm):
 LOW_RANK_FORM, PPCA_FORM = LowRankForm(), PPCAForm()
 
 
-def _of_eigenpairs(U: Array, values: Array, s: float) -> Factors:
-    return Factors(tall(U), np.diag(np.maximum(values, 0.0) - s), Isotropic(s))
+def _of_eigenpairs(U: Tall, values: Array, s: float) -> Factors:
+    return Factors(U, np.diag(np.maximum(values, 0.0) - s), Isotropic(s))
 
 
 def with_even_diagonal(P: Factors, rank: int) -> Factors:

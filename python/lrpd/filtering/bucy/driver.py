@@ -12,6 +12,7 @@ from ..._progress import progress_bar
 from ..._types import Seed
 from ...arguments import checks
 from ...covariance.gaussian import Gaussian
+from ...linalg.memory import reusing_memory
 from ...models.continuous import ContinuousModel
 from ...models.matrices import ContinuousMatrices
 from ...processes.boundary import collective, serial
@@ -82,7 +83,7 @@ def kalman_bucy(
         )
 
     previous = None
-    with progress_bar(progress, "Kalman–Bucy filter", series.count) as report:
+    with reusing_memory(), progress_bar(progress, "Kalman–Bucy filter", series.count) as report:
         for step in series:
             outcome, growth = Outcome(), 1.0
             if previous is not None and step.time > previous.time:

@@ -45,6 +45,14 @@ class Terms(NamedTuple):
     S: Operator
 
 
+class Course(NamedTuple):
+    """What a step does to the diagonal."""
+
+    rates: Rates
+    last: Diag
+    is_straight: bool = False  # whether the `typical` diagonal lies halfway to the last
+
+
 def advance_on_basis(
     form: Form,
     P: Factors,
@@ -52,12 +60,12 @@ def advance_on_basis(
     h: float,
     typical: Diag,
     sections: Sections,
-    known: Rates | None = None,
+    known: Course | None = None,
 ) -> tuple[Factors, Rates]:
     """P after the time h, and the equation that its diagonal followed. P.L is orthonormal.
 
-    `typical` is a guess at the diagonal during the step. Rates that are `known` spare an uneven
-    diagonal the search for its own.
+    `typical` is a guess at the diagonal during the step. An uneven one may follow a course that
+    is `known`.
     """
     V, _, D = P
     if V.cols < V.rows and not form.is_even:
@@ -101,40 +109,59 @@ def units_for(K: Array, D: Diag, equation: Equation, h: float) -> Diag:
 
 
 def _advance_uneven(
-    P: Factors, equation: Equation, h: float, typical: Diag, sections: Sections, known: Rates | None
+    P: Factors,
+    equation: Equation,
+    h: float,
+    typical: Diag,
+    sections: Sections,
+    known: Course | None,
 ) -> tuple[Factors, Rates]:
     V, K, D = P
     terms = Terms(equation.A, equation.Q, equation.S)
     units = units_for(K, typical, equation, h)
+    equations, diagonals = [terms], [D]
+    is_halfway = known is not None and known.is_straight and units is typical
+    if known is not None:
+        equations.append(Terms(*map(Scaling, known.rates)))
+        diagonals += [] if is_halfway else [known.last]
     while True:
-        basis = WhitenedBasis(V, units, typical, sections)
+        basis = WhitenedBasis(V, units, typical, sections, equations, diagonals)
         coefficients = _denoised(basis.restricted(*terms))
         least, most = units.extent()
         if least == most or not _is_spurious(coefficients[0], terms.A, V, h):
             break
         units = units.at_least(_EVENING * least)
 
-    rates, leverages = basis.outside(*terms) if known is None else (known, None)
-    if not isinstance(terms.A, Scaling) and leverages is not None:
-        # Where W holds a coordinate's axis, K can have its variance and let A spread it. Left in
-        # D, it would have to be cancelled by a negative K, which no cut keeps precisely enough.
-        held = leverages > _HELD
-        if held.any():
-            singled_out = 2 * V.cols < V.rows and h * equation.spread > _SPREADING
-            q = Diagonal(1.0 * ~held).sandwich(rates.q) if singled_out else rates.q
-            a = rates.a + Diagonal(1.0 * held) * (terms.A.part(D.block) - rates.a)
-            rates = Rates(a, q, rates.s)
-    last = rates.advance(D, h)
+    if known is None:
+        rates = _rates_outside(basis, P, equation, h)
+        known = Course(rates, rates.advance(D, h))
     # Freezing the units costs accuracy. The same step for the diagonal alone, whose answer is
     # known, shows how much; with that taken off, a diagonal model is solved exactly.
-    alone, (before, after) = (
-        _denoised(basis.restricted(*map(Scaling, rates))),
-        basis.variances(D, last),
-    )
+    own, last = Terms(*map(Scaling, known.rates)), known.last
+    if is_halfway and units is typical:
+        (before,) = basis.variances(D)
+        after = small.plus_identity(-before, 2.0)
+    else:
+        with Sweep(V.rows) as sweep:
+            basis.prepare([own], [D, last], sweep)
+        before, after = basis.variances(D, last)
+    alone = _denoised(basis.restricted(*own))
     X = advance_matrix(small.symmetrize(basis.T @ K @ basis.T.T) + before, *coefficients, h)
     core = _corrected(X, advance_matrix(before, *alone, h), after) - after
     back = np.linalg.inv(basis.T)
-    return Factors(V, small.symmetrize(back @ core @ back.T), last), rates
+    return Factors(V, small.symmetrize(back @ core @ back.T), last), known.rates
+
+
+def _rates_outside(basis: WhitenedBasis, P: Factors, equation: Equation, h: float) -> Rates:
+    (V, _, D), A = P, equation.A
+    rates, leverages = basis.outside(A, equation.Q, equation.S)
+    if isinstance(A, Scaling) or leverages is None or not (held := leverages > _HELD).any():
+        return rates
+    # Where W holds a coordinate's axis, K can have its variance and let A spread it. Left in D, it
+    # would have to be cancelled by a negative K, which no cut keeps precisely enough.
+    singled_out = 2 * V.cols < V.rows and h * equation.spread > _SPREADING
+    q = Diagonal(1.0 * ~held).sandwich(rates.q) if singled_out else rates.q
+    return Rates(rates.a + Diagonal(1.0 * held) * (A.part(D.block) - rates.a), q, rates.s)
 
 
 def _denoised(restricted: Restricted) -> tuple[Array, Array, Array]:

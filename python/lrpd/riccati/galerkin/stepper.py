@@ -36,7 +36,7 @@ from .full_rank import Coefficients
 from .resolvent import FactorCache, Resolvents
 from .search import Search
 from .sections import Sections
-from .small_problem import advance_on_basis
+from .small_problem import Course, advance_on_basis
 from .unobserved import Unobserved, unobserved
 
 _SPARE = 2  # directions that just missed the cut, and are tried again in the next step
@@ -69,6 +69,7 @@ class _Trial(NamedTuple):
     uncut: Factors  # the solution before the cut
     rates: Rates
     cut: Cut
+    spare: Tall | None  # the directions that just missed it
     size: float
     change: float
     error: float
@@ -168,10 +169,8 @@ class Galerkin:
         if self._ranks is not None and trial.error <= 1.0:
             trial, overrun = self._adapt(t, start, h, trial, self._ranks)
 
-        uncut, cut, rank = trial.uncut, trial.cut, trial.cut.kept.rank
-        runners_up = cut.vectors[:, rank : rank + _SPARE]
-        spare = (uncut.L @ runners_up).stored() if runners_up.size else None
-        self._end = _Start(covariance_of(trial.form, cut.kept), spare, trial.rates, trial.loss / h)
+        end = covariance_of(trial.form, trial.cut.kept)
+        self._end = _Start(end, trial.spare, trial.rates, trial.loss / h)
         discarded = trial.loss / trial.size if trial.size else 0.0
         return Proposal(self._end.P, trial.error, discarded, overrun)
 
@@ -191,17 +190,18 @@ class Galerkin:
         h: float,
         stage: int,
         sections: Sections,
+        known: Course | None = None,
     ) -> tuple[Factors, Rates]:
         """The first stage takes its units from the start, as its basis does, unless D changes
         fast. The second takes them from the middle, so the estimate sees their effect."""
         for where, share in self._rules[stage]:
             typical = P.D
-            if not form.is_even:
+            if not form.is_even and known and _within_a_factor(P.D, known.last, 2.0) is P.D:
+                typical, known = 0.5 * (P.D + known.last), known._replace(is_straight=True)
+            elif not form.is_even:
                 middle = rates.advance(P.D, 0.5 * share * h)
                 typical = middle if stage else _within_a_factor(P.D, middle, 2.0)
             equation = self._equation(t + where * h)
-            # The first stage only guides the second, so rates from the last basis will do for it.
-            known = None if stage or self._equation.vary or rates == Rates() else rates
             P, rates = advance_on_basis(form, P, equation, share * h, typical, sections, known)
         return P, rates
 
@@ -250,11 +250,14 @@ class Galerkin:
         before = factors_of(P).on(V)
         uncut = first
         if first.L.cols < P.dim or self._equation.vary:
-            uncut, rates = self._advance(form, before, rates, t, h, 1, sections)
+            # What has joined the basis is too slight to change the rates outside it.
+            course = None if self._equation.vary else Course(rates, first.D)
+            uncut, rates = self._advance(form, before, rates, t, h, 1, sections, course)
 
         rank = min(rank, V.cols)
         spared = self._unobserved
         cut = form.cut(uncut, rank) if spared is None else spared.cut(form, uncut, rank)
+        cut, spare = _stored(cut)
         size, unseen = math.hypot(cut.kept.norm(), cut.loss), _unseen(cut.lost, known, seeds.cols)
         loss = math.hypot(cut.loss, unseen)
         kept = cut.vectors[:, :rank]
@@ -271,7 +274,7 @@ class Galerkin:
         if allowed and self._controlled:
             error = _held_norm(uncut.minus(first), cut, form) / allowed
         change = uncut.minus(before).norm() if self._ranks else math.nan
-        return _Trial(form, uncut, rates, cut, size, change, error, unseen, loss)
+        return _Trial(form, uncut, rates, cut, spare, size, change, error, unseen, loss)
 
     def _adapt(
         self, t: float, start: _Start, h: float, trial: _Trial, ranks: RankControl
@@ -289,12 +292,15 @@ class Galerkin:
                 # Directions that join the rank have had neither their turn nor their error check.
                 if cut.kept.rank <= used + used // _UNCHECKED:
                     break
-                start = replace(start, spare=cut.kept.L, rates=trial.rates, rank=cut.kept.rank)
+                start = replace(
+                    start, spare=cut.kept.L.stored(), rates=trial.rates, rank=cut.kept.rank
+                )
             self._start, trial = start, self._try(t, start, h)
             if trial.error > 1.0:
                 return trial, 0.0
         if cut is not trial.cut:
-            trial = trial._replace(cut=cut, loss=math.hypot(cut.loss, trial.unseen))
+            cut, spare = _stored(cut)
+            trial = trial._replace(cut=cut, spare=spare, loss=math.hypot(cut.loss, trial.unseen))
         overrun = max(trial.loss - budget, 0.0) / trial.size if trial.size else 0.0
         return trial, overrun if cut.kept.rank == ranks.limit else 0.0
 
@@ -330,6 +336,16 @@ def _recast(P: Covariance, form: Form) -> Covariance:
     return covariance_of(form, factors._replace(D=form.diagonal(factors.D, P.dim)))
 
 
+def _stored(cut: Cut) -> tuple[Cut, Tall | None]:
+    """With its basis in memory, and the directions that come next."""
+    V, kept = cut.lost.L, cut.kept
+    runners_up = cut.vectors[:, kept.rank : kept.rank + _SPARE]
+    with Sweep(V.rows) as sweep:
+        U = tall(sweep.store(kept.L))
+        spare = tall(sweep.store(V @ runners_up)) if runners_up.size else None
+    return cut._replace(kept=kept._replace(L=U)), spare
+
+
 def _unseen(lost: Factors, known: int, seeds: int) -> float:
     """An estimate of what a step lost outside its basis, given what it lost inside.
 
@@ -363,5 +379,6 @@ def _held_norm(difference: Factors, cut: Cut, form: Form) -> float:
         level = (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows)
         return math.hypot(along, level * form.has_diagonal)
     with Sweep(V.rows) as sweep:
-        crossed, diagonal = D.between(V, cut.kept.L, sweep), D.plus_part(V, K, sweep)
+        crossed = D.between(V, cut.kept.L, sweep) if D.any() else 0.0
+        diagonal = D.plus_part(V, K, sweep)
     return math.hypot(math.sqrt(2.0) * small.norm(K @ kept + crossed), diagonal.norm(V.rows))

@@ -6,6 +6,7 @@ and the equation is tested on u⁻¹ `trial`.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -50,35 +51,66 @@ class _Term(NamedTuple):
 _A, _Q, _S = _TERMS = _Term(True, False), _Term(True, True), _Term(False, False)
 
 
+Wanted = tuple[Diag | Operator, _Term]
+
+
 class WhitenedBasis:
-    def __init__(self, V: Tall, units: Diag, typical: Diag, sections: Sections) -> None:
+    def __init__(
+        self,
+        V: Tall,
+        units: Diag,
+        typical: Diag,
+        sections: Sections,
+        equations: Iterable[Sequence[Operator]],
+        diagonals: Iterable[Diag],
+    ) -> None:
+        """What `prepare` would find of the `equations` and `diagonals` shares the first pass."""
         self._units, self._inverse, self._sections = units, 1.0 / units, sections
-        self._known: dict[tuple[Diag | Operator, _Term], Array] = {}
-        gram = self._inverse.gram(V)
+        self._known: dict[Wanted, Array] = {}
+        self._trial = V
+        with Sweep(V.rows) as sweep:
+            gram = self._inverse.between(V, V, sweep)
+            self.prepare(equations, diagonals, sweep)
         values = small.eigh(gram)[0]
         if values[0] > _GRAM_RANGE * values[-1]:
             self.T: Array = np.linalg.cholesky(gram).T
-            self._trial = V.mixed(np.linalg.inv(self.T))
+            back = np.linalg.inv(self.T)
+            self._trial = V.mixed(back)
+            for (H, term), section in self._known.items():
+                turned = back.T @ section @ back
+                self._known[H, term] = small.symmetrize(turned) if term.is_symmetric else turned
         else:
             W, self.T = qr(V.scaled(units**-0.5))
-            self._trial = tall(W).scaled(units**0.5)
+            self._trial, self._known = tall(W).scaled(units**0.5), {}
         self._rest = None
         if typical is not units:
             excess = (typical - units) * self._inverse
             along = (self._inverse * excess).gram(self._trial)
             self._rest = (self._trial.scaled(excess) - self._trial @ along).stored()
 
+    def prepare(
+        self, equations: Iterable[Sequence[Operator]], diagonals: Iterable[Diag], sweep: Sweep
+    ) -> None:
+        """Takes the sums that `restricted` and `variances` will need of these."""
+        for equation in equations:
+            self._sections_of(equation, sweep)
+        for D in diagonals:
+            self._section(D, _Q, sweep)
+
+    def _sections_of(self, equation: Sequence[Operator], sweep: Sweep) -> list[list[Array]]:
+        return [
+            [
+                self._section(part, term, sweep)
+                for part in H.parted_by(self._units.block)
+                if part is not None
+            ]
+            for H, term in zip(equation, _TERMS, strict=True)
+        ]
+
     def restricted(self, A: Operator, Q: Operator, S: Operator) -> Restricted:
         trial, rest = self._trial, self._rest
         with Sweep(trial.rows) as sweep:
-            parts = [
-                [
-                    self._section(part, term, sweep)
-                    for part in H.parted_by(self._units.block)
-                    if part is not None
-                ]
-                for H, term in zip((A, Q, S), _TERMS, strict=True)
-            ]
+            parts = self._sections_of((A, Q, S), sweep)
             if rest is not None:
                 seen = S.apply(rest)
                 pushed = self._inverse.between(trial, A.apply(rest), sweep)
@@ -93,12 +125,13 @@ class WhitenedBasis:
     def variances(self, *diagonals: Diag) -> list[Array]:
         """Each of them along W, in the units."""
         with Sweep(self._trial.rows) as sweep:
-            return [
-                np.eye(self._trial.cols) if D is self._units else self._section(D, _Q, sweep)
-                for D in diagonals
-            ]
+            return [self._section(D, _Q, sweep) for D in diagonals]
 
     def _section(self, H: Diag | Operator, term: _Term, sweep: Sweep) -> Array:
+        if H is self._units and term is _Q:
+            return np.eye(self._trial.cols)
+        if isinstance(H, Diag) and (H.is_absent or (term is _A and not H.size)):
+            return H.along(self._trial)
         if (H, term) not in self._known:
             self._known[H, term] = self._new_section(H, term, sweep)
         return self._known[H, term]
@@ -106,8 +139,6 @@ class WhitenedBasis:
     def _new_section(self, H: Diag | Operator, term: _Term, sweep: Sweep) -> Array:
         trial, inverse = self._trial, self._inverse
         if isinstance(H, Diag):
-            if H.is_absent or (term == _A and not H.size):
-                return H.along(trial)
             H = inverse * H if term.left else H
             H = H * inverse if term.right else H
             return H.between(trial, trial, sweep, symmetric=term.is_symmetric)

@@ -38,7 +38,7 @@ def polished(equation: Algebraic, P: Factors, form: Form, width: int) -> Factors
     try:
         with overflow_as_breakdown(""):
             for _ in range(_MOST_ROUNDS):
-                before = cut.kept
+                before = cut.kept.stored()
                 V, slowest = _enriched(equation, before, rng)
                 uncut = before.on(V)
                 for _ in range(1 if form.is_even else 2):  # an uneven diagonal sets the units
@@ -46,7 +46,7 @@ def polished(equation: Algebraic, P: Factors, form: Form, width: int) -> Factors
                         form, uncut, equation.flow, _LONG / slowest, uncut.D, Sections()
                     )[0]
                 cut = form.cut(uncut, width)
-                change = before.distance(cut.kept)
+                change = before.distance(cut.kept.stored())
                 if change <= _SETTLED * cut.loss + LOOSE_ROUNDING * uncut.norm():
                     break
     except (Breakdown, np.linalg.LinAlgError):
