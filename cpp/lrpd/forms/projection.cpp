@@ -22,6 +22,7 @@ constexpr Index kHeight = 144;
 constexpr double kRegularBelow = 0.45;
 // Of the residual. Without a bound on the condition number, it must fall to rounding error.
 constexpr double kTolerance = 1e-11, kPlainTolerance = 1e-15;
+constexpr double kRounding = std::numeric_limits<double>::epsilon();
 constexpr double kNullCurvature = 1e-14;  // rounding error, beside an operator of norm 1
 constexpr int kMostIterations = 200, kMoreForEachColumn = 40;  // far more than any test needs
 
@@ -183,7 +184,7 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
   };
   std::fill_n(compressed, size, 0.0);
   const double cancelled = 2.0 * largest(inside);
-  const double noise = 8 * std::numeric_limits<double>::epsilon() * std::sqrt(dim) * cancelled;
+  const double noise = 8 * kRounding * std::sqrt(dim) * cancelled;
   const double scale = cancelled + largest(diagonal);
   if (!(scale > 0.0)) {
     std::fill_n(x, rows, scale);
@@ -204,8 +205,9 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
   };
 
   Sums sums = run_pass(nullptr, core);
-  const double goal =
-      std::max((regular ? kTolerance : kPlainTolerance) * std::sqrt(sums.rz), noise / scale);
+  // A sum over the rows may itself be off by a few roundings for each.
+  const double tolerance = regular ? std::max(kTolerance, 4 * kRounding * dim) : kPlainTolerance;
+  const double goal = std::max(tolerance * std::sqrt(sums.rz), noise / scale);
   Move move{0.0, 0.0};
   double length = 0.0;  // ‖direction‖², in the norm of the preconditioner
   int iterations = 0;

@@ -132,6 +132,22 @@ std::vector<Panel> Plan::streams() const {
   return panels;
 }
 
+std::vector<Source> Plan::gathers() const {
+  std::vector<Source> products;
+  for (const Source& source : sources) {
+    if (!source.is_sparse() || source.dense.bytes() <= kCachedBytes) continue;
+    const auto same = std::find_if(products.begin(), products.end(), [&](const Source& known) {
+      return known.dense == source.dense && known.sparse.indices == source.sparse.indices;
+    });
+    if (same == products.end()) {
+      products.push_back(source);
+    } else if (!same->weights) {
+      same->weights = source.weights;
+    }
+  }
+  return products;
+}
+
 Index Plan::block_height() const {
   constexpr Index kBlockNumbers = 4096;  // 32 KiB, for the first level of cache
   constexpr Index kUnit = 48;            // a multiple of every full tile's height

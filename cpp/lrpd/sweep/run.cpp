@@ -20,6 +20,7 @@ class Worker {
         first_row_(first_row),
         height_(height),
         streams_(plan.streams()),
+        gathers_(plan.gathers()),
         squares_(plan.squares.size()) {
     for (const Source& source : plan.sources) {
       // An array that is read in place needs room for its last rows only.
@@ -108,10 +109,8 @@ class Worker {
     prefetcher_.start_block();
     if (next.size() == 0) return;
     for (const Panel& stream : streams_) prefetch(stream, next, prefetcher_);
-    for (const Source& source : plan_->sources) {
-      if (source.is_sparse() && source.dense.bytes() > kCachedBytes) {
-        prefetch_sparse(source.sparse, next, source.weights, source.dense, prefetcher_);
-      }
+    for (const Source& source : gathers_) {
+      prefetch_sparse(source.sparse, next, source.weights, source.dense, prefetcher_);
     }
   }
 
@@ -268,6 +267,7 @@ class Worker {
   Index first_row_;  // of this process
   Index height_;
   std::vector<Panel> streams_;
+  std::vector<Source> gathers_;
   std::vector<double> squares_;
   Rows block_{};
   Prefetcher prefetcher_;

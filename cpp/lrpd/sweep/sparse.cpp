@@ -100,7 +100,9 @@ void prefetch_sparse(const Csr& matrix, Rows range, const double* weights, const
   prefetcher.want(matrix.starts + range.end, range.size() * sizeof(std::int64_t));
   const Block rows = view(x, {0, x.rows});
   prefetcher.want_each(matrix.indices + first, count, rows.data, rows.row_stride, rows.cols);
-  if (weights) prefetcher.want_each(matrix.indices + first, count, weights, 1, 1);
+  for (Index entry = first; weights && entry < first + count; ++entry) {
+    __builtin_prefetch(weights + matrix.indices[entry], kForReading, kSecondLevel);
+  }
 }
 
 }  // namespace LRPD_WIDTH

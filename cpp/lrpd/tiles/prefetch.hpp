@@ -16,6 +16,9 @@ inline namespace LRPD_WIDTH {
 // Arrays that together are no larger than this are likely to be in cache already.
 inline constexpr Index kCachedBytes = 512 * 1024;
 
+inline constexpr int kForReading = 0;
+inline constexpr int kSecondLevel = 2;  // the first level is full of the block in use
+
 // Two neighbouring cache lines.
 using Span = const char*;
 inline constexpr Index kSpanBytes = 2 * kCacheLine;
@@ -29,13 +32,12 @@ struct Cursor {
   std::uint32_t credit = kOne - 1;
 
   __attribute__((always_inline)) void step() {
-    constexpr int kRead = 0, kSecondLevel = 2;  // the first level is full of the block in use
     // Through the carry, a step that requests nothing costs a single instruction.
     if (!__builtin_sub_overflow(credit, rate, &credit)) return;
     do {
       const Span span = *next++;
-      __builtin_prefetch(span, kRead, kSecondLevel);
-      __builtin_prefetch(span + kCacheLine, kRead, kSecondLevel);
+      __builtin_prefetch(span, kForReading, kSecondLevel);
+      __builtin_prefetch(span + kCacheLine, kForReading, kSecondLevel);
     } while (!__builtin_add_overflow(credit, kOne, &credit));
   }
 };
