@@ -35,7 +35,7 @@ struct Plan : Sweep {
   bool is_gathered_in_place(const Step& step) const;
   Index widest_transposed() const;
   Index widest_weighted() const;
-  std::vector<Panel> streams() const;  // the arrays to prefetch, row by row
+  std::vector<Panel> streams() const;   // the arrays to prefetch, row by row
   std::vector<Source> gathers() const;  // and the sparse products
   Index block_height() const;
   Index work_per_row() const;

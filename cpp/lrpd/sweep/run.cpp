@@ -173,12 +173,15 @@ class Worker {
       const Block x =
           step.factor.data ? times_column(step, space.row(1)) : source_rows(step.source, false);
       const double scale = step.factor.data ? 1.0 : step.scale;
-      if (const double* weights = step.weights) {
-        weights += block_.begin;
-        for (Index i = 0; i < x.rows; ++i) column[i] += scale * weights[i] * *x.row(i);
-      } else {
-        for (Index i = 0; i < x.rows; ++i) column[i] += scale * *x.row(i);
-      }
+      const auto add = [&](auto stride) {
+        if (const double* weights = step.weights) {
+          weights += block_.begin;
+          for (Index i = 0; i < x.rows; ++i) column[i] += scale * weights[i] * x.data[i * stride];
+        } else {
+          for (Index i = 0; i < x.rows; ++i) column[i] += scale * x.data[i * stride];
+        }
+      };
+      x.row_stride == 1 ? add(std::integral_constant<Index, 1>{}) : add(x.row_stride);
     }
   }
 

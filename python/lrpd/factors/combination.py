@@ -38,6 +38,8 @@ def combine(P: Factors, information: Factors) -> Factors:
         H, W = left.between(rows, L, sweep), D.between(rows, rows, sweep)
     L, spread = L.scaled(left), rows.scaled(D)
     precision = conditioned_core(information.K, W)[0]
+    if largest(K) == 0.0 and D.any():
+        return Factors(spread, -precision, D)
     core = conditioned_core(K, J + H.T @ precision @ H)[0]
     if not D.any():
         return Factors(L, core, D.holding(ABSENT))

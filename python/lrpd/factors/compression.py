@@ -67,7 +67,7 @@ class Known(NamedTuple):
 
 
 def keeping_variances(
-    P: Factors, rank: int, known: Known | None = None
+    P: Factors, rank: int, known: Known | None = None, sweep: Sweep | None = None
 ) -> tuple[Factors, bool | None]:
     """P with `rank` columns and its variances unchanged, and whether that is all of P, if known.
 
@@ -97,7 +97,7 @@ def keeping_variances(
     rest = L @ whole_basis[:, rank:], np.diag(dropped)
     if 2 * len(dropped) > L.cols:
         rest = L, K - (to_basis * kept) @ to_basis.T
-    with Sweep(L.rows) as sweep:
+    with sweep or Sweep(L.rows) as sweep:
         U = sweep.store(L @ to_basis)
         if known is None:
             psi = D.plus_part(*rest, sweep)

@@ -16,12 +16,16 @@ from ..factors.factors import Factors
 from ..factors.forms.base import Form
 from ..factors.forms.factor_analysis import FA_FORM, form_for
 from ..factors.triangular import as_factors, root_of, squared
+from ..linalg.small import largest
+from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
 from .calibrate.audit import Audit
 from .calibrate.progress import Progress
 from .calibrate.trust import Trust
 from .predict.transition import Transition
+from .settling import Lap, Settling
 from .square_root import Correction, Prediction
+from .update.conditioning import Update
 from .update.sensors import Sensors
 
 
@@ -61,6 +65,7 @@ class Belief:
     seed: int | None = None
     audit: Audit | None = None
     inflation: float = 1.0  # of the trace, since the last prediction began
+    settling: Settling = Settling()  # noqa: RUF009
 
     @classmethod
     def of(cls, prior: Gaussian, seed: int | None) -> Belief:
@@ -73,7 +78,7 @@ class Belief:
         return cls(prior.mean, factors, form_of(P), P.rank, seed=seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Belief, tuple(getattr(self, field.name) for field in fields(self))
+        return Belief, tuple(getattr(self, field.name) for field in fields(self)[:-1])
 
     @property
     def is_full(self) -> bool:
@@ -102,23 +107,30 @@ class Belief:
 
     def unaudited(self) -> Belief:
         """The plain belief that makes the same prediction."""
-        return Belief(self.mean, self.factors, self._carrier, self.rank, self.is_cut)
+        return replace(self, form=self._carrier, seed=None, audit=None, inflation=1.0)
 
     @cached_property
     def _cut(self) -> Belief:
-        if (plain := self.factors.plain()).D is not self.factors.D:
-            return replace(self, factors=plain)._cut
-        if self.audit is not None:
-            return self._corrected(self.audit, self.factors.variances())
-        compress = self.form.compress_exactly if self._must_be_exact else self.form.compress
-        if (cut := compress(self.factors, self.rank)) is None:
-            return self.audited()._cut
-        return replace(self, factors=cut, is_cut=True)
+        return self._cut_beside(None)
 
-    def _corrected(self, audit: Audit, stated: Array) -> Belief:
+    def _cut_beside(self, sweep: Sweep | None) -> Belief:
+        if (plain := self.factors.plain()).D is not self.factors.D:
+            return replace(self, factors=plain)._cut_beside(sweep)
+        if self.audit is not None:
+            return self._corrected(self.audit, plain.variances())
+        if not self._must_be_exact:
+            return replace(self, factors=self.form.compress(plain, self.rank, sweep), is_cut=True)
+        cut = self.form.compress_exactly(plain, self.rank)
+        return self.audited()._cut if cut is None else replace(self, factors=cut, is_cut=True)
+
+    def _corrected(self, audit: Audit, stated: Array, lap: Lap | None = None) -> Belief:
         audit, (uncut, _, growth) = audit.corrected(self.factors, stated)
-        factors, inflation = form_for(uncut.D).compress(uncut, self.rank), self.inflation * growth
-        return replace(self, factors=factors, is_cut=True, audit=audit, inflation=inflation)
+        if lap and uncut is self.factors:
+            cut = lap.start
+        else:
+            cut = form_for(uncut.D).compress(uncut, self.rank)
+        inflation = self.inflation * growth
+        return replace(self, factors=cut, is_cut=True, audit=audit, inflation=inflation)
 
     def cut(self) -> Belief:
         return self if self.is_cut else self._cut
@@ -149,12 +161,17 @@ class Belief:
             root = Prediction(self.root, transition, inflation).root
             return replace(self, mean=mean, factors=as_factors(root), inflation=inflation)
         start = self.cut()
-        if (factors := start._moved(transition)) is None:
-            return start.audited().predicted(transition, mean, inflation)
-        factors = factors.times(inflation)
-        factors.require_finite()
+        P, settling = start.factors, start.settling
+        if (factors := settling.prior(P, transition)) is None:
+            if (factors := start._moved(transition)) is None:
+                return start.audited().predicted(transition, mean, inflation)
+            factors = factors.times(inflation)
+            factors.require_finite()
+            settling = settling.predicted(P, transition, factors)
         audit = start.audit and start.audit.predicted(transition)
-        return Belief(mean, factors, self.form, self.rank, False, self.seed, audit, inflation)
+        return Belief(
+            mean, factors, self.form, self.rank, False, self.seed, audit, inflation, settling
+        )
 
     def _moved(self, transition: Transition) -> Factors | None:
         """None if it must be exact, and is not."""
@@ -175,21 +192,41 @@ class Belief:
             exact = Correction(self.root, sensors, innovation)
             posterior = self._shifted(tall(exact.shift), as_factors(exact.root))
             return posterior, Outcome.of(count, exact.squared, exact.logdet)
-        update = sensors.condition(self.factors, self.rank)
+        update, lap = self.conditioned(sensors)
+        audit = (self.audited() if self._must_be_exact and not update.is_exact else self).audit
         weighed = update.weigh(innovation[:, None])
         shift, distance = weighed.shift(self.factors), float(weighed.squared[0])
-        audit = (self.audited() if self._must_be_exact and not update.is_exact else self).audit
         if audit is None:
             outcome = Outcome.of(count, distance, update.logdet)
-            uncut = update.narrowed(self.rank) if not self.form.is_even else update.posterior
-            return replace(self._shifted(shift, uncut), is_cut=False).cut(), outcome
-        uncut = update.narrowed(self.rank)
-        audit, (shift, trust, spread, stated) = audit.updated(
-            self.factors, sensors, update, uncut, shift, share
-        )
-        outcome = Outcome.of(count, distance / spread, update.logdet + count * math.log(spread))
-        posterior = self._shifted(shift, uncut)._corrected(audit, stated)
-        return posterior, outcome._replace(trust=trust)
+            posterior = self._shifted(shift, lap.start) if lap else self._plainly(update, shift)
+        else:
+            uncut = update.narrowed(self.rank)
+            audit, (shift, trust, spread, stated) = audit.updated(
+                self.factors, sensors, update, lap.start if lap else uncut, shift, share
+            )
+            logdet = update.logdet + count * math.log(spread)
+            outcome = Outcome.of(count, distance / spread, logdet)._replace(trust=trust)
+            posterior = self._shifted(shift, uncut)._corrected(audit, stated, lap)
+        if posterior.audit is not None and posterior.audit.refuted:  # its corrections are random
+            return replace(posterior, settling=Settling()), outcome
+        if not lap:
+            settling, cut = self.settling.updated(self.factors, sensors, update, posterior.factors)
+            posterior = replace(posterior, factors=cut, settling=settling)
+        return posterior, outcome
+
+    def conditioned(self, sensors: Sensors) -> tuple[Update, Lap | None]:
+        """With the lap that it ends, if the covariance is at rest."""
+        lap = self.settling.closed(self.factors, sensors)
+        return (lap and lap.update) or sensors.condition(self.factors, self.rank), lap
+
+    def _plainly(self, update: Update, shift: Tall) -> Belief:
+        uncut = update.posterior if self.form.is_even else update.narrowed(self.rank)
+        with Sweep(shift.rows) as sweep:
+            mean = sweep.store(tall(self.mean) + shift)[:, 0]
+            posterior = replace(self, mean=mean, factors=uncut)._cut_beside(sweep)
+        if math.isnan(largest(mean)):
+            raise Overflow
+        return posterior
 
     def _shifted(self, shift: Tall, factors: Factors) -> Belief:
         mean = (tall(self.mean) + shift).new_array()[:, 0]

@@ -61,9 +61,8 @@ class PreparedModel:
         self._noise = Memo(partial(noise, dim=dim, rank=rank))
         self._map = Memo(partial(Map, dim=dim, rank=rank, reused=not model.varies("F")))
         C = model.schedules.get("C")
-        self._senses_locally = (
-            C is None or C.is_function or isinstance(C.constant, Sparse | Scaling)
-        )
+        is_local = C is None or C.is_function or isinstance(C.constant, Sparse | Scaling)
+        self._jump = Memo(partial(Jump, keeps_noise=is_local))
         if isinstance(model, ContinuousMatrices):
             discretized = partial(discretize, model, (dim, rank), factor_cache(), self._noise)
             self._discretized = lru_cache(maxsize=2)(discretized)
@@ -105,7 +104,7 @@ class PreparedModel:
         at = partial(self.model.at, time=time, dim=self.dim)
         motion = self._map(at("F")) if F is None else Map(F, self.dim, self.rank, reused=False)
         B = self.model.optional_at("B", time, self.dim)
-        return Jump(motion, self._noise(at("Q")), B, keeps_noise=self._senses_locally)
+        return self._jump(motion, self._noise(at("Q")), B)
 
     def inputs(self, time: float, name: str) -> tuple[Entry, int]:
         """B, and its number of columns."""

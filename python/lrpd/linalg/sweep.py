@@ -20,7 +20,10 @@ _INNER, _SYMMETRIC_INNER, _ROW_DOTS, _SQUARES, _COLUMN_DOTS, _QUADRATIC = range(
 
 
 class Sweep:
-    """Collects requests in a `with` block. The arrays they return are filled when it ends."""
+    """Collects requests in a `with` block. The arrays they return are filled when it ends.
+
+    An inner block on the same sweep takes the requests so far along on its pass.
+    """
 
     __slots__ = ("_afterwards", "_requests", "_rows")
 
@@ -35,9 +38,11 @@ class Sweep:
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
         if error is not None:
             return
-        if self._requests:
-            kernels.sweep(self._rows, tuple(self._requests))
-        for finish in self._afterwards:
+        requests, afterwards = tuple(self._requests), self._afterwards
+        self._requests, self._afterwards = [], []
+        if requests:
+            kernels.sweep(self._rows, requests)
+        for finish in afterwards:
             finish()
 
     def then(self, finish: Callable[[], object]) -> None:

@@ -13,6 +13,7 @@ from ...diagonals.base import Diag
 from ...linalg import small
 from ...linalg.bases import widened
 from ...linalg.draws import probes
+from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall
 from ...operators.base import Operator
 from ..compression import at_full_rank
@@ -75,12 +76,15 @@ class Form(ABC):
     def best_cut(self, uncut: Factors, rank: int) -> Factors:
         """The same at more cost, for any D and a basis of any width."""
 
-    def compress(self, P: Factors, rank: int) -> Factors:
-        """Nearly P, with `rank` stored columns and this form's kind of diagonal."""
-        return at_full_rank(P) if rank == P.dim else self.reduce(P, rank)
+    def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
+        """Nearly P, with `rank` newly stored columns and this form's kind of diagonal.
+
+        It may share its last pass with an open `sweep`.
+        """
+        return at_full_rank(P) if rank == P.dim else self.reduce(P, rank, sweep)
 
     @abstractmethod
-    def reduce(self, P: Factors, rank: int) -> Factors:
+    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
         """`compress`, below full rank."""
 
     @abstractmethod

@@ -15,6 +15,7 @@ from ...diagonals.isotropic import ABSENT
 from ...linalg import small
 from ...linalg.precision import EPS, SUM_ROUNDING
 from ...linalg.small import largest
+from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, tall
 from ...operators.base import Action, Operator
 from ..compression import keeping_variances
@@ -124,8 +125,8 @@ class FAForm(Form):
         loss = whole * math.sqrt(1.0 - (diagonal / whole) ** 2) if is_plain else lost.norm()
         return Cut(kept, lost, loss, values, vectors)
 
-    def reduce(self, P: Factors, rank: int) -> Factors:
-        return keeping_variances(self.own(P), rank)[0]
+    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
+        return keeping_variances(self.own(P), rank, sweep=sweep)[0]
 
     def compress_exactly(self, P: Factors, rank: int) -> Factors | None:
         cut, exact = keeping_variances(self.own(P), rank)

@@ -13,6 +13,7 @@ from ...linalg import small
 from ...linalg.bases import qr, widened
 from ...linalg.rows import axes, places_where, thinned_out
 from ...linalg.small import largest
+from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, tall
 from ...operators.base import Operator
 from ..factors import Factors
@@ -74,7 +75,7 @@ class SpectralForm(Form):
     def best_cut(self, uncut: Factors, rank: int) -> Factors:
         return self.cut(padded(with_even_diagonal(uncut, rank), rank), rank).kept.stored()
 
-    def reduce(self, P: Factors, rank: int) -> Factors:
+    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
         return self.best_cut(P.orthonormalized(), rank)
 
     def compress_exactly(self, P: Factors, rank: int) -> Factors | None:

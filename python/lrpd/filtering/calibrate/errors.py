@@ -32,6 +32,7 @@ class Errors:
     blind: Array  # (d, m): what they would be without the readings
     seed: int  # of the next draws
     source: type[np.random.Generator] = np.random.Generator
+    is_paired: bool = True  # if not, nothing will read `blind`, and it is not kept up
 
     @classmethod
     def drawn(cls, P: Factors, seed: int, shown: int = 0) -> Errors:
@@ -50,9 +51,10 @@ class Errors:
         rng, seed = _split(self.seed, self.source)
         dim, count = self.samples.shape
         noise = transition.noise(dim, count, rng)
-        moved = (transition.move(tall(errors)) + noise for errors in (self.samples, self.blind))
-        samples, blind = map(sweep.store, moved)
-        return Errors(samples, blind, seed, self.source)
+        samples = blind = sweep.store(transition.move(tall(self.samples)) + noise)
+        if self.is_paired:
+            blind = sweep.store(transition.move(tall(self.blind)) + noise)
+        return replace(self, samples=samples, blind=blind, seed=seed)
 
     def observed(self, sensors: Sensors) -> tuple[Errors, Array]:
         """Their innovations C e + v, (k, m)."""
@@ -64,9 +66,9 @@ class Errors:
         """Likewise."""
         gained = tall(self.blind) - tall(self.samples)
         samples, blind = tall(self.samples) - trust.shift(proposed, gained), self.blind
-        if trust.memory != 1.0:
+        if trust.memory != 1.0 and self.is_paired:
             blind = sweep.store(samples + trust.gained(proposed, gained))
-        return Errors(sweep.store(samples), blind, self.seed, self.source)
+        return replace(self, samples=sweep.store(samples), blind=blind)
 
 
 def _split(seed: int, source: type[np.random.Generator]) -> tuple[np.random.Generator, int]:

@@ -26,10 +26,12 @@ class Departure(NamedTuple):
     estimate: float
     error: float  # its standard error
     simulations: int
+    rivals: int = 1  # estimates, of which this may be the largest by chance
 
     @property
     def is_certain(self) -> bool:
-        return abs(self.estimate) > max(_critical(self.simulations) * self.error, _NEGLIGIBLE)
+        critical = _critical(self.simulations, self.rivals)
+        return abs(self.estimate) > max(critical * self.error, _NEGLIGIBLE)
 
     @property
     def believed(self) -> float:
@@ -70,5 +72,5 @@ def _standard_error(values: Array) -> float:
 
 
 @cache
-def _critical(count: int) -> float:
-    return -float(scipy.special.stdtrit(count - 1, 0.5 * FALSE_ALARM))
+def _critical(count: int, rivals: int) -> float:
+    return -float(scipy.special.stdtrit(count - 1, 0.5 * FALSE_ALARM / rivals))

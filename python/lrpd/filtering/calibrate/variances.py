@@ -48,7 +48,8 @@ class Corrected(NamedTuple):
 class Comparison:
     """The (d, m) `errors` beside the `stated` variances."""
 
-    def __init__(self, errors: Array, stated: Array) -> None:
+    def __init__(self, errors: Array, stated: Array, picked_from: int = 1) -> None:
+        """The rows may have been `picked_from` so many stretches, for standing out."""
         dim, count = errors.shape
         self._stated, self._squares, self._chances = stated, empty(dim), _chances(count)
         self._counts, pooled = np.empty(len(_EDGES) + 1), np.empty(count)
@@ -58,10 +59,11 @@ class Comparison:
         ):
             raise Overflow
         self._apart = [
-            (rows, Comparison(errors[rows], stated[rows])) for rows in _unusual(bins, dim)
+            (rows, Comparison(errors[rows], stated[rows], dim // _STRETCH))
+            for rows in _unusual(bins, dim)
         ]
         self._rows = max(float(self._counts.sum()), 1.0)
-        self._pooled = log_mean(pooled / self._rows)
+        self._pooled = log_mean(pooled / self._rows)._replace(rivals=picked_from)
 
     @property
     def refutes(self) -> bool:

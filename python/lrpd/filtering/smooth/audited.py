@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -27,7 +28,8 @@ from ..calibrate.variances import Comparison
 from ..prepared import PreparedModel
 from ..series import Step
 from ..update.conditioning import LEAST_NOISE
-from .backward import Information, Link
+from .information import Information
+from .link import Link
 
 # The variances from the backward information are given up once the errors scatter about them by
 # this factor more than about the filter's.
@@ -64,8 +66,10 @@ class AuditedBackward:
         last = history[-1].belief
         self._belief, self.mean, self._variances = last, last.mean, last.variances()
         self._information: Information | None = Information(prepared, last)
-        self._refuted = refuted
+        self._refuted, self._filtered = refuted, self._variances
         errors = Errors.drawn(prior.factors, new_seed(np.random.default_rng([seed, 1])), shown)
+        if all(passed.trust.past == 1.0 for passed in history):
+            errors = replace(errors, is_paired=False)
         self._replays = _in_reverse(prepared, prior, history, errors)
         self._errors: tuple[Array, Array, Array] | None = None
         # λ for the mean, and beside it for each error.
@@ -94,11 +98,12 @@ class AuditedBackward:
 
         def carried(pulls: Tall) -> tuple[Tall, Tall, Tall]:
             """With the shifts that they give the mean and the errors."""
-            pulls = link.before_prediction(link.before_update(pulls, innovations))
+            pulls = link.before_prediction(link.before_update(pulls, innovations)[0])
             shifts = P.apply(pulls).array()
             return pulls, tall(shifts[:, :1]), tall(shifts[:, 1:])
 
-        pulls, shift, shifts = parts = carried(link.before_cut(self._pulls, self._belief.factors))
+        uncut = link.before_cut(self._pulls, self._belief.factors, self._filtered)
+        pulls, shift, shifts = parts = carried(uncut)
         if self._refuted:  # λ may be better kept as it is through the cut, or anywhere between
             kept = carried(self._pulls)
             share = min(max(slope_of(truth - shifts, kept[2] - shifts).estimate, 0.0), 1.0)
@@ -110,7 +115,7 @@ class AuditedBackward:
         self._refuted |= excess.is_certain and excess.estimate < 0.0
         share = excess.share if self._refuted else 1.0
         self._pulls = pulls.scaled(share).stored()
-        self._belief = earlier
+        self._belief, self._filtered = earlier, filtered
         mean = (tall(earlier.mean) + shift.scaled(share)).new_array()[:, 0]
         smoothed = (truth - shifts.scaled(share)).new_array()
         variances = self._corrected(link, smoothed, filtered)
@@ -123,7 +128,7 @@ class AuditedBackward:
     def _corrected(self, link: Link, errors: Array, filtered: Array) -> Array:
         """The variances of these smoothed errors."""
         comparison = None
-        if (stated := self._stated(link)) is not None:
+        if (stated := self._stated(link, filtered)) is not None:
             comparison = Comparison(errors, stated)
             self._refuted |= comparison.refutes
             if not self._refuted:
@@ -133,12 +138,12 @@ class AuditedBackward:
             comparison, self._information, self._refuted = rival, None, True
         return comparison.variances()
 
-    def _stated(self, link: Link) -> Array | None:
+    def _stated(self, link: Link, filtered: Array) -> Array | None:
         if self._information is None:
             return None
         try:
             self._information.step_back(link)
-            return self._information.variances(self._belief.factors)
+            return self._information.variances(self._belief.factors, filtered)
         except (FloatingPointError, np.linalg.LinAlgError):  # cutting it to a diagonal is unstable
             return None
 
