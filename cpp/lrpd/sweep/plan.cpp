@@ -161,7 +161,9 @@ Index Plan::block_height() const {
     if (!formula.is_source) cols += formula.is_column() ? 1 : padded(formula.cols);
   }
   // Column-major input needs longer runs in each column to be read at full speed.
-  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), by_columns ? 3 : 1, 6);
+  // And a block of one unit spends more on starting its loops than a slight overflow costs.
+  const Index least = by_columns ? 3 : kUnit * cols <= kBlockNumbers ? 2 : 1;
+  const Index units = std::clamp<Index>(kBlockNumbers / (kUnit * cols), least, 6);
   return std::min(rows, kUnit * units);
 }
 

@@ -37,21 +37,8 @@ auto with_row_length(Index cols, Run run) {
 }
 
 // out (+)= scale · diag(weights) · x, for x with contiguous rows. `weights` may be null.
-inline void scale_rows(Block x, double scale, const double* weights, bool accumulate, Target out,
-                       Prefetcher* prefetcher = nullptr) {
-  with_row_length(x.cols, [=](auto vectors) {
-    Cursor ahead = row_cursor(prefetcher, x.rows, x.cols);
-    for (Index i = 0; i < x.rows; ++i) {
-      ahead.step();
-      const double factor = weights ? scale * weights[i] : scale;
-      const double* from = x.row(i);
-      double* to = out.row(i);
-      for (Index j = 0; j < vectors * kLanes; j += kLanes) {
-        store(to + j, factor * load(from + j) + (accumulate ? load(to + j) : Vec{}));
-      }
-    }
-  });
-}
+void scale_rows(Block x, double scale, const double* weights, bool accumulate, Target out,
+                Prefetcher* prefetcher = nullptr);
 
 // out[i] = x[i] · y[i], where both have contiguous rows or both have contiguous columns.
 inline void dot_rows(Block x, Block y, double* __restrict out, Prefetcher* prefetcher = nullptr) {
@@ -99,21 +86,7 @@ inline void dot_rows(Block x, Block y, double* __restrict out, Prefetcher* prefe
 }
 
 // sums[j] += the dot product of column j of x and of y, which have contiguous rows.
-inline void add_column_dots(Block x, Block y, double* sums, Prefetcher* prefetcher) {
-  constexpr int kSums = 4;
-  Cursor ahead = row_cursor(prefetcher, x.rows / kSums * ceil_div(x.cols, kLanes), 0);
-  for (Index j = 0; j < x.cols; j += kLanes) {
-    const auto product = [&](Index i) { return load(x.row(i) + j) * load(y.row(i) + j); };
-    Vec parts[kSums] = {load(sums + j)};
-    Index i = 0;
-    for (; i + kSums <= x.rows; i += kSums) {
-      ahead.step();
-      for (int s = 0; s < kSums; ++s) parts[s] += product(i + s);
-    }
-    for (; i < x.rows; ++i) parts[0] += product(i);
-    store(sums + j, (parts[0] + parts[1]) + (parts[2] + parts[3]));
-  }
-}
+void add_column_dots(Block x, Block y, double* sums, Prefetcher* prefetcher);
 
 // The sum of the squares of an x with contiguous rows.
 inline double sum_squares(Block x, Prefetcher* prefetcher) {
