@@ -86,9 +86,12 @@ class Shelf {
     trim(room());
   }
 
-  // The bytes that may lie idle. A run may keep what it has needed before: its peak stays the same.
+  // The bytes that may lie idle. A run keeps what it has needed at once, and so nearly its peak.
   double room() const {
-    return runs_ > 0 && allowance_ > 0.0 ? std::max(allowance_, most_lent_ - lent_) : allowance_;
+    constexpr double kMargin =
+        0.15;  // since a step needs blocks of several sizes, at several times
+    if (runs_ == 0 || allowance_ == 0.0) return allowance_;
+    return most_lent_ - lent_ + std::min(allowance_, kMargin * most_lent_);
   }
 
   void trim(double allowance) {

@@ -249,6 +249,17 @@ void bind_combine_rows(py::handle weights, py::handle rows, py::handle out, bool
   without_gil([&] { combine_long_rows(left, right, result, accumulate); });
 }
 
+// One row of `centres` serves for all.
+void bind_mirror_rows(py::handle centres, py::handle offsets, py::handle ahead, py::handle behind) {
+  const Panel shape = to_panel(offsets);
+  const Index count = shape.rows, dim = shape.cols, size = count * dim;
+  const Index step = to_panel(centres).rows == 1 ? 0 : dim;
+  const Panel middle{to_contiguous<double>(centres, step ? size : dim), count, dim, step};
+  const Panel apart = Panel::of(to_contiguous<double>(offsets, size), count, dim);
+  double *plus = to_writable(ahead, size), *minus = to_writable(behind, size);
+  without_gil([&] { mirror_long_rows(middle, apart, plus, minus); });
+}
+
 double bind_max_abs(py::handle array) {
   const Panel panel = to_panel(array);
   const Partners team(array);
@@ -310,6 +321,7 @@ PYBIND11_MODULE(kernels, module) {
   module.def("symmetrize", &bind_symmetrize);
   module.def("invert_definite", &bind_invert_definite);
   module.def("combine_rows", &bind_combine_rows);
+  module.def("mirror_rows", &bind_mirror_rows);
   module.def("max_abs", &bind_max_abs);
   module.def("extent", &bind_extent);
   module.def("copy_column", &bind_copy_column);

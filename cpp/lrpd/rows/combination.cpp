@@ -36,7 +36,33 @@ struct Combiner {
   void merge(const Combiner&) {}
 };
 
+struct Mirror {
+  Block centres, offsets;
+  double *ahead, *behind;
+
+  void run(Rows range) {
+    for (Index n = 0; n < offsets.rows; ++n) {
+      const double *centre = centres.row(n), *offset = offsets.row(n);
+      double* __restrict plus = ahead + n * offsets.cols;
+      double* __restrict minus = behind + n * offsets.cols;
+      for (Index i = range.begin; i < range.end; ++i) {
+        plus[i] = centre[i] + offset[i];
+        minus[i] = centre[i] - offset[i];
+      }
+    }
+  }
+
+  void merge(const Mirror&) {}
+};
+
 }  // namespace
+
+void mirror_long_rows(const Panel& centres, const Panel& offsets, double* ahead, double* behind) {
+  constexpr Index kWork = 48;  // six numbers through memory
+  const Rows all{0, offsets.rows};
+  reduce_rows(offsets.cols, kWork * offsets.rows,
+              [&] { return Mirror{view(centres, all), view(offsets, all), ahead, behind}; });
+}
 
 void combine_long_rows(const Panel& weights, const Panel& rows, double* out, bool accumulate) {
   const Index work = (weights.rows + 8) * (weights.cols + 8);

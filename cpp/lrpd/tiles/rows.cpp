@@ -38,7 +38,8 @@ void dot_strip(Block x, Block y, double* out, Prefetcher* prefetcher) {
   constexpr int kHeight = 8 / Vectors;
   Vec sums[kHeight][Vectors] = {};
   const auto add_row = [&](Vec* to) __attribute__((always_inline)) {
-    for (int j = 0; j < Vectors; ++j) to[j] += load(x.data + j * kLanes) * load(y.data + j * kLanes);
+    for (int j = 0; j < Vectors; ++j)
+      to[j] += load(x.data + j * kLanes) * load(y.data + j * kLanes);
     x.data += x.row_stride, y.data += y.row_stride;
   };
   Cursor ahead = row_cursor(prefetcher, x.rows / kHeight, 8 * kLanes);

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._kernels import kernels
 from .._types import Array
 from ..arguments.arrays import real_array
 from ..linalg.memory import empty
@@ -15,6 +16,8 @@ from ..linalg.rows import local
 from ..linalg.small import largest
 from ..processes.boundary import calling_out, require_same
 from ..riccati.stepping import Breakdown
+
+_LONG = 2**16  # numbers, from which threads copy a result and check it in one pass
 
 
 class NotFinite(Breakdown):
@@ -41,10 +44,10 @@ class Gradients(Protocol):
 
 def mirrored(target: Gradients, centre: Array, offsets: Array) -> tuple[Array, Array]:
     """The gradients at centre + offsets, and at centre − offsets."""
-    ahead = np.add(centre, offsets, out=empty(*offsets.shape))
-    target.gradients(ahead, ahead)
-    behind = np.subtract(centre, offsets, out=empty(*offsets.shape))
-    return ahead, target.gradients(behind, behind)
+    ahead, behind = empty(*offsets.shape), empty(*offsets.shape)
+    centres, offsets = (np.ascontiguousarray(np.atleast_2d(local(x))) for x in (centre, offsets))
+    kernels.mirror_rows(centres, offsets, ahead, behind)
+    return target.gradients(ahead, ahead), target.gradients(behind, behind)
 
 
 class Sample(NamedTuple):
@@ -104,6 +107,7 @@ class Target:
             raise Exhausted
         parts: Any = [slice(None)] if self._vectorized else range(len(rows))
         each, wanted = (len(rows), shape) if self._vectorized else (1, shape[1:])
+        is_checked = self.epsilon == 1.0  # so far, and found finite
         # The search visits far points on purpose, and an overflow there only shortens a step.
         with calling_out(self._dim), np.errstate(all="ignore"):
             for part in parts:
@@ -117,10 +121,16 @@ class Target:
                     result = real_array(result, f"the result of {name}")
                 if result.shape != wanted and not result.size == 1 == math.prod(wanted):
                     raise self._wrong_shape(name, given.shape, wanted, result.shape)
-                values[part] = result.reshape(wanted)
+                if result.size < _LONG or not values.flags.c_contiguous:
+                    values[part], is_checked = result.reshape(wanted), False
+                else:
+                    column = np.require(result, requirements="A").reshape(-1)
+                    is_checked &= not math.isnan(
+                        kernels.copy_column(column, values[part].ravel())[1]
+                    )
             if self.epsilon != 1.0:
                 values /= self.epsilon
-            if math.isnan(largest(values)):
+            if not is_checked and math.isnan(largest(values)):
                 raise NotFinite(name)
         return out
 

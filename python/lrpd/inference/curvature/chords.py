@@ -47,6 +47,7 @@ class Chords:
                 self._cross(centre, chords[few], reach[part][few, 0])
             weights = (0.5 * turns[part] / reach[part]).T
             self._products = combined_rows(weights, chords, self._products)
+            del chords  # before the next are made
 
     @property
     def products(self) -> Array:

@@ -128,6 +128,7 @@ class LowRankUpdate:
         space = hstack([V, W])
         left = np.vstack([core, inner(W, image)]) / np.sqrt(variances)
         del image, residual, candidates
+        self._moves = []  # which makes room for the products
         return space, V.cols, np.hstack([left, inner(space, H.apply(W, np.ones(W.cols))[0])]), noise
 
 

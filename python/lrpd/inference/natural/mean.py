@@ -206,10 +206,14 @@ def _direction(gradient: Array, memory: deque[tuple[Array, Array, float]]) -> Ar
     direction, weights = -gradient, []
     for step, change, curvature in reversed(memory):
         weights.append(dot(step, direction) / curvature)
-        direction -= weights[-1] * change
+        _add(direction, -weights[-1], change)
     if memory:
         _, change, curvature = memory[-1]
         direction *= curvature / dot(change, change)
     for (step, change, curvature), weight in zip(memory, reversed(weights), strict=True):
-        direction += (weight - dot(change, direction) / curvature) * step
+        _add(direction, weight - dot(change, direction) / curvature, step)
     return direction
+
+
+def _add(total: Array, times: float, vector: Array) -> None:
+    combined_rows(np.array([[times]]), vector[None], total[None])
