@@ -15,7 +15,7 @@ from ..diagonals.diagonal import Diagonal
 from ..diagonals.isotropic import ABSENT
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.draws import probes
+from ..linalg.draws import uniform
 from ..linalg.precision import (
     HALF_DIGITS,
     LEAST_SQUARE,
@@ -77,12 +77,12 @@ def keeping_variances(
     L, K, D = P = P.narrowed()
     if L.cols == rank:
         return _well_conditioned(P), True
-    units = D
-    if not is_well_scaled(
-        D
-    ):  # in the units of their variances, all sensors that lie apart would tie
-        uneven = 1.0 + _TIE_BREAK * probes(P.dim, 1).array()[:, 0]
-        units = D + Diagonal(_VARIANCE_SHARE * uneven * P.variances())
+    units, variances = D, None
+    if not is_well_scaled(D):
+        # In the units of their variances, all sensors that lie apart would tie.
+        variances = P.variances()
+        uneven = tall(variances) + uniform(P.dim, 1, None).scaled(variances).scaled(_TIE_BREAK)
+        units = D + Diagonal(uneven.scaled(_VARIANCE_SHARE).new_array()[:, 0])
     units, precision = _positive(units)
     values, whole_basis = _by_worth(precision.gram(L) if known is None else known.gram, K)
     # With no D to lean on, a zero that is rounded down would count as indefinite.
@@ -106,7 +106,8 @@ def keeping_variances(
     cut, taken = Factors(tall(U), np.diag(kept), psi), max(-kept.min(), 0.0)
     if (cut.D - taken * units if taken else cut.D).extent()[0] >= 0.0:
         return cut, exact
-    return made_definite(cut), exact and None
+    part = Diagonal(variances) if variances is not None and D.block == 1 else None
+    return made_definite(cut, part), exact and None
 
 
 def _by_worth(gram: Array, K: Array) -> tuple[Array, Array]:
@@ -140,24 +141,24 @@ def _well_conditioned(P: Factors) -> Factors:
     return Factors(tall(stored), K, D)
 
 
-def made_definite(P: Factors) -> Factors:
-    """P, with its correlations scaled down just enough to leave it valid."""
+def made_definite(P: Factors, part: Diag | None = None) -> Factors:
+    """P, with its correlations scaled down just enough to leave it valid. `part` is its own."""
     lowest = _lowest(P.L, P.K, P.D) if is_well_scaled(P.D) else None
     if lowest is not None and lowest >= -1.0 - _DEFINITE_SLACK:
         return P
-    L, K, part = P.L, P.K, P.part()
-    variances = part.entries(P.dim)
-    psi = P.D.entries(P.dim)
-    lacking = psi < -SUM_ROUNDING * variances
+    L, K, part = P.L, P.K, part or P.part()
+    variances, psi, step = part.entries(P.dim), P.D.entries(P.dim), 0.0
     # On the way from P to diag(variances), every marginal variance stays what it is.
-    step = float(np.max(np.divide(psi, psi - variances, out=0.0 * psi, where=lacking)))
+    if psi.min() < 0.0:
+        lacking = psi < -SUM_ROUNDING * variances
+        step = float(np.max(np.divide(psi, psi - variances, out=0.0 * psi, where=lacking)))
     while True:
         core = (1.0 - step) * K
-        diagonal = (P.D + step * (part - P.D)).at_least(0.0)
+        diagonal = (P.D + step * (part - P.D) if step else P.D).at_least(0.0)
         if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
             return Factors(L, core, diagonal)
         if step or lowest is None:
-            lowest = _lowest(L, core, diagonal + Diagonal(SUM_ROUNDING * variances))
+            lowest = _lowest(L, core, diagonal + SUM_ROUNDING * Diagonal(variances))
         if lowest >= -1.0 - _DEFINITE_SLACK:
             return Factors(L, core, diagonal)
         further = (1.0 - step) * min(1.0 + 1.0 / lowest, _FIRST_STEP)

@@ -11,7 +11,7 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
 from .memory import empty
-from .precision import CHAIN_ROUNDING
+from .precision import CHAIN_ROUNDING, EPS
 from .rows import identity, whole
 from .small import eigh
 from .sweep import Sweep, inner
@@ -66,9 +66,19 @@ class _Remainder(NamedTuple):
     def formula(self, V: Tall) -> Tall:
         return tall(self.work) @ self.mix - V @ (self.overlap @ self.mix)
 
+    def flaw(self, V: Tall, least: float) -> float:
+        """The rounding of sums over the arrays, as the formula magnifies it.
+
+        `least` is the squared length that V leaves of a unit column of the work.
+        """
+        along = self.overlap @ self.mix
+        if V.mix is not None:
+            along = np.linalg.norm(np.linalg.inv(V.mix), axis=0)[:, None] * (V.mix @ along)
+        return EPS * (1.0 / max(least, EPS) + float(np.square(along).sum(axis=0).max()))
+
 
 def _remainder(
-    V: Tall, X: Tall, also: Requests | None = None, is_fresh: bool = False
+    V: Tall, X: Tall, also: Requests | None = None, slack: float = 0.0
 ) -> _Remainder | None:
     """Gram–Schmidt by blocks, in rounds. The first scales what is left of X to about unit length;
     the second removes the rounding errors that this magnified."""
@@ -91,7 +101,7 @@ def _remainder(
     rest = _Remainder(
         work, overlap, scale @ (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
     )
-    if values[0] > (_MILD_ONCE if is_fresh else _MILD) and X.cols <= room:
+    if X.cols <= room and (values[0] > _MILD or (slack and rest.flaw(V, values[0]) <= slack)):
         return rest
     for shortest in (_NOT_NOISE, _SURVIVES):
         X = rest.formula(V)
@@ -116,12 +126,12 @@ def new_directions(V: Tall, X: Tall) -> Tall | None:
     return tall(rest.formula(V).new_array(work if mix.shape[1] == work.shape[1] else None))
 
 
-def widened(V: Tall, X: Tall, also: Requests | None = None, *, is_fresh: bool = False) -> Tall:
+def widened(V: Tall, X: Tall, also: Requests | None = None, *, slack: float = 0.0) -> Tall:
     """The orthonormal V, followed by the new directions in X. Others may `also` use its pass.
 
-    V `is_fresh` if it has just been made orthonormal as a whole.
+    A pass is spared where the result is then off orthonormal by no more than the `slack`.
     """
-    if (rest := _remainder(V, X, also, is_fresh)) is None:
+    if (rest := _remainder(V, X, also, slack)) is None:
         return V
     work, overlap, mix = rest
     if mix.shape[1] < work.shape[1]:  # columns that were dropped would go on costing

@@ -14,7 +14,7 @@ from ...factors.factors import Factors
 from ...factors.forms.base import Form
 from ...linalg import small
 from ...linalg.bases import complement, qr, widened
-from ...linalg.sweep import inner
+from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, vanishes
 from ...operators.base import Operator
@@ -33,6 +33,7 @@ class Search:
     resolvent: Operator | None
     h: float
     sections: Sections
+    slack: float = 0.0  # by which a basis may be off orthonormal
 
     def follow(self, form: Form, P: Factors, rates: Rates, along: Array | None = None) -> Tall:
         """P.L, widened by the part of Ṗ · P.L `along` that neither it nor the diagonal holds."""
@@ -41,8 +42,9 @@ class Search:
             return V
         A, Q, S = self.equation.A, self.equation.Q, self.equation.S
         # X are the directions in which the step tests the equation, and P X their image.
-        X = V.raw if along is None else (V @ along).stored()
+        X = V.raw if along is None else V @ along
         if form.is_even:  # `along` spans eigenvectors of K, and V's own columns span V
+            X = X if along is None else X.stored()
             back = np.eye(V.cols) if V.mix is None else np.linalg.inv(V.mix)
             image = (
                 V @ (small.plus_identity(K, D.mean()) @ back)
@@ -53,8 +55,11 @@ class Search:
         else:
             units = units_for(K, D, self.equation, self.h)
             precision, own = 1.0 / units, X
+            with Sweep(V.rows) as sweep:
+                tested = precision.between(V, own, sweep)
+                own = own if along is None else tall(sweep.store(own))
             X = own.scaled(precision)
-            image = V @ (K @ inner(V, X)) + (own if units is D else X.scaled(D))
+            image = V @ (K @ tested) + (own if units is D else X.scaled(D))
             known, rest = Q.parted_by(D.block)
             residual = own.scaled((known - rates.slope(D)) * precision)
             residual = residual if rest is None else residual + rest.apply(X)
@@ -70,7 +75,7 @@ class Search:
             coupled = S.parted[1]  # whose product with V serves the small problem too
             is_shared = along is None and coupled is S and not D.is_absent
             also = partial(self.sections.of, S, V, symmetric=True) if is_shared else None
-            return widened(V, residual, also, is_fresh=along is None and V.mix is not None)
+            return widened(V, residual, also, slack=self.slack)
         return widened(V, self._smoothed(complement(V, residual.stored()).scaled(damping or 1.0)))
 
     def scout(self, U: Tall, D: Diag, Z: Tall) -> Tall:

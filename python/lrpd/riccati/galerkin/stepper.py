@@ -24,8 +24,9 @@ from ...factors.forms.base import Cut, Form
 from ...factors.forms.factor_analysis import FA_FORM
 from ...factors.forms.spectral import PPCA_FORM
 from ...linalg import small
-from ...linalg.bases import orthonormal, widened
+from ...linalg.bases import orthonormal, qr, widened
 from ...linalg.draws import probes, uniform
+from ...linalg.precision import CHAIN_ROUNDING
 from ...linalg.rows import identity
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall
@@ -46,6 +47,9 @@ _LEAST_SCOUTS = 6  # so that a low rank still meets a few sources of noise at on
 _NEARLY_ALL = 0.6  # of the space, beyond which the whole costs little more
 _STIRRED = 0.1  # of the loss: what the random column changes between the stages
 _MOST_STIRRED = 0.3  # times √rtol, so that a long step cannot excuse its own loss
+_SLIGHT = 0.03  # of the allowed error: after any less, the next step is as long as it may be
+_SLACK, _USUAL_RTOL = 1e-6, 1e-3  # rounding may cost that share of a tolerance, up to this one
+_LEAST_SLACK = 1e-14  # which any sum over the rows may lose
 _UNSEEN_SHARE = 0.7  # of the budget: about half of its square
 _UNCHECKED = 8  # one direction in so many may join the rank without a new trial
 _WORTH_SWITCHING = 0.85  # of the loss, for FA's greater cost
@@ -181,6 +185,14 @@ class Galerkin:
             equation, self._resolvents.find(equation, h) if stiff else None, h, Sections()
         )
 
+    def _slack(self, t: float, P: Covariance, h: float) -> float:
+        """By how much a new basis may be off orthonormal. Accurate sensors magnify that."""
+        if self._equation.vary:  # they would have to be measured at every step
+            return _LEAST_SLACK
+        _, K, D = factors_of(P)
+        stiffness = h * (small.norm(K) + D.magnitude()) * self._equation(t).sensitivity
+        return max(_SLACK * min(self._rtol, _USUAL_RTOL) / (1.0 + stiffness), _LEAST_SLACK)
+
     def _advance(
         self,
         form: Form,
@@ -237,7 +249,10 @@ class Galerkin:
 
     def _try(self, t: float, start: _Start, h: float) -> _Trial:
         P, form, rank = start.P, form_of(start.P), start.rank or start.P.rank
-        (seeds, known), search = self._seeds(start), self._search(t, h)
+        seeds, known = self._seeds(start)
+        search = replace(
+            self._search(t, h), slack=0.0 if seeds.mix is None else self._slack(t, P, h)
+        )
         sections = search.sections
         V = search.follow(form, factors_of(P).on(seeds), start.rates)
         if _NEARLY_ALL * P.dim < V.cols + rank and V.cols < P.dim:
@@ -272,7 +287,7 @@ class Galerkin:
         allowed = self._allowed(P, size) + (0.5 * newcomers + _STIRRED * uneven) * loss + stirred
         error = 0.0
         if allowed and self._controlled:
-            error = _held_norm(uncut.minus(first), cut, form) / allowed
+            error = _held_norm(uncut.minus(first), cut, form, _SLIGHT * allowed) / allowed
         change = uncut.minus(before).norm() if self._ranks else math.nan
         return _Trial(form, uncut, rates, cut, spare, size, change, error, unseen, loss)
 
@@ -341,9 +356,12 @@ def _stored(cut: Cut) -> tuple[Cut, Tall | None]:
     V, kept = cut.lost.L, cut.kept
     runners_up = cut.vectors[:, kept.rank : kept.rank + _SPARE]
     with Sweep(V.rows) as sweep:
-        U = tall(sweep.store(kept.L))
+        U, gram = tall(sweep.store(kept.L)), sweep.inner(kept.L, kept.L)
         spare = tall(sweep.store(V @ runners_up)) if runners_up.size else None
-    return cut._replace(kept=kept._replace(L=U)), spare
+    kept = kept._replace(L=U)
+    if small.largest(small.plus_identity(gram, -1.0)) > CHAIN_ROUNDING:  # what the slack has left
+        kept = kept._replace(L=tall(qr(U)[0]))
+    return cut._replace(kept=kept), spare
 
 
 def _unseen(lost: Factors, known: int, seeds: int) -> float:
@@ -371,14 +389,16 @@ def _within_a_factor(D: Diag, other: Diag, factor: float) -> Diag:
     return D.clipped(other, factor)
 
 
-def _held_norm(difference: Factors, cut: Cut, form: Form) -> float:
-    """The size of the part of a difference that survives a cut."""
+def _held_norm(difference: Factors, cut: Cut, form: Form, slight: float) -> float:
+    """The size of the part of a difference that survives a cut, or a `slight` bound on it."""
     (V, K, D), kept = difference, cut.vectors[:, : cut.kept.rank]
     if form.is_even:
         along = math.sqrt(2.0) * small.norm(difference.section() @ kept)
         level = (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows)
         return math.hypot(along, level * form.has_diagonal)
+    if not (moves := D.any()) and (bound := math.sqrt(3.0) * small.norm(K)) <= slight:
+        return bound
     with Sweep(V.rows) as sweep:
-        crossed = D.between(V, cut.kept.L, sweep) if D.any() else 0.0
+        crossed = D.between(V, cut.kept.L, sweep) if moves else 0.0
         diagonal = D.plus_part(V, K, sweep)
     return math.hypot(math.sqrt(2.0) * small.norm(K @ kept + crossed), diagonal.norm(V.rows))

@@ -201,5 +201,8 @@ class WhitenedBasis:
 def _mean(diagonal: Diag, covered: Diag, room: Array) -> Diag:
     target = (diagonal - covered).values
     target = np.where(np.abs(target) <= CHAIN_ROUNDING * np.abs(covered.values), 0.0, target)
-    bound, mean = 2.0 * diagonal.values, Diagonal(room**-0.5).sandwich(covered.like(target)).values
+    bound, mean = (
+        2.0 * diagonal.values,
+        Diagonal(1.0 / np.sqrt(room)).sandwich(covered.like(target)).values,
+    )
     return covered.like(np.clip(mean, np.minimum(bound, 0.0), np.maximum(bound, 0.0)))
