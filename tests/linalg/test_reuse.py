@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 
 from lrpd._kernels import kernels
-from lrpd.linalg.memory import empty, release_memory
+from lrpd.linalg.memory import empty, release_memory, reusing_memory
 
 SHAPE = 50_001, 3
 
@@ -48,4 +48,23 @@ def test_the_oldest_blocks_go_when_the_allowance_is_spent():
             (addresses[1], 1.0),
         ]
     finally:
+        kernels.allow_idle(usual)
+
+
+def test_a_run_keeps_its_work_space_and_then_returns_to_the_allowance():
+    release_memory()
+    size = 8 * SHAPE[0] * SHAPE[1]
+    usual = kernels.allow_idle(1.5 * size)
+    tracemalloc.start()
+    try:
+        with reusing_memory():
+            blocks = [empty(*SHAPE) for _ in range(6)]
+            del blocks
+            assert tracemalloc.get_traced_memory()[0] > 6 * size
+            other = empty(SHAPE[0], 4 * SHAPE[1])  # idle blocks make room for it
+            assert tracemalloc.get_traced_memory()[0] < 7.6 * size
+            del other
+        assert tracemalloc.get_traced_memory()[0] < 1.5 * size
+    finally:
+        tracemalloc.stop()
         kernels.allow_idle(usual)

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from cases import orthonormal, sparse
 from lrpd._kernels import kernels
 from lrpd.linalg.bases import qr, widened
 from lrpd.linalg.draws import probes, uniform
-from lrpd.linalg.sweep import Sweep, row_dots
+from lrpd.linalg.sweep import Sweep, inner, row_dots
 from lrpd.linalg.tall import hstack, tall
 from lrpd.operators.explicit import kernel_csr
 from reference import assert_close
@@ -103,6 +104,29 @@ def test_widening_finds_even_faint_directions(rng, size):
     assert W.shape[1] == (8 if size else 5)
     assert_close(W.T @ W, np.eye(W.shape[1]), 1e-12)
     assert_close(W @ (W.T @ X), X, 1e-13)
+
+
+@pytest.mark.parametrize("size", [1, 1e-1, 1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize("slack", [1e-12, 1e-8])
+def test_widening_keeps_within_its_slack(rng, size, slack):
+    full = orthonormal(rng, 2011, 11)
+    V = tall(full[:, :2])
+    for new in np.split(full[:, 2:], 3, axis=1):
+        X = V.array() @ rng.standard_normal((V.cols, 3)) + size * new
+        V = widened(V, tall(X), slack=slack)
+    W = V.array()
+    assert np.abs(W.T @ W - np.eye(11)).max() < 10 * slack
+
+
+@pytest.mark.parametrize("offsets", [[0], [-1, 0, 1], [-400, -1, 0, 1, 400], [-70_000, 5]])
+def test_a_long_pass_over_a_stencil_repeats_to_the_bit(rng, offsets):
+    d = 150_001
+    S = sp.diags_array([rng.random(d - abs(k)) for k in offsets], offsets=offsets).tocsr()
+    X = rng.standard_normal((d, 10))
+    product = tall(X).premultiplied(kernel_csr(S))
+    first = inner(tall(X), product)
+    assert_close(first, X.T @ (S @ X), 1e-12)
+    assert all(np.array_equal(inner(tall(X), product), first) for _ in range(4))
 
 
 def test_the_kernels_refuse_mismatched_shapes():

@@ -4,7 +4,7 @@
 #include <cstdlib>
 
 #include "lrpd/rows/parallel.hpp"
-#include "lrpd/tiles/simd.hpp"
+#include "lrpd/simd/vectors.hpp"
 
 namespace lrpd {
 namespace {

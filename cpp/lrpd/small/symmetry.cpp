@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "lrpd/rows/interrupt.hpp"
-#include "lrpd/tiles/groups.hpp"
+#include "lrpd/simd/groups.hpp"
 
 namespace lrpd {
 namespace {

@@ -4,7 +4,7 @@
 #include <memory>
 #include <vector>
 
-#include "lrpd/tiles/simd.hpp"
+#include "lrpd/simd/vectors.hpp"
 
 namespace lrpd {
 inline namespace LRPD_WIDTH {

@@ -4,7 +4,7 @@
 #include <tuple>
 #include <utility>
 
-#include "lrpd/tiles/groups.hpp"
+#include "lrpd/simd/groups.hpp"
 #include "lrpd/tiles/rows.hpp"
 
 namespace lrpd {

@@ -8,8 +8,8 @@
 // vectors, and the neighbouring lanes of the result are added at the end.
 #pragma once
 
+#include "lrpd/simd/prefetch.hpp"
 #include "lrpd/tiles/block.hpp"
-#include "lrpd/tiles/prefetch.hpp"
 
 namespace lrpd {
 inline namespace LRPD_WIDTH {

@@ -8,9 +8,9 @@
 #include <type_traits>
 #include <utility>
 
+#include "lrpd/simd/groups.hpp"
+#include "lrpd/simd/prefetch.hpp"
 #include "lrpd/tiles/block.hpp"
-#include "lrpd/tiles/groups.hpp"
-#include "lrpd/tiles/prefetch.hpp"
 
 namespace lrpd {
 inline namespace LRPD_WIDTH {

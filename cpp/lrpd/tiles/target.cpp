@@ -1,6 +1,6 @@
 #include "lrpd/tiles/target.hpp"
 
-#include "lrpd/tiles/simd.hpp"
+#include "lrpd/simd/vectors.hpp"
 
 namespace lrpd {
 

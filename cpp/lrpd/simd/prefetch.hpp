@@ -8,7 +8,7 @@
 #include <cstdint>
 #include <memory>
 
-#include "lrpd/tiles/simd.hpp"
+#include "lrpd/simd/vectors.hpp"
 
 namespace lrpd {
 inline namespace LRPD_WIDTH {

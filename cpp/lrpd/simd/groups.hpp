@@ -7,7 +7,7 @@
 #include <immintrin.h>
 #endif
 
-#include "lrpd/tiles/simd.hpp"
+#include "lrpd/simd/vectors.hpp"
 
 namespace lrpd {
 inline namespace LRPD_WIDTH {
