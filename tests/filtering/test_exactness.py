@@ -268,3 +268,15 @@ def test_many_sparse_sensors_that_are_very_accurate(seed):
     ys = rng.standard_normal((6, d))
     model = lrpd.DiscreteModel(sp.csr_array(F), Q, sp.csr_array(C), N)
     assert_close(lrpd.kalman_filter(model, prior, ys).means, np.linalg.solve(C, ys.T).T, 1e-7)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_very_accurate_sensors_tell_the_smoother_nothing_of_other_directions(seed):
+    rng = np.random.default_rng(seed)
+    G, C = rng.standard_normal((200, 4)), rng.standard_normal((6, 200))
+    model = lrpd.DiscreteModel(0.8, lrpd.Gram(G), C, 1e-8)
+    prior = lrpd.Gaussian(0.0, lrpd.FA.from_factor(G, np.ones(200)))
+    variances = lrpd.kalman_smoother(model, prior, np.zeros((30, 6)), inflation=1.0).variances
+    touched = np.linalg.qr(np.hstack([G, C.T]))[0]
+    untouched = 0.64 ** np.arange(30)[:, None] * (1.0 - np.square(touched).sum(axis=1))
+    assert (variances > 0.9 * untouched).all()

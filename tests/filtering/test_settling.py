@@ -1,7 +1,5 @@
 """A covariance that has come to rest is reused, and must follow the model again when it changes."""
 
-import pickle
-
 import numpy as np
 import pytest
 
@@ -46,18 +44,13 @@ def test_a_gap_after_a_rest_is_followed(rng, problem, updates, gap, inflation):
     assert_estimates(lrpd.kalman_smoother(model, prior, ys, **inflation), smoothed)
 
 
-def test_other_matrices_end_the_rest(rng, problem):
-    model, prior, (F, Q, C, N) = problem
-    ys = rng.standard_normal((STEPS, DIM))
-    kf = lrpd.KalmanFilter(model, prior)
-    for n, y in enumerate(ys):
-        if n:
-            kf.predict()
-        kf.update(y, N=8.0 if n == STEPS - 2 else None)
-    noise = lambda n: 16.0 * N if n == STEPS - 2 else N  # noqa: E731
-    truth = reference.kalman(prior.mean, reference.dense(prior.cov), ys, F, Q, C, noise)[0]
-    assert_close(kf.mean, truth.means[-1])
-    assert_close(kf.variances, truth.variances[-1])
+def test_another_matrix_ends_the_rest(rng, problem):
+    model, prior, (F, Q, C, _) = problem
+    ys, size = rng.standard_normal((STEPS, DIM)), lambda n: 8.0 if n == STEPS - 3 else 0.5
+    varying = lrpd.DiscreteModel(model.F, model.Q, 1.0, size)
+    matrices = F, Q, C, lambda n: size(n) * np.eye(DIM)
+    smoothed = reference.kalman(prior.mean, reference.dense(prior.cov), ys, *matrices)[1]
+    assert_estimates(lrpd.kalman_smoother(varying, prior, ys), smoothed)
 
 
 def test_a_faint_variance_that_grows_is_not_at_rest(rng):
@@ -69,21 +62,18 @@ def test_a_faint_variance_that_grows_is_not_at_rest(rng):
     assert_close(variances[:, -1], 1e-40 * 1.001 ** (2 * np.arange(STEPS)))
 
 
-@pytest.mark.parametrize("way", ["file", "pickle"])
-def test_a_filter_at_rest_goes_on_from_a_copy(rng, problem, tmp_path, way):
-    model, prior, _ = problem
-    ys, kf = rng.standard_normal((50, DIM)), lrpd.KalmanFilter(model, prior)
-    for y in ys[:-3]:
-        kf.predict()
+def test_an_online_filter_follows_a_borrowed_factor(rng):
+    G, ys, C = rng.standard_normal((DIM, 3)), rng.standard_normal((STEPS, 6)), np.eye(DIM)[::5]
+    Q = G @ G.T
+    noise = lambda n: Q if n < STEPS - 6 else 9.0 * Q  # noqa: E731
+    truth = reference.kalman(np.zeros(DIM), Q, ys, 0.6 * np.eye(DIM), noise, C, np.eye(6))[0]
+    model = lrpd.DiscreteModel(0.6, lrpd.Gram(G), C, 1.0)
+    kf = lrpd.KalmanFilter(model, lrpd.Gaussian(0.0, lrpd.LowRank.from_factor(G)))
+    for n, y in enumerate(ys):
+        if n == STEPS - 5:
+            G *= 3.0
+        if n:
+            kf.predict()
         kf.update(y)
-    if way == "file":
-        lrpd.save(tmp_path / "kf.npz", kf)
-        twin = lrpd.load(tmp_path / "kf.npz")
-    else:
-        twin = pickle.loads(pickle.dumps(kf))
-    for y in ys[-3:]:
-        for one in (kf, twin):
-            one.predict()
-            one.update(y)
-    assert_close(twin.mean, kf.mean, 1e-10)
-    assert_close(twin.variances, kf.variances, 1e-10)
+    assert_close(kf.mean, truth.means[-1])
+    assert_close(kf.variances, truth.variances[-1])

@@ -11,6 +11,7 @@ from .._kernels import kernels
 from .._types import Array
 from ..diagonals.isotropic import ABSENT
 from ..linalg import small
+from ..linalg.roots import graded_root
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import hstack
@@ -28,6 +29,14 @@ def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
     return core, shrink, logdet
 
 
+def _shrunk(K: Array, J: Array) -> Array:
+    """(K⁻¹ + J)⁻¹. A semi-definite K stays so, however accurate the sensors behind it are."""
+    if not largest(K) * largest(J) < _NEARLY_INFINITE or (root := graded_root(K)) is None:
+        return conditioned_core(K, J)[0]
+    values, vectors = small.eigh(root.T @ J @ root)
+    return small.from_spectrum(1.0 / (1.0 + np.maximum(values, 0.0)), root @ vectors)
+
+
 def combine(P: Factors, information: Factors) -> Factors:
     """(P⁻¹ + information)⁻¹, exactly, for two semi-definite matrices that may be singular."""
     L, K, D = P
@@ -37,10 +46,10 @@ def combine(P: Factors, information: Factors) -> Factors:
         J = (information.D * left).between(L, L, sweep)
         H, W = left.between(rows, L, sweep), D.between(rows, rows, sweep)
     L, spread = L.scaled(left), rows.scaled(D)
-    precision = conditioned_core(information.K, W)[0]
+    precision = _shrunk(information.K, W)
     if largest(K) == 0.0 and D.any():
         return Factors(spread, -precision, D)
-    core = conditioned_core(K, J + H.T @ precision @ H)[0]
+    core = _shrunk(K, J + H.T @ precision @ H)
     if not D.any():
         return Factors(L, core, D.holding(ABSENT))
     columns = hstack([L - spread @ (precision @ H), spread])

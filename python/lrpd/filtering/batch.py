@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from .estimates import Estimates, Recorder
 from .filter import Filter
 from .prepared import watching_overflow
 from .series import Series, Step
+from .settling import Settling
 from .smooth.audited import Passed
 from .smooth.smoother import Smoother
 
@@ -150,7 +152,7 @@ def filtered_steps(
     kf: Filter, series: Series, recorder: Recorder, result: Callable[[Belief], Estimates]
 ) -> Iterator[tuple[Step, Outcome]]:
     """The steps, without what the gate left out. A failure carries the last good `result`."""
-    kf.time = series.start
+    kf.time, kf.belief = series.start, replace(kf.belief, settling=Settling(may_rest=True))
     for step in series:
         y, outcome = step.y, Outcome()
         with failing_at(step, partial(result, kf.belief)):

@@ -34,6 +34,8 @@ class Lap:
 class Settling(NamedTuple):
     """What a filter remembers in order to notice that. Until its core is calm, that is little."""
 
+    # Between the calls of an online filter, its caller may write to what the model has borrowed.
+    may_rest: bool = False
     core: Array | None = None  # after the last update
     is_calm: bool = False
     lap: Lap | None = None
@@ -60,7 +62,8 @@ class Settling(NamedTuple):
             return self._replace(
                 lap=Lap(lap.start, lap.transition, prior, sensors, update)
             ), lap.start
-        return Settling(cut.K, self.core is not None and _is_same_core(cut.K, self.core)), cut
+        is_calm = self.may_rest and self.core is not None and _is_same_core(cut.K, self.core)
+        return Settling(self.may_rest, cut.K, is_calm), cut
 
 
 def is_same(P: Factors, Q: Factors) -> bool:
