@@ -76,10 +76,11 @@ class Information:
         self._precision, self._known = information, None
 
     def _carried(self, later: Factors, transition: Transition) -> Factors:
-        """Unless it is kept whole, the cut waits for the noise, which adds columns too."""
-        if self._rank is None:
-            later = self._cut(later)
-        earlier, exact = transition.information(later, None if self._rank is None else self._cut)
+        """One cut serves. It waits for the noise's columns, unless the sensors' are too many."""
+        if self._rank is None or later.L.cols > self._rank:
+            earlier, exact = transition.information(self._cut(later), None)
+        else:
+            earlier, exact = transition.information(later, self._cut)
         self.is_exact &= exact
         return earlier
 
