@@ -2,11 +2,17 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import lrpd
 import reference
+from lrpd.filtering.calibrate.errors import Errors
+from lrpd.filtering.calibrate.watch import Watch
 from lrpd.filtering.update.sensors import Sensors
+from lrpd.linalg.sweep import inner
+from lrpd.linalg.tall import tall
 from reference import assert_close, assert_estimates
+from twins import Twin
 
 DIM, STEPS = 30, 90
 
@@ -77,3 +83,51 @@ def test_an_online_filter_follows_a_borrowed_factor(rng):
         kf.update(y)
     assert_close(kf.mean, truth.means[-1])
     assert_close(kf.variances, truth.variances[-1])
+
+
+@pytest.fixture
+def simulated(monkeypatch):
+    """Grows by one whenever simulated errors take a step."""
+    calls, own = [], Errors.predicted
+    monkeypatch.setattr(Errors, "predicted", lambda *a: calls.append(1) or own(*a))
+    return calls
+
+
+@pytest.mark.parametrize("gap", [(), (200,), (398, 399)])
+@pytest.mark.parametrize("run", [lrpd.kalman_filter, lrpd.kalman_smoother])
+def test_a_slight_loss_is_not_audited_for_ever(rng, simulated, run, gap):
+    G = rng.standard_normal((DIM, 3)) * [1.0, 0.7, 0.02]
+    twin = Twin(0.5 * sp.eye_array(DIM), 1.0, sp.eye_array(DIM), 0.5, 400, G, gap)
+    prior, ys = twin.prior(lrpd.FA, 2), twin.draw(0)[1]
+    estimates = run(twin.model, prior, ys, gate=8.0 if len(gap) == 2 else None)
+    eye = np.eye(DIM)
+    late = reference.kalman(np.zeros(DIM), eye, ys[-60:], 0.5 * eye, twin.covariance, eye, eye / 2)
+    truth = late[run is lrpd.kalman_smoother]
+    assert_close(estimates.means[-30:], truth.means[-30:], 0.01)
+    assert_close(estimates.variances[-30:], truth.variances[-30:], 0.01)
+    assert 0 < len(simulated) < (800 if gap else 200)
+
+
+@pytest.mark.parametrize("run", [lrpd.kalman_filter, lrpd.kalman_smoother])
+def test_the_audit_wakes_when_the_readings_stop(rng, simulated, run):
+    """Pairs of states move as one. Readings hide that, and without them the rank is too low."""
+    F = sp.kron(sp.eye_array(50), np.full((2, 2), 0.495), format="csr")
+    G = rng.standard_normal((100, 2)) * [0.5, 0.3]
+    twin = Twin(F, 1.0, sp.eye_array(100), 1e-2, 200, G, range(150, 200))
+    estimates = run(twin.model, twin.prior(lrpd.FA, 2), twin.draw(0)[1])
+    assert run is lrpd.kalman_smoother or len(simulated) < 150
+    P = 1e-2 * np.eye(100)
+    for _ in range(50):
+        P = F @ P @ F.T + twin.covariance
+    assert estimates.variances[-1].sum() == pytest.approx(np.trace(P), rel=0.15)
+
+
+@pytest.mark.parametrize(("lasting", "ends"), [(0.0, True), (1.0, False), (3.0, False)])
+def test_one_lasting_pattern_among_many_states_keeps_the_watch(rng, lasting, ends):
+    variances = 10.0 ** rng.uniform(-20, 20, 50_000)
+    pattern, dual = (tall(variances**power / 50_000**0.5) for power in (0.5, -0.5))
+    step = lambda X: X.scaled(0.3) + pattern @ ((lasting - 0.3) * inner(dual, X))  # noqa: E731
+    watch = Watch()
+    for _ in range(60):
+        watch = watch if watch.is_over else watch.after(step, variances)
+    assert watch.is_over == ends

@@ -165,6 +165,14 @@ def local_noise(s, kind):
     return estimates(s, lrpd.kalman_smoother(model, start, readings(own, count), gate=5.0))
 
 
+def resting(s, form):
+    """So long that the covariance and its audit come to rest."""
+    G = draw(17, D, RANK + 1) * [1.0, 0.8, 0.6, 0.4, 0.01]
+    Q = lrpd.Gram(G[s.own]) + lrpd.Diagonal(variances(6)[s.own])
+    model = lrpd.DiscreteModel(0.3, Q, 1.0, 0.2, rows=s.rows)
+    return estimates(s, lrpd.kalman_smoother(model, prior(s, form), draw(4, 150, D)[:, s.own]))
+
+
 def paths(s, form):
     model, _ = discrete(s, "points")
     states, ys = lrpd.simulate(model, prior(s, form), 4, rng=0)
@@ -200,6 +208,7 @@ def _all():
             yield riccati, form, kind, {}
             yield riccati, form, kind, {"method": "euler", "dt": 0.01}
         yield riccati, form, "dense", {"adapt": lrpd.Adapt(tol=0.05, max_rank=8)}
+    yield resting, lrpd.FA
     for kind in ("points", "straddling"):
         yield local_noise, kind
     for form in FORMS[1:]:

@@ -22,6 +22,7 @@ from ..linalg.tall import Tall, tall
 from .calibrate.audit import Audit
 from .calibrate.progress import Progress
 from .calibrate.trust import Trust
+from .calibrate.watch import Watch
 from .predict.transition import Transition
 from .settling import Lap, Settling
 from .square_root import Correction, Prediction
@@ -101,6 +102,20 @@ class Belief:
     def _must_be_exact(self) -> bool:
         return self.seed is not None and self.audit is None
 
+    @property
+    def _is_asleep(self) -> bool:
+        """Whether its audit has seen enough of a rest, and leaves the steps of that out."""
+        return self.audit is not None and self.settling.watch.is_over
+
+    def _awake(self) -> Belief:
+        if not self._is_asleep:
+            return self
+        assert self.audit is not None
+        audit, lap = self.audit.resumed(), self.settling.lap
+        if lap and not self.is_cut:
+            audit = audit.predicted(lap.transition)
+        return replace(self, audit=audit, settling=self.settling._replace(watch=Watch()))
+
     def audited(self) -> Belief:
         assert self.seed is not None
         return replace(self, audit=Audit.begun(self.factors, self.seed))
@@ -111,7 +126,7 @@ class Belief:
 
     @cached_property
     def _cut(self) -> Belief:
-        return self._cut_beside(None)
+        return self._awake()._cut_beside(None)
 
     def _cut_beside(self, sweep: Sweep | None) -> Belief:
         if (plain := self.factors.plain()).D is not self.factors.D:
@@ -152,8 +167,8 @@ class Belief:
     def innovation_variances(self, sensors: Sensors) -> Array:
         """diag(C P Cᵀ + N)"""
         variances = sensors.variances(self.factors)
-        if self.audit is not None:
-            variances = self.audit.measured_variances(sensors, variances)
+        if (audit := self._awake().audit) is not None:
+            variances = audit.measured_variances(sensors, variances)
         return variances + sensors.operators()[1].diagonal.weights
 
     def predicted(self, transition: Transition, mean: Array, inflation: float) -> Belief:
@@ -163,12 +178,15 @@ class Belief:
         start = self.cut()
         P, settling = start.factors, start.settling
         if (factors := settling.prior(P, transition)) is None:
+            start = start._awake()
             if (factors := start._moved(transition)) is None:
                 return start.audited().predicted(transition, mean, inflation)
             factors = factors.times(inflation)
             factors.require_finite()
             settling = settling.predicted(P, transition, factors)
-        audit = start.audit and start.audit.predicted(transition)
+        audit = start.audit
+        if audit is not None and not start._is_asleep:
+            audit = audit.predicted(transition)
         return Belief(
             mean, factors, self.form, self.rank, False, self.seed, audit, inflation, settling
         )
@@ -192,12 +210,16 @@ class Belief:
             exact = Correction(self.root, sensors, innovation)
             posterior = self._shifted(tall(exact.shift), as_factors(exact.root))
             return posterior, Outcome.of(count, exact.squared, exact.logdet)
+        if self._is_asleep and not self.settling.closed(self.factors, sensors):
+            return self._awake().updated(sensors, innovation, share)
         update, lap = self.conditioned(sensors)
         audit = (self.audited() if self._must_be_exact and not update.is_exact else self).audit
         weighed = update.weigh(innovation[:, None])
         shift, distance = weighed.shift(self.factors), float(weighed.squared[0])
-        if audit is None:
+        if audit is None or self._is_asleep:
             outcome = Outcome.of(count, distance, update.logdet)
+            if audit is not None:  # as `Audit.resumed` will have it
+                outcome = outcome._replace(trust=Trust(memory=0.0))
             posterior = self._shifted(shift, lap.start) if lap else self._plainly(update, shift)
         else:
             uncut = update.narrowed(self.rank)
@@ -207,12 +229,20 @@ class Belief:
             logdet = update.logdet + count * math.log(spread)
             outcome = Outcome.of(count, distance / spread, logdet)._replace(trust=trust)
             posterior = self._shifted(shift, uncut)._corrected(audit, stated, lap)
-        if posterior.audit is not None and posterior.audit.refuted:  # its corrections are random
-            return replace(posterior, settling=Settling()), outcome
-        if not lap:
-            settling, cut = self.settling.updated(self.factors, sensors, update, posterior.factors)
-            posterior = replace(posterior, factors=cut, settling=settling)
-        return posterior, outcome
+        return posterior._settled(self.factors, sensors, update), outcome
+
+    def _settled(self, prior: Factors, sensors: Sensors, update: Update) -> Belief:
+        """With a note of the `update` that has led here."""
+        audit, settling = self.audit, self.settling
+        if audit is not None and audit.refuted:  # its corrections are random
+            return replace(self, settling=Settling())
+        if not (lap := settling.closed(prior, sensors)):
+            settling, cut = settling.updated(prior, sensors, update, self.factors)
+            return replace(self, factors=cut, settling=settling)
+        if audit is None or self._is_asleep:
+            return self
+        watch = settling.watch.after(lap.carry, self.variances())
+        return replace(self, settling=settling._replace(watch=watch))
 
     def conditioned(self, sensors: Sensors) -> tuple[Update, Lap | None]:
         """With the lap that it ends, if the covariance is at rest."""

@@ -10,6 +10,8 @@ import numpy as np
 from .._types import Array
 from ..factors.factors import Factors
 from ..linalg.sweep import Sweep, column_dots
+from ..linalg.tall import Tall
+from .calibrate.watch import Watch
 from .predict.transition import Transition
 from .update.conditioning import Update
 from .update.sensors import Sensors
@@ -30,6 +32,13 @@ class Lap:
     update: Update | None = None
     notes: dict[str, Any] = field(default_factory=dict)  # what a smoother has derived from it
 
+    def carry(self, errors: Tall) -> Tall:
+        """What is left of them after it, without any noise."""
+        assert self.sensors is not None
+        assert self.update is not None
+        moved = self.transition.move(errors).stored()
+        return moved - self.update.weigh(self.sensors.measure(moved.array())).shift(self.prior)
+
 
 class Settling(NamedTuple):
     """What a filter remembers in order to notice that. Until its core is calm, that is little."""
@@ -39,6 +48,7 @@ class Settling(NamedTuple):
     core: Array | None = None  # after the last update
     is_calm: bool = False
     lap: Lap | None = None
+    watch: Watch = Watch()  # of an audit, over that lap
 
     def prior(self, P: Factors, transition: Transition) -> Factors | None:
         """The prediction from P, if it is known."""
@@ -51,7 +61,7 @@ class Settling(NamedTuple):
         return lap if lap and lap.prior is prior and lap.sensors is sensors else None
 
     def predicted(self, P: Factors, transition: Transition, prior: Factors) -> Settling:
-        return self._replace(lap=Lap(P, transition, prior) if self.is_calm else None)
+        return self._replace(lap=Lap(P, transition, prior) if self.is_calm else None, watch=Watch())
 
     def updated(
         self, prior: Factors, sensors: Sensors, update: Update, cut: Factors
@@ -59,9 +69,8 @@ class Settling(NamedTuple):
         """With the `cut` posterior, or with the covariance before the step if that is the same."""
         lap = self.lap
         if lap and lap.prior is prior and is_same(cut, lap.start):
-            return self._replace(
-                lap=Lap(lap.start, lap.transition, prior, sensors, update)
-            ), lap.start
+            closed = Lap(lap.start, lap.transition, prior, sensors, update)
+            return self._replace(lap=closed, watch=Watch()), lap.start
         is_calm = self.may_rest and self.core is not None and _is_same_core(cut.K, self.core)
         return Settling(self.may_rest, cut.K, is_calm), cut
 

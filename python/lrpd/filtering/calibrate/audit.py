@@ -44,6 +44,11 @@ class Audit:
     def begun(cls, P: Factors, seed: int) -> Audit:
         return cls(Errors.drawn(P, seed), zeros(P.dim, 1))
 
+    def resumed(self) -> Audit:
+        """After steps that it left out. It keeps its errors, and forgets the readings so far."""
+        errors = replace(self.errors, blind=self.errors.samples)
+        return Audit(errors, zeros(errors.samples.shape[0], 1), variances=self.variances)
+
     def predicted(self, transition: Transition) -> Audit:
         with Sweep(self.gained.shape[0]) as sweep:
             errors = self.errors.predicted(transition, sweep)

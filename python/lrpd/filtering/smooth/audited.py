@@ -66,7 +66,7 @@ class AuditedBackward:
         last = history[-1].belief
         self._belief, self.mean, self._variances = last, last.mean, last.variances()
         self._information: Information | None = Information(prepared, last)
-        self._refuted, self._filtered = refuted, self._variances
+        self.refuted, self._filtered = refuted, self._variances
         errors = Errors.drawn(prior.factors, new_seed(np.random.default_rng([seed, 1])), shown)
         if all(passed.trust.past == 1.0 for passed in history):
             errors = replace(errors, is_paired=False)
@@ -104,7 +104,7 @@ class AuditedBackward:
 
         uncut = link.before_cut(self._pulls, self._belief.factors, self._filtered)
         pulls, shift, shifts = parts = carried(uncut)
-        if self._refuted:  # λ may be better kept as it is through the cut, or anywhere between
+        if self.refuted:  # λ may be better kept as it is through the cut, or anywhere between
             kept = carried(self._pulls)
             share = min(max(slope_of(truth - shifts, kept[2] - shifts).estimate, 0.0), 1.0)
             pulls, shift, shifts = (
@@ -112,8 +112,8 @@ class AuditedBackward:
             )
         # The share of the shift that leaves the least error. None of it would leave the filter's.
         excess = slope_of(truth - shifts, shifts)
-        self._refuted |= excess.is_certain and excess.estimate < 0.0
-        share = excess.share if self._refuted else 1.0
+        self.refuted |= excess.is_certain and excess.estimate < 0.0
+        share = excess.share if self.refuted else 1.0
         self._pulls = pulls.scaled(share).stored()
         self._belief, self._filtered = earlier, filtered
         mean = (tall(earlier.mean) + shift.scaled(share)).new_array()[:, 0]
@@ -130,12 +130,12 @@ class AuditedBackward:
         comparison = None
         if (stated := self._stated(link, filtered)) is not None:
             comparison = Comparison(errors, stated)
-            self._refuted |= comparison.refutes
-            if not self._refuted:
+            self.refuted |= comparison.refutes
+            if not self.refuted:
                 return stated
         rival = Comparison(errors, filtered)
         if comparison is None or comparison.scatter > _MISLEADING * rival.scatter:
-            comparison, self._information, self._refuted = rival, None, True
+            comparison, self._information, self.refuted = rival, None, True
         return comparison.variances()
 
     def _stated(self, link: Link, filtered: Array) -> Array | None:

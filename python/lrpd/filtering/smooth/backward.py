@@ -28,6 +28,7 @@ class Backward:
         self._pull = tall(zeros(prepared.dim))
         self._filtered = last.variances()
         self.information = Information(prepared, last)
+        self.was_shortened = False
 
     def variances(self) -> Array:
         return self.information.variances(self._belief.factors, self._filtered)
@@ -46,6 +47,7 @@ class Backward:
         # deviations. A prediction that has forgotten correlations can, and again at every step.
         if (length := _length(K, along, own)) > _LONGER * allowed:
             pull, along = pull.scaled(allowed / length), allowed / length * along
+            self.was_shortened = True
         self.information.step_back(link)
         self._belief, self._pull, self._filtered = earlier, pull, filtered
         self.mean = (tall(earlier.mean) + L @ (K @ along) + pull.scaled(D)).new_array()[:, 0]

@@ -35,15 +35,13 @@ class Information:
         self._rank = None if is_small(prepared.dim, last.rank) else 2 * last.rank
         self.is_exact = True
         self._lap: Lap | None = None  # one that leaves it as it is
-        self._known: Array | None = None  # the variances at that lap's start
+        self._known: tuple[Factors, Array] | None = None  # the last `variances`, and their P
 
     def variances(self, P: Factors, filtered: Array) -> Array:
         """The smoothed ones, where the filter has P with the variances `filtered`."""
-        if not self._lap or self._lap.start is not P:
-            return self._combined(P, filtered)
-        if self._known is None:
-            self._known = self._combined(P, filtered)
-        return self._known
+        if self._known is None or self._known[0] is not P:
+            self._known = P, self._combined(P, filtered)
+        return self._known[1]
 
     def _combined(self, P: Factors, filtered: Array) -> Array:
         if self._rank is None:
@@ -59,7 +57,7 @@ class Information:
     def step_back(self, link: Link) -> None:
         if link.lap and link.lap is self._lap:
             return
-        information = self._precision
+        information, self._known = self._precision, None
         if link.observation is not None:
             news = link.observation.update.information()
             information = information.plus(news) if information.K.any() else news.plus(information)
@@ -73,7 +71,7 @@ class Information:
         else:
             information = self._carried(information, link.transition)
         self._lap = link.lap if link.lap and is_same(information, self._precision) else None
-        self._precision, self._known = information, None
+        self._precision = information
 
     def _carried(self, later: Factors, transition: Transition) -> Factors:
         """One cut serves. It waits for the noise's columns, unless the sensors' are too many."""

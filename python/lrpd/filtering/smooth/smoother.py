@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from ..._types import Array
 from ..belief import Belief
 from ..prepared import PreparedModel
+from .abridged import Abridged
 from .audited import AuditedBackward, Passed
 from .backward import Backward
 from .square_root import SquareRootBackward
@@ -21,7 +22,10 @@ class Smoother:
         self._prepared, self._prior, self._history, self._last = prepared, prior, history, last
         self.remaining = len(history)
         self._way: SquareRootBackward | Backward | AuditedBackward
-        if last.audit is not None:
+        self._abridged: Abridged | None = None
+        if last.audit is not None and last.seed is not None and not last.audit.refuted:
+            self._abridged = Abridged.passed(prepared, prior.unaudited(), history, last.seed)
+        if last.audit is not None and self._abridged is None:
             self._audit()
         else:
             self._way = (SquareRootBackward if last.is_full else Backward)(prepared, last)
@@ -31,14 +35,15 @@ class Smoother:
         return self._way.mean, self._way.variances()
 
     def step_back(self) -> None:
-        """If the way back loses something where the filter did not, it starts over."""
+        """If the plain way back does what nothing has vouched for, it starts over."""
         n, way = self.remaining - 1, self._way
         if n:
             way.step_back(self._history[n].step, self._history[n - 1].belief)
         self.remaining = n
-        unchecked = isinstance(way, Backward) and not way.information.is_exact
-        if unchecked and self._last.seed is not None:
-            self._audit()
+        if isinstance(way, Backward) and self._last.seed is not None:
+            abridged = self._abridged
+            if not (abridged.covers(way, n - 1) if abridged else way.information.is_exact):
+                self._audit()
 
     def _audit(self) -> None:
         seed, audit = self._last.seed, self._last.audit
