@@ -9,26 +9,32 @@ namespace {
 
 struct Combiner {
   static constexpr Index kLength = 480;  // a run of each row that memory serves at full speed
+  static constexpr Index kFollowed = 6;  // rows that the processor itself fetches ahead
 
   Panel weights, columns;
   double* out;
   bool accumulate;
   Scratch packed{columns.cols, kLength}, result{weights.rows, kLength};
-  Prefetcher idle{};
+  Prefetcher prefetcher{};
 
   void run(Rows range) {
     const Index dim = columns.rows;
     const Block left = view(weights, {0, weights.rows});
-    for_each_block(range, kLength, dim, [&](Rows block, Rows) {
+    for_each_block(range, kLength, dim, [&](Rows block, Rows next) {
+      prefetcher.start_block();
+      if (weights.rows + weights.cols > kFollowed) {
+        prefetch(columns, next, prefetcher);
+        prefetch(Panel::of(out, weights.rows, dim).transposed(), next, prefetcher);
+      }
       const Panel right = columns.part(block).transposed();
       const Rows all{0, right.rows};
       if (right.has_vector_rows() && block.size() % kLanes == 0) {
         return multiply(left, view(right, all), {out + block.begin, dim}, {nullptr, accumulate},
-                        idle);
+                        prefetcher);
       }
       const Panel before{out + block.begin, weights.rows, block.size(), dim};
       if (accumulate) pack(before, {0, weights.rows}, result);
-      multiply(left, pack(right, all, packed), result.target(), {nullptr, accumulate}, idle);
+      multiply(left, pack(right, all, packed), result.target(), {nullptr, accumulate}, prefetcher);
       unpack(result.block(weights.rows, block.size()), {out + block.begin, dim}, nullptr);
     });
   }
