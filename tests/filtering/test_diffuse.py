@@ -214,3 +214,15 @@ def test_a_filter_resumes_to_the_bit_while_it_is_diffuse(rng, tmp_path):
     for copy in copies:
         assert copy.loglik == kf.loglik
         assert np.array_equal([copy.mean, copy.variances], [kf.mean, kf.variances])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_vague_direction_and_an_accurate_sensor_leave_the_others_their_digits(seed):
+    """Nothing moves, so the first step's smoothed variances are the last step's filtered ones."""
+    rng = np.random.default_rng(seed)
+    G = np.kron(np.eye(4), np.ones((30, 1))) * rng.standard_normal((120, 1))
+    G[:, seed] *= 1e5
+    model = lrpd.DiscreteModel(1.0, 0.0, rng.standard_normal((6, 120)) / 11, [1e-6] + 5 * [1.0])
+    prior = lrpd.Gaussian(0.0, lrpd.LowRank.from_factor(G))
+    variances = lrpd.kalman_smoother(model, prior, [None] + 5 * [np.zeros(6)]).variances
+    np.testing.assert_allclose(variances[0], variances[-1], rtol=1e-6)

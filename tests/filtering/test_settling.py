@@ -127,7 +127,17 @@ def test_one_lasting_pattern_among_many_states_keeps_the_watch(rng, lasting, end
     variances = 10.0 ** rng.uniform(-20, 20, 50_000)
     pattern, dual = (tall(variances**power / 50_000**0.5) for power in (0.5, -0.5))
     step = lambda X: X.scaled(0.3) + pattern @ ((lasting - 0.3) * inner(dual, X))  # noqa: E731
-    watch = Watch()
+    watch, errors = Watch(), np.sqrt(variances)[:, None]
     for _ in range(60):
-        watch = watch if watch.is_over else watch.after(step, variances)
+        watch = watch if watch.is_over else watch.after(step, errors, variances)
+    assert watch.is_over == ends
+
+
+@pytest.mark.parametrize(("ratio", "ends"), [(1.0, True), (1.6, False), (0.6, False)])
+def test_one_wrong_variance_among_many_keeps_the_watch(rng, ratio, ends):
+    watch, stated = Watch(), np.ones(2000)
+    stated[7] = ratio
+    for _ in range(100):
+        errors = rng.standard_normal((2000, 16))
+        watch = watch if watch.is_over else watch.after(lambda X: X.scaled(0.1), errors, stated)
     assert watch.is_over == ends

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .._kernels import kernels
 from .._types import Array
 from ..diagonals.isotropic import ABSENT
 from ..linalg import small
-from ..linalg.roots import graded_root
+from ..linalg.roots import pivoted_root
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import hstack
@@ -31,10 +32,12 @@ def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
 
 def _shrunk(K: Array, J: Array) -> Array:
     """(K⁻¹ + J)⁻¹. A semi-definite K stays so, however accurate the sensors behind it are."""
-    if not largest(K) * largest(J) < _NEARLY_INFINITE or (root := graded_root(K)) is None:
-        return conditioned_core(K, J)[0]
-    values, vectors = small.eigh(root.T @ J @ root)
-    return small.from_spectrum(1.0 / (1.0 + np.maximum(values, 0.0)), root @ vectors)
+    if largest(K) * largest(J) < _NEARLY_INFINITE and (root := pivoted_root(K)) is not None:
+        with suppress(np.linalg.LinAlgError):
+            lower = np.linalg.cholesky(small.plus_identity(root.T @ J @ root, 1.0))
+            half = root @ np.linalg.inv(lower.T)  # an upper triangle is not pivoted
+            return half @ half.T
+    return conditioned_core(K, J)[0]
 
 
 def combine(P: Factors, information: Factors) -> Factors:

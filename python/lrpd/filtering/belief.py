@@ -122,7 +122,8 @@ class Belief:
 
     def unaudited(self) -> Belief:
         """The plain belief that makes the same prediction."""
-        return replace(self, form=self._carrier, seed=None, audit=None, inflation=1.0)
+        form, settling = self._carrier, self.settling.unwatched()
+        return replace(self, form=form, seed=None, audit=None, inflation=1.0, settling=settling)
 
     @cached_property
     def _cut(self) -> Belief:
@@ -218,9 +219,10 @@ class Belief:
         shift, distance = weighed.shift(self.factors), float(weighed.squared[0])
         if audit is None or self._is_asleep:
             outcome = Outcome.of(count, distance, update.logdet)
-            if audit is not None:  # as `Audit.resumed` will have it
-                outcome = outcome._replace(trust=Trust(memory=0.0))
             posterior = self._shifted(shift, lap.start) if lap else self._plainly(update, shift)
+            if audit is not None:
+                posterior = replace(posterior, audit=audit.skipped(share))
+                outcome = outcome._replace(trust=Trust(memory=0.0))  # as in `Audit.resumed`
         else:
             uncut = update.narrowed(self.rank)
             audit, (shift, trust, spread, stated) = audit.updated(
@@ -241,7 +243,7 @@ class Belief:
             return replace(self, factors=cut, settling=settling)
         if audit is None or self._is_asleep:
             return self
-        watch = settling.watch.after(lap.carry, self.variances())
+        watch = settling.watch.after(lap.carry, audit.errors.samples, self.variances())
         return replace(self, settling=settling._replace(watch=watch))
 
     def conditioned(self, sensors: Sensors) -> tuple[Update, Lap | None]:

@@ -60,6 +60,11 @@ class Settling(NamedTuple):
         lap = self.lap
         return lap if lap and lap.prior is prior and lap.sensors is sensors else None
 
+    def unwatched(self) -> Settling:
+        """Without the arrays of a watch that goes on."""
+        watch = self.watch
+        return self if watch.is_over else self._replace(watch=Watch(tests=watch.tests))
+
     def predicted(self, P: Factors, transition: Transition, prior: Factors) -> Settling:
         return self._replace(lap=Lap(P, transition, prior) if self.is_calm else None, watch=Watch())
 

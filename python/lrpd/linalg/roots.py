@@ -7,6 +7,7 @@ root is therefore taken of the correlations.
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from .._types import Array
 from .precision import FEW_ROUNDINGS, HALF_DIGITS
@@ -47,6 +48,16 @@ def graded_root(matrix: Array) -> Array | None:
     if values[0] < -_FAITHFUL:
         return None
     return units[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def pivoted_root(matrix: Array) -> Array | None:
+    """Cholesky's, whose long columns come first. None unless the matrix is semi-definite."""
+    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix, tol=0.0, lower=True)
+    root = np.zeros(matrix.shape)
+    root[order - 1, :rank] = np.tril(triangle)[:, :rank]
+    units = np.sqrt(np.abs(matrix.diagonal()))
+    is_faithful = np.all(np.abs(root @ root.T - matrix) <= _FAITHFUL * units * units[:, None])
+    return root if is_faithful else None
 
 
 def quick_root(matrix: Array) -> Array:

@@ -44,10 +44,13 @@ class Audit:
     def begun(cls, P: Factors, seed: int) -> Audit:
         return cls(Errors.drawn(P, seed), zeros(P.dim, 1))
 
+    def skipped(self, share: float) -> Audit:
+        return replace(self, progress=self.progress._replace(updates=self.progress.updates + share))
+
     def resumed(self) -> Audit:
-        """After steps that it left out. It keeps its errors, and forgets the readings so far."""
+        """After steps that it skipped. It keeps its errors, and forgets the readings so far."""
         errors = replace(self.errors, blind=self.errors.samples)
-        return Audit(errors, zeros(errors.samples.shape[0], 1), variances=self.variances)
+        return replace(self, errors=errors, gained=zeros(errors.samples.shape[0], 1))
 
     def predicted(self, transition: Transition) -> Audit:
         with Sweep(self.gained.shape[0]) as sweep:

@@ -6,6 +6,7 @@ Far from both ends of a rest, all steps have errors of one distribution. A few s
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..._types import Array
 from ...linalg.memory import zeros
 from ...linalg.tall import Tall
 from ..belief import Belief
-from ..calibrate.watch import Echo
+from ..calibrate.watch import Echo, Tally
 from ..prepared import PreparedModel
 from .audited import AuditedBackward, Passed
 from .backward import Backward
@@ -44,12 +45,7 @@ class Abridged:
         if not all(_forgets(prepared, history[n]) for n in spared if n - 1 not in spared):
             return None
         kept = [passed for n, passed in enumerate(history) if n not in spared]
-        way = AuditedBackward(prepared, prior, kept, seed, refuted=False)
-        for n in range(len(kept) - 1, 0, -1):
-            way.step_back(kept[n].step, kept[n - 1].belief)
-            if way.refuted:
-                return None
-        return cls(spared)
+        return cls(spared) if _is_borne_out(prepared, prior, kept, seed) else None
 
     def covers(self, way: Backward, n: int) -> bool:
         """Whether the plain `way`, which has come back to step n, still does what was tested."""
@@ -61,6 +57,26 @@ class Abridged:
         if n - 1 in self._spared:
             self._tested = way.variances()
         return True
+
+
+def _is_borne_out(
+    prepared: PreparedModel, prior: Belief, history: Sequence[Passed], seed: int
+) -> bool:
+    """Whether the plain smoother is: at each step, and on average over each rest."""
+    way = AuditedBackward(prepared, prior, history, seed, refuted=False)
+    tally: Tally | None = None
+    for later, earlier in pairwise(reversed(history)):
+        way.step_back(later.step, earlier.belief)
+        if way.refuted:
+            return False
+        watch = earlier.belief.settling.watch
+        if watch.is_over or (tally and watch.tests):
+            tally = (tally or Tally()).plus(way.errors(), way.variances())
+        elif tally and not tally.agrees:
+            return False
+        else:
+            tally = None
+    return True
 
 
 def _forgets(prepared: PreparedModel, resting: Passed) -> bool:

@@ -95,13 +95,13 @@ class _Uncutting:
         variances += _MEAN_SHARE * variances.mean() + LEAST_SQUARE / _SHIFT
         variances *= _SHIFT
         self._weights = 1.0 / (D + Diagonal(variances))
-        self._gram: Array | None = None
+        self._core_of_inverse: Array | None = None
 
     def __call__(self, pull: Tall) -> Tall:
         L, K, weights, apart = self._L, self._core, self._weights, self._apart.apply(pull)
         with Sweep(L.rows) as sweep:
-            gram = weights.between(L, L, sweep) if self._gram is None else self._gram
+            gram = weights.between(L, L, sweep) if self._core_of_inverse is None else None
             along, apart = weights.between(L, apart, sweep), tall(sweep.store(apart))
-        self._gram = gram
-        latent = np.linalg.solve(small.plus_identity(K @ gram, 1.0), K @ along)
-        return pull + (apart - L @ latent).scaled(weights)
+        if gram is not None:
+            self._core_of_inverse = np.linalg.solve(small.plus_identity(K @ gram, 1.0), K)
+        return pull + (apart - L @ (self._core_of_inverse @ along)).scaled(weights)
