@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 import lrpd
 
 STEPS, NOISE = 16, 0.01
+PAIRS = 2048  # of cells, whose covariances are taken together and stay in cache
 
 
 class Twin(NamedTuple):
@@ -65,8 +66,11 @@ def ensemble(case: Twin, members: int, weights: Any) -> np.ndarray:
     for n, y in enumerate(case.ys):
         if n:
             mean, X = F @ mean, F @ X + case.root @ centred()
-        products = np.einsum("ij,ij->i", X.take(owners, 0), X.take(weights.indices, 0))
-        rows.data = weights.data * products / (members - 1)
+        products = [
+            np.einsum("ij,ij->i", X.take(owners[part], 0), X.take(weights.indices[part], 0))
+            for part in (slice(first, first + PAIRS) for first in range(0, len(owners), PAIRS))
+        ]
+        rows.data = weights.data * np.concatenate(products) / (members - 1)
         solver = splu(sp.csc_array(rows[:, cells] + NOISE * sp.eye_array(len(cells))), "COLAMD")
         shifts = rows.T @ solver.solve(np.c_[y - mean[cells], -0.5 * X[cells]])
         mean, X = mean + shifts[:, 0], X + shifts[:, 1:]

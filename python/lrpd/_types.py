@@ -1,7 +1,8 @@
-"""Type aliases shared by every layer."""
+"""Types shared by every layer."""
 
 from __future__ import annotations
 
+from abc import ABCMeta
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
@@ -16,3 +17,9 @@ MatrixLike: TypeAlias = Any
 
 # A seed, a numpy.random.Generator, or None for fresh entropy.
 Seed: TypeAlias = Any
+
+
+class Abstract(ABCMeta):
+    """For abstract classes without virtual subclasses, whose `isinstance` can be the quick one."""
+
+    __instancecheck__ = type.__instancecheck__

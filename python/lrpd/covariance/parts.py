@@ -42,7 +42,8 @@ def checked_parts(
         core = core * np.eye(rank)
     if core.shape != (rank, rank):
         raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
-    rounding, uneven, core = max(map(checks.rounding, (R, core))), core, np.empty(core.shape)
+    rounding = max(checks.rounding(R), 0.0 if core is R else checks.rounding(core))
+    uneven, core = core, np.empty(core.shape)
     require_symmetric(uneven, "R", core, R)
     require_same(core, rows, "R")
 

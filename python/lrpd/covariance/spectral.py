@@ -37,6 +37,10 @@ class Spectral(Covariance):
                 f"R must be positive semi-definite, but has the eigenvalue {values[0]:g}"
             )
 
+    @property
+    def _shift(self) -> float:
+        return self._base.values
+
     @cached_property
     def _core(self) -> Array:
         return small.plus_identity(self._R, -self._shift) if self._shift else self._R

@@ -4,19 +4,28 @@ from __future__ import annotations
 
 import math
 import operator
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 
-from .._types import Array, Weights
+from .._types import Abstract, Array, Weights
 from ..linalg.rows import whole
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall
 
 
-class Diag(ABC):
+def _arithmetic(operation: Operation) -> Callable[[Diag, Diag | float], Diag]:
+    def method(self: Diag, other: Diag | float) -> Diag:
+        if isinstance(other, Diag) and other.generality > self.generality:
+            return other.combined(operation, self, other)
+        return self.combined(operation, self, other)
+
+    return method
+
+
+class Diag(metaclass=Abstract):
     """An immutable d × d matrix that costs O(d) to hold, to multiply and to invert.
 
     Sums and products are those of matrices, and of the more general kind. A number stands for its
@@ -36,22 +45,8 @@ class Diag(ABC):
     def combined(self, operation: Operation, left: Diag | float, right: Diag | float) -> Diag:
         """+, −, × or ÷, as a D of this kind."""
 
-    def _with(self, operation: Operation, other: Diag | float) -> Diag:
-        is_wider = isinstance(other, Diag) and other.generality > self.generality
-        return (other if is_wider else self).combined(operation, self, other)  # type: ignore[union-attr]
-
-    def __add__(self, other: Diag | float) -> Diag:
-        return self._with(operator.add, other)
-
-    def __sub__(self, other: Diag | float) -> Diag:
-        return self._with(operator.sub, other)
-
-    def __mul__(self, other: Diag | float) -> Diag:
-        return self._with(operator.mul, other)
-
-    def __truediv__(self, other: Diag | float) -> Diag:
-        return self._with(operator.truediv, other)
-
+    __add__, __sub__ = _arithmetic(operator.add), _arithmetic(operator.sub)
+    __mul__, __truediv__ = _arithmetic(operator.mul), _arithmetic(operator.truediv)
     __radd__, __rmul__ = __add__, __mul__
 
     def __rsub__(self, number: float) -> Diag:
@@ -213,4 +208,4 @@ Operation: TypeAlias = Callable[[Any, Any], Any]
 
 
 def values_of(term: Diag | float) -> Any:
-    return term.values if isinstance(term, Diag) else term
+    return getattr(term, "values", term)

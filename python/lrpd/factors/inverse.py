@@ -46,8 +46,7 @@ class Inverse(NamedTuple):
         """tr(self · P − I), in one pass over the two factors."""
         (U, K, D), left = P, self.left
         with Sweep(U.rows) as sweep:
-            along = sweep.inner(U, U.scaled(self.diagonal), symmetric=True)
-            spread = sweep.inner(left, left.scaled(D), symmetric=True)
+            along, spread = self.diagonal.between(U, U, sweep), D.between(left, left, sweep)
             cross = sweep.inner(U, left)
         low_rank = np.vdot(K, along) + np.vdot(self.core, spread + cross.T.dot(K).dot(cross))
         return (self.diagonal * D - 1.0).trace(U.rows) + float(low_rank)

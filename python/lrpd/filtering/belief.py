@@ -236,6 +236,8 @@ class Belief:
     def _settled(self, prior: Factors, sensors: Sensors, update: Update) -> Belief:
         """With a note of the `update` that has led here."""
         audit, settling = self.audit, self.settling
+        if not settling.may_rest:
+            return self
         if audit is not None and audit.refuted:  # its corrections are random
             return replace(self, settling=Settling())
         if not (lap := settling.closed(prior, sensors)):

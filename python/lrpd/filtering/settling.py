@@ -66,7 +66,9 @@ class Settling(NamedTuple):
         return self if watch.is_over else self._replace(watch=Watch(tests=watch.tests))
 
     def predicted(self, P: Factors, transition: Transition, prior: Factors) -> Settling:
-        return self._replace(lap=Lap(P, transition, prior) if self.is_calm else None, watch=Watch())
+        if not self.is_calm:
+            return self
+        return self._replace(lap=Lap(P, transition, prior), watch=Watch())
 
     def updated(
         self, prior: Factors, sensors: Sensors, update: Update, cut: Factors
@@ -76,7 +78,7 @@ class Settling(NamedTuple):
         if lap and lap.prior is prior and is_same(cut, lap.start):
             closed = Lap(lap.start, lap.transition, prior, sensors, update)
             return self._replace(lap=closed, watch=Watch()), lap.start
-        is_calm = self.may_rest and self.core is not None and _is_same_core(cut.K, self.core)
+        is_calm = self.core is not None and _is_same_core(cut.K, self.core)
         return Settling(self.may_rest, cut.K, is_calm), cut
 
 

@@ -114,7 +114,7 @@ def exponential(matrix: Array) -> Array:
     square = A @ A
     fourth = square @ square
     powers = np.array([np.eye(len(A)), square, fourth, fourth @ square, fourth @ fourth])
-    even, odd = np.einsum("ki,kmn->imn", _PADE, powers)
+    even, odd = _PADE.T.dot(powers.reshape(len(_PADE), -1)).reshape(2, *A.shape)
     odd = A @ odd
     result = np.linalg.solve(even - odd, even + odd)
     for _ in range(squarings):

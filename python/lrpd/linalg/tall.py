@@ -93,7 +93,7 @@ class Tall:
 
     def scaled(self, by: Weights | Multiplier) -> Tall:
         """diag(by) · self, or by · self"""
-        terms: Iterable[Term]
+        terms: list[Term]
         if isinstance(by, float):
             if by == 1.0:
                 return self
@@ -101,12 +101,11 @@ class Tall:
         elif not isinstance(by, np.ndarray):
             return by.times(self)
         else:
-            own = {id(w): w for _, w, _, _ in self.terms}
-            products = {
-                key: by if w is None else np.multiply(by, w, out=empty(self.rows))
-                for key, w in own.items()
-            }
-            terms = [(x, products[id(w)], f, first) for x, w, f, first in self.terms]
+            terms, products = [], {id(None): by}
+            for x, w, f, first in self.terms:
+                if w is not None and id(w) not in products:
+                    products[id(w)] = np.multiply(by, w, out=empty(self.rows))
+                terms.append((x, products[id(w)], f, first))
         return Tall(self.rows, self.cols, tuple(terms))
 
     def premultiplied(self, csr: Csr, rows: int | None = None) -> Tall:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import NamedTuple
 
 from .._caching import cached_property
 from .._errors import warn
-from .._types import Array
+from .._types import Abstract, Array
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks
 from ..diagonals.diagonal import Diagonal
@@ -27,7 +27,7 @@ class Action(NamedTuple):
     diagonal: Diag  # diag(H), or 0 where it was not asked for
 
 
-class Operator(ABC):
+class Operator(metaclass=Abstract):
     """A real matrix, known by its products with tall matrices."""
 
     # None for a multiple of the identity, which fits any size.

@@ -78,7 +78,7 @@ def balanced(a: Array, q: Array, s: Array, h: float) -> tuple[Array, Array, Arra
 
 def _sizes(a: Array, q: Array, s: Array, h: float) -> tuple[float, float, float]:
     """A bound on the fastest rate, and the norms of q and s."""
-    drift, noise, gain = (float(np.abs(part).sum(axis=0).max()) for part in (a, q, s))
+    drift, noise, gain = np.abs([a, q, s]).sum(axis=1).max(axis=1).tolist()
     rate = drift + math.sqrt(noise) * math.sqrt(gain)
     if not math.isfinite(rate * h):
         raise Overflow

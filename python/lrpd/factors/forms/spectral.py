@@ -62,13 +62,13 @@ class SpectralForm(Form):
         V, K, D = uncut
         (values, vectors), shift = small.eigh(K), D.mean()
         keep, s = self.select(values + shift, (V.rows - V.cols) * shift, V.rows, rank)
-        others = np.setdiff1d(np.arange(V.cols), keep, assume_unique=True)
+        others = np.delete(np.arange(V.cols), keep)
         kept = _of_eigenpairs(V @ vectors[:, keep], values[keep] + shift, s)
 
         lost = values.copy()
         lost[keep] = s - shift
         values += shift - s
-        order = np.r_[keep, others[np.argsort(-np.abs(values[others]))]]
+        order = np.concatenate([keep, others[np.argsort(-np.abs(values[others]))]])
         rest = Factors(V, small.from_spectrum(lost, vectors), Isotropic(shift - s))
         return Cut(kept, rest, rest.norm(), values[order], vectors[:, order])
 
@@ -108,12 +108,12 @@ class PPCAForm(SpectralForm):
             return np.arange(count), 0.0
         unlisted = dim - count
         outside = rest / unlisted if unlisted else 0.0
-        merged = np.lib.stride_tricks.sliding_window_view(values, count - rank)
+        merged = values[np.add.outer(np.arange(rank + 1), np.arange(count - rank))]
         means = (merged.sum(axis=1) + unlisted * outside) / (dim - rank)
         scale = max(largest(values), abs(outside)) or 1.0
         errors = np.square((merged - means[:, None]) / scale).sum(axis=1)
         lowest = int(np.argmin(errors + unlisted * np.square((means - outside) / scale)))
-        keep = np.r_[count - 1 : count - 1 - (rank - lowest) : -1, :lowest]
+        keep = np.array([*range(count - 1, count - 1 - (rank - lowest), -1), *range(lowest)])
         return keep, max(float(means[lowest]), 0.0)
 
 
