@@ -103,8 +103,9 @@ def main() -> None:
     for family, each in runs.items():
         points = {name: scored(case, run) for name, run in each.items()}
         ax.semilogx(*zip(*points.values(), strict=True), "o", label=family)
-        for name, point in points.items():
-            ax.annotate(name, point, (4, 4), textcoords="offset points", fontsize=8)
+        for n, (name, point) in enumerate(points.items()):
+            offset = -12, -13 if n % 2 else 6
+            ax.annotate(name, point, offset, textcoords="offset points", fontsize=8)
             print(f"{family:9} {name:14} {point[0]:.3f} s a step, RMSE {point[1]:.4f}")
     ax.set(
         xlabel="seconds for a step", ylabel="RMSE", title=f"local noise, d = {options.side**2:,}"

@@ -19,7 +19,7 @@ import lrpd
 print(time.perf_counter() - start)
 """
 
-_SWARM = """
+_MEASURED = """
 import pathlib, resource, sys, time, numpy, scipy.sparse, lrpd
 def peak():
     if sys.platform != "linux":
@@ -28,6 +28,9 @@ def peak():
     status = pathlib.Path("/proc/self/status").read_text()
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 empty = peak()
+"""
+
+_SWARM = """
 model = lrpd.problems.swarm({dim})
 U, R = lrpd.PPCA.identity({dim}, 10, rng=0).U, numpy.linspace(3.0, 4.0, 10)
 P = {form}
@@ -35,6 +38,18 @@ del U
 start = time.perf_counter()
 solution = lrpd.solve_riccati(model, P, (0.0, 1.0), method="euler", dt=0.01)
 print(time.perf_counter() - start, peak(), peak() - empty)
+"""
+
+_FILTER = """
+model = lrpd.problems.advection({side})
+(sensors, dim), rng, clock = model.C.shape, numpy.random.default_rng(0), []
+def readings():
+    for _ in range(12):
+        clock.append(time.perf_counter())
+        yield rng.standard_normal(sensors)
+prior = lrpd.Gaussian(0.0, lrpd.FA.identity(dim, 10, rng=0))
+lrpd.kalman_filter(model, prior, readings(), components=[0], inflation={inflation!r})
+print(numpy.median(numpy.diff(clock)), peak(), peak() - empty)
 """
 
 
@@ -53,4 +68,9 @@ def import_seconds() -> float:
 
 def swarm(form: str, dim: int) -> list[float]:
     """For 100 Euler steps at p = 10: seconds, peak bytes, and peak bytes beyond the imports."""
-    return _numbers(_SWARM.format(form=FORMS[form], dim=dim))
+    return _numbers(_MEASURED + _SWARM.format(form=FORMS[form], dim=dim))
+
+
+def filtering(inflation: float | str, dim: int) -> list[float]:
+    """The same for a filter on `problems.advection`, with the seconds of its median step."""
+    return _numbers(_MEASURED + _FILTER.format(side=round(dim**0.5), inflation=inflation))

@@ -5,7 +5,10 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import footprint
 import lrpd
@@ -61,13 +64,15 @@ def run_part(name: str, rounds: int | None) -> list[Row]:
     return rows
 
 
-def run_swarm() -> None:
-    print("\n### 100 Euler steps of the swarm, d = 1,000,000, p = 10\n")
-    print(report.heading("form", "seconds", "peak, GB", "time / that at d/10", "memory / same"))
-    for form in footprint.FORMS:
-        tenth, whole = (footprint.swarm(form, dim) for dim in (10**5, 10**6))
+def run_growth(
+    title: str, run: Callable[[Any, int], list[float]], kinds: Iterable[Any], dim: int
+) -> None:
+    print(f"\n### {title}, d = {dim:,}, p = 10\n")
+    print(report.heading("", "seconds", "peak, GB", "time / that at d/10", "memory / same"))
+    for kind in kinds:
+        tenth, whole = run(kind, dim // 10), run(kind, dim)
         figures = whole[0], whole[1] / 1e9, whole[0] / tenth[0], whole[2] / tenth[2]
-        print(report.line(form, *map(report.figure, figures)), flush=True)
+        print(report.line(str(kind), *map(report.figure, figures)), flush=True)
 
 
 def run_import() -> None:
@@ -75,7 +80,15 @@ def run_import() -> None:
 
 
 def main() -> None:
-    processes = {"swarm": run_swarm, "import": run_import}
+    processes = {
+        "swarm": partial(
+            run_growth, "100 Euler steps of the swarm", footprint.swarm, footprint.FORMS, 10**6
+        ),
+        "filter": partial(
+            run_growth, "A filter's step, by inflation", footprint.filtering, (1.0, "auto"), 10**7
+        ),
+        "import": run_import,
+    }
     names = [*PARTS, *processes]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}; all by default")
