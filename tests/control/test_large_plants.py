@@ -140,8 +140,10 @@ def test_a_weighted_mode_out_of_reach_is_named():
         lrpd.lqr(A, b, lrpd.Gram(np.ones(D + 1)), 1.0)
 
 
-def test_a_platoon_that_the_rank_cannot_hold_says_so():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_platoon_that_the_rank_cannot_hold_says_so(seed):
     eye = sp.eye_array(D)
     A = sp.block_array([[None, eye - sp.eye_array(D, k=-1)], [0 * eye, -eye]])
-    with pytest.warns(lrpd.AccuracyWarning, match="rank"):
-        lrpd.lqr(A, sp.vstack([0 * eye, eye]), 1.0, 1.0, lrpd.PPCA.identity(2 * D, 2, rng=0))
+    with pytest.warns(lrpd.AccuracyWarning, match="rank") as caught:
+        lrpd.lqr(A, sp.vstack([0 * eye, eye]), 1.0, 1.0, lrpd.PPCA.identity(2 * D, 2, rng=seed))
+    assert any("stopped short" in str(warning.message) for warning in caught)
