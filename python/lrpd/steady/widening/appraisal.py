@@ -27,9 +27,9 @@ from ...models.algebraic import Algebraic
 _PROBES = 16  # for norms to about a fifth
 _MOST_STEPS = 2000  # as in the recursion
 _FADED, _SLIGHT = 0.05, 0.02  # the sum ends when W has faded so far, and adds no more than that
-# A solution that a wider basis moves by this share of its size is still on its way. What its cut
-# loses then says nothing of the truth's, so none of the error counts as unavoidable.
-_UNSETTLED = 0.4
+# While a wider basis raises the largest eigenvalue by this factor, the truth's may be far larger
+# still, and any rank could hold that. None of the error then counts as unavoidable.
+_UNSETTLED = 1.15
 
 
 class Appraisal(NamedTuple):
@@ -58,9 +58,10 @@ def appraised(equation: Algebraic, uncut: Factors, cut: Covariance) -> Appraisal
 def compared(narrower: Factors, wider: Factors, cut: Callable[[Factors], Covariance]) -> Appraisal:
     """That of the `narrower` solution, taking the `wider` for the truth."""
     error, least = (wider.distance(factors_of(cut(P))) for P in (narrower, wider))
-    if (moved := wider.distance(narrower)) > _UNSETTLED * wider.norm():
+    before, after = (small.eigh(P.section())[0][-1] for P in (narrower, wider))
+    if after > _UNSETTLED * before:
         least = 0.0
-    return Appraisal(moved, error, math.sqrt(max(error**2 - least**2, 0.0)))
+    return Appraisal(wider.distance(narrower), error, math.sqrt(max(error**2 - least**2, 0.0)))
 
 
 def _parts(section: Array, rank: int) -> tuple[float, float]:
