@@ -141,3 +141,32 @@ def test_one_wrong_variance_among_many_keeps_the_watch(rng, ratio, ends):
         errors = rng.standard_normal((2000, 16))
         watch = watch if watch.is_over else watch.after(lambda X: X.scaled(0.1), errors, stated)
     assert watch.is_over == ends
+
+
+@pytest.mark.parametrize("missing", [slice(0), slice(2), slice(None)])
+def test_a_gap_after_a_long_run_at_full_rank_is_followed(missing):
+    rng = np.random.default_rng(0)
+    F, eye = 0.7 * np.linalg.qr(rng.standard_normal((4, 4)))[0], np.eye(4)
+    Q = np.diag([1.0, 2.0, 3.0, 4.0])
+    ys = rng.standard_normal((150, 4))
+    ys[90:93, missing] = np.nan
+    prior = lrpd.Gaussian(0.0, lrpd.FA.identity(4, 4, rng=0))
+    found = lrpd.kalman_filter(lrpd.DiscreteModel(F=F, Q=Q, C=eye, N=0.5), prior, ys)
+    truth = reference.kalman(np.zeros(4), eye, ys, F, Q, eye, 0.5 * eye)[0]
+    np.testing.assert_allclose(found.means, truth.means, atol=1e-8)
+    np.testing.assert_allclose(found.variances, truth.variances, rtol=1e-8)
+
+
+def test_a_few_missing_readings_end_the_rest(rng, problem, updates):
+    """Rank 2 then loses a little, so the truth is the online filter, which never rests."""
+    model, prior, _ = problem
+    ys = rng.standard_normal((STEPS, DIM))
+    ys[70:73, :2] = np.nan
+    found = lrpd.kalman_filter(model, prior, ys, inflation=1.0)
+    assert 0 < len(updates) < 0.6 * STEPS
+    kf = lrpd.KalmanFilter(model, prior, inflation=1.0)
+    for y, mean, variances in zip(ys, found.means, found.variances, strict=True):
+        kf.update(y)
+        assert_close(mean, kf.mean)
+        assert_close(variances, kf.variances)
+        kf.predict()
