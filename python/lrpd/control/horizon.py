@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 
-from .._errors import IntegrationError, warn
+from .._errors import IntegrationError
 from .._progress import progress_bar
 from .._types import Array
 from ..covariance.base import Covariance
@@ -22,8 +23,10 @@ from ..operators.composite import add
 from ..operators.congruence import congruence
 from ..operators.norms import rough_frobenius, signed_root
 from ..operators.solve.inverse import invert
+from ..riccati.accuracy import Accuracy
 from ..riccati.adapt import Adapt, default_rank_limit
-from ..riccati.driver import Run
+from ..riccati.exact.sweeps import ExactSolution
+from ..riccati.run import Run
 from ..riccati.solution import Solution
 from ..riccati.stepping import Breakdown, overflow_as_breakdown
 from ..steady.cutting import cut_to, cut_within
@@ -31,10 +34,12 @@ from ..steady.direct import DenseEquation
 from ..steady.goal import DENSE_IF_CHEAP, DENSE_IF_NEED_BE, DENSE_LIMIT
 from ..steady.widening.ladder import working_rank
 from ..steady.widening.recursion import Recursion
+from .exact import Transformed, discrete_costs, verified
 from .plant import Plant
 from .regulator import Regulator
 
-_TOO_MUCH = 0.1  # of the cost, for one step to lose where no tolerance is given
+Steps: TypeAlias = Iterator[tuple[Factors, float]]  # each cost, and the share that its step lost
+
 _DENSE_SHARE = 4  # where the working rank is more than d over this, dense steps cost less
 _STALLED = 0.85  # of the loss: twice the rank that leaves as much is not worth more
 
@@ -49,30 +54,41 @@ def free_end(
 
 
 def over_times(
-    plant: Plant, X: Covariance, grid: Array, rtol: float, adapt: Adapt | None, progress: bool
+    plant: Plant,
+    X: Covariance,
+    grid: Array,
+    rtol: float,
+    adapt: Adapt | None,
+    accuracy: Accuracy,
+    progress: bool,
 ) -> Regulator:
     moving_mass = plant.varies("E")
     equation = plant.dual_without_mass if moving_mass else plant.dual
     equations = Equations(lambda back: equation(-back, X.dim), plant.is_varying)
     start, end = -float(grid[-1]), -float(grid[0])
     last = _transformed(X, plant.at("E", -start, X.dim)) if moving_mass else X
-    run = Run(equations, last, start, end, rtol=rtol, adapt=adapt)
+    run = Run(equations, last, start, end, accuracy, rtol=rtol, adapt=adapt)
+
+    def inverse_mass(t: float) -> Operator:
+        return invert(plant.at("E", t, X.dim), "E")
 
     def regulator(solution: Solution) -> Regulator:
         costs = solution.covariances[::-1]
         reached = grid[len(grid) - len(costs) :]
         if moving_mass:
             earlier = zip(reached[:-1].tolist(), costs, strict=False)
-            costs = [
-                *(_transformed(P, invert(plant.at("E", t, X.dim), "E")) for t, P in earlier),
-                X,
-            ]
+            costs = [*(_transformed(P, inverse_mass(t)) for t, P in earlier), X]
         return Regulator(plant, reached, costs)
 
+    def exact(n: int) -> ExactSolution:
+        cost = run.exact(-float(grid[n]))
+        return Transformed(cost, (T := inverse_mass(grid[n])).T, T) if moving_mass else cost
+
     try:
-        return regulator(run.finish(-grid[::-1], None, progress))
+        result = regulator(run.finish(-grid[::-1], None, progress))
     except IntegrationError as error:
         raise IntegrationError(f"in reversed time, {error}", regulator(error.partial)) from None
+    return verified(result, exact, accuracy, run.is_checked, progress)
 
 
 def _transformed(X: Covariance, T: Operator) -> Covariance:
@@ -82,9 +98,9 @@ def _transformed(X: Covariance, T: Operator) -> Covariance:
 
 
 def over_steps(
-    plant: Plant, X: Covariance, steps: int, adapt: Adapt | None, progress: bool
+    plant: Plant, X: Covariance, steps: int, adapt: Adapt | None, accuracy: Accuracy, progress: bool
 ) -> Regulator:
-    costs, gains, later = [X], list[Array](), factors_of(X)
+    costs, gains, later, discarded = [X], list[Array](), factors_of(X), 0.0
 
     def regulator() -> Regulator:
         complete = len(gains) == len(costs) - 1 and len({K.shape for K in gains}) == 1
@@ -97,10 +113,12 @@ def over_steps(
     uncuts = _dense_steps(plant, X, steps) if is_dense else _wide_steps(plant, X, steps, adapt)
     with progress_bar(progress, "Riccati", steps) as report:
         try:
-            for uncut in uncuts:
+            for uncut, loss in uncuts:
                 if (equation := plant.algebraic(steps - len(costs), X.dim)).has_few_sensors:
                     gains.append(equation.gain(later).to_dense(equation.count).T)
-                later = uncut
+                elif len(costs) == steps:  # the gain comes from the truncated cost
+                    loss += later.distance(factors_of(costs[-1])) / (later.norm() or 1.0)
+                later, discarded = uncut, discarded + loss
                 if adapt is None:
                     costs.append(cut_to(uncut, form_of(X), X.rank))
                 else:
@@ -114,25 +132,30 @@ def over_steps(
         except Breakdown as cause:
             message = f"{len(costs)} steps before the horizon, the cost {cause}"
             raise IntegrationError(message, regulator()) from None
-    return regulator()
+    result, is_checked = regulator(), accuracy.checks(discarded)
+    if not discarded:  # each cost is then the exact one, truncated as well as it can be
+        accuracy = Accuracy(accuracy.check, refine=False)
+    if not (is_checked or accuracy.refine):
+        return result
+    return verified(result, discrete_costs(plant, result.costs), accuracy, is_checked, progress)
 
 
-def _dense_steps(plant: Plant, X: Covariance, steps: int) -> Iterator[Factors]:
+def _dense_steps(plant: Plant, X: Covariance, steps: int) -> Steps:
     P, dense_of = factors_of(X), Memo(DenseEquation.of)
     for step in reversed(range(steps)):
         dense = dense_of(plant.convex(step, X.dim))
         with overflow_as_breakdown("overflows; check that B reaches the unstable modes of A"):
             P = dense.outwards(dense.following(dense.inwards(P)))
-        yield P
+        yield P, 0.0
 
 
-def _wide_steps(plant: Plant, X: Covariance, steps: int, adapt: Adapt | None) -> Iterator[Factors]:
+def _wide_steps(plant: Plant, X: Covariance, steps: int, adapt: Adapt | None) -> Steps:
     """With `adapt`, a step that loses more than the tolerance is taken again at twice the rank."""
     dim, width = X.dim, working_rank(X.rank, X.dim)
     limit = width
     if adapt is not None:
         limit = working_rank(adapt.max_rank, dim) if adapt.max_rank else default_rank_limit(dim)
-    allowed, worst = _TOO_MUCH if adapt is None else 0.5 * adapt.tol, 0.0
+    allowed = np.inf if adapt is None else 0.5 * adapt.tol
     P, recursion_of = factors_of(X), Memo(Recursion)
     for step in reversed(range(steps)):
         equation, loss = plant.convex(step, dim), np.inf
@@ -145,10 +168,5 @@ def _wide_steps(plant: Plant, X: Covariance, steps: int, adapt: Adapt | None) ->
                 break
             width = min(2 * width, limit)
         limit = width if loss > allowed else limit
-        P, worst = after, max(worst, loss)
-        yield P
-    if worst > 2.0 * allowed:
-        warn(
-            f"a step lost {worst:.0%} of the cost at the working rank {width}, and "
-            "the gains may be as far off; raise the rank of X, or max_rank"
-        )
+        P = after
+        yield P, loss

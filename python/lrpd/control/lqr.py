@@ -15,6 +15,7 @@ from ..covariance.conversion import covariance_with
 from ..covariance.gaussian import require_covariance
 from ..factors.forms.factor_analysis import form_for
 from ..processes.boundary import collective, serial
+from ..riccati.accuracy import Accuracy, Check
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
 from ..steady.closed_loop.poles import Poles
@@ -44,6 +45,8 @@ def lqr(
     times: ArrayLike | None = None,
     rtol: float | None = None,
     adapt: Adapt | None = None,
+    check: Check = "auto",
+    refine: bool = False,
     progress: bool = False,
 ) -> Regulator:
     """The feedback that minimises ∫ xᵀQ x + 2 xᵀS u + uᵀR u dt subject to E ẋ = A x + B u.
@@ -56,19 +59,21 @@ def lqr(
     indefinite, as long as the stabilising cost is not.
 
     With `times`, an increasing grid that ends at the horizon, the final state costs (E x)ᵀ X (E x),
-    or nothing. The matrices may then be functions of time, and `rtol` is that of `solve_riccati`.
+    or nothing. The matrices may then be functions of time, and `rtol`, `check` and `refine` are
+    those of `solve_riccati`. The error that is checked is that of the gain at the first time.
     """
     plant = Plant(A=A, B=B, Q=Q, R=R, S=S, E=E)
     _check(plant, X, adapt)
+    accuracy = Accuracy(check, refine, adapt)
     if times is None:
-        return _steady(plant, X, rtol, adapt, "times")
+        return _steady(plant, X, rtol, accuracy, "times")
     grid = checks.ascending(times, "times")
     if len(grid) < 2 or not np.diff(grid).all():
         raise ValueError("times must hold two or more distinct times, such as (0, horizon)")
     rtol = checked_rtol(_HORIZON_RTOL if rtol is None else rtol)
     if X is None:
         X, adapt = free_end(plant.states(float(grid[-1])), rtol, adapt, discrete=False)
-    return over_times(plant, X, grid, rtol, adapt, progress)
+    return over_times(plant, X, grid, rtol, adapt, accuracy, progress)
 
 
 @collective
@@ -83,6 +88,8 @@ def dlqr(
     steps: int | None = None,
     rtol: float | None = None,
     adapt: Adapt | None = None,
+    check: Check = "auto",
+    refine: bool = False,
     progress: bool = False,
 ) -> Regulator:
     """The feedback that minimises Σ xᵀQ x + 2 xᵀS u + uᵀR u subject to x⁺ = A x + B u.
@@ -92,13 +99,14 @@ def dlqr(
     """
     plant = DiscretePlant(A=A, B=B, Q=Q, R=R, S=S)
     _check(plant, X, adapt)
+    accuracy = Accuracy(check, refine, adapt)
     if steps is None:
-        return _steady(plant, X, rtol, adapt, "steps")
+        return _steady(plant, X, rtol, accuracy, "steps")
     steps = checks.count(steps, "steps")
     rtol = checked_rtol(_HORIZON_RTOL if rtol is None else rtol)
     if X is None:
         X, adapt = free_end(plant.states(steps - 1), rtol, adapt, discrete=True)
-    return over_steps(plant, X, steps, adapt, progress)
+    return over_steps(plant, X, steps, adapt, accuracy, progress)
 
 
 def _check(plant: Plant, X: Covariance | None, adapt: Adapt | None) -> None:
@@ -110,13 +118,18 @@ def _check(plant: Plant, X: Covariance | None, adapt: Adapt | None) -> None:
 
 
 def _steady(
-    plant: Plant, X: Covariance | None, rtol: float | None, adapt: Adapt | None, horizon: str
+    plant: Plant, X: Covariance | None, rtol: float | None, accuracy: Accuracy, horizon: str
 ) -> Regulator:
     if plant.is_varying:
         raise ValueError(f"matrices that are functions need a horizon; give {horizon}")
+    if accuracy.refine:
+        raise ValueError(
+            f"refine is for a finite horizon; give {horizon}, or leave it out, as the cost of an "
+            "infinite one is always fitted to the solution"
+        )
     rtol = checked_rtol(_STEADY_RTOL if rtol is None else rtol)
     equation = plant.algebraic(0, plant.states(0) if X is None else X.dim)
-    cost, (uncut, poles, _) = solve(equation, Goal(X, rtol, adapt, True, _ADVICE))
+    cost, (uncut, poles, _) = solve(equation, Goal(X, rtol, accuracy.adapt, True, _ADVICE))
     plant.forget()
     assert poles is not None
     if not poles.are_stable:

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._types import MatrixLike
 from ..models.algebraic import Algebraic
-from ..models.equation import IDENTITY, ZERO, Assembly, Equation
+from ..models.equation import IDENTITY, ZERO, Assembly, Equation, Observation
 from ..models.matrices import Matrices, schedule
 from ..models.schedule import Memo, Schedule
 from ..operators.base import Operator
@@ -93,7 +93,8 @@ class Plant(Matrices):
         plain = self.convex(t, dim).uncorrelated
         drift = self.assembly(plain.A.T, ZERO, None, IDENTITY, E := plain.E.T).adjoint
         inputs = multiply(self.assembly.inverse_mass(E), plain.C.T)
-        return replace(drift, Q=plain.Q, S=congruence(inputs.T, plain.precision))
+        seen = Observation(inputs.T, plain.N, plain.precision)
+        return replace(drift, Q=plain.Q, S=congruence(seen.C, seen.precision), observation=seen)
 
 
 class DiscretePlant(Plant):

@@ -24,7 +24,11 @@ class Regulator:
 
     `costs` holds X at each of `times`; the cost still to pay from the state x is (E x)ᵀ X (E x).
     For an infinite horizon, `times` is None and there is one X. Then, and in discrete time, K is
-    taken from the solution before its rank was cut, so it is better than X would give.
+    taken from the solution before its rank was cut, so it is better than X would give. So it is
+    with `refine`, for up to 256 inputs.
+
+    `error` is the estimated relative error of the gain at the first of `times`, in the Frobenius
+    norm. It is None if that was not checked, as for an infinite horizon.
     """
 
     def __init__(
@@ -34,12 +38,14 @@ class Regulator:
         costs: list[Covariance],
         feedback: Array | Covariance | None = None,
         pole: complex | None = None,
+        error: float | None = None,
     ) -> None:
-        """`feedback` is K, or one for each step, or for many inputs the X that it comes from."""
+        """`feedback` is K, or one for each time, or for many inputs the X that it comes from."""
         self._plant, self._feedback, self._pole = plant, feedback, pole
         self._residual: float | None = None
         self.times = times
         self.costs = costs
+        self.error = error
 
     def __repr__(self) -> str:
         horizon = "infinite" if self.times is None else f"{self.times[-1]:g}"
@@ -86,23 +92,30 @@ class Regulator:
         if self._plant.discrete:
             first, last = int(times[0]), int(times[-1]) - 1
             step = first if t is None else checks.count(t, "t", least=first, most=last)
-            if isinstance(self._feedback, np.ndarray):
-                return Dense(self._feedback[step - first])
-            return self._gain_from(step, self.costs[step + 1 - first])
+            return self._gain_at(step, step - first)
         t = float(times[0]) if t is None else checks.number(t, "t")
         if not times[0] <= t <= times[-1]:
             raise ValueError(f"t must lie between {times[0]:g} and {times[-1]:g}, but is {t:g}")
         after = int(np.searchsorted(times, t))
         if times[after] == t:
-            return self._gain_from(t, self.costs[after])
+            return self._gain_at(t, after)
         share = float((t - times[after - 1]) / (times[after] - times[after - 1]))
-        gains = (self._gain_from(t, X) for X in self.costs[after - 1 : after + 1])
+        gains = (self._gain_at(t, n) for n in (after - 1, after))
         return Sum(
             [Product([Scaling(w), K]) for w, K in zip((1 - share, share), gains, strict=True)]
         )
 
+    def _gain_at(self, t: float, index: int) -> Operator:
+        if isinstance(self._feedback, np.ndarray):
+            return Dense(self._feedback[index])
+        return self._gain_from(t, self.costs[index + self._plant.discrete])
+
     def _gain_from(self, t: float, X: Covariance) -> Operator:
         return self._plant.algebraic(t, X.dim).gain(factors_of(X)).T
+
+
+def first_gain(regulator: Regulator) -> Operator:
+    return regulator._gain(None)
 
 
 def plant_and_feedback(regulator: Regulator) -> tuple[Plant, Array | Covariance | None]:

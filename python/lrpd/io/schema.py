@@ -106,11 +106,19 @@ def _block_fa(U: Any, R: Any, D: Any) -> Any:
     return _covariance(BlockForm(D.shape[1] if D.ndim == 2 else 1), U, R, psi=D)
 
 
-def _solution(t: Any, covariances: list[Any], final: Any, stats: Any) -> Solution:
+def _solution(
+    t: Any, covariances: list[Any], final: Any, stats: Any, error: Any = None
+) -> Solution:
     parts = (*covariances, final)
     require(all(isinstance(P, Covariance) for P in parts), "a state is no covariance")
     require(isinstance(stats, RiccatiStats), "the statistics are missing")
-    return Solution(table(t, "t", (len(covariances),)), covariances, final, stats)
+    return Solution(table(t, "t", (len(covariances),)), covariances, final, stats, _error(error))
+
+
+def _error(value: Any) -> float | None:
+    """Files before version 6 have none."""
+    require(value is None or float(value) >= 0.0, "the error is negative")
+    return None if value is None else float(value)
 
 
 def _gaussian(mean: Any, cov: Any, labels: Any = None) -> Gaussian:
@@ -167,20 +175,26 @@ def _split_regulator(regulator: Regulator) -> Fields:
         "costs": regulator.costs,
         "feedback": feedback,
         "pole": None if pole is None or cmath.isnan(pole) else [pole.real, pole.imag],
+        "error": regulator.error,
     }
 
 
 def _regulator(
-    plant: Any, times: Any, costs: list[Any], feedback: Any = None, pole: Any = None
+    plant: Any,
+    times: Any,
+    costs: list[Any],
+    feedback: Any = None,
+    pole: Any = None,
+    error: Any = None,
 ) -> Regulator:
     require(isinstance(plant, Plant), "the plant is missing")
     require(costs and all(isinstance(X, Covariance) for X in costs), "a cost is no covariance")
     if not isinstance(feedback, Covariance | None):
-        steps = () if times is None else (len(costs) - 1,)
+        steps = () if times is None else (len(costs) - plant.discrete,)
         feedback = table(feedback, "feedback", (*steps, None, costs[0].dim))
     times = None if times is None else table(times, "times", (len(costs),))
     pole = None if feedback is None or times is not None else complex(*pole or [math.nan])
-    return Regulator(plant, times, costs, feedback, pole)
+    return Regulator(plant, times, costs, feedback, pole, _error(error))
 
 
 def _matrices(model: Model | Plant) -> Fields:
@@ -339,7 +353,7 @@ SCHEMAS = {
     "Gaussian": Schema(
         Gaussian, lambda x: {"mean": x.mean, "cov": x.cov, "labels": labels_of_states(x)}, _gaussian
     ),
-    "Solution": plain(Solution, "t covariances final stats", _solution),
+    "Solution": plain(Solution, "t covariances final stats error", _solution),
     "RiccatiStats": plain(
         RiccatiStats, "steps rejections factorizations estimated_diagonal t rank form discarded"
     ),

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,20 @@ from ..operators.base import Action, Operator
 from ..operators.composite import add, multiply
 from ..operators.congruence import congruence
 from ..operators.explicit import Scaling
-from ..operators.norms import largest_gain
+from ..operators.norms import largest_gain, spectral_radius
 from ..operators.solve.inverse import invert
 from .schedule import Memo
 
 ZERO: Operator = Scaling(0.0)
 IDENTITY: Operator = Scaling(1.0)
+
+
+class Observation(NamedTuple):
+    """The factors of S = CᵀN⁻¹C."""
+
+    C: Operator
+    N: Operator
+    precision: Operator  # N⁻¹
 
 
 @dataclass(eq=False)
@@ -42,6 +51,7 @@ class Equation:
     S: Operator
     pencil: tuple[Operator, Operator]  # A without the mass matrix, and the mass matrix
     mass_first: bool = True  # whether the drift is E⁻¹A, and not A E⁻¹
+    observation: Observation | None = None
 
     @cached_property
     def spread(self) -> float:
@@ -52,6 +62,13 @@ class Equation:
         x = probes(self.A.size, 1)
         centre = float(inner(x, self.A.apply(x))[0, 0] / inner(x, x)[0, 0])
         return 2.0 * largest_gain(add(self.A, Scaling(-centre)), self.A.size)
+
+    @cached_property
+    def radius(self) -> float:
+        """About the spectral radius of A."""
+        if isinstance(self.A, Scaling):
+            return self.A.diagonal.magnitude()
+        return spectral_radius(lambda x: [self.A.apply(x)], probes(self.A.size, 1))
 
     @cached_property
     def sensitivity(self) -> float:
@@ -142,8 +159,9 @@ class Assembly:
         self.precision = Memo(partial(invert, name=noise_name))
         self._drift = Memo(multiply)
         self._noise = Memo(lambda inverse_mass, Q: congruence(inverse_mass.T, Q))
+        self._observation = Memo(Observation)
         self._information = Memo(congruence)
-        self._equation = Memo(lambda A, Q, S, *pencil: Equation(A, Q, S, pencil))
+        self._equation = Memo(lambda A, Q, S, seen, *pencil: Equation(A, Q, S, pencil, True, seen))
 
     def __call__(
         self, A: Operator, Q: Operator, C: Operator | None, N: Operator, E: Operator | None
@@ -154,8 +172,10 @@ class Assembly:
             drift, Q = self._drift(inverse, A), self._noise(inverse, Q)
             pencil = (drift, IDENTITY) if isinstance(E, Scaling) else (A, E)
             A = drift
-        S = ZERO if C is None else self._information(C, self.precision(N))
-        return self._equation(A, Q, S, *pencil)
+        if C is None:
+            return self._equation(A, Q, ZERO, None, *pencil)
+        seen = self._observation(C, N, self.precision(N))
+        return self._equation(A, Q, self._information(C, seen.precision), seen, *pencil)
 
 
 class Equations:

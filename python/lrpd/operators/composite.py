@@ -74,7 +74,7 @@ class Product(Operator):
     def __init__(self, factors: list[Operator], diagonal: Diag | None = None) -> None:
         self.factors = factors
         shapes = [factor.shape for factor in factors if factor.shape]
-        self.shape = (shapes[0][0], shapes[-1][1])
+        self.shape = (shapes[0][0], shapes[-1][1]) if shapes else None
         self._given_diagonal = diagonal
         if diagonal is not None:
             self.diagonal = diagonal

@@ -189,6 +189,11 @@ class Sparse(Explicit):
     def absolute(self) -> Sparse:
         return self.with_values(np.abs(self.matrix.data))
 
+    @cached_property
+    def magnitudes(self) -> Sparse:
+        """`absolute`, kept for repeated use."""
+        return self.absolute()
+
     def row_sums(self) -> Array:
         return own(np.ravel(self.matrix.sum(axis=1)), self.size)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -157,6 +157,20 @@ def largest_gain(H: Operator, dim: int) -> float:
     for _ in range(_POWERS):
         x = H.apply(tall(x).scaled(1.0 / (norm(x) or 1.0))).array()
     return norm(x)
+
+
+def spectral_radius(multiply: Callable[..., list[Tall]], *start: Tall) -> float:
+    """The rough growth in one product, of a matrix that acts on a vector in several parts.
+
+    It is the mean over several powers, as one product can be far off in badly scaled units.
+    """
+    parts, growth = [part.array() for part in start], []
+    for _ in range(2 * _POWERS):
+        if not (size := math.hypot(*map(norm, parts))):
+            return 0.0
+        parts = [part.array() for part in multiply(*(tall(x).scaled(1.0 / size) for x in parts))]
+        growth.append(math.hypot(*map(norm, parts)) ** (1.0 / _POWERS))
+    return math.prod(growth[_POWERS:])
 
 
 def require_semidefinite(H: Operator, name: str, rounding: float) -> None:

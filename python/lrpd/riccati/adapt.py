@@ -19,10 +19,9 @@ _LEAP = 4  # besides doubling, so that the lowest ranks need few rounds
 
 @dataclass(frozen=True)
 class Adapt:
-    """Lets a solver choose the rank, so as to keep its relative error near `tol`.
+    """Lets a solver choose the rank, so that its result has a relative error of at most `tol`.
 
-    In `solve_riccati`, each step may discard `tol` times its change of P, or its share of the
-    horizon times `tol` ‖P‖ if that is more. `max_rank` defaults to 512, or less where U would pass
+    It warns if `max_rank` keeps it from that, which defaults to 512, or less where U would pass
     256 MiB. With `switch_form`, PPCA becomes FA when that discards clearly less, and FA becomes
     PPCA when its diagonal is even.
     """
@@ -54,7 +53,7 @@ def default_rank_limit(dim: int) -> int:
 class RankControl:
     """An `Adapt` at work on one run."""
 
-    def __init__(self, adapt: Adapt, dim: int, rank: int, horizon: float) -> None:
+    def __init__(self, adapt: Adapt, dim: int, rank: int, horizon: float = 1.0) -> None:
         self.tol = adapt.tol
         self.switch_form = adapt.switch_form
         default = max(rank, default_rank_limit(dim))
@@ -62,7 +61,7 @@ class RankControl:
         self._horizon = horizon
 
     def budget(self, size: float, change: float, h: float) -> float:
-        """What a step may discard."""
+        """What a step may discard: `tol` times its change, or its share of `tol` ‖P‖."""
         share = max(h / self._horizon * size, min(change, size))
         return max(self.tol * share, CHAIN_ROUNDING * size)
 
@@ -95,10 +94,10 @@ class RankControl:
         dropped = int(np.searchsorted(np.cumsum(sizes**2), room, side="right"))
         return min(max(len(sizes) - dropped, 1), self.limit)
 
-    def warn_if_limited(self, overrun: float) -> None:
-        """`overrun` is what the steps lost beyond their budgets, relative to P."""
-        if overrun > self.tol:
+    def warn_if_limited(self, discarded: float) -> None:
+        """For a run that is not checked, and `discarded` so much in its steps at the limit."""
+        if discarded > 2.0 * self.tol:
             warn(
                 f"max_rank={self.limit} kept the run from meeting tol={self.tol:g}: its steps "
-                f"discarded {overrun:.2g} too much in all; raise max_rank or tol"
+                f"discarded {discarded:.2g} in all; raise max_rank or tol"
             )

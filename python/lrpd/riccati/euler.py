@@ -13,6 +13,7 @@ from ..diagonals.base import Diag
 from ..linalg import small
 from ..linalg.small import largest
 from ..models.equation import Equation
+from .galerkin.resolvent import Resolvents
 from .stepping import Breakdown, Proposal
 
 _ADVICE = 'lower dt, or use method="auto", which is stable at any step'
@@ -21,10 +22,12 @@ _ROUNDING = 1e-9  # of the step
 
 
 class Euler:
-    factorizations = 0
-
     def __init__(self, equation: Callable[[float], Equation]) -> None:
         self._equation = equation
+        self.resolvents = Resolvents()  # of which it needs none
+
+    def release(self) -> None:
+        """It holds nothing between steps."""
 
     def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
         try:

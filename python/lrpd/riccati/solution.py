@@ -42,6 +42,8 @@ class Solution:
     """The solution where the run ended."""
     stats: RiccatiStats
     """The course of the run."""
+    error: float | None = None
+    """The estimated ‖final − truth‖ / ‖truth‖ in the Frobenius norm, or None if not checked."""
 
     @property
     def __rows__(self) -> int:

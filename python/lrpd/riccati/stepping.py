@@ -47,7 +47,7 @@ class Proposal(Generic[State]):
     state: State
     error: float = 0.0  # of the time stepping, as a multiple of what is allowed
     discarded: float = math.nan  # what the rank could not hold, relative to the state
-    overrun: float = 0.0  # the part of that which a limit on the rank forced
+    size: float = math.nan  # the norm of the state
 
 
 class Stepper(Protocol[State]):

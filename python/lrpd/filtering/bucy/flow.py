@@ -17,8 +17,8 @@ from ...models.matrices import ContinuousMatrices
 from ...operators.base import Operator
 from ...operators.composite import Product, add
 from ...operators.explicit import Scaling
-from ...riccati.driver import automatic
 from ...riccati.galerkin.resolvent import Resolvents, factor_cache
+from ...riccati.run import automatic
 from ...riccati.stepping import Proposal, Yardstick, march
 from ..belief import Outcome
 from ..predict.exponential import Field, Path, exponential_step

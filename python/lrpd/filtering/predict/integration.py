@@ -27,8 +27,8 @@ from ...operators.base import Operator
 from ...operators.explicit import Scaling
 from ...operators.solve.krylov import ritz_values
 from ...operators.split import diag_operator
-from ...riccati.driver import automatic
 from ...riccati.galerkin.resolvent import FactorCache, Resolvents
+from ...riccati.run import automatic
 from ...riccati.stepping import march
 from .exponential import Field, follow
 from .noise import Noise

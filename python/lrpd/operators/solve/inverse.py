@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -117,8 +118,7 @@ class SparseInverse(Operator):
 
     def __init__(self, matrix: Any, name: str) -> None:
         self.shape = matrix.shape
-        self._name = name
-        self._matrix = Sparse(matrix)
+        self._matrix, self._transposed = Sparse(matrix), False
         # Rows of equal weight make the size of a pivot meaningful.
         weights = abs(matrix).sum(axis=1)
         if not weights.all():
@@ -132,13 +132,17 @@ class SparseInverse(Operator):
         self.log_abs_determinant = float(np.log(pivots).sum() + np.log(weights).sum())
 
     def apply(self, X: Tall) -> Tall:
+        if self._transposed:
+            return self._triangles.solve(X).scaled(self._row_scale)
         return self._triangles.solve(X.scaled(self._row_scale))
 
     @cached_property
     def _transpose(self) -> Operator | None:
-        transpose = self._matrix.T
-        assert isinstance(transpose, Sparse)
-        return None if transpose is self._matrix else SparseInverse(transpose.matrix, self._name)
+        if self._matrix.T is self._matrix:
+            return None
+        twin = copy(self)
+        twin._triangles, twin._transposed = self._triangles.T, not self._transposed
+        return twin
 
     @property
     def T(self) -> Operator:

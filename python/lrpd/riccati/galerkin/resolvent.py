@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.draws import probes
+from ...linalg.precision import SUM_ROUNDING
 from ...linalg.sweep import squared_norm
 from ...models.equation import Equation
 from ...operators.base import Operator
@@ -42,8 +43,10 @@ class _Entry(NamedTuple):
 class Resolvents:
     """Factors on demand. A resolvent only proposes directions, so a stale one will do."""
 
-    def __init__(self, cache: FactorCache | None = None) -> None:
+    def __init__(self, cache: FactorCache | None = None, unit: float = 1.0) -> None:
+        """The shifts lie on a grid through the `unit`, so that others can share their factors."""
         self.factorizations = 0
+        self._unit = unit
         self._cache = cache
         self._entries: list[_Entry] = []
         self._decay: tuple[Operator, float] | None = None
@@ -61,7 +64,7 @@ class Resolvents:
         if equation.spread < _STIFF_RATIO * self._decay[1]:
             return None
 
-        shift = _GRID ** round(math.log(shift, _GRID))  # on a grid, so that runs can share factors
+        shift = self._unit * _GRID ** round(math.log(shift / self._unit, _GRID))
         self._entries = self._entries[1 - _KEPT :]
         for nudge in (1.0, _NUDGE):  # 1 / γ may be an eigenvalue of an unstable A
             try:
@@ -71,9 +74,16 @@ class Resolvents:
             self.factorizations += not isinstance(resolvent, Scaling)
             # Once it damps every mode, it is much like A⁻¹, and so is any with a larger shift.
             longest = math.inf if largest_gain(resolvent, A.size) < _DAMPING else _REUSE * shift
-            self._entries.append(_Entry(shift, longest, A, resolvent))
+            self._entries.append(_Entry(nudge * shift, longest, A, resolvent))
             return resolvent
         return None
+
+    def exact(self, equation: Equation, shift: float) -> Operator:
+        """(I − γA)⁻¹ for this very A and γ."""
+        for entry in self._entries:
+            if entry.A is equation.A and math.isclose(entry.shift, shift, rel_tol=SUM_ROUNDING):
+                return entry.resolvent
+        return resolvent_of(equation, shift)
 
 
 def resolvent_of(equation: Equation, shift: float) -> Operator:

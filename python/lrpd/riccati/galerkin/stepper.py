@@ -32,6 +32,7 @@ from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall
 from ...models.equation import Equations
 from ..adapt import RankControl
+from ..exact.mesh import SHARED_SHIFT
 from ..stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, Pieces, Proposal, Yardstick
 from .full_rank import Coefficients
 from .resolvent import FactorCache, Resolvents
@@ -98,7 +99,7 @@ class Galerkin:
         Unless the steps are `controlled`, their error is not estimated. What nothing observes
         within the `span` of the run keeps its variance.
         """
-        self._resolvents = Resolvents(cache)
+        self.resolvents = Resolvents(cache, 1.0 if cache or not span else SHARED_SHIFT * span)
         self._equation = equations
         self._rules = (TRAPEZOID, SIMPSON) if equations.vary else (CONSTANT, CONSTANT)
         self._rtol = rtol
@@ -114,9 +115,9 @@ class Galerkin:
         self._end: _Start | None = None
         self._until_switch = self._switch_wait = 1
 
-    @property
-    def factorizations(self) -> int:
-        return self._resolvents.factorizations
+    def release(self) -> None:
+        """Lets go of what it keeps for the next step."""
+        self._start = self._end = self._unobserved = None
 
     def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
         try:
@@ -144,7 +145,7 @@ class Galerkin:
         if self._equation.vary and self._controlled:
             allowed = self._allowed(P, small.norm(X))
             error = small.norm(X - through(TRAPEZOID)) / allowed if allowed else 0.0
-        return Proposal(of_dense(form_of(P), X, P.dim), error, discarded=0.0)
+        return Proposal(of_dense(form_of(P), X, P.dim), error, 0.0, small.norm(X))
 
     def _allowed(self, P: Covariance, size: float) -> float:
         """The error that a step from P to a state of this size may add."""
@@ -169,21 +170,18 @@ class Galerkin:
             start = self._scout(t, start, h)  # the model has changed abruptly
             trial = self._try(t, start, h)
         self._start = start
-        overrun = 0.0
         if self._ranks is not None and trial.error <= 1.0:
-            trial, overrun = self._adapt(t, start, h, trial, self._ranks)
+            trial = self._adapt(t, start, h, trial, self._ranks)
 
         end = covariance_of(trial.form, trial.cut.kept)
         self._end = _Start(end, trial.spare, trial.rates, trial.loss / h)
         discarded = trial.loss / trial.size if trial.size else 0.0
-        return Proposal(self._end.P, trial.error, discarded, overrun)
+        return Proposal(self._end.P, trial.error, discarded, trial.size)
 
     def _search(self, t: float, h: float) -> Search:
         equation = self._equation(t)
         stiff = equation.spread > self._stiff_above
-        return Search(
-            equation, self._resolvents.find(equation, h) if stiff else None, h, Sections()
-        )
+        return Search(equation, self.resolvents.find(equation, h) if stiff else None, h, Sections())
 
     def _slack(self, t: float, P: Covariance, h: float) -> float:
         """By how much a new basis may be off orthonormal. Accurate sensors magnify that."""
@@ -293,8 +291,8 @@ class Galerkin:
 
     def _adapt(
         self, t: float, start: _Start, h: float, trial: _Trial, ranks: RankControl
-    ) -> tuple[_Trial, float]:
-        """The trial at the rank that it needs, and what it lost beyond its budget."""
+    ) -> _Trial:
+        """The trial at the rank that it needs."""
         budget = ranks.budget(trial.size, trial.change, h)
         if ranks.switch_form:
             start, trial = self._switch(t, start, h, trial, budget)
@@ -312,12 +310,11 @@ class Galerkin:
                 )
             self._start, trial = start, self._try(t, start, h)
             if trial.error > 1.0:
-                return trial, 0.0
+                return trial
         if cut is not trial.cut:
             cut, spare = _stored(cut)
             trial = trial._replace(cut=cut, spare=spare, loss=math.hypot(cut.loss, trial.unseen))
-        overrun = max(trial.loss - budget, 0.0) / trial.size if trial.size else 0.0
-        return trial, overrun if cut.kept.rank == ranks.limit else 0.0
+        return trial
 
     def _switch(
         self, t: float, start: _Start, h: float, trial: _Trial, budget: float

@@ -1,0 +1,160 @@
+"""A regulator's exact cost and gain for a finite horizon, to check and refine its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..covariance.base import Covariance
+from ..covariance.conversion import factors_of
+from ..diagonals.isotropic import ABSENT
+from ..factors.factors import Factors
+from ..linalg import small
+from ..linalg.bases import qr
+from ..linalg.sweep import inner
+from ..linalg.tall import Tall, hstack, tall
+from ..models.algebraic import Algebraic
+from ..models.equation import IDENTITY, ZERO, Observation
+from ..models.schedule import Memo
+from ..operators.base import Operator
+from ..operators.composite import Product, add
+from ..riccati.accuracy import RESOLUTION, TOO_WRONG, Accuracy
+from ..riccati.exact.error import Estimate, accuracy_for, estimate_error
+from ..riccati.exact.step import Controls, Step
+from ..riccati.exact.sweeps import ExactSolution, Image, Sweeps, Tolerance, in_batches
+from .plant import Plant
+from .regulator import Regulator, first_gain, plant_and_feedback
+
+_FEW = 16  # inputs, up to which the whole gain takes fewer products than probes would
+
+
+class Transformed(NamedTuple):
+    """left · X · right + offset, for an exact solution X."""
+
+    exact: ExactSolution
+    left: Operator
+    right: Operator
+    offset: Operator | None = None
+
+    def apply(self, Z: Tall, tolerance: Tolerance) -> Image:
+        offset = None if self.offset is None else self.offset.apply(Z).stored()
+
+        def outer(value: Tall) -> Tall:
+            value = self.left.apply(value)
+            return (value if offset is None else value + offset).stored()
+
+        inner_tolerance = Tolerance(
+            lambda value: tolerance.allowed(outer(value)), Product([tolerance.left, self.left])
+        )
+        value, error = self.exact.apply(self.right.apply(Z).stored(), inner_tolerance)
+        return Image(outer(value), error)
+
+
+def verified(
+    regulator: Regulator,
+    exact: Callable[[int], ExactSolution],
+    accuracy: Accuracy,
+    is_checked: bool,
+    progress: bool,
+) -> Regulator:
+    """Refined and checked as `accuracy` asks. `exact` gives the cost at the index of a time."""
+    (plant, feedback), times, costs = (
+        plant_and_feedback(regulator),
+        regulator.times,
+        regulator.costs,
+    )
+    assert times is not None
+    dim, last, lag = costs[0].dim, len(costs) - 1, int(plant.discrete)  # K takes the next step's X
+    exact = lru_cache(1)(exact)
+
+    def cost(n: int) -> ExactSolution:
+        return exact(n) if n < last else Sweeps([], factors_of(costs[last]).operator())
+
+    cost_error = Estimate(0.0, 0.0)
+    if accuracy.refine or (is_checked and accuracy.adapt is not None):
+        improved, cost_error = accuracy.improved(
+            costs[::-1], lambda n: exact(last - n) if n else None, progress
+        )
+        costs = improved[::-1]
+    if accuracy.refine:
+        equations = [plant.algebraic(t, dim) for t in times[: len(times) - lag].tolist()]
+        if len({each.count for each in equations}) == 1 and equations[0].has_few_sensors:
+            gains = [
+                exact_gain(each, cost(n + lag), RESOLUTION) for n, each in enumerate(equations)
+            ]
+            if max(uncertainty for _, uncertainty in gains) < TOO_WRONG:
+                feedback = np.array([K for K, _ in gains])
+    regulator = Regulator(plant, times, costs, feedback)
+    if is_checked:
+        equation = plant.algebraic(float(times[0]), dim)
+        estimate = gain_error(equation, first_gain(regulator), costs[lag], cost(lag))
+        regulator.error = estimate.error
+        if (plain := Accuracy(accuracy.check, accuracy.refine)).is_wrong(estimate):
+            plain.warn_if_wrong(estimate, costs[0], f"the gain at t = {times[0]:g}")
+        else:
+            accuracy.warn_if_wrong(cost_error, costs[0], "the cost")
+    return regulator
+
+
+def discrete_costs(plant: Plant, costs: Sequence[Covariance]) -> Callable[[int], ExactSolution]:
+    """The exact cost at each step, of which `costs` are the approximations."""
+    dim, steps = costs[0].dim, list[Step]()
+    controls_of = Memo(lambda equation: Controls(_inputs(equation), IDENTITY, 1.0, 1.0, dim))
+    weights = [ZERO]  # a step pays for the state at which it arrives
+    for k in reversed(range(len(costs) - 1)):
+        equation = plant.convex(k, dim)
+        plain, guess = equation.uncorrelated, factors_of(costs[k + 1]).operator()
+        guess = add(guess, weights[-1].scaled(-1.0))
+        steps.append(Step((plain.A.T, plain.A), 1.0, weights[-1], controls_of(equation), guess))
+        weights.append(plain.Q)
+
+    def cost(k: int) -> ExactSolution:
+        count = len(steps) - k
+        first = Step((IDENTITY, IDENTITY), 1.0, weights[count], None, ZERO)
+        return Sweeps([*steps[:count], first], factors_of(costs[-1]).operator())
+
+    return cost
+
+
+def _inputs(equation: Algebraic) -> Observation:
+    try:
+        return Observation(equation.C, equation.N, equation.precision)
+    except np.linalg.LinAlgError:  # R may be singular in discrete time; this only preconditions
+        return Observation(equation.C, equation.N, IDENTITY)
+
+
+def exact_gain(equation: Algebraic, cost: ExactSolution, accuracy: float) -> tuple[Array, float]:
+    """K for few inputs, and about its relative error. It needs the cost's products with B alone."""
+    V, left = tall(qr(tall(equation.rows))[0]), equation.E
+    tolerance = Tolerance(lambda value: accuracy * small.norm(left.apply(value).array()), left)
+    image, error = in_batches(cost, V, tolerance)
+    eye, section = np.eye(V.cols), small.symmetrize(inner(V, image))
+    alike = Factors(hstack([V, image]), np.block([[-section, eye], [eye, 0.0 * eye]]), ABSENT)
+    return equation.gain(alike).to_dense(equation.count).T, error and error / tolerance.size(image)
+
+
+def gain_error(equation: Algebraic, K: Operator, X: Covariance, cost: ExactSolution) -> Estimate:
+    """That of the gain K, which comes from X or from something better."""
+    if equation.count > _FEW:
+        # In discrete time this is of first order in the error of X.
+        own, L = factors_of(X), equation.gain(factors_of(X))
+        left = equation.E
+        if equation.discrete:
+            left = add(equation.A, Product([L, equation.C]).scaled(-1.0))
+        right = Product([equation.C.T, equation.weights(own)])
+        offset = add(L, Product([left, own.operator(), right]).scaled(-1.0))
+        exact = Transformed(cost, left, right, offset)
+        return estimate_error(K.T, (X.dim, equation.count), exact, RESOLUTION)
+    ours, accuracy = K.T.to_dense(equation.count).T, accuracy_for(1.0, RESOLUTION)
+    while True:
+        theirs, uncertainty = exact_gain(equation, cost, accuracy)
+        apart, size = small.norm(ours - theirs), small.norm(theirs)
+        error = apart and apart / (size or apart)
+        needed = accuracy_for(error, RESOLUTION)
+        if uncertainty <= needed or uncertainty > accuracy:
+            return Estimate(error, uncertainty)
+        accuracy = 0.5 * needed
