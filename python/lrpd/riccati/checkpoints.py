@@ -28,15 +28,16 @@ class Checkpoints:
         self._states[t] = P
         self._operators.pop(t, None)
 
-    def nearest(self, t: float) -> Factors:
-        return self._states[self._nearest_time(t)]
+    def following(self, t: float) -> Factors:
+        """The first state from t on. An earlier one has seen less, and may be far too large."""
+        return self._states[self._following_time(t)]
 
     def guess(self, t: float) -> Operator:
-        """`nearest`, as the same operator each time."""
-        t = self._nearest_time(t)
+        """`following`, as the same operator each time."""
+        t = self._following_time(t)
         if t not in self._operators:
             self._operators[t] = self._states[t].operator()
         return self._operators[t]
 
-    def _nearest_time(self, t: float) -> float:
-        return min(self._states, key=lambda kept: abs(kept - t))
+    def _following_time(self, t: float) -> float:
+        return min((kept for kept in self._states if kept >= t), default=max(self._states))

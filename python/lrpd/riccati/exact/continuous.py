@@ -45,7 +45,7 @@ class Extrapolation:
 
     def __init__(self, record: Record, end: float) -> None:
         equations, checkpoints, times, resolvent, is_stiff = record
-        (start, P0), U = checkpoints.first, checkpoints.nearest(end).L
+        (start, P0), U = checkpoints.first, checkpoints.following(end).L
         self._span, self._P0 = end - start, P0.operator()
         samples = (start, 0.5 * (start + end), end) if equations.vary else (start,)
         self._rates = Rates(*np.max([Rates.of(equations(t), U) for t in samples], axis=0))

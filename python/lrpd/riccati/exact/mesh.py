@@ -66,12 +66,13 @@ def _frequency(equation: Equation, dim: int) -> float:
 
 
 def meshes(
-    whole: Interval, rates: Rates, explicit: int, events: Sequence[float] | None
+    whole: Interval, rates: Rates, explicit: float, events: Sequence[float] | None
 ) -> Iterator[list[Interval]]:
     """Each has the steps of the last one halved, and is graded further while its first is stiff.
 
-    They need no factorisation if at most so many `explicit` steps will do. A model that varies has
-    `events`, the times of a run's steps, and the mesh is fine wherever those are.
+    They resolve A, and need no factorisation, if at most so many `explicit` steps will do, or once
+    they have as many steps anyway. A model that varies has `events`, the times of a run's steps,
+    and the mesh is fine wherever those are.
     """
     needed = whole.length * rates.drift / EXPLICIT_STEP
     count = max(math.ceil(needed), _FEWEST_STEPS) if needed <= explicit else _IMPLICIT_STEPS
@@ -81,6 +82,8 @@ def meshes(
     while mesh[0].length * rates.lasting > EXPLICIT_STEP:
         mesh[:1] = mesh[0].split(_GRADING)
     for level in itertools.count():
+        if level and explicit < needed <= len(mesh):
+            yield from meshes(whole, rates, math.inf, events)
         yield _damped(mesh, rates.fastest)
         mesh = [half for interval in mesh for half in interval.split(2)]
         if level and mesh[0].length * rates.fastest > _GRADING * EXPLICIT_STEP:

@@ -28,7 +28,7 @@ _WINDOW_STATES, _WINDOW_NUMBERS = 32, 2**18
 _MOST_ITERATIONS = 300  # enough for a condition number of 10⁴ at three digits
 _BATCH_NUMBERS, _NARROWEST, _WIDEST = 2**19, 8, 64  # of the columns that are swept together
 _AMPLIFIED = 10.0  # a growth of λ under feedback, beyond which the open loop is tried too
-_RECENT = 10.0  # the last increment counts in full until the residual has fallen by this factor
+_TAIL = 4.0  # what is still to come, in last increments, while the residual does not fall
 
 
 class Tolerance(NamedTuple):
@@ -99,12 +99,14 @@ class Sweeps:
             with suppress(FloatingPointError):
                 begun = min(begun, self._begin(Z, feedback=False), key=attrgetter("cost"))
         self._feedback = begun.feedback
-        value, start, error = begun.value, begun.start, 0.0
+        value, start, error, before = begun.value, begun.start, 0.0, 1.0
         iterates = conjugate_gradients(self, begun.residual)
         for (increment, moved), reduction in islice(iterates, min(most, _MOST_ITERATIONS)):
             value, start = (value + increment).stored(), (start + moved).stored()
             error = tolerance.size(value - begun.value) * max(reduction, LOOSE_ROUNDING)
-            error = max(error, tolerance.size(increment) * min(1.0, _RECENT * reduction))
+            # After a poor guess the residual falls fast at first, and says too little of the rest.
+            tail, before = _TAIL * min(reduction / before, 1.0), reduction
+            error = max(error, tail * tolerance.size(increment))
             if error <= tolerance.allowed(value) or reduction <= LOOSE_ROUNDING:
                 break
         if begun.neglected > 0.0:
