@@ -40,6 +40,19 @@ solution = lrpd.solve_riccati(model, P, (0.0, 1.0), method="euler", dt=0.01)
 print(time.perf_counter() - start, peak(), peak() - empty)
 """
 
+_RICCATI = """
+import warnings
+warnings.simplefilter("ignore", lrpd.AccuracyWarning)
+model, P, clock = lrpd.problems.{model}, lrpd.{form}.identity({dim}, 10, rng=0), []
+def tick(*_):
+    clock.append((time.perf_counter(), peak() - empty))
+tick()
+error = lrpd.solve_riccati(model, P, (0, {horizon}), callback=tick, **{options}).error
+tick()
+(start, _), *_, (middle, run), (end, both) = clock
+print(middle - start, end - middle, run, both, error or 0.0)
+"""
+
 _FILTER = """
 model = lrpd.problems.advection({side})
 (sensors, dim), rng, clock = model.C.shape, numpy.random.default_rng(0), []
@@ -69,6 +82,18 @@ def import_seconds() -> float:
 def swarm(form: str, dim: int) -> list[float]:
     """For 100 Euler steps at p = 10: seconds, peak bytes, and peak bytes beyond the imports."""
     return _numbers(_MEASURED + _SWARM.format(form=FORMS[form], dim=dim))
+
+
+def riccati(case: str, form: str, dim: int, **options: bool) -> list[float]:
+    """The seconds of a run at p = 10 and of what follows its last step, the peak bytes beyond the
+    imports after each, and the estimated error."""
+    side = round(dim**0.5)
+    model, horizon, dim = {
+        "swarm": (f"swarm({dim})", 10, dim),
+        "heat": (f"heat(({side}, {side}))", 1, side**2),
+    }[case]
+    code = _RICCATI.format(model=model, form=form, dim=dim, horizon=horizon, options=options)
+    return _numbers(_MEASURED + code)
 
 
 def filtering(inflation: float | str, dim: int) -> list[float]:

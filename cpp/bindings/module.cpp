@@ -145,13 +145,13 @@ int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal,
   });
 }
 
-void bind_solve_triangles(py::handle lower, py::handle upper, py::handle pivots, py::handle b) {
+void bind_solve_triangle(py::handle triangle, bool is_lower, py::handle diagonal, py::handle b) {
   const Panel shape = to_panel(b);
-  const Csr l = to_csr(lower, shape.rows), u = to_csr(upper, shape.rows);
-  require(l.rows == shape.rows && u.rows == shape.rows, "the triangles must be square");
-  const double* diagonal = to_contiguous<double>(pivots, shape.rows);
+  const Csr matrix = to_csr(triangle, shape.rows);
+  require(matrix.rows == shape.rows, "the triangle must be square");
+  const double* pivots = to_contiguous<double>(diagonal, shape.rows);
   double* values = to_writable(b, shape.rows * shape.cols);
-  without_gil([&] { solve_triangles(l, u, diagonal, values, shape.cols); });
+  without_gil([&] { solve_triangle(matrix, is_lower, pivots, values, shape.cols); });
 }
 
 double bind_condition_core(py::handle k, py::handle j, py::handle core, py::handle shrink) {
@@ -306,7 +306,7 @@ PYBIND11_MODULE(kernels, module) {
   module.def("invert", &bind_invert);
   module.def("qr", &bind_qr);
   module.def("solve_diagonal", &bind_solve_diagonal);
-  module.def("solve_triangles", &bind_solve_triangles);
+  module.def("solve_triangle", &bind_solve_triangle);
   module.def("condition_core", &bind_condition_core);
   module.def("condition_diagonal", &bind_condition_diagonal);
   module.def("count_ratios", &bind_count_ratios);

@@ -15,9 +15,8 @@ struct Csr {
   Index rows = 0;
 };
 
-// Solves L U x = b in place, for a row-major n × cols b. L = I + lower and
-// U = diag(pivots) + upper, where `lower` and `upper` are strictly triangular.
-void solve_triangles(const Csr& lower, const Csr& upper, const double* pivots, double* b,
-                     Index cols);
+// Solves T x = b in place, for a row-major n × cols b and a triangular T with this `diagonal`.
+void solve_triangle(const Csr& triangle, bool is_lower, const double* diagonal, double* b,
+                    Index cols);
 
 }  // namespace lrpd

@@ -1,5 +1,8 @@
 #include "lrpd/sweep/sparse.hpp"
 
+#include <utility>
+#include <vector>
+
 #include "lrpd/rows/interrupt.hpp"
 
 namespace lrpd {
@@ -107,17 +110,20 @@ void prefetch_sparse(const Csr& matrix, Rows range, const double* weights, const
 
 }  // namespace LRPD_WIDTH
 
-void solve_triangles(const Csr& lower, const Csr& upper, const double* pivots, double* b,
-                     Index cols) {
-  const Panel x = Panel::of(b, lower.rows, cols);
+void solve_triangle(const Csr& triangle, bool is_lower, const double* diagonal, double* b,
+                    Index cols) {
+  const Panel x = Panel::of(b, triangle.rows, cols);
   Scratch known(1, cols);
-  const auto substitute = [&](const Csr& triangle, Index i, double pivot) {
-    if (i % 1024 == 0) stop_if_asked();
+  std::vector<double> given(cols);
+  for (Index n = 0; n < triangle.rows; ++n) {
+    if (n % 1024 == 0) stop_if_asked();
+    const Index i = is_lower ? n : triangle.rows - 1 - n;
+    double* row = b + i * cols;
+    // A zero takes the diagonal entry out of the product.
+    for (Index j = 0; j < cols; ++j) given[j] = std::exchange(row[j], 0.0);
     multiply_sparse(triangle, {i, i + 1}, nullptr, x, known.target());
-    for (Index j = 0; j < cols; ++j) b[i * cols + j] = (b[i * cols + j] - known(0, j)) / pivot;
-  };
-  for (Index i = 0; i < lower.rows; ++i) substitute(lower, i, 1.0);
-  for (Index i = upper.rows - 1; i >= 0; --i) substitute(upper, i, pivots[i]);
+    for (Index j = 0; j < cols; ++j) row[j] = (given[j] - known(0, j)) / diagonal[i];
+  }
 }
 
 }  // namespace lrpd

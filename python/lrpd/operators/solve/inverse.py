@@ -118,14 +118,17 @@ class SparseInverse(Operator):
 
     def __init__(self, matrix: Any, name: str) -> None:
         self.shape = matrix.shape
-        self._matrix, self._transposed = Sparse(matrix), False
+        explicit = Sparse(matrix)
+        self._is_symmetric = self._transposed = explicit.T is explicit
         # Rows of equal weight make the size of a pivot meaningful.
         weights = abs(matrix).sum(axis=1)
         if not weights.all():
             raise singular(name)
         self._row_scale = 1.0 / np.ravel(weights)
         lu = sparse_lu(Scaling(self._row_scale).entries(self.size) @ matrix, name)
-        self._triangles = Triangles.of(lu)
+        triangles = Triangles.of_transpose(lu)
+        del lu
+        self._triangles = triangles if self._transposed else triangles.T
         pivots = np.abs(self._triangles.pivots)
         if pivots.min() < MANY_ROUNDINGS * self.size**0.5:
             raise singular(name)
@@ -138,7 +141,7 @@ class SparseInverse(Operator):
 
     @cached_property
     def _transpose(self) -> Operator | None:
-        if self._matrix.T is self._matrix:
+        if self._is_symmetric:
             return None
         twin = copy(self)
         twin._triangles, twin._transposed = self._triangles.T, not self._transposed

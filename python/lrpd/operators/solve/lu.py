@@ -57,20 +57,23 @@ def sparse_lu(matrix: Any, name: str) -> Any:
 
 
 class Triangles:
-    """A real matrix as (I + lower) (diag(pivots) + upper), with its rows and columns reordered."""
+    """A real matrix as lower · upper, with its rows and columns reordered."""
 
-    def __init__(self, lower: Any, upper: Any, pivots: Array, rows: Array, columns: Array) -> None:
-        self._lower, self._upper, self.pivots = lower, upper, pivots
-        self._rows, self._columns = rows, columns
-        self._kernel_parts = kernel_csr(lower), kernel_csr(upper), pivots
+    def __init__(self, lower: Any, upper: Any, rows: Array, columns: Array) -> None:
+        self._lower, self._upper, self._rows, self._columns = lower, upper, rows, columns
+        self._parts = [
+            (kernel_csr(part), part is lower, part.diagonal()) for part in (lower, upper)
+        ]
         self._before, self._after = _selection(np.argsort(rows)), _selection(columns)
 
     @classmethod
-    def of(cls, lu: Any) -> Triangles:
-        lower, upper = (scipy.sparse.csr_array(part.tocsr()) for part in (lu.L, lu.U))
-        pivots = upper.data[upper.indptr[:-1]]  # the indices are sorted
-        lower.data[lower.indptr[1:] - 1] = upper.data[upper.indptr[:-1]] = 0.0
-        return cls(lower, upper, pivots, lu.perm_r.copy(), lu.perm_c.copy())
+    def of_transpose(cls, lu: Any) -> Triangles:
+        """The kernel reads rows, and SuperLU's columns are those of the transpose."""
+        return cls(lu.U.T, lu.L.T, lu.perm_c.copy(), lu.perm_r.copy())
+
+    @property
+    def pivots(self) -> Array:
+        return self._parts[0][2] * self._parts[1][2]
 
     @property
     def entries(self) -> int:
@@ -78,14 +81,12 @@ class Triangles:
 
     @cached_property
     def T(self) -> Triangles:
-        lower, upper = self._upper.T.tocsr(), self._lower.T.tocsr()
-        lower.data /= self.pivots[lower.indices]
-        upper.data *= np.repeat(self.pivots, np.diff(upper.indptr))
-        return Triangles(lower, upper, self.pivots, self._columns, self._rows)
+        return Triangles(self._upper.T.tocsr(), self._lower.T.tocsr(), self._columns, self._rows)
 
     def solve(self, X: Tall) -> Tall:
         work = X.premultiplied(self._before).new_array()
-        kernels.solve_triangles(*self._kernel_parts, work)
+        for part in self._parts:
+            kernels.solve_triangle(*part, work)
         return tall(work).premultiplied(self._after).stored()
 
 

@@ -158,7 +158,7 @@ def _lu(matrix: Any) -> _Factors:
         lu = sparse_lu(matrix, "A − σE")
         if np.iscomplexobj(matrix):
             return _Factors(lambda B, T: lu.solve(B, "T" if T else "N"), width * lu.nnz)
-        triangles = Triangles.of(lu)
+        triangles = Triangles.of_transpose(lu).T
 
         def by_triangles(B: Array, transposed: bool) -> Array:
             return (

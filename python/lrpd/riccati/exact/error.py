@@ -21,8 +21,9 @@ _CACHED_NUMBERS = 2**16  # columns that hold no more cost little beside the call
 _MOST_PROBES = 64  # which bring the worst case, an error of rank one, to a deviation of 9%
 _DEVIATION = 0.1  # of the estimate, at which no more probes are drawn
 _FAR_BELOW = 0.25  # of the least error that matters: below it, neither are they
-_SHARE = 0.2  # of the error, for that of the products
-_LOOSEST = 0.15  # of the solution, for the same
+_SHARE = 0.3  # of the error, for that of the products. Being unrelated, it adds about 4%
+_LOOSEST = 0.25  # of the solution, for the same
+_SLACK = 1.5  # of either: the errors of steps and of iterations add up to 1.2 at the most
 
 
 class Estimate(NamedTuple):
@@ -34,7 +35,7 @@ class Estimate(NamedTuple):
     @property
     def is_resolved(self) -> bool:
         """Whether the products were about as accurate as was asked."""
-        return self.uncertainty <= 2.0 * accuracy_for(self.measured, 0.0)
+        return self.uncertainty <= _SLACK * accuracy_for(self.measured, 0.0)
 
     @property
     def error(self) -> float:

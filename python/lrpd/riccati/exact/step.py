@@ -109,6 +109,12 @@ class Step:
             stage = (stage - controls.B.apply(u)).stored()
         return self._start(end, stage).stored(), Stage(stage, u)
 
+    def launch(self, v: Tall) -> tuple[Tall, Stage]:
+        """`backward` from λ = 0."""
+        assert self._controls is not None
+        stage = self._controls.B.apply(v).stored().scaled(-1.0)
+        return stage.scaled(self._weight), Stage(stage, v)
+
     def forward(self, x: Tall, stage: Stage, feedback: bool) -> tuple[Tall, Tall | None]:
         """Half the gradients of the cost in λ and in v, given that in λ₀."""
         weight, controls = self._weight, self._controls

@@ -28,7 +28,7 @@ _WINDOW_STATES, _WINDOW_NUMBERS = 32, 2**18
 _MOST_ITERATIONS = 300  # enough for a condition number of 10⁴ at three digits
 _BATCH_NUMBERS, _NARROWEST, _WIDEST = 2**19, 8, 64  # of the columns that are swept together
 _AMPLIFIED = 10.0  # a growth of λ under feedback, beyond which the open loop is tried too
-_TAIL = 4.0  # what is still to come, in last increments, while the residual does not fall
+_TAIL = 4.0  # the most that is taken to be still to come, in last increments
 
 
 class Tolerance(NamedTuple):
@@ -103,10 +103,11 @@ class Sweeps:
         iterates = conjugate_gradients(self, begun.residual)
         for (increment, moved), reduction in islice(iterates, min(most, _MOST_ITERATIONS)):
             value, start = (value + increment).stored(), (start + moved).stored()
-            error = tolerance.size(value - begun.value) * max(reduction, LOOSE_ROUNDING)
-            # After a poor guess the residual falls fast at first, and says too little of the rest.
-            tail, before = _TAIL * min(reduction / before, 1.0), reduction
-            error = max(error, tail * tolerance.size(increment))
+            gone = tolerance.size(value - begun.value)
+            # After a poor start the residual falls fast at first, and says too little of the rest.
+            poor = min(max(gone / (tolerance.size(value) or 1.0), 1.0), _TAIL)
+            tail, before = poor * min(reduction / before, 1.0), reduction
+            error = max(gone * max(reduction, LOOSE_ROUNDING), tail * tolerance.size(increment))
             if error <= tolerance.allowed(value) or reduction <= LOOSE_ROUNDING:
                 break
         if begun.neglected > 0.0:
@@ -153,7 +154,10 @@ class Sweeps:
             stages.clear()
             for n in reversed(segment):
                 correction = v[self._free[n]] if v and n in self._free else None
-                state, stage = steps[n].backward(state, correction, self._feedback)
+                if state is end and correction is not None:
+                    state, stage = steps[n].launch(correction)
+                else:
+                    state, stage = steps[n].backward(state, correction, self._feedback)
                 stages.append(stage)
             return state
 
