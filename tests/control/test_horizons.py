@@ -131,7 +131,7 @@ def test_a_large_discrete_horizon(rng, given):
 
 def test_a_discrete_horizon_that_the_rank_cannot_follow_warns():
     A = sp.block_diag([[[1.6, -0.8], [1.0, 0.0]]] * 350, format="csr")
-    with pytest.warns(lrpd.AccuracyWarning, match="a step lost"):
+    with pytest.warns(lrpd.AccuracyWarning, match="relative error of the cost"):
         lrpd.dlqr(A, np.ones(700), 1.0, 1.0, lrpd.FA.identity(700, 2, rng=0), steps=4)
 
 

@@ -41,7 +41,7 @@ def content(obj):
     if isinstance(obj, lrpd.KalmanFilter):
         return content([obj.model, obj.state, obj.time, obj.loglik, obj.variances, obj.nis])
     if isinstance(obj, lrpd.Regulator):
-        return content([obj.times, obj.costs, obj.gain(0.5), obj.pole, obj.residual])
+        return content([obj.times, obj.costs, obj.gain(0.5), obj.pole, obj.residual, obj.error])
     if isinstance(obj, lrpd.DiscreteModel | lrpd.ContinuousModel):
         prior = lrpd.Gaussian(1.0, lrpd.FA.identity(4, 4, rng=0))
         options = {"times": [0, 1, 3], "us": saveable.YS[[0, 2]]} if obj.B is not None else {}

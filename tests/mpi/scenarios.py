@@ -128,6 +128,12 @@ def riccati(s, form, kind, options):
     return s.dense(solution.final), solution.stats.steps
 
 
+def checked_riccati(s, form, kind):
+    model, _ = continuous(s, kind)
+    solution = lrpd.solve_riccati(model, covariance(s, form), [0.0, 0.2], check=True, refine=True)
+    return s.dense(solution.final), solution.error
+
+
 def stiff_riccati(s, form):
     C, N, *_ = sensors(s, "dense")
     model = lrpd.ContinuousModel(ring(-401, 210, 190)[s.own], 1.0, C, N, rows=s.rows)
@@ -208,6 +214,8 @@ def _all():
             yield riccati, form, kind, {}
             yield riccati, form, kind, {"method": "euler", "dt": 0.01}
         yield riccati, form, "dense", {"adapt": lrpd.Adapt(tol=0.05, max_rank=8)}
+    for form, kind in zip(FORMS, ("points", "all", "straddling", "dense"), strict=True):
+        yield checked_riccati, form, kind
     yield resting, lrpd.FA
     for kind in ("points", "straddling"):
         yield local_noise, kind

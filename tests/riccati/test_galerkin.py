@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -207,7 +209,9 @@ def test_the_swarm_takes_a_tenth_of_eulers_steps(rng, form, rank):
     P0 = build(form, orthonormal(rng, 200, rank), 2 * np.eye(rank), np.zeros(200))
     S = (model.C.T @ model.C).toarray() / 2
     truth = reference.riccati(dense(P0), 0 * S, np.diag(model.Q), S, 10)
-    run = lrpd.solve_riccati(model, P0, (0, 10))
+    with pytest.warns(lrpd.AccuracyWarning) if rank == 8 else nullcontext():
+        run = lrpd.solve_riccati(model, P0, (0, 10))
+    assert run.error == pytest.approx(relative_error(dense(run.final), truth), rel=0.2)
     assert run.stats.steps <= 100
     assert run.stats.discarded.sum() > 0.1
     euler = error(model, P0, 10, truth, method="euler", dt=0.01)
@@ -230,18 +234,22 @@ def test_no_state_is_indefinite(form, d, share, growth, dt, seed):
     Q = rng.uniform(0, 2, d) * rng.integers(0, 2, d)
     model = lrpd.ContinuousModel(A, Q, C, 10 ** rng.uniform(-4, 1))
     P0 = covariance(form, rng, d, 1 + int(share**2 * (d - 1)))
-    run = lrpd.solve_riccati(model, P0, (0, 2), dt=dt, callback=lambda t, P: assert_valid(P))
+    run = lrpd.solve_riccati(
+        model, P0, (0, 2), dt=dt, check=False, callback=lambda t, P: assert_valid(P)
+    )
     assert run.t[-1] == 2
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
+@pytest.mark.filterwarnings("ignore:the estimated relative error")
 @every_form
 def test_the_unit_of_variance_does_not_matter(rng, form, scale):
     A, C, P0 = sparse(rng, 40, 40) / 4, rng.standard_normal((2, 40)), covariance(form, rng, 40, 3)
-    plain = lrpd.solve_riccati(lrpd.ContinuousModel(A, 1.0, C), P0, (0, 1), dt=0.25).final
+    plain = lrpd.solve_riccati(lrpd.ContinuousModel(A, 1.0, C), P0, (0, 1), dt=0.25)
     scaled = build(form, P0.U, scale * P0.R, scale * getattr(P0, "psi", getattr(P0, "s", 0)))
     final = lrpd.solve_riccati(lrpd.ContinuousModel(A, scale, C, scale), scaled, (0, 1), dt=0.25)
-    assert_close(dense(final.final) / scale, dense(plain), 1e-6)
+    assert_close(dense(final.final) / scale, dense(plain.final), 1e-6)
+    assert final.error == pytest.approx(plain.error, rel=1e-4)
 
 
 @pytest.mark.parametrize(

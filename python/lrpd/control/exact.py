@@ -62,11 +62,8 @@ def verified(
     progress: bool,
 ) -> Regulator:
     """Refined and checked as `accuracy` asks. `exact` gives the cost at the index of a time."""
-    (plant, feedback), times, costs = (
-        plant_and_feedback(regulator),
-        regulator.times,
-        regulator.costs,
-    )
+    plant, feedback = plant_and_feedback(regulator)
+    times, costs = regulator.times, regulator.costs
     assert times is not None
     dim, last, lag = costs[0].dim, len(costs) - 1, int(plant.discrete)  # K takes the next step's X
     exact = lru_cache(1)(exact)
@@ -74,12 +71,10 @@ def verified(
     def cost(n: int) -> ExactSolution:
         return exact(n) if n < last else Sweeps([], factors_of(costs[last]).operator())
 
-    cost_error = Estimate(0.0, 0.0)
-    if accuracy.refine or (is_checked and accuracy.adapt is not None):
-        improved, cost_error = accuracy.improved(
-            costs[::-1], lambda n: exact(last - n) if n else None, progress
-        )
-        costs = improved[::-1]
+    improved, cost_error = accuracy.improved(
+        costs[::-1], lambda n: exact(last - n) if n else None, progress
+    )
+    costs = improved[::-1]
     if accuracy.refine:
         equations = [plant.algebraic(t, dim) for t in times[: len(times) - lag].tolist()]
         if len({each.count for each in equations}) == 1 and equations[0].has_few_sensors:
@@ -96,7 +91,8 @@ def verified(
         if (plain := Accuracy(accuracy.check, accuracy.refine)).is_wrong(estimate):
             plain.warn_if_wrong(estimate, costs[0], f"the gain at t = {times[0]:g}")
         else:
-            accuracy.warn_if_wrong(cost_error, costs[0], "the cost")
+            subject = f"the cost (the gain has {estimate.error:.2g})"
+            accuracy.warn_if_wrong(cost_error, costs[0], subject)
     return regulator
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -66,8 +67,13 @@ def over_times(
     equation = plant.dual_without_mass if moving_mass else plant.dual
     equations = Equations(lambda back: equation(-back, X.dim), plant.is_varying)
     start, end = -float(grid[-1]), -float(grid[0])
-    last = _transformed(X, plant.at("E", -start, X.dim)) if moving_mass else X
-    run = Run(equations, last, start, end, accuracy, rtol=rtol, adapt=adapt)
+    last, exactly = X, None
+    if moving_mass:
+        exactly = congruence(plant.at("E", -start, X.dim), factors_of(X).operator())
+        last = _like(X, exactly)
+        if accuracy.check == "auto" and X.rank < X.dim:  # more is truncated than the run knows
+            accuracy = replace(accuracy, check=True)
+    run = Run(equations, last, start, end, accuracy, rtol=rtol, adapt=adapt, exact_start=exactly)
 
     def inverse_mass(t: float) -> Operator:
         return invert(plant.at("E", t, X.dim), "E")
@@ -88,13 +94,18 @@ def over_times(
         result = regulator(run.finish(-grid[::-1], None, progress))
     except IntegrationError as error:
         raise IntegrationError(f"in reversed time, {error}", regulator(error.partial)) from None
+    if not (run.is_checked or accuracy.refine):
+        return result
     return verified(result, exact, accuracy, run.is_checked, progress)
 
 
 def _transformed(X: Covariance, T: Operator) -> Covariance:
     """Tᵀ X T, as nearly as the form and rank of X allow."""
-    form, H = form_of(X), congruence(T, factors_of(X).operator())
-    return covariance_of(form, form.nearest(H, X.dim, X.rank))
+    return _like(X, congruence(T, factors_of(X).operator()))
+
+
+def _like(X: Covariance, H: Operator) -> Covariance:
+    return covariance_of(form_of(X), form_of(X).nearest(H, X.dim, X.rank))
 
 
 def over_steps(

@@ -12,6 +12,7 @@ from .._errors import warn
 from .._progress import progress_bar
 from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_of, factors_of, form_of
+from ..covariance.uneven import Uneven
 from ..factors.factors import Factors
 from .adapt import Adapt, RankControl
 from .exact.error import Estimate, error_of
@@ -121,8 +122,9 @@ class Accuracy:
         elif self.adapt is not None:
             warn(f"{figure}, above tol={self.adapt.tol:g}; lower rtol, or raise tol")
         else:
-            first = "" if self.refine else "pass refine=True, "
-            warn(
-                f"{figure} at rank {P.rank}; {first}raise the rank, or let adapt=Adapt(tol) choose "
-                "it. FA suits states in different units better than PPCA"
-            )
+            remedies = ["raise the rank", "or let adapt=Adapt(tol) choose it"]
+            if not isinstance(P, Uneven):
+                remedies.insert(0, "use FA if the variances differ widely")
+            if not self.refine:
+                remedies.insert(0, "pass refine=True")
+            warn(f"{figure} at rank {P.rank}; {', '.join(remedies)}")

@@ -11,7 +11,6 @@ _FEWEST, _MOST = 2, 32  # unless that would allow fewer or more states
 
 class Checkpoints:
     def __init__(self, t: float, P: Factors) -> None:
-        self.first = t, P
         self._states = {t: P}
         self._operators: dict[float, Operator] = {}
         self._stride, self._offered = 1, 0

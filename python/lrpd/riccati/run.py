@@ -15,6 +15,7 @@ from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of, form_of
 from ..linalg.memory import reusing_memory
 from ..models.equation import Equations
+from ..operators.base import Operator
 from ..processes.boundary import asks_to_stop
 from .accuracy import TOO_WRONG, Accuracy
 from .adapt import Adapt, RankControl
@@ -84,7 +85,9 @@ class Run:
         dt: float | None = None,
         rtol: float,
         adapt: Adapt | None = None,
+        exact_start: Operator | None = None,
     ) -> None:
+        """`exact_start` is the matrix that P0 stands for, if that is not P0 itself."""
         if method not in ("auto", "euler"):
             raise ValueError(f'method must be "auto" or "euler", not {method!r}')
         if method == "euler" and dt is None:
@@ -109,6 +112,7 @@ class Run:
         self._is_adaptive = dt is None
         self._step_error = 0.0 if adapt is None else rtol if dt is None else 1.0
         self._start, self._end, self._P0 = start, end, P0
+        self._exact_start = exact_start
         self._checkpoints = Checkpoints(start, factors_of(P0))
         self._history: list[tuple[float, int, str, float]] = []
         self._time, self._size = start, 0.0
@@ -192,9 +196,10 @@ class Run:
         times = [step[0] for step in self._history if step[0] <= t]
         resolvents = self._stepper.resolvents
         is_stiff = bool(resolvents.factorizations)
-        record = Record(self._equations, self._checkpoints, times, resolvents.exact, is_stiff)
+        P0 = self._exact_start or factors_of(self._P0).operator()
+        record = Record(self._equations, P0, self._checkpoints, times, resolvents.exact, is_stiff)
         self._exact.clear()
-        return self._exact.setdefault(t, Extrapolation(record, t))
+        return self._exact.setdefault(t, Extrapolation(record, self._start, t))
 
     def improved(self, solution: Solution, progress: bool) -> tuple[Solution, Estimate]:
         """With its covariances refitted as the options ask, and the error of the final one."""

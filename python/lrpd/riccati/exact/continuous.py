@@ -34,6 +34,7 @@ class Record(NamedTuple):
     """What a run leaves for the exact solution to start from."""
 
     equations: Equations
+    P0: Operator
     checkpoints: Checkpoints
     times: Sequence[float]  # of its steps
     resolvent: Callable[[Equation, float], Operator]  # which knows the run's own factors
@@ -43,10 +44,9 @@ class Record(NamedTuple):
 class Extrapolation:
     """P at the time `end`, from the midpoint rule on as many meshes as a tolerance needs."""
 
-    def __init__(self, record: Record, end: float) -> None:
-        equations, checkpoints, times, resolvent, is_stiff = record
-        (start, P0), U = checkpoints.first, checkpoints.following(end).L
-        self._span, self._P0 = end - start, P0.operator()
+    def __init__(self, record: Record, start: float, end: float) -> None:
+        equations, P0, checkpoints, times, resolvent, is_stiff = record
+        self._span, self._P0, U = end - start, P0, checkpoints.following(end).L
         samples = (start, 0.5 * (start + end), end) if equations.vary else (start,)
         self._rates = Rates(*np.max([Rates.of(equations(t), U) for t in samples], axis=0))
         self._noises = [equations(t).Q for t in samples]
@@ -58,8 +58,8 @@ class Extrapolation:
         self._coarsest: int | None = None  # the level to begin with, once a product has shown it
 
         def sweeps(mesh: list[Interval]) -> Sweeps:
-            steps = Midpoint(mesh, equations, checkpoints.guess, resolvent, P0.dim)
-            return Sweeps(steps, P0.operator())
+            steps = Midpoint(mesh, equations, checkpoints.guess, resolvent, U.rows)
+            return Sweeps(steps, P0)
 
         made = self._meshes
         self._sweeps = lru_cache(_MESHES)(lambda level: sweeps(made[level]))

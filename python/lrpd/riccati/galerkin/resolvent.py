@@ -31,6 +31,7 @@ _NUDGE = 0.77  # off the grid, and within its spacing
 _DAMPING = 0.2  # the largest gain of a resolvent that is much like A⁻¹
 _SHARED = 4  # factorisations: two shifts, forwards and back
 _NEAR = 0.25  # the squared relative distance within which old factors still help
+_SOLVED = 1e-4  # a squared relative residual, far above that of a solve that converges
 
 
 class _Entry(NamedTuple):
@@ -79,11 +80,18 @@ class Resolvents:
         return None
 
     def exact(self, equation: Equation, shift: float) -> Operator:
-        """(I − γA)⁻¹ for this very A and γ."""
-        for entry in self._entries:
-            if entry.A is equation.A and math.isclose(entry.shift, shift, rel_tol=SUM_ROUNDING):
-                return entry.resolvent
-        return resolvent_of(equation, shift)
+        """(I − γA)⁻¹ for this very A and γ. Raises LinAlgError if its solves do not converge."""
+        own = (
+            entry.resolvent
+            for entry in self._entries
+            if entry.A is equation.A and math.isclose(entry.shift, shift, rel_tol=SUM_ROUNDING)
+        )
+        resolvent = next(own, None) or resolvent_of(equation, shift)
+        if equation.A.shape is not None:
+            x = resolvent.apply(z := probes(equation.A.size, 1).stored()).stored()
+            if squared_norm(x - equation.A.apply(x).scaled(shift) - z) > _SOLVED * squared_norm(z):
+                raise np.linalg.LinAlgError("a solve with E − γA did not converge")
+        return resolvent
 
 
 def resolvent_of(equation: Equation, shift: float) -> Operator:
