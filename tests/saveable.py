@@ -38,7 +38,9 @@ def everything():
         "Gaussian": gaussian,
         "ContinuousModel": continuous,
         "DiscreteModel": discrete_model(),
-        "Solution": lrpd.solve_riccati(continuous, gaussian.cov, (0, 1), dt=0.5, t_eval=[0, 1]),
+        "Solution": lrpd.solve_riccati(
+            continuous, gaussian.cov, (0, 1), dt=0.5, t_eval=[0, 1], check=True
+        ),
         "Regulator": lrpd.lqr(-1.0, U, 1.0, 2.0, gaussian.cov, times=[0, 1]),
         "RefinedRegulator": lrpd.lqr(-1.0, U, 1.0, 2.0, gaussian.cov, times=[0, 1], refine=True),
         "SteadyRegulator": lrpd.dlqr(0.9 * np.eye(4, k=1), U, 1.0, 2.0, gaussian.cov, S=0.1 * U),

@@ -287,6 +287,16 @@ def test_no_cut_or_flipped_byte_goes_unnoticed(tmp_path, objects):
     assert outcomes == {True, "refused"}
 
 
+def test_errors_open_from_version_6_on():
+    before, since = opened(VERSIONS[4]), opened(VERSIONS[5])
+    assert before["Solution"].error is before["Regulator"].error is None
+    assert 0 < since["Solution"].error < 0.5
+    X = reference.riccati(
+        dense(since["FA"]), -np.eye(4), np.eye(4), saveable.U @ saveable.U.T / 2, 1
+    )
+    assert_close(since["RefinedRegulator"].gain(0), saveable.U.T @ X / 2, 2e-3)
+
+
 def test_labels_of_version_5_open():
     old = opened(VERSIONS[4])
     frame, kf = old["LabelledEstimates"].to_pandas()["mean"], old["LabelledFilter"]
