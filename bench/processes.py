@@ -55,7 +55,7 @@ def work(call: str, side: int, is_split: bool) -> None:
 
     if call == "riccati":
         model = lrpd.ContinuousModel(F, 0.1, C, 1.0, rows=rows)
-        lrpd.solve_riccati(model, P, [0.0, 100.0], callback=mark)
+        lrpd.solve_riccati(model, P, [0.0, 100.0], check=False, callback=mark)
     else:
         model = lrpd.DiscreteModel(F, 0.1, C, 1.0, rows=rows)
         ys = np.ones((STEPS + 2, C.shape[0]))

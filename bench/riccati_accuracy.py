@@ -60,8 +60,8 @@ def swarm(output: Path) -> None:
             for (method, settings), style in zip(methods.items(), ("o-", "s--"), strict=True):
                 points, name = [], f"{type(P0).__name__} {method}"
                 for options in settings:
-                    solve = partial(lrpd.solve_riccati, model, P0, (0, 10), method=method)
-                    run, seconds = timed(partial(solve, **options))
+                    solve = partial(lrpd.solve_riccati, model, P0, (0, 10), check=False)
+                    run, seconds = timed(partial(solve, method=method, **options))
                     points.append((seconds, error := distance(run.final.to_dense(), truth)))
                     steps = run.stats.steps
                     print(f"  {name:14}{options!s:16}{error:.3f} {steps:5} steps {seconds:6.2f} s")
@@ -77,7 +77,7 @@ def heat(side: int = 500, rank: int = 10) -> None:
     model = lrpd.problems.heat((side, side))
     for form in (lrpd.PPCA, lrpd.FA):
         P0 = form.identity(side**2, rank, rng=0)
-        run, seconds = timed(partial(lrpd.solve_riccati, model, P0, (0, 1)))
+        run, seconds = timed(partial(lrpd.solve_riccati, model, P0, (0, 1), check=False))
         # Three sensors among so many cells change little, so the sines are nearly exact modes.
         decay = 0.2 * (side + 1) ** 2 * (1 - np.cos(np.pi * np.arange(1, side + 1) / (side + 1)))
         rates = 2 * np.sort(np.add.outer(decay, decay), axis=None)[:rank]

@@ -48,6 +48,8 @@ def riccati(form: str, method: str, options: argparse.Namespace) -> Timed:
     model, P0 = lrpd.problems.swarm(options.dim), covariance(form, options.dim, options.rank)
     stops = 0.01 * np.arange(1, STEPS + 1)
     steps = {"dt": 0.01} if method == "euler" else {"t_eval": stops}
+    if "check" in inspect.signature(lrpd.solve_riccati).parameters:
+        steps["check"] = False
 
     def timed() -> float:
         clock: list[float] = []

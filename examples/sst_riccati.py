@@ -76,8 +76,9 @@ def main() -> None:
     )
     for P0 in starts:
         euler = lrpd.solve_riccati(model, P0, (0, END), method="euler", dt=DT).final
-        auto = lrpd.solve_riccati(model, P0, (0, END)).final
-        line = f"{type(P0).__name__:8} auto {distance(auto, exact):.4f}"
+        auto = lrpd.solve_riccati(model, P0, (0, END), check=True)
+        line = f"{type(P0).__name__:8} auto {distance(auto.final, exact):.4f}"
+        line += f" (estimated {auto.error:.2f})"
         line += f"  Euler {distance(euler, exact):.4f}"
         if options.check:
             line += (

@@ -1,9 +1,12 @@
 """Redraws the swarm figures of Bonnabel, Lambert and Bach: three forms against the dense filter.
 
 Beside them, agents with velocities fly under a common wind, which takes blocks on the diagonal.
+Last, a swarm with a million states is solved, and checked without a dense matrix.
 """
 
 import argparse
+import time
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -55,6 +58,17 @@ def with_velocities(axes: np.ndarray) -> None:
     axes[0].legend()
 
 
+def checked_solve(dim: int, rank: int = 10) -> None:
+    model, P0 = lrpd.problems.swarm(dim), lrpd.FA.identity(dim, rank, rng=0)
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        error = lrpd.solve_riccati(model, P0, (0, 10), check=True).error
+    for warning in caught:
+        print(f"{warning.category.__name__}: {warning.message}")
+    seconds = time.perf_counter() - start
+    print(f"d = {dim:,}: solved and checked in {seconds:.1f} s, estimated error {error:.2f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", default="swarm.png")
@@ -92,6 +106,7 @@ def main() -> None:
     with_velocities(axes[:, 2])
     figure.savefig(output, dpi=120)
     print(f"wrote {output}")
+    checked_solve(10**6)
 
 
 if __name__ == "__main__":

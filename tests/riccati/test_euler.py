@@ -69,3 +69,13 @@ def test_a_blow_up_keeps_the_last_good_state(rng, form, case):
 def test_progress_shows_a_bar(capsys):
     euler(lrpd.ContinuousModel(Q=1.0), lrpd.PPCA.identity(5, 1), 1.0, 0.1, progress=True)
     assert "100%" in capsys.readouterr().err
+
+
+def test_projection_and_retraction_integrate_another_equation(rng):
+    G = rng.standard_normal((30, 3))
+    P = lrpd.FA.from_factor(G, 1.0)
+    for _ in range(100):
+        P = P.retract(P.project(lrpd.Gram(G) + lrpd.Diagonal(P.diagonal()) - 2 * P), 0.01)
+    decay = 2 - np.eye(30)
+    limit = G @ G.T / decay
+    assert_close(dense(P), limit + (G @ G.T + np.eye(30) - limit) * np.exp(-decay), 0.01)
