@@ -5,9 +5,18 @@ import scipy.sparse as sp
 import lrpd
 import reference
 from reference import dense, relative_error
-from textbook import EYE, PROBLEMS, SPRINGS, D, stencil
 
-A, TIMES = PROBLEMS["chain"].A, [0, 3, 6]
+D, TIMES = 80, [0, 3, 6]
+EYE = sp.eye_array(D, format="csr")
+
+
+def spring_chain(d):
+    springs = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(d // 2, d // 2))
+    free = sp.kron(sp.eye_array(d // 2), [[0, 1], [0, -0.1]])
+    return sp.csr_array(free - sp.kron(springs, [[0, 0], [1, 0]]))
+
+
+A = spring_chain(D)
 FEW, MANY = EYE[:, [11, 41, 61]], EYE[:, 1::2]
 START = lrpd.PPCA.identity(D, 4, rng=0)
 
@@ -37,9 +46,16 @@ def test_a_refined_gain_is_exact_at_a_low_rank():
         assert relative_error(dense(cost), X) <= 1.1 * best + 1e-9
 
 
-def test_adapt_bounds_the_error_of_the_cost():
-    regulator = lrpd.lqr(A, FEW, 1.0, 0.1, START, times=TIMES, adapt=lrpd.Adapt(0.05))
-    assert relative_error(dense(regulator.costs[0]), chain(FEW, 6)[0]) < 0.075
+def test_adapt_bounds_the_errors_of_the_cost_and_the_gain():
+    regulator = lrpd.lqr(A, FEW, 1.0, 0.1, START, times=TIMES, adapt=lrpd.Adapt(0.1))
+    X, K = chain(FEW, 6)
+    assert relative_error(dense(regulator.costs[0]), X) < 0.15
+    assert relative_error(regulator.gain(), K) < 0.1
+
+
+def test_an_exact_gain_beside_a_truncated_cost_is_stated_to_be_exact():
+    F = 0.6 * EYE + 0.2 * A
+    assert lrpd.dlqr(F, MANY, 1.0, 1.0, START, steps=5, check=True).error < 1e-3
 
 
 def test_the_truncated_final_cost_of_a_varying_mass_counts_as_error(rng):
@@ -60,8 +76,7 @@ def test_the_truncated_final_cost_of_a_varying_mass_counts_as_error(rng):
 
 @pytest.mark.parametrize("R", [0.0, 0.1])
 def test_a_discrete_horizon_is_checked_and_refined(R):
-    d, springs = 700, stencil(*SPRINGS.toarray()[1, :3], size=350)
-    drift = sp.kron(sp.eye_array(350), [[0, 1], [0, -0.1]]) - sp.kron(springs, [[0, 0], [1, 0]])
+    d, drift = 700, spring_chain(700)
     F = sp.csr_array(sp.eye_array(d) + 0.3 * drift + 0.045 * drift @ drift)
     B, X = np.eye(d)[:, [11, 301]], np.eye(d)
     for _ in range(12):

@@ -3,6 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -128,6 +129,29 @@ def test_only_what_may_be_wrong_is_checked_unasked():
     assert assert_honest(run, messages, solution("chain")) > 0.7
 
 
+def test_a_little_that_is_discarded_and_then_grows_is_noticed():
+    rates, noise = np.r_[-np.ones(19), 2.0], np.r_[np.ones(4), np.zeros(15), 1e-12]
+    model, P0 = lrpd.ContinuousModel(rates, noise), lrpd.LowRank(np.eye(20, 4), 1.0)
+    truth = dense(P0) * np.exp(20 * rates) + np.diag(noise * np.expm1(20 * rates) / (2 * rates))
+    assert assert_honest(*watched(lrpd.solve_riccati, model, P0, (0, 10)), truth) > 0.7
+
+
+def test_fixed_steps_that_are_too_long_for_a_varying_model_are_noticed():
+    model = lrpd.ContinuousModel(lambda t: np.cos(2 * np.pi * t))
+    with pytest.warns(lrpd.AccuracyWarning, match="lower rtol or dt"):
+        lrpd.solve_riccati(model, lrpd.PPCA.identity(3, 3), (0, 4), dt=2)
+
+
+@pytest.mark.unsanitized
+def test_a_chain_of_integrators_that_amplifies_ten_billion_times():
+    A, Q, C, truth = 3 * np.eye(40, k=1), np.eye(40)[-1], np.eye(1, 40), np.eye(40)
+    for _ in range(100):
+        truth = reference.riccati(truth, A, np.diag(Q), C.T @ C, 0.04)
+    model, P0 = lrpd.ContinuousModel(A, Q, C), lrpd.PPCA.identity(40, 6, rng=0)
+    run, messages = watched(lrpd.solve_riccati, model, P0, (0, 4), refine=True)
+    assert assert_honest(run, messages, truth) <= 1.2 * least_error(P0, truth)
+
+
 def test_a_span_without_length_has_no_error():
     assert PROBLEMS["chain"]._replace(end=0).solve(lrpd.FA, 5, check=True, refine=True).error == 0
 
@@ -137,6 +161,27 @@ def test_a_run_that_diverges_ends():
     with pytest.raises(lrpd.IntegrationError, match="comparable units") as caught:
         in_other_units(PROBLEMS["chain"], 2).solve(lrpd.PPCA, 5)
     assert caught.value.partial.stats.steps < 10_000
+
+
+@pytest.mark.unsanitized
+def test_a_run_that_is_wrong_and_crawls_ends():
+    rates = np.logspace(6, -3, 60)
+    A, eye = np.diag(rates[:-1], -1) - np.diag(rates), np.eye(60)
+    model = lrpd.ContinuousModel(A, eye[0], eye[[5, 30, 55]], 0.01)
+    with pytest.raises(lrpd.IntegrationError, match="steps have become very short"):
+        lrpd.solve_riccati(model, lrpd.PPCA.identity(60, 6, rng=0), (0, 100))
+
+
+@pytest.mark.unsanitized
+def test_a_run_that_is_right_and_crawls_takes_longer_steps():
+    eye = np.eye(40)
+    A = np.eye(40, k=1) - np.eye(40, k=-1) - np.diag(np.arange(40) % 2 * 0.3)
+    Q, C = eye[0] + 0.01, eye[[5, 20, 35]]
+    limit = scipy.linalg.solve_continuous_are(A.T, C.T, np.diag(Q), 0.1 * np.eye(3))
+    model, P0 = lrpd.ContinuousModel(A, Q, C, 0.1), lrpd.PPCA.identity(40, 5, rng=0)
+    run, messages = watched(lrpd.solve_riccati, model, P0, (0, 1e8))
+    assert assert_honest(run, messages, limit) < 0.1
+    assert run.stats.steps < 5000
 
 
 @pytest.mark.unsanitized

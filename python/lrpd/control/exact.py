@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import warn
 from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of
@@ -75,25 +76,46 @@ def verified(
         costs[::-1], lambda n: exact(last - n) if n else None, progress
     )
     costs = improved[::-1]
+    equations = [plant.algebraic(t, dim) for t in times[: len(times) - lag].tolist()]
+
+    def checked(feedback: Array | Covariance | None) -> tuple[Regulator, Estimate]:
+        result = Regulator(plant, times, costs, feedback)
+        if not is_checked:
+            return result, Estimate(0.0, 0.0)
+        estimate = gain_error(equations[0], first_gain(result), costs[lag], cost(lag))
+        result.error = estimate.error
+        return result, estimate
+
     if accuracy.refine:
-        equations = [plant.algebraic(t, dim) for t in times[: len(times) - lag].tolist()]
-        if len({each.count for each in equations}) == 1 and equations[0].has_few_sensors:
-            gains = [
-                exact_gain(each, cost(n + lag), RESOLUTION) for n, each in enumerate(equations)
-            ]
-            if max(uncertainty for _, uncertainty in gains) < TOO_WRONG:
-                feedback = np.array([K for K, _ in gains])
-    regulator = Regulator(plant, times, costs, feedback)
-    if is_checked:
-        equation = plant.algebraic(float(times[0]), dim)
-        estimate = gain_error(equation, first_gain(regulator), costs[lag], cost(lag))
-        regulator.error = estimate.error
-        if (plain := Accuracy(accuracy.check, accuracy.refine)).is_wrong(estimate):
-            plain.warn_if_wrong(estimate, costs[0], f"the gain at t = {times[0]:g}")
-        else:
-            subject = f"the cost (the gain has {estimate.error:.2g})"
-            accuracy.warn_if_wrong(cost_error, costs[0], subject)
+        regulator, estimate = checked(_exact_gains(equations, cost, RESOLUTION, feedback))
+    else:
+        regulator, estimate = checked(feedback)
+        if accuracy.adapt is not None and estimate.error > accuracy.adapt.tol:
+            wanted = accuracy_for(accuracy.adapt.tol, 0.0)
+            regulator, estimate = checked(_exact_gains(equations, cost, wanted, feedback))
+    if estimate.error > TOO_WRONG:
+        warn(accuracy.warning(estimate, costs[0], f"the gain at t = {times[0]:g}"))
+    elif is_checked:
+        subject = f"the cost (the gain has {estimate.error:.2g})"
+        accuracy.warn_if_wrong(cost_error, costs[0], subject)
     return regulator
+
+
+def _exact_gains(
+    equations: list[Algebraic],
+    cost: Callable[[int], ExactSolution],
+    accuracy: float,
+    otherwise: Array | Covariance | None,
+) -> Array | Covariance | None:
+    """One for each time, if the inputs are few."""
+    if len({each.count for each in equations}) > 1 or not equations[0].has_few_sensors:
+        return otherwise
+    gains = [
+        exact_gain(each, cost(n + each.discrete), accuracy) for n, each in enumerate(equations)
+    ]
+    if max(uncertainty for _, uncertainty in gains) >= TOO_WRONG:
+        return otherwise
+    return np.array([K for K, _ in gains])
 
 
 def discrete_costs(plant: Plant, costs: Sequence[Covariance]) -> Callable[[int], ExactSolution]:
@@ -135,7 +157,7 @@ def exact_gain(equation: Algebraic, cost: ExactSolution, accuracy: float) -> tup
 
 def gain_error(equation: Algebraic, K: Operator, X: Covariance, cost: ExactSolution) -> Estimate:
     """That of the gain K, which comes from X or from something better."""
-    if equation.count > _FEW:
+    if equation.count > _FEW and not (equation.discrete and equation.has_few_sensors):
         # In discrete time this is of first order in the error of X.
         own, L = factors_of(X), equation.gain(factors_of(X))
         left = equation.E

@@ -20,10 +20,11 @@ from ..factors.forms.spectral import PPCA_FORM
 from ..models.equation import Equations
 from ..models.schedule import Memo
 from ..operators.base import Operator
-from ..operators.composite import add
+from ..operators.composite import add, multiply
 from ..operators.congruence import congruence
 from ..operators.norms import rough_frobenius, signed_root
 from ..operators.solve.inverse import invert
+from ..operators.solve.krylov import largest_eigenvalue
 from ..riccati.accuracy import Accuracy
 from ..riccati.adapt import Adapt, default_rank_limit
 from ..riccati.exact.sweeps import ExactSolution
@@ -143,7 +144,13 @@ def over_steps(
         except Breakdown as cause:
             message = f"{len(costs)} steps before the horizon, the cost {cause}"
             raise IntegrationError(message, regulator()) from None
-    result, is_checked = regulator(), accuracy.checks(discarded)
+
+    def growth() -> float:
+        A = [plant.at("A", k, X.dim) for k in range(steps if plant.varies("A") else 1)]
+        factors = [max(largest_eigenvalue(multiply(a.T, a)), 1.0) for a in A]
+        return steps * float(np.log(factors).mean())
+
+    result, is_checked = regulator(), accuracy.checks(discarded, growth)
     if not discarded:  # each cost is then the exact one, truncated as well as it can be
         accuracy = Accuracy(accuracy.check, refine=False)
     if not (is_checked or accuracy.refine):

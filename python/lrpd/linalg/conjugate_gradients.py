@@ -30,6 +30,7 @@ class System(Protocol):
 class Iterate(NamedTuple):
     increments: list[Tall]  # what this iteration adds to the outputs
     reduction: float  # the norm of the residual over that of b, both weighted by M⁻¹
+    bound: float  # on the relative error in the norm of H, if H is at least M
 
 
 def conjugate_gradients(system: System, residual: Stack) -> Iterator[Iterate]:
@@ -38,7 +39,7 @@ def conjugate_gradients(system: System, residual: Stack) -> Iterator[Iterate]:
     The columns share one Krylov space. The iteration goes on for as long as the caller asks, or
     until it finds no direction of descent.
     """
-    direction, first = [], 0.0
+    direction, first, energy = [], 0.0, 0.0
     for index, block in enumerate(residual):
         with Sweep(block.rows) as sweep:
             z = system.precondition(index, block)
@@ -59,7 +60,9 @@ def conjugate_gradients(system: System, residual: Stack) -> Iterator[Iterate]:
                 crossed, squares = sweep.inner(block, z), sweep.column_dots(residual[index], z)
             overlap, left = overlap + crossed, left + float(squares.sum())
         del image
-        yield Iterate([output @ step for output in outputs], (max(left, 0.0) / first) ** 0.5)
+        energy += float(np.vdot(slope, step))
+        reduction, bound = ((max(left, 0.0) / (unit or first)) ** 0.5 for unit in (first, energy))
+        yield Iterate([output @ step for output in outputs], reduction, bound)
         for index, block in enumerate(residual):
             conjugate = system.precondition(index, block) - direction[index] @ (inverse @ overlap)
             direction[index] = conjugate.stored()

@@ -28,6 +28,7 @@ from ..operators.congruence import congruence
 from ..operators.explicit import Scaling
 from ..operators.norms import largest_gain, spectral_radius
 from ..operators.solve.inverse import invert
+from ..operators.solve.krylov import largest_eigenvalue
 from .schedule import Memo
 
 ZERO: Operator = Scaling(0.0)
@@ -69,6 +70,11 @@ class Equation:
         if isinstance(self.A, Scaling):
             return self.A.diagonal.magnitude()
         return spectral_radius(lambda x: [self.A.apply(x)], probes(self.A.size, 1))
+
+    @cached_property
+    def growth(self) -> float:
+        """About the highest rate at which A lets a variance grow."""
+        return largest_eigenvalue(add(self.A, self.A.T))
 
     @cached_property
     def sensitivity(self) -> float:

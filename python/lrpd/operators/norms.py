@@ -159,6 +159,12 @@ def largest_gain(H: Operator, dim: int) -> float:
     return norm(x)
 
 
+def gershgorin_bound(H: Sparse) -> float:
+    """No eigenvalue has a larger real part."""
+    diagonal = H.diagonal.weights
+    return Diagonal(H.absolute().row_sums() + diagonal - np.abs(diagonal)).extent()[1]
+
+
 def spectral_radius(multiply: Callable[..., list[Tall]], *start: Tall) -> float:
     """The rough growth in one product, of a matrix that acts on a vector in several parts.
 

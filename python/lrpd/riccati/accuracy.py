@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -23,7 +24,7 @@ Check: TypeAlias = bool | Literal["auto"]
 
 TOO_WRONG = 0.5  # a relative error, above which a result gives a warning
 RESOLUTION = 1e-3  # smaller errors are not told apart, unless a tolerance asks for it
-# What a run discards can grow afterwards. In badly scaled units it has grown a hundredfold.
+# What a run discards can grow afterwards, also in a stable model: a hundredfold in poor units.
 _AMPLIFICATION = 5000.0
 _STEPS = 5.0  # times `rtol`: what the errors of the time steps come to
 _NOISE = 1.2  # of a tolerance: an estimate may pass it by so much by chance
@@ -38,7 +39,8 @@ class Accuracy:
     adapt: Adapt | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.check, bool | np.bool_) and self.check != "auto":
+        is_auto = isinstance(self.check, str) and self.check == "auto"
+        if not is_auto and not isinstance(self.check, bool | np.bool_):
             raise ValueError(f'check must be "auto", True or False, not {self.check!r}')
         if not isinstance(self.refine, bool | np.bool_):
             raise TypeError(f"refine must be True or False, not {self.refine!r}")
@@ -47,11 +49,16 @@ class Accuracy:
     def allowed(self) -> float:
         return TOO_WRONG if self.adapt is None else self.adapt.tol
 
-    def checks(self, discarded: float, rtol: float = 0.0) -> bool:
-        """Whether a run is checked that has `discarded` this share of its result, or else NaN."""
+    def checks(self, discarded: float, growth: Callable[[], float], rtol: float = 0.0) -> bool:
+        """Whether a run is checked that has `discarded` this share of its result, or else NaN.
+
+        `growth` gives the logarithm of the factor by which the model can let a variance grow.
+        """
         if self.check != "auto":
             return bool(self.check)
-        return _AMPLIFICATION * discarded > self.allowed or _STEPS * rtol > self.allowed
+        if _AMPLIFICATION * discarded > self.allowed or _STEPS * rtol > self.allowed:
+            return True
+        return discarded > 0.0 and growth() > math.log(self.allowed / discarded)
 
     def improved(
         self,
@@ -105,26 +112,29 @@ class Accuracy:
         return estimate.error > (TOO_WRONG if self.adapt is None else _NOISE * self.adapt.tol)
 
     def warn_if_wrong(self, estimate: Estimate, P: Covariance, subject: str) -> None:
-        if not self.is_wrong(estimate):
-            return
-        figure = f"the estimated relative error of {subject} is {estimate.error:.2g}"
+        if self.is_wrong(estimate):
+            warn(self.warning(estimate, P, subject))
+
+    def warning(self, estimate: Estimate, P: Covariance, subject: str) -> str:
         if estimate.uncertainty > estimate.measured:
-            warn(
+            return (
                 f"{subject} could be checked only to a relative error of {estimate.error:.2g}, as "
-                "the exact solution needs too many steps; shorten the horizon, loosen the "
-                "tolerance, or pass check=False"
+                "the exact solution needs too many steps or iterations; shorten the horizon, or "
+                "pass check=False"
             )
-        elif self.adapt is not None and P.rank == RankControl(self.adapt, P.dim, P.rank).limit:
-            warn(
-                f"max_rank={P.rank} kept the run from meeting tol={self.adapt.tol:g}: "
-                f"{figure}; raise max_rank or tol"
-            )
-        elif self.adapt is not None:
-            warn(f"{figure}, above tol={self.adapt.tol:g}; lower rtol, or raise tol")
-        else:
+        figure = f"the estimated relative error of {subject} is {estimate.error:.2g}"
+        if P.rank == P.dim:
+            return f"{figure}, from the time steps; lower rtol or dt"
+        if self.adapt is None:
             remedies = ["raise the rank", "or let adapt=Adapt(tol) choose it"]
             if not isinstance(P, Uneven):
                 remedies.insert(0, "use FA if the variances differ widely")
             if not self.refine:
                 remedies.insert(0, "pass refine=True")
-            warn(f"{figure} at rank {P.rank}; {', '.join(remedies)}")
+            return f"{figure} at rank {P.rank}; {', '.join(remedies)}"
+        if P.rank == RankControl(self.adapt, P.dim, P.rank).limit:
+            return (
+                f"max_rank={P.rank} kept the run from meeting tol={self.adapt.tol:g}: "
+                f"{figure}; raise max_rank or tol"
+            )
+        return f"{figure}, above tol={self.adapt.tol:g}; lower rtol, and ask for a lower tol"

@@ -52,9 +52,9 @@ def solve_riccati(
     the run discarded next to nothing, or is Euler's. `refine=True` refits each returned covariance
     to the true solution, in its form and rank.
 
-    The states at `t_eval` are kept, or else the last one alone. `callback(t, P)` is called after
-    each step, and stops the run by returning True. A run that cannot go on raises
-    `IntegrationError`.
+    The states at `t_eval` are kept, or else the last one alone. Steps end at those times, so list
+    there the ends of any brief event in a varying model. `callback(t, P)` is called after each
+    step, and stops the run by returning True. A run that cannot go on raises `IntegrationError`.
     """
     require_problem(model, P0)
     start, end = _checked_span(t_span)

@@ -38,6 +38,10 @@ _FEWEST_SAMPLED = 10  # and at the least, so as not to step over what happens in
 _FIRST_STEPS = 8  # the same for a constant model: a bold first step is cheap to reject
 _FIRST_REVIEW, _MOST_STEPS = 2**9, 2**22  # of a run that chooses its steps: seconds, and hours
 _CRAWL = 4.0  # times what the later half of the steps covered, if so much is still to go
+_HOPELESS = 2**15  # steps still to go at that pace, which take minutes at the least
+_STEP_SHARE = 0.5  # of the error that truncation leaves, beyond which a step need not be accurate
+_LEAST_REVIEWED = 0.05  # smaller errors seldom slow the steps down
+_SAMPLES = 5  # times at which a varying model's growth is taken
 _DIVERGED = 2.0  # a relative error, twice that of returning zero
 
 
@@ -110,7 +114,9 @@ class Run:
         self._estimated = equations(start).estimated and form_of(P0).has_diagonal
         self._equations, self._accuracy, self._ranks = equations, accuracy, ranks
         self._is_adaptive = dt is None
-        self._step_error = 0.0 if adapt is None else rtol if dt is None else 1.0
+        self._step_error = rtol  # of which nothing is known in fixed steps
+        if dt is not None:
+            self._step_error = float(method == "auto" and (equations.vary or adapt is not None))
         self._start, self._end, self._P0 = start, end, P0
         self._exact_start = exact_start
         self._checkpoints = Checkpoints(start, factors_of(P0))
@@ -121,9 +127,16 @@ class Run:
 
     @property
     def is_checked(self) -> bool:
+        return self._is_checked(self._growth)
+
+    def _is_checked(self, growth: Callable[[], float]) -> bool:
         relative, absolute = self._discarded.tolist()
         discarded = max(relative, absolute / (self._size or 1.0))
-        return self._accuracy.checks(discarded, self._step_error)
+        return self._accuracy.checks(discarded, growth, self._step_error)
+
+    def _growth(self) -> float:
+        times = np.linspace(self._start, self._time, _SAMPLES if self._equations.vary else 1)
+        return (self._time - self._start) * max(self._equations(t).growth for t in times.tolist())
 
     def finish(
         self, outputs: Array | None, callback: Callback | None = None, progress: bool = False
@@ -169,25 +182,33 @@ class Run:
         self._time, self._size = t, step.size
         self._history.append((t, P.rank, type(P).__name__, discarded))
         self._discarded += discarded, discarded * step.size
-        if self._accuracy.refine or self.is_checked:
+        if self._accuracy.refine or self._is_checked(lambda: 0.0):
             self._checkpoints.offer(t, factors_of(P))
 
     def _require_progress(self, P: Covariance, steps: int) -> None:
-        """Each time that its steps have doubled, a run that is far from its end has to be sound."""
+        """Each time that its steps have doubled, a run that is far from its end is checked.
+
+        It ends if it is wrong, and takes longer steps if they only follow what truncation stirs up.
+        """
         if not self._is_adaptive or steps < _FIRST_REVIEW or steps & (steps - 1):
             return
         t, half_way = self._time, self._history[-steps // 2][0]
         if steps >= _MOST_STEPS:
             raise Breakdown(f"it has taken {steps} steps; raise rtol, fix dt, or split t_span")
-        if self._end - t > _CRAWL * (t - half_way) and self._discarded[0]:
-            estimate = error_of(factors_of(P), self.exact(t), TOO_WRONG)
-            self._exact.clear()
-            if estimate.measured > _DIVERGED * max(estimate.uncertainty, 1.0):
-                raise Breakdown(
-                    f"truncation to rank {P.rank} has made it diverge, to a relative error of "
-                    f"{estimate.error:.2g}, and its steps have become very short; give the states "
-                    "comparable units, or use FA or BlockFA at a higher rank"
-                )
+        if self._end - t <= _CRAWL * (t - half_way) or not self._discarded[0]:
+            return
+        estimate = error_of(factors_of(P), self.exact(t), _LEAST_REVIEWED)
+        self._exact.clear()
+        is_hopeless = (self._end - t) * steps / 2 > _HOPELESS * (t - half_way)
+        error = estimate.measured if estimate.is_resolved else 0.0
+        if error > (TOO_WRONG if is_hopeless else _DIVERGED):
+            raise Breakdown(
+                f"truncation to rank {P.rank} has led it to a relative error of "
+                f"{estimate.error:.2g}, and its steps have become very short; give the states "
+                "comparable units, use FA or BlockFA at a higher rank, or pass adapt=Adapt(tol)"
+            )
+        if is_hopeless and isinstance(self._stepper, Galerkin):
+            self._stepper.rtol = max(self._step_error, _STEP_SHARE * error)
 
     def exact(self, t: float) -> ExactSolution:
         """The solution at a time that the run has reached. The last one keeps its factors."""

@@ -14,7 +14,8 @@ from ...linalg.sweep import column_dots, inner
 from ...linalg.tall import Tall, hstack, tall
 from ..base import Operator
 from ..composite import Product
-from ..explicit import Scaling
+from ..explicit import Scaling, Sparse
+from ..norms import gershgorin_bound
 
 _SOLVED = 1e-12  # of the right-hand side
 _MOST_RESTARTS, _RESTART_GAIN = 4, 4.0  # one that does not halve the residual has met rounding
@@ -26,6 +27,16 @@ def ritz_values(A: Operator) -> Array:
     """Estimates of the outer eigenvalues, from a Krylov space."""
     V = krylov(tall(qr(probes(A.size, 1))[0]), A, _RITZ_WIDTH)
     return np.linalg.eigvals(inner(V, A.apply(V)))
+
+
+def largest_eigenvalue(H: Operator) -> float:
+    """Of a symmetric H: a bound if it is diagonal or sparse, and else an estimate."""
+    if isinstance(H, Scaling):
+        return H.diagonal.extent()[1]
+    if isinstance(H, Sparse):
+        return gershgorin_bound(H)
+    found = float(ritz_values(H).real.max())
+    return found if H.estimated else max(found, H.diagonal.extent()[1])
 
 
 def krylov(V: Tall, M: Operator, count: int) -> Tall:

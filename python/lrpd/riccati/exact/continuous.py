@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -81,10 +82,11 @@ class Extrapolation:
                 error = _ERROR_SHARE * tolerance.size(value - last[-1])
                 if self._coarsest is None:
                     error += tolerance.size(value) * self._aliasing(level, start - before, Z, value)
-                best = Image(value, math.hypot(error, image.error))
+                found = Image(value, math.hypot(error, image.error))
                 if error <= max(tolerance.allowed(value), image.error):
                     self._coarsest = level + 1 - len(row)
-                    break
+                    return min(found, best, key=attrgetter("error"))
+                best = found
             before, level = start, level + 1
         return best
 

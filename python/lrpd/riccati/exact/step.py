@@ -29,7 +29,7 @@ class Controls:
     def __init__(self, seen: Observation, F: Operator, h: float, theta: float, dim: int) -> None:
         C, N, precision = seen
         self._seen, self._share, self._count = seen, theta**2 * h, C.size or dim
-        self._precision, self._columns = precision.scaled(1.0 / h), None
+        self.precision, self._columns = precision.scaled(1.0 / h), None
         self.B: Operator = Product([Scaling(theta * h), F, C.T])
         self.N = N.scaled(h)
         if self._count <= min(_FEW, dim):
@@ -43,7 +43,7 @@ class Controls:
         if self._columns is not None:
             section = small.symmetrize(inner(self._columns, weight.apply(self._columns)))
             return Dense(np.linalg.inv(self.N.to_dense(self.N.size) + section))
-        inverse, margin = self._precision, _UNSEEN_PEAK
+        inverse, margin = self.precision, _UNSEEN_PEAK
         if (bound := self._gershgorin(weight)) is not None:
             root = Scaling((1.0 + self._share * bound) ** -0.5)
             inverse, margin = multiply(root, multiply(inverse, root)), 1.0
@@ -94,6 +94,11 @@ class Step:
         self._controls = controls
         if controls is not None:
             self.inverse_hessian = controls.inverse_hessian(add(guess.scaled(theta**-2), Q))
+
+    def preconditioner(self, feedback: bool) -> Operator:
+        """Without feedback it is the inverse of what the Hessian in v is sure to exceed."""
+        assert self._controls is not None
+        return self.inverse_hessian if feedback else self._controls.precision
 
     def _start(self, end: Tall, stage: Tall) -> Tall:
         return stage.scaled(self._weight) + end.scaled(1.0 - self._weight)

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...linalg import small
-from ...linalg.conjugate_gradients import Stack, conjugate_gradients
+from ...linalg.conjugate_gradients import Iterate, Stack, conjugate_gradients
 from ...linalg.memory import zeros
 from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.sweep import column_dots
@@ -28,6 +28,7 @@ _WINDOW_STATES, _WINDOW_NUMBERS = 32, 2**18
 _MOST_ITERATIONS = 300  # enough for a condition number of 10⁴ at three digits
 _BATCH_NUMBERS, _NARROWEST, _WIDEST = 2**19, 8, 64  # of the columns that are swept together
 _AMPLIFIED = 10.0  # a growth of λ under feedback, beyond which the open loop is tried too
+_DELAY = 16  # iterations that must change little, which outlasts the plateaus of a few sensors
 _TAIL = 4.0  # the most that is taken to be still to come, in last increments
 
 
@@ -62,6 +63,28 @@ def in_batches(exact: ExactSolution, Z: Tall, tolerance: Tolerance) -> Image:
         *(exact.apply((Z @ columns).stored(), tolerance) for columns in batches), strict=True
     )
     return Image(hstack(values).stored(), math.hypot(*errors))
+
+
+class _Progress:
+    """Estimates the error that is left in the iterates of conjugate gradients."""
+
+    def __init__(self, first: Tall, tolerance: Tolerance) -> None:
+        self._first = self._earlier = first
+        self._size, self._count, self._reduction = tolerance.size, 0, 1.0
+
+    def error(self, value: Tall, iterate: Iterate) -> float:
+        (increment, _), reduction, bound = iterate
+        gone, self._count = self._size(value - self._first), self._count + 1
+        # After a poor start the residual falls fast at first, and says too little of the rest.
+        poor = min(max(gone / (self._size(value) or 1.0), 1.0), _TAIL)
+        tail, self._reduction = poor * min(reduction / self._reduction, 1.0), reduction
+        likely = max(gone * max(reduction, LOOSE_ROUNDING), tail * self._size(increment))
+        cautious = gone * bound
+        # That bound can be far too high. It is, if many iterations in a row change little.
+        if self._count % _DELAY == 0:
+            cautious = min(cautious, _TAIL * self._size(value - self._earlier))
+            self._earlier = value
+        return max(likely, cautious)
 
 
 class _Beginning(NamedTuple):
@@ -99,16 +122,15 @@ class Sweeps:
             with suppress(FloatingPointError):
                 begun = min(begun, self._begin(Z, feedback=False), key=attrgetter("cost"))
         self._feedback = begun.feedback
-        value, start, error, before = begun.value, begun.start, 0.0, 1.0
-        iterates = conjugate_gradients(self, begun.residual)
-        for (increment, moved), reduction in islice(iterates, min(most, _MOST_ITERATIONS)):
+        value, start, error = begun.value, begun.start, 0.0
+        progress = _Progress(value, tolerance)
+        for iterate in islice(
+            conjugate_gradients(self, begun.residual), min(most, _MOST_ITERATIONS)
+        ):
+            increment, moved = iterate.increments
             value, start = (value + increment).stored(), (start + moved).stored()
-            gone = tolerance.size(value - begun.value)
-            # After a poor start the residual falls fast at first, and says too little of the rest.
-            poor = min(max(gone / (tolerance.size(value) or 1.0), 1.0), _TAIL)
-            tail, before = poor * min(reduction / before, 1.0), reduction
-            error = max(gone * max(reduction, LOOSE_ROUNDING), tail * tolerance.size(increment))
-            if error <= tolerance.allowed(value) or reduction <= LOOSE_ROUNDING:
+            error = progress.error(value, iterate)
+            if error <= tolerance.allowed(value) or iterate.bound <= LOOSE_ROUNDING:
                 break
         if begun.neglected > 0.0:
             error += tolerance.size(begun.value) * begun.neglected / begun.cost
@@ -119,7 +141,7 @@ class Sweeps:
         gradients: dict[int, tuple[Tall, Operator]] = {}
         neglected, held, outputs = 0.0, 0, list[Tall]()
         for n, gradient in self._sweeps(Z, [], outputs):
-            gradients[n] = gradient, self._steps[n].inverse_hessian
+            gradients[n] = gradient, self._steps[n].preconditioner(feedback)
             held += gradient.rows
             while held > window and len(gradients) > 1:
                 oldest, inverse = gradients.pop(next(iter(gradients)))

@@ -102,7 +102,7 @@ class Galerkin:
         self.resolvents = Resolvents(cache, 1.0 if cache or not span else SHARED_SHIFT * span)
         self._equation = equations
         self._rules = (TRAPEZOID, SIMPSON) if equations.vary else (CONSTANT, CONSTANT)
-        self._rtol = rtol
+        self.rtol = rtol
         self._controlled = controlled
         self._stiff_above = stiff_above
         self._ranks = ranks
@@ -150,7 +150,7 @@ class Galerkin:
     def _allowed(self, P: Covariance, size: float) -> float:
         """The error that a step from P to a state of this size may add."""
         from_zero = self._equation.vary and not P.R.any() and not factors_of(P).D.any()
-        return self._rtol * self._yardstick(size, from_zero)
+        return self.rtol * self._yardstick(size, from_zero)
 
     def _resume(self, state: Covariance) -> _Start:
         if self._end is not None and self._end.P is state:
@@ -166,7 +166,7 @@ class Galerkin:
         if start.loss == math.inf and not _STALE * start.scouted_for < h <= start.scouted_for:
             start = self._scout(t, start, h)
         trial = self._try(t, start, h)
-        if trial.loss > _ABRUPT * h * start.loss + self._rtol * trial.size:
+        if trial.loss > _ABRUPT * h * start.loss + self.rtol * trial.size:
             start = self._scout(t, start, h)  # the model has changed abruptly
             trial = self._try(t, start, h)
         self._start = start
@@ -189,7 +189,7 @@ class Galerkin:
             return _LEAST_SLACK
         _, K, D = factors_of(P)
         stiffness = h * (small.norm(K) + D.magnitude()) * self._equation(t).sensitivity
-        return max(_SLACK * min(self._rtol, _USUAL_RTOL) / (1.0 + stiffness), _LEAST_SLACK)
+        return max(_SLACK * min(self.rtol, _USUAL_RTOL) / (1.0 + stiffness), _LEAST_SLACK)
 
     def _advance(
         self,
@@ -280,7 +280,7 @@ class Galerkin:
         # from excusing the loss that it causes.
         newcomers, uneven = min(small.norm(kept[seeds.cols :]), 1.0), not form.is_even
         stirred = min(
-            (1.0 if uneven else _STIRRED) * loss, _MOST_STIRRED * math.sqrt(self._rtol) * size
+            (1.0 if uneven else _STIRRED) * loss, _MOST_STIRRED * math.sqrt(self.rtol) * size
         )
         allowed = self._allowed(P, size) + (0.5 * newcomers + _STIRRED * uneven) * loss + stirred
         error = 0.0
