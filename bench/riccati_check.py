@@ -1,7 +1,7 @@
 """What it costs to check and to refine a Riccati solution, beside the run itself, at rank 10.
 
-Each line is a process of its own, the fastest of some rounds. The refinement includes the checks
-before and after it.
+Each call has a process of its own. The run and the check are the fastest of some rounds. The
+refinement is timed once, with the checks before and after it.
 """
 
 import argparse
@@ -21,7 +21,7 @@ def main() -> None:
     def measured(case: str, dim: int, refine: bool) -> list[float]:
         rounds = (
             footprint.riccati(case, options.form, dim, check=True, refine=refine)
-            for _ in range(options.rounds)
+            for _ in range(1 if refine else options.rounds)
         )
         return list(map(min, zip(*rounds, strict=True)))
 

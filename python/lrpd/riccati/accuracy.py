@@ -92,7 +92,7 @@ class Accuracy:
         if exact is None:
             return P, Estimate(0.0, 0.0)
         form, least = form_of(P), RESOLUTION if self.adapt is None else self.adapt.tol
-        least = min(least, RESOLUTION) if self.refine else least
+        least = min(least, RESOLUTION) if self.refine or self.check != "auto" else least
         estimate = error_of(factors_of(P), exact, least)
 
         def better(candidate: Factors) -> tuple[Covariance, Estimate]:
