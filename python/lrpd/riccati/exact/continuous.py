@@ -54,7 +54,9 @@ class Extrapolation:
         self._most_work = _MOST_WORK[0] + _MOST_WORK[1] * len(times)
         explicit = 0 if is_stiff else _MOST_EXPLICIT[0] + _MOST_EXPLICIT[1] * len(times)
         events = times if equations.vary else None
-        self._coming = meshes(Interval(start, self._span), self._rates, explicit, events)
+        first, last = (checkpoints.following(t).norm() for t in (start, end))
+        kept = last / first if last < first else 1.0
+        self._coming = meshes(Interval(start, self._span), self._rates, explicit, events, kept)
         self._meshes: list[list[Interval]] = []
         self._coarsest: int | None = None  # the level to begin with, once a product has shown it
 

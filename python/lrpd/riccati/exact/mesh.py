@@ -66,13 +66,14 @@ def _frequency(equation: Equation, dim: int) -> float:
 
 
 def meshes(
-    whole: Interval, rates: Rates, explicit: float, events: Sequence[float] | None
+    whole: Interval, rates: Rates, explicit: float, events: Sequence[float] | None, kept: float
 ) -> Iterator[list[Interval]]:
     """Each has the steps of the last one halved, and is graded further while its first is stiff.
 
     They resolve A, and need no factorisation, if at most so many `explicit` steps will do, or once
     they have as many steps anyway. A model that varies has `events`, the times of a run's steps,
-    and the mesh is fine wherever those are.
+    and the mesh is fine wherever those are. `kept` is the norm of the solution over that of its
+    start, or 1 if that is less: what is left of a transient has to be small beside the solution.
     """
     needed = whole.length * rates.drift / EXPLICIT_STEP
     count = max(math.ceil(needed), _FEWEST_STEPS) if needed <= explicit else _IMPLICIT_STEPS
@@ -83,8 +84,8 @@ def meshes(
         mesh[:1] = mesh[0].split(_GRADING)
     for level in itertools.count():
         if level and explicit < needed <= len(mesh):
-            yield from meshes(whole, rates, math.inf, events)
-        yield _damped(mesh, rates.fastest)
+            yield from meshes(whole, rates, math.inf, events, kept)
+        yield _damped(mesh, rates.fastest, _UNDAMPED * kept**2)
         mesh = [half for interval in mesh for half in interval.split(2)]
         if level and mesh[0].length * rates.fastest > _GRADING * EXPLICIT_STEP:
             mesh[:1] = mesh[0].split(_GRADING)
@@ -100,9 +101,9 @@ def _resolving(interval: Interval, events: Sequence[float]) -> list[Interval]:
     return [piece for half in interval.split(2) for piece in _resolving(half, events)]
 
 
-def _damped(mesh: list[Interval], rate: float) -> list[Interval]:
+def _damped(mesh: list[Interval], rate: float, allowed: float) -> list[Interval]:
     """With Rannacher's start, if the midpoint rule would not damp a transient at this rate."""
     halves = [0.5 * interval.length * rate for interval in mesh]
-    if min(halves) <= 1.0 or math.prod(((x - 1.0) / (x + 1.0)) ** 2 for x in halves) <= _UNDAMPED:
+    if min(halves) <= 1.0 or math.prod(((x - 1.0) / (x + 1.0)) ** 2 for x in halves) <= allowed:
         return mesh
     return [*(half._replace(damped=True) for half in mesh[0].split(2)), *mesh[1:]]
