@@ -76,23 +76,27 @@ def verified(
         costs[::-1], lambda n: exact(last - n) if n else None, progress
     )
     costs = improved[::-1]
-    equations = [plant.algebraic(t, dim) for t in times[: len(times) - lag].tolist()]
+    gain_times = times[: len(times) - lag].tolist()
+
+    def exact_gains(wanted: float) -> Array | Covariance | None:
+        return _exact_gains([plant.algebraic(t, dim) for t in gain_times], cost, wanted, feedback)
 
     def checked(feedback: Array | Covariance | None) -> tuple[Regulator, Estimate]:
         result = Regulator(plant, times, costs, feedback)
         if not is_checked:
             return result, Estimate(0.0, 0.0)
-        estimate = gain_error(equations[0], first_gain(result), costs[lag], cost(lag))
+        equation = plant.algebraic(gain_times[0], dim)
+        estimate = gain_error(equation, first_gain(result), costs[lag], cost(lag))
         result.error = estimate.error
         return result, estimate
 
     if accuracy.refine:
-        regulator, estimate = checked(_exact_gains(equations, cost, RESOLUTION, feedback))
+        regulator, estimate = checked(exact_gains(RESOLUTION))
     else:
         regulator, estimate = checked(feedback)
         if accuracy.adapt is not None and estimate.error > accuracy.adapt.tol:
             wanted = accuracy_for(accuracy.adapt.tol, 0.0)
-            regulator, estimate = checked(_exact_gains(equations, cost, wanted, feedback))
+            regulator, estimate = checked(exact_gains(wanted))
     if estimate.error > TOO_WRONG:
         warn(accuracy.warning(estimate, costs[0], f"the gain at t = {times[0]:g}"))
     elif is_checked:

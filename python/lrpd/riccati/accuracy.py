@@ -108,11 +108,8 @@ class Accuracy:
             P, estimate = better(refit_within(factors_of(P), form, exact, ranks))
         return P, estimate
 
-    def is_wrong(self, estimate: Estimate) -> bool:
-        return estimate.error > (TOO_WRONG if self.adapt is None else _NOISE * self.adapt.tol)
-
     def warn_if_wrong(self, estimate: Estimate, P: Covariance, subject: str) -> None:
-        if self.is_wrong(estimate):
+        if estimate.error > (TOO_WRONG if self.adapt is None else _NOISE * self.adapt.tol):
             warn(self.warning(estimate, P, subject))
 
     def warning(self, estimate: Estimate, P: Covariance, subject: str) -> str:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._caching import cached_property
 from .._errors import IntegrationError
 from .._progress import progress_bar
 from .._types import Array
@@ -125,8 +126,9 @@ class Run:
         self._discarded = np.zeros(2)  # in all, with and without each step's norm as the unit
         self._exact: dict[float, ExactSolution] = {}
 
-    @property
+    @cached_property
     def is_checked(self) -> bool:
+        """Of a run that has finished."""
         return self._is_checked(self._growth)
 
     def _is_checked(self, growth: Callable[[], float]) -> bool:
