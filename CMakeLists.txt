@@ -94,7 +94,7 @@ set(scalar_sources diagonals/conditioning diagonals/neighbours diagonals/scalar_
 set(vector_sources blocks/blocks blocks/sensors
                    diagonals/calibration rows/entries small/spectrum small/symmetry)
 set(tile_sources forms/projection forms/woodbury rows/combination rows/draws small/product sweep/plan sweep/run
-                 sweep/sparse tiles/panels tiles/product tiles/quadratic tiles/rows tiles/target)
+                 sweep/sparse sweep/triangle tiles/panels tiles/product tiles/quadratic tiles/rows tiles/target)
 
 add_group(scalar SOURCES ${scalar_sources} FLAGS ${quick})
 add_library(bindings OBJECT cpp/bindings/module.cpp)

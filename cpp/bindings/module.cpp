@@ -145,13 +145,14 @@ int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal,
   });
 }
 
-void bind_solve_triangle(py::handle triangle, bool is_lower, py::handle diagonal, py::handle b) {
+void bind_solve_triangle(py::handle triangle, bool is_lower, bool transposed, py::handle diagonal,
+                         py::handle b) {
   const Panel shape = to_panel(b);
   const Csr matrix = to_csr(triangle, shape.rows);
   require(matrix.rows == shape.rows, "the triangle must be square");
   const double* pivots = to_contiguous<double>(diagonal, shape.rows);
   double* values = to_writable(b, shape.rows * shape.cols);
-  without_gil([&] { solve_triangle(matrix, is_lower, pivots, values, shape.cols); });
+  without_gil([&] { solve_triangle(matrix, is_lower, transposed, pivots, values, shape.cols); });
 }
 
 double bind_condition_core(py::handle k, py::handle j, py::handle core, py::handle shrink) {

@@ -15,8 +15,9 @@ struct Csr {
   Index rows = 0;
 };
 
-// Solves T x = b in place, for a row-major n × cols b and a triangular T with this `diagonal`.
-void solve_triangle(const Csr& triangle, bool is_lower, const double* diagonal, double* b,
-                    Index cols);
+// Solves T x = b in place, or Tᵀx = b if `transposed`. b is n × cols and row-major, and T is
+// triangular with this `diagonal`.
+void solve_triangle(const Csr& triangle, bool is_lower, bool transposed, const double* diagonal,
+                    double* b, Index cols);
 
 }  // namespace lrpd

@@ -1,10 +1,5 @@
 #include "lrpd/sweep/sparse.hpp"
 
-#include <utility>
-#include <vector>
-
-#include "lrpd/rows/interrupt.hpp"
-
 namespace lrpd {
 inline namespace LRPD_WIDTH {
 namespace {
@@ -109,21 +104,4 @@ void prefetch_sparse(const Csr& matrix, Rows range, const double* weights, const
 }
 
 }  // namespace LRPD_WIDTH
-
-void solve_triangle(const Csr& triangle, bool is_lower, const double* diagonal, double* b,
-                    Index cols) {
-  const Panel x = Panel::of(b, triangle.rows, cols);
-  Scratch known(1, cols);
-  std::vector<double> given(cols);
-  for (Index n = 0; n < triangle.rows; ++n) {
-    if (n % 1024 == 0) stop_if_asked();
-    const Index i = is_lower ? n : triangle.rows - 1 - n;
-    double* row = b + i * cols;
-    // A zero takes the diagonal entry out of the product.
-    for (Index j = 0; j < cols; ++j) given[j] = std::exchange(row[j], 0.0);
-    multiply_sparse(triangle, {i, i + 1}, nullptr, x, known.target());
-    for (Index j = 0; j < cols; ++j) row[j] = (given[j] - known(0, j)) / diagonal[i];
-  }
-}
-
 }  // namespace lrpd

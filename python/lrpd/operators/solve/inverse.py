@@ -23,7 +23,7 @@ from ..factored import Factored
 from ..opaque import Opaque
 from ..split import SplitSparse, of_square
 from .krylov import BiCGStab
-from .lu import Triangles, crowded, singular, sparse_lu
+from .lu import SparseLU, crowded, singular, sparse_lu
 
 # An operator of no usable structure is inverted as a dense matrix up to this size.
 _DENSE_LIMIT = 512
@@ -119,32 +119,27 @@ class SparseInverse(Operator):
     def __init__(self, matrix: Any, name: str) -> None:
         self.shape = matrix.shape
         explicit = Sparse(matrix)
-        self._is_symmetric = self._transposed = explicit.T is explicit
+        self._is_symmetric = explicit.T is explicit
         # Rows of equal weight make the size of a pivot meaningful.
-        weights = abs(matrix).sum(axis=1)
+        weights = np.ravel(abs(matrix).sum(axis=1))
         if not weights.all():
             raise singular(name)
-        self._row_scale = 1.0 / np.ravel(weights)
-        lu = sparse_lu(Scaling(self._row_scale).entries(self.size) @ matrix, name)
-        triangles = Triangles.of_transpose(lu)
-        del lu
-        self._triangles = triangles if self._transposed else triangles.T
-        pivots = np.abs(self._triangles.pivots)
+        lu = sparse_lu(Scaling(1.0 / weights).entries(self.size) @ matrix, name)
+        self._factors = SparseLU.of(lu, 1.0 / weights, self._is_symmetric)
+        pivots = np.abs(self._factors.upper.diagonal)
         if pivots.min() < MANY_ROUNDINGS * self.size**0.5:
             raise singular(name)
         self.log_abs_determinant = float(np.log(pivots).sum() + np.log(weights).sum())
 
     def apply(self, X: Tall) -> Tall:
-        if self._transposed:
-            return self._triangles.solve(X).scaled(self._row_scale)
-        return self._triangles.solve(X.scaled(self._row_scale))
+        return self._factors.solve(X)
 
     @cached_property
     def _transpose(self) -> Operator | None:
         if self._is_symmetric:
             return None
         twin = copy(self)
-        twin._triangles, twin._transposed = self._triangles.T, not self._transposed
+        twin._factors = self._factors.T
         return twin
 
     @property

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from ..._caching import cached_property
 from ..._kernels import kernels
 from ..._types import Array
 from ...linalg.tall import Csr, Tall, tall
@@ -56,41 +55,70 @@ def sparse_lu(matrix: Any, name: str) -> Any:
         raise singular(name) from None
 
 
-class Triangles:
-    """A real matrix as lower · upper, with its rows and columns reordered."""
+class _Triangle(NamedTuple):
+    """A triangular matrix, or the transpose of one, as the kernel reads it."""
 
-    def __init__(self, lower: Any, upper: Any, rows: Array, columns: Array) -> None:
-        self._lower, self._upper, self._rows, self._columns = lower, upper, rows, columns
-        self._parts = [
-            (kernel_csr(part), part is lower, part.diagonal()) for part in (lower, upper)
-        ]
-        self._before, self._after = _selection(np.argsort(rows)), _selection(columns)
+    csr: Csr
+    is_lower: bool
+    transposed: bool
+    diagonal: Array
 
     @classmethod
-    def of_transpose(cls, lu: Any) -> Triangles:
-        """The kernel reads rows, and SuperLU's columns are those of the transpose."""
-        return cls(lu.U.T, lu.L.T, lu.perm_c.copy(), lu.perm_r.copy())
+    def of(cls, matrix: Any, is_lower: bool) -> _Triangle:
+        """From a CSC array, whose columns are the rows of its transpose."""
+        return cls(kernel_csr(matrix.T), not is_lower, True, matrix.diagonal())
 
     @property
-    def pivots(self) -> Array:
-        return self._parts[0][2] * self._parts[1][2]
+    def T(self) -> _Triangle:
+        return self._replace(transposed=not self.transposed)
+
+
+class SparseLU(NamedTuple):
+    """The inverse of a real matrix, as after · upper⁻¹ · diag(middle) · lower⁻¹ · before.
+
+    `before` and `after` reorder and scale. A symmetric matrix stores one triangle for both.
+    """
+
+    before: Csr
+    lower: _Triangle
+    middle: Array | None
+    upper: _Triangle
+    after: Csr
+
+    @classmethod
+    def of(cls, lu: Any, row_scale: Array, is_symmetric: bool = False) -> SparseLU:
+        """For the matrix M, from SuperLU's factors of diag(row_scale) M."""
+        rows, upper = np.argsort(lu.perm_r), _Triangle.of(lu.U, is_lower=False)
+        ones, scale = np.ones(len(rows)), row_scale[rows]
+        after = _selection(lu.perm_c, ones)
+        if is_symmetric and np.array_equal(lu.perm_r, lu.perm_c):
+            return cls(_selection(rows, ones), upper.T, scale * upper.diagonal, upper, after)
+        return cls(_selection(rows, scale), _Triangle.of(lu.L, is_lower=True), None, upper, after)
 
     @property
     def entries(self) -> int:
-        return self._lower.nnz + self._upper.nnz
+        return len(self.upper.csr[1]) + (len(self.lower.csr[1]) if self.middle is None else 0)
 
-    @cached_property
-    def T(self) -> Triangles:
-        return Triangles(self._upper.T.tocsr(), self._lower.T.tocsr(), self._columns, self._rows)
+    @property
+    def T(self) -> SparseLU:
+        before, after = _transposed(self.after), _transposed(self.before)
+        return SparseLU(before, self.upper.T, self.middle, self.lower.T, after)
 
     def solve(self, X: Tall) -> Tall:
-        work = X.premultiplied(self._before).new_array()
-        for part in self._parts:
-            kernels.solve_triangle(*part, work)
-        return tall(work).premultiplied(self._after).stored()
+        work = X.premultiplied(self.before).new_array()
+        kernels.solve_triangle(*self.lower, work)
+        if self.middle is not None:
+            tall(work).scaled(self.middle).new_array(work)
+        kernels.solve_triangle(*self.upper, work)
+        return tall(work).premultiplied(self.after).stored()
 
 
-def _selection(rows: Array) -> Csr:
-    """The permutation matrix that picks `rows`."""
+def _selection(rows: Array, scale: Array) -> Csr:
+    """The matrix that picks a permutation of the `rows`, and scales them."""
     size = len(rows)
-    return np.arange(size + 1, dtype=np.int64), rows.astype(np.int32), np.ones(size), size
+    return np.arange(size + 1, dtype=np.int64), rows.astype(np.int32), scale, size
+
+
+def _transposed(selection: Csr) -> Csr:
+    rows = np.argsort(selection[1])
+    return _selection(rows, selection[2][rows])

@@ -20,7 +20,7 @@ from ..factored import Factored
 from ..opaque import Opaque
 from ..probing import EXACT_PROBING_LIMIT
 from .inverse import fills_in
-from .lu import Triangles, singular, sparse_lu
+from .lu import SparseLU, singular, sparse_lu
 
 Solve = Callable[[Array], Array]
 
@@ -158,14 +158,11 @@ def _lu(matrix: Any) -> _Factors:
         lu = sparse_lu(matrix, "A − σE")
         if np.iscomplexobj(matrix):
             return _Factors(lambda B, T: lu.solve(B, "T" if T else "N"), width * lu.nnz)
-        triangles = Triangles.of_transpose(lu).T
-
-        def by_triangles(B: Array, transposed: bool) -> Array:
-            return (
-                (triangles.T if transposed else triangles).solve(tall(B)).array().reshape(B.shape)
-            )
-
-        return _Factors(by_triangles, triangles.entries)
+        factors = SparseLU.of(lu, np.ones(matrix.shape[0]))
+        both = factors, factors.T
+        return _Factors(
+            lambda B, T: both[T].solve(tall(B)).array().reshape(B.shape), factors.entries
+        )
     routines: Any = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
     factor, solve = routines
     packed, pivots, failed = factor(matrix)
