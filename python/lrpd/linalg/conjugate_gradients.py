@@ -54,10 +54,11 @@ def conjugate_gradients(system: System, residual: Stack) -> Iterator[Iterate]:
             return
         step, overlap, left = inverse @ slope, 0.0 * slope, 0.0
         for index, block in enumerate(image):
-            residual[index] = (residual[index] - block @ step).stored()
-            z = system.precondition(index, residual[index])
+            updated = residual[index] - block @ step
+            z = system.precondition(index, updated)
             with Sweep(block.rows) as sweep:
-                crossed, squares = sweep.inner(block, z), sweep.column_dots(residual[index], z)
+                residual[index] = tall(sweep.store(updated))
+                crossed, squares = sweep.inner(block, z), sweep.column_dots(updated, z)
             overlap, left = overlap + crossed, left + float(squares.sum())
         del image
         energy += float(np.vdot(slope, step))

@@ -111,8 +111,10 @@ class Step:
             u = self.inverse_hessian.apply(controls.Bt.apply(later + self._Q.apply(stage)))
             u = (u if v is None else u + v).stored()
         if controls is not None and u is not None:
-            stage = (stage - controls.B.apply(u)).stored()
-        return self._start(end, stage).stored(), Stage(stage, u)
+            stage = stage - controls.B.apply(u)
+        start = self._start(end, stage).stored()
+        theta = 1.0 / self._weight
+        return start, Stage(start.scaled(theta) + end.scaled(1.0 - theta), u)
 
     def launch(self, v: Tall) -> tuple[Tall, Stage]:
         """`backward` from λ = 0."""

@@ -13,10 +13,9 @@ import numpy as np
 
 from ...linalg import small
 from ...linalg.conjugate_gradients import Iterate, Stack, conjugate_gradients
-from ...linalg.memory import zeros
 from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.sweep import column_dots
-from ...linalg.tall import Tall, hstack, tall
+from ...linalg.tall import Tall, hstack
 from ...models.equation import IDENTITY
 from ...operators.base import Operator
 from .step import Stage, Step
@@ -115,7 +114,7 @@ class Sweeps:
         self, Z: Tall, tolerance: Tolerance, most: int = _MOST_ITERATIONS
     ) -> tuple[Image, Tall]:
         """P Z, and λ at the start, in at `most` so many iterations."""
-        self._dim, self._columns = Z.rows, Z.cols
+        self._dim, self._zero = Z.rows, Z.scaled(0.0)
         begun = self._begin(Z, feedback=True)
         if small.norm(begun.start.array()) > _AMPLIFIED * small.norm(Z.array()):
             # A poor guess can make the loop unstable, though the model is not.
@@ -156,7 +155,7 @@ class Sweeps:
 
     def multiply(self, v: Stack) -> tuple[Stack, Sequence[Tall]]:
         outputs: list[Tall] = []
-        sweeps = self._sweeps(tall(zeros(self._dim, self._columns)), v, outputs)
+        sweeps = self._sweeps(self._zero, v, outputs)
         return [gradient for n, gradient in sweeps if n in self._free], outputs
 
     def precondition(self, index: int, residual: Tall) -> Tall:
