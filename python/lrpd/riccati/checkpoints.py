@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ..factors.factors import Factors
 from ..operators.base import Operator
+from ..operators.split import diag_operator
 
 _NUMBERS = 2**22  # that the bases may hold together,
 _FEWEST, _MOST = 2, 32  # unless that would allow fewer or more states
@@ -35,7 +36,8 @@ class Checkpoints:
         """`following`, as the same operator each time."""
         t = self._following_time(t)
         if t not in self._operators:
-            self._operators[t] = self._states[t].operator()
+            P = self._states[t]  # a start is often diagonal, and its columns would only cost passes
+            self._operators[t] = P.operator() if P.K.any() else diag_operator(P.D)
         return self._operators[t]
 
     def _following_time(self, t: float) -> float:

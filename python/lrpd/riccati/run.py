@@ -219,7 +219,7 @@ class Run:
         times = [step[0] for step in self._history if step[0] <= t]
         resolvents = self._stepper.resolvents
         is_stiff = bool(resolvents.factorizations)
-        P0 = self._exact_start or factors_of(self._P0).operator()
+        P0 = self._exact_start or self._checkpoints.guess(self._start)
         record = Record(self._equations, P0, self._checkpoints, times, resolvents.exact, is_stiff)
         self._exact.clear()
         return self._exact.setdefault(t, Extrapolation(record, self._start, t))
