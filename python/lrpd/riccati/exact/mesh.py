@@ -66,7 +66,12 @@ def _frequency(equation: Equation, dim: int) -> float:
 
 
 def meshes(
-    whole: Interval, rates: Rates, explicit: float, events: Sequence[float] | None, kept: float
+    whole: Interval,
+    rates: Rates,
+    explicit: float,
+    events: Sequence[float] | None,
+    kept: float,
+    implicit: int = _IMPLICIT_STEPS,
 ) -> Iterator[list[Interval]]:
     """Each has the steps of the last one halved, and is graded further while its first is stiff.
 
@@ -76,7 +81,7 @@ def meshes(
     start, or 1 if that is less: what is left of a transient has to be small beside the solution.
     """
     needed = whole.length * rates.drift / EXPLICIT_STEP
-    count = max(math.ceil(needed), _FEWEST_STEPS) if needed <= explicit else _IMPLICIT_STEPS
+    count = max(math.ceil(needed), _FEWEST_STEPS) if needed <= explicit else implicit
     mesh = whole.split(count)
     if events is not None:
         mesh = [piece for interval in mesh for piece in _resolving(interval, events)]
@@ -85,6 +90,9 @@ def meshes(
     for level in itertools.count():
         if level and explicit < needed <= len(mesh):
             yield from meshes(whole, rates, math.inf, events, kept)
+        # Oscillations need short steps throughout, so once there are enough, they are equal.
+        if level and count < whole.length * rates.lasting / EXPLICIT_STEP <= len(mesh):
+            yield from meshes(whole, rates, explicit, events, kept, len(mesh))
         yield _damped(mesh, rates.fastest, _UNDAMPED * kept**2)
         mesh = [half for interval in mesh for half in interval.split(2)]
         if level and mesh[0].length * rates.fastest > _GRADING * EXPLICIT_STEP:
