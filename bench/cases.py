@@ -12,7 +12,7 @@ import inference_step
 import lrpd
 import peers
 import riccati_step
-from lrpd.diagonals.isotropic import as_diag
+from lrpd.diagonals.diagonal import as_diag
 from lrpd.models.equation import Equations
 from lrpd.riccati.euler import Euler
 from timing import Call

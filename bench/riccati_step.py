@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 import lrpd
-from lrpd.diagonals.isotropic import Isotropic
-from lrpd.diagonals.rates import Rates
+from lrpd.diagonals.diagonal import Isotropic, Rates
 from lrpd.models.equation import Equations
 from lrpd.riccati.flows import advance_matrix
 from lrpd.riccati.galerkin.stepper import Galerkin

@@ -32,7 +32,7 @@ LAYERS = [
     {"interop", "io", "mpi", "plot", "problems"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
-KINDS_OF_D = {"Isotropic", "Diagonal", "Blocks"}
+KINDS_OF_D = {"Isotropic", "DiagonalMatrix", "Blocks"}
 # What holds a D, or its numbers.
 NAMES_OF_D = re.compile(r"(^|\.)(d?D|psi|_?base|diagonal|scale|units|rate|typical)(\.values)?$")
 

@@ -2,9 +2,9 @@
 #include "bindings/arrays.hpp"
 #include "bindings/blocks.hpp"
 #include "bindings/build_info.hpp"
+#include "bindings/communicator.hpp"
 #include "bindings/gil.hpp"
 #include "bindings/memory.hpp"
-#include "bindings/partners.hpp"
 #include "lrpd/diagonals/calibration.hpp"
 #include "lrpd/diagonals/conditioning.hpp"
 #include "lrpd/diagonals/scalar_riccati.hpp"
@@ -26,8 +26,8 @@ enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares, kColumnDots,
 // Each request is (kind, x, y, out, more). `more` is the weights of a sum over the rows, and
 // (addend, floor, core) for a number in each row.
 bool sweep(py::handle all_rows, const py::tuple& requests) {
-  const Partners team(all_rows);
-  const Index rows = team.own_rows(all_rows.cast<Index>());
+  const PythonCommunicator comm(all_rows);
+  const Index rows = comm.own_rows(all_rows.cast<Index>());
   struct Known {
     PyObject* terms;
     int number;
@@ -73,7 +73,7 @@ bool sweep(py::handle all_rows, const py::tuple& requests) {
                  to_weights(field[4], rows));
     }
   }
-  return without_gil([&] { return std::move(plan).run(team); });
+  return without_gil([&] { return std::move(plan).run(comm); });
 }
 
 // (diagonal, weights, factor, core)
@@ -90,8 +90,8 @@ bool bind_apply(py::handle parts, py::handle x, py::handle out) {
   const Panel vectors = to_panel(x);
   const DiagonalPlusLowRank matrix = to_matrix(parts, vectors.rows);
   const Output result = to_output(out, vectors.rows, vectors.cols);
-  const Partners team(out);
-  return without_gil([&] { return apply(matrix, vectors, result, team); });
+  const PythonCommunicator comm(out);
+  return without_gil([&] { return apply(matrix, vectors, result, comm); });
 }
 
 void bind_quadratic_form(py::handle parts, py::handle x, py::handle centre, py::handle out) {
@@ -99,8 +99,8 @@ void bind_quadratic_form(py::handle parts, py::handle x, py::handle centre, py::
   const DiagonalPlusLowRank matrix = to_matrix(parts, points.cols);
   const double* origin = to_contiguous<double>(centre, points.cols);
   double* result = to_writable(out, points.rows);
-  const Partners team(centre);
-  without_gil([&] { quadratic_form(matrix, points, origin, result, team); });
+  const PythonCommunicator comm(centre);
+  without_gil([&] { quadratic_form(matrix, points, origin, result, comm); });
 }
 
 py::object bind_invert(py::handle u, py::handle k, py::handle psi, py::handle precision,
@@ -110,22 +110,22 @@ py::object bind_invert(py::handle u, py::handle k, py::handle psi, py::handle pr
   const double* diagonal = to_contiguous<double>(psi, basis.rows);
   double* weights = to_writable(precision, basis.rows);
   double* small = to_writable(core, basis.cols * basis.cols);
-  const Partners team(u);
+  const PythonCommunicator comm(u);
   const auto logdet =
-      without_gil([&] { return invert(basis, middle, diagonal, weights, small, team); });
+      without_gil([&] { return invert(basis, middle, diagonal, weights, small, comm); });
   if (!logdet) return py::none();
   return py::float_(*logdet);
 }
 
 bool bind_qr(py::handle all_rows, py::handle terms, py::handle q, py::handle t) {
-  const Partners team(all_rows);
-  const Index rows = team.own_rows(all_rows.cast<Index>());
+  const PythonCommunicator comm(all_rows);
+  const Index rows = comm.own_rows(all_rows.cast<Index>());
   const Tall x = to_tall(terms, rows);
   const Index cols = cols_of(x);
-  require(cols <= team.all_rows(rows), "QR needs at least as many rows as columns");
+  require(cols <= comm.all_rows(rows), "QR needs at least as many rows as columns");
   double* basis = to_writable(q, rows * cols);
   double* triangle = to_writable(t, cols * cols);
-  return without_gil([&] { return tall_qr(x, basis, triangle, team); });
+  return without_gil([&] { return tall_qr(x, basis, triangle, comm); });
 }
 
 int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal, py::handle inside,
@@ -138,10 +138,10 @@ int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal,
   double* space = to_writable(work, basis.rows);
   double* solution = to_writable(x, basis.rows);
   double* small = to_writable(compressed, basis.cols * basis.cols);
-  const Partners team(u);
+  const PythonCommunicator comm(u);
   return without_gil([&] {
     return solve_diagonal(basis, known_leverages, known_diagonal, rhs, middle, space, solution,
-                          small, team);
+                          small, comm);
   });
 }
 
@@ -173,9 +173,9 @@ double bind_condition_diagonal(py::handle diagonal, py::handle sensors, py::hand
                       rows.rows};
   double* weights = to_writable(precision, rows.rows);
   double *shares = to_writable(left, dim), *remaining = to_writable(posterior, dim);
-  const Partners team(left);
+  const PythonCommunicator comm(left);
   return without_gil(
-      [&] { return condition_diagonal(prior, points, weights, shares, remaining, team); });
+      [&] { return condition_diagonal(prior, points, weights, shares, remaining, comm); });
 }
 
 bool bind_count_ratios(py::handle samples, py::handle variances, double cap, py::handle squares,
@@ -183,11 +183,11 @@ bool bind_count_ratios(py::handle samples, py::handle variances, double cap, py:
   const Panel shape = to_panel(samples);
   const Index dim = shape.rows, count = shape.cols;
   const Panel errors = Panel::of(to_contiguous<double>(samples, dim * count), dim, count);
-  const Partners team(samples);
+  const PythonCommunicator comm(samples);
   const double* stated = to_contiguous<double>(variances, dim);
   const RatioCounts out{to_writable(squares, dim), to_writable<std::uint8_t>(bins, dim),
                         to_writable(counts, kRatioBins), to_writable(pooled, count)};
-  return without_gil([&] { return count_ratios(errors, stated, cap, out, team); });
+  return without_gil([&] { return count_ratios(errors, stated, cap, out, comm); });
 }
 
 std::pair<double, double> bind_correct_variances(py::handle squares, py::handle variances,
@@ -200,10 +200,10 @@ std::pair<double, double> bind_correct_variances(py::handle squares, py::handle 
   const double* table = to_contiguous<double>(ratios, kRatioBins);
   const auto [number, entries] = to_diagonal(diagonal, dim);
   const Panel own{entries ? entries : &number, dim, 1, entries ? 1 : 0};
-  const Partners team(squares);
+  const PythonCommunicator comm(squares);
   const Corrected out{to_writable(corrected, dim), to_writable(scale, dim),
                       to_writable(new_diagonal, dim)};
-  return without_gil([&] { return correct_variances(measured, stated, table, own, out, team); });
+  return without_gil([&] { return correct_variances(measured, stated, table, own, out, comm); });
 }
 
 bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s, double h,
@@ -216,9 +216,9 @@ bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s,
             "expected float64 vectors of one length, or of one entry");
   }
   double* result = to_writable(out, columns[0].rows);
-  const Partners team(out);
+  const PythonCommunicator comm(out);
   return without_gil([&] {
-    return team.all(
+    return comm.all(
         advance_scalar_riccati(columns[0], columns[1], columns[2], columns[3], h, result));
   });
 }
@@ -263,32 +263,32 @@ void bind_mirror_rows(py::handle centres, py::handle offsets, py::handle ahead, 
 
 double bind_max_abs(py::handle array) {
   const Panel panel = to_panel(array);
-  const Partners team(array);
-  return without_gil([&] { return max_abs(panel, team); });
+  const PythonCommunicator comm(array);
+  return without_gil([&] { return max_abs(panel, comm); });
 }
 
 std::pair<double, double> ends(Extent range) { return {range.least, range.most}; }
 
 auto bind_extent(py::handle array) {
   const Panel panel = to_panel(array);
-  const Partners team(array);
-  return ends(without_gil([&] { return extent(panel, team); }));
+  const PythonCommunicator comm(array);
+  return ends(without_gil([&] { return extent(panel, comm); }));
 }
 
 auto bind_copy_column(py::handle vector, py::handle out) {
   const Panel column = to_panel(vector);
   require(column.cols == 1, "expected a vector");
   double* copy = to_writable(out, column.rows);
-  const Partners team(out);
-  return ends(without_gil([&] { return copy_column(column, copy, team); }));
+  const PythonCommunicator comm(out);
+  return ends(without_gil([&] { return copy_column(column, copy, comm); }));
 }
 
 auto bind_invert_diagonal(py::handle diagonal, py::handle out) {
   const Index dim = to_panel(diagonal).rows;
   const double* values = to_contiguous<double>(diagonal, dim);
   double* inverse = to_writable(out, dim);
-  const Partners team(out);
-  return ends(without_gil([&] { return invert_diagonal(values, dim, inverse, team).range; }));
+  const PythonCommunicator comm(out);
+  return ends(without_gil([&] { return invert_diagonal(values, dim, inverse, comm).range; }));
 }
 
 }  // namespace

@@ -9,11 +9,9 @@ from typing import TYPE_CHECKING, Any
 from ._errors import AccuracyWarning, IntegrationError
 from ._kernels import show_config
 from .covariance.base import Covariance
-from .covariance.block_fa import BlockFA
-from .covariance.fa import FA
+from .covariance.factor_analysis import FA, BlockFA
 from .covariance.gaussian import Gaussian
-from .covariance.low_rank import LowRank
-from .covariance.ppca import PPCA
+from .covariance.spectral import PPCA, LowRank
 from .covariance.tangent import Tangent
 from .operators.expressions import Diagonal, Gram, Outer
 
@@ -31,11 +29,9 @@ if TYPE_CHECKING:
     from .inference.driver import fit_gaussian
     from .inference.fit import Fit, FitStats
     from .io.files import load, save
-    from .learning.driver import LearnedModel, learn_model
-    from .learning.filling import fill_gaps
-    from .learning.stats import LearningStats
-    from .models.continuous import ContinuousModel
-    from .models.discrete import DiscreteModel
+    from .learning.data import LearningStats
+    from .learning.driver import LearnedModel, fill_gaps, learn_model
+    from .models.model import ContinuousModel, DiscreteModel
     from .riccati.adapt import Adapt
     from .riccati.driver import solve_riccati
     from .riccati.solution import RiccatiStats, Solution
@@ -54,11 +50,9 @@ _HOMES = {
     "inference.driver": ("fit_gaussian",),
     "inference.fit": ("Fit", "FitStats"),
     "io.files": ("load", "save"),
-    "learning.driver": ("LearnedModel", "learn_model"),
-    "learning.filling": ("fill_gaps",),
-    "learning.stats": ("LearningStats",),
-    "models.continuous": ("ContinuousModel",),
-    "models.discrete": ("DiscreteModel",),
+    "learning.data": ("LearningStats",),
+    "learning.driver": ("LearnedModel", "fill_gaps", "learn_model"),
+    "models.model": ("ContinuousModel", "DiscreteModel"),
     "riccati.adapt": ("Adapt",),
     "riccati.driver": ("solve_riccati",),
     "riccati.solution": ("RiccatiStats", "Solution"),

@@ -11,10 +11,10 @@ from ._types import Array
 from .arguments import checks
 from .covariance.base import Covariance
 from .covariance.conversion import factors_of
-from .covariance.fa import FA
+from .covariance.factor_analysis import FA
 from .covariance.gaussian import Gaussian
 from .covariance.geometry import spectrum_of
-from .covariance.ppca import PPCA
+from .covariance.spectral import PPCA
 from .linalg.precision import LOOSE_ROUNDING
 from .processes.boundary import serial
 

@@ -18,7 +18,7 @@ from .linalg.memory import share_allowance
 from .linalg.rows import whole
 from .processes.boundary import collective, inward, require_same
 from .processes.channel import Channel
-from .processes.team import Team
+from .processes.layout import RowLayout
 
 __all__ = ["Rows"]
 
@@ -37,7 +37,7 @@ class Rows:
         checks.instance(self._comm, "comm", mpi.Intracomm, "an mpi4py intracommunicator")
         channel = _channel_of(self._comm)
         with channel.together(inside=True):
-            self.__rows__ = Team(
+            self.__rows__ = RowLayout(
                 channel, _checked_counts(checks.count(dim, "dim"), counts, channel.size)
             )
             require_same(np.array(self.__rows__.counts), self.__rows__, "dim, and counts,")

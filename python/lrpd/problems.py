@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from ._types import Seed
 from .arguments import checks
 from .arguments.arrays import real_array
-from .models.continuous import ContinuousModel
-from .models.discrete import DiscreteModel
+from .models.model import ContinuousModel, DiscreteModel
 from .operators.expressions import Diagonal, Gram
 
 __all__ = ["advection", "brownian", "heat", "local_noise", "swarm"]

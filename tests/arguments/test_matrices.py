@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 import lrpd
 from lrpd.operators.explicit import Sparse
-from lrpd.operators.solve.inverse import fills_in
-from lrpd.operators.solve.lu import sparse_lu
+from lrpd.operators.inverse import fills_in, sparse_lu
 from reference import assert_close
 
 

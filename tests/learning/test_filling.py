@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 import gappy
 import lrpd
-from lrpd.learning.chains import smooth_apart, smooth_jointly
+from lrpd.learning.factor_model import smooth_apart, smooth_jointly
 
 pytestmark = pytest.mark.unsanitized
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cases import spd
-from lrpd.linalg.conjugate_gradients import conjugate_gradients
 from lrpd.linalg.tall import tall
+from lrpd.operators.krylov import conjugate_gradients
 from reference import assert_close
 
 

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from lrpd.linalg.tall import tall
-from lrpd.operators.solve.inverse import SparseInverse
+from lrpd.operators.inverse import SparseInverse
 
 
 def system(kind, rng, d=60):

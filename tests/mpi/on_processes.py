@@ -21,9 +21,8 @@ import lrpd.mpi
 from lrpd.linalg.draws import uniform
 from lrpd.linalg.tall import tall
 from lrpd.operators.split import OwnRows, SplitSparse
-from lrpd.processes.halo import Halo
-from lrpd.processes.part import Part
-from lrpd.processes.team import Team
+from lrpd.processes.array import DistributedArray
+from lrpd.processes.layout import Halo, RowLayout
 
 WORLD = MPI.COMM_WORLD
 COUNTS = {1: [D], 2: [33, 57], 3: [39, 0, 51], 4: [3, 51, 0, 36]}[WORLD.size]
@@ -99,24 +98,28 @@ def one_voice():
 def vast_numbers():
     """Global numbers pass 2³¹. The first process only claims its rows, which no test could fill."""
     vast, rank = 2**32, WORLD.rank
-    team = lrpd.mpi.Rows(vast + 7, counts=[vast, 3, 4]).__rows__
-    halo = Halo(team, vast + np.array([[1, 6], [4], [0, 2]][rank]))
-    values = (team.first + halo.sent).astype(float)
+    row_layout = lrpd.mpi.Rows(vast + 7, counts=[vast, 3, 4]).__rows__
+    halo = Halo(row_layout, vast + np.array([[1, 6], [4], [0, 2]][rank]))
+    values = (row_layout.first + halo.sent).astype(float)
     assert np.array_equal(halo.fill(values, np.empty(len(halo.wanted))), halo.wanted)
 
     # The other two go on alone, as the last rows of that state.
     comm = WORLD.Split(rank > 0)
     if rank:
-        team = Team(lrpd.mpi.Rows(7, comm).__rows__.channel, [3, 4])
-        team.first, team.ends = team.first + vast, team.ends + vast
-        own = np.arange(team.held) + team.first
-        entries = np.ones(team.held), vast + (own - vast + 3) % 7, np.arange(team.held + 1)
-        shift = SplitSparse.of_rows(
-            OwnRows(sp.csr_array(entries, (team.held, vast + 7)), (team, team))
+        row_layout = RowLayout(lrpd.mpi.Rows(7, comm).__rows__.channel, [3, 4])
+        row_layout.first, row_layout.ends = row_layout.first + vast, row_layout.ends + vast
+        own = np.arange(row_layout.held) + row_layout.first
+        entries = (
+            np.ones(row_layout.held),
+            vast + (own - vast + 3) % 7,
+            np.arange(row_layout.held + 1),
         )
-        moved = shift.apply(tall(Part.of(own.astype(float), team, 0))).new_array()
+        shift = SplitSparse.of_rows(
+            OwnRows(sp.csr_array(entries, (row_layout.held, vast + 7)), (row_layout, row_layout))
+        )
+        moved = shift.apply(tall(DistributedArray.of(own.astype(float), row_layout, 0))).new_array()
         assert np.array_equal(np.asarray(moved)[:, 0], entries[1])
-        far, near = (uniform(rows, 2, None).new_array() for rows in (team, 7))
+        far, near = (uniform(rows, 2, None).new_array() for rows in (row_layout, 7))
         assert not np.isin(np.asarray(far), near).any()
 
 

@@ -2,14 +2,14 @@ import math
 
 import pytest
 
-from lrpd.riccati.exact.mesh import Rates, meshes
+from lrpd.riccati.exact.mesh import TimeScales, meshes
 from lrpd.riccati.exact.midpoint import Interval
 
 
 @pytest.mark.parametrize("rate", [20.0, 1e3, 1e6])
 def test_the_coarsest_mesh_damps_a_start_that_is_far_larger_than_the_solution(rate):
     kept = 0.02
-    mesh = next(meshes(Interval(0.0, 1.0), Rates(rate, rate, 0.0), 0, None, kept))
+    mesh = next(meshes(Interval(0.0, 1.0), TimeScales(rate, rate, 0.0), 0, None, kept))
     factors = [
         1 / (1 + h * rate) if damped else (2 - h * rate) / (2 + h * rate) for _, h, damped in mesh
     ]
@@ -19,6 +19,6 @@ def test_the_coarsest_mesh_damps_a_start_that_is_far_larger_than_the_solution(ra
 
 def test_oscillations_beside_far_faster_decay_are_resolved_without_wasted_steps():
     frequency, span = 400.0, 2.0
-    sequence = meshes(Interval(0.0, span), Rates(1e6, 1e6, frequency), 0, None, 1.0)
+    sequence = meshes(Interval(0.0, span), TimeScales(1e6, 1e6, frequency), 0, None, 1.0)
     resolved = next(mesh for mesh in sequence if max(h for _, h, _ in mesh) * frequency <= 1.5)
     assert len(resolved) < 2 * span * frequency

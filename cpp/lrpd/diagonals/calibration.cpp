@@ -110,14 +110,14 @@ void write_ratio_edges(double* edges) {
 }
 
 bool count_ratios(const Panel& errors, const double* variances, double cap, RatioCounts out,
-                  const Team& team) {
+                  const Communicator& comm) {
   Counter counted = reduce_rows(errors.rows, kWorkPerRow + kWorkPerNumber * errors.cols, [&] {
     return Counter{view(errors, {0, errors.rows}), variances, cap, out.squares, out.bins};
   });
   std::vector<double>& sums = counted.counts;
   for (Index j = 0; j < errors.cols; ++j) sums.push_back(counted.pooled(0, j));
   sums.push_back(counted.total);
-  team.add(sums.data(), static_cast<Index>(sums.size()));
+  comm.add(sums.data(), static_cast<Index>(sums.size()));
   std::copy_n(sums.begin(), kRatioBins, out.counts);
   std::copy_n(sums.begin() + kRatioBins, errors.cols, out.pooled);
   return std::isfinite(sums.back());
@@ -125,12 +125,12 @@ bool count_ratios(const Panel& errors, const double* variances, double cap, Rati
 
 std::pair<double, double> correct_variances(const double* squares, const double* variances,
                                             const double* ratios, const Panel& diagonal,
-                                            Corrected out, const Team& team) {
+                                            Corrected out, const Communicator& comm) {
   const Corrector done = reduce_rows(diagonal.rows, kWorkPerRow, [&] {
     return Corrector{squares, variances, ratios, diagonal, out};
   });
   double sums[] = {done.before, done.after};
-  team.add(sums, 2);
+  comm.add(sums, 2);
   return {sums[0], sums[1]};
 }
 

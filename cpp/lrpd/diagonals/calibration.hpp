@@ -7,8 +7,8 @@
 #include <cstdint>
 #include <utility>
 
+#include "lrpd/rows/communicator.hpp"
 #include "lrpd/rows/panel.hpp"
-#include "lrpd/rows/team.hpp"
 
 namespace lrpd {
 
@@ -29,7 +29,7 @@ struct RatioCounts {
 // A row with neither error nor variance has the ratio 1, and is not counted. One whose ratio is
 // above `cap` is pooled as if it were `cap`. Returns whether the squares are finite.
 bool count_ratios(const Panel& errors, const double* variances, double cap, RatioCounts out,
-                  const Team& team);
+                  const Communicator& comm);
 
 struct Corrected {
   double* variances;
@@ -41,6 +41,6 @@ struct Corrected {
 // mean square. `diagonal` is one column. Returns the sum of the variances, before and after.
 std::pair<double, double> correct_variances(const double* squares, const double* variances,
                                             const double* ratios, const Panel& diagonal,
-                                            Corrected out, const Team& team);
+                                            Corrected out, const Communicator& comm);
 
 }  // namespace lrpd

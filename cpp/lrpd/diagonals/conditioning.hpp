@@ -3,8 +3,8 @@
 
 #include <cstdint>
 
+#include "lrpd/rows/communicator.hpp"
 #include "lrpd/rows/panel.hpp"
-#include "lrpd/rows/team.hpp"
 
 namespace lrpd {
 
@@ -25,6 +25,6 @@ struct Points {
 //
 // Returns log det W, which is NaN if W is singular and infinite if W overflows.
 double condition_diagonal(const Panel& diagonal, const Points& sensors, double* precision,
-                          double* left, double* posterior, const Team& team);
+                          double* left, double* posterior, const Communicator& comm);
 
 }  // namespace lrpd

@@ -17,15 +17,15 @@ constexpr double kLeastNormal = 1e-290;  // a variance whose reciprocal can stil
 
 // With Uᵀ W U = L Lᵀ and C = I + Lᵀ K L, the core is L⁻ᵀ (C⁻¹ − I) L⁻¹. K is never inverted.
 std::optional<double> invert(const Panel& u, const double* k, const double* psi, double* precision,
-                             double* core, const Team& team) {
+                             double* core, const Communicator& comm) {
   const Index rank = u.cols;
-  const auto [range, logdet] = invert_diagonal(psi, u.rows, precision, team);
+  const auto [range, logdet] = invert_diagonal(psi, u.rows, precision, comm);
   if (!(range.least > std::max(range.most / kMostUneven, kLeastNormal))) return {};
 
   Small gram(rank, rank), lower, inverse, root, inverse_root;
   Sweep sweep{u.rows};
   sweep.inner(sweep.add({{{u}}}), sweep.add({{{u}, precision}}), {gram.data(), rank}, true);
-  std::move(sweep).run(team);
+  std::move(sweep).run(comm);
   // A product of the traces of a matrix and of its inverse bounds the condition number.
   if (!split(gram, lower, inverse)) return {};
   if (!(gram.trace() * inverse.squaredNorm() < kWorstGram * rank * rank)) return {};

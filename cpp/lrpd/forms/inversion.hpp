@@ -3,8 +3,8 @@
 
 #include <optional>
 
+#include "lrpd/rows/communicator.hpp"
 #include "lrpd/rows/panel.hpp"
-#include "lrpd/rows/team.hpp"
 
 namespace lrpd {
 
@@ -17,6 +17,6 @@ namespace lrpd {
 // Returns the log-determinant, or nothing if psi is so uneven, or the matrix so near singular,
 // that this way would lose accuracy.
 std::optional<double> invert(const Panel& u, const double* k, const double* psi, double* precision,
-                             double* core, const Team& team);
+                             double* core, const Communicator& comm);
 
 }  // namespace lrpd

@@ -88,14 +88,15 @@ class Pass {
     sums.vv += other.sums.vv;
   }
 
-  // Adds over the team, and writes M(z) to the row-major `out`, which has room for the sums too.
-  void finish(const Team& team, std::vector<double>& out) {
+  // Adds over the processes, and writes M(z) to the row-major `out`, which has room for the sums
+  // too.
+  void finish(const Communicator& comm, std::vector<double>& out) {
     const Index rank = system_->u.cols;
     for (Index i = 0; i < rank; ++i) {
       for (Index j = 0; j <= i; ++j) out[i * rank + j] = out[j * rank + i] = compressed_(i, j);
     }
     std::memcpy(&out[rank * rank], &sums, sizeof sums);
-    team.add(out.data(), static_cast<Index>(out.size()));
+    comm.add(out.data(), static_cast<Index>(out.size()));
     sums = {out.end()[-4], out.end()[-3], out.end()[-2], out.end()[-1]};
   }
 
@@ -177,10 +178,10 @@ constexpr Index kLastMoveWork = 40;  // five numbers from memory
 
 int solve_diagonal(const Panel& u, const double* leverages, const double* diagonal, double* inside,
                    const double* core, double* work, double* x, double* compressed,
-                   const Team& team) {
-  const Index rows = u.rows, dim = team.all_rows(rows), rank = u.cols, size = rank * rank;
+                   const Communicator& comm) {
+  const Index rows = u.rows, dim = comm.all_rows(rows), rank = u.cols, size = rank * rank;
   const auto largest = [&](const double* vector) {
-    return max_abs(Panel::of(vector, rows, 1), team);
+    return max_abs(Panel::of(vector, rows, 1), comm);
   };
   std::fill_n(compressed, size, 0.0);
   const double cancelled = 2.0 * largest(inside);
@@ -200,7 +201,7 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
     const Quadratic coupling(Panel::of(middle, rank, rank));
     Pass pass =
         reduce_rows(rows, rank * (2 * rank + 16), [&] { return Pass(system, move, coupling); });
-    pass.finish(team, of_residual);
+    pass.finish(comm, of_residual);
     return pass.sums;
   };
 

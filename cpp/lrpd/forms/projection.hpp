@@ -1,8 +1,8 @@
 // The diagonal part of the projection onto the tangent space of the FA form.
 #pragma once
 
+#include "lrpd/rows/communicator.hpp"
 #include "lrpd/rows/panel.hpp"
-#include "lrpd/rows/team.hpp"
 
 namespace lrpd {
 
@@ -22,6 +22,6 @@ namespace lrpd {
 // Returns the number of iterations.
 int solve_diagonal(const Panel& u, const double* leverages, const double* diagonal, double* inside,
                    const double* core, double* work, double* x, double* compressed,
-                   const Team& team);
+                   const Communicator& comm);
 
 }  // namespace lrpd

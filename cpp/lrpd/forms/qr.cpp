@@ -16,13 +16,13 @@ constexpr double kShift = 1e-13;          // for each column: a few hundred roun
 constexpr double kWellConditioned = 100;  // a round then leaves an error of about 1e-14
 
 // Stores x in q unless that is null, and writes xᵀx to `gram` unless that is.
-void pass(const Tall& x, Index rows, double* q, Small* gram, const Team& team) {
+void pass(const Tall& x, Index rows, double* q, Small* gram, const Communicator& comm) {
   const Index cols = cols_of(x);
   Sweep sweep{rows};
   const int value = sweep.add(x);
   if (q) sweep.store(value, {q, cols});
   if (gram) sweep.inner(value, value, {gram->data(), cols}, true);
-  std::move(sweep).run(team);
+  std::move(sweep).run(comm);
 }
 
 // The condition number of a matrix, in the 1-norm, given L⁻¹ for its Cholesky factor.
@@ -35,8 +35,8 @@ double condition(const Small& matrix, const Small& inverse_root) {
 // Column j holds the v of the reflection I − τ v vᵀ from row j on, until it becomes that of Q.
 class Reflections {
  public:
-  Reflections(double* q, Index rows, Index cols, const Team& team)
-      : q_(q), rows_(rows), cols_(cols), first_(team.first_row()), team_(team), taus_(cols) {}
+  Reflections(double* q, Index rows, Index cols, const Communicator& comm)
+      : q_(q), rows_(rows), cols_(cols), first_(comm.first_row()), comm_(comm), taus_(cols) {}
 
   // Returns the triangle, for a matrix with the largest entry `scale`.
   Small factor(double scale) {
@@ -70,7 +70,7 @@ class Reflections {
       for (Index k = j; k < cols_; ++k) sums[k] += x[j] * x[k];
     });
     if (const double* pivot = row(j)) std::copy_n(pivot, cols_, &sums[cols_]);
-    team_.add(sums.data(), 2 * cols_);
+    comm_.add(sums.data(), 2 * cols_);
     return sums;
   }
 
@@ -110,7 +110,7 @@ class Reflections {
 
   double* q_;
   Index rows_, cols_, first_;
-  const Team& team_;
+  const Communicator& comm_;
   std::vector<double> taus_;
 };
 
@@ -119,14 +119,14 @@ class Reflections {
 // Cholesky QR loses orthogonality as the square of the condition number, so it is repeated until
 // its input was well conditioned. A shift keeps the early factorisations from breaking down
 // (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa's shifted Cholesky QR).
-bool tall_qr(const Tall& x, double* q, double* t, const Team& team) {
+bool tall_qr(const Tall& x, double* q, double* t, const Communicator& comm) {
   const Index rows = x.front().source.rows(), cols = cols_of(x);
   const Panel stored = Panel::of(q, rows, cols);
   Small total = Small::Identity(cols, cols), gram(cols, cols), lower, inverse;
 
   // An array can be read a second time, where a formula is better stored.
   bool is_stored = !(is_bare(x) && x.front().source.is_array()), is_done = false;
-  pass(x, rows, is_stored ? q : nullptr, &gram, team);
+  pass(x, rows, is_stored ? q : nullptr, &gram, comm);
   for (int round = 0; round < kMaxRounds && !is_done; ++round) {
     if (!gram.allFinite() || gram.diagonal().minCoeff() < kLeastSquare) break;
     const Eigen::ArrayXd lengths = gram.diagonal().array().sqrt();
@@ -146,14 +146,14 @@ bool tall_qr(const Tall& x, double* q, double* t, const Team& team) {
     const Source source{is_stored ? stored : x.front().source.dense};
     is_done = conditioning < kWellConditioned;
     pass({{source, nullptr, panel_of(inverse).transposed()}}, rows, q, is_done ? nullptr : &gram,
-         team);
+         comm);
     is_stored = true;
   }
   if (!is_done) {
-    if (!is_stored) pass(x, rows, q, nullptr, team);
-    const double scale = max_abs(stored, team);
+    if (!is_stored) pass(x, rows, q, nullptr, comm);
+    const double scale = max_abs(stored, comm);
     if (!std::isfinite(scale)) return false;
-    total = product(Reflections(q, rows, cols, team).factor(scale > 0.0 ? scale : 1.0), total);
+    total = product(Reflections(q, rows, cols, comm).factor(scale > 0.0 ? scale : 1.0), total);
   }
   std::copy_n(total.data(), cols * cols, t);
   return true;

@@ -81,28 +81,29 @@ class Offsets {
 
 }  // namespace
 
-bool apply(const DiagonalPlusLowRank& matrix, const Panel& x, Output out, const Team& team) {
+bool apply(const DiagonalPlusLowRank& matrix, const Panel& x, Output out,
+           const Communicator& comm) {
   const Index rank = matrix.factor.cols;
   std::vector<double> coordinates(rank * x.cols), mixed(rank * x.cols);
   Sweep reduce{x.rows};
   reduce.inner(reduce.add({{{matrix.factor}}}), reduce.add({{{x}, matrix.weights}}),
                {coordinates.data(), x.cols}, false);
-  std::move(reduce).run(team);
+  std::move(reduce).run(comm);
 
   Sweep mix{rank};
   mix.store(mix.add({{{matrix.core}, nullptr, Panel::of(coordinates.data(), rank, x.cols)}}),
             {mixed.data(), x.cols});
-  std::move(mix).run(Team{});
+  std::move(mix).run(Communicator{});
 
   Tall result{{{matrix.factor}, matrix.weights, Panel::of(mixed.data(), rank, x.cols)}};
   if (matrix.scale != 0.0) result.push_back({{x}, matrix.diagonal, {}, matrix.scale});
   Sweep expand{x.rows};
   expand.store(expand.add(std::move(result)), out);
-  return std::move(expand).run(team);
+  return std::move(expand).run(comm);
 }
 
 void quadratic_form(const DiagonalPlusLowRank& matrix, const Panel& x, const double* centre,
-                    double* out, const Team& team) {
+                    double* out, const Communicator& comm) {
   constexpr Index kPoints = 48;
   const Index rank = matrix.factor.cols;
   Scratch packed(rank, rank), mixed(std::min(kPoints, x.rows), rank);
@@ -113,11 +114,11 @@ void quadratic_form(const DiagonalPlusLowRank& matrix, const Panel& x, const dou
     Offsets sums = reduce_rows(x.cols, (points.rows + 8) * (rank + 8),
                                [&] { return Offsets(matrix, points, centre); });
     const Block along = sums.along.block(points.rows, rank);
-    if (!team.is_alone()) {
+    if (!comm.is_alone()) {
       std::vector<double>& all = sums.squares;
       all.resize(points.rows * (1 + rank));
       unpack(along, {all.data() + points.rows, rank}, nullptr);
-      team.add(all.data(), points.rows * (1 + rank));
+      comm.add(all.data(), points.rows * (1 + rank));
       pack(Panel::of(all.data() + points.rows, points.rows, rank), {0, points.rows}, sums.along);
     }
     multiply(along, middle, mixed.target(), {}, idle);

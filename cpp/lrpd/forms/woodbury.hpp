@@ -2,8 +2,8 @@
 // matrix is another one, so this kernel both multiplies and solves.
 #pragma once
 
+#include "lrpd/rows/communicator.hpp"
 #include "lrpd/rows/panel.hpp"
-#include "lrpd/rows/team.hpp"
 
 namespace lrpd {
 
@@ -17,11 +17,11 @@ struct DiagonalPlusLowRank {
 };
 
 // out = matrix · x, for a d × m x, in two passes and O(d p m). Returns whether `out` is finite.
-bool apply(const DiagonalPlusLowRank& matrix, const Panel& x, Output out, const Team& team);
+bool apply(const DiagonalPlusLowRank& matrix, const Panel& x, Output out, const Communicator& comm);
 
 // out[j] = (x[j] − centre)ᵀ · matrix · (x[j] − centre) for the n rows of x, n × d, in O(n d p). A
 // few dozen rows share one pass.
 void quadratic_form(const DiagonalPlusLowRank& matrix, const Panel& x, const double* centre,
-                    double* out, const Team& team);
+                    double* out, const Communicator& comm);
 
 }  // namespace lrpd

@@ -148,31 +148,31 @@ struct Reciprocals : Bounds {
   }
 };
 
-Extent joined(Extent own, const Team& team) {
+Extent joined(Extent own, const Communicator& comm) {
   const bool is_flawed = std::isnan(own.most);
   double ends[] = {is_flawed ? 1.0 : 0.0, is_flawed ? 0.0 : -own.least, is_flawed ? 0.0 : own.most};
-  team.keep_greatest(ends, 3);
+  comm.keep_greatest(ends, 3);
   const double nan = std::numeric_limits<double>::quiet_NaN();
   return ends[0] > 0.0 ? Extent{nan, nan} : Extent{-ends[1], ends[2]};
 }
 
 }  // namespace
 
-Extent extent(Panel panel, const Team& team) {
+Extent extent(Panel panel, const Communicator& comm) {
   if (panel.cols > 1 && std::abs(panel.col_stride) > std::abs(panel.row_stride)) {
     panel = panel.transposed();
   }
-  return joined(panel.single ? extent_of<float>(panel) : extent_of<double>(panel), team);
+  return joined(panel.single ? extent_of<float>(panel) : extent_of<double>(panel), comm);
 }
 
-Extent copy_column(const Panel& column, double* out, const Team& team) {
-  return joined(column.single ? copy_of<float>(column, out) : copy_of<double>(column, out), team);
+Extent copy_column(const Panel& column, double* out, const Communicator& comm) {
+  return joined(column.single ? copy_of<float>(column, out) : copy_of<double>(column, out), comm);
 }
 
-Inverted invert_diagonal(const double* values, Index count, double* out, const Team& team) {
+Inverted invert_diagonal(const double* values, Index count, double* out, const Communicator& comm) {
   auto total = reduce_rows(count, 2 * kWorkPerEntry, [&] { return Reciprocals{{}, values, out}; });
-  team.add(&total.log2, 1);
-  return {joined(total.range(), team), std::log(2.0) * total.log2};
+  comm.add(&total.log2, 1);
+  return {joined(total.range(), comm), std::log(2.0) * total.log2};
 }
 
 }  // namespace lrpd

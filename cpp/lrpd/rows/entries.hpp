@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <limits>
 
+#include "lrpd/rows/communicator.hpp"
 #include "lrpd/rows/panel.hpp"
-#include "lrpd/rows/team.hpp"
 
 namespace lrpd {
 
@@ -15,16 +15,16 @@ struct Extent {
   double most = -std::numeric_limits<double>::infinity();
 };
 
-Extent extent(Panel panel, const Team& team);
+Extent extent(Panel panel, const Communicator& comm);
 
 // The largest absolute entry, or NaN if any entry is not finite.
-inline double max_abs(const Panel& panel, const Team& team) {
-  const Extent range = extent(panel, team);
+inline double max_abs(const Panel& panel, const Communicator& comm) {
+  const Extent range = extent(panel, comm);
   return std::max(-range.least, range.most) + 0.0;  // never −0
 }
 
 // out = column, where `out` is contiguous.
-Extent copy_column(const Panel& column, double* out, const Team& team);
+Extent copy_column(const Panel& column, double* out, const Communicator& comm);
 
 struct Inverted {
   Extent range;   // of the values
@@ -32,6 +32,6 @@ struct Inverted {
 };
 
 // out = 1 / values, for `count` of each. The two may be one array.
-Inverted invert_diagonal(const double* values, Index count, double* out, const Team& team);
+Inverted invert_diagonal(const double* values, Index count, double* out, const Communicator& comm);
 
 }  // namespace lrpd

@@ -300,10 +300,10 @@ void for_each_sum(const Plan& plan, Visit visit) {
 }
 
 // All sums go in one message, with whether the stores were `finite`.
-bool add_over(const Team& team, const Plan& plan, bool finite) {
+bool add_over(const Communicator& comm, const Plan& plan, bool finite) {
   std::vector<double> sums{finite ? 0.0 : 1.0};
   for_each_sum(plan, [&](double sum) { sums.push_back(sum); });
-  team.add(sums.data(), static_cast<Index>(sums.size()));
+  comm.add(sums.data(), static_cast<Index>(sums.size()));
   const double* next = sums.data();
   for_each_sum(plan, [&](double& sum) { sum = *++next; });
   return sums[0] == 0.0;
@@ -311,13 +311,13 @@ bool add_over(const Team& team, const Plan& plan, bool finite) {
 
 }  // namespace
 
-bool Sweep::run(const Team& team) && {
+bool Sweep::run(const Communicator& comm) && {
   const Plan plan(std::move(*this));
-  const Index height = plan.block_height(), first_row = team.first_row();
+  const Index height = plan.block_height(), first_row = comm.first_row();
   const Worker total =
       reduce_rows(plan.rows, plan.work_per_row(), [&] { return Worker(plan, height, first_row); });
   total.write_sums();
-  return team.is_alone() ? total.finite : add_over(team, plan, total.finite);
+  return comm.is_alone() ? total.finite : add_over(comm, plan, total.finite);
 }
 
 }  // namespace lrpd

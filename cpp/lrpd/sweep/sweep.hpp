@@ -7,9 +7,9 @@
 #include <limits>
 #include <vector>
 
+#include "lrpd/rows/communicator.hpp"
 #include "lrpd/rows/draws.hpp"
 #include "lrpd/rows/panel.hpp"
-#include "lrpd/rows/team.hpp"
 #include "lrpd/sweep/csr.hpp"
 
 namespace lrpd {
@@ -102,8 +102,8 @@ struct Sweep {
   // *out = the sum of the squares of x.
   void square(int x, double* out) { squares.push_back({x, x, {out, 1}}); }
 
-  // Sums run over the rows of the whole team. Returns whether every stored number is finite.
-  bool run(const Team& team) &&;
+  // Sums run over the rows of all processes. Returns whether every stored number is finite.
+  bool run(const Communicator& comm) &&;
 
   Index rows;
   std::vector<Tall> talls{};

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from .._types import Array
-from ..processes.part import Part
+from ..processes.array import DistributedArray
 
 _READ_IN_PLACE = (np.dtype(np.float64), np.dtype(np.float32))
 _FILL_VALUES = ("_FillValue", "missing_value")  # the attributes of the CF conventions
@@ -24,7 +24,7 @@ def real_array(value: Any, name: str) -> Array:
     """
     if value is None:
         raise TypeError(f"{name} must hold real numbers, not None")
-    array = value if type(value) in (np.ndarray, Part) else _unwrapped(value, name)
+    array = value if type(value) in (np.ndarray, DistributedArray) else _unwrapped(value, name)
     if array.dtype in _READ_IN_PLACE and array.flags.aligned:
         return array
     if array.dtype.kind == "c":

@@ -14,9 +14,9 @@ from .._types import Array
 from ..linalg.memory import empty
 from ..linalg.rows import anywhere, full, local
 from ..linalg.small import largest
-from ..processes.boundary import inward, require_same, team_of
-from ..processes.part import Part
-from ..processes.team import Team
+from ..processes.array import DistributedArray
+from ..processes.boundary import inward, require_same, row_layout_of
+from ..processes.layout import RowLayout
 from .arrays import is_sparse, real_array
 
 # How far from symmetric or definite rounding alone may leave a matrix of each precision.
@@ -62,7 +62,7 @@ def variances(value: Any, name: str, size: int) -> Array:
 
 def _vector_and_least(value: Any, name: str, size: int) -> tuple[Array, float]:
     entries = array = real_array(value, name)
-    if type(size) is Team:
+    if type(size) is RowLayout:
         entries = array = (
             inward(flat(array), size, name) if array.ndim else full(size, float(array))
         )
@@ -151,7 +151,7 @@ def optional_function(value: Any, name: str) -> None:
 
 def generator(rng: Any, rows: int | None = None) -> np.random.Generator:
     """The same on all processes of `rows`."""
-    if isinstance(rows, Team) and rng is None:
+    if isinstance(rows, RowLayout) and rng is None:
         rng = rows.channel.everyones(np.random.SeedSequence().entropy)[0]
     try:
         result = np.random.default_rng(rng)
@@ -159,7 +159,7 @@ def generator(rng: Any, rows: int | None = None) -> np.random.Generator:
         raise TypeError(
             f"rng must be a non-negative seed, a numpy.random.Generator or None, not {rng!r}"
         ) from None
-    if isinstance(rows, Team):
+    if isinstance(rows, RowLayout):
         require_same(copy.deepcopy(result).random(1), rows, "rng")
     return result
 
@@ -178,16 +178,20 @@ def rounding(value: Any) -> float:
     with np.errstate(over="ignore", under="ignore"):
         parts = entries[:1], entries  # the first settles it for most
         is_single = all(np.array_equal(part, part.astype(np.float32)) for part in parts)
-    is_single = not anywhere(not is_single, value.team) if type(value) is Part else is_single
+    is_single = (
+        not anywhere(not is_single, value.row_layout)
+        if type(value) is DistributedArray
+        else is_single
+    )
     return _SINGLE_ROUNDING if is_single else DOUBLE_ROUNDING
 
 
 def dimension(dim: Any, rows: Any) -> int:
     """A caller's `dim`, split as the option `rows` says."""
-    dim, team = count(dim, "dim"), team_of(rows)
-    if team is not None and team != dim:
-        raise ValueError(f"dim must be that of rows, {team}, but is {dim}")
-    return team or dim
+    dim, row_layout = count(dim, "dim"), row_layout_of(rows)
+    if row_layout is not None and row_layout != dim:
+        raise ValueError(f"dim must be that of rows, {row_layout}, but is {dim}")
+    return row_layout or dim
 
 
 def frozen(array: Array) -> Array:

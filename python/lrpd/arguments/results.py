@@ -10,8 +10,7 @@ import numpy as np
 
 from .._types import Array
 from .arrays import real_array
-from .coordinates import Coordinate
-from .labels import FREQUENCY, Labels, index_keys, labels_of
+from .labels import FREQUENCY, Coordinate, Labels, index_keys, labels_of
 from .matching import Order, rearranged
 
 

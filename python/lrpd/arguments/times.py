@@ -11,8 +11,7 @@ import numpy as np
 from .._errors import warn_of_input
 from .._types import Array
 from . import checks
-from .coordinates import Coordinate
-from .labels import Labels
+from .labels import Coordinate, Labels
 
 _TIME_NAMES = (
     *("time", "t", "step", "date", "times", "steps", "dates", "datetime", "timestamp"),

@@ -12,7 +12,7 @@ from .._errors import warn
 from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr

@@ -13,18 +13,16 @@ from .._progress import progress_bar
 from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_of, factors_of, form_of, of_dense
-from ..covariance.ppca import PPCA
+from ..covariance.spectral import PPCA
 from ..factors.factors import Factors
-from ..factors.forms.base import padded
-from ..factors.forms.spectral import PPCA_FORM
+from ..factors.forms import PPCA_FORM, padded
 from ..models.equation import Equations
 from ..models.schedule import Memo
 from ..operators.base import Operator
-from ..operators.composite import add, multiply
-from ..operators.congruence import congruence
+from ..operators.composite import add, congruence, multiply
+from ..operators.inverse import invert
+from ..operators.krylov import largest_eigenvalue
 from ..operators.norms import rough_frobenius, signed_root
-from ..operators.solve.inverse import invert
-from ..operators.solve.krylov import largest_eigenvalue
 from ..riccati.accuracy import Accuracy
 from ..riccati.adapt import Adapt, default_rank_limit
 from ..riccati.exact.sweeps import ExactSolution
@@ -125,16 +123,16 @@ def over_steps(
     uncuts = _dense_steps(plant, X, steps) if is_dense else _wide_steps(plant, X, steps, adapt)
     with progress_bar(progress, "Riccati", steps) as report:
         try:
-            for uncut, loss in uncuts:
+            for untruncated, loss in uncuts:
                 if (equation := plant.algebraic(steps - len(costs), X.dim)).has_few_sensors:
                     gains.append(equation.gain(later).to_dense(equation.count).T)
                 elif len(costs) == steps:  # the gain comes from the truncated cost
                     loss += later.distance(factors_of(costs[-1])) / (later.norm() or 1.0)
-                later, discarded = uncut, discarded + loss
+                later, discarded = untruncated, discarded + loss
                 if adapt is None:
-                    costs.append(cut_to(uncut, form_of(X), X.rank))
+                    costs.append(cut_to(untruncated, form_of(X), X.rank))
                 else:
-                    costs.append(cut_within(uncut, form_of(X), adapt))
+                    costs.append(cut_within(untruncated, form_of(X), adapt))
                 report(len(costs) - 1)
         except np.linalg.LinAlgError:
             raise np.linalg.LinAlgError(

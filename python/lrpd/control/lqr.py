@@ -13,7 +13,7 @@ from ..arguments import checks
 from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_with
 from ..covariance.gaussian import require_covariance
-from ..factors.forms.factor_analysis import form_for
+from ..factors.forms import form_for
 from ..processes.boundary import collective, serial
 from ..riccati.accuracy import Accuracy, Check
 from ..riccati.adapt import Adapt, checked_adapt
@@ -129,18 +129,18 @@ def _steady(
         )
     rtol = checked_rtol(_STEADY_RTOL if rtol is None else rtol)
     equation = plant.algebraic(0, plant.states(0) if X is None else X.dim)
-    cost, (uncut, poles, _) = solve(equation, Goal(X, rtol, accuracy.adapt, True, _ADVICE))
+    cost, (untruncated, poles, _) = solve(equation, Goal(X, rtol, accuracy.adapt, True, _ADVICE))
     plant.forget()
     assert poles is not None
     if not poles.are_stable:
         warn(_instability(poles))
     feedback: Array | Covariance
     if equation.has_few_sensors:
-        feedback = checks.frozen(equation.gain(uncut).to_dense(equation.count).T)
+        feedback = checks.frozen(equation.gain(untruncated).to_dense(equation.count).T)
     else:
-        form = form_for(uncut.D)
+        form = form_for(untruncated.D)
         feedback = covariance_with(
-            form, uncut.L.array(), uncut.K, form.diagonal(uncut.D, equation.dim)
+            form, untruncated.L.array(), untruncated.K, form.diagonal(untruncated.D, equation.dim)
         )
     return Regulator(plant, None, [cost], feedback, poles.worst)
 

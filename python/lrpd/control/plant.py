@@ -13,8 +13,7 @@ from ..models.equation import IDENTITY, ZERO, Assembly, Equation, Observation
 from ..models.matrices import Matrices, schedule
 from ..models.schedule import Memo, Schedule
 from ..operators.base import Operator
-from ..operators.composite import multiply
-from ..operators.congruence import congruence
+from ..operators.composite import congruence, multiply
 from ..operators.convert import require_shape
 from ..operators.norms import is_semidefinite
 

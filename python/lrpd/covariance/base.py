@@ -15,10 +15,10 @@ from .._kernels import kernels
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.arrays import real_array
-from ..arguments.samples import as_samples
+from ..arguments.observations import as_samples
 from ..diagonals.base import Diag
 from ..factors.factors import Factors
-from ..factors.forms.base import Form
+from ..factors.forms import Form
 from ..factors.inverse import Inverse, apply
 from ..factors.projection import Read
 from ..linalg import small
@@ -28,15 +28,20 @@ from ..linalg.small import largest
 from ..linalg.sweep import squared_norm
 from ..linalg.tall import Tall, tall
 from ..operators.base import Action, Operator
-from ..operators.binding import bound
-from ..operators.composite import add
-from ..operators.convert import as_operator, require_shape, snapshot
+from ..operators.composite import Factored, add
+from ..operators.convert import as_operator, bound, require_shape, snapshot
 from ..operators.expressions import Structured, require_finite_factors
-from ..operators.factored import Factored
 from ..operators.norms import magnitude, squared_normal_part
 from ..operators.split import diag_operator
-from ..processes.boundary import collective, inward, outward, require_same_split, serial, team_of
-from ..processes.team import Team
+from ..processes.boundary import (
+    collective,
+    inward,
+    outward,
+    require_same_split,
+    row_layout_of,
+    serial,
+)
+from ..processes.layout import RowLayout
 from .geometry import retract, retract_core
 from .parts import factor_and_diagonal, require_whole_blocks
 from .tangent import Tangent, Velocity, tangent_at
@@ -252,7 +257,7 @@ class Covariance(Structured):
 
     @classmethod
     def _approximate(cls: type[Self], form: Form, H: MatrixLike, rank: int, rows: Any) -> Self:
-        H = _own(H, team_of(rows))
+        H = _own(H, row_layout_of(rows))
         operator = as_operator(H, "H", "symmetric")
         if operator.shape is None and np.ndim(H) == 0:
             raise ValueError("H is a scalar, which has no dimension; pass numpy.full(d, H)")
@@ -273,7 +278,7 @@ class Covariance(Structured):
 
     @classmethod
     def _from_samples(cls: type[Self], form: Form, X: ArrayLike, rank: int, rows: Any) -> Self:
-        samples = inward(as_samples(X, "X"), team_of(rows), "X", -1)
+        samples = inward(as_samples(X, "X"), row_layout_of(rows), "X", -1)
         if samples.ndim != 2 or len(samples) < 2 or samples.size == 0:
             raise ValueError(f"X must have shape (n, d) with n ≥ 2, but has shape {samples.shape}")
         if math.isnan(largest(samples)) and np.isnan(samples).any():
@@ -359,7 +364,7 @@ class Covariance(Structured):
         _warn_if_estimated(operator, self._form.has_diagonal)
         with np.errstate(over="ignore", invalid="ignore"):
             action = operator.action(
-                self._basis, self._form.has_diagonal, evened=self._form.is_even
+                self._basis, self._form.has_diagonal, trace_only=self._form.is_isotropic
             )
             if (block := self._form.block) > 1:
                 action = action._replace(diagonal=self._base.holding(operator.part(block)))
@@ -391,7 +396,7 @@ class Covariance(Structured):
 
 
 def _own(H: MatrixLike, rows: int | None) -> MatrixLike:
-    return bound(snapshot(H, "H", rows), "H", "symmetric", rows) if type(rows) is Team else H
+    return bound(snapshot(H, "H", rows), "H", "symmetric", rows) if type(rows) is RowLayout else H
 
 
 def _warn_if_estimated(H: Operator, needs_diagonal: bool) -> None:

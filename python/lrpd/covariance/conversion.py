@@ -8,18 +8,15 @@ import numpy as np
 
 from .._types import Array
 from ..diagonals.base import Diag
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
-from ..factors.forms.base import Form
-from ..factors.forms.factor_analysis import BlockForm
+from ..factors.forms import BlockForm, Form
 from ..linalg.precision import SUM_ROUNDING
 from ..linalg.rows import identity
 from ..linalg.tall import Tall
 from .base import Covariance
-from .block_fa import BlockFA
-from .fa import FA
-from .low_rank import LowRank
-from .ppca import PPCA
+from .factor_analysis import FA, BlockFA
+from .spectral import PPCA, LowRank
 
 CLASSES: dict[str, type[Covariance]] = {
     "LowRank": LowRank,

@@ -13,13 +13,13 @@ from ..arguments import checks
 from ..arguments.arrays import real_array
 from ..arguments.labels import Labels, vector_labels
 from ..arguments.matching import Order
-from ..arguments.samples import points
+from ..arguments.observations import points
 from ..linalg.draws import normal
 from ..linalg.memory import empty
 from ..linalg.rows import held
 from ..linalg.tall import as_rows, tall
 from ..processes.boundary import collective, outward, require_same_split
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 from .base import Covariance
 
 LOG_2PI = math.log(2.0 * math.pi)
@@ -46,7 +46,7 @@ class Gaussian:
         self._mean = checks.frozen(checks.vector(values, "mean", cov.dim))
         self._cov = cov
         self._labels = (
-            labels if labels and labels.size == cov.dim and type(cov.dim) is not Team else None
+            labels if labels and labels.size == cov.dim and type(cov.dim) is not RowLayout else None
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

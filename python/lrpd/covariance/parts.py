@@ -21,7 +21,7 @@ from ..linalg.sweep import Sweep
 from ..linalg.tall import tall
 from ..operators.convert import require_symmetric
 from ..processes.boundary import require_same
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 
 _COLLINEAR = 1e-4  # a pivot below this share leaves L Lᵀ half of its digits in that direction
 _NEARLY_ORTHONORMAL = 1e-5  # what a trip through float32 leaves of UᵀU − I
@@ -83,7 +83,11 @@ def factor_parts(L: ArrayLike, rows: int | None) -> tuple[Array, Array]:
 
 def require_whole_blocks(dim: int, block: int) -> None:
     if any(count % block for count in getattr(dim, "counts", [dim])):
-        held = f"the counts of rows, {list(dim.counts)}," if isinstance(dim, Team) else f"dim={dim}"
+        held = (
+            f"the counts of rows, {list(dim.counts)},"
+            if isinstance(dim, RowLayout)
+            else f"dim={dim}"
+        )
         raise ValueError(f"{held} must be whole multiples of block={block}")
 
 

@@ -1,26 +1,31 @@
-"""What `LowRank` and `PPCA` share: U holds eigenvectors, and the other eigenvalues are equal."""
+"""`LowRank` and `PPCA`: U holds eigenvectors, and the other eigenvalues are equal."""
 
 from __future__ import annotations
 
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._caching import cached_property
-from .._types import Array
-from ..diagonals.isotropic import Isotropic
+from .._types import Array, Seed
+from ..arguments import checks
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import ABSENT, Isotropic
+from ..factors.forms import LOW_RANK_FORM, PPCA_FORM
 from ..factors.inverse import Inverse
 from ..factors.projection import Read
 from ..factors.sampling import Root
 from ..linalg import small
-from ..linalg.draws import alignment
+from ..linalg.draws import alignment, random_basis
 from ..linalg.roots import correlations
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall
 from ..operators.base import Action
-from ..processes.boundary import collective
+from ..processes.boundary import collective, row_layout_of
 from .base import Covariance
+from .parts import checked_parts, factor_parts
 from .tangent import Velocity
 
 Self = TypeVar("Self", bound="Spectral")
@@ -97,3 +102,74 @@ class Spectral(Covariance):
         self, action: Action, step: float | None = None, read: Read | None = None
     ) -> Velocity:
         return self._velocity(action.product, action.core, self._diagonal_rate(action))
+
+
+class LowRank(Spectral):
+    """P = U R Uᵀ, for an orthonormal U, (d, p), and a positive semi-definite R, (p, p).
+
+    It is singular unless p = d. The arrays are copied.
+    """
+
+    _form = LOW_RANK_FORM
+
+    @collective
+    def __init__(self, U: ArrayLike, R: ArrayLike, *, rows: Any = None) -> None:
+        basis, core, rounding = checked_parts(U, R, "LowRank", row_layout_of(rows))
+        self._adopt(basis, core, ABSENT)
+        self._require_semidefinite(rounding)
+
+    @classmethod
+    @collective
+    def from_factor(cls, L: ArrayLike, *, rows: Any = None) -> LowRank:
+        """L Lᵀ for any L, (d, p), in O(d p²)."""
+        return cls._trusted(*factor_parts(L, row_layout_of(rows)), ABSENT)
+
+    def _diagonal_rate(self, action: Action) -> Diag:
+        return ABSENT
+
+
+class PPCA(Spectral):
+    """P = U R Uᵀ + s (I − U Uᵀ): the covariance R on the span of U, and the variance s elsewhere.
+
+    U, (d, p), is orthonormal, R, (p, p), is positive semi-definite, and s ≥ 0. R may have
+    eigenvalues on either side of s. The arrays are copied.
+    """
+
+    _form = PPCA_FORM
+
+    @collective
+    def __init__(self, U: ArrayLike, R: ArrayLike, s: float, *, rows: Any = None) -> None:
+        base = Isotropic(checks.non_negative(s, "s"))
+        basis, core, rounding = checked_parts(U, R, "PPCA", row_layout_of(rows))
+        self._adopt(basis, core, base)
+        self._require_semidefinite(rounding)
+
+    @classmethod
+    @collective
+    def identity(
+        cls, dim: int, rank: int, scale: float = 1.0, *, rng: Seed = None, rows: Any = None
+    ) -> PPCA:
+        """scale · I, on a random basis."""
+        dim = checks.dimension(dim, rows)
+        rank = checks.count(rank, "rank", most=dim)
+        scale = checks.non_negative(scale, "scale")
+        U = random_basis(dim, rank, checks.generator(rng, dim))
+        return cls._trusted(U, scale * np.eye(rank), Isotropic(scale))
+
+    @classmethod
+    @collective
+    def from_factor(cls, L: ArrayLike, s: float, *, rows: Any = None) -> PPCA:
+        """L Lᵀ + s I for any L, (d, p), in O(d p²)."""
+        s = checks.non_negative(s, "s")
+        U, core = factor_parts(L, row_layout_of(rows))
+        return cls._trusted(U, small.plus_identity(core, s), Isotropic(s))
+
+    @property
+    def s(self) -> float:
+        """The variance outside the span of U."""
+        return self._shift
+
+    def _diagonal_rate(self, action: Action) -> Diag:
+        dim, rank = self._U.shape
+        outside = action.diagonal.trace(dim) - float(action.core.trace())
+        return Isotropic(outside / (dim - rank)) if rank < dim else ABSENT

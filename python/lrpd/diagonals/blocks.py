@@ -22,7 +22,7 @@ from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Csr, Tall
 from .base import Diag, Operation, values_of
-from .diagonal import Diagonal
+from .diagonal import DiagonalMatrix
 
 _SHORT = 0.25  # the norm of a Hamiltonian times a step, for which so many terms of its series
 _TERMS = 12  # are right to rounding
@@ -140,7 +140,7 @@ class Blocks(Diag):
 
     def mapped(self, function: Callable[[Any], Any]) -> Diag:
         vectors, values = self.diagonalized(self.size)
-        return vectors.sandwich(Diagonal(function(values)))
+        return vectors.sandwich(DiagonalMatrix(function(values)))
 
     def __pow__(self, power: float) -> Diag:
         """Rounding leaves the zeros of a singular block on either side."""
@@ -156,7 +156,9 @@ class Blocks(Diag):
                 floors, CHAIN_ROUNDING * self._diagonal.max(axis=1).repeat(self.block)
             )
         vectors, values = self.diagonalized(self.size)
-        return self + vectors.sandwich(Diagonal(np.maximum(own(floors, self.size) - values, 0.0)))
+        return self + vectors.sandwich(
+            DiagonalMatrix(np.maximum(own(floors, self.size) - values, 0.0))
+        )
 
     def polar(self) -> tuple[Diag, Diag]:
         root = (self * self.T) ** 0.5
@@ -226,7 +228,7 @@ class Blocks(Diag):
         )
 
     def taken(self, places: Array) -> Diag:
-        return Diagonal(self.weights[places])
+        return DiagonalMatrix(self.weights[places])
 
     def freeze(self) -> None:
         self.values.setflags(write=False)

@@ -11,8 +11,7 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
-from ..diagonals.diagonal import Diagonal
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT, DiagonalMatrix
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.draws import uniform
@@ -82,7 +81,7 @@ def keeping_variances(
         # In the units of their variances, all sensors that lie apart would tie.
         variances = P.variances()
         uneven = tall(variances) + uniform(P.dim, 1, None).scaled(variances).scaled(_TIE_BREAK)
-        units = D + Diagonal(uneven.scaled(_VARIANCE_SHARE).new_array()[:, 0])
+        units = D + DiagonalMatrix(uneven.scaled(_VARIANCE_SHARE).new_array()[:, 0])
     units, precision = _positive(units)
     values, whole_basis = _by_worth(precision.gram(L) if known is None else known.gram, K)
     # With no D to lean on, a zero that is rounded down would count as indefinite.
@@ -102,11 +101,11 @@ def keeping_variances(
         if known is None:
             psi = D.plus_part(*rest, sweep)
     if known is not None:
-        psi = Diagonal(D.weights + known.L.row_squares(whole_basis[:, rank:], dropped))
+        psi = DiagonalMatrix(D.weights + known.L.row_squares(whole_basis[:, rank:], dropped))
     cut, taken = Factors(tall(U), np.diag(kept), psi), max(-kept.min(), 0.0)
     if (cut.D - taken * units if taken else cut.D).extent()[0] >= 0.0:
         return cut, exact
-    part = Diagonal(variances) if variances is not None and D.block == 1 else None
+    part = DiagonalMatrix(variances) if variances is not None and D.block == 1 else None
     return made_definite(cut, part), exact and None
 
 
@@ -158,7 +157,7 @@ def made_definite(P: Factors, part: Diag | None = None) -> Factors:
         if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
             return Factors(L, core, diagonal)
         if step or lowest is None:
-            lowest = _lowest(L, core, diagonal + SUM_ROUNDING * Diagonal(variances))
+            lowest = _lowest(L, core, diagonal + SUM_ROUNDING * DiagonalMatrix(variances))
         if lowest >= -1.0 - _DEFINITE_SLACK:
             return Factors(L, core, diagonal)
         further = (1.0 - step) * min(1.0 + 1.0 / lowest, _FIRST_STEP)

@@ -4,29 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import Overflow
+from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks
-from ..diagonals.diagonal import Diagonal
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT, DiagonalMatrix
 from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
+from ..linalg.roots import pivoted_root
 from ..linalg.rows import held, identity, own, share, whole
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep, inner, quadratic
 from ..linalg.tall import Tall, hstack, tall
 from ..operators.base import Operator
-from ..operators.composite import add
-from ..operators.factored import Factored
+from ..operators.composite import Factored, add
 from ..operators.split import diag_operator
 
 SAME_CORRELATION = 1e-7  # about what a square root of a singular matrix leaves of its rounding
+
+_NEARLY_INFINITE = 1e300  # a product that a few sums would take past float64
 
 
 class Factors(NamedTuple):
@@ -51,7 +54,9 @@ class Factors(NamedTuple):
         dim, matrix = matrix.shape[0], whole(matrix)
         D = np.maximum(matrix.diagonal(), 0.0)
         return cls(
-            tall(identity(dim)), small.symmetrize(matrix) - np.diag(D), Diagonal(share(D, dim))
+            tall(identity(dim)),
+            small.symmetrize(matrix) - np.diag(D),
+            DiagonalMatrix(share(D, dim)),
         )
 
     @property
@@ -154,3 +159,41 @@ class Factors(NamedTuple):
         if overall and self.L.cols < self.L.rows:
             outside = overall * math.sqrt(max(1.0 - (small.norm(along) / overall) ** 2, 0.0))
         return math.hypot(small.norm(self.K + along), outside)
+
+
+def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
+    """(K⁻¹ + J)⁻¹, (I + K J)⁻¹ and log det(I + K J), which is NaN if there is none."""
+    core, shrink = np.empty(K.shape), np.empty(K.shape)
+    logdet = kernels.condition_core(np.ascontiguousarray(K), np.ascontiguousarray(J), core, shrink)
+    if math.isnan(logdet) and not largest(K) * largest(J) < _NEARLY_INFINITE:
+        raise Overflow
+    return core, shrink, logdet
+
+
+def _shrunk(K: Array, J: Array) -> Array:
+    """(K⁻¹ + J)⁻¹. A semi-definite K stays so, however accurate the sensors behind it are."""
+    if largest(K) * largest(J) < _NEARLY_INFINITE and (root := pivoted_root(K)) is not None:
+        with suppress(np.linalg.LinAlgError):
+            lower = np.linalg.cholesky(small.plus_identity(root.T @ J @ root, 1.0))
+            half = root @ np.linalg.inv(lower.T)  # an upper triangle is not pivoted
+            return half @ half.T
+    return conditioned_core(K, J)[0]
+
+
+def combine(P: Factors, information: Factors) -> Factors:
+    """(P⁻¹ + information)⁻¹, exactly, for two semi-definite matrices that may be singular."""
+    L, K, D = P
+    left, rows = 1.0 / (1.0 + D * information.D), information.L
+    D = (left * D).symmetric
+    with Sweep(L.rows) as sweep:
+        J = (information.D * left).between(L, L, sweep)
+        H, W = left.between(rows, L, sweep), D.between(rows, rows, sweep)
+    L, spread = L.scaled(left), rows.scaled(D)
+    precision = _shrunk(information.K, W)
+    if largest(K) == 0.0 and D.any():
+        return Factors(spread, -precision, D)
+    core = _shrunk(K, J + H.T @ precision @ H)
+    if not D.any():
+        return Factors(L, core, D.holding(ABSENT))
+    columns = hstack([L - spread @ (precision @ H), spread])
+    return Factors(columns, small.block_diagonal(core, -precision), D)

@@ -9,7 +9,7 @@ import numpy as np
 from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
-from ..diagonals.diagonal import Diagonal
+from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.memory import empty, zeros
 from ..linalg.precision import CHAIN_ROUNDING
 from ..linalg.small import dot, largest
@@ -46,11 +46,11 @@ def fit_diagonal(U: Array, action: Action, read: Read | None = None) -> tuple[Ar
             read = Read.of(tall(U), action.product, sweep)
     along = np.zeros((rank, rank))
     if rank == dim:
-        return read.product, Diagonal(zeros(dim)), along
+        return read.product, DiagonalMatrix(zeros(dim)), along
     x, diagonal = empty(dim), np.ascontiguousarray(action.diagonal.entries(dim))
     core = np.ascontiguousarray(action.core)
     kernels.solve_diagonal(U, read.leverages, diagonal, read.overlaps, core, empty(dim), x, along)
-    return read.product, Diagonal(x), along
+    return read.product, DiagonalMatrix(x), along
 
 
 def _fit_blocks(U: Tall, action: Action) -> tuple[Array, Diag, Array]:

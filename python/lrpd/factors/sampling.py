@@ -11,8 +11,7 @@ import scipy
 
 from .._types import Array
 from ..diagonals.base import Diag
-from ..diagonals.diagonal import Diagonal
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT, DiagonalMatrix
 from ..linalg import draws, small
 from ..linalg.draws import alignment
 from ..linalg.roots import are_resolved, correlations, graded_root, square_root
@@ -20,13 +19,12 @@ from ..linalg.rows import share, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, tall, total
 from ..operators.base import Operator
-from ..operators.composite import Product, add
+from ..operators.composite import Factored, Product, add
 from ..operators.explicit import Scaling
-from ..operators.factored import Factored
-from ..operators.solve.krylov import ritz_values
+from ..operators.krylov import ritz_values
 from .factors import Factors
-from .forms.factor_analysis import form_for
-from .whitening import share_along
+from .forms import form_for
+from .inverse import share_along
 
 # From a number of columns and a generator. The entries are normal only for a `NormalSource`.
 Sampler = Callable[[int, np.random.Generator], Tall]
@@ -79,7 +77,7 @@ def sampler(P: Factors) -> Sampler:
     units = np.sqrt(P.variances())
     weights = 1.0 / np.where(units > 0.0, units, np.inf)
     unit = form_for(D).valid(
-        Factors(L.scaled(weights), K, Diagonal(weights).sandwich(D)).orthonormalized()
+        Factors(L.scaled(weights), K, DiagonalMatrix(weights).sandwich(D)).orthonormalized()
     )
     colors = Root.of(unit, small.eigh(unit.K)[0])
     return lambda count, rng: colors.color(draws.white(L.rows, count, rng).stored(), rng).scaled(

@@ -7,7 +7,7 @@ import scipy
 
 from .._errors import Overflow
 from .._types import Array
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT
 from ..linalg.roots import thin_root
 from ..linalg.tall import tall
 from .factors import Factors

@@ -17,7 +17,7 @@ from .._types import Seed
 from ..arguments import checks
 from ..covariance.gaussian import Gaussian
 from ..linalg.memory import reusing_memory
-from ..models.base import Model
+from ..models.model import Model
 from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown
 from .belief import Belief, Outcome

@@ -13,8 +13,7 @@ from ..covariance.conversion import covariance_of, factors_of, form_of
 from ..covariance.gaussian import LOG_2PI, Gaussian
 from ..factors.compression import at_full_rank
 from ..factors.factors import Factors
-from ..factors.forms.base import Form
-from ..factors.forms.factor_analysis import FA_FORM, form_for
+from ..factors.forms import FA_FORM, Form, form_for
 from ..factors.triangular import as_factors, root_of, squared
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
@@ -96,7 +95,7 @@ class Belief:
 
     @property
     def _carrier(self) -> Form:
-        return FA_FORM if self.audit is not None and self.form.is_even else self.form
+        return FA_FORM if self.audit is not None and self.form.is_isotropic else self.form
 
     @property
     def _must_be_exact(self) -> bool:
@@ -140,11 +139,11 @@ class Belief:
         return self.audited()._cut if cut is None else replace(self, factors=cut, is_cut=True)
 
     def _corrected(self, audit: Audit, stated: Array, lap: Lap | None = None) -> Belief:
-        audit, (uncut, _, growth) = audit.corrected(self.factors, stated)
-        if lap and uncut is self.factors:
+        audit, (untruncated, _, growth) = audit.corrected(self.factors, stated)
+        if lap and untruncated is self.factors:
             cut = lap.start
         else:
-            cut = form_for(uncut.D).compress(uncut, self.rank)
+            cut = form_for(untruncated.D).compress(untruncated, self.rank)
         inflation = self.inflation * growth
         return replace(self, factors=cut, is_cut=True, audit=audit, inflation=inflation)
 
@@ -197,10 +196,14 @@ class Belief:
         form = self._carrier
         if not self._must_be_exact:
             return form.confine(transition.covariance(self.factors, form), self.rank)
-        if (uncut := transition.exact_covariance(self.factors, form)) is None:
+        if (untruncated := transition.exact_covariance(self.factors, form)) is None:
             return None
-        kept = form.confine(uncut, self.rank)
-        return kept if kept is uncut or kept.matches(uncut.apply, uncut.variances()) else None
+        kept = form.confine(untruncated, self.rank)
+        return (
+            kept
+            if kept is untruncated or kept.matches(untruncated.apply, untruncated.variances())
+            else None
+        )
 
     def updated(
         self, sensors: Sensors, innovation: Array, share: float = 1.0
@@ -224,13 +227,13 @@ class Belief:
                 posterior = replace(posterior, audit=audit.skipped(share))
                 outcome = outcome._replace(trust=Trust(memory=0.0))  # as in `Audit.resumed`
         else:
-            uncut = update.narrowed(self.rank)
+            untruncated = update.narrowed(self.rank)
             audit, (shift, trust, spread, stated) = audit.updated(
-                self.factors, sensors, update, lap.start if lap else uncut, shift, share
+                self.factors, sensors, update, lap.start if lap else untruncated, shift, share
             )
             logdet = update.logdet + count * math.log(spread)
             outcome = Outcome.of(count, distance / spread, logdet)._replace(trust=trust)
-            posterior = self._shifted(shift, uncut)._corrected(audit, stated, lap)
+            posterior = self._shifted(shift, untruncated)._corrected(audit, stated, lap)
         return posterior._settled(self.factors, sensors, update), outcome
 
     def _settled(self, prior: Factors, sensors: Sensors, update: Update) -> Belief:
@@ -254,10 +257,10 @@ class Belief:
         return (lap and lap.update) or sensors.condition(self.factors, self.rank), lap
 
     def _plainly(self, update: Update, shift: Tall) -> Belief:
-        uncut = update.posterior if self.form.is_even else update.narrowed(self.rank)
+        untruncated = update.posterior if self.form.is_isotropic else update.narrowed(self.rank)
         with Sweep(shift.rows) as sweep:
             mean = sweep.store(tall(self.mean) + shift)[:, 0]
-            posterior = replace(self, mean=mean, factors=uncut)._cut_beside(sweep)
+            posterior = replace(self, mean=mean, factors=untruncated)._cut_beside(sweep)
         if math.isnan(largest(mean)):
             raise Overflow
         return posterior

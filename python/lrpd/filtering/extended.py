@@ -10,16 +10,14 @@ import numpy as np
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.labels import labels_of
-from ..arguments.matching import Order, rearranged
-from ..arguments.matrices import Layout
-from ..arguments.readings import Row
+from ..arguments.matching import Layout, Order, rearranged
+from ..arguments.observations import Row
 from ..linalg.rows import held, local
-from ..models.given import Given
+from ..models.schedule import Given
 from ..operators.base import Operator
-from ..operators.convert import as_operator, require_shape
-from ..operators.opaque import Opaque
+from ..operators.convert import Opaque, as_operator, require_shape
 from ..processes.boundary import call_out, serial
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 
 Function = Callable[[Array], Any]
 Product = Callable[[Array, Array], Any]
@@ -67,14 +65,14 @@ def derivative_at(
     dim = x.shape[0]
     if jacobian is not None:
         value = call_out(dim, jacobian, x.copy())
-        if labels_of(value) is not None or isinstance(dim, Team):
+        if labels_of(value) is not None or isinstance(dim, RowLayout):
             value = (
                 Given.of(value, "jacobian(x)", layout, dim)
                 .in_order("jacobian(x)", layout, *orders)
                 .value
             )
         matrix = as_operator(value, "jacobian(x)", layout)
-        require_shape(matrix, "jacobian(x)", None if isinstance(dim, Team) else rows, dim)
+        require_shape(matrix, "jacobian(x)", None if isinstance(dim, RowLayout) else rows, dim)
         return matrix
     assert product is not None
     if layout != "square":

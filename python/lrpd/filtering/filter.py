@@ -14,7 +14,7 @@ from ..arguments import checks
 from ..arguments.matching import Order
 from ..covariance.gaussian import Gaussian, with_labels
 from ..linalg.tall import tall
-from ..models.base import Model
+from ..models.model import Model
 from ..operators.base import Operator
 from .belief import Belief, Outcome
 from .options import checked_options

@@ -14,12 +14,12 @@ from .._errors import IntegrationError
 from .._types import Array, MatrixLike, Seed
 from ..arguments import checks
 from ..arguments.matching import Order
-from ..arguments.readings import Row, present, reading
+from ..arguments.observations import Row, present, reading
 from ..covariance.gaussian import Gaussian
 from ..linalg.memory import zeros
 from ..linalg.rows import anywhere
-from ..models.base import Model
 from ..models.matrices import schedule
+from ..models.model import Model
 from ..models.schedule import Entry
 from ..processes.boundary import collective, outward
 from ..riccati.stepping import Breakdown

@@ -10,18 +10,16 @@ import numpy as np
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.matching import Order
-from ..arguments.readings import Row, reading
+from ..arguments.observations import Row, reading
 from ..covariance.gaussian import Gaussian
 from ..linalg.rows import full, held
-from ..models.base import Model, matrices_of
-from ..models.continuous import ContinuousModel
-from ..models.discrete import DiscreteModel
 from ..models.matrices import ContinuousMatrices, count_sensors, require_fit
+from ..models.model import ContinuousModel, DiscreteModel, Model, matrices_of
 from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
 from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.boundary import inward, require_same, serial
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 from ..riccati.galerkin.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
 from .predict.discretization import discretize
@@ -94,7 +92,9 @@ class PreparedModel:
         if rows is not None and (C is not None or "C" in self.model):
             count = (C or self.model.entry("C", time)).operator.size or rows
             y = full(count, np.nan) if y is None or not len(y) else inward(y, count, name)
-            require_same(y, None if isinstance(count, Team) else rows, f"{name}, for a dense C,")
+            require_same(
+                y, None if isinstance(count, RowLayout) else rows, f"{name}, for a dense C,"
+            )
         return None if y is None else reading(y, name)
 
     def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:
@@ -119,7 +119,7 @@ class PreparedModel:
             return None
         B, count = self.inputs(time, name)
         control = checks.exact_vector(self.roster.control(u, name, B), name, count)
-        require_same(control, None if isinstance(count, Team) else self.model.rows, name)
+        require_same(control, None if isinstance(count, RowLayout) else self.model.rows, name)
         return control
 
 

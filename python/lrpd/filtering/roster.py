@@ -9,7 +9,7 @@ from .._errors import warn_of_input
 from .._types import Array
 from ..arguments.labels import Labels
 from ..arguments.matching import Order, rearranged
-from ..arguments.readings import Row
+from ..arguments.observations import Row
 from ..covariance.gaussian import Gaussian, labels_of_states, with_states_in_order
 from ..models.matrices import Matrices
 from ..models.schedule import Entry

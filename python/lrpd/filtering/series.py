@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from ..arguments.coordinates import Coordinate
-from ..arguments.labels import Labels
+from ..arguments.labels import Coordinate, Labels
 from ..arguments.matching import Order
-from ..arguments.readings import Row, Steps
+from ..arguments.observations import Row, Steps
 from ..arguments.times import check_same_steps, checked_times
 from ..linalg.rows import held
 from .prepared import PreparedModel

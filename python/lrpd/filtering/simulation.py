@@ -16,7 +16,7 @@ from ..covariance.gaussian import Gaussian
 from ..linalg.draws import NormalSource
 from ..linalg.rows import held, local
 from ..linalg.tall import tall
-from ..models.base import Model
+from ..models.model import Model
 from ..processes.boundary import collective
 from ..riccati.stepping import Breakdown
 from .prepared import PreparedModel, require_problem, watching_overflow

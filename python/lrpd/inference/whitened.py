@@ -12,8 +12,8 @@ from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_with, factors_of, form_of
 from ..covariance.geometry import spectrum_of
 from ..diagonals.base import Diag
-from ..diagonals.isotropic import Isotropic
-from ..factors.forms.base import Form
+from ..diagonals.diagonal import Isotropic
+from ..factors.forms import Form
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.draws import alignment
@@ -45,7 +45,7 @@ class Whitened:
     def of(cls, P: Covariance) -> Whitened:
         """P itself, with any variance that is zero raised to a small share of the others."""
         form, (U, K, D) = form_of(P), factors_of(P)
-        if form.is_even:
+        if form.is_isotropic:
             values, vectors = spectrum_of(P)
             s = D.mean() or float(values[-1]) or 1.0
             return cls(form, Isotropic(s**0.5), (U @ vectors).new_array(), _definite(values / s))
@@ -74,7 +74,7 @@ class Whitened:
     def covariance(self) -> Covariance:
         """P, in O(d p²)."""
         form, D = self.form, self.scale * self.scale.T
-        if form.is_even:
+        if form.is_isotropic:
             return covariance_with(form, self.basis.copy(), np.diag(D.mean() * self.variances), D)
         factor = tall(self.basis).scaled(self.scale)
         U, T = (

@@ -1,4 +1,7 @@
-"""What the schemas share: how a type is split into fields, and the checks of those."""
+"""How a type is split into the fields of a file, and the schemas of labels.
+
+These names are the file format, and must never change.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,8 @@ import numpy as np
 
 from .._types import Array
 from ..arguments import checks
+from ..arguments.labels import Coordinate, Labels
+from ..arguments.matching import Order
 
 Fields = dict[str, Any]
 
@@ -44,3 +49,83 @@ def indices(value: Any, name: str, bound: int) -> Array:
     require(fits, f"{name} has the wrong shape or type")
     require(not value.size or 0 <= value.min() <= value.max() < bound, f"{name} is out of range")
     return value
+
+
+def checked_labels(labels: Any, size: int | None = None) -> Any:
+    fits = isinstance(labels, Labels) and size in (None, labels.size)
+    require(labels is None or fits, "the labels do not fit")
+    return labels
+
+
+def _simple(label: Any) -> Any:
+    """As JSON holds it. Anything but a number, a string or a tuple of them is kept as its text."""
+    if isinstance(label, tuple):
+        return [_simple(part) for part in label]
+    label = label.item() if isinstance(label, np.number | np.bool_) else label
+    return label if label is None or isinstance(label, int | float | str) else str(label)
+
+
+def _hashable(label: Any) -> Any:
+    if isinstance(label, list):
+        return tuple(map(_hashable, label))
+    require(label is None or isinstance(label, int | float | str), "a label is of no known type")
+    return label
+
+
+def _split_coordinate(coordinate: Coordinate) -> Fields:
+    values: Any = coordinate.values
+    dtype = str(values.dtype)
+    if values.dtype.kind in "Mm":
+        values = values.astype(np.int64)
+    elif values.dtype.kind not in "fiuU" or not values.dtype.itemsize:
+        dtype, values = "object", [_simple(label) for label in values.flat]
+    return coordinate._asdict() | {
+        "name": _simple(coordinate.name),
+        "values": values,
+        "dtype": dtype,
+    }
+
+
+def _coordinate(
+    name: Any, axes: Any, values: Any, kind: Any, dtype: Any, **rest: Any
+) -> Coordinate:
+    if dtype == "object":
+        values = np.fromiter(map(_hashable, values), object, len(values))
+    elif dtype.startswith(("datetime64", "timedelta64")):
+        require(values.dtype == np.int64, "times have the wrong type")
+        values = values.view(dtype)
+    require(isinstance(values, np.ndarray) and isinstance(kind, str), "a coordinate is damaged")
+    attributes = tuple((str(key), str(text)) for key, text in rest["attributes"])
+    return Coordinate(_hashable(name), tuple(axes), values, kind, bool(rest["is_key"]), attributes)
+
+
+def _split_labels(labels: Labels) -> Fields:
+    return {
+        "names": _simple(labels.names),
+        "shape": labels.shape,
+        "coordinates": labels.coordinates,
+    }
+
+
+def _labels(names: Any, shape: Any, coordinates: Any) -> Labels:
+    require(len(names) == len(shape) > 0, "the labels have no shape")
+    require(all(type(size) is int and size >= 0 for size in shape), "the labels have no shape")
+    shaped = []
+    for each in coordinates:
+        require(
+            isinstance(each, Coordinate) and min(each.axes, default=0) >= 0, "an axis is missing"
+        )
+        shaped.append(each._replace(values=each.values.reshape([shape[n] for n in each.axes])))
+    return Labels(_hashable(names), tuple(shape), tuple(shaped))
+
+
+def _order(labels: Any, source: Any) -> Order:
+    require(isinstance(labels, Labels), "the labels are missing")
+    return Order(labels, str(source))
+
+
+LABEL_SCHEMAS = {
+    "Coordinate": Schema(Coordinate, _split_coordinate, _coordinate),
+    "Labels": Schema(Labels, _split_labels, _labels),
+    "Order": Schema(Order, Order._asdict, _order),
+}

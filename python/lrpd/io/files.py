@@ -14,12 +14,12 @@ import numpy as np
 from .._types import Array
 from ..arguments import checks
 from ..linalg.rows import local
-from ..models.base import Model
+from ..models.model import Model
 from ..operators.split import OwnOperator, OwnRows
-from ..processes.boundary import collective, team_of
-from ..processes.team import Team
-from . import archive, parts
-from .joining import Joiner
+from ..processes.boundary import collective, row_layout_of
+from ..processes.layout import RowLayout
+from . import archive, checkpoints
+from .checkpoints import Joiner
 from .schema import SCHEMAS, WrongModel
 
 _WHAT_WORKS = "a covariance, a Gaussian, a result, a KalmanFilter, or a model without functions"
@@ -39,10 +39,12 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     tree = _encode(obj, "obj", arrays, {})
     if not (isinstance(tree, dict) and "type" in tree):
         raise TypeError(f"obj must be {_WHAT_WORKS}, not {type(obj).__name__}")
-    if isinstance(team := getattr(obj, "__rows__", None), Team):
-        parts.write(target, team, tree, {name: local(array) for name, array in arrays.items()})
+    if isinstance(row_layout := getattr(obj, "__rows__", None), RowLayout):
+        checkpoints.write(
+            target, row_layout, tree, {name: local(array) for name, array in arrays.items()}
+        )
         return
-    with parts.replacing(archive.resolved(target)):
+    with checkpoints.replacing(archive.resolved(target)):
         archive.write(target, tree, arrays)
 
 
@@ -53,11 +55,14 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None, rows: Any 
     With `rows`, each process gets its part, however many wrote the file. Raises ValueError if the
     file is damaged, foreign, or from a newer release. It runs no code.
     """
-    source, team = _checked_path(path), team_of(rows) or getattr(model, "__rows__", None)
+    source, row_layout = (
+        _checked_path(path),
+        row_layout_of(rows) or getattr(model, "__rows__", None),
+    )
     with source.open("rb") as file:
         try:
             with np.errstate(all="ignore"):
-                return _load(source, archive.Reader(file), model, team)
+                return _load(source, archive.Reader(file), model, row_layout)
         except archive.Damaged as error:
             raise ValueError(f"{source} {error}") from None
         except WrongModel as error:
@@ -69,18 +74,20 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None, rows: Any 
             raise ValueError(f"{source} holds no valid object: {error}") from None
 
 
-def _load(path: Path, reader: archive.Reader, model: Model | None, team: Team | None) -> Any:
-    folder = parts.folder_of(path, reader.tree)
+def _load(
+    path: Path, reader: archive.Reader, model: Model | None, row_layout: RowLayout | None
+) -> Any:
+    folder = checkpoints.folder_of(path, reader.tree)
 
     def read(n: int, name: str, run: archive.Run | None = None) -> Array:
         if folder is None:
             return reader.array(name, run)
-        with parts.opened(folder, n) as part:
+        with checkpoints.opened(folder, n) as part:
             return part.array(name, run)
 
     tree, given = reader.tree, {} if model is None else {"model": model}
     if folder is not None:
-        with parts.opened(folder, 0) as first:
+        with checkpoints.opened(folder, 0) as first:
             tree = first.tree
     is_filter = tree["type"] == "KalmanFilter"
     if model is None and is_filter and tree["fields"]["model"] is None:
@@ -91,11 +98,11 @@ def _load(path: Path, reader: archive.Reader, model: Model | None, team: Team | 
         raise archive.Damaged("holds no valid object")
     if folder is not None:
         counts = [checks.count(n, "counts", least=0) for n in reader.tree["fields"]["counts"]]
-    elif team is not None:
-        counts = [int(team)]
+    elif row_layout is not None:
+        counts = [int(row_layout)]
     else:
         return _decode(tree, reader, {}, given)
-    return Joiner(read, counts, team).decode(tree, given)
+    return Joiner(read, counts, row_layout).decode(tree, given)
 
 
 def _checked_path(path: Any) -> Path:

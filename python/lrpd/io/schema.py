@@ -11,26 +11,21 @@ import numpy as np
 import scipy
 
 from ..arguments import checks
-from ..arguments.matching import Order
-from ..arguments.matrices import Sides
+from ..arguments.matching import Order, Sides
 from ..arguments.results import Labelling
 from ..control.plant import DiscretePlant, Plant
 from ..control.regulator import Regulator, plant_and_feedback
 from ..covariance.base import Covariance
-from ..covariance.block_fa import BlockFA
 from ..covariance.conversion import covariance_with, factors_of, form_named
-from ..covariance.fa import FA
+from ..covariance.factor_analysis import FA, BlockFA
 from ..covariance.gaussian import Gaussian, labels_of_states, with_labels
-from ..covariance.low_rank import LowRank
 from ..covariance.parts import require_whole_blocks
-from ..covariance.ppca import PPCA
+from ..covariance.spectral import PPCA, LowRank
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks
-from ..diagonals.isotropic import as_diag
+from ..diagonals.diagonal import as_diag
 from ..factors.factors import Factors
-from ..factors.forms.base import Form
-from ..factors.forms.factor_analysis import FA_FORM, BlockForm
-from ..factors.forms.spectral import LOW_RANK_FORM, PPCA_FORM
+from ..factors.forms import FA_FORM, LOW_RANK_FORM, PPCA_FORM, BlockForm, Form
 from ..filtering.belief import Belief
 from ..filtering.calibrate.audit import Audit
 from ..filtering.calibrate.errors import Errors
@@ -40,17 +35,14 @@ from ..filtering.filter import Filter
 from ..filtering.online import KalmanFilter, filter_of, resumed
 from ..filtering.options import checked_options
 from ..inference.fit import Fit, FitStats
+from ..learning.data import LearningStats
 from ..learning.driver import LearnedModel
-from ..learning.stats import LearningStats
 from ..linalg.small import largest, plus_identity
 from ..linalg.sweep import inner
 from ..linalg.tall import hstack, tall
-from ..models.base import Model, matrices_of
-from ..models.continuous import ContinuousModel
-from ..models.discrete import DiscreteModel
-from ..models.given import Given
-from ..operators.binding import bound
-from ..operators.convert import as_operator, snapshot
+from ..models.model import ContinuousModel, DiscreteModel, Model, matrices_of
+from ..models.schedule import Given
+from ..operators.convert import as_operator, bound, snapshot
 from ..operators.correlated import Correlated
 from ..operators.explicit import Sparse
 from ..operators.expressions import (
@@ -63,8 +55,7 @@ from ..operators.expressions import (
     weighted_terms,
 )
 from ..riccati.solution import RiccatiStats, Solution
-from .fields import Fields, Schema, indices, plain, require, table
-from .labels import LABEL_SCHEMAS, checked_labels
+from .fields import LABEL_SCHEMAS, Fields, Schema, checked_labels, indices, plain, require, table
 
 _MOST_COLUMNS = 2**62  # of a process's rows, whose numbers are global
 _DRIFT = 1e-6  # what the rounding of a long run may leave
@@ -94,7 +85,7 @@ def _covariance(form: Form, U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> An
     dim, rank = U.shape
     R = table(R, "R", (rank, rank))
     D = _diagonal(s if psi is None else psi, dim)
-    require(U.size and bool(D.size) != form.is_even, "the parts do not fit")
+    require(U.size and bool(D.size) != form.is_isotropic, "the parts do not fit")
     require(D.block == form.block, "the blocks do not fit")
     defect = largest(plus_identity(inner(tall(U), tall(U)), -1.0))
     require(defect <= _DRIFT, "U is not orthonormal")

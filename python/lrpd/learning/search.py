@@ -15,9 +15,8 @@ import numpy as np
 from .._types import Array
 from ..linalg import small
 from ..linalg.precision import EPS, SMALLEST
+from .data import WIDTH_95, LearningStats, Standard, held_out
 from .factor_model import FactorModel, Path, Prediction, Settings, path_of
-from .readings import Standard, held_out
-from .stats import WIDTH_95, LearningStats
 
 _HIGHEST = 64  # rank that is tried unasked; a round costs its square, and for short series its cube
 _JUDGED = 2**18  # cells in the series that judge a fit; more would hardly change a choice

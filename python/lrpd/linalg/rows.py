@@ -1,7 +1,7 @@
 """Arrays with a given number of rows, of which this process may hold only some.
 
-A number of rows is an int, or a `Team`. These functions are all that the algorithms need in order
-not to know which.
+A number of rows is an int, or a `RowLayout`. These functions are all that the algorithms need in
+order not to know which.
 """
 
 from __future__ import annotations
@@ -11,55 +11,57 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..processes.part import Part
-from ..processes.team import Team
+from ..processes.array import DistributedArray
+from ..processes.layout import RowLayout
 
 
 def held(rows: int) -> int:
-    return rows.held if isinstance(rows, Team) else rows
+    return rows.held if isinstance(rows, RowLayout) else rows
 
 
 def first_row(rows: int) -> int:
-    return rows.first if isinstance(rows, Team) else 0
+    return rows.first if isinstance(rows, RowLayout) else 0
 
 
 def own(array: Array, rows: int, axis: int = 0) -> Array:
     """This process's rows, as their part of all `rows`."""
-    return Part.of(array, rows, axis) if isinstance(rows, Team) else array
+    return DistributedArray.of(array, rows, axis) if isinstance(rows, RowLayout) else array
 
 
 def share(array: Array, rows: int, axis: int = 0) -> Array:
     """This process's part of an array that all hold whole."""
-    if not isinstance(rows, Team):
+    if not isinstance(rows, RowLayout):
         return array
-    return Part.of(array.take(range(rows.first, rows.first + rows.held), axis), rows, axis)
+    return DistributedArray.of(
+        array.take(range(rows.first, rows.first + rows.held), axis), rows, axis
+    )
 
 
 def local(array: Any) -> Any:
     """This process's entries, as an ordinary array. Anything else stays as it is."""
-    return np.asarray(array) if type(array) is Part else array
+    return np.asarray(array) if type(array) is DistributedArray else array
 
 
 def whole(array: Any) -> Any:
     """All processes' entries. It is for short axes."""
-    if type(array) is not Part:
+    if type(array) is not DistributedArray:
         return array
-    return np.concatenate(array.team.channel.everyones(np.asarray(array)), array.axis)
+    return np.concatenate(array.row_layout.channel.everyones(np.asarray(array)), array.axis)
 
 
 def joined(array: Array, rows: int) -> Array:
     """The short vectors that the processes of `rows` pass, end to end."""
-    return np.concatenate(rows.channel.everyones(array)) if isinstance(rows, Team) else array
+    return np.concatenate(rows.channel.everyones(array)) if isinstance(rows, RowLayout) else array
 
 
 def summed(values: Any, rows: int) -> Any:
     """Over the processes of `rows`."""
-    return rows.total(values)[()] if isinstance(rows, Team) else values
+    return rows.total(values)[()] if isinstance(rows, RowLayout) else values
 
 
 def greatest(values: list[float], rows: int) -> list[float]:
     """Over the processes of `rows`."""
-    return rows.greatest(values).tolist() if isinstance(rows, Team) else values
+    return rows.greatest(values).tolist() if isinstance(rows, RowLayout) else values
 
 
 def anywhere(condition: Any, rows: int) -> bool:
@@ -68,7 +70,7 @@ def anywhere(condition: Any, rows: int) -> bool:
 
 def holding(count: int, rows: int) -> int:
     """A number of other rows, of which this process of `rows` has `count`."""
-    return rows.holding(count) if isinstance(rows, Team) else count
+    return rows.holding(count) if isinstance(rows, RowLayout) else count
 
 
 def full(rows: int, value: float) -> Array:
@@ -100,7 +102,7 @@ def places_where(mask: Array) -> Array:
 
 def selection(mask: Array) -> Array:
     """What picks the marked rows, which stay where they are."""
-    return mask if type(mask) is Part else np.flatnonzero(mask)
+    return mask if type(mask) is DistributedArray else np.flatnonzero(mask)
 
 
 def lowest(vector: Array, count: int) -> Array:

@@ -16,7 +16,7 @@ from .._caching import cached_property
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Weights
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 from .memory import empty
 from .small import plus_identity
 
@@ -126,7 +126,7 @@ class Tall:
 
     def _quietly_stored(self) -> Array:
         """Whether this is needed depends on layouts, which may differ between processes."""
-        if type(self.rows) is not Team:
+        if type(self.rows) is not RowLayout:
             return self.new_array()
         out = empty(self.rows, self.cols)
         kernels.sweep(self.rows.silent, ((STORE, self.terms, self.terms, out, None),))

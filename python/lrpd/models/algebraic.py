@@ -9,13 +9,11 @@ from .._types import Array
 from ..factors.factors import Factors
 from ..linalg.tall import hstack, tall
 from ..operators.base import Operator
-from ..operators.composite import Product, add, multiply
-from ..operators.congruence import congruence
+from ..operators.composite import Factored, Product, add, congruence, multiply
 from ..operators.explicit import Dense
-from ..operators.factored import Factored
+from ..operators.inverse import invert
 from ..operators.norms import frobenius, is_semidefinite, rough_frobenius
-from ..operators.solve.inverse import invert
-from ..operators.solve.pencil import Pencil
+from ..operators.pencil import Pencil
 from .equation import IDENTITY, Assembly, Equation
 
 _FEW = 256  # up to this many sensors, a gain is held as a d × k array

@@ -16,19 +16,17 @@ from ..covariance.conversion import factors_of, form_of
 from ..covariance.geometry import plus_turning, project
 from ..covariance.tangent import Velocity
 from ..diagonals.base import Diag
-from ..diagonals.isotropic import ABSENT, Isotropic
-from ..diagonals.rates import Rates
+from ..diagonals.diagonal import ABSENT, Isotropic, Rates
 from ..factors.projection import Read
 from ..linalg.draws import probes
 from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, total
 from ..operators.base import Action, Operator
-from ..operators.composite import add, multiply
-from ..operators.congruence import congruence
+from ..operators.composite import add, congruence, multiply
 from ..operators.explicit import Scaling
+from ..operators.inverse import invert
+from ..operators.krylov import largest_eigenvalue
 from ..operators.norms import largest_gain, spectral_radius
-from ..operators.solve.inverse import invert
-from ..operators.solve.krylov import largest_eigenvalue
 from .schedule import Memo
 
 ZERO: Operator = Scaling(0.0)
@@ -131,16 +129,16 @@ class Equation:
         B = B if AU is None else B + AU
         with Sweep(P.dim) as sweep:
             gain = sweep.inner(U, SU, symmetric=True)
-            if form.is_even:  # D then comes out of the sums
+            if form.is_isotropic:  # D then comes out of the sums
                 own = sweep.inner(U, self.Q.apply(U), symmetric=True)
                 drift = np.zeros(gain.shape) if AU is None else sweep.inner(U, AU)
             else:
                 own, drift = sweep.inner(U, image, symmetric=True), sweep.inner(U, B)
             # Sensors join rows that lie far apart, and gathering those again would cost more.
             stored = sweep.store(SU) if SU.is_gathered else None
-            read = None if form.is_even else Read.of(U, image, sweep)
+            read = None if form.is_isotropic else Read.of(U, image, sweep)
         diagonal = ABSENT
-        if form.is_even:
+        if form.is_isotropic:
             s = D.mean()
             own += s * (drift + drift.T - s * gain)
             drift -= s * gain

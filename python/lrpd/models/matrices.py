@@ -8,20 +8,17 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from .._types import Array, MatrixLike
-from ..arguments.matching import Order
-from ..arguments.matrices import Layout, Sides
+from ..arguments.matching import Layout, Order, Sides
 from ..operators.base import Operator
-from ..operators.binding import unbound
 from ..operators.composite import multiply
-from ..operators.convert import require_shape
+from ..operators.convert import require_shape, unbound
 from ..operators.explicit import Dense, Scaling
 from ..operators.norms import require_semidefinite
 from ..processes.boundary import require_same_split, serial
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 from .algebraic import Algebraic
 from .equation import IDENTITY, Assembly, Equation
-from .given import Given
-from .schedule import Check, Entry, Memo, Schedule
+from .schedule import Check, Entry, Given, Memo, Schedule
 
 # How each matrix is read, and what its rows and its columns count.
 _ROLES: dict[str, tuple[Layout, str, str]] = {
@@ -46,7 +43,7 @@ class Matrices:
 
     discrete: ClassVar[bool] = False
 
-    def __init__(self, rows: Team | None = None, **matrices: MatrixLike) -> None:
+    def __init__(self, rows: RowLayout | None = None, **matrices: MatrixLike) -> None:
         self.rows = rows
         # How N is split depends on C, so with `rows` it waits for that.
         self._noise = Memo(partial(schedule, matrices.pop("N"), "N")) if rows else None
@@ -177,7 +174,7 @@ class Matrices:
     def _readers(self, C: Entry | None) -> int | None:
         """The sensors, if they are split."""
         count = C and (C.operator.size or self.rows)
-        return count if isinstance(count, Team) else None
+        return count if isinstance(count, RowLayout) else None
 
     def _noise_for(self, C: Entry | None) -> Schedule:
         return self.schedules["N"] if self._noise is None else self._noise(self._readers(C))
@@ -209,7 +206,7 @@ class DiscreteMatrices(Matrices):
 
 
 class ContinuousMatrices(Matrices):
-    def __init__(self, rows: Team | None = None, **matrices: MatrixLike) -> None:
+    def __init__(self, rows: RowLayout | None = None, **matrices: MatrixLike) -> None:
         super().__init__(rows, **matrices)
         self.assembly = Assembly()
 

@@ -10,8 +10,7 @@ from .._errors import warn
 from .._types import Abstract, Array
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks
-from ..diagonals.diagonal import Diagonal
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT, DiagonalMatrix
 from ..linalg.rows import identity
 from ..linalg.small import symmetrize
 from ..linalg.sweep import Sweep, inner, row_dots
@@ -50,7 +49,7 @@ class Operator(metaclass=Abstract):
     def diagonal(self) -> Diag:
         """The diagonal. By default it is found by probing."""
         probed = (row_dots(Z, self.apply(Z)) for Z in probe_blocks(self.apply, self.size))
-        return Diagonal(sum(probed))
+        return DiagonalMatrix(sum(probed))
 
     def part(self, block: int) -> Diag:
         """The blocks of this size on its diagonal."""
@@ -98,8 +97,8 @@ class Operator(metaclass=Abstract):
         """The number of rows, or 0 for an operator that fits any size."""
         return self.shape[0] if self.shape else 0
 
-    def action(self, U: Tall, with_diagonal: bool, *, evened: bool = False) -> Action:
-        """Where only the trace counts, `evened` lets the diagonal be replaced by its mean."""
+    def action(self, U: Tall, with_diagonal: bool, *, trace_only: bool = False) -> Action:
+        """Where only the trace counts, `trace_only` lets the diagonal be replaced by its mean."""
         product = self.apply(U)
         core = symmetrize(inner(U, product))
         return Action(product, core, self.diagonal if with_diagonal else ABSENT)

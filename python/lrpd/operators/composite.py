@@ -1,19 +1,91 @@
-"""Sums and products of operators."""
+"""Low-rank matrices, and sums and products of operators."""
 
 from __future__ import annotations
 
 from functools import reduce
 from operator import add as plus
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._caching import cached_property
+from .._types import Array
 from ..diagonals.base import Diag
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.blocks import Blocks
+from ..diagonals.diagonal import ABSENT, DiagonalMatrix, as_diag
 from ..linalg.rows import full
-from ..linalg.tall import Tall, total
+from ..linalg.small import symmetrize
+from ..linalg.sweep import Sweep, inner, row_dots
+from ..linalg.tall import Tall, tall, total
 from .base import Action, Operator
 from .explicit import Dense, Explicit, Scaling, Sparse, from_entries
-from .factored import Factored
+
+_STRIP = 1024  # rows at once, which bounds the dense product
+
+
+class Factored(Operator):
+    """left · core · rightᵀ, where the core is a small matrix or a number."""
+
+    estimated = False
+
+    def __init__(self, left: Tall, core: float | Array, right: Tall | None = None) -> None:
+        self.left = left
+        self.core = core
+        self.right = right or left
+        self.shape = (left.rows, self.right.rows)
+        self.is_gram = self.left is self.right and isinstance(core, float)  # times a number
+
+    def apply(self, X: Tall) -> Tall:
+        return self.left @ self.mix(inner(self.right, X))
+
+    def mix(self, small: Array) -> Array:
+        """core · small"""
+        if isinstance(self.core, float):
+            return small if self.core == 1.0 else self.core * small
+        return self.core @ small
+
+    @property
+    def weighted_left(self) -> Tall:
+        """left · core"""
+        return (
+            self.left.scaled(self.core) if isinstance(self.core, float) else self.left @ self.core
+        )
+
+    @property
+    def T(self) -> Operator:
+        core = self.core if isinstance(self.core, float) else self.core.T
+        return Factored(self.right, core, self.left)
+
+    def scaled(self, by: float) -> Operator:
+        return Factored(self.left, by * self.core, self.right)
+
+    @cached_property
+    def diagonal(self) -> Diag:
+        return DiagonalMatrix(row_dots(self.weighted_left, self.right))
+
+    def _blocks(self, block: int) -> Diag:
+        with Sweep(self.size) as sweep:
+            return Blocks.of(0.0, self.size, block).part_of(self.weighted_left, self.right, sweep)
+
+    def action(self, U: Tall, with_diagonal: bool, *, trace_only: bool = False) -> Action:
+        """One pass over the factors: the product stays a formula, and the core is small algebra."""
+        diagonal = squares = None
+        with Sweep(U.rows) as sweep:
+            right = sweep.inner(self.right, U)
+            left = right if self.left is self.right else sweep.inner(self.left, U)
+            if with_diagonal and "diagonal" not in vars(self):
+                if trace_only and self.is_gram:
+                    squares = sweep.squared_norm(self.left)
+                else:
+                    diagonal = sweep.row_dots(self.weighted_left, self.right)
+        if diagonal is not None:
+            self.diagonal = DiagonalMatrix(diagonal)
+        mixed = self.mix(right)
+        product, core = self.left @ mixed, left.T.dot(mixed)
+        core = core if mixed is left else symmetrize(core)  # NumPy mirrors a product Aᵀ A
+        if squares is not None:
+            return Action(product, core, as_diag(self.core * float(squares) / U.rows))
+        return Action(product, core, self.diagonal if with_diagonal else ABSENT)
 
 
 class Sum(Operator):
@@ -63,8 +135,8 @@ class Sum(Operator):
     def estimated(self) -> bool:
         return any(term.estimated for term in self.terms)
 
-    def action(self, U: Tall, with_diagonal: bool, *, evened: bool = False) -> Action:
-        actions = [term.action(U, with_diagonal, evened=evened) for term in self.terms]
+    def action(self, U: Tall, with_diagonal: bool, *, trace_only: bool = False) -> Action:
+        actions = [term.action(U, with_diagonal, trace_only=trace_only) for term in self.terms]
         return Action(*(reduce(plus, parts) for parts in zip(*actions, strict=True)))
 
 
@@ -156,3 +228,48 @@ def parts_of(operator: Operator) -> Parts:
     factored = [term for term in terms if isinstance(term, Factored)]
     other = [term for term in terms if not isinstance(term, Explicit | Factored)]
     return Parts(stored[0], factored, other)
+
+
+def congruence(C: Operator, W: Operator) -> Operator:
+    """Cᵀ W C for a symmetric W."""
+    if isinstance(C, Scaling):
+        return multiply(C, multiply(W, C))
+    if isinstance(C, Dense) and C.size < C.matrix.shape[1]:
+        left = tall(C.matrix.T).stored()
+        if isinstance(W, Scaling) and W.diagonal.extent()[0] >= 0:
+            return Factored(tall(C.matrix.T * np.sqrt(W.diagonal.weights)).stored(), 1.0)
+        return Factored(left, W.to_dense(C.size))
+    if isinstance(C, Dense):
+        return Dense(C.T.apply(W.apply(tall(C.matrix))).new_array())
+    if isinstance(W, Sum):
+        return add(*(congruence(C, term) for term in W.terms))
+    if isinstance(W, Factored):
+        left = C.T.apply(W.left).stored()
+        return Factored(left, W.core, left if W.right is W.left else C.T.apply(W.right).stored())
+    if isinstance(C, Sparse) and isinstance(W, Scaling):
+        weights = W.diagonal.entries(C.size)
+        if C.has_short_rows():
+            return _compact(C.gram(weights))
+        return Product(
+            [C.T, W, C], DiagonalMatrix(C.squared().T.apply(tall(weights)).new_array()[:, 0])
+        )
+    if isinstance(C, Sparse) and isinstance(W, Dense):
+        return Product(
+            [C.T, W, C], DiagonalMatrix(quadratic_forms(C.matrix.T.tocsr(), W.entries(0)))
+        )
+    return Product([C.T, W, C])
+
+
+def _compact(matrix: Sparse) -> Operator:
+    is_diagonal = np.count_nonzero(matrix.diagonal.weights) == matrix.row_lengths().sum()
+    return Scaling(matrix.diagonal) if is_diagonal else matrix
+
+
+def quadratic_forms(vectors: Any, W: Array) -> Array:
+    """vᵀ W v for each sparse row v."""
+    forms = np.zeros(vectors.shape[0])
+    occupied = np.flatnonzero(np.diff(vectors.indptr))
+    for first in range(0, len(occupied), _STRIP):
+        rows = occupied[first : first + _STRIP]
+        forms[rows] = np.ravel(vectors[rows].multiply(vectors[rows] @ W).sum(axis=1))
+    return forms

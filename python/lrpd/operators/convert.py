@@ -3,29 +3,84 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 import scipy
 
+from .._caching import cached_property
 from .._kernels import kernels
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.arrays import is_sparse, real_array
-from ..arguments.matrices import Layout, with_columns_as_rows
-from ..diagonals.diagonal import Diagonal
+from ..arguments.matching import Layout, with_columns_as_rows
+from ..diagonals.base import Diag
+from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.draws import probes
+from ..linalg.rows import local
 from ..linalg.small import largest
 from ..linalg.sweep import inner
-from ..processes.part import Part
+from ..linalg.tall import Tall, tall
+from ..processes.array import DistributedArray, unsupported
+from ..processes.boundary import call_out, inward
+from ..processes.layout import RowLayout
 from .base import Operator
+from .composite import Product
 from .explicit import MAX_SPARSE_SIZE, Dense, Scaling, Sparse
-from .expressions import Structured, operator_of
-from .opaque import Opaque
+from .expressions import Structured, operator_of, with_rows
 from .split import OwnOperator, OwnRows, SplitSparse
 
 _PROBES = 4  # six pairs of which test the symmetry
 _CHAINED = 100  # an operator may hold so many roundings in a row
+
+
+class Opaque(Operator):
+    """`forward` and `backward` multiply a 2-D array by the matrix and by its transpose."""
+
+    def __init__(
+        self,
+        name: str,
+        shape: tuple[int, int],
+        forward: Callable[[Array], Array],
+        backward: Callable[[Array], Array],
+        diagonal: Diag | None = None,
+    ) -> None:
+        self.name = name
+        self.shape = shape
+        self._forward = forward
+        self._backward = backward
+        self._given_diagonal = diagonal
+
+    def apply(self, X: Tall) -> Tall:
+        # Copies both ways: the function may write into its argument, or reuse its result.
+        result = call_out(X.rows, self._forward, X.new_array())
+        result = inward(real_array(result, name := f"a product with {self.name}"), self.size, name)
+        if result.shape != (self.size, X.cols):
+            raise ValueError(
+                f"a product with {self.name} has shape {result.shape}; "
+                f"expected {(self.size, X.cols)}"
+            )
+        checks.require_finite(result, f"a product with {self.name}")
+        return tall(result.astype(np.float64, order="C"))
+
+    @property
+    def T(self) -> Operator:
+        assert self.shape is not None
+        shape = (self.shape[1], self.shape[0])
+        return Opaque(self.name, shape, self._backward, self._forward, self._given_diagonal)
+
+    def scaled(self, by: float) -> Operator:
+        diagonal = None if self._given_diagonal is None else by * self._given_diagonal
+        return Product([Scaling(by), self], diagonal)
+
+    @cached_property
+    def diagonal(self) -> Diag:
+        return super().diagonal if self._given_diagonal is None else self._given_diagonal
+
+    @property
+    def estimated(self) -> bool:
+        return self._given_diagonal is None and super().estimated
 
 
 def is_linear_operator(value: Any) -> bool:
@@ -112,7 +167,7 @@ def _from_array(array: Array, name: str, layout: Layout, given: Any = None) -> O
         require_symmetric(array, name, given=given)
     else:
         checks.require_finite(array, name)
-    if type(array) is Part:
+    if type(array) is DistributedArray:
         return Dense(array)
     if array.shape[0] == array.shape[1] and _is_diagonal(array):
         return _from_diagonal(array.diagonal())
@@ -214,7 +269,7 @@ def _from_linear_operator(
     known = getattr(value, "diagonal", None)
     if known is not None:
         known = known() if callable(known) else known
-        known = Diagonal(checks.vector(known, f"the diagonal of {name}", min(shape)))
+        known = DiagonalMatrix(checks.vector(known, f"the diagonal of {name}", min(shape)))
     symmetric = layout == "symmetric"
     operator = Opaque(name, shape, value.matmat, value.matmat if symmetric else backward, known)
     if symmetric:
@@ -225,3 +280,62 @@ def _from_linear_operator(
         if largest(sample - sample.T) > tolerance * largest(product.array()):
             raise _unsymmetric(name)
     return operator
+
+
+def bound(value: MatrixLike, name: str, layout: Layout, rows: int | None) -> MatrixLike:
+    """For a `snapshot`. The columns of C count the `rows`, whether it is dense or sparse."""
+    if not isinstance(rows, RowLayout) or isinstance(
+        value, float | DistributedArray | OwnRows | OwnOperator
+    ):
+        return value
+    if isinstance(value, Structured):
+        return with_rows(value, rows, name)
+    if is_linear_operator(value):
+        return _bound_operator(value, name, layout, rows)
+    is_square = layout in ("square", "symmetric")
+    if is_sparse(value):
+        if layout != "columns":
+            return _bound_sparse(value, name, layout, rows)
+        if value.shape[1] == rows:
+            return _bound_sparse(value, name, "square", rows)
+        value = value.toarray()
+    if value.ndim > 2:
+        raise unsupported(f"a stack for {name}, in place of a function of the step,")
+    if is_square and value.ndim == 2:
+        return _bound_sparse(scipy.sparse.csr_array(value), name, layout, rows)
+    return inward(value, rows, name, -1 if layout == "rows" else 0)
+
+
+def _bound_sparse(matrix: Any, name: str, layout: Layout, rows: RowLayout) -> OwnRows:
+    count, cols = matrix.shape
+    if name.startswith("N") and cols == count == rows.held:  # among this process's own sensors
+        indices = matrix.indices.astype(np.int64) + rows.first
+        matrix, cols = (
+            scipy.sparse.csr_array((matrix.data, indices, matrix.indptr), (count, int(rows))),
+            rows,
+        )
+    if cols != rows or (layout != "rows" and count != rows.held):
+        wanted = "k" if layout == "rows" else rows.held
+        raise ValueError(
+            f"{name} must be this process's rows with all their columns, ({wanted}, {rows}), but "
+            f"has shape {matrix.shape}"
+        )
+    return OwnRows(matrix, (rows.holding(count) if layout == "rows" else rows, rows))
+
+
+def _bound_operator(value: Any, name: str, layout: Layout, rows: RowLayout) -> OwnOperator:
+    if layout not in ("square", "symmetric"):
+        raise unsupported(f"a LinearOperator for {name}")
+    if value.shape != (rows.held, rows.held):
+        raise ValueError(
+            f"the LinearOperator {name} must take this process's {rows.held} rows to as many, but "
+            f"has shape {value.shape}"
+        )
+    return OwnOperator(value, (rows, rows))
+
+
+def unbound(value: MatrixLike) -> MatrixLike:
+    """As the caller gave it."""
+    if isinstance(value, OwnRows | OwnOperator):
+        return value.matrix
+    return with_rows(value, None, "") if isinstance(value, Structured) else local(value)

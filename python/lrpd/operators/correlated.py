@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from .._caching import cached_property
 from .._types import Array, Weights
 from ..diagonals.base import Diag
-from ..diagonals.diagonal import Diagonal
+from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.tall import Tall
 from .explicit import Sparse
 
@@ -50,7 +50,7 @@ class Correlated(Diag):
         return self.plain.extent()
 
     def like(self, values: Array) -> Diag:
-        return Diagonal(values)
+        return DiagonalMatrix(values)
 
     def _refused(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("a correlated D must be made plain for this")

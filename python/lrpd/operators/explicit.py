@@ -13,13 +13,12 @@ from .._caching import cached_property
 from .._types import Array, Weights
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks
-from ..diagonals.diagonal import Diagonal
-from ..diagonals.isotropic import as_diag
+from ..diagonals.diagonal import DiagonalMatrix, as_diag
 from ..linalg.rows import anywhere, local, own, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Csr, Tall, tall
 from ..processes.boundary import serial
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 from .base import Operator
 
 # A product with the transpose is formed only if it has at most this many entries for each of the
@@ -149,7 +148,7 @@ class Sparse(Explicit):
 
     @cached_property
     def diagonal(self) -> Diag:
-        return Diagonal(self.matrix.diagonal())
+        return DiagonalMatrix(self.matrix.diagonal())
 
     def entries(self, size: int) -> Any:
         return self.matrix
@@ -243,7 +242,7 @@ class Dense(Explicit):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def apply(self, X: Tall) -> Tall:
-        if self.matrix.shape[0] < X.rows or type(X.rows) is Team:
+        if self.matrix.shape[0] < X.rows or type(X.rows) is RowLayout:
             return tall(inner(tall(self.matrix.T), X))
         return (tall(self.matrix) @ X.array()).stored()
 
@@ -256,7 +255,7 @@ class Dense(Explicit):
 
     @cached_property
     def diagonal(self) -> Diag:
-        return Diagonal(self.matrix.diagonal().astype(np.float64))
+        return DiagonalMatrix(self.matrix.diagonal().astype(np.float64))
 
     def entries(self, size: int) -> Any:
         return self.matrix.astype(np.float64, copy=False)
@@ -265,7 +264,7 @@ class Dense(Explicit):
         return Dense(self.entries(0) ** 2)
 
     def to_dense(self, cols: int) -> Array:
-        return tall(whole(self.matrix) if type(cols) is Team else self.matrix).new_array()
+        return tall(whole(self.matrix) if type(cols) is RowLayout else self.matrix).new_array()
 
 
 def kernel_csr(matrix: Any) -> Csr:

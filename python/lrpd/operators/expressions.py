@@ -20,11 +20,10 @@ from ..linalg.small import symmetrize
 from ..linalg.tall import tall
 from ..processes.boundary import collective, inward, require_same_split
 from ..processes.channel import Channel
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 from .base import Operator
-from .composite import Sum, add
+from .composite import Factored, Sum, add
 from .explicit import Scaling
-from .factored import Factored
 
 # Scanning a larger array would cost a good part of a projection. A NaN in one is found in the
 # results of the first pass over it instead.
@@ -100,8 +99,8 @@ class Structured(ABC):
     def __add__(self, other: Structured) -> Structured:
         if not isinstance(other, Structured):
             return NotImplemented
-        if isinstance(rows := self.shape[0], Team) != isinstance(other.shape[0], Team):
-            rows = rows if isinstance(rows, Team) else other.shape[0]
+        if isinstance(rows := self.shape[0], RowLayout) != isinstance(other.shape[0], RowLayout):
+            rows = rows if isinstance(rows, RowLayout) else other.shape[0]
             return self._with_rows(rows, "the sum") + other._with_rows(rows, "the sum")
         if other.shape != self.shape:
             raise ValueError(f"cannot add matrices of shapes {self.shape} and {other.shape}")

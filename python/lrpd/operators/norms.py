@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from .._types import Array
-from ..diagonals.diagonal import Diagonal
+from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.bases import complement, qr, widened
 from ..linalg.draws import probes
 from ..linalg.precision import FEW_ROUNDINGS, LEAST_SQUARE, LOOSE_ROUNDING
@@ -17,9 +17,8 @@ from ..linalg.small import dot, eigh, largest, lowest_eigenvalue, norm, plus_ide
 from ..linalg.sweep import Sweep, inner, squared_norm
 from ..linalg.tall import Tall, hstack, tall
 from .base import Operator
-from .composite import parts_of
+from .composite import Factored, parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
-from .factored import Factored
 from .probing import EXACT_PROBING_LIMIT, probe_blocks
 
 _SKETCH = 8  # random columns, which find the leading directions
@@ -63,7 +62,7 @@ def _factored_squares(pairs: list[tuple[Tall, Tall]], E: Explicit) -> tuple[floa
     with Sweep(left.rows) as sweep:
         crossed = sweep.row_dots(left, E.apply(right))
         grams = sweep.inner(left, left), sweep.inner(right, right)
-    extents = [Diagonal(gram.diagonal()).extent() for gram in grams]
+    extents = [DiagonalMatrix(gram.diagonal()).extent() for gram in grams]
     in_range = all(least > LEAST_SQUARE and most < 1.0 / LEAST_SQUARE for least, most in extents)
     return _vdot(*grams) + 2.0 * float(crossed.sum()), in_range
 
@@ -162,7 +161,7 @@ def largest_gain(H: Operator, dim: int) -> float:
 def gershgorin_bound(H: Sparse) -> float:
     """No eigenvalue has a larger real part."""
     diagonal = H.diagonal.weights
-    return Diagonal(H.absolute().row_sums() + diagonal - np.abs(diagonal)).extent()[1]
+    return DiagonalMatrix(H.absolute().row_sums() + diagonal - np.abs(diagonal)).extent()[1]
 
 
 def spectral_radius(multiply: Callable[..., list[Tall]], *start: Tall) -> float:

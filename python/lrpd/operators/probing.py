@@ -12,8 +12,7 @@ import numpy as np
 
 from .._types import Array
 from ..diagonals.base import Diag
-from ..diagonals.diagonal import Diagonal
-from ..diagonals.isotropic import Isotropic
+from ..diagonals.diagonal import DiagonalMatrix, Isotropic
 from ..linalg.draws import normal, signs, uniform
 from ..linalg.memory import zeros
 from ..linalg.rows import axes, first_row, joined, local, numbers
@@ -67,7 +66,7 @@ def row_squares(F: Apply, size: int, D: Diag, limit: int) -> Array:
 def row_products(F: Apply, size: int, D: Diag, limit: int) -> Diag:
     """The part of F D Fᵀ in the blocks of D, which is exact up to the size `limit`."""
     if D.block == 1:
-        return Diagonal(row_squares(F, size, D, limit))
+        return DiagonalMatrix(row_squares(F, size, D, limit))
     root, total = D**0.5, 0.0 * D
     for Z in probe_blocks(F, size, limit):
         with Sweep(size) as sweep:
@@ -83,8 +82,8 @@ def as_diagonal(F: Apply, size: int) -> Diag | None:
     values = image[:, 0] * Z[:, 0]
     if np.any(np.abs(image[:, 1] - values * Z[:, 1]) > _ROUNDING * np.abs(values)):
         return None
-    least, most = Diagonal(values).extent()
-    return Isotropic(least) if least == most else Diagonal(values)
+    least, most = DiagonalMatrix(values).extent()
+    return Isotropic(least) if least == most else DiagonalMatrix(values)
 
 
 def _blocks(size: int, period: int | None) -> Iterator[Tall]:

@@ -13,14 +13,13 @@ from .._caching import cached_property
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.blocks import pattern
-from ..diagonals.diagonal import Diagonal
+from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.memory import empty
 from ..linalg.rows import first_row, full, held, local, numbers, own
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Csr, Tall, Term
-from ..processes.halo import Delivery, Halo
-from ..processes.part import Part, unsupported
-from ..processes.team import Team
+from ..processes.array import DistributedArray, unsupported
+from ..processes.layout import Delivery, Halo, RowLayout
 from .base import Operator
 from .explicit import MAX_SPARSE_SIZE, Dense, Explicit, Scaling, Sparse, thinned
 
@@ -30,7 +29,7 @@ class OwnRows:
     """A caller's CSR array of this process's rows, with global column numbers."""
 
     matrix: Any
-    shape: tuple[Team, Team]
+    shape: tuple[RowLayout, RowLayout]
     ndim = 2
 
 
@@ -39,15 +38,17 @@ class OwnOperator:
     """A caller's LinearOperator on this process's rows, which sends its own messages."""
 
     matrix: Any
-    shape: tuple[Team, Team]
+    shape: tuple[RowLayout, RowLayout]
 
 
 class SplitSparse(Sparse):
     """`matrix` has this process's columns first, and then those of the halo."""
 
-    shape: tuple[Team, Team]
+    shape: tuple[RowLayout, RowLayout]
 
-    def __init__(self, matrix: Any, shape: tuple[Team, Team], halo: Halo, symmetric: bool) -> None:
+    def __init__(
+        self, matrix: Any, shape: tuple[RowLayout, RowLayout], halo: Halo, symmetric: bool
+    ) -> None:
         self.matrix, self.shape, self._halo, self._symmetric = matrix, shape, halo, symmetric
 
     @classmethod
@@ -70,7 +71,7 @@ class SplitSparse(Sparse):
     @classmethod
     def assembled(
         cls,
-        shape: tuple[Team, Team],
+        shape: tuple[RowLayout, RowLayout],
         rows: Array,
         cols: Array,
         values: Array,
@@ -157,7 +158,7 @@ class SplitSparse(Sparse):
     @cached_property
     def diagonal(self) -> Diag:
         held = self.shape[0].held
-        return Diagonal(own(np.resize(self.matrix.diagonal(), held), self.shape[0]))
+        return DiagonalMatrix(own(np.resize(self.matrix.diagonal(), held), self.shape[0]))
 
     def entries(self, size: int) -> Any:
         raise unsupported("factoring a sparse matrix")
@@ -171,19 +172,19 @@ class SplitSparse(Sparse):
         return self.of_rows(OwnRows(self.rows() + more, self.shape))
 
     def taken(self, rows: Array, size: int, *, square: bool = False) -> Explicit:
-        mask, team = local(rows), cast(Part, rows).subset
+        mask, row_layout = local(rows), cast(DistributedArray, rows).subset
         if not square:
             return SplitSparse(
-                self.matrix[np.flatnonzero(mask)], (team, self.shape[1]), self._halo, False
+                self.matrix[np.flatnonzero(mask)], (row_layout, self.shape[1]), self._halo, False
             )
         new = full(size, -1.0)
-        new[rows] = numbers(team)
+        new[rows] = numbers(row_layout)
         entries = self.matrix[np.flatnonzero(mask)].tocoo()
         cols = self._at_columns(new)[entries.col].astype(np.int64)
         kept = cols >= 0
         return self.assembled(
-            (team, team),
-            team.first + entries.row[kept].astype(np.int64),
+            (row_layout, row_layout),
+            row_layout.first + entries.row[kept].astype(np.int64),
             cols[kept],
             entries.data[kept],
             self._symmetric,
@@ -229,21 +230,23 @@ def _one_each(values: Array, columns: Array, dim: int) -> Any:
     return scipy.sparse.csr_array(entries, (len(values), int(dim)))
 
 
-def _delivered(shape: tuple[Team, Team], rows: Array, cols: Array, values: Array) -> Any:
+def _delivered(shape: tuple[RowLayout, RowLayout], rows: Array, cols: Array, values: Array) -> Any:
     """This process's rows of the sum of all processes' entries."""
-    team = shape[0]
-    foreign = (rows < team.first) | (rows >= team.first + team.held)
-    deliver = Delivery(team, rows[foreign])
+    row_layout = shape[0]
+    foreign = (rows < row_layout.first) | (rows >= row_layout.first + row_layout.held)
+    deliver = Delivery(row_layout, rows[foreign])
     rows, cols, values = (
         np.concatenate([x[~foreign], deliver(x[foreign])]) for x in (rows, cols, values)
     )
-    return scipy.sparse.csr_array((values, (rows - team.first, cols)), (team.held, int(shape[1])))
+    return scipy.sparse.csr_array(
+        (values, (rows - row_layout.first, cols)), (row_layout.held, int(shape[1]))
+    )
 
 
 def sparse_of_points(cells: Array, gains: Array, dim: int) -> Sparse:
     """Row i has gains[i] in the column cells[i]."""
     count, matrix = cells.shape[0], _one_each(local(gains), local(cells), dim)
-    if isinstance(dim, Team) and isinstance(count, Team):
+    if isinstance(dim, RowLayout) and isinstance(count, RowLayout):
         return SplitSparse.of_rows(OwnRows(matrix, (count, dim)))
     return Sparse(matrix)
 
@@ -258,7 +261,7 @@ def as_sparse(D: Diag, dim: int) -> Sparse:
     )
     return (
         SplitSparse.of_rows(OwnRows(matrix, (dim, dim)))
-        if isinstance(dim, Team)
+        if isinstance(dim, RowLayout)
         else Sparse(matrix)
     )
 
@@ -269,6 +272,6 @@ def diag_operator(D: Diag) -> Explicit:
 
 def of_square(matrix: Array, *, thin: bool = False) -> Explicit:
     """Of this process's rows of a small matrix. If it may be `thin`, it is held as suits it."""
-    if isinstance(dim := matrix.shape[0], Team):
+    if isinstance(dim := matrix.shape[0], RowLayout):
         return SplitSparse.of_rows(OwnRows(scipy.sparse.csr_array(local(matrix)), (dim, dim)))
     return thinned(matrix) if thin else Dense(matrix)

@@ -1,1 +1,1 @@
-"""Rows that are split over MPI processes. Without a `Team`, nothing here does any work."""
+"""Rows that are split over MPI processes. Without a `RowLayout`, nothing here does any work."""

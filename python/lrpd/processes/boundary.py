@@ -11,9 +11,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from .._types import Array
+from .array import DistributedArray, unsupported
 from .channel import Channel
-from .part import Part, unsupported
-from .team import Team
+from .layout import RowLayout
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,10 +26,10 @@ def collective(function: Function) -> Function:
         if not Channel.any_is_open:
             return function(*args, **options)
         found = (getattr(value, "__rows__", None) for value in (*args, *options.values()))
-        team = next((rows for rows in found if isinstance(rows, Team)), None)
-        if team is None or team.channel.is_inside:
+        row_layout = next((rows for rows in found if isinstance(rows, RowLayout)), None)
+        if row_layout is None or row_layout.channel.is_inside:
             return function(*args, **options)
-        with team.channel.together(inside=True):
+        with row_layout.channel.together(inside=True):
             result = function(*args, **options)
         return tuple(map(outward, result)) if type(result) is tuple else outward(result)
 
@@ -38,37 +38,41 @@ def collective(function: Function) -> Function:
 
 def serial(dim: int, what: str) -> None:
     """Refuses what one process must do."""
-    if isinstance(dim, Team):
+    if isinstance(dim, RowLayout):
         raise unsupported(what)
 
 
 def outward(array: Any) -> Any:
     """A part as the package or as a caller holds it, whichever is asking."""
-    return np.asarray(array) if type(array) is Part and not array.team.channel.is_inside else array
+    return (
+        np.asarray(array)
+        if type(array) is DistributedArray and not array.row_layout.channel.is_inside
+        else array
+    )
 
 
 def inward(array: Array, rows: int | None, name: str, axis: int = 0) -> Array:
     """A caller's own rows, as their part of all `rows`."""
-    if not isinstance(rows, Team) or not array.ndim or type(array) is Part:
+    if not isinstance(rows, RowLayout) or not array.ndim or type(array) is DistributedArray:
         return array
     if array.shape[axis] != rows.held:
         raise ValueError(
             f"{name} must have this process's {rows.held} of the {rows} entries along axis "
             f"{axis % array.ndim}, but has shape {array.shape}"
         )
-    return Part.of(array, rows, axis)
+    return DistributedArray.of(array, rows, axis)
 
 
-def team_of(rows: Any) -> Team | None:
+def row_layout_of(rows: Any) -> RowLayout | None:
     """For the option `rows`."""
-    if rows is not None and not isinstance(getattr(rows, "__rows__", None), Team):
+    if rows is not None and not isinstance(getattr(rows, "__rows__", None), RowLayout):
         raise TypeError(f"rows must be an lrpd.mpi.Rows or None, not {type(rows).__name__}")
     return None if rows is None else rows.__rows__
 
 
 def require_same_split(dim: int, other: int | None, name: str, source: str) -> None:
-    if (isinstance(dim, Team) or isinstance(other, Team)) and not (
-        isinstance(other, Team) and other.matches(dim)
+    if (isinstance(dim, RowLayout) or isinstance(other, RowLayout)) and not (
+        isinstance(other, RowLayout) and other.matches(dim)
     ):
         raise ValueError(
             f"{name} is not split over the processes as {source} is; give both one rows"
@@ -77,7 +81,7 @@ def require_same_split(dim: int, other: int | None, name: str, source: str) -> N
 
 def require_same(value: Any, rows: int | None, name: str) -> None:
     """Of an array that all processes of `rows` pass whole."""
-    if isinstance(rows, Team):
+    if isinstance(rows, RowLayout):
         digest = zlib.crc32(
             np.nan_to_num(value, nan=np.pi, posinf=np.inf, neginf=-np.inf).tobytes()
         )
@@ -88,7 +92,7 @@ def require_same(value: Any, rows: int | None, name: str) -> None:
 
 def calling_out(rows: int | None) -> AbstractContextManager[None]:
     """For the time of a caller's function. If it raises on one process, it does on all."""
-    return rows.channel.together(inside=False) if isinstance(rows, Team) else nullcontext()
+    return rows.channel.together(inside=False) if isinstance(rows, RowLayout) else nullcontext()
 
 
 def call_out(rows: int | None, function: Callable[..., Any], *args: Any) -> Any:
@@ -103,4 +107,4 @@ def asks_to_stop(rows: int, callback: Callable[..., object] | None, *args: Any) 
         return False
     with calling_out(rows):
         answer = bool(callback(*args))
-    return bool(rows.total(answer)) if isinstance(rows, Team) else answer
+    return bool(rows.total(answer)) if isinstance(rows, RowLayout) else answer

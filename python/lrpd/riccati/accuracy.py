@@ -13,7 +13,7 @@ from .._errors import warn
 from .._progress import progress_bar
 from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_of, factors_of, form_of
-from ..covariance.uneven import Uneven
+from ..covariance.factor_analysis import NonIsotropic
 from ..factors.factors import Factors
 from .adapt import Adapt, RankControl
 from .exact.error import Estimate, error_of
@@ -124,7 +124,7 @@ class Accuracy:
             return f"{figure}, from the time steps; lower rtol or dt"
         if self.adapt is None:
             remedies = ["raise the rank", "or let adapt=Adapt(tol) choose it"]
-            if not isinstance(P, Uneven):
+            if not isinstance(P, NonIsotropic):
                 remedies.insert(0, "use FA if the variances differ widely")
             if not self.refine:
                 remedies.insert(0, "pass refine=True")

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import warn
 from ..arguments import checks
 from ..factors.factors import Factors
-from ..factors.forms.base import Cut, Form
+from ..factors.forms import Form, Truncation
 from ..linalg.precision import CHAIN_ROUNDING
 
 _DEFAULT_RANK_LIMIT = 512  # beyond it the small problem takes seconds a step
@@ -65,13 +65,17 @@ class RankControl:
         share = max(h / self._horizon * size, min(change, size))
         return max(self.tol * share, CHAIN_ROUNDING * size)
 
-    def cut(self, form: Form, uncut: Factors, cut: Cut, unseen: float, budget: float) -> Cut:
+    def cut(
+        self, form: Form, untruncated: Factors, cut: Truncation, unseen: float, budget: float
+    ) -> Truncation:
         """The cut of least rank whose loss, with the `unseen` one, is within budget."""
-        dim = uncut.dim
+        dim = untruncated.dim
         if cut.kept.rank == dim > 1:  # at full rank there is no diagonal to compare with
-            cut = form.cut(uncut, dim - 1)
-        while uncut.L.cols == dim and cut.kept.rank > 1:  # and near it, the diagonal is arbitrary
-            half = form.cut(uncut, cut.kept.rank // 2)
+            cut = form.truncate(untruncated, dim - 1)
+        while (
+            untruncated.L.cols == dim and cut.kept.rank > 1
+        ):  # and near it, the diagonal is arbitrary
+            half = form.truncate(untruncated, cut.kept.rank // 2)
             if half.loss > budget:
                 break
             cut = half
@@ -80,13 +84,13 @@ class RankControl:
         while rank != cut.kept.rank:
             rank = min(rank, 2 * cut.kept.rank + _LEAP)
             growing = rank > cut.kept.rank
-            cut = form.cut(uncut, rank)
+            cut = form.truncate(untruncated, rank)
             if not growing:
                 break
             rank = self._needed(cut, unseen, budget)
         return cut
 
-    def _needed(self, cut: Cut, unseen: float, budget: float) -> int:
+    def _needed(self, cut: Truncation, unseen: float, budget: float) -> int:
         if not budget:
             return 1
         room = 1.0 - min(unseen / budget, 1.0) ** 2

@@ -14,9 +14,8 @@ from ..arguments.arrays import real_array
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..linalg.precision import LOOSE_ROUNDING, SUM_ROUNDING
-from ..models.base import matrices_of
-from ..models.continuous import ContinuousModel, continuous_matrices_of
 from ..models.equation import Equations
+from ..models.model import ContinuousModel, continuous_matrices_of, matrices_of
 from ..processes.boundary import collective
 from .accuracy import Accuracy, Check
 from .adapt import Adapt, checked_adapt

@@ -19,7 +19,7 @@ import scipy
 
 from .._types import Array
 from ..covariance.conversion import factors_of, is_definite
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.precision import HALF_DIGITS
@@ -27,8 +27,8 @@ from ..linalg.roots import thin_root
 from ..linalg.small import largest
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
-from ..operators.congruence import congruence
-from ..operators.solve.inverse import invert
+from ..operators.composite import congruence
+from ..operators.inverse import invert
 from ..riccati.flows import Flow, repeated, short_flow
 from .closed_loop.poles import Poles
 from .goal import DENSE_LIMIT, Found, Goal

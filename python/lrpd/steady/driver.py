@@ -15,9 +15,7 @@ from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.roots import correlations
 from ..models.algebraic import Algebraic
-from ..models.base import matrices_of
-from ..models.continuous import ContinuousModel
-from ..models.discrete import DiscreteModel
+from ..models.model import ContinuousModel, DiscreteModel, matrices_of
 from ..processes.boundary import collective
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
@@ -74,14 +72,14 @@ def solve(equation: Algebraic, goal: Goal) -> tuple[Covariance, Found]:
     found = _search(equation, goal)
     if goal.stabilising and found.poles is None:
         found = _with_poles(equation, found)
-    if goal.stabilising and _is_indefinite(found.uncut) and not _can_iterate(equation):
+    if goal.stabilising and _is_indefinite(found.untruncated) and not _can_iterate(equation):
         raise ValueError(
             "the weights are indefinite, and so is the stabilising solution X, but a cost must be "
             "positive semi-definite; raise the weight Q until Q − S R⁻¹Sᵀ is"
         )
     if found.doubt:
         warn(found.doubt)
-    return cut_for(found.uncut, equation, goal), found
+    return cut_for(found.untruncated, equation, goal), found
 
 
 def _search(equation: Algebraic, goal: Goal) -> Found:
@@ -118,12 +116,12 @@ def _search(equation: Algebraic, goal: Goal) -> Found:
 def _with_poles(equation: Algebraic, found: Found) -> Found:
     """A wider rank that lacks room for some modes leaves them at rest, where they do no harm to
     its norm. So a loop that is barely stable is in doubt too."""
-    uncut, poles, _ = stabilised(equation, found.uncut)
+    untruncated, poles, _ = stabilised(equation, found.untruncated)
     is_barely_stable = poles and poles.are_stable and poles.growth > -_BARELY
     doubt = found.doubt
-    if poles and is_barely_stable and not doubt and equation.rough_residual(uncut) > _USEFUL:
+    if poles and is_barely_stable and not doubt and equation.rough_residual(untruncated) > _USEFUL:
         doubt = f"the rank may be why the closed loop has the pole {poles.worst:.3g}; raise it"
-    return Found(uncut, poles, doubt)
+    return Found(untruncated, poles, doubt)
 
 
 def _require_reach(equation: Algebraic, goal: Goal) -> None:
@@ -145,7 +143,7 @@ def _of_low_rank(equation: Algebraic, twin: Algebraic, goal: Goal) -> Found | No
     assert found.poles is not None
     if not (found.poles.are_stable or goal.stabilising):
         return None
-    residual = residual if found.uncut is P else equation.rough_residual(found.uncut)
+    residual = residual if found.untruncated is P else equation.rough_residual(found.untruncated)
     if residual <= (_CUT_SLACK if goal.rank else 1) * goal.rtol:
         return found
     doubt = f"the search stopped at a residual of {residual:.1g}, above rtol={goal.rtol:g}"

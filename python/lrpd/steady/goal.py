@@ -28,7 +28,7 @@ class Goal(NamedTuple):
 
 
 class Found(NamedTuple):
-    uncut: Factors  # on an orthonormal basis, and before any cut
+    untruncated: Factors  # on an orthonormal basis, and before any cut
     poles: Poles | None = None
     doubt: str = ""  # a warning
 

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from .._types import Array
-from ..diagonals.isotropic import ABSENT
+from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
@@ -26,7 +26,7 @@ from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, hstack, tall
 from ..models.algebraic import Algebraic
 from ..operators.norms import signed_root
-from ..operators.solve.pencil import Pencil
+from ..operators.pencil import Pencil
 
 _MOST_SHIFTS, _MOST_REPEATS = 300, 6  # several times what the hardest test takes
 _WORTH_REPEATING = 0.8  # a shift is used again while it leaves no more of the mismatch

@@ -13,8 +13,8 @@ from ..._types import Seed
 from ...arguments import checks
 from ...covariance.gaussian import Gaussian
 from ...linalg.memory import reusing_memory
-from ...models.continuous import ContinuousModel
 from ...models.matrices import ContinuousMatrices
+from ...models.model import ContinuousModel
 from ...processes.boundary import collective, serial
 from ...riccati.driver import checked_rtol
 from ..batch import Callback, failing_at

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._types import Array
-from ...arguments.readings import present
+from ...arguments.observations import present
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, Equations

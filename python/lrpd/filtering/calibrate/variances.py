@@ -22,7 +22,7 @@ from ..._errors import Overflow
 from ..._kernels import kernels
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.isotropic import ABSENT
+from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
 from ...linalg.memory import empty
 from ...linalg.rows import anywhere, first_row, held, joined, own, selection, summed

@@ -10,8 +10,7 @@ import scipy
 
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.isotropic import ABSENT, Isotropic
-from ...diagonals.rates import Rates
+from ...diagonals.diagonal import ABSENT, Isotropic, Rates
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler
 from ...linalg import small

@@ -16,7 +16,7 @@ from ...linalg.tall import Tall, hstack, tall
 from ...models.equation import Equation
 from ...operators.base import Operator
 from ...operators.composite import Product
-from ...operators.solve.krylov import krylov
+from ...operators.krylov import krylov
 from ...processes.boundary import serial
 from ...riccati.flows import advance_matrix
 from ...riccati.galerkin.resolvent import Resolvents

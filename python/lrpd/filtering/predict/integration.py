@@ -12,10 +12,9 @@ from ..._caching import cached_property
 from ..._types import Array
 from ...covariance.conversion import covariance_of, factors_of
 from ...diagonals.blocks import Blocks
-from ...diagonals.isotropic import ABSENT
+from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
-from ...factors.forms.base import Form
-from ...factors.forms.factor_analysis import FA_FORM, form_for
+from ...factors.forms import FA_FORM, Form, form_for
 from ...factors.sampling import Sampler
 from ...factors.triangular import root_of
 from ...linalg.bases import widened
@@ -25,7 +24,7 @@ from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, Equations, vanishes
 from ...operators.base import Operator
 from ...operators.explicit import Scaling
-from ...operators.solve.krylov import ritz_values
+from ...operators.krylov import ritz_values
 from ...operators.split import diag_operator
 from ...riccati.galerkin.resolvent import FactorCache, Resolvents
 from ...riccati.run import automatic

@@ -9,8 +9,7 @@ import numpy as np
 from ..._caching import cached_property
 from ...diagonals.base import Diag
 from ...diagonals.blocks import Blocks
-from ...diagonals.diagonal import Diagonal
-from ...diagonals.isotropic import ABSENT
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler, dense_sampler, operator_sampler, sampler
 from ...factors.triangular import as_factors, root_of
@@ -22,10 +21,9 @@ from ...linalg.rows import share
 from ...linalg.sweep import inner, row_dots
 from ...linalg.tall import hstack, tall
 from ...operators.base import Operator
-from ...operators.composite import parts_of
+from ...operators.composite import Factored, parts_of
 from ...operators.explicit import Dense, Scaling, Sparse
-from ...operators.factored import Factored
-from ...operators.solve.krylov import ritz_values
+from ...operators.krylov import ritz_values
 
 _SMALL_RANKS = 4  # a step holds about so many times the rank in columns anyway
 _SMALL_DIM = 64  # up to here dense algebra takes less time than the calls of a step
@@ -95,7 +93,7 @@ class Noise:
     def scaled(self, by: Diag) -> Noise:
         """`by` is a number, unless Q is diagonal."""
         if by.size:
-            return Noise(Factors.of_diagonal(by * Diagonal(self.factors.diagonal()), by.size))
+            return Noise(Factors.of_diagonal(by * DiagonalMatrix(self.factors.diagonal()), by.size))
         noise = Noise(self.factors.times(by.mean()), self.source and self.source.scaled(by.mean()))
         noise.matrix = self.matrix and self.matrix.scaled(by.mean())
         return noise
@@ -177,4 +175,4 @@ def _nystrom(Q: Operator, dim: int, width: int) -> Factors:
     values, vectors = small.eigh(small.symmetrize(inner(V, image)))
     usable = values > LOOSE_ROUNDING * max(values[-1], 0.0)
     L = (image @ (vectors / np.sqrt(np.where(usable, values, np.inf)))).stored()
-    return Factors(L, np.eye(width), (Q.diagonal - Diagonal(row_dots(L, L))).at_least(0.0))
+    return Factors(L, np.eye(width), (Q.diagonal - DiagonalMatrix(row_dots(L, L))).at_least(0.0))

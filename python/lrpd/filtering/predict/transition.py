@@ -10,12 +10,10 @@ import numpy as np
 from ..._caching import cached_property
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
-from ...diagonals.isotropic import ABSENT
-from ...factors.combination import combine
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.compression import replace_by_diagonal
-from ...factors.factors import Factors
-from ...factors.forms.base import Form
+from ...factors.factors import Factors, combine
+from ...factors.forms import Form
 from ...factors.triangular import root_of
 from ...linalg import small
 from ...linalg.rows import identity, whole
@@ -142,7 +140,7 @@ class Map:
             return self._main.product(as_sparse(D**0.5, self._dim)).row_products(D.block)
         if self._squares is None or D.block > 1:
             return self._probe(self._main, D)
-        return Diagonal(self._squares.apply(tall(D.entries(self._dim))).new_array()[:, 0])
+        return DiagonalMatrix(self._squares.apply(tall(D.entries(self._dim))).new_array()[:, 0])
 
     def _probe(self, F: Operator, D: Diag) -> Diag:
         return row_products(F.apply, self._dim, D, limit=_EXACT_SPREAD)
@@ -162,7 +160,12 @@ class Jump:
         return moved.new_array()[:, 0]
 
     def covariance(self, P: Factors, form: Form) -> Factors:
-        if self._keeps_noise and not form.is_even and form.block == 1 and (found := self._Q.local):
+        if (
+            self._keeps_noise
+            and not form.is_isotropic
+            and form.block == 1
+            and (found := self._Q.local)
+        ):
             moved = self._F.push(P).plus(found[0])
             return moved._replace(D=Correlated(moved.D, found[1]))
         L, K, D = self._Q.in_blocks(form.block).factors

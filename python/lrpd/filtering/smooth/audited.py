@@ -102,8 +102,8 @@ class AuditedBackward:
             shifts = P.apply(pulls).array()
             return pulls, tall(shifts[:, :1]), tall(shifts[:, 1:])
 
-        uncut = link.before_cut(self._pulls, self._belief.factors, self._filtered)
-        pulls, shift, shifts = parts = carried(uncut)
+        untruncated = link.before_cut(self._pulls, self._belief.factors, self._filtered)
+        pulls, shift, shifts = parts = carried(untruncated)
         if self.refuted:  # λ may be better kept as it is through the cut, or anywhere between
             kept = carried(self._pulls)
             share = min(max(slope_of(truth - shifts, kept[2] - shifts).estimate, 0.0), 1.0)

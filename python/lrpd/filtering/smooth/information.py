@@ -6,10 +6,9 @@ import numpy as np
 import scipy
 
 from ..._types import Array
-from ...diagonals.isotropic import ABSENT
-from ...factors.combination import combine
-from ...factors.factors import Factors
-from ...factors.forms.factor_analysis import form_for
+from ...diagonals.diagonal import ABSENT
+from ...factors.factors import Factors, combine
+from ...factors.forms import form_for
 from ...linalg.memory import zeros
 from ...linalg.roots import quick_root
 from ...linalg.rows import share, whole
@@ -82,18 +81,18 @@ class Information:
         self.is_exact &= exact
         return earlier
 
-    def _cut(self, uncut: Factors) -> Factors:
+    def _cut(self, untruncated: Factors) -> Factors:
         if self._rank is None:
             return Factors(
-                tall(share(_root(uncut), uncut.dim)),
-                np.eye(uncut.L.rows),
-                self._form.holding(ABSENT, uncut.dim),
+                tall(share(_root(untruncated), untruncated.dim)),
+                np.eye(untruncated.L.rows),
+                self._form.holding(ABSENT, untruncated.dim),
             )
-        rank = min(self._rank, uncut.L.cols)
-        if self.is_exact and (cut := self._form.compress_exactly(uncut, rank)) is not None:
+        rank = min(self._rank, untruncated.L.cols)
+        if self.is_exact and (cut := self._form.compress_exactly(untruncated, rank)) is not None:
             return cut
         self.is_exact = False
-        return self._form.compress(uncut, rank)
+        return self._form.compress(untruncated, rank)
 
 
 def _root(information: Factors) -> Array:

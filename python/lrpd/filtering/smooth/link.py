@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...diagonals.diagonal import Diagonal
+from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.precision import LEAST_SQUARE
@@ -94,7 +94,7 @@ class _Uncutting:
         variances = np.maximum(2.0 * variances, D.weights)
         variances += _MEAN_SHARE * variances.mean() + LEAST_SQUARE / _SHIFT
         variances *= _SHIFT
-        self._weights = 1.0 / (D + Diagonal(variances))
+        self._weights = 1.0 / (D + DiagonalMatrix(variances))
         self._core_of_inverse: Array | None = None
 
     def __call__(self, pull: Tall) -> Tall:

@@ -16,7 +16,7 @@ from ..._types import Array, Seed
 from ...arguments import checks
 from ...covariance.gaussian import Gaussian
 from ...linalg.rows import held, local
-from ...models.base import Model
+from ...models.model import Model
 from ...processes.boundary import collective
 from ..batch import failing_at, filtered_steps
 from ..belief import Belief

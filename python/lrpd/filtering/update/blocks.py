@@ -10,14 +10,13 @@ import scipy
 
 from ..._kernels import kernels
 from ..._types import Array
-from ...factors.combination import conditioned_core
-from ...factors.factors import Factors
+from ...factors.factors import Factors, conditioned_core
 from ...linalg.memory import empty
 from ...linalg.rows import anywhere, first_row, held, local, own, summed
 from ...linalg.sweep import Sweep, inner
 from ...linalg.tall import Csr, Tall, tall
 from ...operators.explicit import Explicit, Scaling, Sparse, kernel_csr
-from ...processes.team import Team
+from ...processes.layout import RowLayout
 from .conditioning import LEAST_NOISE, Update, Weighed, nonsingular
 
 _MOST_CORRELATED = 64  # sensors of one block, whose noise is then factored as a dense matrix
@@ -47,7 +46,7 @@ class BlockSensors:
     def of(cls, C: Explicit, N: Explicit, dim: int, block: int) -> BlockSensors | None:
         """None unless each sensor, with all that share its noise, reads one local block."""
         if not isinstance(C, Sparse):
-            if isinstance(dim, Team) or np.count_nonzero(C.entries(dim)) > block * C.size:
+            if isinstance(dim, RowLayout) or np.count_nonzero(C.entries(dim)) > block * C.size:
                 return None
             C = Sparse.of(C.entries(dim))
         starts, columns, values, _ = C.csr if type(C) is Sparse else kernel_csr(C.matrix)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...diagonals.isotropic import ABSENT
+from ...diagonals.diagonal import ABSENT
 from ...factors.compression import Known, is_well_scaled, keeping_variances
 from ...factors.factors import Factors
 from ...linalg import small
@@ -26,7 +26,7 @@ from ...linalg.rows import whole
 from ...linalg.sweep import Sweep, inner
 from ...linalg.tall import Tall, hstack, tall
 from ...linalg.wide import Wide
-from ...processes.part import Part
+from ...processes.array import DistributedArray
 
 # The smoother works with N⁻¹, and takes a sensor without noise to have this share of the variance
 # that it measures.
@@ -94,7 +94,7 @@ class DenseUpdate(Update):
             H = sweep.inner(self._rows, L)
             seen = (
                 None
-                if len(N) >= MANY and type(rows) is not Part and D.block == 1
+                if len(N) >= MANY and type(rows) is not DistributedArray and D.block == 1
                 else sweep.inner(self._rows, spread, symmetric=True)
             )
         self._wide = None

@@ -16,10 +16,9 @@ from ...linalg.precision import EPS, MANY_ROUNDINGS, SMALLEST
 from ...linalg.rows import full, own, share, summed, whole
 from ...linalg.sweep import Sweep, inner
 from ...linalg.tall import Tall, tall
-from ...operators.composite import multiply
-from ...operators.congruence import quadratic_forms
+from ...operators.composite import multiply, quadratic_forms
 from ...operators.explicit import Dense, Explicit, Scaling, Sparse
-from ...operators.solve.inverse import SparseInverse, fills_in
+from ...operators.inverse import SparseInverse, fills_in
 from ...operators.split import SplitSparse
 
 # Up to this many sensors, or this many coordinates that they read, variances are exact.

@@ -10,15 +10,13 @@ import scipy
 from ..._caching import cached_property
 from ..._kernels import kernels
 from ..._types import Array
-from ...diagonals.diagonal import Diagonal
-from ...factors.combination import conditioned_core
-from ...factors.factors import Factors
+from ...diagonals.diagonal import DiagonalMatrix
+from ...factors.factors import Factors, conditioned_core
 from ...linalg.memory import empty, zeros
 from ...linalg.rows import anywhere, first_row, held, holding, local, own, summed
 from ...linalg.sweep import Sweep, column_dots, inner
 from ...linalg.tall import Csr, tall
-from ...processes.halo import Delivery
-from ...processes.team import Team
+from ...processes.layout import Delivery, RowLayout
 from .conditioning import LEAST_NOISE, Update, Weighed, nonsingular, singular_innovation
 
 
@@ -32,7 +30,9 @@ class Points:
     def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
         self._deliver, self.count = None, cells.shape[0]
         cells, gains, noise, first = local(cells), local(gains), local(noise), first_row(dim)
-        if isinstance(dim, Team) and anywhere(np.any(dim.owners(cells) != dim.channel.rank), dim):
+        if isinstance(dim, RowLayout) and anywhere(
+            np.any(dim.owners(cells) != dim.channel.rank), dim
+        ):
             self._deliver = Delivery(dim, cells)
             cells, gains, noise = map(self._deliver, (cells, gains, noise))
         self.logdet = 0.0  # of the scaling that merged them
@@ -103,7 +103,7 @@ class PointUpdate(Update):
             J = sweep.inner(H, H, self._precision)
         core, self._shrink, growth = conditioned_core(K, J)
         self.logdet += nonsingular(growth)
-        self.posterior = Factors(L.scaled(left), core, Diagonal(lowered))
+        self.posterior = Factors(L.scaled(left), core, DiagonalMatrix(lowered))
 
     def weigh(self, innovations: Array) -> Weighed:
         innovations, scatter = self._points.merged(innovations)
@@ -121,4 +121,4 @@ class PointUpdate(Update):
         noise = np.where(points.noise > 0.0, points.noise, LEAST_NOISE / local(self._precision))
         diagonal = zeros(dim)
         local(diagonal)[points.cells] = points.gains**2 / noise
-        return Factors.of_diagonal(Diagonal(diagonal), dim)
+        return Factors.of_diagonal(DiagonalMatrix(diagonal), dim)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from ..._types import Array
-from ...diagonals.diagonal import Diagonal
+from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors
 from ...factors.triangular import LEAST_PIVOT, Rotation, dense_root, root_of
 from ...linalg.tall import tall
@@ -64,7 +64,9 @@ def reduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced | None:
         return np.vstack([white[:width], innovation[exact]]), np.square(white[width:]).sum(axis=0)
 
     kept = np.vstack([rotation.triangle.T, rows[exact]])
-    noise = Factors.of_diagonal(Diagonal(np.r_[np.ones(width), np.zeros(len(exact))]), len(kept))
+    noise = Factors.of_diagonal(
+        DiagonalMatrix(np.r_[np.ones(width), np.zeros(len(exact))]), len(kept)
+    )
     if shared:
         noise = noise.plus(shared._replace(L=tall(kept[:, dim:])))
     return Reduced(kept[:, :dim], root_of(noise), restate, whitening.logdet)

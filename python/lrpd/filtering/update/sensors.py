@@ -13,20 +13,19 @@ import scipy
 
 from ..._caching import cached_property
 from ..._types import Array
-from ...arguments.readings import present
-from ...diagonals.diagonal import Diagonal
+from ...arguments.observations import present
+from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler, dense_sampler, diagonal_sampler
 from ...factors.triangular import root_of
 from ...linalg.rows import numbers
 from ...linalg.tall import tall
 from ...operators.base import Operator
-from ...operators.composite import add, parts_of
+from ...operators.composite import Factored, add, parts_of
 from ...operators.explicit import Dense, Explicit, Scaling, Sparse
-from ...operators.factored import Factored
 from ...operators.split import sparse_of_points
 from ...processes.boundary import serial
-from ...processes.team import Team
+from ...processes.layout import RowLayout
 from ..predict.noise import noise_of, symmetric_factors
 from .blocks import BlockSensors, BlockUpdate
 from .conditioning import MANY, DenseUpdate, Restated, Update, singular_innovation
@@ -82,7 +81,7 @@ class Sensors(ABC):
         """diag(C P Cᵀ)"""
         C = self.operators()[0]
         own = measured_variances(C, P.D, P.dim)
-        return Factors(C.apply(P.L).stored(), P.K, Diagonal(own)).variances()
+        return Factors(C.apply(P.L).stored(), P.K, DiagonalMatrix(own)).variances()
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -117,7 +116,7 @@ class PointSensors(Sensors):
 
     @cached_property
     def noise_sampler(self) -> Sampler:
-        return diagonal_sampler(Diagonal(self.noise), self.count)
+        return diagonal_sampler(DiagonalMatrix(self.noise), self.count)
 
     def select(self, rows: Array) -> Sensors:
         return PointSensors(self.dim, self.cells[rows], self.gains[rows], self.noise[rows])
@@ -138,7 +137,7 @@ class PointSensors(Sensors):
         count = len(points.cells)
         C = np.zeros((count, self.dim))
         C[np.arange(count), points.cells] = points.gains
-        noise = root_of(Factors.of_diagonal(Diagonal(points.noise), count))
+        noise = root_of(Factors.of_diagonal(DiagonalMatrix(points.noise), count))
         return Reduced(C, noise, points.merged, points.logdet)
 
     def operators(self) -> tuple[Sparse, Scaling]:
@@ -183,7 +182,7 @@ class GeneralSensors(Sensors):
             with suppress(np.linalg.LinAlgError):
                 return BlockUpdate(P, sensors, count)
         # Dense rows took d × k numbers to give, so as many more can be spent on them.
-        if isinstance(C, Dense) and count > max(_few(rank), P.dim) and type(P.dim) is not Team:
+        if isinstance(C, Dense) and count > max(_few(rank), P.dim) and type(P.dim) is not RowLayout:
             rows, noise, restate, logdet = self.reduced
             return Restated(DenseUpdate(P, rows.T, noise @ noise.T), restate, logdet)
         if isinstance(C, Dense) and count >= MANY:

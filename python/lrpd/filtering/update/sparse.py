@@ -10,11 +10,9 @@ import numpy as np
 from ..._kernels import kernels
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
-from ...diagonals.isotropic import ABSENT, Isotropic
-from ...factors.combination import conditioned_core
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix, Isotropic
 from ...factors.compression import replace_by_diagonal
-from ...factors.factors import Factors
+from ...factors.factors import Factors, conditioned_core
 from ...linalg import small
 from ...linalg.memory import empty
 from ...linalg.sweep import column_dots, inner
@@ -44,7 +42,7 @@ def lowering(C: Sparse, D: Diag, N: Explicit, dim: int) -> Lowering:
     if D.block > 1:
         C, D = C.product(as_sparse(D**0.5, dim)), Isotropic(1.0)
     solver = innovation_solver(C, D.entries(dim), N)
-    return Lowering(solver, lambda: Diagonal(solver.share_left()))
+    return Lowering(solver, lambda: DiagonalMatrix(solver.share_left()))
 
 
 def _lowering_neighbours(C: Sparse, D: Correlated, N: Explicit) -> Lowering:
@@ -64,7 +62,7 @@ def _lowering_neighbours(C: Sparse, D: Correlated, N: Explicit) -> Lowering:
             kernel_csr(G.matrix), kernel_csr(near), near.diagonal(), explained
         )
         variances = D.entries(dim)
-        return Diagonal(
+        return DiagonalMatrix(
             np.clip(1.0 - explained / np.where(variances > 0.0, variances, np.inf), 0.0, 1.0)
         )
 

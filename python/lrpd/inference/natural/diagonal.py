@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...diagonals.diagonal import Diagonal
-from ...diagonals.isotropic import Isotropic, as_diag
+from ...diagonals.diagonal import DiagonalMatrix, Isotropic, as_diag
 from ...linalg.bases import complement
 from ...linalg.draws import normal
 from ...linalg.memory import empty, zeros
@@ -73,7 +72,7 @@ class DiagonalUpdate:
         second, _, (probes, images) = self._moments(
             sample.halves[1], sample.pairs, mean, cov, Q, ties[1]
         )
-        if cov.form.is_even:
+        if cov.form.is_isotropic:
             room, freedom = np.array([cov.dim - fitted.sum()]), 2 * count * cov.dim
         else:
             room, freedom = np.maximum(1.0 - row_dots(Q, Q), 0.0), 2 * count
@@ -95,7 +94,7 @@ class DiagonalUpdate:
         trust = 1.0 / (1.0 + 3.0 * (error / ratio) ** 2)
         logs = trust * np.clip(-np.log(ratio), -math.log(SHRINKAGE), math.log(GROWTH))
         gains, resets = room * worth(ratio), np.zeros(1)
-        if not cov.form.is_even:
+        if not cov.form.is_isotropic:
             allowed, resets = self._leverage.correct(cov, room, logs)
             gains[(allowed != logs) & (resets == 0.0)] = 0.0
             logs = allowed
@@ -119,22 +118,22 @@ class DiagonalUpdate:
         )
         if coupling is not None:
             by = (by**0.5).sandwich((-0.5 * caution * min(fraction, 1.0) * coupling).mapped(np.exp))
-        far &= not cov.form.is_even
+        far &= not cov.form.is_isotropic
         return Rescaled(cov.rescaled(by), Report(gain * max(fraction, 1.0), noise), hints, far)
 
     def _moments(
         self, half: Gradients, pairs: int, mean: Array, cov: Whitened, Q: Tall, ties: Ties
     ) -> tuple[Array, int, tuple[Tall, Tall]]:
         """The sums of u², u y and y² for y = Π H u, the number of probes, and a few u and y."""
-        sums, count = zeros(3, 1 if cov.form.is_even else cov.dim), 0
+        sums, count = zeros(3, 1 if cov.form.is_isotropic else cov.dim), 0
         for directions, reach in self._probes(max(pairs, _LEAST_PROBES, cov.scale.block), cov.dim):
             u = complement(Q, directions).stored()
             y = complement(Q, self._images(half, mean, cov, Q, u, reach).scaled(cov.scale.T))
             with Sweep(cov.dim) as sweep:
-                dots = sweep.column_dots if cov.form.is_even else sweep.row_dots
+                dots = sweep.column_dots if cov.form.is_isotropic else sweep.row_dots
                 stored, moments = sweep.store(y), [dots(a, b) for a, b in ((u, u), (u, y), (y, y))]
             for total, moment in zip(sums, moments, strict=True):
-                total += moment.sum() if cov.form.is_even else moment
+                total += moment.sum() if cov.form.is_isotropic else moment
             ties.add(u, tall(stored))
             count += u.cols
         return sums, count, (tall(u.array()[:, :_HINTS]), tall(stored[:, :_HINTS]))
@@ -172,9 +171,11 @@ class DiagonalUpdate:
 
 def _balanced(cov: Whitened) -> Whitened:
     """The same P, at full rank, with the free S put in the middle of its variances."""
-    if cov.form.is_even:
+    if cov.form.is_isotropic:
         return cov.rescaled(Isotropic(math.exp(0.5 * float(np.log(cov.variances).mean()))))
     factor = cov.basis * np.sqrt(cov.variances)
     by = np.sqrt(np.square(factor).sum(axis=1))
     variances, axes = gram_spectrum(whole(factor / by[:, None]))
-    return Whitened(cov.form, Diagonal(by) * cov.scale, share(axes, cov.dim), bounded(variances))
+    return Whitened(
+        cov.form, DiagonalMatrix(by) * cov.scale, share(axes, cov.dim), bounded(variances)
+    )

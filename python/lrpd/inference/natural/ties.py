@@ -6,8 +6,7 @@ import numpy as np
 
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
-from ...diagonals.isotropic import ABSENT
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...linalg.rows import local, own, summed
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, tall
@@ -45,10 +44,10 @@ def within_blocks(
     for half in halves:
         if half.sums is None:
             return None, Report(0.0, 0.0)
-        rest = Diagonal(np.sqrt(trust / ratio)).sandwich(
-            (half.sums[0] - Diagonal(ratio) * half.sums[1]).symmetric
+        rest = DiagonalMatrix(np.sqrt(trust / ratio)).sandwich(
+            (half.sums[0] - DiagonalMatrix(ratio) * half.sums[1]).symmetric
         )
-        estimates.append((rest - Diagonal(rest.entries(rest.size))) * (1.0 / count))
+        estimates.append((rest - DiagonalMatrix(rest.entries(rest.size))) * (1.0 / count))
     coupling, apart = estimates[0] + estimates[1], estimates[0] - estimates[1]
     coupling = coupling.mapped(lambda values: np.clip(values, -_LONGEST, _LONGEST))
     return coupling, Report(*(0.25 * each.norm(each.size) ** 2 for each in (coupling, apart)))

@@ -16,7 +16,7 @@ from ...linalg.tall import Tall
 from ...models.equation import Equation, Equations
 from ...operators.base import Operator
 from ..checkpoints import Checkpoints
-from .mesh import Rates, meshes
+from .mesh import TimeScales, meshes
 from .midpoint import EXPLICIT_STEP, Interval, Midpoint
 from .sweeps import Image, Sweeps, Tolerance
 
@@ -49,7 +49,7 @@ class Extrapolation:
         equations, P0, checkpoints, times, resolvent, is_stiff = record
         self._span, self._P0, U = end - start, P0, checkpoints.following(end).L
         samples = (start, 0.5 * (start + end), end) if equations.vary else (start,)
-        self._rates = Rates(*np.max([Rates.of(equations(t), U) for t in samples], axis=0))
+        self._rates = TimeScales(*np.max([TimeScales.of(equations(t), U) for t in samples], axis=0))
         self._noises = [equations(t).Q for t in samples]
         self._most_work = _MOST_WORK[0] + _MOST_WORK[1] * len(times)
         explicit = 0 if is_stiff else _MOST_EXPLICIT[0] + _MOST_EXPLICIT[1] * len(times)

@@ -14,8 +14,8 @@ from ...linalg.sweep import inner
 from ...linalg.tall import Tall
 from ...models.equation import Equation
 from ...operators.composite import Product, add
+from ...operators.inverse import invert
 from ...operators.norms import is_semidefinite, largest_gain, spectral_radius
-from ...operators.solve.inverse import invert
 from .midpoint import EXPLICIT_STEP, Interval
 
 _FEWEST_STEPS = 3
@@ -28,7 +28,7 @@ _UNDAMPED = 0.1  # of the fastest transient, above which the first step has to d
 _SYMMETRIC = 1e-10  # of a mass matrix: what rounding may leave of its skew part
 
 
-class Rates(NamedTuple):
+class TimeScales(NamedTuple):
     """The time scales of an equation, as far as they decide its mesh."""
 
     drift: float  # the spectral radius of A
@@ -36,7 +36,7 @@ class Rates(NamedTuple):
     lasting: float  # a mode that is much faster is sure to decay, and may be damped
 
     @classmethod
-    def of(cls, equation: Equation, U: Tall) -> Rates:
+    def of(cls, equation: Equation, U: Tall) -> TimeScales:
         """Modes that grow are looked for on the diagonal, and in the orthonormal basis U."""
         A, Q, S = equation.A, equation.Q, equation.S
 
@@ -67,7 +67,7 @@ def _frequency(equation: Equation, dim: int) -> float:
 
 def meshes(
     whole: Interval,
-    rates: Rates,
+    rates: TimeScales,
     explicit: float,
     events: Sequence[float] | None,
     kept: float,

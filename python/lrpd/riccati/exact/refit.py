@@ -8,7 +8,7 @@ import numpy as np
 
 from ...diagonals.base import Diag
 from ...factors.factors import Factors
-from ...factors.forms.base import Cut, Form
+from ...factors.forms import Form, Truncation
 from ...linalg import small
 from ...linalg.bases import new_directions, widened
 from ...linalg.draws import probes, signs
@@ -71,7 +71,7 @@ class _Sketch:
         self.model = model._replace(D=D)
         self.unseen = small.norm((self._probed - self.model.apply(Z)).array())
 
-    def extend(self, cut: Cut, count: int) -> bool:
+    def extend(self, cut: Truncation, count: int) -> bool:
         """By the residuals of so many of the leading vectors of a truncated model."""
         X = (self.model.L @ cut.vectors[:, :count]).stored()
         block = new_directions(self.basis, self.model.apply(X) - X.scaled(cut.kept.D))
@@ -90,8 +90,8 @@ def refit(P: Factors, form: Form, exact: ExactSolution, error: float) -> Factors
         error = min(error, _LOOSEST / _SHARE)
         sketch = _Sketch(exact, P, form, max(_SHARE * error, _TIGHTEST))
         for _ in range(_BLOCKS - 1):
-            sketch.extend(form.cut(sketch.model, rank), rank + _OVERSAMPLING)
-        P = form.best_cut(sketch.model, rank)
+            sketch.extend(form.truncate(sketch.model, rank), rank + _OVERSAMPLING)
+        P = form.best_approximation(sketch.model, rank)
         before, error = (
             error,
             math.hypot(sketch.model.distance(P), sketch.unseen) / (P.norm() or 1.0),
@@ -107,7 +107,7 @@ def refit_within(P: Factors, form: Form, exact: ExactSolution, ranks: RankContro
     while True:
         model, width = sketch.model, sketch.basis.cols
         budget = _AIM * ranks.tol * model.norm()
-        cut = form.cut(model, min(width, ranks.limit))
+        cut = form.truncate(model, min(width, ranks.limit))
         if sketch.unseen <= _UNSEEN_SHARE * budget:
             break
         if width >= _BLOCKS * (ranks.limit + _OVERSAMPLING) or not sketch.extend(cut, width):

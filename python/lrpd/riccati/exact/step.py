@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
+from ...diagonals.diagonal import DiagonalMatrix
 from ...linalg import small
 from ...linalg.rows import whole
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, tall
 from ...models.equation import Observation
 from ...operators.base import Operator
-from ...operators.composite import Product, add, multiply
+from ...operators.composite import Factored, Product, add, multiply
 from ...operators.explicit import Dense, Scaling, Sparse
-from ...operators.factored import Factored
 from ...operators.norms import largest_gain
 
 _FEW = 64  # controls, up to which B is stored as columns and the gain is exact
@@ -61,7 +60,7 @@ class Controls:
             return precision.diagonal * C.diagonal * variances * C.diagonal
         root = (precision.diagonal**0.5).entries(self._count)
         sums = C.magnitudes.apply(C.magnitudes.T.apply(tall(root)).scaled(variances))
-        return Diagonal(sums.scaled(root).new_array()[:, 0])
+        return DiagonalMatrix(sums.scaled(root).new_array()[:, 0])
 
 
 class Stage(NamedTuple):

@@ -12,12 +12,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...linalg import small
-from ...linalg.conjugate_gradients import Iterate, Stack, conjugate_gradients
 from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.sweep import column_dots
 from ...linalg.tall import Tall, hstack
 from ...models.equation import IDENTITY
 from ...operators.base import Operator
+from ...operators.krylov import Iterate, Stack, conjugate_gradients
 from .step import Stage, Step
 
 _SHORTEST_SEGMENT = 16  # steps between checkpoints; few steps are not worth repeating

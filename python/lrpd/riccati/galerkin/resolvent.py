@@ -16,9 +16,9 @@ from ...models.equation import Equation
 from ...operators.base import Operator
 from ...operators.composite import Product, add
 from ...operators.explicit import Scaling
+from ...operators.inverse import invert
+from ...operators.krylov import ritz_values
 from ...operators.norms import largest_gain
-from ...operators.solve.inverse import invert
-from ...operators.solve.krylov import ritz_values
 
 _STIFF_STEP = 3.0  # h ‖A‖ up to which products with A do as well
 _STIFF_RATIO = 25.0  # they do at any h if the fastest decay is within this factor of the slowest

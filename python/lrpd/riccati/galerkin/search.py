@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.rates import Rates
+from ...diagonals.diagonal import Rates
 from ...factors.factors import Factors
-from ...factors.forms.base import Form
+from ...factors.forms import Form
 from ...linalg import small
 from ...linalg.bases import complement, qr, widened
 from ...linalg.sweep import Sweep
@@ -43,7 +43,7 @@ class Search:
         A, Q, S = self.equation.A, self.equation.Q, self.equation.S
         # X are the directions in which the step tests the equation, and P X their image.
         X = V.raw if along is None else V @ along
-        if form.is_even:  # `along` spans eigenvectors of K, and V's own columns span V
+        if form.is_isotropic:  # `along` spans eigenvectors of K, and V's own columns span V
             X = X if along is None else X.stored()
             back = np.eye(V.cols) if V.mix is None else np.linalg.inv(V.mix)
             image = (
@@ -65,7 +65,7 @@ class Search:
             residual = residual if rest is None else residual + rest.apply(X)
         if not (vanishes(A) or vanishes(S)):
             image = image.stored()
-        if not vanishes(A) and (A.shape or not form.is_even):
+        if not vanishes(A) and (A.shape or not form.is_isotropic):
             residual += A.apply(image)
             residual = residual if D.is_absent else residual + A.T.apply(X).scaled(D)
         if not (vanishes(S) or D.is_absent):

@@ -15,11 +15,9 @@ import numpy as np
 
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
-from ...diagonals.isotropic import ABSENT, Isotropic
-from ...diagonals.rates import Rates
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix, Isotropic, Rates
 from ...factors.factors import Factors
-from ...factors.forms.base import Form
+from ...factors.forms import Form
 from ...linalg import small
 from ...linalg.precision import CHAIN_ROUNDING, FEW_ROUNDINGS, LOOSE_ROUNDING
 from ...linalg.sweep import Sweep
@@ -68,7 +66,7 @@ def advance_on_basis(
     is `known`.
     """
     V, _, D = P
-    if V.cols < V.rows and not form.is_even:
+    if V.cols < V.rows and not form.is_isotropic:
         return _advance_uneven(P, equation, h, typical, sections, known)
     terms = Terms(equation.A, equation.Q, equation.S)
     with Sweep(V.rows) as sweep:
@@ -160,8 +158,8 @@ def _rates_outside(basis: WhitenedBasis, P: Factors, equation: Equation, h: floa
     # Where W holds a coordinate's axis, K can have its variance and let A spread it. Left in D, it
     # would have to be cancelled by a negative K, which no cut keeps precisely enough.
     singled_out = 2 * V.cols < V.rows and h * equation.spread > _SPREADING
-    q = Diagonal(1.0 * ~held).sandwich(rates.q) if singled_out else rates.q
-    return Rates(rates.a + Diagonal(1.0 * held) * (A.part(D.block) - rates.a), q, rates.s)
+    q = DiagonalMatrix(1.0 * ~held).sandwich(rates.q) if singled_out else rates.q
+    return Rates(rates.a + DiagonalMatrix(1.0 * held) * (A.part(D.block) - rates.a), q, rates.s)
 
 
 def _denoised(restricted: Restricted) -> tuple[Array, Array, Array]:

@@ -18,11 +18,9 @@ from ..._types import Array
 from ...covariance.base import Covariance
 from ...covariance.conversion import covariance_of, factors_of, form_of, of_dense
 from ...diagonals.base import Diag
-from ...diagonals.rates import Rates
+from ...diagonals.diagonal import Rates
 from ...factors.factors import Factors
-from ...factors.forms.base import Cut, Form
-from ...factors.forms.factor_analysis import FA_FORM
-from ...factors.forms.spectral import PPCA_FORM
+from ...factors.forms import FA_FORM, PPCA_FORM, Form, Truncation
 from ...linalg import small
 from ...linalg.bases import orthonormal, qr, widened
 from ...linalg.draws import probes, uniform
@@ -71,9 +69,9 @@ class _Start:
 
 class _Trial(NamedTuple):
     form: Form
-    uncut: Factors  # the solution before the cut
+    untruncated: Factors  # the solution before the cut
     rates: Rates
-    cut: Cut
+    cut: Truncation
     spare: Tall | None  # the directions that just missed it
     size: float
     change: float
@@ -206,9 +204,9 @@ class Galerkin:
         fast. The second takes them from the middle, so the estimate sees their effect."""
         for where, share in self._rules[stage]:
             typical = P.D
-            if not form.is_even and known and _within_a_factor(P.D, known.last, 2.0) is P.D:
+            if not form.is_isotropic and known and _within_a_factor(P.D, known.last, 2.0) is P.D:
                 typical, known = 0.5 * (P.D + known.last), known._replace(is_straight=True)
-            elif not form.is_even:
+            elif not form.is_isotropic:
                 middle = rates.advance(P.D, 0.5 * share * h)
                 typical = middle if stage else _within_a_factor(P.D, middle, 2.0)
             equation = self._equation(t + where * h)
@@ -261,15 +259,19 @@ class Galerkin:
         leading = vectors[:, np.argsort(-np.abs(values))[: max(rank, known - _SPARE)]]
         V = replace(search, equation=self._equation(t + h)).follow(form, first, rates, leading)
         before = factors_of(P).on(V)
-        uncut = first
+        untruncated = first
         if first.L.cols < P.dim or self._equation.vary:
             # What has joined the basis is too slight to change the rates outside it.
             course = None if self._equation.vary else Course(rates, first.D)
-            uncut, rates = self._advance(form, before, rates, t, h, 1, sections, course)
+            untruncated, rates = self._advance(form, before, rates, t, h, 1, sections, course)
 
         rank = min(rank, V.cols)
         spared = self._unobserved
-        cut = form.cut(uncut, rank) if spared is None else spared.cut(form, uncut, rank)
+        cut = (
+            form.truncate(untruncated, rank)
+            if spared is None
+            else spared.cut(form, untruncated, rank)
+        )
         cut, spare = _stored(cut)
         size, unseen = math.hypot(cut.kept.norm(), cut.loss), _unseen(cut.lost, known, seeds.cols)
         loss = math.hypot(cut.loss, unseen)
@@ -278,16 +280,16 @@ class Galerkin:
         # a newcomer to the basis is chosen among near equals, the random part of the basis stirs
         # the rest, and an uneven diagonal is fitted anew to each basis. The cap keeps a long step
         # from excusing the loss that it causes.
-        newcomers, uneven = min(small.norm(kept[seeds.cols :]), 1.0), not form.is_even
+        newcomers, uneven = min(small.norm(kept[seeds.cols :]), 1.0), not form.is_isotropic
         stirred = min(
             (1.0 if uneven else _STIRRED) * loss, _MOST_STIRRED * math.sqrt(self.rtol) * size
         )
         allowed = self._allowed(P, size) + (0.5 * newcomers + _STIRRED * uneven) * loss + stirred
         error = 0.0
         if allowed and self._controlled:
-            error = _held_norm(uncut.minus(first), cut, form, _SLIGHT * allowed) / allowed
-        change = uncut.minus(before).norm() if self._ranks else math.nan
-        return _Trial(form, uncut, rates, cut, spare, size, change, error, unseen, loss)
+            error = _held_norm(untruncated.minus(first), cut, form, _SLIGHT * allowed) / allowed
+        change = untruncated.minus(before).norm() if self._ranks else math.nan
+        return _Trial(form, untruncated, rates, cut, spare, size, change, error, unseen, loss)
 
     def _adapt(
         self, t: float, start: _Start, h: float, trial: _Trial, ranks: RankControl
@@ -298,10 +300,10 @@ class Galerkin:
             start, trial = self._switch(t, start, h, trial, budget)
         while True:
             cut, used = trial.cut, trial.cut.kept.rank
-            if trial.unseen > _UNSEEN_SHARE * budget and trial.uncut.L.cols < ranks.limit:
-                start = replace(start, spare=trial.uncut.L, rates=trial.rates)
+            if trial.unseen > _UNSEEN_SHARE * budget and trial.untruncated.L.cols < ranks.limit:
+                start = replace(start, spare=trial.untruncated.L, rates=trial.rates)
             else:
-                cut = ranks.cut(trial.form, trial.uncut, cut, trial.unseen, budget)
+                cut = ranks.cut(trial.form, trial.untruncated, cut, trial.unseen, budget)
                 # Directions that join the rank have had neither their turn nor their error check.
                 if cut.kept.rank <= used + used // _UNCHECKED:
                     break
@@ -348,7 +350,7 @@ def _recast(P: Covariance, form: Form) -> Covariance:
     return covariance_of(form, factors._replace(D=form.diagonal(factors.D, P.dim)))
 
 
-def _stored(cut: Cut) -> tuple[Cut, Tall | None]:
+def _stored(cut: Truncation) -> tuple[Truncation, Tall | None]:
     """With its basis in memory, and the directions that come next."""
     V, kept = cut.lost.L, cut.kept
     runners_up = cut.vectors[:, kept.rank : kept.rank + _SPARE]
@@ -386,10 +388,10 @@ def _within_a_factor(D: Diag, other: Diag, factor: float) -> Diag:
     return D.clipped(other, factor)
 
 
-def _held_norm(difference: Factors, cut: Cut, form: Form, slight: float) -> float:
+def _held_norm(difference: Factors, cut: Truncation, form: Form, slight: float) -> float:
     """The size of the part of a difference that survives a cut, or a `slight` bound on it."""
     (V, K, D), kept = difference, cut.vectors[:, : cut.kept.rank]
-    if form.is_even:
+    if form.is_isotropic:
         along = math.sqrt(2.0) * small.norm(difference.section() @ kept)
         level = (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows)
         return math.hypot(along, level * form.has_diagonal)

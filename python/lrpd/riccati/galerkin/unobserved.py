@@ -13,10 +13,9 @@ import numpy as np
 from ...covariance.base import Covariance
 from ...covariance.conversion import factors_of, form_of
 from ...diagonals.base import Diag
-from ...diagonals.isotropic import ABSENT, Isotropic
-from ...diagonals.rates import Rates
+from ...diagonals.diagonal import ABSENT, Isotropic, Rates
 from ...factors.factors import Factors
-from ...factors.forms.base import Cut, Form
+from ...factors.forms import Form, Truncation
 from ...linalg import small
 from ...linalg.bases import qr, widened
 from ...linalg.draws import probes
@@ -25,7 +24,7 @@ from ...linalg.tall import Tall, tall
 from ...models.equation import Equation
 from ...operators.composite import add, parts_of
 from ...operators.explicit import Scaling
-from ...operators.solve.inverse import invert
+from ...operators.inverse import invert
 
 _COLLAPSE = 10.0  # the factor by which the diagonal falls, and by which a direction stands out
 _FEW = 0.25  # of the prior's variance; if more is left, the diagonal holds it
@@ -46,18 +45,18 @@ class Unobserved(NamedTuple):
         An uneven one takes a part of their variance with it, in the short steps of the collapse.
         """
         least, most = factors_of(P).D.extent()
-        return t <= self.even_until and least == most and not form_of(P).is_even
+        return t <= self.even_until and least == most and not form_of(P).is_isotropic
 
     def added_to(self, V: Tall, form: Form, D: Diag) -> Tall:
         """The step tests its equation on D⁻¹V, which must hold them too."""
         V = widened(V, self.basis)
-        return V if form.is_even else widened(V, self.basis.scaled(D))
+        return V if form.is_isotropic else widened(V, self.basis.scaled(D))
 
-    def cut(self, form: Form, uncut: Factors, rank: int) -> Cut:
-        """The best cut that keeps them. The basis of `uncut` holds them."""
-        along = inner(uncut.L, self.basis)
-        boost = _BOOST * uncut.norm() * along @ along.T
-        cut = form.cut(uncut._replace(K=uncut.K + boost), rank)
+    def cut(self, form: Form, untruncated: Factors, rank: int) -> Truncation:
+        """The best cut that keeps them. The basis of `untruncated` holds them."""
+        along = inner(untruncated.L, self.basis)
+        boost = _BOOST * untruncated.norm() * along @ along.T
+        cut = form.truncate(untruncated._replace(K=untruncated.K + boost), rank)
         P, vectors = cut.kept, cut.vectors[:, :rank]
         K = small.symmetrize(P.K - vectors.T @ boost @ vectors)
         return cut._replace(kept=form.valid(P._replace(K=K)))

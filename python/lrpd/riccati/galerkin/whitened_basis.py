@@ -13,9 +13,7 @@ import numpy as np
 
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import Diagonal
-from ...diagonals.isotropic import ABSENT
-from ...diagonals.rates import Rates
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix, Rates
 from ...linalg import small
 from ...linalg.bases import qr
 from ...linalg.precision import CHAIN_ROUNDING
@@ -203,6 +201,6 @@ def _mean(diagonal: Diag, covered: Diag, room: Array) -> Diag:
     target = np.where(np.abs(target) <= CHAIN_ROUNDING * np.abs(covered.values), 0.0, target)
     bound, mean = (
         2.0 * diagonal.values,
-        Diagonal(1.0 / np.sqrt(room)).sandwich(covered.like(target)).values,
+        DiagonalMatrix(1.0 / np.sqrt(room)).sandwich(covered.like(target)).values,
     )
     return covered.like(np.clip(mean, np.minimum(bound, 0.0), np.maximum(bound, 0.0)))

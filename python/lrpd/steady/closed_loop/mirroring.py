@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from ..._types import Array
-from ...diagonals.isotropic import ABSENT
+from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.draws import probes

@@ -23,9 +23,9 @@ from ...linalg.tall import tall
 from ...models.algebraic import Algebraic
 from ...operators.base import Operator
 from ...operators.composite import Product
+from ...operators.inverse import invert
 from ...operators.norms import largest_gain
-from ...operators.solve.inverse import invert
-from ...operators.solve.pencil import Pencil
+from ...operators.pencil import Pencil
 from ..goal import DENSE_IF_NEED_BE, DENSE_LIMIT
 from .poles import MARGIN, Poles, growth
 

@@ -35,18 +35,18 @@ _UNSETTLED = 1.15
 class Appraisal(NamedTuple):
     """Frobenius norms, which are right to about a fifth."""
 
-    uncut: float  # the error of the solution before its cut
+    untruncated: float  # the error of the solution before its cut
     error: float  # and after it
     avoidable: float  # the part of that which the form and the basis of the cut could hold
 
 
-def appraised(equation: Algebraic, uncut: Factors, cut: Covariance) -> Appraisal:
+def appraised(equation: Algebraic, untruncated: Factors, cut: Covariance) -> Appraisal:
     U, dim, rank = factors_of(cut).L, cut.dim, cut.rank
     W = hstack([U, complement(U, probes(dim, _PROBES, np.random.default_rng(1)))]).stored()
     try:
         with np.errstate(over="raise", invalid="raise"):
-            correction = _section(equation, uncut, W)
-            lost = inner(W, uncut.apply(W) - factors_of(cut).apply(W))
+            correction = _section(equation, untruncated, W)
+            lost = inner(W, untruncated.apply(W) - factors_of(cut).apply(W))
             inside, outside = _parts(correction + lost, rank)
             even = np.trace((correction + lost)[rank:, rank:]) / _PROBES / math.sqrt(dim - rank)
     except (FloatingPointError, np.linalg.LinAlgError):

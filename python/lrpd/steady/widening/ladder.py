@@ -12,12 +12,10 @@ from functools import partial
 
 from ..._errors import IntegrationError
 from ...covariance.conversion import covariance_of, factors_of, form_of
-from ...covariance.ppca import PPCA
-from ...diagonals.isotropic import ABSENT
+from ...covariance.spectral import PPCA
+from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
-from ...factors.forms.base import Form, padded
-from ...factors.forms.factor_analysis import FA_FORM
-from ...factors.forms.spectral import PPCA_FORM
+from ...factors.forms import FA_FORM, PPCA_FORM, Form, padded
 from ...linalg.precision import SMALLEST
 from ...models.algebraic import Algebraic
 from ...operators.composite import parts_of
@@ -59,11 +57,11 @@ def widths(goal: Goal, dim: int) -> list[int]:
 def solve_widely(equation: Algebraic, goal: Goal, ladder: list[int]) -> Found:
     """Raises `IntegrationError` if no working rank of the `ladder` has a limit."""
     tried, doubt, least = list[Factors](), "", math.inf
-    for narrower, uncut in _limits(equation, goal, ladder):
-        excess, doubt = _judged(equation, goal, narrower, uncut)
+    for narrower, untruncated in _limits(equation, goal, ladder):
+        excess, doubt = _judged(equation, goal, narrower, untruncated)
         if excess <= 1.0:
-            return Found(uncut)
-        tried = [min(*tried, narrower, uncut, key=equation.rough_residual)]
+            return Found(untruncated)
+        tried = [min(*tried, narrower, untruncated, key=equation.rough_residual)]
         share = math.inf if goal.rank else _ERROR_LEFT if goal.adapt else _RESIDUAL_LEFT
         if excess > share * least:
             break
@@ -117,10 +115,10 @@ def _working_form(equation: Algebraic, goal: Goal) -> Form:
 
 
 def _judged(
-    equation: Algebraic, goal: Goal, narrower: Factors, uncut: Factors
+    equation: Algebraic, goal: Goal, narrower: Factors, untruncated: Factors
 ) -> tuple[float, str]:
     """How many times worse than the goal this is, and what to say if it stays so."""
-    residual, width = equation.rough_residual(uncut), uncut.L.cols
+    residual, width = equation.rough_residual(untruncated), untruncated.L.cols
     if residual <= goal.rtol or (width == equation.dim and not equation.discrete):
         return 0.0, ""
     if goal.start is None and goal.adapt is None:
@@ -128,25 +126,26 @@ def _judged(
             f"the residual is {residual:.1g} at the rank {width}, and falls too slowly to meet "
             f"rtol={goal.rtol:g}; raise rtol, or choose the rank by passing X or adapt"
         )
-    size = uncut.norm() or SMALLEST
+    size = untruncated.norm() or SMALLEST
     if goal.start is not None and not equation.Q.diagonal.any():  # then it may be on its way to 0
         size = max(size, factors_of(goal.start).norm())
     form = form_of(goal.start) if goal.start is not None and goal.rank else PPCA_FORM
     cut = partial(cut_to, form=form, rank=goal.rank or 1)
     if equation.discrete:
-        found = appraised(equation, uncut, cut(uncut))
-    elif uncut is narrower:  # the closed loop allowed no polishing, so there is no telling
+        found = appraised(equation, untruncated, cut(untruncated))
+    elif untruncated is narrower:  # the closed loop allowed no polishing, so there is no telling
         found = Appraisal(math.inf, math.inf, math.inf)
     else:
-        found = compared(narrower, uncut, cut)
+        found = compared(narrower, untruncated, cut)
     if goal.adapt is not None:
-        return found.uncut / (_SEARCH_SHARE * goal.adapt.tol * size), (
-            f"the solution is about {found.uncut / size:.1g} off at the working rank {width}, and "
+        return found.untruncated / (_SEARCH_SHARE * goal.adapt.tol * size), (
+            f"the solution is about {found.untruncated / size:.1g} off at the working rank "
+            f"{width}, and "
             f"so misses tol={goal.adapt.tol:g}; raise max_rank or tol"
         )
     allowed = max(_AVOIDABLE * found.error, _RTOL_SLACK * goal.rtol * size)
     # An error above the solution's own size is a leading direction that the basis has missed.
-    excess = max(found.avoidable / allowed, found.uncut / size)
+    excess = max(found.avoidable / allowed, found.untruncated / size)
     off = f"{found.error / size:.0%} off" if found.error < size else "far off"
     return excess if math.isfinite(allowed) else math.inf, (
         f"the search stopped short of what the rank {goal.rank} could hold, as far as it can tell: "

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...covariance.base import Covariance
 from ...covariance.conversion import covariance_of, factors_of, form_of
-from ...diagonals.isotropic import Isotropic
+from ...diagonals.diagonal import Isotropic
 from ...factors.factors import Factors
 from ...linalg.precision import EPS
 from ...linalg.small import dot, plus_identity

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...factors.factors import Factors
-from ...factors.forms.base import Form, padded
+from ...factors.forms import Form, padded
 from ...linalg import small
 from ...linalg.bases import qr, widened
 from ...linalg.draws import probes
@@ -19,8 +19,8 @@ from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.tall import Tall, hstack, tall
 from ...models.algebraic import Algebraic
 from ...operators.composite import add
+from ...operators.inverse import invert
 from ...operators.norms import largest_gain
-from ...operators.solve.inverse import invert
 from ...riccati.galerkin.sections import Sections
 from ...riccati.galerkin.small_problem import advance_on_basis
 from ...riccati.stepping import Breakdown, overflow_as_breakdown
@@ -34,24 +34,24 @@ _LONG = 1e3  # slowest time constants, which make a step to the steady state
 
 def polished(equation: Algebraic, P: Factors, form: Form, width: int) -> Factors:
     """A solution of about four times the `width`. It is P if that cannot be improved."""
-    rng, uncut, cut = np.random.default_rng(width), P, form.cut(padded(P, width), width)
+    rng, untruncated, cut = np.random.default_rng(width), P, form.truncate(padded(P, width), width)
     try:
         with overflow_as_breakdown(""):
             for _ in range(_MOST_ROUNDS):
                 before = cut.kept.stored()
                 V, slowest = _enriched(equation, before, rng)
-                uncut = before.on(V)
-                for _ in range(1 if form.is_even else 2):  # an uneven diagonal sets the units
-                    uncut = advance_on_basis(
-                        form, uncut, equation.flow, _LONG / slowest, uncut.D, Sections()
+                untruncated = before.on(V)
+                for _ in range(1 if form.is_isotropic else 2):  # an uneven diagonal sets the units
+                    untruncated = advance_on_basis(
+                        form, untruncated, equation.flow, _LONG / slowest, untruncated.D, Sections()
                     )[0]
-                cut = form.cut(uncut, width)
+                cut = form.truncate(untruncated, width)
                 change = before.distance(cut.kept.stored())
-                if change <= _SETTLED * cut.loss + LOOSE_ROUNDING * uncut.norm():
+                if change <= _SETTLED * cut.loss + LOOSE_ROUNDING * untruncated.norm():
                     break
     except (Breakdown, np.linalg.LinAlgError):
         return P
-    return uncut
+    return untruncated
 
 
 def _enriched(equation: Algebraic, P: Factors, rng: np.random.Generator) -> tuple[Tall, float]:

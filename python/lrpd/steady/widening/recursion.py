@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...diagonals.isotropic import ABSENT
+from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
-from ...factors.forms.factor_analysis import FA_FORM
-from ...factors.forms.spectral import LOW_RANK_FORM
+from ...factors.forms import FA_FORM, LOW_RANK_FORM
 from ...filtering.belief import Belief
 from ...filtering.predict.noise import noise_of
 from ...filtering.predict.transition import Jump, Map
@@ -16,7 +15,7 @@ from ...linalg import small
 from ...linalg.draws import probes
 from ...linalg.tall import tall
 from ...models.algebraic import Algebraic
-from ...operators.factored import Factored
+from ...operators.composite import Factored
 from ...operators.norms import signed_root
 from ...riccati.stepping import Breakdown, overflow_as_breakdown
 

@@ -10,17 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ..._types import Array
-from ...linalg.precision import SMALLEST
-from ...linalg.tall import tall
-from ..base import Operator
-from ..composite import Product, Sum
-from ..explicit import Explicit, from_entries, thinned
-from ..factored import Factored
-from ..opaque import Opaque
-from ..probing import EXACT_PROBING_LIMIT
-from .inverse import fills_in
-from .lu import SparseLU, singular, sparse_lu
+from .._types import Array
+from ..linalg.precision import SMALLEST
+from ..linalg.tall import tall
+from .base import Operator
+from .composite import Factored, Product, Sum
+from .convert import Opaque
+from .explicit import Explicit, from_entries, thinned
+from .inverse import SparseLU, fills_in, singular, sparse_lu
+from .probing import EXACT_PROBING_LIMIT
 
 Solve = Callable[[Array], Array]
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array
 from ..arguments.labels import Labels
 from ..arguments.matching import Order, rearranged
-from ..arguments.readings import Steps
+from ..arguments.observations import Steps
 
 _FEWEST_STEPS, _FEWEST_READINGS = 8, 30  # below which nothing is left to hold out
 CONSTANT = 1e-8  # the deviation of a constant series in a model, as a share of its scale
@@ -119,3 +119,22 @@ def held_out(seen: Array, rng: np.random.Generator) -> Array:
         hidden |= seen & (rng.random(seen.shape, np.float32) < share)
     kept = hidden & ((seen & ~hidden).sum(axis=0) >= _FEW)
     return kept if kept.any() else hidden if hidden.any() else seen & (seen.cumsum(axis=0) == _FEW)
+
+
+@dataclass(frozen=True, eq=False)
+class LearningStats:
+    """How `learn_model` went, as judged on readings that were hidden in the shapes of the gaps."""
+
+    history: Array
+    """The error on those readings after each round, in standard deviations of their series."""
+    ranks: Array
+    """The rank in each round."""
+    held_out: int
+    """Their number."""
+    rmse: float
+    """Their root mean square error for the chosen round, in the units of `ys`."""
+    coverage: float
+    """The share of them within its 95% intervals."""
+
+
+WIDTH_95 = 1.959964  # standard deviations

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._types import Array
-from .team import Team
+from .layout import RowLayout
 
 _SIGNS = {np.maximum: 1.0, np.minimum: -1.0, np.logical_or: 1.0, np.logical_and: -1.0}
 _AS_METHODS = {
@@ -35,37 +35,40 @@ def unsupported(what: str) -> NotImplementedError:
     )
 
 
-class Part(np.ndarray[Any, Any]):
-    team: Team
+class DistributedArray(np.ndarray[Any, Any]):
+    row_layout: RowLayout
     axis: int  # counted from the end, as broadcasting does
 
     @classmethod
-    def of(cls, array: Array, team: Team, axis: int) -> Part:
+    def of(cls, array: Array, row_layout: RowLayout, axis: int) -> DistributedArray:
         self = np.asarray(array).view(cls)
-        self.team, self.axis = team, axis - self.ndim if axis >= 0 else axis
+        self.row_layout, self.axis = row_layout, axis - self.ndim if axis >= 0 else axis
         return self
 
     def __array_finalize__(self, source: Any) -> None:
         """A copy stays a part. After any other method that is not defined here, no use works."""
-        if isinstance(source, Part) and np.asarray(source).shape == np.asarray(self).shape:
-            vars(self).update(team=source.team, axis=source.axis)
+        if (
+            isinstance(source, DistributedArray)
+            and np.asarray(source).shape == np.asarray(self).shape
+        ):
+            vars(self).update(row_layout=source.row_layout, axis=source.axis)
 
     def __reduce_ex__(self, protocol: Any) -> NoReturn:
         raise TypeError("a process cannot pickle what is split over several; use lrpd.save")
 
     def __repr__(self) -> str:
-        return f"Part({np.asarray(self)!r} of {self.shape})"
+        return f"DistributedArray({np.asarray(self)!r} of {self.shape})"
 
     @property  # type: ignore[misc]
     def shape(self) -> Any:
         shape = [*np.asarray(self).shape]
-        shape[self.axis] = self.team
+        shape[self.axis] = self.row_layout
         return tuple(shape)
 
     @property
     def size(self) -> int:
         size = math.prod(self.shape)
-        return self.team if size == self.team else size
+        return self.row_layout if size == self.row_layout else size
 
     def __len__(self) -> int:
         return int(self.shape[0])
@@ -74,11 +77,11 @@ class Part(np.ndarray[Any, Any]):
         return (self[n] for n in range(len(self)))
 
     @property
-    def T(self) -> Part:
-        return Part.of(np.asarray(self).T, self.team, -1 - self.axis)
+    def T(self) -> DistributedArray:
+        return DistributedArray.of(np.asarray(self).T, self.row_layout, -1 - self.axis)
 
     def squeeze(self, axis: Any = None) -> Any:
-        return self.reshape([n for n in self.shape if n != 1 or n is self.team])
+        return self.reshape([n for n in self.shape if n != 1 or n is self.row_layout])
 
     def ravel(self, order: Any = "C") -> Any:
         return self.reshape(-1)
@@ -92,48 +95,50 @@ class Part(np.ndarray[Any, Any]):
         places = [
             n
             for n, size in enumerate(shape)
-            if math.prod(shape[:n]) == before and (size > 1 or self.team == 1)
+            if math.prod(shape[:n]) == before and (size > 1 or self.row_layout == 1)
         ]
         if not places:
             raise unsupported("mixing the split axis with another")
-        run, step = self.size // before // self.team, math.prod(shape[places[0] + 1 :])
-        team = (
-            self.team
+        run, step = self.size // before // self.row_layout, math.prod(shape[places[0] + 1 :])
+        row_layout = (
+            self.row_layout
             if run == step
-            else Team(self.team.channel, [n * run // step for n in self.team.counts])
+            else RowLayout(
+                self.row_layout.channel, [n * run // step for n in self.row_layout.counts]
+            )
         )
-        own = [team.held if n == places[0] else size for n, size in enumerate(shape)]
-        return Part.of(np.asarray(self).reshape(own), team, places[0])
+        own = [row_layout.held if n == places[0] else size for n, size in enumerate(shape)]
+        return DistributedArray.of(np.asarray(self).reshape(own), row_layout, places[0])
 
-    def _located(self, key: Any) -> tuple[tuple[Any, ...], Team, int]:
-        """The key for this part, and the team and the axis of what it selects."""
+    def _located(self, key: Any) -> tuple[tuple[Any, ...], RowLayout, int]:
+        """The key for this part, and the row_layout and the axis of what it selects."""
         keys = [*key] if isinstance(key, tuple) else [key]
         used = [n for n, each in enumerate(keys) if each is not None and each is not ...]
         at = next((n for n, each in enumerate(keys) if each is ...), len(keys))
         keys[at : at + 1] = [slice(None)] * (self.ndim - len(used))
         place = [n for n, each in enumerate(keys) if each is not None][self.axis]
-        team, chosen = self.team, keys[place]
-        if isinstance(chosen, Part) and chosen.dtype == bool and chosen.ndim == 1:
-            team, keys[place] = chosen.subset, np.asarray(chosen)
+        row_layout, chosen = self.row_layout, keys[place]
+        if isinstance(chosen, DistributedArray) and chosen.dtype == bool and chosen.ndim == 1:
+            row_layout, keys[place] = chosen.subset, np.asarray(chosen)
         elif not isinstance(chosen, slice) or chosen != slice(None):
             raise unsupported("picking rows by their numbers")
         after = sum(
             each is None or isinstance(each, slice) or np.ndim(each) for each in keys[place + 1 :]
         )
-        return tuple(keys), team, -1 - after
+        return tuple(keys), row_layout, -1 - after
 
     def __getitem__(self, key: Any) -> Any:
-        keys, team, axis = self._located(key)
-        return Part.of(np.asarray(self)[keys], team, axis)
+        keys, row_layout, axis = self._located(key)
+        return DistributedArray.of(np.asarray(self)[keys], row_layout, axis)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        keys, team, axis = self._located(key)
-        np.asarray(self)[keys] = _own(value, team, axis)
+        keys, row_layout, axis = self._located(key)
+        np.asarray(self)[keys] = _own(value, row_layout, axis)
 
     @cached_property
-    def subset(self) -> Team:
+    def subset(self) -> RowLayout:
         """The rows that a mask marks."""
-        return self.team.holding(int(np.count_nonzero(np.asarray(self))))
+        return self.row_layout.holding(int(np.count_nonzero(np.asarray(self))))
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
         if ufunc is np.matmul:
@@ -162,7 +167,9 @@ class Part(np.ndarray[Any, Any]):
             subscripts, *operands = args if function is np.einsum else ("i,i->", *args)
             return _contracted(subscripts, operands)
         if function is np.vstack and self.axis == -1:
-            return Part.of(np.vstack([np.asarray(part) for part in args[0]]), self.team, -1)
+            return DistributedArray.of(
+                np.vstack([np.asarray(part) for part in args[0]]), self.row_layout, -1
+            )
         raise unsupported(f"numpy.{function.__name__}")
 
     def _entrywise(self, function: Any, inputs: Any, options: Any) -> Any:
@@ -170,52 +177,58 @@ class Part(np.ndarray[Any, Any]):
             return (
                 tuple(map(own, value))
                 if isinstance(value, tuple)
-                else _own(value, self.team, self.axis)
+                else _own(value, self.row_layout, self.axis)
             )
 
         inputs, options = own(tuple(inputs)), {name: own(value) for name, value in options.items()}
         try:
             result = function(*inputs, **options)
         except FloatingPointError:  # which must stop the others too
-            self.team.channel.has_overflowed = True
+            self.row_layout.channel.has_overflowed = True
             with np.errstate(all="ignore"):
                 result = function(*inputs, **options)
-        return None if result is None else Part.of(result, self.team, self.axis)
+        return None if result is None else DistributedArray.of(result, self.row_layout, self.axis)
 
     def _reduced(self, ufunc: Any, axis: int | None = 0, **options: Any) -> Any:
         options = {name: value for name, value in options.items() if name != "where"}
         own, is_across = np.asarray(self), axis is None or axis % self.ndim == self.axis % self.ndim
         if axis is not None and not is_across:
             is_gone = axis % self.ndim > self.axis % self.ndim and not options.get("keepdims")
-            return Part.of(ufunc.reduce(own, axis, **options), self.team, self.axis + is_gone)
+            return DistributedArray.of(
+                ufunc.reduce(own, axis, **options), self.row_layout, self.axis + is_gone
+            )
         if ufunc in (np.maximum, np.minimum):
             own = own.astype(np.float64, copy=False)
             options.setdefault("initial", -_SIGNS[ufunc] * np.inf)
         with np.errstate(all="ignore"):
             result = ufunc.reduce(own, axis, **options)
         if ufunc is np.add:
-            return self.team.total(result).astype(result.dtype)[()]
-        return (_SIGNS[ufunc] * self.team.greatest(_SIGNS[ufunc] * result)).astype(result.dtype)[()]
+            return self.row_layout.total(result).astype(result.dtype)[()]
+        return (_SIGNS[ufunc] * self.row_layout.greatest(_SIGNS[ufunc] * result)).astype(
+            result.dtype
+        )[()]
 
 
-def _own(value: Any, team: Team, axis: int) -> Any:
+def _own(value: Any, row_layout: RowLayout, axis: int) -> Any:
     """This process's entries of a part, or of an array that all processes hold whole."""
-    if isinstance(value, Part):
-        if value.axis != axis or not (value.team is team or value.team.matches(team)):
+    if isinstance(value, DistributedArray):
+        if value.axis != axis or not (
+            value.row_layout is row_layout or value.row_layout.matches(row_layout)
+        ):
             raise unsupported("combining arrays that are split differently")
         return np.asarray(value)
     if not isinstance(value, np.ndarray) or value.ndim < -axis or value.shape[axis] == 1:
         return value
-    if value.shape[axis] != team:
-        raise ValueError(f"an array of shape {value.shape} does not fit {team} rows")
-    return np.moveaxis(np.moveaxis(value, axis, 0)[team.own], 0, axis)
+    if value.shape[axis] != row_layout:
+        raise ValueError(f"an array of shape {value.shape} does not fit {row_layout} rows")
+    return np.moveaxis(np.moveaxis(value, axis, 0)[row_layout.own], 0, axis)
 
 
 def _product(left: Any, right: Any) -> Any:
     first, second = "ij"[2 - left.ndim :], "jk"[: right.ndim]
     if (
-        isinstance(left, Part)
-        and isinstance(right, Part)
+        isinstance(left, DistributedArray)
+        and isinstance(right, DistributedArray)
         and first[left.axis] != second[right.axis]
     ):
         raise unsupported("a product with two split axes")
@@ -225,12 +238,16 @@ def _product(left: Any, right: Any) -> Any:
 def _contracted(subscripts: str, operands: list[Any]) -> Any:
     given, result = subscripts.split("->")
     terms = [*zip(given.split(","), operands, strict=True)]
-    letter, team = next((names[x.axis], x.team) for names, x in terms if isinstance(x, Part))
+    letter, row_layout = next(
+        (names[x.axis], x.row_layout) for names, x in terms if isinstance(x, DistributedArray)
+    )
     own = (
-        _own(x, team, names.index(letter) - len(names)) if letter in names else x
+        _own(x, row_layout, names.index(letter) - len(names)) if letter in names else x
         for names, x in terms
     )
     values = np.einsum(subscripts, *own)
     return (
-        Part.of(values, team, result.index(letter)) if letter in result else team.total(values)[()]
+        DistributedArray.of(values, row_layout, result.index(letter))
+        if letter in result
+        else row_layout.total(values)[()]
     )

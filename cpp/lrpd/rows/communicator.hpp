@@ -6,7 +6,7 @@
 namespace lrpd {
 
 // The processes that share the rows of a tall matrix. This one, which holds them all, is the usual.
-class Team {
+class Communicator {
  public:
   virtual bool is_alone() const { return true; }
 
@@ -24,7 +24,7 @@ class Team {
     return failures == 0.0;
   }
 
-  virtual ~Team() = default;
+  virtual ~Communicator() = default;
 };
 
 }  // namespace lrpd

@@ -13,15 +13,14 @@ import numpy as np
 
 from .._errors import muted
 from .._types import Array, MatrixLike
-from ..covariance.fa import FA
+from ..covariance.factor_analysis import FA
 from ..covariance.gaussian import Gaussian
 from ..filtering.calibrate.errors import new_seed
 from ..filtering.smooth.paths import smoothed_with_errors
 from ..linalg import small
 from ..linalg.tall import tall
-from ..models.discrete import DiscreteModel
-from .readings import CONSTANT, held_out
-from .stats import WIDTH_95, LearningStats
+from ..models.model import DiscreteModel
+from .data import CONSTANT, WIDTH_95, LearningStats, held_out
 
 _ERRORS = 8  # paths; the sums over time make up for their small number
 _MOST_ROUNDS, _PATIENCE = 30, 3

@@ -7,17 +7,17 @@ from typing import TypeGuard
 
 import numpy as np
 
-from ..._types import Array
-from ...diagonals.base import Diag
-from ...linalg import small
-from ...linalg.bases import qr, widened
-from ...linalg.draws import probes
-from ...linalg.rows import identity, share, whole
-from ...linalg.sweep import inner, squared_norm
-from ...linalg.tall import Tall, tall
-from ...operators.base import Operator
-from ...operators.factored import Factored
-from ...operators.norms import magnitude
+from .._types import Array
+from ..diagonals.base import Diag
+from ..linalg import small
+from ..linalg.bases import qr, widened
+from ..linalg.draws import probes
+from ..linalg.rows import identity, share, whole
+from ..linalg.sweep import inner, squared_norm
+from ..linalg.tall import Tall, tall
+from ..operators.base import Operator
+from ..operators.composite import Factored
+from ..operators.norms import magnitude
 
 _DENSE_LIMIT = 96  # up to this dimension the search space is the whole space
 _GUARDS = 3  # extra vectors, which speed up the last ones that are wanted

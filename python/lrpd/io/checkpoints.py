@@ -1,9 +1,17 @@
-"""Reads this process's rows out of a checkpoint, however many processes wrote it."""
+"""Checkpoints of split objects: a folder with an ordinary file for each process, and a list.
+
+The list takes the caller's path. It is written last, so until then the earlier checkpoint is whole.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import accumulate, pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +19,14 @@ import scipy
 
 from .._types import Array
 from ..linalg.rows import own
-from ..processes.team import Team
+from ..processes.layout import RowLayout
 from . import archive
 from .archive import Run
-from .fields import Fields, indices
+from .fields import Fields, indices, require
 from .schema import SCHEMAS
+
+KIND = "Parts"
+_FOLDER = re.compile(r"[^/\\]*\.[0-9a-f]{12}\.parts")
 
 # The axis that counts the states. Every other array is the same in all parts.
 _STATE_AXES = {
@@ -31,10 +42,73 @@ _LABELS = ("labels", "states")  # of all the states, which no process may hold
 Picks = dict[int, Any]  # for each part that has some, a slice or a mask of what to take
 
 
+def write(path: Path, row_layout: RowLayout, tree: Any, arrays: dict[str, Array]) -> None:
+    target, leads = archive.resolved(path), row_layout.channel.rank == 0
+    folder = target.with_name(row_layout.channel.everyones(_new_folder(target))[0])
+    try:
+        with row_layout.channel.together(inside=True):
+            folder.mkdir(exist_ok=True)
+            archive.write(folder / f"{row_layout.channel.rank}.npz", tree, arrays)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if not leads:
+        return
+    with replacing(target):
+        try:
+            if missing := [
+                n for n in range(len(row_layout.counts)) if not (folder / f"{n}.npz").exists()
+            ]:
+                raise ValueError(
+                    f"path must be on a file system that all processes share, but process 0 cannot "
+                    f"see what process {missing[0]} wrote"
+                )
+            archive.flush_folder(folder)
+            fields = {"folder": folder.name, "counts": list(row_layout.counts)}
+            archive.write(path, {"type": KIND, "fields": fields}, {})
+        except Exception:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+
+
+def _new_folder(target: Path) -> str:
+    return f"{archive.short_name(target)}.{uuid.uuid4().hex[:12]}.parts"
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[None]:
+    """Removes the parts of the checkpoint at `target`, once the block has put another there."""
+    earlier = None
+    with suppress(Exception), target.open("rb") as file:
+        earlier = folder_of(target, archive.Reader(file).tree)
+    yield
+    # A copy of a list under another name does not own the parts.
+    if earlier is not None and earlier.name.rsplit(".", 2)[0] == archive.short_name(target):
+        shutil.rmtree(earlier, ignore_errors=True)
+
+
+def folder_of(path: Path, tree: Any) -> Path | None:
+    """None for an ordinary file."""
+    if tree["type"] != KIND:
+        return None
+    require(_FOLDER.fullmatch(tree["fields"]["folder"]), "the folder of the parts is misnamed")
+    return archive.resolved(path).with_name(tree["fields"]["folder"])
+
+
+@contextmanager
+def opened(folder: Path, n: int) -> Iterator[archive.Reader]:
+    if not (path := folder / f"{n}.npz").is_file():
+        raise archive.Damaged(f"lacks its part {path}; keep the file and that folder together")
+    with path.open("rb") as file:
+        yield archive.Reader(file)
+
+
 class Joiner:
     """`read(n, name, run)` reads from the part that has `counts[n]` of the states."""
 
-    def __init__(self, read: Callable[..., Array], counts: list[int], rows: Team | None) -> None:
+    def __init__(
+        self, read: Callable[..., Array], counts: list[int], rows: RowLayout | None
+    ) -> None:
         self._read, self._counts, self._rows = read, counts, rows
         self._dim = sum(counts)
         if rows is not None and rows != self._dim:

@@ -1,0 +1,389 @@
+"""The four forms, as the algorithms see them: how each is truncated, fitted and kept valid."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..diagonals.base import Diag
+from ..diagonals.blocks import Blocks
+from ..diagonals.diagonal import ABSENT, DiagonalMatrix, Isotropic
+from ..linalg import small
+from ..linalg.bases import qr, widened
+from ..linalg.draws import probes
+from ..linalg.precision import EPS, SUM_ROUNDING
+from ..linalg.rows import axes, places_where, thinned_out
+from ..linalg.small import largest
+from ..linalg.sweep import Sweep
+from ..linalg.tall import Tall, tall
+from ..operators.base import Action, Operator
+from .compression import at_full_rank, keeping_variances
+from .eigenpairs import Iteration, exact_spectrum, patience
+from .factors import Factors
+from .inverse import share_along
+from .projection import fit_diagonal
+
+_SAMPLED = 4096  # entries, whose median is the usual one
+_SPIKES = 1e-9, 0.5  # of the largest deviation from it: all beyond rounding, or else the large ones
+
+_MOST_ROUNDS = 1000  # of the search for the nearest matrix, which converges linearly
+_POLISHING_ROUNDS = 30  # of the same from a cut, after which it gains little
+_NEWTON_REACH = 30.0  # plain steps: a longer Gauss–Newton step has left the range of its model
+_SETTLING_ROUNDS = 12  # one is enough unless the basis spans much of the space
+_MOSTLY_DIAGONAL = 0.99  # of a norm, beyond which a difference of squares would lose digits
+_SETTLED = 0.05  # of what the cut loses: a move of the diagonal that is not worth another round
+
+
+class Truncation(NamedTuple):
+    """A matrix V K Vᵀ + D, with orthonormal V, after it was cut to a lower rank."""
+
+    kept: Factors  # valid, on an orthonormal basis that is still a formula in V
+    lost: Factors  # the difference, on V
+    loss: float  # its norm
+    values: Array  # the eigenvalues of K, given the new diagonal; the kept ones come first
+    vectors: Array  # their eigenvectors, in the coordinates of V
+
+
+@dataclass(frozen=True)
+class Form(ABC):
+    """Its covariances are U (R − shift · I) Uᵀ + D, with an orthonormal U.
+
+    There are two ways to a lower rank. `cut` loses the least in the Frobenius norm, as an equation
+    for P asks. `compress` loses the least of a Gaussian, in any units, as a filter asks.
+    """
+
+    name: ClassVar[str]  # of the public class
+    has_diagonal: ClassVar[bool] = True
+    is_isotropic: ClassVar[bool]  # whether D is one number, which then commutes with everything
+
+    @property
+    def block(self) -> int:
+        return 1
+
+    def holding(self, D: Diag, dim: int) -> Diag:
+        """D, with this form's blocks."""
+        return D
+
+    def own(self, P: Factors) -> Factors:
+        return P._replace(D=self.holding(P.D, P.dim))
+
+    def shift(self, D: Diag) -> float:
+        return 0.0
+
+    @abstractmethod
+    def diagonal(self, D: Diag, dim: int) -> Diag:
+        """D as this form holds it, with what rounding left below zero removed."""
+
+    @abstractmethod
+    def repaired(self, U: Tall, R: Array, D: Diag, spectrum: tuple[Array, Array]) -> Array:
+        """R, which has this `spectrum`, or the nearest that leaves the covariance valid."""
+
+    @abstractmethod
+    def nearest(self, H: Operator, dim: int, rank: int) -> Factors:
+        """To a symmetric H, in the Frobenius norm."""
+
+    @abstractmethod
+    def truncate(self, untruncated: Factors, rank: int) -> Truncation:
+        """The best matrix of a rank within the orthonormal `untruncated.L`. D is of this form."""
+
+    @abstractmethod
+    def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
+        """The same at more cost, for any D and a basis of any width."""
+
+    def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
+        """Nearly P, with `rank` newly stored columns and this form's kind of diagonal.
+
+        It may share its last pass with an open `sweep`.
+        """
+        return at_full_rank(P) if rank == P.dim else self.reduce(P, rank, sweep)
+
+    @abstractmethod
+    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
+        """`compress`, below full rank."""
+
+    @abstractmethod
+    def compress_exactly(self, P: Factors, rank: int) -> Factors | None:
+        """`reduce`, or None if that loses something."""
+
+    def confine(self, P: Factors, rank: int) -> Factors:
+        """P as a filter of this form carries it to the next update, below full rank."""
+        return P
+
+    def valid(self, P: Factors) -> Factors:
+        """The nearest to a P on an orthonormal basis that rounding left slightly invalid."""
+        D = self.diagonal(P.D, P.dim)
+        R = small.plus_identity(P.K, self.shift(P.D))
+        R = self.repaired(P.L, R, D, small.eigh(R))
+        return Factors(P.L, small.plus_identity(R, -self.shift(D)), D)
+
+
+def padded(P: Factors, width: int) -> Factors:
+    """On an orthonormal basis of at least this width."""
+    rng = np.random.default_rng(width)
+    while P.L.cols < width:
+        P = P.on(widened(P.L, probes(P.L.rows, width - P.L.cols, rng)))
+    return P
+
+
+class SpectralForm(Form):
+    is_isotropic = True
+
+    @abstractmethod
+    def select(self, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:
+        """Which of some ascending eigenvalues to keep, and the s that stands for all others.
+
+        `rest` is the sum of the `dim − len(values)` eigenvalues that are not listed.
+        """
+
+    def shift(self, D: Diag) -> float:
+        return D.mean()
+
+    def diagonal(self, D: Diag, dim: int) -> Diag:
+        return Isotropic(max(D.mean(), 0.0))
+
+    def repaired(self, U: Tall, R: Array, D: Diag, spectrum: tuple[Array, Array]) -> Array:
+        values, vectors = spectrum
+        return R if values[0] >= 0.0 else small.from_spectrum(np.maximum(values, 0.0), vectors)
+
+    def nearest(self, H: Operator, dim: int, rank: int) -> Factors:
+        if rounds := patience(H, dim, rank):
+            trace = H.diagonal.trace(dim) if self.has_diagonal else 0.0
+            iteration = Iteration(H, dim, rank, both_ends=self.has_diagonal)
+        while rounds > 0:
+            values = iteration.ritz_values(ABSENT)
+            keep, s = self.select(values, trace - float(values.sum()), dim, rank)
+            if iteration.advance(keep):
+                return _of_eigenpairs(tall(iteration.basis), values[keep], s)
+            rounds -= 1
+        values, vectors = exact_spectrum(H, dim, rank)
+        keep, s = self.select(values, 0.0, dim, rank)
+        return _of_eigenpairs(tall(qr(vectors @ np.eye(len(values))[:, keep])[0]), values[keep], s)
+
+    def truncate(self, untruncated: Factors, rank: int) -> Truncation:
+        V, K, D = untruncated
+        (values, vectors), shift = small.eigh(K), D.mean()
+        keep, s = self.select(values + shift, (V.rows - V.cols) * shift, V.rows, rank)
+        others = np.delete(np.arange(V.cols), keep)
+        kept = _of_eigenpairs(V @ vectors[:, keep], values[keep] + shift, s)
+
+        lost = values.copy()
+        lost[keep] = s - shift
+        values += shift - s
+        order = np.concatenate([keep, others[np.argsort(-np.abs(values[others]))]])
+        rest = Factors(V, small.from_spectrum(lost, vectors), Isotropic(shift - s))
+        return Truncation(kept, rest, rest.norm(), values[order], vectors[:, order])
+
+    def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
+        return self.truncate(
+            padded(with_isotropic_diagonal(untruncated, rank), rank), rank
+        ).kept.stored()
+
+    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
+        return self.best_approximation(P.orthonormalized(), rank)
+
+    def compress_exactly(self, P: Factors, rank: int) -> Factors | None:
+        cut, (least, most) = self.reduce(P, rank), P.D.extent()
+        fits = P.rank == rank and least == most
+        return cut if fits or cut.matches(P.apply, P.variances()) else None
+
+
+class LowRankForm(SpectralForm):
+    name = "LowRank"
+    has_diagonal = False
+
+    def select(self, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:
+        return np.arange(len(values))[: -rank - 1 : -1], 0.0
+
+    def confine(self, P: Factors, rank: int) -> Factors:
+        if P.D.is_absent:
+            return P
+        P = with_isotropic_diagonal(P.orthonormalized(), rank)
+        return Factors(P.L if P.L.mix is None else P.L.stored(), P.section(), ABSENT)
+
+
+class PPCAForm(SpectralForm):
+    name = "PPCA"
+
+    def select(self, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:
+        """The best choice takes some values from the top and the others from the bottom."""
+        count = len(values)
+        if rank == dim:
+            return np.arange(count), 0.0
+        unlisted = dim - count
+        outside = rest / unlisted if unlisted else 0.0
+        merged = values[np.add.outer(np.arange(rank + 1), np.arange(count - rank))]
+        means = (merged.sum(axis=1) + unlisted * outside) / (dim - rank)
+        scale = max(largest(values), abs(outside)) or 1.0
+        errors = np.square((merged - means[:, None]) / scale).sum(axis=1)
+        lowest = int(np.argmin(errors + unlisted * np.square((means - outside) / scale)))
+        keep = np.array([*range(count - 1, count - 1 - (rank - lowest), -1), *range(lowest)])
+        return keep, max(float(means[lowest]), 0.0)
+
+
+LOW_RANK_FORM, PPCA_FORM = LowRankForm(), PPCAForm()
+
+
+def _of_eigenpairs(U: Tall, values: Array, s: float) -> Factors:
+    return Factors(U, np.diag(np.maximum(values, 0.0) - s), Isotropic(s))
+
+
+def with_isotropic_diagonal(P: Factors, rank: int) -> Factors:
+    """Nearly P, whose basis is orthonormal, with a multiple of I as its diagonal.
+
+    The trace is kept, and the basis gains the directions in which an uneven diagonal acts most.
+    """
+    V, K, D = P
+    least, most = D.extent()
+    if least == most:
+        return Factors(V, K, Isotropic(least))
+    if V.cols < V.rows:
+        entries = D.entries(V.rows)
+        deviation = np.abs(entries - np.median(thinned_out(entries, 1 + V.rows // _SAMPLED)))
+        peak = deviation.max()
+        for share in _SPIKES:
+            if (spikes := deviation > share * peak).sum() <= 2 * rank:
+                V = widened(V, tall(axes(V.rows, places_where(spikes))))
+                break
+        values, vectors = small.eigh(K)
+        V = widened(V, (P.L @ vectors[:, np.argsort(-np.abs(values))[:rank]]).scaled(D))
+    along = D.along(V)
+    spare = V.rows - V.cols
+    s = max(float(D.trace(V.rows) - along.trace()) / spare, 0.0) if spare else 0.0
+    return Factors(V, small.plus_identity(P.on(V).K + along, -s), Isotropic(s))
+
+
+class FAForm(Form):
+    name = "FA"
+    is_isotropic = False
+
+    def diagonal(self, D: Diag, dim: int) -> Diag:
+        return self.holding(D if D.block > 1 else DiagonalMatrix(D.entries(dim)), dim).at_least(0.0)
+
+    def repaired(self, U: Tall, R: Array, D: Diag, spectrum: tuple[Array, Array]) -> Array:
+        if spectrum[0][0] >= -EPS * spectrum[0][-1]:
+            return R
+        missing = small.negative_part(R + share_along(U, D, R)[0])
+        return R + missing if missing.any() else R
+
+    def nearest(self, H: Operator, dim: int, rank: int) -> Factors:
+        even = PPCA_FORM.nearest(H, dim, rank)
+        candidates = [self.valid(even)]
+        if rank < dim:
+            for psi in (H.part(self.block).symmetric, even.D):
+                candidates.append(self._descend(H, self.diagonal(psi, dim), even.L, _MOST_ROUNDS))
+        scale = max(largest(even.section()), even.D.mean()) or 1.0
+        return min(reversed(candidates), key=lambda P: _misfit(P, H, scale))
+
+    def _descend(self, H: Operator, psi: Diag, start: Tall, rounds: int) -> Factors:
+        """Alternates between the best low-rank part for psi and the best psi for that part."""
+        dim, rank = start.rows, start.cols
+        iteration = Iteration(H, dim, rank, both_ends=True, start=start)
+        change, part = math.inf, self.holding(H.part(self.block), dim)
+        for _ in range(rounds):
+            values = iteration.ritz_values(psi)
+            keep = np.argsort(-np.abs(values), kind="stable")[:rank]
+            done = iteration.advance(keep, change)
+            U, R = tall(iteration.basis), np.diag(values[keep])
+            plain = Factors(U, -R, part).part()
+            if done:
+                break
+            # A Gauss–Newton step is far faster, but is trusted only while it is not much longer.
+            rest = Action(H.apply(U) - U.scaled(psi), R, part - psi)
+            newton = psi + fit_diagonal(iteration.basis, rest)[1]
+            change = (plain - psi).norm(dim)
+            is_near = (newton - psi).norm(dim) <= _NEWTON_REACH * change
+            psi = newton if is_near and newton.extent()[0] >= 0.0 else plain
+        return self.valid(Factors(U, R, plain))
+
+    def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
+        """Variances may belong on the diagonal that the low-rank part holds, and a cut on its basis
+        cannot move them there."""
+        untruncated = self.own(untruncated)
+        cut = self.truncate(padded(untruncated, rank), rank).kept.stored()
+        rival = self._descend(untruncated.operator(), untruncated.part(), cut.L, _POLISHING_ROUNDS)
+        return min(cut, rival, key=untruncated.distance)
+
+    def truncate(self, untruncated: Factors, rank: int) -> Truncation:
+        """The diagonal of what is cut goes to psi, so that the marginal variances are kept."""
+        V, _, D = untruncated = self.own(untruncated)
+        if rank == V.rows:
+            return self._settle(untruncated, ABSENT, rank)
+        starts = [D]
+        if V.cols == V.rows:  # the split between K and D is then arbitrary
+            even = PPCA_FORM.truncate(Factors(V, untruncated.section(), ABSENT), rank).kept.D
+            starts += [even, untruncated.part()]
+        cuts = [self._settle(untruncated, start, rank) for start in starts]
+        return cuts[0] if len(cuts) == 1 else min(cuts, key=lambda cut: cut.loss)
+
+    def _settle(self, untruncated: Factors, psi: Diag, rank: int) -> Truncation:
+        """Alternates between the best low-rank part for psi and the best psi for that part."""
+        V, K, D = untruncated
+        for _ in range(_SETTLING_ROUNDS):
+            values, vectors = small.eigh(K if psi is D else K + (D - psi).along(V))
+            order = np.argsort(-np.abs(values), kind="stable")
+            values, vectors = values[order], vectors[:, order]
+            core = np.diag(values[:rank])
+            rest = K - small.from_spectrum(values[:rank], vectors[:, :rank])
+            if rank == V.rows:
+                break
+            previous, psi = psi, Factors(V, rest, D).part()
+            allowed = _SETTLED * small.norm(values[rank:]) + SUM_ROUNDING * psi.extent()[1]
+            if (psi - previous).norm(V.rows) <= allowed:
+                break
+        kept = self.valid(Factors(V @ vectors[:, :rank], core, psi))
+        repair = kept.K - core
+        if repair.any() and rank < V.rows:  # a negative part that psi could not carry is cut too
+            rest = rest - vectors[:, :rank] @ repair @ vectors[:, :rank].T
+            psi = Factors(V, rest, D).part()
+            kept = self.valid(kept._replace(D=psi))
+        lost = Factors(V, rest, D - psi)
+        # Unless a variance was raised to zero, what is lost has no diagonal.
+        whole, diagonal = small.norm(rest), lost.D.norm(V.rows)
+        is_plain = rank < V.rows and diagonal < _MOSTLY_DIAGONAL * whole and psi.extent()[0] > 0.0
+        loss = whole * math.sqrt(1.0 - (diagonal / whole) ** 2) if is_plain else lost.norm()
+        return Truncation(kept, lost, loss, values, vectors)
+
+    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
+        return keeping_variances(self.own(P), rank, sweep=sweep)[0]
+
+    def compress_exactly(self, P: Factors, rank: int) -> Factors | None:
+        cut, exact = keeping_variances(self.own(P), rank)
+        if exact is None:
+            exact = cut.matches(P.apply, P.variances())
+        return cut if exact else None
+
+
+@dataclass(frozen=True)
+class BlockForm(FAForm):
+    """The same, with blocks in place of single variances."""
+
+    name = "BlockFA"
+    size: int
+
+    @property
+    def block(self) -> int:
+        return self.size
+
+    def holding(self, D: Diag, dim: int) -> Diag:
+        return D if self.size == 1 else Blocks.of(D, dim, self.size)
+
+
+FA_FORM = FAForm()
+
+
+def form_for(D: Diag) -> Form:
+    """One that can keep all of it."""
+    return FA_FORM if D.block == 1 else BlockForm(D.block)
+
+
+def _misfit(P: Factors, H: Operator, scale: float) -> float:
+    """(‖H − P‖² − ‖H‖²) / scale²"""
+    core, diagonal = H.action(P.L, with_diagonal=False).core, H.part(P.D.block)
+    R, psi = P.K / scale, P.D / scale
+    along = R + 2.0 * (P.D.along(P.L) - core) / scale
+    return float(np.sum(R * along)) + (psi * (psi - 2.0 * diagonal / scale)).trace(P.dim)

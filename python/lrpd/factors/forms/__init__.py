@@ -1,1 +1,0 @@
-"""How each form cuts wide factors to its rank and its kind of D."""
