@@ -21,11 +21,10 @@ if TYPE_CHECKING:
     from .control.lqr import dlqr, lqr
     from .control.regulator import Regulator
     from .filtering.batch import kalman_filter, kalman_smoother
-    from .filtering.bucy.driver import kalman_bucy
+    from .filtering.bucy import kalman_bucy
     from .filtering.estimates import Estimates
     from .filtering.online import KalmanFilter
-    from .filtering.simulation import simulate
-    from .filtering.smooth.paths import sample_paths
+    from .filtering.simulation import sample_paths, simulate
     from .inference.driver import fit_gaussian
     from .inference.fit import Fit, FitStats
     from .io.files import load, save
@@ -42,11 +41,10 @@ _HOMES = {
     "control.lqr": ("dlqr", "lqr"),
     "control.regulator": ("Regulator",),
     "filtering.batch": ("kalman_filter", "kalman_smoother"),
-    "filtering.bucy.driver": ("kalman_bucy",),
+    "filtering.bucy": ("kalman_bucy",),
     "filtering.estimates": ("Estimates",),
     "filtering.online": ("KalmanFilter",),
-    "filtering.simulation": ("simulate",),
-    "filtering.smooth.paths": ("sample_paths",),
+    "filtering.simulation": ("sample_paths", "simulate"),
     "inference.driver": ("fit_gaussian",),
     "inference.fit": ("Fit", "FitStats"),
     "io.files": ("load", "save"),

@@ -71,12 +71,11 @@ def test_symmetric_parts_and_inverses(rng, n):
     assert definite_inverse(np.full((n, n), np.nan)) is None
 
 
-@pytest.mark.parametrize("root", [roots.square_root, roots.quick_root, roots.thin_root])
 @pytest.mark.parametrize("rank", [2, 6])
-def test_roots_are_right_in_each_rows_own_units(rng, root, rank):
+def test_roots_are_right_in_each_rows_own_units(rng, rank):
     factor, units = rng.standard_normal((6, rank)), rng.permutation(np.logspace(-40, 40, 6))
     factor[3] = 0.0
-    L = root(factor @ factor.T * np.outer(units, units)) / units[:, None]
+    L = roots.square_root(factor @ factor.T * np.outer(units, units)) / units[:, None]
     assert_close(L @ L.T, factor @ factor.T, 1e-12)
 
 

@@ -16,9 +16,9 @@ from ..arguments.matching import Order, rearranged
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks, stack_of
 from ..diagonals.diagonal import DiagonalMatrix
-from ..factors.forms import FA_FORM, BlockForm, Form
+from ..factors.forms import FA_FORM, BlockForm, FAForm, Form
 from ..factors.inverse import Inverse, inverse_of, share_along
-from ..factors.projection import Read, fit_diagonal
+from ..factors.projection import Read
 from ..factors.sampling import Root
 from ..linalg import small
 from ..linalg.bases import qr
@@ -37,6 +37,7 @@ _LEAST_SHARE = 1e-3
 
 
 class NonIsotropic(Covariance):
+    _form: FAForm
     _base_name: str  # of D, as its constructor calls it
 
     def _require_semidefinite(self, rounding: float) -> None:
@@ -82,7 +83,7 @@ class NonIsotropic(Covariance):
         self, action: Action, step: float | None = None, read: Read | None = None
     ) -> Velocity:
         U = self._basis
-        spare, rate, along = fit_diagonal(self._U, action, read)
+        spare, rate, along = self._form.fit_diagonal(self._U, action, read)
         if step is not None and (held := self._held_back(rate, step)) is not rate:
             rate, along = held, held.along(U)
         product = tall(spare) - U.scaled(rate)
@@ -101,7 +102,7 @@ class NonIsotropic(Covariance):
         return rate.with_variances(np.maximum(slope, (floor - psi) / step), full(self.dim, 1.0))
 
     def _diagonal_rate(self, action: Action) -> Diag:
-        return fit_diagonal(self._U, action)[1]
+        return self._form.fit_diagonal(self._U, action)[1]
 
 
 class FA(NonIsotropic):
@@ -170,8 +171,8 @@ class BlockFA(NonIsotropic):
         return BlockForm(base.block)
 
     @property
-    def _form(self) -> Form:  # type: ignore[override]
-        return self._form_for(self._base)
+    def _form(self) -> FAForm:  # type: ignore[override]
+        return BlockForm(self._base.block)
 
     def __repr__(self) -> str:
         return f"BlockFA(dim={self.dim}, rank={self.rank}, block={self._base.block})"

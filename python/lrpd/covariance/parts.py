@@ -14,7 +14,7 @@ from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.precision import LOOSE_ROUNDING
-from ..linalg.roots import are_resolved, correlations, square_root
+from ..linalg.roots import are_resolved, correlations, is_root_of, square_root
 from ..linalg.rows import share
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
@@ -112,7 +112,7 @@ def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
             f"{name} is narrower than its diagonal part in some direction (by {-lowest:.3g}),"
             " which L Lᵀ + diag(v) cannot hold; its inverse may fit, or else use to_dense()"
         )
-    factor = (U @ square_root(core)[:, ::-1]).new_array()
+    factor = (U @ _principal_root(core)).new_array()
     return factor, base.entries(U.rows).copy()
 
 
@@ -123,4 +123,11 @@ def _split_dense(P: Array) -> tuple[Array, Array]:
     if not are_resolved(values):
         scaled, units = correlations(P)
         diagonal = max(0.5 * small.lowest_eigenvalue(scaled), 0.0) * units**2
-    return square_root(P - np.diag(diagonal))[:, ::-1].copy(), diagonal
+    return _principal_root(P - np.diag(diagonal)).copy(), diagonal
+
+
+def _principal_root(matrix: Array) -> Array:
+    """A square root with orthogonal columns, the longest first, unless that would lose digits."""
+    values, vectors = small.eigh(matrix)
+    root = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, ::-1]
+    return root if are_resolved(values) or is_root_of(matrix, root) else square_root(matrix)

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeAlias, cast
 import numpy as np
 
 from .._types import Abstract, Array, Weights
+from ..linalg.roots import nonzero_columns
 from ..linalg.rows import whole
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall
@@ -65,11 +66,6 @@ class Diag(metaclass=Abstract):
     def block(self) -> int:
         """The number of consecutive states that it ties together."""
         return 1
-
-    @property
-    def plain(self) -> Diag:
-        """As much of it as a form can keep."""
-        return self
 
     def holding(self, other: Diag) -> Diag:
         """The other, with blocks like its own."""
@@ -191,6 +187,16 @@ class Diag(metaclass=Abstract):
         """For a row-major d × d array."""
         dense.ravel()[:: len(dense) + 1] += whole(self.weights)
 
+    def dense_root(self, dim: int) -> Array:
+        """A dense G with G Gᵀ = D, and no column of zeros."""
+        root = np.zeros((dim, dim))
+        (self**0.5).add_to(root)
+        return nonzero_columns(root)
+
+    def congruent(self, middle: Diag) -> Diag:
+        """D^½ · middle · D^½"""
+        return self * middle
+
     def taken(self, places: Array) -> Diag:
         """Its rows and columns at these places."""
         return self
@@ -198,6 +204,11 @@ class Diag(metaclass=Abstract):
     def freeze(self) -> None:
         """Makes its arrays read-only."""
         return
+
+    def discretized(self, a: Diag, q: Diag, h: float) -> tuple[Diag, Diag]:
+        """exp(a h), and the covariance that noise of intensity q builds up over the time h."""
+        widest, zero = max(a, q, key=lambda part: part.generality), 0.0 * q
+        return (a * h).mapped(np.exp), widest.advanced(zero, a, q, zero, h)
 
     @abstractmethod
     def advanced(self, x: Diag, a: Diag, q: Diag, s: Diag, h: float) -> Diag:

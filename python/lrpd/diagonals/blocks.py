@@ -17,6 +17,7 @@ from .._types import Array, Weights
 from ..linalg import small
 from ..linalg.memory import empty, zeros
 from ..linalg.precision import CHAIN_ROUNDING
+from ..linalg.roots import nonzero_columns, square_root
 from ..linalg.rows import anywhere, greatest, held, local, own, whole
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
@@ -227,13 +228,21 @@ class Blocks(Diag):
             -1, *self.stack.shape[1:]
         )
 
+    def dense_root(self, dim: int) -> Array:
+        dense = np.zeros((dim, dim))
+        self.add_to(dense)
+        return nonzero_columns(square_root(dense))
+
+    def congruent(self, middle: Diag) -> Diag:
+        return (self**0.5).sandwich(middle)
+
     def taken(self, places: Array) -> Diag:
         return DiagonalMatrix(self.weights[places])
 
     def freeze(self) -> None:
         self.values.setflags(write=False)
 
-    def flow(self, a: Diag, q: Diag, s: Diag, h: float) -> tuple[Diag, Diag, Diag]:
+    def _flow(self, a: Diag, q: Diag, s: Diag, h: float) -> tuple[Diag, Diag, Diag]:
         """F, W and G of x ↦ W + F (x⁻¹ + G)⁻¹ Fᵀ: those of a short step, doubled up to h."""
         a, q, s = self.holding(a), self.holding(q), self.holding(s)
         fastest = (
@@ -248,8 +257,12 @@ class Blocks(Diag):
             F, W, G = F * left * F, W + F.sandwich(left * W), G + F.T.sandwich(G * left)
         return F, W, G
 
+    def discretized(self, a: Diag, q: Diag, h: float) -> tuple[Diag, Diag]:
+        F, W, _ = self._flow(a, q, 0.0 * q, h)
+        return F, W.symmetric
+
     def advanced(self, x: Diag, a: Diag, q: Diag, s: Diag, h: float) -> Diag:
-        F, W, G = self.flow(a, q, s, h)
+        F, W, G = self._flow(a, q, s, h)
         result = W + F.sandwich((1.0 / (1.0 + x * G) * x).symmetric)
         if math.isnan(result.extent()[0]):
             raise Overflow

@@ -29,7 +29,6 @@ from ..linalg.rows import identity
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
-from ..linalg.wide import Wide
 from .factors import SAME_CORRELATION, Factors
 
 _GRAM_ROUNDING = 1e-11  # of the largest eigenvalue; it allows for the shift in `_triangle`
@@ -58,32 +57,37 @@ def at_full_rank(P: Factors) -> Factors:
     return Factors(tall(identity(P.dim)), small.symmetrize(dense), ABSENT)
 
 
-class Known(NamedTuple):
-    """For an L of hundreds of columns, and a D that `is_well_scaled`."""
+class Compression(NamedTuple):
+    """A covariance before and after a filter's truncation."""
 
-    gram: Array  # Lᵀ D⁻¹ L
-    L: Wide
+    original: Factors
+    kept: Factors
+    known_exact: bool | None  # None if it takes a product with both to tell
+
+    def is_exact(self) -> bool:
+        """Whether nothing but rounding error was lost."""
+        if self.known_exact is None:
+            return self.kept.matches(self.original.apply, self.original.variances())
+        return self.known_exact
 
 
-def keeping_variances(
-    P: Factors, rank: int, known: Known | None = None, sweep: Sweep | None = None
-) -> tuple[Factors, bool | None]:
-    """P with `rank` columns and its variances unchanged, and whether that is all of P, if known.
+def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
+    """P with `rank` columns, and with its marginal variances unchanged.
 
     The directions are ranked by how much they change a Gaussian with the diagonal alone, so that
     the choice does not depend on the units of the coordinates.
     """
     L, K, D = P = P.narrowed()
     if L.cols == rank:
-        return _well_conditioned(P), True
-    units, variances = D, None
+        return Compression(P, _well_conditioned(P), True)
+    units, part = D, None
     if not is_well_scaled(D):
         # In the units of their variances, all sensors that lie apart would tie.
-        variances = P.variances()
-        uneven = tall(variances) + uniform(P.dim, 1, None).scaled(variances).scaled(_TIE_BREAK)
-        units = D + DiagonalMatrix(uneven.scaled(_VARIANCE_SHARE).new_array()[:, 0])
+        variances = (part := P.part()).entries(P.dim)
+        jittered = tall(variances) + uniform(P.dim, 1, None).scaled(variances).scaled(_TIE_BREAK)
+        units = D + DiagonalMatrix(jittered.scaled(_VARIANCE_SHARE).new_array()[:, 0])
     units, precision = _positive(units)
-    values, whole_basis = _by_worth(precision.gram(L) if known is None else known.gram, K)
+    values, whole_basis = _by_worth(precision.gram(L), K)
     # With no D to lean on, a zero that is rounded down would count as indefinite.
     values[(values < 0.0) & (values > -_DEFINITE_SLACK)] = 0.0
     kept, dropped, to_basis = values[:rank], values[rank:], whole_basis[:, :rank]
@@ -98,15 +102,11 @@ def keeping_variances(
         rest = L, K - (to_basis * kept) @ to_basis.T
     with sweep or Sweep(L.rows) as sweep:
         U = sweep.store(L @ to_basis)
-        if known is None:
-            psi = D.plus_part(*rest, sweep)
-    if known is not None:
-        psi = DiagonalMatrix(D.weights + known.L.row_squares(whole_basis[:, rank:], dropped))
-    cut, taken = Factors(tall(U), np.diag(kept), psi), max(-kept.min(), 0.0)
-    if (cut.D - taken * units if taken else cut.D).extent()[0] >= 0.0:
-        return cut, exact
-    part = DiagonalMatrix(variances) if variances is not None and D.block == 1 else None
-    return made_definite(cut, part), exact and None
+        psi = D.plus_part(*rest, sweep)
+    truncated, taken = Factors(tall(U), np.diag(kept), psi), max(-kept.min(), 0.0)
+    if (psi - taken * units if taken else psi).extent()[0] >= 0.0:
+        return Compression(P, truncated, exact)
+    return Compression(P, made_definite(truncated, part), exact and None)
 
 
 def _by_worth(gram: Array, K: Array) -> tuple[Array, Array]:
@@ -191,18 +191,13 @@ def replace_by_diagonal(
         surplus = D.holding(ABSENT).plus_part(L, change, sweep)
     highest, share = surplus.extent()[1], 1.0
     if highest > _MOST_TAKEN * D.extent()[0]:
-        share = _MOST_TAKEN / max(_relative(surplus, weights).extent()[1], _MOST_TAKEN)
+        share = _MOST_TAKEN / max(weights.congruent(surplus).extent()[1], _MOST_TAKEN)
     if share < 1.0:
         surplus, change = share * surplus, share * change
     result = Factors(L, K + change, D - surplus + extra)
     if share == 1.0 and highest <= extra.extent()[0]:
         return result
     return result if small.lowest_eigenvalue(result.K) >= 0.0 else made_definite(result)
-
-
-def _relative(D: Diag, precision: Diag) -> Diag:
-    """A symmetric matrix with the eigenvalues of their product."""
-    return D * precision if D.block == 1 else (precision**0.5).sandwich(D)
 
 
 def _positive(D: Diag) -> tuple[Diag, Diag]:

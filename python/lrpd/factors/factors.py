@@ -18,10 +18,11 @@ from ..diagonals.diagonal import ABSENT, DiagonalMatrix
 from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
-from ..linalg.roots import pivoted_root
+from ..linalg.precision import LOOSE_ROUNDING
+from ..linalg.roots import is_root_of, pivoted_cholesky
 from ..linalg.rows import held, identity, own, share, whole
-from ..linalg.small import largest
-from ..linalg.sweep import Sweep, inner, quadratic
+from ..linalg.small import largest, reciprocal
+from ..linalg.sweep import Sweep, column_dots, inner, quadratic
 from ..linalg.tall import Tall, hstack, tall
 from ..operators.base import Operator
 from ..operators.composite import Factored, add
@@ -29,6 +30,7 @@ from ..operators.split import diag_operator
 
 SAME_CORRELATION = 1e-7  # about what a square root of a singular matrix leaves of its rounding
 
+_SAME_COLUMN = 1e-10  # the rounding of an eigenvector grows as its eigenvalue nears another
 _NEARLY_INFINITE = 1e300  # a product that a few sums would take past float64
 
 
@@ -88,9 +90,6 @@ class Factors(NamedTuple):
     def stored(self) -> Factors:
         return self._replace(L=self.L.stored())
 
-    def plain(self) -> Factors:
-        return self._replace(D=self.D.plain)
-
     def to_dense(self) -> Array:
         """All of it, on every process."""
         L = whole(self.L.array())
@@ -118,6 +117,28 @@ class Factors(NamedTuple):
         image = times(z).scaled(weights).array()
         apart = (self.apply(z).scaled(weights) - tall(image)).array()
         return largest(apart) <= SAME_CORRELATION * max(largest(image), 1.0)
+
+    def agrees_with(self, other: Factors) -> bool:
+        """Whether L, K and D each agree to rounding, but for the signs of the columns.
+
+        Each entry counts in its own units, so that no small variance can differ unseen.
+        """
+        (L, K, D), sizes = self, np.sqrt(np.abs(self.K.diagonal()))
+        allowed = LOOSE_ROUNDING * sizes[:, None] * sizes
+        if K.shape != other.K.shape or np.any(abs(abs(K) - abs(other.K)) > allowed):
+            return False
+        if D.generality != other.D.generality:
+            return False
+        if np.any(abs(D.values - other.D.values) > LOOSE_ROUNDING * abs(D.values)):
+            return False
+        weights = reciprocal(np.sqrt(self.variances()))
+        X, Y = L.scaled(weights), other.L.scaled(weights)
+        signs = np.where(column_dots(X, Y) < 0.0, -1.0, 1.0)
+        difference = X - Y @ np.diag(signs)
+        with Sweep(self.dim) as sweep:
+            moved, lengths = sweep.column_dots(difference, difference), sweep.column_dots(X, X)
+        is_same_core = np.all(abs(K - signs[:, None] * other.K * signs) <= allowed)
+        return bool(is_same_core and np.all(moved <= _SAME_COLUMN**2 * lengths))
 
     def narrowed(self) -> Factors:
         """The same matrix, with no more columns than rows."""
@@ -172,7 +193,8 @@ def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
 
 def _shrunk(K: Array, J: Array) -> Array:
     """(K⁻¹ + J)⁻¹. A semi-definite K stays so, however accurate the sensors behind it are."""
-    if largest(K) * largest(J) < _NEARLY_INFINITE and (root := pivoted_root(K)) is not None:
+    root = pivoted_cholesky(K, 0.0)  # with its long columns first, the next factor is accurate
+    if largest(K) * largest(J) < _NEARLY_INFINITE and is_root_of(K, root):
         with suppress(np.linalg.LinAlgError):
             lower = np.linalg.cholesky(small.plus_identity(root.T @ J @ root, 1.0))
             half = root @ np.linalg.inv(lower.T)  # an upper triangle is not pivoted

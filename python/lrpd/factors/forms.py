@@ -22,11 +22,11 @@ from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
 from ..operators.base import Action, Operator
-from .compression import at_full_rank, keeping_variances
+from .compression import Compression, keeping_variances
 from .eigenpairs import Iteration, exact_spectrum, patience
 from .factors import Factors
 from .inverse import share_along
-from .projection import fit_diagonal
+from .projection import Read, fit_blocks, fit_diagonal
 
 _SAMPLED = 4096  # entries, whose median is the usual one
 _SPIKES = 1e-9, 0.5  # of the largest deviation from it: all beyond rounding, or else the large ones
@@ -65,6 +65,16 @@ class Form(ABC):
     def block(self) -> int:
         return 1
 
+    @property
+    def per_state(self) -> Form:
+        """The nearest form that gives each state a variance of its own."""
+        return FA_FORM if self.is_isotropic else self
+
+    @property
+    def carries_sparse_noise(self) -> bool:
+        """Whether a filter can keep a sparse Q whole beside D, until the next update."""
+        return not self.is_isotropic and self.block == 1
+
     def holding(self, D: Diag, dim: int) -> Diag:
         """D, with this form's blocks."""
         return D
@@ -95,20 +105,12 @@ class Form(ABC):
     def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
         """The same at more cost, for any D and a basis of any width."""
 
-    def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
-        """Nearly P, with `rank` newly stored columns and this form's kind of diagonal.
+    @abstractmethod
+    def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
+        """P with `rank` newly stored columns, as a filter carries it on. P may have any columns.
 
-        It may share its last pass with an open `sweep`.
+        The last pass over the rows may be shared with an open `sweep`.
         """
-        return at_full_rank(P) if rank == P.dim else self.reduce(P, rank, sweep)
-
-    @abstractmethod
-    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
-        """`compress`, below full rank."""
-
-    @abstractmethod
-    def compress_exactly(self, P: Factors, rank: int) -> Factors | None:
-        """`reduce`, or None if that loses something."""
 
     def confine(self, P: Factors, rank: int) -> Factors:
         """P as a filter of this form carries it to the next update, below full rank."""
@@ -183,13 +185,10 @@ class SpectralForm(Form):
             padded(with_isotropic_diagonal(untruncated, rank), rank), rank
         ).kept.stored()
 
-    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
-        return self.best_approximation(P.orthonormalized(), rank)
-
-    def compress_exactly(self, P: Factors, rank: int) -> Factors | None:
-        cut, (least, most) = self.reduce(P, rank), P.D.extent()
+    def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
+        least, most = P.D.extent()
         fits = P.rank == rank and least == most
-        return cut if fits or cut.matches(P.apply, P.variances()) else None
+        return Compression(P, self.best_approximation(P.orthonormalized(), rank), fits or None)
 
 
 class LowRankForm(SpectralForm):
@@ -279,6 +278,12 @@ class FAForm(Form):
         scale = max(largest(even.section()), even.D.mean()) or 1.0
         return min(reversed(candidates), key=lambda P: _misfit(P, H, scale))
 
+    def fit_diagonal(
+        self, U: Array, action: Action, read: Read | None = None
+    ) -> tuple[Array, Diag, Array]:
+        """H U, the diagonal part X of H's projection at the basis U, and UᵀX U."""
+        return fit_diagonal(U, action, read) if self.block == 1 else fit_blocks(tall(U), action)
+
     def _descend(self, H: Operator, psi: Diag, start: Tall, rounds: int) -> Factors:
         """Alternates between the best low-rank part for psi and the best psi for that part."""
         dim, rank = start.rows, start.cols
@@ -294,7 +299,7 @@ class FAForm(Form):
                 break
             # A Gauss–Newton step is far faster, but is trusted only while it is not much longer.
             rest = Action(H.apply(U) - U.scaled(psi), R, part - psi)
-            newton = psi + fit_diagonal(iteration.basis, rest)[1]
+            newton = psi + self.fit_diagonal(iteration.basis, rest)[1]
             change = (plain - psi).norm(dim)
             is_near = (newton - psi).norm(dim) <= _NEWTON_REACH * change
             psi = newton if is_near and newton.extent()[0] >= 0.0 else plain
@@ -348,14 +353,8 @@ class FAForm(Form):
         loss = whole * math.sqrt(1.0 - (diagonal / whole) ** 2) if is_plain else lost.norm()
         return Truncation(kept, lost, loss, values, vectors)
 
-    def reduce(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Factors:
-        return keeping_variances(self.own(P), rank, sweep=sweep)[0]
-
-    def compress_exactly(self, P: Factors, rank: int) -> Factors | None:
-        cut, exact = keeping_variances(self.own(P), rank)
-        if exact is None:
-            exact = cut.matches(P.apply, P.variances())
-        return cut if exact else None
+    def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
+        return keeping_variances(self.own(P), rank, sweep)
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,12 @@ from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.memory import empty, zeros
-from ..linalg.precision import CHAIN_ROUNDING
-from ..linalg.small import dot, largest
+from ..linalg.precision import SUM_ROUNDING
+from ..linalg.small import largest
 from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, tall
 from ..operators.base import Action
-
-_MOST_ROUNDS = 2000  # of conjugate gradients, which take about p² at the worst
-_SOLVED = 1e-14  # of the blocks of H, which is what rounding leaves of the right side
+from ..operators.krylov import solve_by_columns
 
 
 class Read(NamedTuple):
@@ -39,8 +37,6 @@ def fit_diagonal(U: Array, action: Action, read: Read | None = None) -> tuple[Ar
     Returns H U, x and Uᵀ diag(x) U. It costs O(d p²) for each of a few iterations.
     """
     dim, rank = U.shape
-    if action.diagonal.block > 1:
-        return _fit_blocks(tall(U), action)
     if read is None:
         with Sweep(dim) as sweep:
             read = Read.of(tall(U), action.product, sweep)
@@ -53,31 +49,26 @@ def fit_diagonal(U: Array, action: Action, read: Read | None = None) -> tuple[Ar
     return read.product, DiagonalMatrix(x), along
 
 
-def _fit_blocks(U: Tall, action: Action) -> tuple[Array, Diag, Array]:
-    """The blocks of Π X Π are to be those of Π H Π. From zero, conjugate gradients stay least."""
-    product, dim = action.product.new_array(), U.rows
+def fit_blocks(U: Tall, action: Action) -> tuple[Array, Diag, Array]:
+    """`fit_diagonal` for a block-diagonal X: the blocks of Π X Π are to be those of Π H Π."""
+    product, dim, like = action.product.new_array(), U.rows, action.diagonal
 
-    def outside(blocks: Diag, image: Tall, core: Array) -> Diag:
+    def outside(X: Diag, image: Tall, core: Array) -> Tall:
+        """The blocks of Π M Π as one column, from those of M, its `image` M U and UᵀM U."""
         with Sweep(dim) as sweep:
-            return (blocks + blocks.part_of(U @ core - image.scaled(2.0), U, sweep)).symmetric
+            blocks = (X + X.part_of(U @ core - image.scaled(2.0), U, sweep)).symmetric
+        return tall(blocks.values.reshape(-1))
 
-    size = max(largest(action.diagonal.values), largest(product))
-    x, along = 0.0 * action.diagonal, np.zeros((U.cols, U.cols))
+    def as_blocks(column: Tall) -> Diag:
+        return like.like(column.array().reshape(dim, -1))
+
+    def multiply(column: Tall) -> Tall:
+        image = U.scaled(X := as_blocks(column)).stored()
+        return outside(X, image, inner(U, image, symmetric=True))
+
+    size = max(largest(like.values), largest(product))
     if U.cols == dim or not size:
-        return product, x, along
-    direction = residual = outside(action.diagonal, tall(product), action.core) * (1.0 / size)
-    squared, goal = residual.norm(dim) ** 2, _SOLVED**2 * dim
-    for _ in range(_MOST_ROUNDS):
-        if squared <= goal:
-            break
-        image = U.scaled(direction).stored()
-        core = inner(U, image, symmetric=True)
-        moved = outside(direction, image, core)
-        curvature = dot(direction.values.reshape(-1), moved.values.reshape(-1))
-        if curvature <= CHAIN_ROUNDING * direction.norm(dim) ** 2:  # what is left is rounding
-            break
-        step = squared / curvature
-        x, along, residual = x + step * direction, along + step * core, residual - step * moved
-        before, squared = squared, residual.norm(dim) ** 2
-        direction = residual + (squared / before) * direction
-    return product, size * x, size * along
+        return product, 0.0 * like, np.zeros((U.cols, U.cols))
+    target = outside(like, tall(product), action.core).scaled(1.0 / size)
+    X = size * as_blocks(solve_by_columns(multiply, target, 0.0, SUM_ROUNDING * dim**0.5).X)
+    return product, X, X.along(U)

@@ -7,14 +7,20 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import ABSENT, DiagonalMatrix
 from ..linalg import draws, small
 from ..linalg.draws import alignment
-from ..linalg.roots import are_resolved, correlations, graded_root, square_root
+from ..linalg.roots import (
+    are_resolved,
+    correlations,
+    is_root_of,
+    nonzero_columns,
+    pivoted_cholesky,
+    square_root,
+)
 from ..linalg.rows import share, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, tall, total
@@ -47,7 +53,7 @@ class Root(NamedTuple):
     def of(cls, P: Factors, eigenvalues: Array) -> Root:
         """For the ascending `eigenvalues` of K."""
         U, K, D = P
-        stands_alone = are_resolved(eigenvalues) or graded_root(K) is not None
+        stands_alone = are_resolved(eigenvalues) or is_root_of(K, square_root(K))
         share = None if stands_alone else share_along(U, D, K)
         core = square_root(K if share is None else K + share[0])
         return cls(U, D**0.5, core @ alignment(U, core), share)
@@ -71,7 +77,7 @@ def sampler(P: Factors) -> Sampler:
     own = diagonal_sampler(D, L.rows)
     if not K.any():
         return own
-    if (root := graded_root(K)) is not None:
+    if is_root_of(K, root := square_root(K)):
         shared = _factor_sampler(L @ (root @ alignment(L, root)))
         return shared if D.is_absent else _summed(own, shared)
     units = np.sqrt(P.variances())
@@ -89,9 +95,8 @@ def dense_sampler(matrix: Array) -> Sampler:
     """By Cholesky's factor with pivoting, which a singular matrix has too."""
     dim, matrix = matrix.shape[0], whole(matrix)
     scaled, units = correlations(matrix)
-    packed, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled, _ROUNDING, lower=True)
-    root = np.zeros((len(matrix), max(rank, 1)))
-    root[order - 1, :rank] = np.tril(packed)[:, :rank]
+    root = nonzero_columns(pivoted_cholesky(scaled, _ROUNDING))
+    root = root if root.size else np.zeros((len(matrix), 1))
     return _factor_sampler(tall(share(root, dim)).scaled(share(units, dim)))
 
 

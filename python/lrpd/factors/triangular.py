@@ -8,12 +8,10 @@ import scipy
 from .._errors import Overflow
 from .._types import Array
 from ..diagonals.diagonal import ABSENT
-from ..linalg.roots import thin_root
+from ..linalg.roots import is_root_of, nonzero_columns, square_root
 from ..linalg.tall import tall
 from .factors import Factors
 
-# A squared pivot below this share of its variance may be the rounding error of a singular matrix.
-LEAST_PIVOT = 1e-12
 _BLOCK = 64  # LAPACK's widest block of reflections, which sets the size of its work space
 
 
@@ -45,37 +43,16 @@ class Rotation:
 
 
 def root_of(P: Factors) -> Array:
-    """S with S Sᵀ = P, and no more columns than rows."""
+    """A dense G with G Gᵀ = P, and no more columns than rows."""
     L, K, D = P
-    if D.block > 1:
-        return dense_root(P.to_dense())
-    variances = D.entries(L.rows)
-    if not variances.any() and np.count_nonzero(K) == len(K) and (K.diagonal() == 1.0).all():
+    if not D.any() and np.count_nonzero(K) == len(K) and (K.diagonal() == 1.0).all():
         columns = L.array()
-    elif not K.any():
-        columns = _diagonal_root(variances)
-    else:
-        core = dense_root(K)
-        sizes = np.sqrt(np.abs(K.diagonal()))
-        if not np.all(np.abs(core @ core.T - K) <= LEAST_PIVOT * sizes * sizes[:, None]):
-            return dense_root(P.to_dense())  # K is indefinite
+    elif is_root_of(K, core := square_root(K)):
         # Summed as squares, the larger part would round the smaller one away.
-        columns = np.hstack([L.array() @ core, _diagonal_root(variances)])
+        columns = np.hstack([L.array() @ nonzero_columns(core), D.dense_root(L.rows)])
+    else:
+        return nonzero_columns(square_root(P.to_dense()))
     return Rotation(columns).triangle if columns.shape[1] > L.rows else columns
-
-
-def dense_root(matrix: Array) -> Array:
-    """It has fewer columns than rows where the matrix is singular."""
-    try:
-        root = np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return thin_root(matrix)
-    regular = np.all(root.diagonal() ** 2 > LEAST_PIVOT * matrix.diagonal())
-    return root if regular else thin_root(matrix)
-
-
-def _diagonal_root(variances: Array) -> Array:
-    return np.diag(np.sqrt(variances))[:, variances > 0.0]
 
 
 def squared(root: Array) -> Array:

@@ -1,12 +1,11 @@
-"""`kalman_filter` and `kalman_smoother`."""
+"""`kalman_filter` and `kalman_smoother`, and the loops behind them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,16 +19,15 @@ from ..linalg.memory import reusing_memory
 from ..models.model import Model
 from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown
-from .belief import Belief, Outcome
+from .base import Filter, FilteredStep, ForwardPass, Smoother, Step, UpdateStats
 from .estimates import Estimates, Recorder
-from .filter import Filter
-from .prepared import watching_overflow
-from .series import Series, Step
-from .settling import Settling
-from .smooth.audited import Passed
-from .smooth.smoother import Smoother
+from .model import watching_overflow
+from .run import FilterRun
+from .series import Series
+from .steady_state import GainReuse
 
 Callback = Callable[[int, Gaussian], object]
+S = TypeVar("S", bound=Smoother)
 
 
 @collective
@@ -58,31 +56,24 @@ def kalman_filter(
     With `inflation="auto"`, a filter whose form loses something measures its own error on a few
     simulated ones, drawn from `rng`, and corrects its gains and variances by them. If the rank is
     too low to be of use, it gives one `AccuracyWarning`. A number multiplies each predicted
-    covariance and does nothing else, so 1.0 is the plain filter. `gate` leaves out each reading
+    covariance and does nothing else, so 1.0 is the plain filter. `gate` leaves out each value
     that lies more than that many standard deviations from its prediction.
 
     The result keeps the given `components` of every `every`-th step, or no step if that is None.
     `callback(n, state)` sees each step, and stops the run by returning True. A run that cannot go
     on raises `IntegrationError`.
     """
-    kf = Filter.begun(model, prior, 0, inflation, gate, rng)
+    run = FilterRun.begun(model, prior, 0, inflation, gate, rng)
     checks.optional_function(callback, "callback")
-    series = Series(kf.prepared, ys, times, us)
-    recorder = Recorder(prior.cov.dim, series.count, every, components)
-
-    def result(final: Belief) -> Estimates:
-        return recorder.result(
-            kf.loglik, final.gaussian, series.labels, kf.prepared.roster.state_labels
-        )
-
-    with reusing_memory(), progress_bar(progress, "Kalman filter", series.count) as report:
-        for step, _ in filtered_steps(kf, series, recorder, result):
-            if recorder.wants(step.n):
-                recorder.record(step.n, kf.belief.mean, kf.belief.variances())
-            report(step.n + 1)
-            if callback is not None and asks_to_stop(prior.cov.dim, callback, step.n, kf.state):
+    batch = Batch(run, ys, times, us, every, components)
+    with reusing_memory(), progress_bar(progress, "Kalman filter", batch.count) as report:
+        for n in batch.forward():
+            if batch.recorder.wants(n):
+                batch.recorder.record(n, run.filter.mean, run.filter.variances())
+            report(n + 1)
+            if callback is not None and asks_to_stop(prior.cov.dim, callback, n, run.gaussian):
                 break
-    return result(kf.belief)
+    return batch.result()
 
 
 @collective
@@ -102,42 +93,88 @@ def kalman_smoother(
 ) -> Estimates:
     """Estimates each state from all the observations. The arguments are those of `kalman_filter`.
 
-    It keeps O(T d p) numbers, and calls the model's functions again on its way back.
+    It keeps O(T d p) numbers, and calls the model's functions again in its backward pass.
     """
-    kf = Filter.begun(model, prior, 0, inflation, gate, rng)
-    if kf.prepared.inflation < 1.0:
+    run = FilterRun.begun(model, prior, 0, inflation, gate, rng)
+    if run.options.inflation < 1.0:
         raise ValueError(f'inflation must be "auto" or at least 1 in a smoother, not {inflation}')
-    series = Series(kf.prepared, ys, times, us)
-    recorder = Recorder(prior.cov.dim, series.count, every, components)
-    first, history = kf.belief, list[Passed]()
-    unsmoothed = None  # the number of steps that the way back has not reached
+    batch = Batch(run, ys, times, us, every, components)
+    total = batch.count and 2 * batch.count
+    with reusing_memory(), progress_bar(progress, "Kalman smoother", total) as report:
+        for n in batch.forward(keep=True):
+            report(n + 1)
+        with batch.backward(run.filter.backward) as smoothers:
+            for smoother in smoothers:
+                if batch.recorder.wants(smoother.n):
+                    batch.recorder.record(smoother.n, smoother.mean, smoother.variances())
+                report(2 * len(batch.kept.steps) - smoother.n)
+    return batch.result()
 
-    def result(final: Belief) -> Estimates:
-        """After a failure, those steps hold the filter's estimates."""
-        for step, belief, _ in history[:unsmoothed]:
-            if recorder.wants(step.n):
-                recorder.record(step.n, belief.mean, belief.variances())
-        return recorder.result(
-            kf.loglik, final.gaussian, series.labels, kf.prepared.roster.state_labels
-        )
 
-    with (
-        reusing_memory(),
-        progress_bar(progress, "Kalman smoother", series.count and 2 * series.count) as report,
-    ):
-        for step, outcome in filtered_steps(kf, series, recorder, result):
-            history.append(Passed(step, kf.belief.unaudited(), outcome.trust))
-            report(step.n + 1)
-        smoother = Smoother(kf.prepared, first, history, kf.belief)
-        while smoother.remaining:
-            step, unsmoothed = history[smoother.remaining - 1].step, smoother.remaining
-            with failing_at(step, partial(result, kf.belief)), watching_overflow():
-                if recorder.wants(step.n):
-                    recorder.record(step.n, *smoother.estimate())
-                unsmoothed -= 1
-                smoother.step_back()
-            report(2 * len(history) - smoother.remaining)
-    return result(kf.belief)
+class Batch:
+    """The loops over a whole series of observations. A failure carries the results so far."""
+
+    def __init__(
+        self, run: FilterRun, ys: Any, times: Any, us: Any, every: int | None, components: Any
+    ) -> None:
+        self._run, self._series = run, Series(run.model, run.labels, ys, times, us)
+        self.count, run.time = self._series.count, self._series.start
+        self.recorder = Recorder(run.model.dim, self.count, every, components)
+        self.kept = ForwardPass(run.model, run.filter.plain, [])
+
+    def forward(self, *, keep: bool = False) -> Iterator[int]:
+        """Filters each step and yields its number. A smoother needs them kept."""
+        run, reuse = self._run, GainReuse(self._run.options.inflation)
+        for step in self._series:
+            before, y, stats, sensors = run.filter, step.y, UpdateStats(), None
+            with failing_at(step, partial(self._failure, before, step.n)):
+                transition = run.predict(step.time - step.before, step.time, step.u)
+                if y is not None:
+                    sensors = run.model.sensors(step.time)
+                    try:
+                        y, stats = run.update(y, step.name, sensors)
+                    except np.linalg.LinAlgError as error:
+                        raise Breakdown(str(error)) from None
+                run.truncate()
+                complete = sensors if sensors and stats.observed == sensors.count else None
+                run.filter = reuse.after(before, run.filter, transition, complete)
+            del before  # its memory serves whatever the caller does next
+            self.recorder.note(step.n, stats, run.inflation)
+            if keep:
+                plain, steady = run.filter.plain, reuse.steady
+                self.kept.steps.append(
+                    FilteredStep(step._replace(y=y), plain, stats.damping, steady)
+                )
+            yield step.n
+
+    @contextmanager
+    def backward(self, start: Callable[[ForwardPass], Iterator[S]]) -> Iterator[Iterator[S]]:
+        """A backward pass over the kept steps, in which an overflow is an `IntegrationError`."""
+        reached = len(self.kept.steps)
+
+        def smoothers() -> Iterator[S]:
+            nonlocal reached
+            for smoother in start(self.kept) if reached else ():
+                yield smoother
+                reached = smoother.n
+
+        try:
+            with watching_overflow():
+                yield smoothers()
+        except Breakdown as cause:
+            message = f"the run stopped at step {min(reached, len(self.kept.steps) - 1)}: {cause}"
+            raise IntegrationError(message, self._failure(self._run.filter, reached)) from None
+
+    def result(self, final: Filter | None = None) -> Estimates:
+        run, gaussian = self._run, (final or self._run.filter).gaussian
+        return self.recorder.result(run.loglik, gaussian, self._series.labels, run.labels.of_states)
+
+    def _failure(self, final: Filter, unsmoothed: int) -> Estimates:
+        """The steps that a smoother has not reached hold the filter's estimates."""
+        for step, filtered, _, _ in self.kept.steps[:unsmoothed]:
+            if self.recorder.wants(step.n):
+                self.recorder.record(step.n, filtered.mean, filtered.variances())
+        return self.result(final)
 
 
 @contextmanager
@@ -146,23 +183,3 @@ def failing_at(step: Step, result: Callable[[], Estimates]) -> Iterator[None]:
         yield
     except Breakdown as cause:
         raise IntegrationError(f"the run stopped at step {step.n}: {cause}", result()) from None
-
-
-def filtered_steps(
-    kf: Filter, series: Series, recorder: Recorder, result: Callable[[Belief], Estimates]
-) -> Iterator[tuple[Step, Outcome]]:
-    """The steps, without what the gate left out. A failure carries the last good `result`."""
-    kf.time, kf.belief = series.start, replace(kf.belief, settling=Settling(may_rest=True))
-    for step in series:
-        y, outcome = step.y, Outcome()
-        with failing_at(step, partial(result, kf.belief)):
-            kf.predict(step.time - step.before, step.time, step.u)
-            if y is not None:
-                sensors = kf.prepared.sensors(step.time)
-                try:
-                    y, outcome = kf.update(y, step.name, sensors)
-                except np.linalg.LinAlgError as error:
-                    raise Breakdown(str(error)) from None
-            kf.cut()
-        recorder.note(step.n, outcome, kf.take_inflation())
-        yield step._replace(y=y), outcome

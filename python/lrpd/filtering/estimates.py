@@ -14,7 +14,7 @@ from ..arguments.labels import Labels
 from ..arguments.results import Labelling
 from ..covariance.gaussian import Gaussian, with_labels
 from ..linalg.rows import held, local
-from .belief import Outcome
+from .base import UpdateStats
 
 _FIRST_ROWS = 16  # of a stream, whose room then doubles
 
@@ -39,11 +39,11 @@ class Estimates:
     smoother too, and None from `fill_gaps` or a file of format version 1."""
     nis: Array | None = None
     """The normalised innovation squared, over `readings`: about 1 if the model fits, and NaN for a
-    step without readings."""
+    step without observations."""
     inflation: Array | None = None
     """The factor by which the step's total variance was corrected or inflated."""
     readings: Array | None = None
-    """The number of readings used, without those that were missing or outside the gate."""
+    """The number of observed values used, without those that were missing or outside the gate."""
     _labelling: Labelling = field(default=Labelling(), repr=False)
 
     @property
@@ -109,10 +109,10 @@ class Recorder:
         self._means[row], self._variances[row] = mean[self._components], variances[self._components]
         self._rows = max(self._rows, row + 1)
 
-    def note(self, n: int, outcome: Outcome, inflation: float) -> None:
-        """For each step in turn."""
+    def note(self, n: int, stats: UpdateStats, inflation: float) -> None:
+        """Keeps the statistics of the filter's steps, which must come in order."""
         if self.wants(n):
-            self._notes.append((outcome.loglik, outcome.nis, inflation, outcome.readings))
+            self._notes.append((stats.loglik, stats.nis, inflation, stats.observed))
 
     def result(
         self, loglik: float, final: Gaussian, times: Labels | None, states: Labels | None

@@ -1,11 +1,11 @@
-"""`KalmanFilter`."""
+"""`KalmanFilter`, and the linearisation of its nonlinear functions at the mean."""
 
 from __future__ import annotations
 
 import copy
 import math
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,18 +13,24 @@ from numpy.typing import ArrayLike
 from .._errors import IntegrationError
 from .._types import Array, MatrixLike, Seed
 from ..arguments import checks
-from ..arguments.matching import Order
+from ..arguments.matching import Layout, Order, rearranged
 from ..arguments.observations import Row, present, reading
 from ..covariance.gaussian import Gaussian
 from ..linalg.memory import zeros
-from ..linalg.rows import anywhere
+from ..linalg.rows import anywhere, held, local
 from ..models.matrices import schedule
 from ..models.model import Model
-from ..models.schedule import Entry
-from ..processes.boundary import collective, outward
+from ..models.schedule import Entry, ordered_operator
+from ..operators.base import Operator
+from ..operators.convert import Opaque
+from ..processes.boundary import call_out, collective, outward, serial
 from ..riccati.stepping import Breakdown
-from . import extended
-from .filter import Filter
+from .run import FilterRun
+from .series import checked_control
+
+Function = Callable[[Array], Any]
+JacobianProduct = Callable[[Array, Array], Any]
+Residual = Callable[[Array, Array], Any]
 
 
 class KalmanFilter:
@@ -46,24 +52,25 @@ class KalmanFilter:
         gate: float | None = None,
         rng: Seed = 0,
     ) -> None:
-        self._filter = Filter.begun(model, prior, time, inflation, gate, rng)
+        self._run = FilterRun.begun(model, prior, time, inflation, gate, rng)
 
     @property
     def __rows__(self) -> int | None:
-        return self._filter.prepared.dim if vars(self) else None
+        return self._run.model.dim if vars(self) else None
 
     def __copy__(self) -> KalmanFilter:
-        return resumed(copy.copy(self._filter))
+        return resumed(copy.copy(self._run))
 
     def __repr__(self) -> str:
-        belief = self._filter.belief
-        shape = f"{belief.form.name}(dim={belief.factors.dim}, rank={belief.rank})"
-        return f"KalmanFilter({shape}, time={self._filter.time:g})"
+        shape = (
+            f"{self._run.filter.form.name}(dim={self._run.model.dim}, rank={self._run.model.rank})"
+        )
+        return f"KalmanFilter({shape}, time={self._run.time:g})"
 
     @property
     def model(self) -> Model:
         """The model."""
-        return self._filter.prepared.given
+        return self._run.model.given
 
     @property
     @collective
@@ -73,36 +80,36 @@ class KalmanFilter:
         Its covariance has the diagonal `variances` in `FA`. Once the form has lost something,
         `PPCA` has their sum alone, and `LowRank` only the part in its leading directions.
         """
-        return self._filter.state
+        return self._run.gaussian
 
     @property
     def mean(self) -> Array:
         """`state.mean`, without the work of building `state`."""
-        return outward(checks.frozen(self._filter.belief.mean.view()))
+        return outward(checks.frozen(self._run.filter.mean.view()))
 
     @property
     @collective
     def variances(self) -> Array:
         """The marginal variances of the error of `mean`, whatever the form."""
-        return self._filter.belief.variances()
+        return self._run.filter.variances()
 
     @property
     def loglik(self) -> float:
         """The log-density of all observations so far."""
-        return self._filter.loglik
+        return self._run.loglik
 
     @property
     def nis(self) -> float:
-        """The normalised innovation squared of the last update, over its number of readings.
+        """The normalised innovation squared of the last update, over its number of observed values.
 
-        It is about 1 if the model fits, and NaN if there were no readings.
+        It is about 1 if the model fits, and NaN if there were none.
         """
-        return self._filter.nis
+        return self._run.nis
 
     @property
     def time(self) -> float:
         """The time of the estimate, or its step number in a discrete model."""
-        return self._filter.time
+        return self._run.time
 
     @collective
     def update(
@@ -111,50 +118,50 @@ class KalmanFilter:
         *,
         C: MatrixLike = None,
         N: MatrixLike = None,
-        h: extended.Function | None = None,
-        vjp: extended.Product | None = None,
+        h: Function | None = None,
+        vjp: JacobianProduct | None = None,
         jacobian: Callable[[Array], MatrixLike] | None = None,
-        residual: extended.Residual | None = None,
+        residual: Residual | None = None,
     ) -> None:
         """Conditions on y = C x + v. NaN, None or a mask marks a sensor that did not report.
 
         `C` and `N` replace the model's for this update. For y = h(x) + v, give `h` with either
         `vjp(x, w)`, the product Jᵀw with its Jacobian at x, or `jacobian(x)`, J as any matrix.
-        `residual(y, predicted)` takes the place of y − predicted, as angles need. Where a reading
+        `residual(y, predicted)` takes the place of y − predicted, as angles need. Where a value
         is missing, it gets the predicted one. Raises `numpy.linalg.LinAlgError` if C P Cᵀ + N is
         singular.
         """
-        extended.require_derivative(h, "h", vjp, "vjp", jacobian)
+        require_derivative(h, "h", vjp, "vjp", jacobian)
         if h is not None and C is not None:
             raise ValueError("h takes the place of C; give one of them")
         checks.optional_function(residual, "residual")
         row = None if y is None else Row.of(y, "y")
-        run, prepared = self._filter, self._filter.prepared
+        run, prepared = self._run, self._run.model
         if not anywhere(row is not None and reading(row.values, "y") is not None, prepared.dim):
             run.nis = math.nan
             return
-        row, mean, expected = row or Row(np.empty(0)), run.belief.mean, None
-        with prepared.roster.on_trial():
+        row, mean, expected = row or Row(np.empty(0)), run.filter.mean, None
+        with run.labels.rolled_back_on_error():
             matrix = None
             if C is not None:
-                matrix = prepared.model.entry("C", run.time, schedule(C, "C", prepared.model.rows))
-            if h is not None:
-                orders = Order.of(row.labels, "y"), prepared.roster.orders.get("states")
-                matrix = Entry(
-                    extended.derivative_at(mean, len(row.values), "rows", jacobian, vjp, *orders)
+                matrix = prepared.matrices.entry(
+                    "C", run.time, schedule(C, "C", prepared.matrices.rows)
                 )
+            if h is not None:
+                orders = Order.of(row.labels, "y"), run.labels.orders.get("states")
+                matrix = Entry(derivative_at(mean, len(row.values), "rows", jacobian, vjp, *orders))
                 count = matrix.operator.size or prepared.dim
-                expected = extended.value_at(h, "h", mean, count, orders[0])
-            values = prepared.roster.matched(row, "y", run.time, matrix)
-            values = cast(Array, prepared.as_reading(values, "y", run.time, matrix))
+                expected = value_at(h, "h", mean, count, orders[0])
+            values = run.labels.matched(row, "y", run.time, matrix)
+            values = cast(Array, prepared.observation(values, "y", run.time, matrix))
             sensors = prepared.sensors(run.time, matrix, N, Order.of(row.labels, "y"))
             if residual is not None:
                 present(values, "y", sensors.count)
                 predicted = sensors.measure(mean) if expected is None else expected
-                values = extended.residual_of(residual, values, predicted, prepared.dim)
+                values = residual_of(residual, values, predicted, prepared.dim)
                 expected = zeros(sensors.count)
             try:
-                self._filter.update(values, "y", sensors, expected)
+                self._run.update(values, "y", sensors, expected)
             except Breakdown as cause:
                 raise IntegrationError(f"the update failed: {cause}", self.state) from None
 
@@ -164,8 +171,8 @@ class KalmanFilter:
         dt: float | None = None,
         *,
         u: ArrayLike | None = None,
-        f: extended.Function | None = None,
-        jvp: extended.Product | None = None,
+        f: Function | None = None,
+        jvp: JacobianProduct | None = None,
         jacobian: Callable[[Array], MatrixLike] | None = None,
     ) -> None:
         """Moves on by one step, or by the time `dt` in a continuous model, under the control u.
@@ -173,8 +180,8 @@ class KalmanFilter:
         For x⁺ = f(x) + B u + w in a discrete model, give `f` with either `jvp(x, v)`, the product
         J v with its Jacobian at x, or `jacobian(x)`, J as any matrix.
         """
-        extended.require_derivative(f, "f", jvp, "jvp", jacobian)
-        if self._filter.prepared.continuous:
+        require_derivative(f, "f", jvp, "jvp", jacobian)
+        if self._run.model.continuous:
             if dt is None:
                 raise ValueError("dt is needed: a continuous model has no step of its own")
             if f is not None:
@@ -182,27 +189,87 @@ class KalmanFilter:
             dt = checks.non_negative(dt, "dt")
         elif dt is not None:
             raise ValueError("dt has no meaning in a discrete model; call predict() for each step")
-        with self._filter.prepared.roster.on_trial():
-            control = self._filter.prepared.control(
-                None if u is None else Row.of(u, "u"), self._filter.time, "u"
-            )
-        mean, moved, F = self._filter.belief.mean, None, None
+        run, row = self._run, None if u is None else Row.of(u, "u")
+        with run.labels.rolled_back_on_error():
+            control = checked_control(run.model, run.labels, row, run.time, "u")
+        mean, moved, F = self._run.filter.mean, None, None
         if f is not None:
-            order = self._filter.prepared.roster.orders.get("states")
-            moved = extended.value_at(f, "f", mean, mean.shape[0], order)
-            F = extended.derivative_at(mean, mean.shape[0], "square", jacobian, jvp, order, order)
+            order = self._run.labels.orders.get("states")
+            moved = value_at(f, "f", mean, mean.shape[0], order)
+            F = derivative_at(mean, mean.shape[0], "square", jacobian, jvp, order, order)
         step = 1 if dt is None else dt
         try:
-            self._filter.predict(step, self._filter.time + step, control, F, moved)
+            self._run.predict(step, self._run.time + step, control, F, moved)
         except Breakdown as cause:
             raise IntegrationError(f"the prediction failed: {cause}", self.state) from None
 
 
-def filter_of(kf: KalmanFilter) -> Filter:
-    return kf._filter
+def run_of(kf: KalmanFilter) -> FilterRun:
+    return kf._run
 
 
-def resumed(filter_: Filter) -> KalmanFilter:
+def resumed(run: FilterRun) -> KalmanFilter:
     kf = object.__new__(KalmanFilter)
-    kf._filter = filter_
+    kf._run = run
     return kf
+
+
+def require_derivative(
+    function: Function | None,
+    name: str,
+    product: JacobianProduct | None,
+    kind: str,
+    jacobian: object,
+) -> None:
+    for value, label in ((function, name), (product, kind), (jacobian, "jacobian")):
+        checks.optional_function(value, label)
+    given = (product is not None) + (jacobian is not None)
+    if given != (function is not None):
+        raise ValueError(f"{name} goes with exactly one of {kind} and jacobian, and they with it")
+
+
+def value_at(function: Function, name: str, x: Array, size: int, order: Order | None) -> Array:
+    """In this `order`, if it has labels."""
+    row = Row.of(call_out(x.shape[0], function, x.copy()), name := f"{name}(x)")
+    values = rearranged(row.values, order and order.places(row.labels, name))
+    return checks.exact_vector(values, name, size)
+
+
+def residual_of(residual: Residual, y: Array, predicted: Array, dim: int) -> Array:
+    """With NaN where y has it, though the function sees none."""
+    missing = np.isnan(y)
+    result = call_out(dim, residual, np.where(missing, predicted, y), predicted.copy())
+    return np.where(
+        missing, np.nan, checks.exact_vector(result, "residual(y, predicted)", y.shape[0])
+    )
+
+
+def derivative_at(
+    x: Array,
+    rows: int,
+    layout: Layout,
+    jacobian: Callable[[Array], MatrixLike] | None,
+    product: JacobianProduct | None,
+    *orders: Order | None,
+) -> Operator:
+    """The Jacobian. `product` is with it if it is square, and else with its transpose.
+
+    A labelled matrix is brought into the `orders` of its rows and of its columns.
+    """
+    dim = x.shape[0]
+    if jacobian is not None:
+        value = call_out(dim, jacobian, x.copy())
+        return ordered_operator(value, "jacobian(x)", layout, (rows, dim), *orders)
+    assert product is not None
+    if layout != "square":
+        serial(dim, "vjp, in place of jacobian,")
+    name = "jvp(x, v)" if layout == "square" else "vjp(x, w)"
+
+    def columns(X: Array) -> Array:
+        results = [
+            checks.exact_vector(product(local(x).copy(), v.copy()), name, held(dim)) for v in X.T
+        ]
+        return np.column_stack(results)
+
+    # A filter multiplies by F and reads C through its transpose, so one of the two is enough.
+    return Opaque(name, (rows, dim), columns, columns)

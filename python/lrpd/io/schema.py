@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy
@@ -26,14 +26,16 @@ from ..diagonals.blocks import Blocks
 from ..diagonals.diagonal import as_diag
 from ..factors.factors import Factors
 from ..factors.forms import FA_FORM, LOW_RANK_FORM, PPCA_FORM, BlockForm, Form
-from ..filtering.belief import Belief
-from ..filtering.calibrate.audit import Audit
-from ..filtering.calibrate.errors import Errors
-from ..filtering.calibrate.progress import DIVERGING, WASTED, Progress
+from ..factors.triangular import root_of
+from ..filtering.base import Filter
+from ..filtering.calibration.ensemble import ADVICE, ErrorEnsemble, RankMonitor
+from ..filtering.calibration.filter import CalibratedFilter, Calibration, LosslessFilter
 from ..filtering.estimates import Estimates, labelling_of
-from ..filtering.filter import Filter
-from ..filtering.online import KalmanFilter, filter_of, resumed
-from ..filtering.options import checked_options
+from ..filtering.low_rank import LowRankFilter
+from ..filtering.online import KalmanFilter, resumed, run_of
+from ..filtering.run import FilterRun, Options
+from ..filtering.series import Orders
+from ..filtering.square_root import SquareRootFilter
 from ..inference.fit import Fit, FitStats
 from ..learning.data import LearningStats
 from ..learning.driver import LearnedModel
@@ -43,7 +45,6 @@ from ..linalg.tall import hstack, tall
 from ..models.model import ContinuousModel, DiscreteModel, Model, matrices_of
 from ..models.schedule import Given
 from ..operators.convert import as_operator, bound, snapshot
-from ..operators.correlated import Correlated
 from ..operators.explicit import Sparse
 from ..operators.expressions import (
     Combination,
@@ -207,62 +208,74 @@ def _labelled(value: Any, sides: Any) -> Given:
 
 
 def _split_filter(kf: KalmanFilter) -> Fields:
-    run = filter_of(kf)
-    belief, (orders, reads_states) = run.belief, run.prepared.roster.snapshot()
-    L, K, D = belief.factors
+    run = run_of(kf)
+    state, plain, orders = run.filter, run.filter.plain, run.labels.snapshot()
+    L, K, D = plain.factors
     return {
-        "model": kf.model if run.prepared.model.is_data else None,
+        "model": kf.model if run.model.matrices.is_data else None,
         "time": kf.time,
         "loglik": kf.loglik,
-        "form": belief.form.name,
-        "rank": belief.rank,
-        "is_cut": belief.is_cut,
-        "mean": belief.mean,
+        "form": state.form.name,
+        "rank": plain.rank,
+        "is_cut": plain.is_truncated,
+        "mean": state.mean,
         # Apart, as the filter holds them: joined, they would round differently from then on.
         "L": L.arrays or [L.new_array()],
         "K": K,
-        **({"D": D.values} if D is D.plain else _split_correlated(D)),
-        "block": belief.form.block,
+        "D": D.values,
+        **({} if plain.noise is None else {"Q": plain.noise.rows()}),
+        "block": state.form.block,
         "nis": None if math.isnan(kf.nis) else kf.nis,
-        "inflation": run.prepared.inflation,
-        "gate": run.gate,
-        "seed": belief.seed,
-        "audit": belief.audit,
-        "orders": list(orders.items()),
-        "reads_states": reads_states,
+        **run.options._asdict(),
+        "audit": state.calibration if isinstance(state, CalibratedFilter) else None,
+        "orders": list(orders.by_role.items()),
+        "reads_states": orders.observes_states,
     }
 
 
-def _split_correlated(D: Any) -> Fields:
-    return {"D": D.values.values, "Q": D.noise.rows()}
-
-
-def _split_audit(audit: Audit) -> Fields:
-    errors = audit.errors
+def _split_calibration(calibration: Calibration) -> Fields:
+    ensemble = calibration.ensemble
     return {
-        "errors": errors.samples,
-        "blind": errors.blind,
-        "seed": errors.seed,
-        "gained": audit.gained,
-        "refuted": audit.refuted,
-        "variances": audit.variances,
-        **audit.progress._asdict(),
+        "errors": ensemble.errors,
+        "blind": ensemble.open_loop,
+        "seed": ensemble.seed,
+        "gained": calibration.increments,
+        "refuted": calibration.rejected,
+        "variances": calibration.variances,
+        **calibration.monitor._asdict(),
     }
 
 
-def _audit(errors: Any, blind: Any, seed: Any, gained: Any, variances: Any, **rest: Any) -> Audit:
+def _calibration(
+    errors: Any, blind: Any, seed: Any, gained: Any, variances: Any, **rest: Any
+) -> Calibration:
     errors = table(errors, "errors", (None, None))
     require(errors.shape[1] > 1, "there are too few errors")
-    blind = table(blind, "blind", errors.shape)
-    require(rest["verdict"] in ("", WASTED, DIVERGING), "the verdict is unknown")
-    numbers: Fields = {name: checks.number(rest[name], name) for name in Progress._fields[:-1]}
-    return Audit(
-        Errors(errors, blind, checks.count(seed, "seed", least=0)),
+    open_loop = table(blind, "blind", errors.shape)
+    require(rest["verdict"] in ("", *ADVICE), "the verdict is unknown")
+    numbers: Fields = {name: checks.number(rest[name], name) for name in RankMonitor._fields[:-1]}
+    return Calibration(
+        ErrorEnsemble(errors, open_loop, checks.count(seed, "seed", least=0)),
         table(gained, "gained", (len(errors), 1)),
         bool(rest["refuted"]),
-        Progress(**numbers, verdict=rest["verdict"]),
+        RankMonitor(**numbers, verdict=rest["verdict"]),
         None if variances is None else table(variances, "variances", (len(errors),)),
     )
+
+
+def _in_its_mode(plain: LowRankFilter, seed: int | None, calibration: Any) -> Filter:
+    if calibration is not None:
+        fits = isinstance(calibration, Calibration) and len(calibration.increments) == len(
+            plain.mean
+        )
+        require(fits and seed is not None, "a part is missing")
+    if plain.rank == plain.factors.dim:
+        return SquareRootFilter.of(plain.mean, root_of(plain.prior.flattened()), plain.form)
+    if seed is None:
+        return plain
+    if calibration is None:
+        return LosslessFilter(plain, plain.form, seed)
+    return CalibratedFilter.of(plain, seed, calibration)
 
 
 def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) -> KalmanFilter:
@@ -271,25 +284,22 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     factors = Factors(columns, table(K, "K", (columns.cols,) * 2), _diagonal(D, dim))
     form = form_named(rest["form"], checks.count(rest.get("block", 1), "block"))
     require(factors.D.block in (1, form.block) and dim % form.block == 0, "the blocks do not fit")
+    noise: Any = None
     if rest.get("Q") is not None:
         noise = as_operator(bound(rest["Q"], "Q", "symmetric", dim), "Q", "square")
         require(isinstance(noise, Sparse) and noise.shape == (dim, dim), "Q does not fit")
         require(not rest["is_cut"] and factors.D.block == 1, "Q does not belong")
-        factors = factors._replace(D=Correlated(factors.D, cast(Sparse, noise)))
     rank = checks.count(rest["rank"], "rank", most=min(columns.cols, len(mean)))
     if not isinstance(model, DiscreteModel | ContinuousModel):
         raise WrongModel(
             f"it needs a DiscreteModel or a ContinuousModel, not {type(model).__name__}"
         )
     # Version 1 has none of these, and goes on with the default options.
-    inflation, gate, seed = checked_options(
-        rest.get("inflation", "auto"), rest.get("gate"), 0, None
-    )
-    seed, audit, nis = rest.get("seed", seed), rest.get("audit"), rest.get("nis")
+    options = Options.checked(rest.get("inflation", "auto"), rest.get("gate"), 0, None)
+    seed, nis = rest.get("seed", options.seed), rest.get("nis")
     seed = None if seed is None else checks.count(seed, "seed", least=0)
-    if audit is not None:
-        require(isinstance(audit, Audit) and len(audit.gained) == len(mean), "a part is missing")
-    belief = Belief(mean, factors, form, rank, bool(rest["is_cut"]), seed, audit)
+    plain = LowRankFilter(mean, factors, form, rank, bool(rest["is_cut"]), noise)
+    state = _in_its_mode(plain, seed, rest.get("audit"))
     time = checks.number(rest["time"], "time")
     matrices = matrices_of(model)
     if matrices.dim not in (None, len(mean)):
@@ -302,8 +312,8 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
     record = rest["time"], float(rest["loglik"]), math.nan if nis is None else float(nis)
     orders = matrices.orders | dict(rest.get("orders", ()))
     require(all(isinstance(order, Order) for order in orders.values()), "an order is damaged")
-    roster = orders, bool(rest.get("reads_states"))
-    return resumed(Filter(model, belief, *record, inflation, gate, roster))
+    known = Orders(orders, bool(rest.get("reads_states")))
+    return resumed(FilterRun(model, state, options._replace(seed=seed), *record, known))
 
 
 def _split_sparse(matrix: Any) -> Fields:
@@ -359,7 +369,7 @@ SCHEMAS = {
     "LearningStats": plain(LearningStats, "history ranks held_out rmse coverage"),
     "Regulator": Schema(Regulator, _split_regulator, _regulator),
     "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),
-    "Audit": Schema(Audit, _split_audit, _audit),
+    "Audit": Schema(Calibration, _split_calibration, _calibration),
     "ContinuousModel": Schema(ContinuousModel, _matrices, ContinuousModel),
     "DiscreteModel": Schema(DiscreteModel, _matrices, DiscreteModel),
     "DiscretePlant": Schema(DiscretePlant, _matrices, DiscretePlant),

@@ -16,10 +16,11 @@ from ..arguments.results import Labelling
 from ..covariance.factor_analysis import FA
 from ..covariance.gaussian import Gaussian, with_labels
 from ..filtering.estimates import Estimates
-from ..filtering.prepared import PreparedModel
+from ..filtering.model import PreparedModel
+from ..filtering.series import LabelAlignment
 from ..linalg.draws import random_basis
 from ..linalg.precision import SMALLEST
-from ..linalg.roots import quick_root
+from ..linalg.roots import square_root
 from ..linalg.tall import tall
 from ..models.matrices import Matrices
 from ..models.model import DiscreteModel, matrices_of
@@ -134,7 +135,8 @@ def _offset(data: Standard) -> Array:
 
 def _in_order(prepared: PreparedModel, values: Array, labels: Labels | None) -> Array:
     """That of the rows of C."""
-    rows = [prepared.roster.matched(Row(row, labels), "ys", t) for t, row in enumerate(values)]
+    alignment = LabelAlignment(prepared.matrices)
+    rows = [alignment.matched(Row(row, labels), "ys", t) for t, row in enumerate(values)]
     present(rows[0], "each step of ys", prepared.sensors(0).count)
     return np.array(rows)
 
@@ -192,7 +194,7 @@ def fill_gaps(
             variances[:, columns] = units**2 * (shared_weight * part.shared + own_weight * part.own)
             own[columns] = units**2 * own_weight * part.own[-1]
         factor = np.zeros((len(own), model.rank))
-        root = quick_root(shared_weight * found.path.covariances[-1])
+        root = square_root(shared_weight * found.path.covariances[-1])
         factor[data.columns] = scales[:, None] * model.loadings @ root
         loglik = model.loglik(data, found.settings.persistence)
         loglik -= float(data.seen.sum(axis=0) @ np.log(scales))

@@ -15,8 +15,8 @@ from .._errors import muted
 from .._types import Array, MatrixLike
 from ..covariance.factor_analysis import FA
 from ..covariance.gaussian import Gaussian
-from ..filtering.calibrate.errors import new_seed
-from ..filtering.smooth.paths import smoothed_with_errors
+from ..filtering.calibration.ensemble import new_seed
+from ..filtering.simulation import smoothed_with_errors
 from ..linalg import small
 from ..linalg.tall import tall
 from ..models.model import DiscreteModel

@@ -80,6 +80,11 @@ def plus_identity(matrix: Array, shift: float) -> Array:
     return result
 
 
+def reciprocal(values: Array) -> Array:
+    """1 / values, and zero where they are not positive."""
+    return 1.0 / np.where(values > 0.0, values, np.inf)
+
+
 def largest(array: Array) -> float:
     """The largest absolute entry of a vector or matrix, or NaN if any is not finite."""
     return kernels.max_abs(array) if array.size else 0.0

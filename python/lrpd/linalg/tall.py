@@ -280,3 +280,10 @@ def as_rows(X: Tall) -> Array:
     rows = empty(X.cols, X.rows)
     X.new_array(rows.T)
     return rows
+
+
+def combined_rows(weights: Array, rows: Array, total: Array | None = None) -> Array:
+    """weights · rows for a few long rows, added to the `total` if there is one."""
+    out = empty(len(weights), rows.shape[1]) if total is None else total
+    kernels.combine_rows(np.ascontiguousarray(weights), rows, out, total is not None)
+    return out

@@ -20,7 +20,7 @@ from ..arguments.matching import Layout, Order, Sides, reordered
 from ..arguments.times import check_steps, time_axis
 from ..linalg.rows import numbers
 from ..operators.base import Operator
-from ..operators.convert import as_operator, bound, is_linear_operator, snapshot
+from ..operators.convert import as_operator, bound, is_linear_operator, require_shape, snapshot
 from ..operators.expressions import (
     Structured,
     order_of_rows,
@@ -222,3 +222,16 @@ class Memo(Generic[Result]):
         if last is None or not all(map(is_, last[0], arguments)):
             last = self._last = arguments, self._function(*arguments)
         return last[1]
+
+
+def ordered_operator(
+    value: MatrixLike, name: str, layout: Layout, shape: tuple[int, int], *orders: Order | None
+) -> Operator:
+    """A matrix for one use, whose labels are brought into the `orders` of its rows and columns."""
+    rows, dim = shape
+    is_split = isinstance(dim, RowLayout)
+    if is_split or labels_of(value) is not None:
+        value = Given.of(value, name, layout, dim).in_order(name, layout, *orders).value
+    matrix = as_operator(value, name, layout)
+    require_shape(matrix, name, None if is_split else rows, dim)
+    return matrix

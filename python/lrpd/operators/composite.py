@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import reduce
 from operator import add as plus
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from ..linalg.sweep import Sweep, inner, row_dots
 from ..linalg.tall import Tall, tall, total
 from .base import Action, Operator
 from .explicit import Dense, Explicit, Scaling, Sparse, from_entries
+from .probing import row_products
+from .split import scaled_columns
 
 _STRIP = 1024  # rows at once, which bounds the dense product
 
@@ -273,3 +275,21 @@ def quadratic_forms(vectors: Any, W: Array) -> Array:
         rows = occupied[first : first + _STRIP]
         forms[rows] = np.ravel(vectors[rows].multiply(vectors[rows] @ W).sum(axis=1))
     return forms
+
+
+def blocks_of_congruence(F: Operator, D: Diag, dim: int) -> Diag:
+    """The part of F D Fᵀ in the blocks of D. It is probed unless the entries of F are known."""
+    if D.block == 1 and isinstance(F, Explicit):
+        return DiagonalMatrix(F.squares.apply(tall(D.entries(dim))).new_array()[:, 0])
+    if isinstance(F, Sparse):
+        return scaled_columns(F, D**0.5, dim).row_products(D.block)
+    return row_products(F.apply, dim, D)
+
+
+def keeps_blocks(F: Operator, block: int) -> bool:
+    """Whether F D Fᵀ is known to have the blocks of D, for every D with blocks of this size."""
+    if F.as_blocks(block) is not None:
+        return True
+    if block > 1 or not isinstance(F, Sparse) or F.row_lengths().sum() > F.size:
+        return False
+    return bool(cast(Sparse, F.T).row_lengths().max() <= 1)  # as in a shift

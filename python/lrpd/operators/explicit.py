@@ -42,6 +42,11 @@ class Explicit(Operator):
     def squared(self) -> Explicit:
         """The matrix of the squares of the entries."""
 
+    @cached_property
+    def squares(self) -> Explicit:
+        """`squared`, kept for repeated use."""
+        return self.squared()
+
     def _inside(self, block: int) -> tuple[Diag, bool]:
         """Its blocks, and whether they are all of it."""
         return Sparse.of(self.entries(0))._inside(block)
@@ -107,6 +112,8 @@ class Scaling(Explicit):
 
 class Sparse(Explicit):
     """A float64 CSR array with valid indices."""
+
+    can_be_factored = True
 
     def __init__(self, matrix: Any, *, symmetric: bool = False, pattern: Csr | None = None) -> None:
         self.matrix = matrix

@@ -22,7 +22,7 @@ from .composite import Factored, Product, add, parts_of
 from .convert import Opaque
 from .explicit import Dense, Explicit, Scaling, Sparse, kernel_csr
 from .krylov import BiCGStab
-from .split import SplitSparse, of_square
+from .split import of_square
 
 _PIVOT = 0.05  # a diagonal entry is the pivot if it is this share of the largest in its column
 _DOMINANT = 0.25  # and is likely to stay so if it starts at this share
@@ -171,7 +171,7 @@ def fills_in(operator: Operator) -> bool:
     That block is no wider than the narrowest band that a reordering can give, nor than the number
     of independent cycles in the matrix's graph.
     """
-    if isinstance(operator, SplitSparse):  # no process could hold the factors
+    if isinstance(operator, Sparse) and not operator.can_be_factored:
         return True
     if not isinstance(operator, Sparse) or operator.size <= _WIDEST_BAND:
         return False

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+import scipy
 
 from .._types import Array
 from ..diagonals.diagonal import Isotropic
@@ -13,7 +14,7 @@ from ..linalg import small
 from ..linalg.bases import new_directions, qr
 from ..linalg.draws import probes
 from ..linalg.memory import zeros
-from ..linalg.precision import HALF_DIGITS, LOOSE_ROUNDING, SMALLEST
+from ..linalg.precision import CHAIN_ROUNDING, EPS, HALF_DIGITS, LOOSE_ROUNDING, SMALLEST
 from ..linalg.sweep import Sweep, column_dots, inner
 from ..linalg.tall import Tall, hstack, tall
 from .base import Operator
@@ -21,9 +22,9 @@ from .composite import Product
 from .explicit import Scaling, Sparse
 from .norms import gershgorin_bound
 
-_SOLVED = 1e-12  # of the right-hand side
 _MOST_RESTARTS, _RESTART_GAIN = 4, 4.0  # one that does not halve the residual has met rounding
 _MOST_ITERATIONS, _SWEEPS = 20_000, 4  # in all, and times d, after which it must have stalled
+_MOST_CG_ITERATIONS = 2000  # enough for a condition number of 10⁴ at ten digits
 _RITZ_WIDTH = 16  # which finds the rim of a spectrum to about a tenth
 
 # A matrix with one column for each right-hand side, as blocks of rows that stand above each other.
@@ -82,9 +83,9 @@ class BiCGStab(Operator):
         solution, residual, size = zeros(*B.shape), B, _dots(B, B)
         left = np.ones(X.cols) * (size > 0.0)
         for _ in range(_MOST_RESTARTS):  # from the true residual, which the updated one leaves
-            if left.max() <= _SOLVED**2:
+            if left.max() <= LOOSE_ROUNDING**2:
                 break
-            better = solution + self._correction(residual, _SOLVED**2 * size / _RESTART_GAIN)
+            better = solution + self._correction(residual, LOOSE_ROUNDING**2 * size / _RESTART_GAIN)
             rest = B - self._image(better)
             now = _dots(rest, rest) / (size + SMALLEST)
             if not now.max() < left.max() / _RESTART_GAIN:
@@ -193,3 +194,52 @@ def _pseudoinverse(gram: Array) -> Array:
     kept = values > LOOSE_ROUNDING * len(values)
     root = vectors[:, kept] / lengths[:, None] / np.sqrt(values[kept])
     return root @ root.T
+
+
+class ColumnSolution(NamedTuple):
+    """What conjugate gradients found, with their coefficients: a row for each iteration."""
+
+    X: Tall
+    steps: list[Array]  # the step lengths α
+    ratios: list[Array]  # the ratios β of successive squared residuals
+    converged: bool
+
+    def log_quadrature(self) -> float:
+        """The mean of bᵀ log(H) b / bᵀb over the columns b, by Lanczos quadrature."""
+        total = 0.0
+        for step, ratio in zip(np.transpose(self.steps), np.transpose(self.ratios), strict=True):
+            step, ratio = step[step > 0.0], ratio[step > 0.0]
+            diagonal = 1.0 / step + np.r_[0.0, (ratio / step)[:-1]]
+            nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, (np.sqrt(ratio) / step)[:-1])
+            total += float(vectors[0] ** 2 @ np.log(np.maximum(nodes, EPS)))
+        return total / self.X.cols
+
+
+def solve_by_columns(
+    H: Callable[[Tall], Tall], B: Tall, rtol: float, atol: float = 0.0
+) -> ColumnSolution:
+    """H X = B by conjugate gradients on each column, for a semi-definite H of about unit norm.
+
+    From zero, the iterates stay out of the null space of H. Where the spectrum is clustered, this
+    converges as fast as the block method, in fewer passes over the rows.
+    """
+    residual, direction, X = B.new_array(), B.new_array(), zeros(B.rows, B.cols)
+    r, v = tall(residual), tall(direction)
+    lengths, steps, ratios = column_dots(r, r), list[Array](), list[Array]()
+    goal = np.maximum(rtol**2 * lengths, atol**2)
+    while np.any(lengths > goal) and len(steps) < _MOST_CG_ITERATIONS:
+        image = H(v)
+        with Sweep(B.rows) as sweep:
+            curvature, squares = sweep.column_dots(v, image), sweep.column_dots(v, v)
+            image = tall(sweep.store(image))
+        if not (descends := curvature > CHAIN_ROUNDING * squares).any():
+            break
+        steps.append(lengths / np.where(descends, curvature, np.inf))
+        moved = r - image @ np.diag(steps[-1])
+        with Sweep(B.rows) as sweep:
+            sweep.store(tall(X) + v @ np.diag(steps[-1]), X)
+            sweep.store(moved, residual)
+            before, lengths = lengths, sweep.column_dots(moved, moved)
+        ratios.append(lengths / np.where(before > 0.0, before, np.inf))
+        (r + v @ np.diag(ratios[-1])).new_array(direction)
+    return ColumnSolution(tall(X), steps, ratios, not np.any(lengths > goal))

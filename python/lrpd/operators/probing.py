@@ -15,6 +15,7 @@ from ..diagonals.base import Diag
 from ..diagonals.diagonal import DiagonalMatrix, Isotropic
 from ..linalg.draws import normal, signs, uniform
 from ..linalg.memory import zeros
+from ..linalg.precision import CHAIN_ROUNDING, LOOSE_ROUNDING
 from ..linalg.rows import axes, first_row, joined, local, numbers
 from ..linalg.sweep import Sweep, row_dots
 from ..linalg.tall import Tall, tall
@@ -23,6 +24,9 @@ Apply = Callable[[Tall], Tall]
 
 # Up to this size, an unknown diagonal is read off from products with every coordinate axis.
 EXACT_PROBING_LIMIT = 2048
+_EXACT_PRODUCTS = (
+    256  # for F D Fᵀ, needed at every step: all axes cost under three times the probes
+)
 _AT_ONCE = 16  # columns in a block, which bounds the memory
 _WIDEST_BAND = 96  # the longest period, and so about the most products
 # In order of preference. With the samples and the guards, the first takes 95 products. A long prime
@@ -33,12 +37,10 @@ _SCATTERED = 84  # probes for a matrix without a pattern, which bring it to abou
 _PLACES = (0.5 + np.arange(1, 5) * (5**0.5 - 1) / 2) % 1.0
 _TWIN = 12  # a column this much further on belongs to the same of up to 4, or 6, interleaved fields
 _LARGEST = 256  # entries of a column that count; beyond them, no period makes much difference
-_NEGLIGIBLE = 1e-12  # of the largest entry: what a transform's rounding leaves in place of zeros
 _CORNER = 0.1  # the weight of a corner, which stands for fewer rows than an inner column does
 _GUESS = 1e-3  # the weight of a pair of entries that were never seen in one column
 # The mean of 12 squared normals is over 6 with a chance of 1e-10, so a right value is left alone.
 _GUARDS, _TOO_LOW = 12, 1 / 6
-_ROUNDING = 1e-13  # allows for some hundred roundings in a product
 
 
 def probe_blocks(F: Apply, size: int, limit: int = EXACT_PROBING_LIMIT) -> Iterator[Tall]:
@@ -46,14 +48,14 @@ def probe_blocks(F: Apply, size: int, limit: int = EXACT_PROBING_LIMIT) -> Itera
     return _blocks(size, size if size <= limit else _period(F, size))
 
 
-def row_squares(F: Apply, size: int, D: Diag, limit: int) -> Array:
-    """diag(F D Fᵀ), which is exact up to the size `limit`."""
+def _row_squares(F: Apply, size: int, D: Diag) -> Array:
+    """diag(F D Fᵀ)"""
 
     def squares_of(blocks: Iterator[Tall]) -> Array:
         images = (F(Z.scaled(D**0.5)).stored() for Z in blocks)
         return sum((row_dots(image, image) for image in images), zeros(size))
 
-    period = size if size <= limit else _period(F, size)
+    period = size if size <= _EXACT_PRODUCTS else _period(F, size)
     squares = squares_of(_blocks(size, period))
     if period in (None, size):
         return squares
@@ -63,12 +65,12 @@ def row_squares(F: Apply, size: int, D: Diag, limit: int) -> Array:
     return np.where(squares < _TOO_LOW * rough, rough, squares)
 
 
-def row_products(F: Apply, size: int, D: Diag, limit: int) -> Diag:
-    """The part of F D Fᵀ in the blocks of D, which is exact up to the size `limit`."""
+def row_products(F: Apply, size: int, D: Diag) -> Diag:
+    """The part of F D Fᵀ in the blocks of D, which is exact for a small F."""
     if D.block == 1:
-        return DiagonalMatrix(row_squares(F, size, D, limit))
+        return DiagonalMatrix(_row_squares(F, size, D))
     root, total = D**0.5, 0.0 * D
-    for Z in probe_blocks(F, size, limit):
+    for Z in probe_blocks(F, size, _EXACT_PRODUCTS):
         with Sweep(size) as sweep:
             total = total.plus_part(F(Z.scaled(root)), np.eye(Z.cols), sweep)
     return total
@@ -80,7 +82,7 @@ def as_diagonal(F: Apply, size: int) -> Diag | None:
     Z[:, 0] = np.copysign(1.0, Z[:, 0])  # signs, so that the entries are read without rounding
     image = F(tall(Z)).array()
     values = image[:, 0] * Z[:, 0]
-    if np.any(np.abs(image[:, 1] - values * Z[:, 1]) > _ROUNDING * np.abs(values)):
+    if np.any(np.abs(image[:, 1] - values * Z[:, 1]) > CHAIN_ROUNDING * np.abs(values)):
         return None
     least, most = DiagonalMatrix(values).extent()
     return Isotropic(least) if least == most else DiagonalMatrix(values)
@@ -137,7 +139,7 @@ def _entries(column: Array, place: int) -> tuple[Array, Array]:
     dim, sizes = column.shape[0], np.abs(column)
     largest = sizes.max() or 1.0
     sizes, first = local(np.where(numbers(dim) == place, largest, sizes)), first_row(dim)
-    rows = np.flatnonzero(sizes > _NEGLIGIBLE * largest)
+    rows = np.flatnonzero(sizes > LOOSE_ROUNDING * largest)
     rows = rows[np.argsort(-sizes[rows], kind="stable")[:_LARGEST]]
     rows, sizes = joined(first + rows, dim), joined(sizes[rows], dim)
     kept = np.argsort(-sizes, kind="stable")[:_LARGEST]

@@ -45,6 +45,7 @@ class SplitSparse(Sparse):
     """`matrix` has this process's columns first, and then those of the halo."""
 
     shape: tuple[RowLayout, RowLayout]
+    can_be_factored = False  # no process could hold the factors
 
     def __init__(
         self, matrix: Any, shape: tuple[RowLayout, RowLayout], halo: Halo, symmetric: bool
@@ -275,3 +276,19 @@ def of_square(matrix: Array, *, thin: bool = False) -> Explicit:
     if isinstance(dim := matrix.shape[0], RowLayout):
         return SplitSparse.of_rows(OwnRows(scipy.sparse.csr_array(local(matrix)), (dim, dim)))
     return thinned(matrix) if thin else Dense(matrix)
+
+
+def as_sparse_rows(C: Explicit, length: int) -> Sparse | None:
+    """C as a sparse matrix, or None for a dense one that is split, or has longer rows."""
+    if isinstance(C, Sparse):
+        return C
+    entries = C.entries(0)
+    is_full = type(entries) is DistributedArray or np.count_nonzero(entries) > length * C.size
+    return None if is_full else Sparse.of(entries)
+
+
+def scaled_columns(C: Sparse, D: Diag, dim: int) -> Sparse:
+    """C D, for a C with `dim` columns."""
+    if D.block == 1:
+        return C.rescaled(full(C.size, 1.0), D.entries(dim))
+    return C.product(as_sparse(D, dim))

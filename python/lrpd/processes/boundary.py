@@ -80,8 +80,8 @@ def require_same_split(dim: int, other: int | None, name: str, source: str) -> N
 
 
 def require_same(value: Any, rows: int | None, name: str) -> None:
-    """Of an array that all processes of `rows` pass whole."""
-    if isinstance(rows, RowLayout):
+    """Raises ValueError unless an array that is not split is the same on all processes."""
+    if isinstance(rows, RowLayout) and type(value) is not DistributedArray:
         digest = zlib.crc32(
             np.nan_to_num(value, nan=np.pi, posinf=np.inf, neginf=-np.inf).tobytes()
         )

@@ -136,3 +136,12 @@ class Delivery:
     def __call__(self, values: Array) -> Array:
         parts = np.split(np.asarray(values)[self._order], self._cuts)
         return np.concatenate(self._channel.exchanged(parts))
+
+
+def delivery(rows: int, numbers: Array) -> Delivery | None:
+    """None if every process holds the rows with these `numbers` itself."""
+    if isinstance(rows, RowLayout) and rows.total(
+        np.any(rows.owners(numbers) != rows.channel.rank)
+    ):
+        return Delivery(rows, numbers)
+    return None

@@ -12,7 +12,7 @@ from .._errors import Overflow
 from .._types import Array
 from ..linalg import small
 from ..linalg.precision import SUM_ROUNDING
-from ..linalg.roots import quick_root
+from ..linalg.roots import square_root
 from ..linalg.small import largest
 
 # Doubling squares the growth of an unstable mode, and with it the rounding error. Past this
@@ -31,7 +31,7 @@ class Flow(NamedTuple):
     W: Array
 
     def __call__(self, X: Array) -> Array:
-        root = quick_root(X)
+        root = square_root(X)
         values, vectors = small.eigh(root.T @ self.G @ root)
         shrunk = 1.0 / (1.0 + np.maximum(values, 0.0))
         return self.W + small.from_spectrum(shrunk, self.F @ root @ vectors)

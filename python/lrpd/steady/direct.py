@@ -23,7 +23,7 @@ from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.precision import HALF_DIGITS
-from ..linalg.roots import thin_root
+from ..linalg.roots import nonzero_columns, square_root
 from ..linalg.small import largest
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
@@ -92,7 +92,9 @@ class DenseEquation:
             C, N = equation.C.to_dense(dim), equation.N.to_dense(count)
         else:  # d sensors tell as much
             equation = equation.uncorrelated
-            root = thin_root(congruence(equation.C, equation.precision).to_dense(dim))
+            root = nonzero_columns(
+                square_root(congruence(equation.C, equation.precision).to_dense(dim))
+            )
             C, N = np.pad(root.T, [(0, 1), (0, 0)]), np.eye(root.shape[1] + 1)
         M = np.zeros(C.T.shape) if equation.M is None else equation.M.to_dense(count)
         inverse = invert(equation.E, "E")

@@ -21,7 +21,7 @@ from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.precision import EPS, HALF_DIGITS
-from ..linalg.roots import correlations, quick_root
+from ..linalg.roots import correlations, square_root
 from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, hstack, tall
 from ..models.algebraic import Algebraic
@@ -166,7 +166,7 @@ class _Iteration:
             return Factors(tall(np.eye(self._dim, 1)), np.zeros((1, 1)), ABSENT)
         parts, self._parts = self._parts, []
         if self._signs.min() > 0.0:
-            V, T = qr(_thinned(hstack(L @ quick_root(K) for L, K, _ in parts).stored()))
+            V, T = qr(_thinned(hstack(L @ square_root(K) for L, K, _ in parts).stored()))
             return Factors(tall(V), inner(rows := tall(T.T), rows), ABSENT)
         V, T = qr(hstack(part.L for part in parts))
         core = T @ scipy.linalg.block_diag(*(part.K for part in parts)) @ T.T

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import lrpd
 import reference
 from cases import covariance, definite_matrices, sparse
-from lrpd.filtering.update import innovation
+from lrpd.filtering.update import sparse as sparse_update
 from reference import assert_close, assert_valid, dense
 
 
@@ -56,8 +56,8 @@ def test_a_prior_that_is_diagonal_minus_low_rank(rng):
 @pytest.mark.parametrize("layout", layouts(np.random.default_rng(0), 8))
 @pytest.mark.parametrize("factored", [True, False])
 def test_past_the_limit_no_variance_is_understated(rng, monkeypatch, layout, factored):
-    monkeypatch.setattr(innovation, "EXACT_LIMIT", 10)
-    monkeypatch.setattr(innovation, "fills_in", lambda system: not factored)
+    monkeypatch.setattr(sparse_update, "EXACT_LIMIT", 10)
+    monkeypatch.setattr(sparse_update, "fills_in", lambda system: not factored)
     C = layouts(rng, 200)[layout]
     kf, truth = update(rng, C, 2.0, 2.0 * np.eye(C.shape[0]), inflation=1.0)
     ratios = kf.state.cov.diagonal() / truth.variances[0]

@@ -39,7 +39,7 @@ _SHIFT_SHARE = 0.2  # of the step, near van den Eshof and Hochbruck's best shift
 _STIFF_STEP = 20.0  # h ‖A‖ beyond which powers of A need more than the widest space
 
 
-class Field(NamedTuple):
+class LinearField(NamedTuple):
     equation: Equation  # whose A is the stiff part of M, if any is
     M: Operator
     b: Tall | None
@@ -63,7 +63,7 @@ class _Columnwise(Operator):
         return _Columnwise(self._M.scaled(by), self._dim, self._count, self.size)
 
 
-class Path(NamedTuple):
+class KrylovPath(NamedTuple):
     """x(t) = basis · z(t), where ż = generator · z, and z(0) is the last unit vector."""
 
     basis: Tall
@@ -84,7 +84,9 @@ class Path(NamedTuple):
         return advance_matrix(zero, self.generator, start, zero, self.h)
 
 
-def exponential_step(field: Field, x: Array, h: float, resolvents: Resolvents, rtol: float) -> Path:
+def exponential_step(
+    field: LinearField, x: Array, h: float, resolvents: Resolvents, rtol: float
+) -> KrylovPath:
     """Raises `Breakdown` if the step is too long. The path of a matrix x is that of its ravel."""
     equation, M, b = field
     shape, x = x.shape, x.ravel()
@@ -101,13 +103,13 @@ def exponential_step(field: Field, x: Array, h: float, resolvents: Resolvents, r
     slope = (slope if b is None else slope + b).stored()
     speed = small.norm(slope.array())
     if not speed:
-        return Path(tall(x), np.zeros((1, 1)), h)
+        return KrylovPath(tall(x), np.zeros((1, 1)), h)
 
-    def path_on(V: Tall) -> Path:
+    def path_on(V: Tall) -> KrylovPath:
         """Its coordinates count in units of h · speed, which keeps the generator balanced."""
         generator = np.zeros((V.cols + 1, V.cols + 1))
         generator[:-1] = inner(V, hstack([M.apply(V), slope.scaled(1.0 / (h * speed))]))
-        return Path(hstack([V.scaled(h * speed), tall(x)]), generator, h)
+        return KrylovPath(hstack([V.scaled(h * speed), tall(x)]), generator, h)
 
     if len(x) <= _MAX_WIDTH:
         return path_on(tall(identity(x.shape[0])))
@@ -130,7 +132,7 @@ def exponential_step(field: Field, x: Array, h: float, resolvents: Resolvents, r
 
 
 class _Stepper(NamedTuple):
-    field: Callable[[float], Field]
+    field: Callable[[float], LinearField]
     varies: bool
     resolvents: Resolvents
     yardstick: Yardstick
@@ -159,7 +161,7 @@ class _Stepper(NamedTuple):
 
 
 def follow(
-    field: Callable[[float], Field],
+    field: Callable[[float], LinearField],
     varies: bool,
     x: Array,
     span: float,

@@ -12,60 +12,88 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ..._types import Array
-from ...diagonals.diagonal import ABSENT
-from ...factors.compression import Known, is_well_scaled, keeping_variances
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.factors import Factors
+from ...factors.triangular import Rotation, root_of
 from ...linalg import small
 from ...linalg.precision import FEW_ROUNDINGS
+from ...linalg.roots import LEAST_PIVOT, nonzero_columns, square_root
 from ...linalg.rows import whole
-from ...linalg.sweep import Sweep, inner
+from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall
-from ...linalg.wide import Wide
-from ...processes.array import DistributedArray
+from ...operators.explicit import Explicit, Scaling, Sparse
 
 # The smoother works with N⁻¹, and takes a sensor without noise to have this share of the variance
 # that it measures.
 LEAST_NOISE = 1e-9
-MANY = 128  # dense sensors, from which on BLAS is faster than the tiles
+_MANY = 128  # dense sensors, whose columns no rank can hope to keep
 
 # From innovations to those of fewer sensors, and the squared lengths of what is left out.
 Restate = Callable[[Array], tuple[Array, Array | float]]
 
 
-class Weighed(NamedTuple):
-    """Columns r of innovations, weighed by their covariance Σ = C P Cᵀ + N."""
+class Prior(NamedTuple):
+    """The covariance before an update: L K Lᵀ + D, plus a sparse Q if the prediction kept one."""
 
-    pull: Tall  # Cᵀ Σ⁻¹ r
-    along: Array  # Lᵀ pull, found without cancellation
+    factors: Factors
+    noise: Sparse | None = None
+
+    def times(self, number: float) -> Prior:
+        factors, Q = self
+        return Prior(factors.times(number), Q and Q.with_values(number * Q.matrix.data))
+
+    def flattened(self) -> Factors:
+        """With only the diagonal of Q, as a form can hold it."""
+        factors, Q = self
+        return factors if Q is None else factors._replace(D=factors.D + Q.diagonal)
+
+    def sparse_times(self, X: Tall) -> Tall:
+        """(D + Q) X"""
+        if self.noise is None:
+            return X.scaled(self.factors.D)
+        X = X.gatherable()
+        return X.scaled(self.factors.D) + self.noise.apply(X)
+
+    def apply(self, X: Tall, projected: Array) -> Tall:
+        """P X, given the `projected` LᵀX."""
+        return self.factors.L @ self.factors.K.dot(projected) + self.sparse_times(X)
+
+
+class Solved(NamedTuple):
+    """Columns r of innovations, after a solve with their covariance Σ = C P Cᵀ + N."""
+
+    adjoint: Tall  # Cᵀ Σ⁻¹ r
+    projected: Array  # Lᵀ Cᵀ Σ⁻¹ r, found without cancellation
     squared: Array  # rᵀ Σ⁻¹ r
-
-    def shift(self, P: Factors) -> Tall:
-        """P pull"""
-        return P.L @ P.K.dot(self.along) + self.pull.scaled(P.D)
 
 
 class Update(ABC):
-    posterior: Factors
-    logdet: float  # of Σ
-    is_exact = True  # the posterior, and whether a cut could hope to keep it so
-    tells_all = True  # whether `information` is exact
+    """The part of a Kalman update that does not depend on the observed values."""
 
-    def narrowed(self, rank: int) -> Factors:
-        """The posterior, or as much of it as a cut to this rank in the FA form would keep."""
-        return self.posterior
+    prior: Prior
+    posterior: Factors  # before its rank is truncated
+    logdet: float  # of the innovation's covariance
+    is_exact = True  # whether the posterior is, and a truncation could hope to keep it so
+    has_exact_information = True
 
     @abstractmethod
-    def weigh(self, innovations: Array) -> Weighed:
-        """For a (k, m) array."""
+    def solve(self, innovations: Array) -> Solved:
+        """For a (k, m) array of innovations."""
+
+    def increment(self, solved: Solved) -> Tall:
+        """P Cᵀ Σ⁻¹ r: the Kalman gain times the innovations."""
+        return self.prior.apply(solved.adjoint, solved.projected)
 
     @abstractmethod
     def information(self) -> Factors:
-        """CᵀN⁻¹C, or a diagonal that lowers D as much."""
+        """CᵀN⁻¹C, or else a diagonal information that lowers D as much."""
 
 
 def singular_innovation() -> np.linalg.LinAlgError:
@@ -92,16 +120,8 @@ class DenseUpdate(Update):
         spread = self._rows.scaled(D)
         with Sweep(L.rows) as sweep:
             H = sweep.inner(self._rows, L)
-            seen = (
-                None
-                if len(N) >= MANY and type(rows) is not DistributedArray and D.block == 1
-                else sweep.inner(self._rows, spread, symmetric=True)
-            )
-        self._wide = None
-        if seen is None:
-            wide = Wide(L.array(), rows, D.entries(L.rows))
-            seen = wide.gram()
-            self._wide, self.is_exact = (wide, seen), D.is_absent
+            seen = sweep.inner(self._rows, spread, symmetric=True)
+        self.prior, self.is_exact = Prior(P), D.is_absent or len(N) < _MANY
         W = seen + N
         total = small.symmetrize(H @ K @ H.T) + W
         self._variances = total.diagonal()
@@ -124,19 +144,10 @@ class DenseUpdate(Update):
             core[:, width:] -= 2.0 * gain
         self.posterior = Factors(hstack([L, spread]) if count else L, small.symmetrize(core), D)
 
-    def narrowed(self, rank: int) -> Factors:
-        P = self.posterior
-        if self._wide is None or not is_well_scaled(P.D) or not rank < P.L.cols < P.L.rows:
-            return P
-        (wide, seen), L = self._wide, tall(self._wide[0].narrow)
-        own = inner(L, L.scaled(1.0 / P.D), symmetric=True)
-        gram = np.block([[own, self._H.T], [self._H, seen]])
-        return keeping_variances(P, rank, Known(gram, wide))[0]
-
-    def weigh(self, innovations: Array) -> Weighed:
+    def solve(self, innovations: Array) -> Solved:
         white = self._whiten @ whole(innovations)
         weights = self._whiten.T @ white
-        return Weighed(self._rows @ weights, self._H.T @ weights, np.sum(white * white, axis=0))
+        return Solved(self._rows @ weights, self._H.T @ weights, np.sum(white * white, axis=0))
 
     def information(self) -> Factors:
         try:
@@ -146,18 +157,113 @@ class DenseUpdate(Update):
         return Factors(self._rows @ np.linalg.inv(root).T, np.eye(len(root)), ABSENT)
 
 
-class Restated(Update):
-    """An `update` by sensors that stand for more, as `restate` and `logdet` of `Reduced` say."""
+class ReducedUpdate(Update):
+    """An update by many sensors, carried out on the few that they were `Reduced` to."""
 
     def __init__(self, update: Update, restate: Restate, logdet: float) -> None:
         self._update, self._restate = update, restate
-        self.posterior, self.logdet = update.posterior, update.logdet + logdet
-        self.is_exact = update.is_exact
+        self.prior, self.posterior = update.prior, update.posterior
+        self.logdet, self.is_exact = update.logdet + logdet, update.is_exact
 
-    def weigh(self, innovations: Array) -> Weighed:
+    def solve(self, innovations: Array) -> Solved:
         innovations, scatter = self._restate(innovations)
-        weighed = self._update.weigh(innovations)
-        return weighed._replace(squared=weighed.squared + scatter)
+        solved = self._update.solve(innovations)
+        return solved._replace(squared=solved.squared + scatter)
 
     def information(self) -> Factors:
         return self._update.information()
+
+
+class Reduced(NamedTuple):
+    """A sufficient statistic y = C x + noise · v of any number of sensors, for a white v."""
+
+    C: Array
+    noise: Array
+    restate: Restate = lambda innovation: (innovation, 0.0)
+    logdet: float = 0.0  # what the restating took out of log det(C P Cᵀ + N)
+
+
+def unreduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced:
+    """The sensors as they are, with dense matrices. The noise is N plus a `shared` low rank."""
+    count = C.size
+    rows = whole(_dense(C.entries(count)))
+    if isinstance(N, Scaling):
+        own = Factors.of_diagonal(N.diagonal, count)
+        return Reduced(rows, root_of(own.plus(shared) if shared else own))
+    noise = _dense(N.entries(count))
+    return Reduced(
+        rows, nonzero_columns(square_root(noise + shared.to_dense() if shared else noise))
+    )
+
+
+def reduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced | None:
+    """About d sensors in place of k, by a QR factorisation of the whitened C, in O(k d²).
+
+    None if N is singular, other than by variances of zero.
+    """
+    count = C.size
+    rows = whole(_dense(C.entries(count)))
+    dim = rows.shape[1]
+    if shared:  # columns that the sensors see, but that are no part of the state
+        rows = np.hstack([rows, shared.L.array()])
+    variances = N.diagonal.entries(count)
+    noisy, exact = np.flatnonzero(variances > 0.0), np.flatnonzero(variances <= 0.0)
+    width = rows.shape[1]
+    if len(exact) > width:
+        raise singular_innovation()
+    if len(noisy) <= width:
+        return unreduced(C, N, shared)
+    if isinstance(N, Scaling):
+        whitening = _independent(variances[noisy])
+    elif (found := _correlated(N.entries(count)[noisy][:, noisy])) is not None:
+        whitening = found
+    else:
+        return None
+    rotation = Rotation(whitening.apply(rows[noisy]).T)
+
+    def restate(innovation: Array) -> tuple[Array, Array]:
+        white = rotation.undo(whitening.apply(innovation[noisy]))
+        return np.vstack([white[:width], innovation[exact]]), np.square(white[width:]).sum(axis=0)
+
+    kept = np.vstack([rotation.triangle.T, rows[exact]])
+    noise = Factors.of_diagonal(
+        DiagonalMatrix(np.r_[np.ones(width), np.zeros(len(exact))]), len(kept)
+    )
+    if shared:
+        noise = noise.plus(shared._replace(L=tall(kept[:, dim:])))
+    return Reduced(kept[:, :dim], root_of(noise), restate, whitening.logdet)
+
+
+class _Whitening(NamedTuple):
+    apply: Callable[[Array], Array]  # the product with a W for which W N Wᵀ = I
+    logdet: float  # of N
+
+
+def _independent(variances: Array) -> _Whitening:
+    weights = variances[:, None] ** -0.5
+    return _Whitening(lambda X: weights * X, float(np.log(variances).sum()))
+
+
+def _correlated(N: Any) -> _Whitening | None:
+    """Pivots on the diagonal give N = L Δ Lᵀ in some order, and then W is Δ^½ Lᵀ N⁻¹."""
+    if isinstance(N, np.ndarray):
+        root = square_root(N)
+        if not root.diagonal().all() or np.triu(root, 1).any():
+            return None
+        solve = partial(scipy.linalg.solve_triangular, root, lower=True, check_finite=False)
+        return _Whitening(solve, 2.0 * float(np.log(root.diagonal()).sum()))
+    N = scipy.sparse.csc_array(N)
+    N.indices, N.indptr = N.indices.astype(np.intc), N.indptr.astype(np.intc)
+    try:
+        lu = scipy.sparse.linalg.splu(N, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    order, pivots = np.argsort(lu.perm_c), lu.U.diagonal()
+    if np.any(lu.perm_r != lu.perm_c) or np.any(pivots <= LEAST_PIVOT * N.diagonal()[order]):
+        return None
+    upper, weights = lu.L.T, np.sqrt(pivots)[:, None]
+    return _Whitening(lambda X: weights * (upper @ lu.solve(X)[order]), float(np.log(pivots).sum()))
+
+
+def _dense(entries: Any) -> Array:
+    return entries if isinstance(entries, np.ndarray) else entries.toarray()

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy
@@ -18,26 +18,33 @@ from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler, dense_sampler, diagonal_sampler
 from ...factors.triangular import root_of
-from ...linalg.rows import numbers
+from ...linalg.rows import numbers, share
+from ...linalg.sweep import column_dots
 from ...linalg.tall import tall
 from ...operators.base import Operator
 from ...operators.composite import Factored, add, parts_of
 from ...operators.explicit import Dense, Explicit, Scaling, Sparse
-from ...operators.split import sparse_of_points
+from ...operators.split import scaled_columns, sparse_of_points
 from ...processes.boundary import serial
-from ...processes.layout import RowLayout
 from ..predict.noise import noise_of, symmetric_factors
-from .blocks import BlockSensors, BlockUpdate
-from .conditioning import MANY, DenseUpdate, Restated, Update, singular_innovation
-from .points import Points, PointUpdate
-from .reduction import Reduced, reduced, unreduced
-from .sparse import SparseUpdate, measured_variances
+from .conditioning import (
+    DenseUpdate,
+    Prior,
+    Reduced,
+    ReducedUpdate,
+    Update,
+    reduced,
+    singular_innovation,
+    unreduced,
+)
+from .local import BlockSensors, Points, local_points
+from .sparse import SparseUpdate
 
 # The entries of a LinearOperator are read with one product for each sensor.
 MAX_OPAQUE_SENSORS = 4096
 _MAX_DENSE_ENTRIES = 2**27  # 1 GiB
 _FEW = 32  # sensors, whose columns cost little at any rank
-_FEW_RANKS = 4  # or so many for each column, which a cut handles anyway
+_FEW_RANKS = 4  # or so many for each column, which a truncation handles anyway
 _STRIP = 16  # products with an operator at once
 _DENSE_SHARE = 4  # with more entries than one in so many, dense products are faster
 
@@ -50,20 +57,33 @@ class Sensors(ABC):
     """y = C x + v, where v has the covariance N."""
 
     count: int
+    _C: Explicit
     # Raises ValueError if N has no variance for one of these rows.
     require_known: Callable[[Array | None], None] = staticmethod(lambda rows: None)
 
-    @abstractmethod
     def measure(self, x: Array) -> Array:
         """C x, for a vector or a matrix."""
+        return self._C.apply(tall(x)).new_array().reshape(self.count, *x.shape[1:])
+
+    def variances(self, prior: Prior) -> Array:
+        """diag(C P Cᵀ)"""
+        C, ((L, K, D), Q) = self._C, prior
+        if isinstance(C, Sparse):
+            own = cast(Sparse, scaled_columns(C, D**0.5, L.rows).squared()).row_sums()
+            if Q is not None:
+                own += C.product(Q.product(cast(Sparse, C.T))).diagonal.weights
+        else:
+            rows = tall(C.T.to_dense(self.count))
+            own = column_dots(rows, prior.sparse_times(rows))
+        return Factors(C.apply(L).stored(), K, DiagonalMatrix(own)).variances()
+
+    @abstractmethod
+    def condition(self, prior: Prior, rank: int) -> Update:
+        """The cheapest update that is right. Raises LinAlgError if C P Cᵀ + N is singular."""
 
     @abstractmethod
     def select(self, rows: Array) -> Sensors:
-        """The sensors of a `selection`."""
-
-    @abstractmethod
-    def condition(self, P: Factors, rank: int) -> Update:
-        """Raises LinAlgError if C P Cᵀ + N is singular."""
+        """Those sensors that a `selection` picks."""
 
     @abstractmethod
     def operators(self) -> tuple[Explicit, Operator]:
@@ -76,12 +96,6 @@ class Sensors(ABC):
     @property
     @abstractmethod
     def noise_sampler(self) -> Sampler: ...
-
-    def variances(self, P: Factors) -> Array:
-        """diag(C P Cᵀ)"""
-        C = self.operators()[0]
-        own = measured_variances(C, P.D, P.dim)
-        return Factors(C.apply(P.L).stored(), P.K, DiagonalMatrix(own)).variances()
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -98,17 +112,10 @@ class PointSensors(Sensors):
     def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
         self.dim, self.count = dim, cells.shape[0]
         self.cells, self.gains, self.noise = cells, gains, noise
-        self._in_blocks = cache(partial(BlockSensors.of_points, cells, gains, noise, dim))
+        self._local = cache(partial(local_points, dim, cells, gains, noise))
 
     @cached_property
-    def _points(self) -> Points:
-        return Points(self.dim, self.cells, self.gains, self.noise)
-
-    def measure(self, x: Array) -> Array:
-        return self._C.apply(tall(x)).new_array().reshape(self.count, *x.shape[1:])
-
-    @cached_property
-    def _C(self) -> Sparse:
+    def _C(self) -> Sparse:  # type: ignore[override]
         return sparse_of_points(self.cells, self.gains, self.dim)
 
     def noisier(self, factor: float) -> Sensors:
@@ -121,17 +128,16 @@ class PointSensors(Sensors):
     def select(self, rows: Array) -> Sensors:
         return PointSensors(self.dim, self.cells[rows], self.gains[rows], self.noise[rows])
 
-    def condition(self, P: Factors, rank: int) -> Update:
+    def condition(self, prior: Prior, rank: int) -> Update:
+        P, Q = prior
         with suppress(np.linalg.LinAlgError):  # a sensor without noise, where D has no variance
-            if P.D.block == 1 and P.D.plain is P.D:
-                return PointUpdate(P, self._points)
-            if P.D.block > 1 and (sensors := self._in_blocks(P.D.block)):
-                return BlockUpdate(P, sensors, self.count)
-        return GeneralSensors(*self.operators(), None).condition(P, rank)
+            if Q is None and (sensors := self._local(P.D.block)):
+                return sensors.condition(P)
+        return GeneralSensors(*self.operators(), None).condition(prior, rank)
 
     def _reduce(self) -> Reduced:
         try:
-            points = self._points
+            points = Points(self.dim, self.cells, self.gains, self.noise)
         except np.linalg.LinAlgError:  # some share a cell, and some have no noise
             return GeneralSensors(*self.operators(), None).reduced
         count = len(points.cells)
@@ -152,9 +158,6 @@ class GeneralSensors(Sensors):
         self._C, self._N, self._shared = C, N, shared
         self._in_blocks = cache(partial(BlockSensors.of, C, N))
 
-    def measure(self, x: Array) -> Array:
-        return self._C.apply(tall(x)).new_array().reshape(self.count, *x.shape[1:])
-
     def noisier(self, factor: float) -> Sensors:
         shared = self._shared and self._shared.times(factor)
         return GeneralSensors(self._C, self._N.scaled(factor), shared)
@@ -171,28 +174,27 @@ class GeneralSensors(Sensors):
         shared = self._shared and self._shared._replace(L=tall(self._shared.L.array()[rows]))
         return GeneralSensors(self._C.taken(rows, self.count), N, shared)
 
-    def condition(self, P: Factors, rank: int) -> Update:
-        C, count = self._C, self.count
-        if P.D.plain is not P.D:
+    def condition(self, prior: Prior, rank: int) -> Update:
+        C, count, (P, Q) = self._C, self.count, prior
+        if Q is not None:
             sparse = C if isinstance(C, Sparse) else Sparse.of(C.entries(P.dim))
             with suppress(np.linalg.LinAlgError):
-                return SparseUpdate(P, sparse, self._N, self._shared)
+                return SparseUpdate(prior, sparse, self._N, self._shared)
             raise singular_innovation()
-        if P.D.block > 1 and not self._shared and (sensors := self._in_blocks(P.dim, P.D.block)):
+        if not self._shared and (sensors := self._in_blocks(P.dim, P.D.block)):
             with suppress(np.linalg.LinAlgError):
-                return BlockUpdate(P, sensors, count)
-        # Dense rows took d × k numbers to give, so as many more can be spent on them.
-        if isinstance(C, Dense) and count > max(_few(rank), P.dim) and type(P.dim) is not RowLayout:
+                return sensors.condition(P)
+        if isinstance(C, Dense) and count > max(_few(rank), P.dim):
             rows, noise, restate, logdet = self.reduced
-            return Restated(DenseUpdate(P, rows.T, noise @ noise.T), restate, logdet)
-        if isinstance(C, Dense) and count >= MANY:
-            return DenseUpdate(P, C.matrix.T, self.operators()[1].to_dense(count))
-        if count > _few(rank) and isinstance(C, Sparse):
+            update = DenseUpdate(P, share(rows.T, P.dim), noise @ noise.T)
+            return ReducedUpdate(update, restate, logdet)
+        if isinstance(C, Sparse) and count > _few(rank):
             try:
-                return SparseUpdate(P, C, self._N, self._shared)
+                return SparseUpdate(prior, C, self._N, self._shared)
             except np.linalg.LinAlgError:
-                if count * max(P.L.rows, count) > _MAX_DENSE_ENTRIES:
+                if count * max(P.dim, count) > _MAX_DENSE_ENTRIES:
                     raise
+        # Dense rows took d × k numbers to give, so as many more can be spent on them.
         return DenseUpdate(P, C.T.to_dense(count), self.operators()[1].to_dense(count))
 
     def _reduce(self) -> Reduced:
@@ -212,7 +214,7 @@ class GeneralSensors(Sensors):
 
 
 def _few(rank: int) -> int:
-    """Up to this many sensors, the whole posterior is worked out before its rank is cut."""
+    """Up to this many sensors, the whole posterior is worked out before it is truncated."""
     return max(_FEW, _FEW_RANKS * rank)
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._types import Array
-from ...linalg.wide import combined_rows
+from ...linalg.tall import combined_rows
 from ..ensemble import batches
 from ..target import Gradients, mirrored
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._types import Array
 from ...linalg.sweep import inner
-from ...linalg.tall import Tall, as_rows, tall
-from ...linalg.wide import combined_rows
+from ...linalg.tall import Tall, as_rows, combined_rows, tall
 from ..ensemble import Ensemble, batches
 from ..target import Gradients, Sample, Target
 from ..whitened import Whitened

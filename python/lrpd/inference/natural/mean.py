@@ -12,8 +12,7 @@ from ..._types import Array
 from ...linalg import small
 from ...linalg.rows import share, whole
 from ...linalg.small import dot
-from ...linalg.tall import tall
-from ...linalg.wide import combined_rows
+from ...linalg.tall import combined_rows, tall
 from ..curvature.quadratic import Quadratic
 from ..ensemble import Ensemble
 from ..retries import Unbounded

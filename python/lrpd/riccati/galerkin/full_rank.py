@@ -14,7 +14,7 @@ import numpy as np
 from ..._types import Array
 from ...linalg import small
 from ...linalg.precision import LOOSE_ROUNDING
-from ...linalg.roots import thin_root
+from ...linalg.roots import square_root
 from ...linalg.rows import whole
 from ...linalg.small import largest
 from ...models.equation import Equation
@@ -33,7 +33,7 @@ class Coefficients(NamedTuple):
     @classmethod
     def of(cls, equation: Equation, dim: int) -> Coefficients:
         A, Q, S = (whole(H.to_dense(dim)) for H in (equation.A, equation.Q, equation.S))
-        return cls(A, thin_root(Q), thin_root(S))
+        return cls(A, square_root(Q), square_root(S))
 
     def advance(self, X: Array, h: float) -> Array:
         """X after the time h."""

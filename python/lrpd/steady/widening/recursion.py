@@ -7,9 +7,9 @@ import numpy as np
 from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
 from ...factors.forms import FA_FORM, LOW_RANK_FORM
-from ...filtering.belief import Belief
+from ...filtering.low_rank import LowRankFilter
 from ...filtering.predict.noise import noise_of
-from ...filtering.predict.transition import Jump, Map
+from ...filtering.predict.transition import DiscreteTransition, LinearMap
 from ...filtering.update.sensors import sensors_of
 from ...linalg import small
 from ...linalg.draws import probes
@@ -35,19 +35,21 @@ class Recursion:
         root = signed_root(plain.Q, dim)
         Q = Factored(tall(root[0]), 1.0) if root and root[1].size and root[1].min() > 0 else plain.Q
         self._noise = noise_of(Q, dim, max(width, 0 if root is None else root[1].size))
-        self._jump = Jump(Map(plain.A, dim, width, reused=True), self._noise, None)
+        self._jump = DiscreteTransition(
+            LinearMap(plain.A, dim, width, reused=True), self._noise, None
+        )
 
     def following(self, P: Factors) -> Factors:
         """For a P of the working rank or more."""
         mean = np.zeros(P.L.rows)
         has_diagonal = P.D.any() or self._noise.factors.D.any()
         P = P if has_diagonal else P._replace(D=ABSENT)
-        belief = Belief(
-            mean, P, FA_FORM if has_diagonal else LOW_RANK_FORM, self._width, is_cut=False
+        belief = LowRankFilter(
+            mean, P, FA_FORM if has_diagonal else LOW_RANK_FORM, self._width, False
         )
         with overflow_as_breakdown(_GROWS):
-            belief = belief.updated(self._sensors, np.zeros(self._sensors.count))[0]
-            return belief.predicted(self._jump, mean, 1.0).factors
+            belief = belief.update(self._sensors, np.zeros(self._sensors.count))[0]
+            return belief.predict(self._jump, mean, 1.0).factors
 
     def settled(self, P: Factors, rtol: float) -> Factors:
         """Raises `Breakdown` if there is no limit."""

@@ -5,9 +5,9 @@ import pytest
 
 import lrpd
 from cases import definite_matrices, kinds
-from lrpd.filtering.calibrate.variances import Comparison
+from lrpd.filtering.calibration.statistics import VarianceTest
+from lrpd.filtering.model import PreparedModel
 from lrpd.filtering.predict.noise import noise_of
-from lrpd.filtering.prepared import PreparedModel
 from reference import assert_close, discretized
 
 
@@ -35,10 +35,10 @@ def test_the_noise_of_a_stiff_interval(rng, interval):
 
 
 @pytest.mark.parametrize("count", [8, 13, 64])
-def test_right_variances_are_not_refuted_and_hardly_changed(rng, count):
+def test_right_variances_are_not_rejected_and_hardly_changed(rng, count):
     stated = 10.0 ** rng.uniform(-50, 50, 20_000)
-    comparison = Comparison(rng.standard_normal((20_000, count)) * stated[:, None] ** 0.5, stated)
-    assert not comparison.refutes
+    comparison = VarianceTest(rng.standard_normal((20_000, count)) * stated[:, None] ** 0.5, stated)
+    assert not comparison.rejects
     assert np.abs(np.log(comparison.variances() / stated)).mean() < 0.1
 
 
@@ -46,6 +46,6 @@ def test_right_variances_are_not_refuted_and_hardly_changed(rng, count):
 def test_one_wrong_variance_is_found_among_many(rng, wrong):
     errors, stated = rng.standard_normal((300, 64)), np.ones(300)
     stated[7] = wrong
-    comparison = Comparison(errors, stated)
-    assert comparison.refutes
+    comparison = VarianceTest(errors, stated)
+    assert comparison.rejects
     assert_close(comparison.variances(), np.ones(300), 0.5)

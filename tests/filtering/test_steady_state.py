@@ -1,4 +1,4 @@
-"""A covariance that has come to rest is reused, and must follow the model again when it changes."""
+"""A converged gain is reused, and the filter must follow the model again when it changes."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,8 @@ import scipy.sparse as sp
 
 import lrpd
 import reference
-from lrpd.filtering.calibrate.errors import Errors
-from lrpd.filtering.calibrate.watch import Watch
+from lrpd.filtering.calibration.ensemble import ErrorEnsemble
+from lrpd.filtering.calibration.steady_state import StationarityTest
 from lrpd.filtering.update.sensors import Sensors
 from lrpd.linalg.sweep import inner
 from lrpd.linalg.tall import tall
@@ -40,7 +40,7 @@ def updates(monkeypatch):
 
 @pytest.mark.parametrize("inflation", [{}, {"inflation": 1.0}], ids=["default", "plain"])
 @pytest.mark.parametrize("gap", [slice(0), slice(45, 48)])
-def test_a_gap_after_a_rest_is_followed(rng, problem, updates, gap, inflation):
+def test_a_gap_after_convergence_is_followed(rng, problem, updates, gap, inflation):
     model, prior, matrices = problem
     ys = rng.standard_normal((STEPS, DIM))
     ys[gap] = np.nan
@@ -50,7 +50,7 @@ def test_a_gap_after_a_rest_is_followed(rng, problem, updates, gap, inflation):
     assert_estimates(lrpd.kalman_smoother(model, prior, ys, **inflation), smoothed)
 
 
-def test_another_matrix_ends_the_rest(rng, problem):
+def test_another_matrix_ends_the_steady_state(rng, problem):
     model, prior, (F, Q, C, _) = problem
     ys, size = rng.standard_normal((STEPS, DIM)), lambda n: 8.0 if n == STEPS - 3 else 0.5
     varying = lrpd.DiscreteModel(model.F, model.Q, 1.0, size)
@@ -59,7 +59,7 @@ def test_another_matrix_ends_the_rest(rng, problem):
     assert_estimates(lrpd.kalman_smoother(varying, prior, ys), smoothed)
 
 
-def test_a_faint_variance_that_grows_is_not_at_rest(rng):
+def test_a_faint_variance_that_grows_has_not_converged(rng):
     rates, noise, start = np.full(DIM, 0.5), np.ones(DIM), np.ones(DIM)
     rates[-1], noise[-1], start[-1] = 1.001, 0.0, 1e-40
     model = lrpd.DiscreteModel(lrpd.Diagonal(rates), lrpd.Diagonal(noise), 1.0, 0.5)
@@ -88,14 +88,14 @@ def test_an_online_filter_follows_a_borrowed_factor(rng):
 @pytest.fixture
 def simulated(monkeypatch):
     """Grows by one whenever simulated errors take a step."""
-    calls, own = [], Errors.predicted
-    monkeypatch.setattr(Errors, "predicted", lambda *a: calls.append(1) or own(*a))
+    calls, own = [], ErrorEnsemble.predict
+    monkeypatch.setattr(ErrorEnsemble, "predict", lambda *a: calls.append(1) or own(*a))
     return calls
 
 
 @pytest.mark.parametrize("gap", [(), (200,), (398, 399)])
 @pytest.mark.parametrize("run", [lrpd.kalman_filter, lrpd.kalman_smoother])
-def test_a_slight_loss_is_not_audited_for_ever(rng, simulated, run, gap):
+def test_a_slight_loss_is_not_calibrated_for_ever(rng, simulated, run, gap):
     G = rng.standard_normal((DIM, 3)) * [1.0, 0.7, 0.02]
     twin = Twin(0.5 * sp.eye_array(DIM), 1.0, sp.eye_array(DIM), 0.5, 400, G, gap)
     prior, ys = twin.prior(lrpd.FA, 2), twin.draw(0)[1]
@@ -109,8 +109,8 @@ def test_a_slight_loss_is_not_audited_for_ever(rng, simulated, run, gap):
 
 
 @pytest.mark.parametrize("run", [lrpd.kalman_filter, lrpd.kalman_smoother])
-def test_the_audit_wakes_when_the_readings_stop(rng, simulated, run):
-    """Pairs of states move as one. Readings hide that, and without them the rank is too low."""
+def test_calibration_resumes_when_the_observations_stop(rng, simulated, run):
+    """Pairs of states move as one. Sensors hide that, and without them the rank is too low."""
     F = sp.kron(sp.eye_array(50), np.full((2, 2), 0.495), format="csr")
     G = rng.standard_normal((100, 2)) * [0.5, 0.3]
     twin = Twin(F, 1.0, sp.eye_array(100), 1e-2, 200, G, range(150, 200))
@@ -123,24 +123,20 @@ def test_the_audit_wakes_when_the_readings_stop(rng, simulated, run):
 
 
 @pytest.mark.parametrize(("lasting", "ends"), [(0.0, True), (1.0, False), (3.0, False)])
-def test_one_lasting_pattern_among_many_states_keeps_the_watch(rng, lasting, ends):
+def test_one_lasting_pattern_among_many_states_keeps_calibration_going(rng, lasting, ends):
     variances = 10.0 ** rng.uniform(-20, 20, 50_000)
     pattern, dual = (tall(variances**power / 50_000**0.5) for power in (0.5, -0.5))
     step = lambda X: X.scaled(0.3) + pattern @ ((lasting - 0.3) * inner(dual, X))  # noqa: E731
-    watch, errors = Watch(), np.sqrt(variances)[:, None]
-    for _ in range(60):
-        watch = watch if watch.is_over else watch.after(step, errors, variances)
-    assert watch.is_over == ends
+    test, errors = StationarityTest(step, variances), np.sqrt(variances)[:, None]
+    assert any(test.passes(errors, variances) for _ in range(60)) == ends
 
 
 @pytest.mark.parametrize(("ratio", "ends"), [(1.0, True), (1.6, False), (0.6, False)])
-def test_one_wrong_variance_among_many_keeps_the_watch(rng, ratio, ends):
-    watch, stated = Watch(), np.ones(2000)
+def test_one_wrong_variance_among_many_keeps_calibration_going(rng, ratio, ends):
+    stated = np.ones(2000)
     stated[7] = ratio
-    for _ in range(100):
-        errors = rng.standard_normal((2000, 16))
-        watch = watch if watch.is_over else watch.after(lambda X: X.scaled(0.1), errors, stated)
-    assert watch.is_over == ends
+    test = StationarityTest(lambda X: X.scaled(0.1), stated)
+    assert any(test.passes(rng.standard_normal((2000, 16)), stated) for _ in range(100)) == ends
 
 
 @pytest.mark.parametrize("missing", [slice(0), slice(2), slice(None)])
@@ -157,8 +153,8 @@ def test_a_gap_after_a_long_run_at_full_rank_is_followed(missing):
     np.testing.assert_allclose(found.variances, truth.variances, rtol=1e-8)
 
 
-def test_a_few_missing_readings_end_the_rest(rng, problem, updates):
-    """Rank 2 then loses a little, so the truth is the online filter, which never rests."""
+def test_a_few_missing_values_end_the_steady_state(rng, problem, updates):
+    """Rank 2 then loses a little, so the truth is the online filter, which reuses no gain."""
     model, prior, _ = problem
     ys = rng.standard_normal((STEPS, DIM))
     ys[70:73, :2] = np.nan

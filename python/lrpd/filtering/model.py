@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.matching import Order
-from ..arguments.observations import Row, reading
+from ..arguments.observations import reading
 from ..covariance.gaussian import Gaussian
 from ..linalg.rows import full, held
 from ..models.matrices import ContinuousMatrices, count_sensors, require_fit
@@ -19,13 +19,11 @@ from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
 from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.boundary import inward, require_same, serial
-from ..processes.layout import RowLayout
 from ..riccati.galerkin.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
-from .predict.discretization import discretize
+from .predict.continuous import discretize
 from .predict.noise import noise_of, rooted_noise
-from .predict.transition import Jump, Map, Transition
-from .roster import Roster
+from .predict.transition import DiscreteTransition, LinearMap, Transition
 from .update.sensors import Sensors, sensors_of
 
 
@@ -49,25 +47,24 @@ def watching_overflow() -> AbstractContextManager[None]:
 
 class PreparedModel:
     def __init__(self, given: Model, dim: int, rank: int, inflation: float) -> None:
-        """It works on a twin of the `given` model."""
+        """It works on a copy of the `given` model, to which a run may add labels."""
         self.given, model = given, matrices_of(given).for_a_run()
-        self.model, self.dim, self.rank, self.inflation = model, dim, rank, inflation
-        self.roster = Roster(model)
+        self.matrices, self.dim, self.rank, self.inflation = model, dim, rank, inflation
         self.continuous = not model.discrete
         self._sensors = Memo(partial(sensors_of, dim=dim))
         noise = rooted_noise if rank == dim else noise_of
         self._noise = Memo(partial(noise, dim=dim, rank=rank))
-        self._map = Memo(partial(Map, dim=dim, rank=rank, reused=not model.varies("F")))
+        self._map = Memo(partial(LinearMap, dim=dim, rank=rank, reused=not model.varies("F")))
         C = model.schedules.get("C")
         is_local = C is None or C.is_function or isinstance(C.constant, Sparse | Scaling)
-        self._jump = Memo(partial(Jump, keeps_noise=is_local))
+        self._jump = Memo(partial(DiscreteTransition, keeps_noise=is_local))
         if isinstance(model, ContinuousMatrices):
             discretized = partial(discretize, model, (dim, rank), factor_cache(), self._noise)
             self._discretized = lru_cache(maxsize=2)(discretized)
 
     def observer(self, time: float) -> Operator:
-        """C"""
-        C = self.model.optional_at("C", time, self.dim)
+        """The model's C at this time."""
+        C = self.matrices.optional_at("C", time, self.dim)
         if C is None:
             raise _unobserved()
         return C
@@ -76,7 +73,7 @@ class PreparedModel:
         self, time: float, C: Entry | None = None, N: MatrixLike = None, order: Order | None = None
     ) -> Sensors:
         """The model's sensors, with either matrix replaced. A new C reads them in this `order`."""
-        C, noise = self.model.sensor_entries(time, C, N, order)
+        C, noise = self.matrices.sensor_entries(time, C, N, order)
         if C is None:
             raise _unobserved()
         count_sensors(C.operator, noise.operator, self.dim)
@@ -84,43 +81,35 @@ class PreparedModel:
         sensors.require_known = noise.require_known
         return sensors
 
-    def as_reading(
+    def observation(
         self, y: Array | None, name: str, time: float, C: Entry | None = None
     ) -> Array | None:
-        """None if it is all gaps, on all processes."""
-        rows = self.model.rows
-        if rows is not None and (C is not None or "C" in self.model):
-            count = (C or self.model.entry("C", time)).operator.size or rows
+        """y, checked. None if it is all gaps, on all processes."""
+        rows = self.matrices.rows
+        if rows is not None and (C is not None or "C" in self.matrices):
+            count = (C or self.matrices.entry("C", time)).operator.size or rows
             y = full(count, np.nan) if y is None or not len(y) else inward(y, count, name)
-            require_same(
-                y, None if isinstance(count, RowLayout) else rows, f"{name}, for a dense C,"
-            )
+            require_same(y, rows, f"{name}, for a dense C,")
         return None if y is None else reading(y, name)
 
     def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:
         """From `time` to the next observation: one step on, or else the time h later."""
         if self.continuous:
-            return self._discretized(time if self.model.varies("AQEB") else 0.0, h)
-        at = partial(self.model.at, time=time, dim=self.dim)
-        motion = self._map(at("F")) if F is None else Map(F, self.dim, self.rank, reused=False)
-        B = self.model.optional_at("B", time, self.dim)
+            return self._discretized(time if self.matrices.varies("AQEB") else 0.0, h)
+        at = partial(self.matrices.at, time=time, dim=self.dim)
+        motion = (
+            self._map(at("F")) if F is None else LinearMap(F, self.dim, self.rank, reused=False)
+        )
+        B = self.matrices.optional_at("B", time, self.dim)
         return self._jump(motion, self._noise(at("Q")), B)
 
     def inputs(self, time: float, name: str) -> tuple[Entry, int]:
         """B, and its number of columns."""
-        if "B" not in self.model:
+        if "B" not in self.matrices:
             raise ValueError(f"{name} is given, but the model has no B for it to act through")
-        B = self.model.entry("B", time)
+        B = self.matrices.entry("B", time)
         require_fit(B.operator, "B", self.dim)
         return B, B.operator.shape[1] if B.operator.shape else self.dim
-
-    def control(self, u: Row | None, time: float, name: str) -> Array | None:
-        if u is None:
-            return None
-        B, count = self.inputs(time, name)
-        control = checks.exact_vector(self.roster.control(u, name, B), name, count)
-        require_same(control, None if isinstance(count, RowLayout) else self.model.rows, name)
-        return control
 
 
 def _unobserved() -> ValueError:

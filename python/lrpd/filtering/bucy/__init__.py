@@ -1,1 +1,0 @@
-"""The filter for observations in continuous time."""

@@ -1,1 +1,0 @@
-"""How a filter below full rank measures its own error, and corrects for it."""

@@ -1,0 +1,287 @@
+"""The transition of a continuous model from one observation to the next.
+
+It has a closed form if the model is diagonal or small. Otherwise the mean is advanced by Krylov
+exponentials, and the covariance by the Riccati solver.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import scipy
+
+from ..._caching import cached_property
+from ..._types import Array
+from ...covariance.conversion import covariance_of, factors_of
+from ...diagonals.base import Diag
+from ...diagonals.diagonal import ABSENT, Isotropic, Rates
+from ...factors.factors import Factors
+from ...factors.forms import FA_FORM, Form, form_for
+from ...factors.sampling import Sampler
+from ...factors.triangular import root_of
+from ...linalg import small
+from ...linalg.bases import widened
+from ...linalg.draws import probes
+from ...linalg.memory import zeros
+from ...linalg.precision import CHAIN_ROUNDING
+from ...linalg.rows import share, whole
+from ...linalg.tall import Tall, tall
+from ...models.equation import Equation, Equations, vanishes
+from ...models.matrices import ContinuousMatrices
+from ...operators.base import Operator
+from ...operators.composite import multiply
+from ...operators.explicit import Dense, Scaling
+from ...operators.krylov import ritz_values
+from ...operators.norms import largest_gain
+from ...operators.split import diag_operator, of_square
+from ...riccati.flows import balanced, short_flow
+from ...riccati.galerkin.resolvent import FactorCache, Resolvents
+from ...riccati.run import automatic
+from ...riccati.stepping import Breakdown, just_before, march
+from ..update.conditioning import Prior
+from .exponential import LinearField, follow
+from .noise import Noise, is_small
+from .transition import DiscreteTransition, LinearMap, Transition, Truncate
+
+Inputs = Callable[[float], Operator | None]
+
+_RTOL = 1e-3  # that of `solve_riccati`
+_LOSSLESS = 1e-9  # of the covariance: what rounding alone seems to discard
+_ROUGH_RTOL = 1e-4  # for simulated errors, whose chance scatter is far larger
+# The noise of an interval is a sum of impulses, at Gauss's two nodes in each of some pieces.
+_NODES = 0.5 - 12**-0.5, 0.5 + 12**-0.5
+_GRADING = 3.0  # from one piece to the next, which gets each decaying mode to about 2%
+_MOST_PIECES = 16  # of equal length, for a model that turns or varies
+
+_STIFF = 1e3  # the fastest rate times h, past which explicit steps take too long
+_DENSE_RTOL = 1e-11  # near the best that DOP853 reaches in float64
+
+
+def outer_rates(A: Operator) -> Array:
+    """About the eigenvalues on the rim of A's spectrum."""
+    return np.array(A.diagonal.extent()) if isinstance(A, Scaling) else ritz_values(A)
+
+
+class IntegratedTransition:
+    """Integrates the mean and the covariance, at twice the rank: truncation follows the update."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        inputs: Inputs,
+        draws: Callable[[float], Sampler],
+        varies: bool,
+        start: float,
+        h: float,
+        rank: int,
+        cache: FactorCache,
+    ) -> None:
+        self._equations, self._inputs, self._draws, self._varies = equations, inputs, draws, varies
+        self._start, self._h, self._rank, self._cache = start, h, rank, cache
+        self._closed_form: DiscreteTransition | None = None
+
+    def mean(self, x: Array, u: Array | None) -> Array:
+        """Without a control, x may be a matrix."""
+
+        def field(time: float) -> LinearField:
+            equation, B = self._forward(time), self._inputs(self._start + time)
+            push = None if u is None or B is None else B.apply(tall(u))
+            return LinearField(equation, equation.A, push)
+
+        return follow(field, self._varies, x, self._h, Resolvents(self._cache))
+
+    def covariance(self, P: Factors, form: Form) -> Prior:
+        if (closed_form := self._decoupled(P)) is not None:
+            return closed_form.covariance(P, form)
+        return Prior(self._integrate(form, P, self._forward)[0])
+
+    def exact_covariance(self, P: Factors, form: Form) -> Factors | None:
+        if (closed_form := self._decoupled(P)) is not None:
+            return closed_form.exact_covariance(P, form)
+        moved, exact = self._integrate(form, P, self._forward)
+        return moved if exact else None
+
+    def move(self, X: Tall) -> Tall:
+        return self._carried(X, self._forward, 0.0, self._h, _ROUGH_RTOL)
+
+    def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
+        X, now = tall(zeros(dim, count)), 0.0
+        for time, weight in self._impulses:
+            noise = self._draws(self._start + time)(count, rng).scaled(math.sqrt(weight))
+            X, now = self._carried(X, self._forward, now, time, _ROUGH_RTOL) + noise, time
+        return self._carried(X, self._forward, now, self._h, _ROUGH_RTOL)
+
+    def roots(self, root: Array) -> tuple[Array, Array]:
+        dim = len(root)
+        noise = self.covariance(
+            Factors(tall(np.eye(dim)), np.zeros((dim, dim)), ABSENT), FA_FORM
+        ).factors
+        return self.mean(np.eye(dim), None) @ root, root_of(noise)
+
+    def move_back(self, X: Tall) -> Tall:
+        return self._carried(X, self._backward, 0.0, self._h)
+
+    def information(self, later: Factors, truncate: Truncate | None) -> tuple[Factors, bool]:
+        if (closed_form := self._decoupled(later)) is not None:
+            return closed_form.information(later, truncate)
+        return self._integrate(
+            form_for(later.D), later if truncate is None else truncate(later), self._backward
+        )
+
+    def _decoupled(self, P: Factors) -> DiscreteTransition | None:
+        """The closed form, for a constant model that fits the blocks of P."""
+        block, equation = P.D.block, self._forward(0.0)
+        if not self._equations.vary and self._closed_form is None:
+            a, q = equation.A.as_blocks(block), equation.Q.as_blocks(block)
+            if a is not None and q is not None:
+                F, W = P.D.discretized(a, q, self._h)
+                motion = LinearMap(diag_operator(F), P.dim, self._rank, reused=False)
+                self._closed_form = DiscreteTransition(
+                    motion, Noise(Factors.of_diagonal(W, P.dim)), None
+                )
+        return self._closed_form
+
+    def _forward(self, time: float) -> Equation:
+        return self._equations(self._start + time)
+
+    def _backward(self, time: float) -> Equation:
+        return self._forward(self._h - time).adjoint
+
+    def _carried(
+        self, X: Tall, equation: Callable[[float], Equation], start: float, end: float, *rtol: float
+    ) -> Tall:
+        def field(time: float) -> LinearField:
+            at = equation(start + time)
+            return LinearField(at, at.A, None)
+
+        resolvents, varies = Resolvents(self._cache), self._equations.vary
+        return tall(follow(field, varies, X.array(), end - start, resolvents, *rtol))
+
+    @cached_property
+    def _impulses(self) -> list[tuple[float, float]]:
+        """Their times and weights. The pieces shorten towards the end, as fast modes forget."""
+        equation, h, varies = self._forward(self._h), self._h, self._equations.vary
+        if vanishes(equation.Q) and not varies:
+            return []
+        rates = h * outer_rates(equation.A)
+        turns = np.abs(rates.imag).max() + max(rates.real.max(), 0.0)
+        count = min(max(math.ceil(turns), _MOST_PIECES // 2 if varies else 1), _MOST_PIECES)
+        ages = np.linspace(1.0, 0.0, count + 1)[:-1].tolist()
+        while ages[-1] * np.abs(rates).max() > 1.0:
+            ages.append(ages[-1] / _GRADING)
+        return [
+            (h * (1.0 - old + node * (old - young)), 0.5 * h * (old - young))
+            for old, young in pairwise([*ages, 0.0])
+            for node in _NODES
+        ]
+
+    def _integrate(
+        self, form: Form, P: Factors, equation: Callable[[float], Equation]
+    ) -> tuple[Factors, bool]:
+        """The end, and whether nothing was discarded."""
+        P = P.orthonormalized()
+        room = probes(P.L.rows, self._rank)
+        state, exact = covariance_of(form, P.on(widened(P.L, room)).orthonormalized()), True
+        equations = Equations(equation, self._equations.vary)
+        stepper, controller = automatic(equations, self._h, _RTOL, cache=self._cache, brief=True)
+        for _, step in march(stepper, controller, 0.0, state, [self._h]):
+            state, exact = step.state, exact and step.discarded <= _LOSSLESS
+        return factors_of(state), exact
+
+
+def discretize(
+    model: ContinuousMatrices,
+    shape: tuple[int, int],
+    cache: FactorCache,
+    noise: Callable[[Operator], Noise],
+    start: float,
+    h: float,
+) -> Transition:
+    """The transition over the time h: in closed form where that is cheap, else by integration."""
+    dim, rank = shape
+    equations = Equations(partial(model.equation, dim=dim, observed=False), model.varies("AQE"))
+    last, varies = just_before(start + h, start), model.varies("AQEB")
+    equations.begin(last)
+
+    def inputs(t: float) -> Operator | None:
+        return model.input(min(t, last), dim)
+
+    def draws(t: float) -> Sampler:
+        """Of E⁻¹w over one unit of time."""
+        draw = noise(model.at("Q", min(t, last), dim)).sampler
+        inverse = model.inverse_mass(min(t, last), dim)
+        return lambda count, rng: inverse.apply(draw(count, rng))
+
+    A, Q = equations(start).A, equations(start).Q
+    if not varies and isinstance(A, Scaling) and (A.shape is None or isinstance(Q, Scaling)):
+        return _decoupled(A.diagonal, noise(Q), inputs(start), h, rank)
+    if is_small(dim, rank) and not (varies and _is_stiff(equations, start, h, dim)):
+        dense = _dense_varying if varies else _dense
+        F, W, B = (share(X, dim) for X in dense(equations, inputs, start, h, dim))
+        is_square = "B" in model and model.at("B", start, dim).shape in (None, (dim, dim))
+        return DiscreteTransition(
+            LinearMap(of_square(F), dim, rank, reused=False),
+            Noise(Factors.of_dense(W)),
+            of_square(B) if is_square else Dense(B),
+        )
+    return IntegratedTransition(equations, inputs, draws, varies, start, h, rank, cache)
+
+
+def _is_stiff(equations: Equations, t: float, h: float, dim: int) -> bool:
+    drifts = (equations(t + share * h).A for share in (0.0, 0.5, 1.0))
+    return any(h * largest_gain(A, dim) > _STIFF for A in drifts)
+
+
+def _decoupled(a: Diag, Q: Noise, B: Operator | None, h: float, rank: int) -> DiscreteTransition:
+    one = Isotropic(1.0)
+    twice, once = (Rates(rate, one).advance(ABSENT, h) for rate in (a, 0.5 * a))  # ∫ e²ᵃᵗ, ∫ eᵃᵗ
+    motion = LinearMap(Scaling((a * h).mapped(np.exp)), Q.factors.dim, rank, reused=False)
+    return DiscreteTransition(motion, Q.scaled(twice), B and multiply(Scaling(once), B))
+
+
+def _matrices(equations: Equations, inputs: Inputs, t: float, dim: int) -> list[Array]:
+    B = inputs(t) or Dense(zeros(dim, 1))
+    columns = B.shape[1] if B.shape else dim
+    parts = equations(t).A.to_dense(dim), equations(t).Q.to_dense(dim), B.to_dense(columns)
+    return [*map(whole, parts)]
+
+
+def _dense(equations: Equations, inputs: Inputs, t: float, h: float, dim: int) -> list[Array]:
+    A, Q, B = _matrices(equations, inputs, t, dim)
+    A, Q, S, units = balanced(A, small.symmetrize(Q), 0.0 * Q, h)
+    flow, doublings = short_flow(A, Q, S, h)
+    generator = np.zeros((2 * dim, 2 * dim))
+    generator[:dim] = h / 2**doublings * np.hstack([A, np.eye(dim)])
+    integral = scipy.linalg.expm(generator)[:dim, dim:]
+    for _ in range(doublings):
+        integral, flow = integral + flow.F @ integral, flow.doubled()
+    if units is not None:
+        integral, flow = integral * units[:, None] / units, flow.out_of(units)
+    return [flow.F, flow.W, integral @ B]
+
+
+def _dense_varying(
+    equations: Equations, inputs: Inputs, t: float, h: float, dim: int
+) -> list[Array]:
+    def rate(time: float, flat: Array) -> Array:
+        A, Q, B = _matrices(equations, inputs, time, dim)
+        change = A @ flat.reshape(dim, -1)
+        change[:, dim : 2 * dim] += change[:, dim : 2 * dim].T + Q
+        change[:, 2 * dim :] += B
+        return change.ravel()
+
+    samples = [_matrices(equations, inputs, t + share * h, dim) for share in (0.0, 0.5, 1.0)]
+    noise, push = (h * max(np.abs(sample[n]).max() for sample in samples) or 1.0 for n in (1, 2))
+    sizes = np.r_[np.ones(dim), np.full(dim, noise), np.full(samples[0][2].shape[1], push)]
+    first = np.eye(dim, len(sizes)).ravel()
+    atol = CHAIN_ROUNDING * np.tile(sizes, dim)
+    run = scipy.integrate.solve_ivp(
+        rate, (t, t + h), first, "DOP853", [t + h], rtol=_DENSE_RTOL, atol=atol
+    )
+    if not run.success:
+        raise Breakdown(f"the model could not be integrated: {run.message}")
+    return np.split(run.y.reshape(dim, -1), [dim, 2 * dim], axis=1)

@@ -1,1 +1,0 @@
-"""The way back over a filter's steps."""
