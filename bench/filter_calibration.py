@@ -1,14 +1,9 @@
-"""Error and honesty of the filter and the smoother, on models that low rank plus diagonal cannot
-hold. The data are drawn from the models themselves. Prints a Markdown table."""
-
-import sys
-from pathlib import Path
+"""Error and calibration of the filter and the smoother, on models that low rank plus diagonal
+cannot hold. The data are drawn from the models themselves. Prints a Markdown table."""
 
 import numpy as np
 
 import lrpd
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import twins
 
 RANKS = {

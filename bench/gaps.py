@@ -17,10 +17,10 @@ from pathlib import Path
 
 import numpy as np
 
+import gappy
 import lrpd
 
-sys.path += [str(Path(__file__).parents[1] / name) for name in ("examples", "tests")]
-import gappy
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import sst
 
 SHAPES = {

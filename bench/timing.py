@@ -6,7 +6,7 @@ import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
-from lrpd.linalg.memory import release_memory
+from lrpd.linalg.rows import release_memory
 
 Call = Callable[[], Any]
 

@@ -17,17 +17,17 @@ cells = np.arange(rows.slice.start, rows.slice.stop)
 y, x = np.divmod(cells, side)
 
 
-def reading(numbers: np.ndarray) -> sp.csr_array:
+def selecting(numbers: np.ndarray) -> sp.csr_array:
     """One row for each of the cells with these global numbers."""
     count = len(numbers)
     return sp.csr_array((np.ones(count), numbers, np.arange(count + 1)), (count, rows.dim))
 
 
 stencil = {(0, 0): 0.5, (0, -1): 0.25, (0, 1): 0.05, (-1, 0): 0.1, (1, 0): 0.08}
-F = sum(w * reading((y + dy) % side * side + (x + dx) % side) for (dy, dx), w in stencil.items())
+F = sum(w * selecting((y + dy) % side * side + (x + dx) % side) for (dy, dx), w in stencil.items())
 phases = 2 * np.pi / side * np.array([x, y, x + y, x - y]).T
 waves = np.hstack([np.cos(phases), np.sin(phases)])
-C = reading(cells[cells % 97 == 0])  # this process's own sensors
+C = selecting(cells[cells % 97 == 0])  # this process's own sensors
 model = lrpd.DiscreteModel(
     F, lrpd.Gram(0.1 * waves) + lrpd.Diagonal(1e-4 + 0 * x), C, 0.04, rows=rows
 )

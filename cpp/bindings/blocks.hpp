@@ -1,5 +1,5 @@
 // The kernels of block-diagonal and of locally correlated matrices. Each process has whole blocks,
-// so none of them meets the others.
+// so none of them communicates.
 #pragma once
 
 #include "bindings/arrays.hpp"
@@ -90,9 +90,9 @@ inline void bind_blocks(py::module_& module) {
              to_contiguous<double>(values, count * cols), cols,
              to_writable(out, like.rows() * cols));
   });
-  module.def("explained_by_neighbours", [](H covariances, H readings, H variances, H out) {
+  module.def("explained_by_neighbours", [](H covariances, H observations, H variances, H out) {
     const Index count = to_panel(variances).rows;
-    const Csr G = to_csr(covariances, count), W = to_csr(readings, count);
+    const Csr G = to_csr(covariances, count), W = to_csr(observations, count);
     require(W.rows == count, "expected a square matrix");
     released(explained_by_neighbours, G, W, to_contiguous<double>(variances, count),
              to_writable(out, G.rows));

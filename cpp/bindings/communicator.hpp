@@ -30,16 +30,18 @@ class PythonCommunicator final : public Communicator {
   Index first_row() const override { return first_; }
   Index all_rows(Index own) const override { return layout_ ? all_ : own; }
   Index own_rows(Index all) const { return layout_ ? own_ : all; }
-  void add(double* values, Index count) const override { meet("total", values, count); }
-  void keep_greatest(double* values, Index count) const override { meet("highest", values, count); }
+  void add(double* values, Index count) const override { reduce("total", values, count); }
+  void keep_greatest(double* values, Index count) const override {
+    reduce("highest", values, count);
+  }
 
  private:
-  void meet(const char* method, double* values, Index count) const {
+  void reduce(const char* method, double* values, Index count) const {
     if (!layout_) return;
     const py::gil_scoped_acquire locked;
-    const auto met =
+    const auto reduced =
         layout_.attr(method)(py::array_t<double>(count, values)).cast<py::array_t<double>>();
-    std::copy_n(met.data(), count, values);
+    std::copy_n(reduced.data(), count, values);
   }
 
   py::object layout_;

@@ -10,7 +10,7 @@
 
 namespace lrpd::bindings {
 
-class Unlocked final : public Watch {
+class Unlocked final : public InterruptCheck {
  public:
   Unlocked() : state_(PyEval_SaveThread()) {}
   ~Unlocked() { lock(); }

@@ -18,12 +18,12 @@ namespace lrpd::bindings {
 namespace py = pybind11;
 
 // Idle blocks, oldest first. The GIL guards it.
-class Shelf {
+class MemoryPool {
  public:
   // Never destroyed, since arrays may outlive the module.
-  static Shelf& shared() {
-    static Shelf* const shelf = new Shelf;
-    return *shelf;
+  static MemoryPool& shared() {
+    static MemoryPool* const pool = new MemoryPool;
+    return *pool;
   }
 
   // A vector of `size` arbitrary numbers, which starts on a cache line.
@@ -57,7 +57,7 @@ class Shelf {
  private:
   static constexpr std::size_t kMostBlocks = 64;  // more than any step holds at once
 
-  Shelf() { blocks_.reserve(kMostBlocks + 1); }
+  MemoryPool() { blocks_.reserve(kMostBlocks + 1); }
 
   static void back(PyObject* owner) {
     auto* block = static_cast<PyObject*>(PyCapsule_GetPointer(owner, nullptr));

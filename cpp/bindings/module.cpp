@@ -328,9 +328,9 @@ PYBIND11_MODULE(kernels, module) {
   module.def("copy_column", &bind_copy_column);
   module.def("invert_diagonal", &bind_invert_diagonal);
   bind_blocks(module);
-  module.def("lend", [](lrpd::Index size) { return Shelf::shared().lend(size); });
-  module.def("allow_idle", [](double bytes) { return Shelf::shared().allow(bytes); });
-  module.def("count_runs", [](int change) { Shelf::shared().count_runs(change); });
+  module.def("lend", [](lrpd::Index size) { return MemoryPool::shared().lend(size); });
+  module.def("allow_idle", [](double bytes) { return MemoryPool::shared().allow(bytes); });
+  module.def("count_runs", [](int change) { MemoryPool::shared().count_runs(change); });
   module.def("cap_default_threads", &lrpd::cap_default_threads);
   module.def("build_info", &build_info);
   module.def("supported_instruction_sets", &supported_instruction_sets);

@@ -45,13 +45,13 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 
 def warn_of_input(message: str) -> None:
-    """For an argument that is taken as it stands, though it may mean something else."""
+    """Warns of an argument that is taken as it stands, though it may mean something else."""
     warn(message, UserWarning)
 
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """For a run whose result the caller never sees."""
+    """Silences warnings and progress bars, for a run whose result the caller never sees."""
     voice = IS_MUTED.set(True)
     try:
         yield

@@ -10,10 +10,9 @@ import numpy as np
 from ._types import Array
 from .arguments import checks
 from .covariance.base import Covariance
-from .covariance.conversion import factors_of
+from .covariance.conversion import factors_of, spectrum_of
 from .covariance.factor_analysis import FA
 from .covariance.gaussian import Gaussian
-from .covariance.geometry import spectrum_of
 from .covariance.spectral import PPCA
 from .linalg.precision import LOOSE_ROUNDING
 from .processes.boundary import serial

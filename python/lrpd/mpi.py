@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 from ._kernels import share_cores, usable_cores
 from ._types import Array
 from .arguments import checks
-from .linalg.memory import share_allowance
-from .linalg.rows import whole
+from .linalg.rows import share_allowance, whole
 from .processes.boundary import collective, inward, require_same
 from .processes.channel import Channel
 from .processes.layout import RowLayout

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ._types import Seed
 from .arguments import checks
-from .arguments.arrays import real_array
+from .arguments.checks import real_array
 from .models.model import ContinuousModel, DiscreteModel
 from .operators.expressions import Diagonal, Gram
 

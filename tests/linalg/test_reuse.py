@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 
 from lrpd._kernels import kernels
-from lrpd.linalg.memory import empty, release_memory, reusing_memory
+from lrpd.linalg.rows import empty, release_memory, reusing_memory
 
 SHAPE = 50_001, 3
 

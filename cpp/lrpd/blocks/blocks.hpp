@@ -20,7 +20,7 @@ void sandwich_blocks(BlockShape shape, const double* outer, const double* middle
 bool invert_blocks(BlockShape shape, const double* blocks, double* out);
 
 // The d eigenvalues of symmetric blocks, and the blocks of their eigenvectors, by Jacobi's method,
-// which keeps the small eigenvalues of a block in uneven units.
+// which keeps the small eigenvalues of a block whose units differ widely.
 void diagonalize_blocks(BlockShape shape, const double* blocks, double* values, double* vectors);
 
 struct EigenvalueRange {

@@ -9,7 +9,7 @@ namespace lrpd {
 namespace {
 
 constexpr Index kNeighbours = 16;     // the nearest screen the rest, and the cost is cubic
-constexpr double kRedundant = 1e-12;  // of a reading's variance, that the others leave
+constexpr double kRedundant = 1e-12;  // of an observation's variance, that the others leave
 
 struct Explainer {
   const Csr *G, *W;

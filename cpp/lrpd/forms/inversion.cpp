@@ -8,7 +8,7 @@ namespace lrpd {
 namespace {
 
 // Beyond these ratios Cholesky's way would leave fewer than about twelve digits, four in the last.
-constexpr double kMostUneven = 1e4;      // of psi
+constexpr double kMostSpread = 1e4;      // of psi
 constexpr double kWorstGram = 100.0;     // the bound on its condition number, over that of I
 constexpr double kWorstInside = 1e12;    // the same bound for C
 constexpr double kLeastNormal = 1e-290;  // a variance whose reciprocal can still be summed
@@ -20,7 +20,7 @@ std::optional<double> invert(const Panel& u, const double* k, const double* psi,
                              double* core, const Communicator& comm) {
   const Index rank = u.cols;
   const auto [range, logdet] = invert_diagonal(psi, u.rows, precision, comm);
-  if (!(range.least > std::max(range.most / kMostUneven, kLeastNormal))) return {};
+  if (!(range.least > std::max(range.most / kMostSpread, kLeastNormal))) return {};
 
   Small gram(rank, rank), lower, inverse, root, inverse_root;
   Sweep sweep{u.rows};

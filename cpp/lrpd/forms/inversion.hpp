@@ -14,7 +14,7 @@ namespace lrpd {
 //   k, core          p × p, row-major
 //   psi, precision   d
 //
-// Returns the log-determinant, or nothing if psi is so uneven, or the matrix so near singular,
+// Returns the log-determinant, or nothing if psi varies so widely, or the matrix so near singular,
 // that this way would lose accuracy.
 std::optional<double> invert(const Panel& u, const double* k, const double* psi, double* precision,
                              double* core, const Communicator& comm);

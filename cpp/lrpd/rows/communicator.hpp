@@ -1,4 +1,4 @@
-// Where the results of several processes meet, as those of threads do in `reduce_rows`.
+// Where the results of several processes are combined, as those of threads are in `reduce_rows`.
 #pragma once
 
 #include "lrpd/rows/index.hpp"

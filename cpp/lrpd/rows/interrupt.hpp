@@ -7,30 +7,30 @@ namespace lrpd {
 struct Interrupted {};
 
 // While one exists, kernels called from the same thread ask it often whether to stop.
-class Watch {
+class InterruptCheck {
  public:
-  Watch() : outer_(current_) { current_ = this; }
-  Watch(const Watch&) = delete;
-  Watch& operator=(const Watch&) = delete;
+  InterruptCheck() : outer_(current_) { current_ = this; }
+  InterruptCheck(const InterruptCheck&) = delete;
+  InterruptCheck& operator=(const InterruptCheck&) = delete;
 
-  // This thread's watch, or null.
-  static Watch* current() { return current_; }
+  // This thread's check, or null.
+  static InterruptCheck* current() { return current_; }
 
-  // Called on the thread that made the watch, and possibly inside a parallel region.
+  // Called on the thread that made the check, and possibly inside a parallel region.
   virtual bool should_stop() noexcept = 0;
 
  protected:
-  ~Watch() { current_ = outer_; }
+  ~InterruptCheck() { current_ = outer_; }
 
  private:
-  static inline thread_local Watch* current_ = nullptr;
-  Watch* outer_;
+  static inline thread_local InterruptCheck* current_ = nullptr;
+  InterruptCheck* outer_;
 };
 
 // For long loops outside `reduce_rows`.
 inline void stop_if_asked() {
-  Watch* const watch = Watch::current();
-  if (watch && watch->should_stop()) throw Interrupted{};
+  InterruptCheck* const check = InterruptCheck::current();
+  if (check && check->should_stop()) throw Interrupted{};
 }
 
 }  // namespace lrpd

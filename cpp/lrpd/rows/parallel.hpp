@@ -1,4 +1,4 @@
-// The one place where threads start and where their results meet.
+// The one place where threads start and where their results are combined.
 #pragma once
 
 #include <algorithm>
@@ -26,7 +26,7 @@ inline constexpr Index kWholeBlocks = 288;  // rows; a multiple of the usual hei
 //
 // A worker has `run(Rows)` and `merge(const Worker&)`. Workers are made before the threads start
 // and `run` must not allocate: an exception cannot leave a parallel region. A range comes to `run`
-// in slices, between which the caller's `Watch` may stop the pass.
+// in slices, between which the caller's `InterruptCheck` may stop the pass.
 template <class MakeWorker>
 auto reduce_rows(Index rows, Index work_per_row, MakeWorker make_worker,
                  Index unit = kWholeBlocks) {
@@ -40,12 +40,12 @@ auto reduce_rows(Index rows, Index work_per_row, MakeWorker make_worker,
   const int parts = threads * static_cast<int>(std::clamp(turns, 1.0, kMostTurns));
 
   const Index slice = slice_height(work_per_row, unit);
-  Watch* const watch = Watch::current();
+  InterruptCheck* const check = InterruptCheck::current();
   std::atomic<bool> stopped{false};
   const auto run = [&](auto& worker, Rows range, bool on_calling_thread) {
     for (Index begin = range.begin; begin < range.end && !stopped; begin += slice) {
       worker.run({begin, std::min(begin + slice, range.end)});
-      if (on_calling_thread && watch && watch->should_stop()) stopped = true;
+      if (on_calling_thread && check && check->should_stop()) stopped = true;
     }
   };
 

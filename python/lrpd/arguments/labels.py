@@ -1,4 +1,4 @@
-"""The names of an array's axes and entries, from pandas, xarray or netCDF4, and the way back."""
+"""The names of an array's axes and entries, to and from pandas, xarray and netCDF4."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from .arrays import is_file_variable
+from .checks import is_file_variable
 
 _EPOCH = "microseconds since 1970-01-01"
 
@@ -104,7 +104,7 @@ class Labels:
         return [each for each in self.coordinates if each.is_key and each.axes == (axis,)]
 
     def along(self, axes: Iterable[int]) -> Labels:
-        """Those of some axes, in this order."""
+        """The labels of some axes, in this order."""
         new = {axis: n for n, axis in enumerate(axes)}
         kept = [each for each in self.coordinates if each.axes and set(each.axes) <= set(new)]
         return Labels(
@@ -117,12 +117,12 @@ class Labels:
         return self.along(n for n in range(len(self.shape)) if n != axis)
 
     def squeezed(self) -> Labels:
-        """Those of a vector, for a table of one row or one column."""
+        """The labels of a vector, for a table of one row or one column."""
         is_flat = len(self.shape) == 2 and 1 in self.shape
         return self.without(int(self.shape[1] == 1)) if is_flat else self
 
     def taken(self, entries: Array) -> Labels:
-        """Those of some entries, along one axis."""
+        """The labels of some entries along one axis."""
         places = np.unravel_index(entries, self.shape)
         coordinates = (
             each._replace(axes=(0,), values=each.values[tuple(places[n] for n in each.axes)])
@@ -134,7 +134,7 @@ class Labels:
 
 
 def labels_of(value: Any) -> Labels | None:
-    """None for a container that has none."""
+    """The labels of a container, or None if it has none."""
     if isinstance(value, np.ndarray) or not hasattr(value, "shape"):
         return None
     if hasattr(value, "dims") and hasattr(value, "coords"):
@@ -146,7 +146,7 @@ def labels_of(value: Any) -> Labels | None:
 
 
 def vector_labels(value: Any) -> Labels | None:
-    """Those of one state or one reading, which may be a field."""
+    """The labels of one state or one observation, which may be a field."""
     labels = labels_of(value)
     return labels.squeezed() if labels and labels.shape else None
 

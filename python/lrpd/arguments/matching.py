@@ -91,7 +91,7 @@ def rearranged(values: Array, places: Array | None) -> Array:
 
 
 def _same_names(given: tuple[Any, ...], wanted: tuple[Any, ...]) -> list[int]:
-    """For each wanted name its place, if all are there."""
+    """The place of each wanted name, if all are there."""
     is_named = None not in given and len(set(given)) == len(given) and set(given) == set(wanted)
     return [*map(given.index, wanted)] if is_named else [*range(len(given))]
 
@@ -103,7 +103,7 @@ class _Question(NamedTuple):
     more: bool
 
     def places(self, given: list[Coordinate], wanted: list[Coordinate]) -> Array | None:
-        """Along one axis."""
+        """The permutations that bring the rows and the columns into two `orders`."""
         if len(given) != len(wanted):  # a level with one value tells nothing apart
             given, wanted = (
                 [x for x in keys if len(set(x.values.tolist())) > 1] for keys in (given, wanted)
@@ -151,7 +151,7 @@ class _Question(NamedTuple):
 
 
 def _spelt(label: Any) -> str:
-    """Without what a trip through a text file may change."""
+    """A label without what a trip through a text file may change."""
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
     return text.strip().casefold()
 
@@ -168,7 +168,7 @@ def _is_count(keys: list[Coordinate]) -> bool:
 
 
 def _entries(keys: list[Coordinate], others: list[Coordinate]) -> list[Any]:
-    """As objects that are equal where the labels are, in the precision that both sides have."""
+    """The labels as objects that compare equal at the precision that both sides have."""
     levels = []
     for key, other in zip(keys, others, strict=True):
         values = key.values

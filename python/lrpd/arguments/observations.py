@@ -14,8 +14,7 @@ from ..linalg.rows import selection
 from ..linalg.small import largest
 from ..processes.boundary import inward
 from ..processes.layout import RowLayout
-from .arrays import is_gap, is_sequence, real_array
-from .checks import flat
+from .checks import flat, is_gap, is_sequence, real_array
 from .labels import Labels, labels_of, vector_labels
 from .matching import Order, rearranged
 from .times import axis_of, check_steps, stamp_of, time_axis
@@ -39,8 +38,8 @@ class Row(NamedTuple):
         return cls(np.array(array, np.float64, order="C").reshape(-1), labels)
 
 
-def reading(y: Array, name: str) -> Array | None:
-    """None if it is all gaps."""
+def unless_all_missing(y: Array, name: str) -> Array | None:
+    """y, or None if all of it is missing."""
     if y.size and not math.isnan(largest(y)):
         return y
     if np.isinf(y).any():
@@ -84,7 +83,7 @@ class Steps:
     """The rows of `series`. Anything but an array is left to be streamed.
 
     `width` is the length of the first row, and of all others if it is `fixed`. They may be labelled
-    as in `order`. Where the steps are `even`, times that are not give a warning.
+    as in `order`. Where the steps are `regular`, times that are not give a warning.
     """
 
     def __init__(
@@ -95,9 +94,9 @@ class Steps:
         order: Order | None,
         *,
         fixed: bool,
-        even: bool,
+        regular: bool,
     ) -> None:
-        self._name, self._even = name, even
+        self._name, self._regular = name, regular
         self._rows: Iterable[Any]
         self.times: Labels | None = None
         self._labels: Labels | None = None
@@ -114,7 +113,7 @@ class Steps:
                 Table.of(series, name, order), name, width, order, fixed
             )
         if self.times is not None:
-            check_steps(self.times, name, even=even)
+            check_steps(self.times, name, regular=regular)
         self.count = len(self._rows) if isinstance(self._rows, Sized) else None
 
     def __iter__(self) -> Iterator[Row | None]:
@@ -125,7 +124,7 @@ class Steps:
             yield None if row is None else Row.of(row, f"{self._name}[{n}]", self._labels)
         if is_dated and self._stamps:
             self.times = axis_of(self._stamps)
-            check_steps(self.times, self._name, even=self._even)
+            check_steps(self.times, self._name, regular=self._regular)
 
 
 def _is_stream(series: Any) -> bool:
@@ -140,7 +139,7 @@ def _is_stream(series: Any) -> bool:
 
 
 def _shaped(table: Table, name: str, width: int | None, order: Order | None, fixed: bool) -> Table:
-    """With a vector or a field in each row."""
+    """The table, reshaped to have a vector or a field in each row."""
     values, times, labels = table
     if width == 0 and values.ndim == 2:  # on a process without sensors
         return table

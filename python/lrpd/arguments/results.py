@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from .arrays import real_array
+from .checks import real_array
 from .labels import FREQUENCY, Coordinate, Labels, index_keys, labels_of
 from .matching import Order, rearranged
 

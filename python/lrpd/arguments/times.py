@@ -124,8 +124,8 @@ def _unwound(clock: Coordinate) -> Coordinate:
     return clock._replace(values=np.cumsum(np.r_[values[0], steps]))
 
 
-def check_steps(axis: Labels, name: str, *, even: bool) -> None:
-    """Time must run forwards. Where the steps are to be `even`, the first that is not is named."""
+def check_steps(axis: Labels, name: str, *, regular: bool) -> None:
+    """Time must run forwards. If the steps are to be `regular`, it warns of the first gap."""
     if (clock := _clock(axis)) is None or axis.size < 2:
         return
     clock = _unwound(clock)
@@ -134,7 +134,7 @@ def check_steps(axis: Labels, name: str, *, even: bool) -> None:
         raise ValueError(f"one of the times that label {name} is missing; drop that step")
     if np.any(values[1:] < values[:-1]):
         raise ValueError(f"the times that label {name} go backwards; sort it")
-    if not even or (n := _first_uneven(clock)) is None:
+    if not regular or (n := _first_irregular(clock)) is None:
         return
     before, after = (str(x).removesuffix("T00:00:00") for x in _shown(clock)[n : n + 2])
     if values[n] == values[n + 1]:
@@ -153,13 +153,13 @@ def _shown(clock: Coordinate) -> Any:
     return clock.values.astype("datetime64[s]") if is_plain else clock.restored()
 
 
-def _first_uneven(clock: Coordinate) -> int | None:
+def _first_irregular(clock: Coordinate) -> int | None:
     steps = np.diff(clock.values).astype(np.float64)
-    uneven = (steps == 0.0) | (steps > _SKIP * steps.min(where=steps > 0.0, initial=np.inf))
-    if uneven.any() and (days := _days(clock)) is not None and np.is_busday(days).all():
+    irregular = (steps == 0.0) | (steps > _SKIP * steps.min(where=steps > 0.0, initial=np.inf))
+    if irregular.any() and (days := _days(clock)) is not None and np.is_busday(days).all():
         counts = np.busday_count(days[:-1], days[1:])
-        uneven = counts > 1 if counts.min() == 1 else uneven
-    return int(uneven.argmax()) if uneven.any() else None
+        irregular = counts > 1 if counts.min() == 1 else irregular
+    return int(irregular.argmax()) if irregular.any() else None
 
 
 def _days(clock: Coordinate) -> Array | None:

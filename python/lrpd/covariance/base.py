@@ -14,15 +14,16 @@ from .._errors import warn
 from .._kernels import kernels
 from .._types import Array, MatrixLike
 from ..arguments import checks
-from ..arguments.arrays import real_array
+from ..arguments.checks import real_array
 from ..arguments.observations import as_samples
 from ..diagonals.base import Diag
 from ..factors.factors import Factors
 from ..factors.forms import Form
 from ..factors.inverse import Inverse, apply
-from ..factors.projection import Read
+from ..factors.projection import ProjectionSums
 from ..linalg import small
-from ..linalg.precision import FEW_ROUNDINGS, HALF_DIGITS
+from ..linalg.bases import qr
+from ..linalg.precision import FEW_ROUNDINGS, HALF_DIGITS, LARGE_DENSE, NEAR_UNDERFLOW
 from ..linalg.rows import share
 from ..linalg.small import largest
 from ..linalg.sweep import squared_norm
@@ -42,14 +43,10 @@ from ..processes.boundary import (
     serial,
 )
 from ..processes.layout import RowLayout
-from .geometry import retract, retract_core
 from .parts import factor_and_diagonal, require_whole_blocks
-from .tangent import Tangent, Velocity, tangent_at
+from .tangent import Point, Tangent, Velocity
 
 Self = TypeVar("Self", bound="Covariance")
-
-_MAX_IMPLICIT_DIM = 4096  # the largest that numpy.asarray makes dense
-_RESOLVED_SQUARE = 1e-200  # a difference of squares below this may come from underflow
 
 
 class Covariance(Structured):
@@ -142,7 +139,7 @@ class Covariance(Structured):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         serial(self.dim, "numpy.asarray")
-        if self.dim > _MAX_IMPLICIT_DIM or copy is False:
+        if self.dim > LARGE_DENSE or copy is False:
             raise ValueError(
                 f"{self!r} as an array would take {8 * self.dim**2 / 1e9:.3g} GB of new memory; "
                 "call to_dense() if that is meant"
@@ -197,7 +194,7 @@ class Covariance(Structured):
         It costs O(d p²) besides one product of H with U. Where the core (R, or R − sI in PPCA) is
         singular, δU uses its pseudo-inverse.
         """
-        return tangent_at(self, self._project(self._checked_action(H)[1]))
+        return self._tangent(self._project(self._checked_action(H)[1]))
 
     @collective
     def residual(self, H: MatrixLike) -> float:
@@ -212,7 +209,7 @@ class Covariance(Structured):
         core = action.core - rate.along(self._basis)
         with np.errstate(over="ignore", invalid="ignore"):
             squared = self._squared_residual(rest, product, core)
-        if _RESOLVED_SQUARE < squared < math.inf:
+        if NEAR_UNDERFLOW < squared < math.inf:
             return math.sqrt(squared)
         scale = magnitude(operator, self.dim)  # the squares may have left the range of float64
         if scale < np.finfo(np.float64).tiny:
@@ -233,13 +230,15 @@ class Covariance(Structured):
         """
         checks.instance(tangent, "tangent", Tangent, "a Tangent, as project returns")
         step = checks.number(step, "step")
-        origin = tangent._point
-        if origin._form != self._form or origin._U.shape != self._U.shape:
-            raise ValueError(f"tangent belongs to {origin!r}, but must belong to {self!r}")
+        form, origin, name = tangent._point
+        if form != self._form or (origin.dim, origin.rank) != self._U.shape:
+            raise ValueError(f"tangent belongs to {name}, but must belong to {self!r}")
         require_same_split(origin.dim, self.dim, "tangent", "the covariance")
         try:
             with np.errstate(over="raise", invalid="raise"):
-                return retract(self, tangent._velocity, step, retract_core(self, tangent.dR, step))
+                return self._retracted(
+                    tangent._velocity, step, self._retracted_core(tangent.dR, step)
+                )
         except FloatingPointError:
             raise ValueError(
                 f"step={step:g} overflows the covariance; take a shorter one"
@@ -310,9 +309,9 @@ class Covariance(Structured):
 
     @abstractmethod
     def _project(
-        self, action: Action, step: float | None = None, read: Read | None = None
+        self, action: Action, step: float | None = None, read: ProjectionSums | None = None
     ) -> Velocity:
-        """With a `step`, the diagonal's rate is held back so that the step keeps it positive."""
+        """The projection of H. For a `step`, the diagonal's rate is limited to keep it positive."""
 
     @abstractmethod
     def _diagonal_rate(self, action: Action) -> Diag:
@@ -375,21 +374,45 @@ class Covariance(Structured):
         return operator, action
 
     def _squared_residual(self, H: Operator, product: Tall, core: Array) -> float:
-        """For an H without the tangent's diagonal, its `product` H U and its `core` UᵀH U."""
+        """‖H − project(H)‖², for an H less the tangent's diagonal, with H U and UᵀH U given."""
         U, null = self._basis, self._core_inverse[1]
         squared = squared_normal_part(H, U, product, core)
         if null.size and self.rank < self.dim:  # what the pseudo-inverse could not express
             squared += 2.0 * squared_norm((product - U @ core) @ null)
         return squared
 
+    def _tangent(self, velocity: Velocity) -> Tangent:
+        """Computes δU now, so that the tangent no longer depends on borrowed arrays."""
+        dU, dR, dD, spare = velocity
+        dD.freeze()
+        velocity = Velocity(tall(checks.frozen(dU.new_array(spare))), checks.frozen(dR), dD)
+        return Tangent(Point(self._form, self._factors, repr(self)), velocity)
+
     def _velocity(
         self, product: Tall, core: Array, rate: Diag, spare: Array | None = None
     ) -> Velocity:
-        """That with δR = `core` and δU = (`product` − U `core`) K⁺."""
+        """The tangent with δR = `core` and δU = (`product` − U `core`) K⁺."""
         U = self._basis
         if U.cols == U.rows:
             return Velocity(U.scaled(0.0), core, rate)
         return Velocity((product + U @ -core) @ self._core_inverse[0], core, rate, spare)
+
+    def _retracted_core(self, dR: Array, step: float) -> Array:
+        """R^½ exp(step · R^−½ δR R^−½) R^½ if R is positive definite, and else R + step · δR."""
+        if not self._R_is_definite:
+            return self._R + step * dR
+        values, vectors = self._spectrum
+        root, inverse_root = vectors * np.sqrt(values), vectors / np.sqrt(values)
+        rates, axes = small.eigh(inverse_root.T @ dR @ inverse_root)
+        return small.from_spectrum(np.exp(step * rates), root @ axes)
+
+    def _retracted(
+        self: Self, velocity: Velocity, step: float, R: Array, turn: Array | None = None
+    ) -> Self:
+        """The QR retraction of U, or of U `turn`, with the new core R. It uses up `spare`."""
+        moved = self._basis + velocity.dU.scaled(step)
+        U = qr(moved if turn is None else moved @ turn, velocity.spare)[0]
+        return self._assemble(U, R, self._base + step * velocity.dD)
 
     def _singular(self, cause: str) -> np.linalg.LinAlgError:
         return np.linalg.LinAlgError(f"{self!r} is singular: {cause}")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._caching import cached_property
 from .._types import Array, MatrixLike, Seed
 from ..arguments import checks
-from ..arguments.arrays import real_array
+from ..arguments.checks import real_array
 from ..arguments.labels import labels_of, vector_labels
 from ..arguments.matching import Order, rearranged
 from ..diagonals.base import Diag
@@ -18,7 +18,7 @@ from ..diagonals.blocks import Blocks, stack_of
 from ..diagonals.diagonal import DiagonalMatrix
 from ..factors.forms import FA_FORM, BlockForm, FAForm, Form
 from ..factors.inverse import Inverse, inverse_of, share_along
-from ..factors.projection import Read
+from ..factors.projection import ProjectionSums
 from ..factors.sampling import Root
 from ..linalg import small
 from ..linalg.bases import qr
@@ -80,7 +80,7 @@ class NonIsotropic(Covariance):
         return self._root.color(white, rng)
 
     def _project(
-        self, action: Action, step: float | None = None, read: Read | None = None
+        self, action: Action, step: float | None = None, read: ProjectionSums | None = None
     ) -> Velocity:
         U = self._basis
         spare, rate, along = self._form.fit_diagonal(self._U, action, read)
@@ -143,7 +143,7 @@ class FA(NonIsotropic):
 
 
 def _psi_beside(factor: ArrayLike, psi: ArrayLike, dim: int) -> Diag:
-    """In the order of the factor's rows, if both have labels."""
+    """psi, checked, and in the order of the factor's rows if both have labels."""
     values = checks.variances(psi, "psi", dim)
     if (labels := vector_labels(psi)) is None or (rows := labels_of(factor)) is None:
         return DiagonalMatrix(values)
@@ -206,7 +206,7 @@ class BlockFA(NonIsotropic):
     def approximate(  # type: ignore[override]
         cls, H: MatrixLike, rank: int, *, block: int, rows: Any = None
     ) -> BlockFA:
-        """As for `FA`, with blocks of this size."""
+        """The matrix with blocks of this size and this rank that is nearest to a symmetric H."""
         return cls._approximate(_form_of(block), H, rank, rows)
 
     @classmethod
@@ -214,7 +214,7 @@ class BlockFA(NonIsotropic):
     def from_samples(  # type: ignore[override]
         cls, X: ArrayLike, rank: int, *, block: int, rows: Any = None
     ) -> BlockFA:
-        """As for `FA`, with blocks of this size."""
+        """`approximate` for the sample covariance of X, (n, d), with blocks of this size."""
         return cls._from_samples(_form_of(block), X, rank, rows)
 
     @property

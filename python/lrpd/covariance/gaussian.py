@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 
 from .._types import Array, Seed
 from ..arguments import checks
-from ..arguments.arrays import real_array
+from ..arguments.checks import real_array
 from ..arguments.labels import Labels, vector_labels
 from ..arguments.matching import Order
 from ..arguments.observations import points
 from ..linalg.draws import normal
-from ..linalg.memory import empty
-from ..linalg.rows import held
+from ..linalg.rows import empty, held
 from ..linalg.tall import as_rows, tall
 from ..processes.boundary import collective, outward, require_same_split
 from ..processes.layout import RowLayout

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from .._types import Array
 from ..arguments import checks
-from ..arguments.arrays import real_array
+from ..arguments.checks import real_array
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.precision import LOOSE_ROUNDING
+from ..linalg.precision import HALF_DIGITS_SQUARED, LOOSE_ROUNDING
 from ..linalg.roots import are_resolved, correlations, is_root_of, square_root
 from ..linalg.rows import share
 from ..linalg.small import largest
@@ -22,9 +22,6 @@ from ..linalg.tall import tall
 from ..operators.convert import require_symmetric
 from ..processes.boundary import require_same
 from ..processes.layout import RowLayout
-
-_COLLINEAR = 1e-4  # a pivot below this share leaves L Lᵀ half of its digits in that direction
-_NEARLY_ORTHONORMAL = 1e-5  # what a trip through float32 leaves of UᵀU − I
 
 
 def checked_parts(
@@ -43,8 +40,8 @@ def checked_parts(
     if core.shape != (rank, rank):
         raise ValueError(f"R must have shape ({rank}, {rank}) to fit U, but has shape {core.shape}")
     rounding = max(checks.rounding(R), 0.0 if core is R else checks.rounding(core))
-    uneven, core = core, np.empty(core.shape)
-    require_symmetric(uneven, "R", core, R)
+    as_given, core = core, np.empty(core.shape)
+    require_symmetric(as_given, "R", core, R)
     require_same(core, rows, "R")
 
     with Sweep(dim) as sweep:
@@ -52,7 +49,7 @@ def checked_parts(
         basis, gram = sweep.store(source), sweep.inner(source, source)
     gram.ravel()[:: rank + 1] -= 1.0
     defect = largest(gram)
-    if not defect <= _NEARLY_ORTHONORMAL:
+    if not defect <= checks.SINGLE_ROUNDING:
         checks.require_finite(given, "U")
         raise ValueError(
             f"U must have orthonormal columns, but UᵀU is {defect:.1e} away from the identity; "
@@ -93,7 +90,9 @@ def require_whole_blocks(dim: int, block: int) -> None:
 
 def _is_collinear(triangle: Array) -> bool:
     pivots = triangle.diagonal()
-    return bool(np.isfinite(triangle).all() and pivots.min() < _COLLINEAR * largest(triangle))
+    return bool(
+        np.isfinite(triangle).all() and pivots.min() < HALF_DIGITS_SQUARED * largest(triangle)
+    )
 
 
 def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:

@@ -15,10 +15,11 @@ from ..diagonals.base import Diag
 from ..diagonals.diagonal import ABSENT, Isotropic
 from ..factors.forms import LOW_RANK_FORM, PPCA_FORM
 from ..factors.inverse import Inverse
-from ..factors.projection import Read
+from ..factors.projection import ProjectionSums
 from ..factors.sampling import Root
 from ..linalg import small
 from ..linalg.draws import alignment, random_basis
+from ..linalg.precision import HALF_DIGITS
 from ..linalg.roots import correlations
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall
@@ -29,7 +30,6 @@ from .parts import checked_parts, factor_parts
 from .tangent import Velocity
 
 Self = TypeVar("Self", bound="Spectral")
-_SAME_LOGDET = 1e-8  # by two methods, which shows that both are accurate
 
 
 class Spectral(Covariance):
@@ -70,7 +70,7 @@ class Spectral(Covariance):
         if not (values[0] > 0.5 * self._shift > 0.0 and small.is_clearly_definite(scaled)):
             return False
         logdet = np.linalg.slogdet(scaled)[1] + 2.0 * np.log(units).sum()
-        return bool(abs(logdet - np.log(values).sum()) < _SAME_LOGDET)
+        return bool(abs(logdet - np.log(values).sum()) < HALF_DIGITS)
 
     @collective
     def inv(self: Self) -> Self:
@@ -99,7 +99,7 @@ class Spectral(Covariance):
         return white.scaled(outside) + self._basis @ core.dot(inner(self._basis, white))
 
     def _project(
-        self, action: Action, step: float | None = None, read: Read | None = None
+        self, action: Action, step: float | None = None, read: ProjectionSums | None = None
     ) -> Velocity:
         return self._velocity(action.product, action.core, self._diagonal_rate(action))
 

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from .._types import Array
-from ..arguments import checks
 from ..diagonals.base import Diag
 from ..diagonals.blocks import stack_of
+from ..factors.factors import Factors
+from ..factors.forms import Form
 from ..linalg.rows import share, whole
 from ..linalg.small import plus_identity
-from ..linalg.tall import Tall, tall
+from ..linalg.tall import Tall
 from ..processes.boundary import collective, outward
 
-if TYPE_CHECKING:
-    from .base import Covariance
+
+class Point(NamedTuple):
+    """The covariance at which a tangent lies."""
+
+    form: Form
+    factors: Factors
+    name: str
 
 
 class Velocity(NamedTuple):
@@ -35,7 +41,7 @@ class Tangent:
 
     __slots__ = ("_point", "_velocity")
 
-    def __init__(self, point: Covariance, velocity: Velocity) -> None:
+    def __init__(self, point: Point, velocity: Velocity) -> None:
         self._point, self._velocity = point, velocity
 
     @property
@@ -51,45 +57,38 @@ class Tangent:
     @property
     def ds(self) -> float:
         """The change of s, in the PPCA form."""
-        self._require("s")
+        self._require("s", "PPCA")
         return self._velocity.dD.mean()
 
     @property
     def dpsi(self) -> Array:
         """The change of psi, (d,), in the FA form."""
-        self._require("psi")
+        self._require("psi", "FA")
         return outward(self._velocity.dD.values)
 
     @property
     def dblocks(self) -> Array:
         """The change of the blocks, (d / b, b, b), in the BlockFA form."""
-        self._require("blocks")
+        self._require("blocks", "BlockFA")
         return stack_of(self._velocity.dD)
 
-    def _require(self, part: str) -> None:
-        if not hasattr(self._point, part):
-            raise AttributeError(f"a tangent to {self._point!r} has no d{part}")
+    def _require(self, part: str, form: str) -> None:
+        if self._point.form.name != form:
+            raise AttributeError(f"a tangent to {self._point.name} has no d{part}")
 
     @property
     def __rows__(self) -> int:
-        return self._point.dim
+        return self._point.factors.dim
 
     @collective
     def to_dense(self) -> Array:
         """The tangent as a (d, d) array."""
-        U, (_, dR, dD, _) = whole(self._point.U), self._velocity
-        dK = plus_identity(dR, -self._point._form.shift(dD))
-        half = (whole(self.dU) @ self._point._core + 0.5 * U @ dK) @ U.T
+        (form, (basis, K, _), _), (_, dR, dD, _) = self._point, self._velocity
+        U, dK = whole(basis.array()), plus_identity(dR, -form.shift(dD))
+        half = (whole(self.dU) @ K + 0.5 * U @ dK) @ U.T
         dense = half + half.T
         dD.add_to(dense)
-        return share(dense, self._point.dim)
+        return share(dense, basis.rows)
 
     def __repr__(self) -> str:
-        return f"Tangent(at {self._point!r})"
-
-
-def tangent_at(point: Covariance, velocity: Velocity) -> Tangent:
-    """Computes δU now, so that the tangent no longer depends on borrowed arrays."""
-    dU, dR, dD, spare = velocity
-    dD.freeze()
-    return Tangent(point, Velocity(tall(checks.frozen(dU.new_array(spare))), checks.frozen(dR), dD))
+        return f"Tangent(at {self._point.name})"

@@ -68,11 +68,11 @@ class Diag(metaclass=Abstract):
         return 1
 
     def holding(self, other: Diag) -> Diag:
-        """The other, with blocks like its own."""
+        """Another D, converted to blocks of the same size as this one's."""
         return other
 
     def plus_part(self, L: Tall, K: Array, sweep: Sweep, *, definite: bool = False) -> Diag:
-        """With the entries of L K Lᵀ that lie in its blocks, once the sweep ends.
+        """D plus the entries of L K Lᵀ that lie in its blocks, once the sweep ends.
 
         If the sum is `definite`, what rounding left below zero is removed.
         """
@@ -84,7 +84,7 @@ class Diag(metaclass=Abstract):
 
     @abstractmethod
     def like(self, values: Array) -> Diag:
-        """With these `values` for all states, in blocks like its own."""
+        """A D with blocks of the same size, and these `values` for all states."""
 
     def with_variances(self, variances: Array, scale: Array) -> Diag:
         """Scaled on both sides, and then raised to these entries on its diagonal."""
@@ -113,7 +113,7 @@ class Diag(metaclass=Abstract):
 
     @abstractmethod
     def mapped(self, function: Callable[[Any], Any]) -> Diag:
-        """With a NumPy function applied to its eigenvalues."""
+        """f(D), for a NumPy function f of the eigenvalues."""
 
     def at_least(self, floor: float) -> Diag:
         return self.mapped(lambda values: np.maximum(values, floor))
@@ -134,7 +134,7 @@ class Diag(metaclass=Abstract):
 
     @property
     def is_absent(self) -> bool:
-        """Whether it is known to be zero without a look at d numbers."""
+        """Whether D is known to be zero without a look at d numbers."""
         return False
 
     def entries(self, dim: int) -> Array:
@@ -146,7 +146,7 @@ class Diag(metaclass=Abstract):
         """The least eigenvalue and the greatest, or NaN twice if any is not finite."""
 
     def magnitude(self) -> float:
-        """Its largest entry in size, or NaN if any is not finite."""
+        """The largest absolute entry, or NaN if any is not finite."""
         return max(map(abs, self.extent()))
 
     def any(self) -> bool:
@@ -154,7 +154,7 @@ class Diag(metaclass=Abstract):
 
     @abstractmethod
     def mean(self) -> float:
-        """Of its eigenvalues."""
+        """tr(D) / d"""
 
     def trace(self, dim: int) -> float:
         return dim * self.mean()
@@ -184,7 +184,7 @@ class Diag(metaclass=Abstract):
         return self.sandwich(middle) + extra
 
     def add_to(self, dense: Array) -> None:
-        """For a row-major d × d array."""
+        """Adds D to a row-major d × d array."""
         dense.ravel()[:: len(dense) + 1] += whole(self.weights)
 
     def dense_root(self, dim: int) -> Array:
@@ -198,7 +198,7 @@ class Diag(metaclass=Abstract):
         return self * middle
 
     def taken(self, places: Array) -> Diag:
-        """Its rows and columns at these places."""
+        """The rows and columns of D at these places."""
         return self
 
     def freeze(self) -> None:

@@ -15,10 +15,9 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Weights
 from ..linalg import small
-from ..linalg.memory import empty, zeros
 from ..linalg.precision import CHAIN_ROUNDING
 from ..linalg.roots import nonzero_columns, square_root
-from ..linalg.rows import anywhere, greatest, held, local, own, whole
+from ..linalg.rows import anywhere, empty, greatest, held, local, own, share, whole, zeros
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Csr, Tall
@@ -37,7 +36,7 @@ class Blocks(Diag):
 
     @classmethod
     def of(cls, D: Diag | float, dim: int, block: int) -> Blocks:
-        """For a D whose blocks are of this size, or of 1."""
+        """D as blocks of this size. It must have such blocks already, or be diagonal."""
         if isinstance(D, Blocks):
             return D
         self = cls(zeros(dim, block))
@@ -270,7 +269,7 @@ class Blocks(Diag):
 
 
 def _short_flow(a: Blocks, q: Blocks, s: Blocks, h: float) -> tuple[Diag, Diag, Diag]:
-    """From the exponential of the Hamiltonian [[−aᵀ, s], [q, a]], by Horner's rule."""
+    """F, W and G of a short step, from exp(h [[−aᵀ, s], [q, a]]) by Horner's rule."""
     count, b = len(a.stack), a.block
     H = h * np.block([[-a.T.stack, s.stack], [q.stack, a.stack]]).reshape(-1, 2 * b)
     flow, product = H / _TERMS, np.empty(H.shape)
@@ -297,3 +296,10 @@ def pattern(rows: int, block: int) -> tuple[Array, Array]:
 def stack_of(D: Diag) -> Array:
     """This process's blocks, (n, b, b), of a D with values for all states."""
     return local(D.values).reshape(-1, D.block, D.block)
+
+
+def diagonal_blocks(dense: Array, dim: int, block: int) -> Diag:
+    """The blocks of this size on the diagonal of a whole d × d matrix."""
+    rows = np.arange(len(dense))[:, None]
+    values = share(dense[rows, rows // block * block + np.arange(block)], dim)
+    return Blocks(values) if block > 1 else DiagonalMatrix(values[:, 0])

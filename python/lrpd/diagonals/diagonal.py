@@ -13,8 +13,7 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Weights
 from ..linalg import small
-from ..linalg.memory import empty
-from ..linalg.rows import full
+from ..linalg.rows import empty, full
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall
 from .base import Diag, Operation, values_of

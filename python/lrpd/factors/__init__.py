@@ -1,1 +1,1 @@
-"""The working form L K Lᵀ + D that every algorithm holds: its sums, cuts, inverse and draws."""
+"""The working form L K Lᵀ + D that every algorithm holds: its truncation, inverse and samples."""

@@ -1,4 +1,4 @@
-"""Brings the wide factors that a filter builds back to a rank, and keeps their variances."""
+"""A filter's truncation of wide factors, which keeps all marginal variances."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from ..linalg import small
 from ..linalg.bases import qr
 from ..linalg.draws import uniform
 from ..linalg.precision import (
+    AMPLIFIED_ROUNDING,
+    FEW_ROUNDINGS,
     HALF_DIGITS,
+    HALF_DIGITS_SQUARED,
     LEAST_SQUARE,
     LEAST_VARIANCE,
     LOOSE_ROUNDING,
@@ -35,11 +38,8 @@ _GRAM_ROUNDING = 1e-11  # of the largest eigenvalue; it allows for the shift in 
 _VARIANCE_SHARE = 0.01  # stands in for a D that may be rounding error
 _TIE_BREAK = 0.01  # enough that rounding does not choose
 _CANCELLING = 0.9  # where the core takes more of D away, what is small beside D may not be beside P
-_SERIES_BELOW = 1e-4  # where λ − log(1 + λ) would cancel to half of its digits
-_NEARLY_CERTAIN = 1e-15  # keeps the score of a direction without variance finite
 _FADED = 1e-20  # squared lengths of columns, which stay this far from 1 at most
 _ALIKE = 1e-3  # the ratio of those at which the columns are made orthonormal again
-_DEFINITE_SLACK = 1e-10  # the rounding of a whitened eigenvalue
 _FIRST_STEP = 0.02  # towards the diagonal: the bound on the way needed is far too long
 _STEP_GROWTH = 1.5  # so that the search ends within a dozen rounds
 _MOST_TAKEN = 0.9  # of any entry of the diagonal, so that some of it is left
@@ -87,9 +87,9 @@ def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Comp
         jittered = tall(variances) + uniform(P.dim, 1, None).scaled(variances).scaled(_TIE_BREAK)
         units = D + DiagonalMatrix(jittered.scaled(_VARIANCE_SHARE).new_array()[:, 0])
     units, precision = _positive(units)
-    values, whole_basis = _by_worth(precision.gram(L), K)
-    # With no D to lean on, a zero that is rounded down would count as indefinite.
-    values[(values < 0.0) & (values > -_DEFINITE_SLACK)] = 0.0
+    values, whole_basis = _ranked_directions(precision.gram(L), K)
+    # Where D is zero, a zero that is rounded down would count as indefinite.
+    values[(values < 0.0) & (values > -AMPLIFIED_ROUNDING)] = 0.0
     kept, dropped, to_basis = values[:rank], values[rank:], whole_basis[:, :rank]
     exact = None
     if largest(dropped) > SAME_CORRELATION + _GRAM_ROUNDING * largest(values):
@@ -109,21 +109,21 @@ def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Comp
     return Compression(P, made_definite(truncated, part), exact and None)
 
 
-def _by_worth(gram: Array, K: Array) -> tuple[Array, Array]:
-    """λ and T with K = T diag(λ) Tᵀ and Tᵀ gram T = I. What changes a Gaussian most comes first."""
+def _ranked_directions(gram: Array, K: Array) -> tuple[Array, Array]:
+    """λ and T with K = T diag(λ) Tᵀ and Tᵀ gram T = I, by descending Kullback–Leibler cost."""
     T = _triangle(gram)
     values, vectors = small.eigh(T @ K @ T.T)
     # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
-    tiny = np.abs(values) < _SERIES_BELOW
+    tiny = np.abs(values) < HALF_DIGITS_SQUARED
     scores = np.where(
-        tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + _NEARLY_CERTAIN))
+        tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + FEW_ROUNDINGS))
     )
     order = np.argsort(-scores, kind="stable")
     return values[order], np.linalg.solve(T, vectors[:, order])
 
 
 def is_well_scaled(D: Diag) -> bool:
-    """If not, some of it may be no more than rounding error."""
+    """Whether no entry of D is so far below the others that it may be rounding error."""
     least, most = D.extent()
     return least > WELL_SCALED * most
 
@@ -143,7 +143,7 @@ def _well_conditioned(P: Factors) -> Factors:
 def made_definite(P: Factors, part: Diag | None = None) -> Factors:
     """P, with its correlations scaled down just enough to leave it valid. `part` is its own."""
     lowest = _lowest(P.L, P.K, P.D) if is_well_scaled(P.D) else None
-    if lowest is not None and lowest >= -1.0 - _DEFINITE_SLACK:
+    if lowest is not None and lowest >= -1.0 - AMPLIFIED_ROUNDING:
         return P
     L, K, part = P.L, P.K, part or P.part()
     variances, psi, step = part.entries(P.dim), P.D.entries(P.dim), 0.0
@@ -158,7 +158,7 @@ def made_definite(P: Factors, part: Diag | None = None) -> Factors:
             return Factors(L, core, diagonal)
         if step or lowest is None:
             lowest = _lowest(L, core, diagonal + SUM_ROUNDING * DiagonalMatrix(variances))
-        if lowest >= -1.0 - _DEFINITE_SLACK:
+        if lowest >= -1.0 - AMPLIFIED_ROUNDING:
             return Factors(L, core, diagonal)
         further = (1.0 - step) * min(1.0 + 1.0 / lowest, _FIRST_STEP)
         step = min(max(step + further, _STEP_GROWTH * step), 1.0)

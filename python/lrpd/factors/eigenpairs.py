@@ -31,7 +31,7 @@ _EASING = 10.0 ** (1 / 40)  # of that tolerance in each round
 _TOLERANCE = 1e-11  # of the residual at first; the matrix is then right to rounding
 
 
-def patience(H: Operator, dim: int, rank: int) -> float:
+def rounds_before_dense(H: Operator, dim: int, rank: int) -> float:
     """How many rounds to iterate before turning to `exact_spectrum`: as many as cost the same.
 
     Which is faster depends on the gaps in the spectrum, and those are not known in advance.
@@ -73,7 +73,7 @@ def _is_thin(G: Tall, rank: int) -> bool:
     return rank < G.cols <= G.rows // 2
 
 
-class Iteration:
+class RitzIteration:
     """Finds extreme eigenpairs of H − D, for a diagonal D that may change between rounds.
 
     A round searches the span of the current vectors, their residuals and the previous vectors, as

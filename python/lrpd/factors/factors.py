@@ -1,4 +1,4 @@
-"""Low rank plus diagonal of any width and sign: a covariance between two cuts of its rank."""
+"""Low rank plus diagonal of any width and sign: a covariance between two truncations."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
-from ..diagonals.blocks import Blocks
-from ..diagonals.diagonal import ABSENT, DiagonalMatrix
+from ..diagonals.blocks import diagonal_blocks
+from ..diagonals.diagonal import ABSENT
 from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
-from ..linalg.precision import LOOSE_ROUNDING
+from ..linalg.precision import AMPLIFIED_ROUNDING, LOOSE_ROUNDING, SMALLEST
 from ..linalg.roots import is_root_of, pivoted_cholesky
-from ..linalg.rows import held, identity, own, share, whole
+from ..linalg.rows import held, identity, own, whole
 from ..linalg.small import largest, reciprocal
 from ..linalg.sweep import Sweep, column_dots, inner, quadratic
 from ..linalg.tall import Tall, hstack, tall
@@ -30,8 +30,7 @@ from ..operators.split import diag_operator
 
 SAME_CORRELATION = 1e-7  # about what a square root of a singular matrix leaves of its rounding
 
-_SAME_COLUMN = 1e-10  # the rounding of an eigenvector grows as its eigenvalue nears another
-_NEARLY_INFINITE = 1e300  # a product that a few sums would take past float64
+_NEARLY_INFINITE = 1.0 / SMALLEST  # a product that a few sums would take past float64
 
 
 class Factors(NamedTuple):
@@ -43,23 +42,16 @@ class Factors(NamedTuple):
 
     @classmethod
     def of_diagonal(cls, D: Diag, dim: int) -> Factors:
-        """With one column of zeros, which `plus` leaves out."""
+        """D alone, with one column of zeros that `plus` leaves out."""
         return cls(tall(own(np.broadcast_to(0.0, (held(dim), 1)), dim)), np.zeros((1, 1)), D)
 
     @classmethod
     def of_dense(cls, matrix: Array, block: int = 1) -> Factors:
-        """For this process's rows of it."""
-        if block > 1:
-            P = cls.of_dense(matrix)
-            part = P._replace(D=Blocks.of(P.D, P.dim, block)).part()
-            return cls(P.L, P._replace(D=P.D - part).to_dense(), part)
-        dim, matrix = matrix.shape[0], whole(matrix)
-        D = np.maximum(matrix.diagonal(), 0.0)
-        return cls(
-            tall(identity(dim)),
-            small.symmetrize(matrix) - np.diag(D),
-            DiagonalMatrix(share(D, dim)),
-        )
+        """A dense matrix as factors with L = I. A process passes its own rows of it."""
+        dim, K = matrix.shape[0], small.symmetrize(whole(matrix))
+        D = diagonal_blocks(K, dim, block).at_least(0.0)
+        (-D).add_to(K)
+        return cls(tall(identity(dim)), K, D)
 
     @property
     def dim(self) -> int:
@@ -83,7 +75,7 @@ class Factors(NamedTuple):
         return quadratic(self.L, self.K, self.D.weights, floor=0.0)
 
     def part(self) -> Diag:
-        """What lies in the blocks of D, with what rounding left below zero removed."""
+        """The diagonal, or its blocks, with what rounding left below zero removed."""
         with Sweep(self.dim) as sweep:
             return self.D.plus_part(self.L, self.K, sweep, definite=True)
 
@@ -91,7 +83,7 @@ class Factors(NamedTuple):
         return self._replace(L=self.L.stored())
 
     def to_dense(self) -> Array:
-        """All of it, on every process."""
+        """The whole d × d matrix, on every process."""
         L = whole(self.L.array())
         dense = small.symmetrize(L.dot(self.K) @ L.T, in_place=True)
         self.D.add_to(dense)
@@ -138,10 +130,10 @@ class Factors(NamedTuple):
         with Sweep(self.dim) as sweep:
             moved, lengths = sweep.column_dots(difference, difference), sweep.column_dots(X, X)
         is_same_core = np.all(abs(K - signs[:, None] * other.K * signs) <= allowed)
-        return bool(is_same_core and np.all(moved <= _SAME_COLUMN**2 * lengths))
+        return bool(is_same_core and np.all(moved <= AMPLIFIED_ROUNDING**2 * lengths))
 
     def narrowed(self) -> Factors:
-        """The same matrix, with no more columns than rows."""
+        """Equal factors with no more columns than rows."""
         if self.L.cols <= self.L.rows:
             return self
         return Factors(tall(identity(self.dim)), self._replace(D=ABSENT).to_dense(), self.D)
@@ -153,7 +145,7 @@ class Factors(NamedTuple):
     # The rest is for an orthonormal L.
 
     def on(self, V: Tall) -> Factors:
-        """The same matrix on a basis that begins with the columns of L."""
+        """Equal factors on a basis V that begins with the columns of L."""
         K = np.zeros((V.cols, V.cols))
         K[: len(self.K), : len(self.K)] = self.K
         return Factors(V, K, self.D)
@@ -163,7 +155,7 @@ class Factors(NamedTuple):
         return Factors(self.L, self.K - narrower.on(self.L).K, self.D - narrower.D)
 
     def distance(self, other: Factors) -> float:
-        """In the Frobenius norm, without the cancellation of a difference of squares."""
+        """‖self − other‖ in the Frobenius norm, without a difference of squares."""
         V = widened(self.L, other.L)
         T = inner(V, other.L)
         return Factors(V, T @ other.K @ T.T, other.D).minus(self).norm()
@@ -192,7 +184,7 @@ def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
 
 
 def _shrunk(K: Array, J: Array) -> Array:
-    """(K⁻¹ + J)⁻¹. A semi-definite K stays so, however accurate the sensors behind it are."""
+    """(K⁻¹ + J)⁻¹ by square roots, which keeps it semi-definite however large J is."""
     root = pivoted_cholesky(K, 0.0)  # with its long columns first, the next factor is accurate
     if largest(K) * largest(J) < _NEARLY_INFINITE and is_root_of(K, root):
         with suppress(np.linalg.LinAlgError):

@@ -23,24 +23,24 @@ from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
 from ..operators.base import Action, Operator
 from .compression import Compression, keeping_variances
-from .eigenpairs import Iteration, exact_spectrum, patience
+from .eigenpairs import RitzIteration, exact_spectrum, rounds_before_dense
 from .factors import Factors
 from .inverse import share_along
-from .projection import Read, fit_blocks, fit_diagonal
+from .projection import ProjectionSums, fit_blocks, fit_diagonal
 
 _SAMPLED = 4096  # entries, whose median is the usual one
 _SPIKES = 1e-9, 0.5  # of the largest deviation from it: all beyond rounding, or else the large ones
 
 _MOST_ROUNDS = 1000  # of the search for the nearest matrix, which converges linearly
-_POLISHING_ROUNDS = 30  # of the same from a cut, after which it gains little
+_IMPROVING_ROUNDS = 30  # of that search from a truncation, after which it gains little
 _NEWTON_REACH = 30.0  # plain steps: a longer Gauss–Newton step has left the range of its model
-_SETTLING_ROUNDS = 12  # one is enough unless the basis spans much of the space
+_ALTERNATIONS = 12  # one is enough unless the basis spans much of the space
 _MOSTLY_DIAGONAL = 0.99  # of a norm, beyond which a difference of squares would lose digits
-_SETTLED = 0.05  # of what the cut loses: a move of the diagonal that is not worth another round
+_SLIGHT_MOVE = 0.05  # of what is lost: a move of the diagonal that is not worth another round
 
 
 class Truncation(NamedTuple):
-    """A matrix V K Vᵀ + D, with orthonormal V, after it was cut to a lower rank."""
+    """A matrix V K Vᵀ + D with orthonormal V, split into what a lower rank keeps and loses."""
 
     kept: Factors  # valid, on an orthonormal basis that is still a formula in V
     lost: Factors  # the difference, on V
@@ -53,8 +53,9 @@ class Truncation(NamedTuple):
 class Form(ABC):
     """Its covariances are U (R − shift · I) Uᵀ + D, with an orthonormal U.
 
-    There are two ways to a lower rank. `cut` loses the least in the Frobenius norm, as an equation
-    for P asks. `compress` loses the least of a Gaussian, in any units, as a filter asks.
+    There are two ways to a lower rank. `truncate` loses the least in the Frobenius norm, as an
+    equation for P asks. `compress` loses the least of a Gaussian, in any units, as a filter asks.
+    Both tell what was lost.
     """
 
     name: ClassVar[str]  # of the public class
@@ -76,7 +77,7 @@ class Form(ABC):
         return not self.is_isotropic and self.block == 1
 
     def holding(self, D: Diag, dim: int) -> Diag:
-        """D, with this form's blocks."""
+        """D, converted to this form's blocks."""
         return D
 
     def own(self, P: Factors) -> Factors:
@@ -95,7 +96,7 @@ class Form(ABC):
 
     @abstractmethod
     def nearest(self, H: Operator, dim: int, rank: int) -> Factors:
-        """To a symmetric H, in the Frobenius norm."""
+        """The matrix of this form and rank that is nearest to a symmetric H (Frobenius norm)."""
 
     @abstractmethod
     def truncate(self, untruncated: Factors, rank: int) -> Truncation:
@@ -103,7 +104,7 @@ class Form(ABC):
 
     @abstractmethod
     def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
-        """The same at more cost, for any D and a basis of any width."""
+        """`truncate` for any D and a basis of any width, at more cost and without the loss."""
 
     @abstractmethod
     def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
@@ -125,7 +126,7 @@ class Form(ABC):
 
 
 def padded(P: Factors, width: int) -> Factors:
-    """On an orthonormal basis of at least this width."""
+    """Equal factors on an orthonormal basis of at least this width."""
     rng = np.random.default_rng(width)
     while P.L.cols < width:
         P = P.on(widened(P.L, probes(P.L.rows, width - P.L.cols, rng)))
@@ -153,9 +154,9 @@ class SpectralForm(Form):
         return R if values[0] >= 0.0 else small.from_spectrum(np.maximum(values, 0.0), vectors)
 
     def nearest(self, H: Operator, dim: int, rank: int) -> Factors:
-        if rounds := patience(H, dim, rank):
+        if rounds := rounds_before_dense(H, dim, rank):
             trace = H.diagonal.trace(dim) if self.has_diagonal else 0.0
-            iteration = Iteration(H, dim, rank, both_ends=self.has_diagonal)
+            iteration = RitzIteration(H, dim, rank, both_ends=self.has_diagonal)
         while rounds > 0:
             values = iteration.ritz_values(ABSENT)
             keep, s = self.select(values, trace - float(values.sum()), dim, rank)
@@ -234,7 +235,7 @@ def _of_eigenpairs(U: Tall, values: Array, s: float) -> Factors:
 def with_isotropic_diagonal(P: Factors, rank: int) -> Factors:
     """Nearly P, whose basis is orthonormal, with a multiple of I as its diagonal.
 
-    The trace is kept, and the basis gains the directions in which an uneven diagonal acts most.
+    The trace is kept, and the basis gains the directions in which the diagonal acts most.
     """
     V, K, D = P
     least, most = D.extent()
@@ -270,16 +271,18 @@ class FAForm(Form):
         return R + missing if missing.any() else R
 
     def nearest(self, H: Operator, dim: int, rank: int) -> Factors:
-        even = PPCA_FORM.nearest(H, dim, rank)
-        candidates = [self.valid(even)]
+        isotropic = PPCA_FORM.nearest(H, dim, rank)
+        candidates = [self.valid(isotropic)]
         if rank < dim:
-            for psi in (H.part(self.block).symmetric, even.D):
-                candidates.append(self._descend(H, self.diagonal(psi, dim), even.L, _MOST_ROUNDS))
-        scale = max(largest(even.section()), even.D.mean()) or 1.0
+            for psi in (H.part(self.block).symmetric, isotropic.D):
+                candidates.append(
+                    self._descend(H, self.diagonal(psi, dim), isotropic.L, _MOST_ROUNDS)
+                )
+        scale = max(largest(isotropic.section()), isotropic.D.mean()) or 1.0
         return min(reversed(candidates), key=lambda P: _misfit(P, H, scale))
 
     def fit_diagonal(
-        self, U: Array, action: Action, read: Read | None = None
+        self, U: Array, action: Action, read: ProjectionSums | None = None
     ) -> tuple[Array, Diag, Array]:
         """H U, the diagonal part X of H's projection at the basis U, and UᵀX U."""
         return fit_diagonal(U, action, read) if self.block == 1 else fit_blocks(tall(U), action)
@@ -287,7 +290,7 @@ class FAForm(Form):
     def _descend(self, H: Operator, psi: Diag, start: Tall, rounds: int) -> Factors:
         """Alternates between the best low-rank part for psi and the best psi for that part."""
         dim, rank = start.rows, start.cols
-        iteration = Iteration(H, dim, rank, both_ends=True, start=start)
+        iteration = RitzIteration(H, dim, rank, both_ends=True, start=start)
         change, part = math.inf, self.holding(H.part(self.block), dim)
         for _ in range(rounds):
             values = iteration.ritz_values(psi)
@@ -306,29 +309,38 @@ class FAForm(Form):
         return self.valid(Factors(U, R, plain))
 
     def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
-        """Variances may belong on the diagonal that the low-rank part holds, and a cut on its basis
-        cannot move them there."""
+        """The truncation, improved by a few rounds of alternating least squares.
+
+        Variances that the low-rank part holds may belong on the diagonal, and a truncation within
+        the basis cannot move them there.
+        """
         untruncated = self.own(untruncated)
-        cut = self.truncate(padded(untruncated, rank), rank).kept.stored()
-        rival = self._descend(untruncated.operator(), untruncated.part(), cut.L, _POLISHING_ROUNDS)
-        return min(cut, rival, key=untruncated.distance)
+        truncated = self.truncate(padded(untruncated, rank), rank).kept.stored()
+        improved = self._descend(
+            untruncated.operator(), untruncated.part(), truncated.L, _IMPROVING_ROUNDS
+        )
+        return min(truncated, improved, key=untruncated.distance)
 
     def truncate(self, untruncated: Factors, rank: int) -> Truncation:
-        """The diagonal of what is cut goes to psi, so that the marginal variances are kept."""
+        """The diagonal of what is dropped goes to psi, so that the marginal variances are kept."""
         V, _, D = untruncated = self.own(untruncated)
         if rank == V.rows:
-            return self._settle(untruncated, ABSENT, rank)
+            return self._alternate(untruncated, ABSENT, rank)
         starts = [D]
         if V.cols == V.rows:  # the split between K and D is then arbitrary
-            even = PPCA_FORM.truncate(Factors(V, untruncated.section(), ABSENT), rank).kept.D
-            starts += [even, untruncated.part()]
-        cuts = [self._settle(untruncated, start, rank) for start in starts]
-        return cuts[0] if len(cuts) == 1 else min(cuts, key=lambda cut: cut.loss)
+            isotropic = PPCA_FORM.truncate(Factors(V, untruncated.section(), ABSENT), rank).kept.D
+            starts += [isotropic, untruncated.part()]
+        candidates = [self._alternate(untruncated, start, rank) for start in starts]
+        return (
+            candidates[0]
+            if len(candidates) == 1
+            else min(candidates, key=lambda truncated: truncated.loss)
+        )
 
-    def _settle(self, untruncated: Factors, psi: Diag, rank: int) -> Truncation:
+    def _alternate(self, untruncated: Factors, psi: Diag, rank: int) -> Truncation:
         """Alternates between the best low-rank part for psi and the best psi for that part."""
         V, K, D = untruncated
-        for _ in range(_SETTLING_ROUNDS):
+        for _ in range(_ALTERNATIONS):
             values, vectors = small.eigh(K if psi is D else K + (D - psi).along(V))
             order = np.argsort(-np.abs(values), kind="stable")
             values, vectors = values[order], vectors[:, order]
@@ -337,12 +349,14 @@ class FAForm(Form):
             if rank == V.rows:
                 break
             previous, psi = psi, Factors(V, rest, D).part()
-            allowed = _SETTLED * small.norm(values[rank:]) + SUM_ROUNDING * psi.extent()[1]
+            allowed = _SLIGHT_MOVE * small.norm(values[rank:]) + SUM_ROUNDING * psi.extent()[1]
             if (psi - previous).norm(V.rows) <= allowed:
                 break
         kept = self.valid(Factors(V @ vectors[:, :rank], core, psi))
         repair = kept.K - core
-        if repair.any() and rank < V.rows:  # a negative part that psi could not carry is cut too
+        if (
+            repair.any() and rank < V.rows
+        ):  # a negative part that psi could not carry is dropped too
             rest = rest - vectors[:, :rank] @ repair @ vectors[:, :rank].T
             psi = Factors(V, rest, D).part()
             kept = self.valid(kept._replace(D=psi))
@@ -359,7 +373,7 @@ class FAForm(Form):
 
 @dataclass(frozen=True)
 class BlockForm(FAForm):
-    """The same, with blocks in place of single variances."""
+    """`FAForm` with blocks in place of single variances."""
 
     name = "BlockFA"
     size: int
@@ -376,7 +390,7 @@ FA_FORM = FAForm()
 
 
 def form_for(D: Diag) -> Form:
-    """One that can keep all of it."""
+    """The form that can hold all of D."""
     return FA_FORM if D.block == 1 else BlockForm(D.block)
 
 

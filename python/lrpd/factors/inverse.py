@@ -12,14 +12,13 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
 from ..arguments import checks
-from ..arguments.arrays import real_array
+from ..arguments.checks import real_array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.memory import empty
-from ..linalg.precision import FEW_ROUNDINGS, LEAST_VARIANCE, WELL_SCALED
-from ..linalg.rows import axes, lowest, places_where, whole
+from ..linalg.precision import FEW_ROUNDINGS, HALF_DIGITS, LEAST_VARIANCE, WELL_SCALED
+from ..linalg.rows import axes, empty, lowest, places_where, whole
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep, column_dots, inner, row_dots
 from ..linalg.tall import Tall, hstack, tall
@@ -29,10 +28,9 @@ from .factors import Factors
 # (diagonal, weights, factor, core), as in `Inverse`. They can hold a covariance too.
 Parts: TypeAlias = tuple[Diag, Array | None, Array, Array]
 
-_SWAMPED = 1e8  # a ratio of eigenvalues that leaves the least one half of its digits
+_SWAMPED = 1.0 / HALF_DIGITS  # a ratio of eigenvalues that leaves the least one half of its digits
 _GRAM_RANGE = 1e-3  # of its eigenvalues, within which it costs only three digits
 _TINY_SHARE = 0.01  # of the usual one: a row that would cost two digits
-_ENTRY_ROUNDING = 1e-15  # of an entry of U K Uᵀ
 
 
 class Inverse(NamedTuple):
@@ -97,7 +95,7 @@ def _raw(matrix: Parts) -> tuple[Any, ...]:
 
 
 def _formula(matrix: Parts, X: Tall) -> Tall:
-    """For blocks, which have no weights."""
+    """The product of X with a matrix whose D has blocks, and which so has no weights."""
     D, _, factor, core = matrix
     return Factors(tall(factor), core, D).apply(X)
 
@@ -121,7 +119,7 @@ def _gram_spectrum(U: Tall, precision: Array) -> tuple[Array, Array] | None:
 
 
 def inverse_of(U: Array, K: Array, D: Diag) -> Inverse | None:
-    """Blocks are first turned to their own axes, where they are a diagonal."""
+    """`woodbury` for any D. Blocks are first diagonalised."""
     turn, psi = D.diagonalized(U.shape[0])
     if not isinstance(turn, Diag):
         return woodbury(U, K, psi)
@@ -193,7 +191,7 @@ def _graded(T: Array, K: Array) -> tuple[Array, float] | None:
 
 
 def _lift_tiny_rows(U: Tall, K: Array, psi: Array) -> tuple[Tall, Array, Array]:
-    """The same matrix, with the few entries of psi that are far below the others raised.
+    """Equal factors, in which the few entries of psi far below the others are raised.
 
     What is added to the diagonal is taken off again by a column along each such coordinate. An
     invertible matrix has at most p zeros in psi, so p columns are enough.
@@ -221,11 +219,9 @@ def share_along(U: Tall, D: Diag, K: Array) -> tuple[Array, Diag]:
     if isinstance(turn, Diag):
         share, precision = share_along(U.scaled(turn.T).stored(), DiagonalMatrix(psi), K)
         return share, turn.sandwich(precision)
-    if D.extent()[0] < _ENTRY_ROUNDING * largest(K) + LEAST_VARIANCE:
+    if D.extent()[0] < FEW_ROUNDINGS * largest(K) + LEAST_VARIANCE:
         sizes = tall(np.abs(U.array()))
-        psi = np.maximum(
-            psi, row_dots(sizes @ (_ENTRY_ROUNDING * np.abs(K)), sizes, LEAST_VARIANCE)
-        )
+        psi = np.maximum(psi, row_dots(sizes @ (FEW_ROUNDINGS * np.abs(K)), sizes, LEAST_VARIANCE))
     weights = 1.0 / psi
     spectrum = _gram_spectrum(U, weights)
     if spectrum is not None:

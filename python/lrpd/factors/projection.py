@@ -10,8 +10,8 @@ from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import DiagonalMatrix
-from ..linalg.memory import empty, zeros
 from ..linalg.precision import SUM_ROUNDING
+from ..linalg.rows import empty, zeros
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, tall
@@ -19,7 +19,7 @@ from ..operators.base import Action
 from ..operators.krylov import solve_by_columns
 
 
-class Read(NamedTuple):
+class ProjectionSums(NamedTuple):
     """What the projection needs from one pass over U and H U."""
 
     product: Array  # H U
@@ -27,11 +27,13 @@ class Read(NamedTuple):
     leverages: Array  # diag(U Uᵀ)
 
     @classmethod
-    def of(cls, U: Tall, product: Tall, sweep: Sweep) -> Read:
+    def of(cls, U: Tall, product: Tall, sweep: Sweep) -> ProjectionSums:
         return cls(sweep.store(product), sweep.row_dots(U, product), sweep.row_dots(U, U))
 
 
-def fit_diagonal(U: Array, action: Action, read: Read | None = None) -> tuple[Array, Diag, Array]:
+def fit_diagonal(
+    U: Array, action: Action, read: ProjectionSums | None = None
+) -> tuple[Array, Diag, Array]:
     """The x of least norm that minimises ‖Π (H − diag(x)) Π‖, with Π = I − U Uᵀ.
 
     Returns H U, x and Uᵀ diag(x) U. It costs O(d p²) for each of a few iterations.
@@ -39,7 +41,7 @@ def fit_diagonal(U: Array, action: Action, read: Read | None = None) -> tuple[Ar
     dim, rank = U.shape
     if read is None:
         with Sweep(dim) as sweep:
-            read = Read.of(tall(U), action.product, sweep)
+            read = ProjectionSums.of(tall(U), action.product, sweep)
     along = np.zeros((rank, rank))
     if rank == dim:
         return read.product, DiagonalMatrix(zeros(dim)), along

@@ -13,6 +13,7 @@ from ..diagonals.base import Diag
 from ..diagonals.diagonal import ABSENT, DiagonalMatrix
 from ..linalg import draws, small
 from ..linalg.draws import alignment
+from ..linalg.precision import AMPLIFIED_ROUNDING
 from ..linalg.roots import (
     are_resolved,
     correlations,
@@ -38,7 +39,6 @@ Sampler = Callable[[int, np.random.Generator], Tall]
 # A polynomial of degree 3 √λ adds at most 3% of a variance, where the largest eigenvalue is λ.
 _DEGREE, _MOST_DEGREE = 3.0, 64
 _MARGIN = 1.25  # by which the largest Ritz value may fall short of that eigenvalue
-_ROUNDING = 1e-10  # the share of a variance that a subtraction may leave in place of zero
 
 
 class Root(NamedTuple):
@@ -51,7 +51,7 @@ class Root(NamedTuple):
 
     @classmethod
     def of(cls, P: Factors, eigenvalues: Array) -> Root:
-        """For the ascending `eigenvalues` of K."""
+        """The roots of P, given the ascending `eigenvalues` of its K."""
         U, K, D = P
         stands_alone = are_resolved(eigenvalues) or is_root_of(K, square_root(K))
         share = None if stands_alone else share_along(U, D, K)
@@ -92,22 +92,22 @@ def sampler(P: Factors) -> Sampler:
 
 
 def dense_sampler(matrix: Array) -> Sampler:
-    """By Cholesky's factor with pivoting, which a singular matrix has too."""
+    """Samples by a pivoted Cholesky factor, which a singular matrix has too."""
     dim, matrix = matrix.shape[0], whole(matrix)
     scaled, units = correlations(matrix)
-    root = nonzero_columns(pivoted_cholesky(scaled, _ROUNDING))
+    root = nonzero_columns(pivoted_cholesky(scaled, AMPLIFIED_ROUNDING))
     root = root if root.size else np.zeros((len(matrix), 1))
     return _factor_sampler(tall(share(root, dim)).scaled(share(units, dim)))
 
 
 def operator_sampler(Q: Operator, below: Factors) -> Sampler:
-    """For a Q that is known by its products, where `below` has its diagonal and L K Lᵀ ≤ Q.
+    """Samples a Q known by its products, where `below` has its diagonal and L K Lᵀ ≤ Q.
 
     The root of the remainder Q − L K Lᵀ is a Chebyshev polynomial in its correlations.
     """
     L, K, D = below
     variances = D.entries(L.rows)
-    units = np.sqrt(np.where(variances > _ROUNDING * Q.diagonal.weights, variances, 0.0))
+    units = np.sqrt(np.where(variances > AMPLIFIED_ROUNDING * Q.diagonal.weights, variances, 0.0))
     scaling = Scaling(1.0 / np.where(units > 0.0, units, np.inf))
     rest = Product([scaling, add(Q, Factored(L, -K)), scaling])
     top = _MARGIN * max(float(ritz_values(rest).real.max()), 1.0)

@@ -18,10 +18,9 @@ from ..diagonals.diagonal import ABSENT, DiagonalMatrix
 from ..factors.factors import Factors, combine
 from ..factors.forms import form_for
 from ..linalg import small
-from ..linalg.memory import zeros
 from ..linalg.precision import LEAST_SQUARE
 from ..linalg.roots import square_root
-from ..linalg.rows import share, whole
+from ..linalg.rows import share, whole, zeros
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, hstack, tall
 from .predict.noise import is_small
@@ -104,7 +103,7 @@ class _Untruncation:
         self._core_of_inverse: Array | None = None
 
     def __call__(self, adjoint: Tall) -> Tall:
-        """As λ + (P + T)⁻¹ (T − P) λ, by Woodbury's identity."""
+        """λ + (P + T)⁻¹ (T − P) λ, by Woodbury's identity."""
         L, K, weights, X = self._L, self._core, self._weights, self._difference.apply(adjoint)
         with Sweep(L.rows) as sweep:
             gram = weights.between(L, L, sweep) if self._core_of_inverse is None else None
@@ -118,7 +117,7 @@ class InformationFilter:
     """The precision that the observations after a step give its state. It runs backwards."""
 
     def __init__(self, last: Factors, rank: int, inflation: float) -> None:
-        """For a forward filter of this `rank`, whose `last` covariance shows the kind of D."""
+        """The forward filter has this `rank`, and its `last` covariance shows the kind of D."""
         self._inflation, self._form = inflation, form_for(last.D)
         self._precision = Factors(tall(zeros(last.dim)), np.zeros((1, 1)), last.D.holding(ABSENT))
         # Only one precision exists at a time, so it can afford a higher rank, or be dense.

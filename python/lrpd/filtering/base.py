@@ -48,7 +48,7 @@ class UpdateStats(NamedTuple):
 
     @classmethod
     def of(cls, count: int, squared: float, logdet: float) -> UpdateStats:
-        """From rᵀΣ⁻¹r and log det Σ, for the innovation r and its covariance Σ."""
+        """The statistics, given rᵀΣ⁻¹r and log det Σ for the innovation r with covariance Σ."""
         loglik = -0.5 * (squared + logdet + count * LOG_2PI)
         if not math.isfinite(loglik):
             raise Overflow
@@ -81,7 +81,7 @@ class Filter(ABC):
 
     @abstractmethod
     def predict(self, transition: Transition, mean: Array, inflation: float) -> Filter:
-        """With the predicted `mean`, and the covariance `inflation` · (F P Fᵀ + Q)."""
+        """The filter with the predicted `mean` and the covariance `inflation` · (F P Fᵀ + Q)."""
 
     @abstractmethod
     def update(

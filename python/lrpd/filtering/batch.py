@@ -15,7 +15,7 @@ from .._progress import progress_bar
 from .._types import Seed
 from ..arguments import checks
 from ..covariance.gaussian import Gaussian
-from ..linalg.memory import reusing_memory
+from ..linalg.rows import reusing_memory
 from ..models.model import Model
 from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown

@@ -22,7 +22,7 @@ from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_of, factors_of, form_of
 from ..covariance.gaussian import Gaussian
 from ..linalg import small
-from ..linalg.memory import reusing_memory
+from ..linalg.rows import reusing_memory
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, tall
 from ..models.equation import Equation, Equations
@@ -168,7 +168,7 @@ class _HeldObservation:
         return 0.5 * float((noise - inner(tall(earlier), self._weighed(N, later)))[0, 0])
 
     def stats(self, loglik: float, integral: Array | float) -> UpdateStats:
-        """For the `integral` of the innovation, whose covariance is N times the span."""
+        """An interval's statistics. The innovation's `integral` has the covariance N · span."""
         if self.y is None:
             return UpdateStats()
         N, integral = self._matrices(self._start + 0.5 * self.span)[1], np.asarray(integral)
@@ -327,7 +327,7 @@ class _Splitting:
         return self._run.gaussian
 
     def advance(self, step: Step, following: Step) -> tuple[_Splitting, UpdateStats, float]:
-        """Itself, the interval's statistics, and the inflation over it."""
+        """The method to go on with, the interval's statistics, and the inflation over it."""
         run, held = self._run, self._held
         held.begin(step, following)
         span = following.time - step.time
@@ -344,7 +344,7 @@ class _Splitting:
         return self, held.stats(self.loglik - before, integral), growth
 
     def _observe(self, step: Step, time: float, weight: float) -> Array:
-        """For as long as `weight`, with the state frozen. Returns the innovation's integral."""
+        """Takes in the signal over the time `weight`, and returns the innovation's integral."""
         run, held = self._run, self._held
         assert step.y is not None
         earlier = held.innovation(time, tall(run.filter.mean))

@@ -16,8 +16,6 @@ from ..covariance.gaussian import Gaussian, with_labels
 from ..linalg.rows import held, local
 from .base import UpdateStats
 
-_FIRST_ROWS = 16  # of a stream, whose room then doubles
-
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
@@ -102,8 +100,8 @@ class Recorder:
     def record(self, n: int, mean: Array, variances: Array) -> None:
         mean, variances = local(mean), local(variances)
         row = n // (self._every or 1)
-        if row >= len(self._means):  # the observations are a stream of unknown length
-            room = np.empty((row + _FIRST_ROWS, self._width))
+        if row >= len(self._means):  # the observations are a stream, whose room doubles
+            room = np.empty((row + 1, self._width))
             self._means = np.vstack([self._means, room])
             self._variances = np.vstack([self._variances, room])
         self._means[row], self._variances[row] = mean[self._components], variances[self._components]

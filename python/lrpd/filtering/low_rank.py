@@ -12,7 +12,7 @@ from .._types import Array
 from ..covariance.conversion import covariance_of
 from ..covariance.gaussian import Gaussian
 from ..factors.factors import Factors
-from ..linalg.memory import zeros
+from ..linalg.rows import zeros
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep, column_dots
 from ..linalg.tall import Tall, tall

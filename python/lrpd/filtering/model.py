@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..arguments.matching import Order
-from ..arguments.observations import reading
+from ..arguments.observations import unless_all_missing
 from ..covariance.gaussian import Gaussian
 from ..linalg.rows import full, held
 from ..models.matrices import ContinuousMatrices, count_sensors, require_fit
@@ -47,7 +47,7 @@ def watching_overflow() -> AbstractContextManager[None]:
 
 class PreparedModel:
     def __init__(self, given: Model, dim: int, rank: int, inflation: float) -> None:
-        """It works on a copy of the `given` model, to which a run may add labels."""
+        """The matrices are a copy of the `given` model's, to which a run may add labels."""
         self.given, model = given, matrices_of(given).for_a_run()
         self.matrices, self.dim, self.rank, self.inflation = model, dim, rank, inflation
         self.continuous = not model.discrete
@@ -90,10 +90,10 @@ class PreparedModel:
             count = (C or self.matrices.entry("C", time)).operator.size or rows
             y = full(count, np.nan) if y is None or not len(y) else inward(y, count, name)
             require_same(y, rows, f"{name}, for a dense C,")
-        return None if y is None else reading(y, name)
+        return None if y is None else unless_all_missing(y, name)
 
     def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:
-        """From `time` to the next observation: one step on, or else the time h later."""
+        """The transition from `time` to the next observation: one step, or the time h."""
         if self.continuous:
             return self._discretized(time if self.matrices.varies("AQEB") else 0.0, h)
         at = partial(self.matrices.at, time=time, dim=self.dim)

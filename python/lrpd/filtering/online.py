@@ -14,10 +14,9 @@ from .._errors import IntegrationError
 from .._types import Array, MatrixLike, Seed
 from ..arguments import checks
 from ..arguments.matching import Layout, Order, rearranged
-from ..arguments.observations import Row, present, reading
+from ..arguments.observations import Row, present, unless_all_missing
 from ..covariance.gaussian import Gaussian
-from ..linalg.memory import zeros
-from ..linalg.rows import anywhere, held, local
+from ..linalg.rows import anywhere, held, local, zeros
 from ..models.matrices import schedule
 from ..models.model import Model
 from ..models.schedule import Entry, ordered_operator
@@ -137,7 +136,9 @@ class KalmanFilter:
         checks.optional_function(residual, "residual")
         row = None if y is None else Row.of(y, "y")
         run, prepared = self._run, self._run.model
-        if not anywhere(row is not None and reading(row.values, "y") is not None, prepared.dim):
+        if not anywhere(
+            row is not None and unless_all_missing(row.values, "y") is not None, prepared.dim
+        ):
             run.nis = math.nan
             return
         row, mean, expected = row or Row(np.empty(0)), run.filter.mean, None
@@ -229,14 +230,14 @@ def require_derivative(
 
 
 def value_at(function: Function, name: str, x: Array, size: int, order: Order | None) -> Array:
-    """In this `order`, if it has labels."""
+    """function(x), checked, and in this `order` if it has labels."""
     row = Row.of(call_out(x.shape[0], function, x.copy()), name := f"{name}(x)")
     values = rearranged(row.values, order and order.places(row.labels, name))
     return checks.exact_vector(values, name, size)
 
 
 def residual_of(residual: Residual, y: Array, predicted: Array, dim: int) -> Array:
-    """With NaN where y has it, though the function sees none."""
+    """residual(y, predicted), with NaN where y has it, though the function sees none."""
     missing = np.isnan(y)
     result = call_out(dim, residual, np.where(missing, predicted, y), predicted.copy())
     return np.where(

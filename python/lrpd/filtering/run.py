@@ -86,7 +86,7 @@ class FilterRun:
     def begun(
         cls, model: Model, prior: Gaussian, time: Any, inflation: Any, gate: Any, rng: Seed
     ) -> FilterRun:
-        """From what a caller passed."""
+        """A new run, from a caller's unchecked arguments."""
         require_problem(model, prior)
         time = (
             checks.count(time, "time", least=0) if model.discrete else checks.number(time, "time")

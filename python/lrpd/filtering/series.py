@@ -188,11 +188,11 @@ class Series:
         self._times = None if times is None else checked_times(times).tolist()
         self.start = self._times[0] if self._times else 0
         self.end = self._times[-1] if self._times else 0
-        model, even = prepared.matrices, not prepared.continuous
+        model, regular = prepared.matrices, not prepared.continuous
         C = model.entry("C", self.start) if "C" in model else None
         width = None if C is None else held(C.operator.size or prepared.dim)
         order = labels.expected(C)
-        self._ys = Steps(ys, "ys", width, order, fixed=not model.varies("C"), even=even)
+        self._ys = Steps(ys, "ys", width, order, fixed=not model.varies("C"), regular=regular)
         self.count = self._ys.count
         for name, matrix in model.schedules.items():
             if matrix.given.times and self._ys.times:
@@ -207,7 +207,9 @@ class Series:
         if us is not None:
             B, width = prepared.inputs(self.start, "us")
             order = Order.of(B.sides.cols, "B")
-            self._us = Steps(us, "us", held(width), order, fixed=not model.varies("B"), even=False)
+            self._us = Steps(
+                us, "us", held(width), order, fixed=not model.varies("B"), regular=False
+            )
             if self._us.times and self._ys.times:
                 check_same_steps(self._us.times, "us", self._ys.times, "ys")
             given = self._us.count

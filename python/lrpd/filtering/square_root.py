@@ -32,7 +32,7 @@ from .update.sensors import Sensors
 
 @dataclass(frozen=True)
 class SquareRootFilter(PlainFilter):
-    """Its factors are S · I · Sᵀ. Nothing is truncated, so nothing needs calibration."""
+    """The filter with P = S Sᵀ. Nothing is truncated, so nothing needs calibration."""
 
     @classmethod
     def of(cls, mean: Array, root: Array, form: Form) -> SquareRootFilter:

@@ -17,7 +17,7 @@ from .._types import Array, Seed
 from ..arguments import checks
 from ..covariance.conversion import form_of
 from ..covariance.gaussian import Gaussian, labels_of_states, with_labels
-from ..linalg.memory import reusing_memory
+from ..linalg.rows import reusing_memory
 from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown, Stepper, march
 from .elbo import estimate_elbo

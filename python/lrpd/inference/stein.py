@@ -11,13 +11,12 @@ import numpy as np
 
 from .._types import Array
 from ..covariance.base import Covariance
-from ..covariance.conversion import colored, factors_of, form_of
+from ..covariance.conversion import colored, factors_of, form_of, project, retract, spectrum_of
 from ..covariance.gaussian import Gaussian
-from ..covariance.geometry import project, retract, spectrum_of
 from ..covariance.tangent import Velocity
 from ..linalg import small
 from ..linalg.draws import normal
-from ..linalg.memory import empty
+from ..linalg.rows import empty
 from ..linalg.sweep import Sweep
 from ..linalg.tall import as_rows, tall
 from ..operators.base import Action

@@ -10,9 +10,8 @@ import numpy as np
 
 from .._kernels import kernels
 from .._types import Array
-from ..arguments.arrays import real_array
-from ..linalg.memory import empty
-from ..linalg.rows import local
+from ..arguments.checks import real_array
+from ..linalg.rows import empty, local
 from ..linalg.small import largest
 from ..processes.boundary import calling_out, require_same
 from ..riccati.stepping import Breakdown

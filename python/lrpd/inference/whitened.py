@@ -9,8 +9,7 @@ import numpy as np
 from .._caching import cached_property
 from .._types import Array
 from ..covariance.base import Covariance
-from ..covariance.conversion import covariance_with, factors_of, form_of
-from ..covariance.geometry import spectrum_of
+from ..covariance.conversion import covariance_with, factors_of, form_of, spectrum_of
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import Isotropic
 from ..factors.forms import Form

@@ -88,7 +88,7 @@ def replacing(target: Path) -> Iterator[None]:
 
 
 def folder_of(path: Path, tree: Any) -> Path | None:
-    """None for an ordinary file."""
+    """The folder of a checkpoint's parts, or None for an ordinary file."""
     if tree["type"] != KIND:
         return None
     require(_FOLDER.fullmatch(tree["fields"]["folder"]), "the folder of the parts is misnamed")

@@ -58,7 +58,7 @@ def checked_labels(labels: Any, size: int | None = None) -> Any:
 
 
 def _simple(label: Any) -> Any:
-    """As JSON holds it. Anything but a number, a string or a tuple of them is kept as its text."""
+    """A label as JSON holds it. Anything but numbers, strings and tuples is kept as its text."""
     if isinstance(label, tuple):
         return [_simple(part) for part in label]
     label = label.item() if isinstance(label, np.number | np.bool_) else label

@@ -32,7 +32,7 @@ class Readings:
     @classmethod
     def of(cls, ys: Any) -> Readings:
         is_series = not isinstance(ys, list | tuple) and getattr(ys, "ndim", 2) == 1
-        steps = Steps(ys, "ys", 1 if is_series else None, None, fixed=True, even=True)
+        steps = Steps(ys, "ys", 1 if is_series else None, None, fixed=True, regular=True)
         rows = list(steps)
         first = next((row for row in rows if row is not None), None)
         values = np.full((len(rows), 0 if first is None else first.values.size), np.nan)

@@ -10,9 +10,8 @@ import numpy as np
 from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
-from .memory import empty
-from .precision import CHAIN_ROUNDING, EPS
-from .rows import identity, whole
+from .precision import AMPLIFIED_ROUNDING, CHAIN_ROUNDING, EPS
+from .rows import empty, identity, whole
 from .small import eigh
 from .sweep import Sweep, inner
 from .tall import Tall, hstack, tall
@@ -20,7 +19,6 @@ from .tall import Tall, hstack, tall
 # Squared lengths that are left of unit columns. Above the first, a round does not magnify the
 # errors that V already has. Above the second it does so by too little to matter once.
 _MILD, _MILD_ONCE = 0.5, 0.05
-_NOT_NOISE = 1e-10  # a squared length, after the first round's magnification
 _SURVIVES = 0.25  # the same after the second, which should leave 1
 
 
@@ -103,7 +101,7 @@ def _remainder(
     )
     if X.cols <= room and (values[0] > _MILD or (slack and rest.flaw(V, values[0]) <= slack)):
         return rest
-    for shortest in (_NOT_NOISE, _SURVIVES):
+    for shortest in (AMPLIFIED_ROUNDING, _SURVIVES):
         X = rest.formula(V)
         with Sweep(V.rows) as sweep:
             work = sweep.store(X, work if X.cols == work.shape[1] else None)

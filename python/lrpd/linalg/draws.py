@@ -17,7 +17,7 @@ _FIXED_SEED = 0xA30FEBCFD9C2825F
 
 
 def uniform(rows: int, cols: int, rng: np.random.Generator | None) -> Tall:
-    """With mean 0 and variance 1, as a formula. Without `rng` it is always the same."""
+    """Uniform entries of mean 0 and variance 1, as a formula. Without `rng` they are fixed."""
     return _drawn(rows, cols, _FIXED_SEED if rng is None else rng.bit_generator.random_raw(), False)
 
 
@@ -27,7 +27,7 @@ def normal(rows: int, cols: int, rng: np.random.Generator) -> Tall:
 
 
 class NormalSource(np.random.Generator):
-    """It asks `white` for draws that are normal, since a caller will see them."""
+    """A generator that asks `white` for normal draws, since a caller will see them."""
 
 
 def white(rows: int, cols: int, rng: np.random.Generator) -> Tall:

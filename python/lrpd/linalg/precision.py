@@ -1,4 +1,4 @@
-"""The limits of float64, which many thresholds share."""
+"""The limits of float64 and of dense algebra, which many thresholds share."""
 
 from __future__ import annotations
 
@@ -12,10 +12,17 @@ MANY_ROUNDINGS = 100 * EPS  # a pivot of a large factorisation
 SUM_ROUNDING = 1e-14  # a sum over the columns of a factor
 CHAIN_ROUNDING = 1e-13  # a few of those in a row
 LOOSE_ROUNDING = 1e-12  # anything that went through an eigendecomposition and back
+AMPLIFIED_ROUNDING = 1e-10  # the same after a subtraction, or a change of units, has magnified it
 HALF_DIGITS = 1e-8  # a ratio at which the smaller number keeps half of its digits
+HALF_DIGITS_SQUARED = 1e-4  # one at which its square does
 
 SMALLEST = 1e-300  # stands in for zero in a divisor
 LEAST_VARIANCE = 1e-290  # whose reciprocal can still be summed over all rows
 LEAST_SQUARE = 1e-280  # a sum of squares below this, or above its inverse, has lost terms
 
+NEAR_UNDERFLOW = 1e-200  # a variance or a square that a few more products could take to zero
 WELL_SCALED = 1e-4  # a diagonal whose entries are within this ratio holds no mere rounding error
+
+SMALL_DENSE = 512  # rows of a dense matrix that takes milliseconds to factor
+LARGE_DENSE = 4096  # rows of one that takes a second, and 134 MB
+COLUMNS_AT_ONCE = 16  # of a product with an operator, which bounds its memory

@@ -12,12 +12,11 @@ import numpy as np
 import scipy
 
 from .._types import Array
-from .precision import FEW_ROUNDINGS, HALF_DIGITS, LOOSE_ROUNDING
+from .precision import AMPLIFIED_ROUNDING, FEW_ROUNDINGS, HALF_DIGITS, LOOSE_ROUNDING
 from .small import eigh, symmetrize
 
 # A squared pivot below this share of its variance may be the rounding error of a singular matrix.
 LEAST_PIVOT = LOOSE_ROUNDING
-_SAME_CORRELATIONS = 1e-10  # what rounding may leave between two correlation matrices
 
 
 def square_root(matrix: Array) -> Array:
@@ -52,7 +51,7 @@ def pivoted_cholesky(matrix: Array, tolerance: float) -> Array:
 def is_root_of(matrix: Array, root: Array) -> bool:
     """Whether root · rootᵀ is the matrix, in each row's units. An indefinite one has no root."""
     units = np.sqrt(np.abs(matrix.diagonal()))
-    allowed = _SAME_CORRELATIONS * units * units[:, None]
+    allowed = AMPLIFIED_ROUNDING * units * units[:, None]
     return bool(np.all(np.abs(root @ root.T - matrix) <= allowed))
 
 

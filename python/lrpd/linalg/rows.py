@@ -1,18 +1,25 @@
 """Arrays with a given number of rows, of which this process may hold only some.
 
 A number of rows is an int, or a `RowLayout`. These functions are all that the algorithms need in
-order not to know which.
+order not to know which. The memory of large arrays is reused, which spares the system clearing
+fresh pages.
 """
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from .._kernels import kernels
 from .._types import Array
 from ..processes.array import DistributedArray
 from ..processes.layout import RowLayout
+
+_SMALLEST = 2**15  # numbers; the C library keeps smaller blocks well enough
 
 
 def held(rows: int) -> int:
@@ -106,7 +113,7 @@ def selection(mask: Array) -> Array:
 
 
 def lowest(vector: Array, count: int) -> Array:
-    """Its least entries, ascending."""
+    """The `count` least entries of a vector, ascending."""
     values = local(vector)
     values = values if len(values) <= count else np.partition(values, count - 1)[:count]
     return np.sort(joined(values, vector.shape[0]))[:count]
@@ -116,3 +123,50 @@ def thinned_out(vector: Array, step: int) -> Array:
     """vector[::step], on all processes."""
     rows = vector.shape[0]
     return joined(local(vector)[-first_row(rows) % step :: step], rows)
+
+
+def _allowance() -> float:
+    """The bytes that may lie idle."""
+    setting = os.environ.get("LRPD_SPARE_MB", "").strip() or "512"
+    if not setting.isdecimal():
+        raise ImportError(f"LRPD_SPARE_MB={setting} must be a whole number of megabytes, or unset")
+    return 1e6 * int(setting)
+
+
+kernels.allow_idle(_allowance())
+
+
+def empty(*shape: int) -> Array:
+    """A row-major float64 vector or matrix, uninitialised. An axis may be a `RowLayout`."""
+    if type(shape[0]) is RowLayout:
+        return DistributedArray.of(empty(shape[0].held, *shape[1:]), shape[0], 0)
+    if type(shape[-1]) is RowLayout:
+        return DistributedArray.of(empty(*shape[:-1], shape[-1].held), shape[-1], -1)
+    size = shape[0] * shape[1] if len(shape) == 2 else shape[0]
+    return np.empty(shape) if size < _SMALLEST else kernels.lend(size).reshape(shape)
+
+
+def share_allowance(processes: int) -> None:
+    """Among those of one machine."""
+    kernels.allow_idle(_allowance() / processes)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Keeps freed arrays of any size for reuse, during a run of similar steps."""
+    kernels.count_runs(1)
+    try:
+        yield
+    finally:
+        kernels.count_runs(-1)
+
+
+def release_memory() -> None:
+    """Gives the freed arrays that were kept for reuse back to the system."""
+    kernels.allow_idle(kernels.allow_idle(0.0))
+
+
+def zeros(*shape: int) -> Array:
+    array = empty(*shape)
+    array[...] = 0.0
+    return array

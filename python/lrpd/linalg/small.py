@@ -113,7 +113,7 @@ def block_diagonal(first: Array, second: Array) -> Array:
 
 
 def exponential(matrix: Array) -> Array:
-    """By Padé's approximant of degree 9 and squaring. SciPy's would wake the BLAS threads."""
+    """exp(matrix), by Padé's approximant and squaring. SciPy's would wake the BLAS threads."""
     squarings = max(math.frexp(float(np.abs(matrix).sum(axis=0).max()) / _PADE_REACH)[1], 0)
     A = np.ldexp(matrix, -squarings)
     square = A @ A

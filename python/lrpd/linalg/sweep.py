@@ -10,7 +10,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .._types import Array, Weights
-from .memory import empty
+from .rows import empty
 from .small import symmetrize
 from .tall import STORE, Tall, Term
 

@@ -17,7 +17,7 @@ from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array, Weights
 from ..processes.layout import RowLayout
-from .memory import empty
+from .rows import empty
 from .small import plus_identity
 
 # (row starts as int64, column indices as int32, values, number of columns)
@@ -76,7 +76,7 @@ class Tall:
 
     @property
     def unmixed(self) -> Tall:
-        """The same matrix, whose sums over the rows are taken after the `mix`."""
+        """An equal matrix, whose sums over the rows are taken after the `mix`."""
         return Tall(self.rows, self.cols, self.terms)
 
     def mixed(self, small: Array) -> Tall:
@@ -116,7 +116,7 @@ class Tall:
         return Tall(len(csr[0]) - 1 if rows is None else rows, self.cols, products)
 
     def gatherable(self) -> Tall:
-        """The same matrix, stored if its terms would be more work to gather."""
+        """An equal matrix, stored if a sparse product with its terms would cost more."""
         gathered = 0
         for x, _, _, _ in self.terms:
             gathered += _width(x)
@@ -151,18 +151,18 @@ class Tall:
         return source if _is_row_major(source) else self._quietly_stored()
 
     def stored(self) -> Tall:
-        """The same matrix, evaluated once so that later sweeps only read it."""
+        """An equal matrix, evaluated once so that later sweeps only read it."""
         return tall(self.array())
 
-    def reading(self, product: Tall, value: Array) -> Tall:
-        """The same matrix, with a bare sparse `product` read from its stored `value`."""
+    def with_stored(self, product: Tall, value: Array) -> Tall:
+        """An equal matrix, with a bare sparse `product` read from its stored `value`."""
         key = _identity(product.terms[0][0])
         terms = [(value if _identity(x) == key else x, w, f, at) for x, w, f, at in self.terms]
         return Tall(self.rows, self.cols, tuple(terms))
 
     @property
     def arrays(self) -> list[Array] | None:
-        """Those that it consists of, if it is just arrays side by side."""
+        """The arrays that it consists of, if it is just arrays side by side."""
         terms = self.terms
         plain = all(w is None and isinstance(f, float) and f == 1.0 for _, w, f, _ in terms)
         apart = plain and len({term[3] for term in terms}) == len(terms)
@@ -182,7 +182,7 @@ class Tall:
         return source if bare and factor == 1.0 else None
 
     def _summed(self) -> Tall:
-        """The same matrix as one sum, with nothing side by side."""
+        """An equal matrix that is one sum, with nothing side by side."""
         return self @ np.eye(self.cols) if self.terms[-1][3] else self
 
 

@@ -12,12 +12,11 @@ import numpy as np
 
 from .._caching import cached_property
 from ..covariance.base import Covariance
-from ..covariance.conversion import factors_of, form_of
-from ..covariance.geometry import plus_turning, project
+from ..covariance.conversion import factors_of, form_of, plus_turning, project
 from ..covariance.tangent import Velocity
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import ABSENT, Isotropic, Rates
-from ..factors.projection import Read
+from ..factors.projection import ProjectionSums
 from ..linalg.draws import probes
 from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, total
@@ -136,7 +135,7 @@ class Equation:
                 own, drift = sweep.inner(U, image, symmetric=True), sweep.inner(U, B)
             # Sensors join rows that lie far apart, and gathering those again would cost more.
             stored = sweep.store(SU) if SU.is_gathered else None
-            read = None if form.is_isotropic else Read.of(U, image, sweep)
+            read = None if form.is_isotropic else ProjectionSums.of(U, image, sweep)
         diagonal = ABSENT
         if form.is_isotropic:
             s = D.mean()
@@ -148,7 +147,7 @@ class Equation:
         else:
             diagonal = self.diagonal_rate(D)
         if stored is not None:
-            B, image = B.reading(SU, stored), image.reading(SU, stored)
+            B, image = B.with_stored(SU, stored), image.with_stored(SU, stored)
         velocity = plus_turning(
             P, project(P, Action(image, own, diagonal), step, read), B, drift, gain
         )

@@ -39,7 +39,7 @@ Self = TypeVar("Self", bound="Matrices")
 
 
 class Matrices:
-    """Each is named by its letter in the equations."""
+    """The matrices of a model, each named by its letter in the equations."""
 
     discrete: ClassVar[bool] = False
 
@@ -87,7 +87,7 @@ class Matrices:
         require_fit(operator, name, self.dim)
 
     def for_a_run(self: Self) -> Self:
-        """A twin whose orders a run may add to."""
+        """A copy, to whose orders a run may add."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), orders=dict(self.orders))
         return twin
@@ -118,7 +118,7 @@ class Matrices:
 
     @property
     def is_data(self) -> bool:
-        """Whether it holds no function or LinearOperator."""
+        """Whether the model holds no function or LinearOperator."""
         return not any(callable(unbound(matrix.value)) for matrix in self.schedules.values())
 
     def varies(self, names: str) -> bool:
@@ -190,7 +190,7 @@ class Matrices:
         return C and C.operator, N.operator
 
     def algebraic(self, t: float, dim: int) -> Algebraic:
-        """The equation at rest, with the matrices of this time."""
+        """The algebraic Riccati equation, with the matrices of this time."""
         serial(dim, "an algebraic Riccati equation")
         if self.varies("AFQCNE"):
             raise ValueError("model has matrices that are functions of time; give it constant ones")

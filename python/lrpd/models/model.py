@@ -11,9 +11,9 @@ from .._errors import warn
 from .._types import MatrixLike
 from ..arguments import checks
 from ..covariance.base import Covariance
-from ..covariance.conversion import factors_of, form_of
+from ..covariance.conversion import factors_of, form_of, tangent_at
 from ..covariance.gaussian import require_covariance
-from ..covariance.tangent import Tangent, tangent_at
+from ..covariance.tangent import Tangent
 from ..operators.convert import unbound
 from ..processes.boundary import collective, row_layout_of
 from .matrices import ContinuousMatrices, DiscreteMatrices, Matrices
@@ -130,7 +130,7 @@ class DiscreteModel(Model):
 
     The matrices are of the kinds that `ContinuousModel` takes. A function gets the step number n:
     C(n) and N(n) belong to observation n, and F(n), Q(n) and B(n) lead from it to the next. A
-    3-D array is a stack with one matrix for each n. N may be NaN where a reading is missing.
+    3-D array is a stack with one matrix for each n. N may be NaN where a value is missing.
     """
 
     F = Matrix()

@@ -13,8 +13,7 @@ import scipy
 
 from .._types import Array, MatrixLike
 from ..arguments import checks
-from ..arguments.arrays import is_sequence, is_sparse
-from ..arguments.checks import flat, frozen
+from ..arguments.checks import flat, frozen, is_sequence, is_sparse
 from ..arguments.labels import Labels, labels_of
 from ..arguments.matching import Layout, Order, Sides, reordered
 from ..arguments.times import check_steps, time_axis
@@ -63,7 +62,7 @@ class Given:
             return cls(value, Sides(side, side))
         if labels is not None and len(labels.shape) == 3:
             axis = time_axis(labels, name) or 0
-            check_steps(times := labels.along([axis]), name, even=False)
+            check_steps(times := labels.along([axis]), name, regular=False)
             value, labels = np.moveaxis(value, axis, 0), labels.without(axis)
         matrix = cls(value, Sides.of(labels, layout), times)
         if layout in ("rows", "columns"):
@@ -86,7 +85,7 @@ class Given:
     def in_order(
         self, name: str, layout: Layout, *orders: Order | None, more: bool = False
     ) -> Given:
-        """For the `orders` of the rows and of the columns. It may have `more` than they ask for."""
+        """The matrix with rows and columns in these `orders`, of which it may have `more`."""
         places = self.sides.places(name, *orders, more=more)
         if all(each is None for each in places):
             return self
@@ -126,7 +125,7 @@ class Entry(NamedTuple):
     unknown: Array | None = None  # marks the sensors for which N has no variance
 
     def require_known(self, present: Array | None = None) -> None:
-        """For the sensors that are `present`, or else for all."""
+        """Raises ValueError unless N has variances for the sensors `present`, or for all."""
         if self.unknown is None:
             return
         dim = self.unknown.shape[0]
@@ -175,7 +174,7 @@ class Schedule:
         )
 
     def at(self, time: float, rows: Order | None = None, cols: Order | None = None) -> Entry:
-        """With labelled rows and columns in these orders."""
+        """The matrix at a time, with labelled rows and columns in these orders."""
         if self._own is not None:
             return self._reordered(rows, cols) if any(self._own.sides) else self._own
         if self.is_function:

@@ -74,7 +74,7 @@ class Operator(metaclass=Abstract):
             )
 
     def as_blocks(self, block: int) -> Diag | None:
-        """Its `part`, if that is known to be all of it."""
+        """The operator as a D with blocks of this size, if it is known to be one."""
         return None
 
     def parted_by(self, block: int) -> tuple[Diag, Operator | None]:

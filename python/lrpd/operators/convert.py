@@ -13,7 +13,7 @@ from .._caching import cached_property
 from .._kernels import kernels
 from .._types import Array, MatrixLike
 from ..arguments import checks
-from ..arguments.arrays import is_sparse, real_array
+from ..arguments.checks import is_sparse, real_array
 from ..arguments.matching import Layout, with_columns_as_rows
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import DiagonalMatrix
@@ -121,7 +121,7 @@ def as_operator(value: MatrixLike, name: str, layout: Layout, *, clean: bool = F
 
 
 def require_shape(operator: Operator, name: str, rows: int | None, cols: int | None) -> None:
-    """None stands for any size."""
+    """Raises ValueError unless the operator has this shape. None stands for any size."""
     if operator.shape is None:
         return
     if rows not in (None, operator.shape[0]) or cols not in (None, operator.shape[1]):
@@ -283,7 +283,7 @@ def _from_linear_operator(
 
 
 def bound(value: MatrixLike, name: str, layout: Layout, rows: int | None) -> MatrixLike:
-    """For a `snapshot`. The columns of C count the `rows`, whether it is dense or sparse."""
+    """A `snapshot`, marked as this process's part. The columns of C count the `rows`."""
     if not isinstance(rows, RowLayout) or isinstance(
         value, float | DistributedArray | OwnRows | OwnOperator
     ):
@@ -335,7 +335,7 @@ def _bound_operator(value: Any, name: str, layout: Layout, rows: RowLayout) -> O
 
 
 def unbound(value: MatrixLike) -> MatrixLike:
-    """As the caller gave it."""
+    """The matrix as the caller gave it, without the marks of `bound`."""
     if isinstance(value, OwnRows | OwnOperator):
         return value.matrix
     return with_rows(value, None, "") if isinstance(value, Structured) else local(value)

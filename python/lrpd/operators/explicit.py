@@ -48,7 +48,7 @@ class Explicit(Operator):
         return self.squared()
 
     def _inside(self, block: int) -> tuple[Diag, bool]:
-        """Its blocks, and whether they are all of it."""
+        """The diagonal blocks, and whether they are the whole matrix."""
         return Sparse.of(self.entries(0))._inside(block)
 
     def _blocks(self, block: int) -> Diag:
@@ -220,11 +220,11 @@ class Sparse(Explicit):
         return own(columns, self.size), own(values, self.size)
 
     def _numbers(self, indices: Array) -> Array:
-        """Of the columns that `matrix` has at these indices."""
+        """The global numbers of the columns that `matrix` has at these indices."""
         return indices
 
     def _at_columns(self, vector: Array) -> Array:
-        """Its entries for the columns of `matrix`."""
+        """The entries of a vector that belong to the columns of `matrix`."""
         return vector
 
     def rescaled(self, rows: Array, cols: Array | None = None) -> Sparse:

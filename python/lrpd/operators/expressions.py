@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._errors import Overflow
 from .._types import Array
 from ..arguments import checks
-from ..arguments.arrays import real_array
+from ..arguments.checks import real_array
 from ..arguments.labels import labels_of
 from ..arguments.matching import Order
 from ..linalg.rows import local
@@ -49,14 +49,14 @@ class Structured(ABC):
 
     @property
     def _order(self) -> Order | None:
-        """That of the rows, if they came with labels."""
+        """The order of the rows, if they came with labels."""
         return None
 
     def _in_order(self, order: Order | None, name: str) -> Structured:
         return self
 
     def _with_rows(self, rows: int | None, name: str) -> Structured:
-        """With its arrays as parts of these rows, or as a caller holds them."""
+        """The matrix with its arrays split by these rows, or as a caller holds them."""
         if rows is not None:
             require_same_split(self.shape[0], rows, name, "the rest")
         return self

@@ -11,7 +11,7 @@ import scipy
 from .._caching import cached_property
 from .._kernels import kernels
 from .._types import Array
-from ..linalg.precision import EPS, LOOSE_ROUNDING, MANY_ROUNDINGS
+from ..linalg.precision import EPS, LARGE_DENSE, LOOSE_ROUNDING, MANY_ROUNDINGS, SMALL_DENSE
 from ..linalg.rows import share, whole
 from ..linalg.small import largest, plus_identity
 from ..linalg.sweep import inner
@@ -30,9 +30,6 @@ _PANEL, _RELAX = 8, 1  # SuperLU's block sizes; its own are a tenth to a quarter
 _CROWDED = 10  # times √d, as in COLAMD
 _NEVER_CROWDED = 1000  # entries, which cost little in any order
 
-# An operator of no usable structure is inverted as a dense matrix up to this size.
-_DENSE_LIMIT = 512
-_WIDEST_BAND = 4096  # a dense block of this size takes a second to factor
 _TWO_DIGITS = 0.01  # a relative error of an inverse beyond which it is of no use
 _ROUGH_RTOL = 1e-5  # for a solve that only proposes directions
 _RESTARTS = 200  # of 30 products each
@@ -84,7 +81,7 @@ class _Triangle(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Any, is_lower: bool) -> _Triangle:
-        """From a CSC array, whose columns are the rows of its transpose."""
+        """A triangle from a CSC array, whose columns are the rows of its transpose."""
         return cls(kernel_csr(matrix.T), not is_lower, True, matrix.diagonal())
 
     @property
@@ -106,7 +103,7 @@ class SparseLU(NamedTuple):
 
     @classmethod
     def of(cls, lu: Any, row_scale: Array, is_symmetric: bool = False) -> SparseLU:
-        """For the matrix M, from SuperLU's factors of diag(row_scale) M."""
+        """The inverse of M, from SuperLU's factors of diag(row_scale) M."""
         rows, upper = np.argsort(lu.perm_r), _Triangle.of(lu.U, is_lower=False)
         ones, scale = np.ones(len(rows)), row_scale[rows]
         after = _selection(lu.perm_c, ones)
@@ -154,7 +151,7 @@ def invert(operator: Operator, name: str, *, rough: bool = False) -> Operator:
                 raise
         else:
             return _woodbury(inverse, factored, name) if factored else inverse
-    if operator.size <= _DENSE_LIMIT:
+    if operator.size <= SMALL_DENSE:
         return of_square(
             share(_dense_inverse(whole(operator.to_dense(operator.size)), name), operator.size)
         )
@@ -173,22 +170,22 @@ def fills_in(operator: Operator) -> bool:
     """
     if isinstance(operator, Sparse) and not operator.can_be_factored:
         return True
-    if not isinstance(operator, Sparse) or operator.size <= _WIDEST_BAND:
+    if not isinstance(operator, Sparse) or operator.size <= LARGE_DENSE:
         return False
     sizes = abs(operator.matrix)
     graph = scipy.sparse.csr_array(sizes + sizes.T)  # in which nothing cancels
     sparse_rows = np.flatnonzero(np.diff(graph.indptr) <= crowded(operator.size))
     if (border := operator.size - len(sparse_rows)) > 0:  # which the ordering puts last
-        if border > _WIDEST_BAND:
+        if border > LARGE_DENSE:
             return True
         graph = graph[sparse_rows][:, sparse_rows]
     graph.indices, graph.indptr = graph.indices.astype(np.intc), graph.indptr.astype(np.intc)
     parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[0]
-    if scipy.sparse.triu(graph, 1).nnz - len(sparse_rows) + parts <= _WIDEST_BAND:
+    if scipy.sparse.triu(graph, 1).nnz - len(sparse_rows) + parts <= LARGE_DENSE:
         return False
     place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
     entries = graph.tocoo()
-    return bool(np.abs(place[entries.row] - place[entries.col]).max(initial=0) > _WIDEST_BAND)
+    return bool(np.abs(place[entries.row] - place[entries.col]).max(initial=0) > LARGE_DENSE)
 
 
 def _invert_explicit(operator: Explicit, name: str) -> Operator:

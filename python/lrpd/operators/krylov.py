@@ -13,8 +13,8 @@ from ..diagonals.diagonal import Isotropic
 from ..linalg import small
 from ..linalg.bases import new_directions, qr
 from ..linalg.draws import probes
-from ..linalg.memory import zeros
 from ..linalg.precision import CHAIN_ROUNDING, EPS, HALF_DIGITS, LOOSE_ROUNDING, SMALLEST
+from ..linalg.rows import zeros
 from ..linalg.sweep import Sweep, column_dots, inner
 from ..linalg.tall import Tall, hstack, tall
 from .base import Operator
@@ -38,7 +38,7 @@ def ritz_values(A: Operator) -> Array:
 
 
 def largest_eigenvalue(H: Operator) -> float:
-    """Of a symmetric H: a bound if it is diagonal or sparse, and else an estimate."""
+    """λmax of a symmetric H: a bound if H is diagonal or sparse, and else an estimate."""
     if isinstance(H, Scaling):
         return H.diagonal.extent()[1]
     if isinstance(H, Sparse):
@@ -48,7 +48,7 @@ def largest_eigenvalue(H: Operator) -> float:
 
 
 def krylov(V: Tall, M: Operator, count: int) -> Tall:
-    """The orthonormal V, and up to `count` directions that powers of M make of its last column."""
+    """Arnoldi's process: the orthonormal V, and up to `count` directions from its last column."""
     newest = (V @ np.eye(V.cols)[:, -1:]).stored()
     for _ in range(count):
         extra = new_directions(V, M.apply(newest))
@@ -143,7 +143,7 @@ class Iterate(NamedTuple):
 
 
 def conjugate_gradients(system: System, residual: Stack) -> Iterator[Iterate]:
-    """From v = 0, so that the `residual` is b. It is overwritten.
+    """Block conjugate gradients (O'Leary, 1980) from v = 0. The `residual` b is overwritten.
 
     The columns share one Krylov space. The iteration goes on for as long as the caller asks, or
     until it finds no direction of descent.
@@ -188,7 +188,7 @@ def _products(left: Stack, first: Stack, second: Stack) -> tuple[Array, Array]:
 
 
 def _pseudoinverse(gram: Array) -> Array:
-    """It leaves out directions that depend on the others, as they do once some have converged."""
+    """The inverse without the dependent directions, which appear once some columns converge."""
     lengths = np.sqrt(np.where(gram.diagonal() > 0.0, gram.diagonal(), np.inf))
     values, vectors = small.eigh(small.symmetrize(gram / lengths / lengths[:, None]))
     kept = values > LOOSE_ROUNDING * len(values)

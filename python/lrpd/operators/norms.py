@@ -11,7 +11,13 @@ from .._types import Array
 from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.bases import complement, qr, widened
 from ..linalg.draws import probes
-from ..linalg.precision import FEW_ROUNDINGS, LEAST_SQUARE, LOOSE_ROUNDING
+from ..linalg.precision import (
+    COLUMNS_AT_ONCE,
+    FEW_ROUNDINGS,
+    LEAST_SQUARE,
+    LOOSE_ROUNDING,
+    SMALL_DENSE,
+)
 from ..linalg.rows import full, summed, whole
 from ..linalg.small import dot, eigh, largest, lowest_eigenvalue, norm, plus_identity, symmetrize
 from ..linalg.sweep import Sweep, inner, squared_norm
@@ -21,12 +27,10 @@ from .composite import Factored, parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
 from .probing import EXACT_PROBING_LIMIT, probe_blocks
 
-_SKETCH = 8  # random columns, which find the leading directions
+OVERSAMPLING = 8  # random columns beyond those wanted, which find the leading directions
 _LOW_RANK = 64  # the most that is looked for in a matrix that is not given by its factors
-_STRIP = 32  # columns at once, which bounds the memory
 _FACTORED_RANK = 4 * _LOW_RANK  # the most, where the factors are given
-_POWERS = 4  # which come within a factor of two of a largest eigenvalue
-_DENSE_TEST = 512  # up to this size, Cholesky's test takes milliseconds
+POWER_ITERATIONS = 4  # which come within a factor of two of a largest eigenvalue
 _KRYLOV_ROUNDS = 8  # which find an eigenvalue that is clearly negative
 _SLACK = 10  # roundings, since an eigenvalue sums those of many entries
 
@@ -68,7 +72,7 @@ def _factored_squares(pairs: list[tuple[Tall, Tall]], E: Explicit) -> tuple[floa
 
 
 def _balanced(left: Tall, right: Tall) -> tuple[Tall, Tall]:
-    """The same left rightᵀ, from factors of about one size."""
+    """Factors of about equal size with the same product left rightᵀ."""
     mix = np.cos(np.arange(left.cols))[:, None] / left.cols
     sizes = [math.sqrt(largest((side @ mix).array()) or 1.0) for side in (left, right)]
     return left.scaled(sizes[1] / sizes[0]), right.scaled(sizes[0] / sizes[1])
@@ -98,23 +102,28 @@ def frobenius(H: Operator, known: Tall) -> float:
         return H.diagonal.norm(dim)
     if dim <= EXACT_PROBING_LIMIT:
         return _norm_of(H.apply(Z) for Z in probe_blocks(H.apply, dim))
-    V = qr(hstack([known, H.apply(probes(dim, _SKETCH))]))[0]
+    V = qr(hstack([known, H.apply(probes(dim, OVERSAMPLING))]))[0]
 
     def outside(Z: Tall) -> Tall:
         return H.apply(complement(tall(V), Z).stored())
 
-    strips = (tall(V[:, first : first + _STRIP]).stored() for first in range(0, V.shape[1], _STRIP))
+    strips = (
+        tall(V[:, first : first + COLUMNS_AT_ONCE]).stored()
+        for first in range(0, V.shape[1], COLUMNS_AT_ONCE)
+    )
     return math.hypot(
         _norm_of(map(H.apply, strips)), _norm_of(map(outside, probe_blocks(outside, dim)))
     )
 
 
 def rough_frobenius(H: Operator, dim: int) -> float:
-    """The same to about a tenth, by Hutch++ (Meyer, Musco, Musco and Woodruff)."""
-    if dim <= 3 * _SKETCH or isinstance(H, Scaling):
+    """‖H‖ of a symmetric H to about a tenth, by Hutch++ (Meyer, Musco, Musco and Woodruff)."""
+    if dim <= 3 * OVERSAMPLING or isinstance(H, Scaling):
         return frobenius(H, probes(dim, 1))
-    V = tall(qr(H.apply(probes(dim, _SKETCH)))[0])
-    Z = complement(V, probes(dim, _SKETCH, np.random.default_rng(0))).scaled(_SKETCH**-0.5)
+    V = tall(qr(H.apply(probes(dim, OVERSAMPLING)))[0])
+    Z = complement(V, probes(dim, OVERSAMPLING, np.random.default_rng(0))).scaled(
+        OVERSAMPLING**-0.5
+    )
     return _norm_of([H.apply(hstack([V, Z]).stored())])
 
 
@@ -132,7 +141,7 @@ def signed_root(H: Operator, dim: int) -> tuple[Array, Array] | None:
         return None
     sketched = other or len(rows) > _LOW_RANK or sum(span.cols for span in spans) > _FACTORED_RANK
     if sketched:
-        spans = [H.apply(probes(dim, _LOW_RANK + _SKETCH))]
+        spans = [H.apply(probes(dim, _LOW_RANK + OVERSAMPLING))]
     elif rows.size or not spans:
         axes = np.zeros((dim, max(len(rows), 1)))
         axes[rows, np.arange(len(rows))] = 1.0
@@ -153,7 +162,7 @@ def magnitude(H: Operator, dim: int) -> float:
 def largest_gain(H: Operator, dim: int) -> float:
     """The rough size of the largest eigenvalue of H, by a few power iterations."""
     x = probes(dim, 1).array()
-    for _ in range(_POWERS):
+    for _ in range(POWER_ITERATIONS):
         x = H.apply(tall(x).scaled(1.0 / (norm(x) or 1.0))).array()
     return norm(x)
 
@@ -170,12 +179,12 @@ def spectral_radius(multiply: Callable[..., list[Tall]], *start: Tall) -> float:
     It is the mean over several powers, as one product can be far off in badly scaled units.
     """
     parts, growth = [part.array() for part in start], []
-    for _ in range(2 * _POWERS):
+    for _ in range(2 * POWER_ITERATIONS):
         if not (size := math.hypot(*map(norm, parts))):
             return 0.0
         parts = [part.array() for part in multiply(*(tall(x).scaled(1.0 / size) for x in parts))]
-        growth.append(math.hypot(*map(norm, parts)) ** (1.0 / _POWERS))
-    return math.prod(growth[_POWERS:])
+        growth.append(math.hypot(*map(norm, parts)) ** (1.0 / POWER_ITERATIONS))
+    return math.prod(growth[POWER_ITERATIONS:])
 
 
 def require_semidefinite(H: Operator, name: str, rounding: float) -> None:
@@ -201,7 +210,7 @@ def is_semidefinite(H: Operator, rounding: float) -> bool:
         return True
     if isinstance(H, Scaling):
         return False
-    if isinstance(explicit, Dense) or H.size <= _DENSE_TEST:
+    if isinstance(explicit, Dense) or H.size <= SMALL_DENSE:
         section = whole(H.to_dense(H.size))
     else:
         start = probes(H.size, 2)

@@ -51,7 +51,7 @@ class Bordered(NamedTuple):
         return Bordered(self.matrix + other.matrix, left, right)
 
     def times(self, other: Bordered) -> Bordered | None:
-        """None if that would fill the matrix."""
+        """The product, or None if that would fill the matrix."""
         first, second = self.matrix, other.matrix
         if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
             return None
@@ -63,7 +63,7 @@ class Bordered(NamedTuple):
 
 
 def bordered(operator: Operator, cols: int) -> Bordered | None:
-    """None for an operator whose entries are not to be had at a linear cost."""
+    """The operator as sparse plus low rank, or None if that cannot be had at a linear cost."""
     if isinstance(operator, Opaque) and operator.size == cols <= EXACT_PROBING_LIMIT:
         operator = thinned(operator.to_dense(cols))
     if isinstance(operator, Explicit):
@@ -99,7 +99,7 @@ class Pencil:
 
     @classmethod
     def of(cls, A: Operator, E: Operator, dim: int) -> Pencil | None:
-        """None if they cannot be factored."""
+        """The pencil A − σ E, or None if it cannot be factored."""
         first = bordered(A, dim)
         second = first and bordered(E, dim)
         if first is None or second is None:
@@ -112,7 +112,7 @@ class Pencil:
         return replace(self, A=self.A.T, E=self.E.T, _transposed=not self._transposed)
 
     def plus(self, left: Array, right: Array) -> Pencil:
-        """With left rightᵀ added to A."""
+        """The pencil with left rightᵀ added to A."""
         left, right = np.hstack([self.A.left, left]), np.hstack([self.A.right, right])
         return replace(self, A=Bordered(self.A.matrix, left, right))
 

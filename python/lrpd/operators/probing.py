@@ -14,9 +14,8 @@ from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import DiagonalMatrix, Isotropic
 from ..linalg.draws import normal, signs, uniform
-from ..linalg.memory import zeros
-from ..linalg.precision import CHAIN_ROUNDING, LOOSE_ROUNDING
-from ..linalg.rows import axes, first_row, joined, local, numbers
+from ..linalg.precision import CHAIN_ROUNDING, COLUMNS_AT_ONCE, LOOSE_ROUNDING
+from ..linalg.rows import axes, first_row, joined, local, numbers, zeros
 from ..linalg.sweep import Sweep, row_dots
 from ..linalg.tall import Tall, tall
 
@@ -24,10 +23,9 @@ Apply = Callable[[Tall], Tall]
 
 # Up to this size, an unknown diagonal is read off from products with every coordinate axis.
 EXACT_PROBING_LIMIT = 2048
-_EXACT_PRODUCTS = (
-    256  # for F D Fᵀ, needed at every step: all axes cost under three times the probes
-)
-_AT_ONCE = 16  # columns in a block, which bounds the memory
+# The same for F D Fᵀ, which is needed at every step. All axes then cost under three times the
+# probes.
+_EXACT_PRODUCTS = 256
 _WIDEST_BAND = 96  # the longest period, and so about the most products
 # In order of preference. With the samples and the guards, the first takes 95 products. A long prime
 # is the least likely to divide a distance that the samples have missed.
@@ -89,18 +87,18 @@ def as_diagonal(F: Apply, size: int) -> Diag | None:
 
 
 def _blocks(size: int, period: int | None) -> Iterator[Tall]:
-    """Without a period, each probe has a sign on every coordinate.
+    """Probes of this period. Without one, each has a sign on every coordinate.
 
     The error is as large in the mean square, but it is spread evenly over the rows.
     """
     rng = np.random.default_rng(0)
     if period is None:
-        for first in range(0, _SCATTERED, _AT_ONCE):
-            yield tall(signs(size, min(_AT_ONCE, _SCATTERED - first), rng) / _SCATTERED**0.5)
+        for first in range(0, _SCATTERED, COLUMNS_AT_ONCE):
+            yield tall(signs(size, min(COLUMNS_AT_ONCE, _SCATTERED - first), rng) / _SCATTERED**0.5)
         return
     flips, phases = signs(size, 1, rng), numbers(size)[:, None] % period
-    for first in range(0, period, _AT_ONCE):
-        yield tall(flips * (phases == np.arange(first, min(first + _AT_ONCE, period))))
+    for first in range(0, period, COLUMNS_AT_ONCE):
+        yield tall(flips * (phases == np.arange(first, min(first + COLUMNS_AT_ONCE, period))))
 
 
 def _period(F: Apply, size: int) -> int | None:

@@ -14,8 +14,7 @@ from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.blocks import pattern
 from ..diagonals.diagonal import DiagonalMatrix
-from ..linalg.memory import empty
-from ..linalg.rows import first_row, full, held, local, numbers, own
+from ..linalg.rows import empty, first_row, full, held, local, numbers, own
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Csr, Tall, Term
 from ..processes.array import DistributedArray, unsupported
@@ -87,11 +86,6 @@ class SplitSparse(Sparse):
         matrix = self.matrix
         return _rows(matrix, self._numbers(matrix.indices), self.shape[1])
 
-    def listed(self) -> tuple[Array, Array, Array]:
-        """The global rows and columns of this process's entries, and their values."""
-        rows = np.repeat(local(numbers(self.shape[0])), np.diff(self.matrix.indptr))
-        return rows, self._numbers(self.matrix.indices), self.matrix.data
-
     def _numbers(self, indices: Array) -> Array:
         cols, result = self.shape[1], indices.astype(np.int64)
         foreign = result >= cols.held
@@ -104,7 +98,7 @@ class SplitSparse(Sparse):
 
     @cached_property
     def _kernel_parts(self) -> tuple[Csr, Csr, Csr]:
-        """Its own columns, those of the halo, and what picks the rows to send."""
+        """The entries in this process's columns, those in the halo, and the rows to send."""
         matrix, held, sent = self.matrix, self.shape[1].held, self._halo.sent
         foreign = matrix.indices >= held
         before = np.searchsorted(np.flatnonzero(foreign), matrix.indptr)
@@ -219,7 +213,7 @@ class SplitSparse(Sparse):
 
 
 def _rows(matrix: Any, columns: Array, dim: int) -> Any:
-    """The same entries, in other ones of `dim` columns."""
+    """The entries of a CSR array, moved to other `columns` out of `dim`."""
     columns = columns if dim > MAX_SPARSE_SIZE else columns.astype(np.int32)
     return scipy.sparse.csr_array(
         (matrix.data, columns, matrix.indptr), (matrix.shape[0], int(dim))
@@ -253,7 +247,7 @@ def sparse_of_points(cells: Array, gains: Array, dim: int) -> Sparse:
 
 
 def as_sparse(D: Diag, dim: int) -> Sparse:
-    """With the entries of a D that a form can keep."""
+    """D as a sparse matrix."""
     b = D.block
     starts, columns = pattern(held(dim), b)
     values = local(D.values if b > 1 else D.entries(dim)).reshape(-1)
@@ -272,7 +266,7 @@ def diag_operator(D: Diag) -> Explicit:
 
 
 def of_square(matrix: Array, *, thin: bool = False) -> Explicit:
-    """Of this process's rows of a small matrix. If it may be `thin`, it is held as suits it."""
+    """An operator from this process's rows of a small matrix, sparse if it may be `thin`."""
     if isinstance(dim := matrix.shape[0], RowLayout):
         return SplitSparse.of_rows(OwnRows(scipy.sparse.csr_array(local(matrix)), (dim, dim)))
     return thinned(matrix) if thin else Dense(matrix)

@@ -87,7 +87,7 @@ class DistributedArray(np.ndarray[Any, Any]):
         return self.reshape(-1)
 
     def reshape(self, *shape: Any) -> Any:  # type: ignore[override]
-        """As long as each process's entries stay one run, or one run of each row."""
+        """Reshapes, as long as each process's entries stay contiguous, or so within each row."""
         shape = tuple(shape[0]) if np.ndim(shape[0]) else shape
         known = math.prod(n for n in shape if n != -1)
         shape = tuple(self.size // known if n == -1 else n for n in shape)

@@ -64,7 +64,7 @@ def inward(array: Array, rows: int | None, name: str, axis: int = 0) -> Array:
 
 
 def row_layout_of(rows: Any) -> RowLayout | None:
-    """For the option `rows`."""
+    """The layout that a caller's option `rows` stands for, if any."""
     if rows is not None and not isinstance(getattr(rows, "__rows__", None), RowLayout):
         raise TypeError(f"rows must be an lrpd.mpi.Rows or None, not {type(rows).__name__}")
     return None if rows is None else rows.__rows__
@@ -91,7 +91,7 @@ def require_same(value: Any, rows: int | None, name: str) -> None:
 
 
 def calling_out(rows: int | None) -> AbstractContextManager[None]:
-    """For the time of a caller's function. If it raises on one process, it does on all."""
+    """Guards the call of a caller's function: if it raises on one process, it does on all."""
     return rows.channel.together(inside=False) if isinstance(rows, RowLayout) else nullcontext()
 
 
@@ -102,7 +102,7 @@ def call_out(rows: int | None, function: Callable[..., Any], *args: Any) -> Any:
 
 
 def asks_to_stop(rows: int, callback: Callable[..., object] | None, *args: Any) -> bool:
-    """Whether it does on any process."""
+    """Calls the callback, and returns whether it asks to stop on any process."""
     if callback is None:
         return False
     with calling_out(rows):

@@ -14,9 +14,10 @@ from .channel import Channel
 
 
 class RowLayout(int):
-    """It stands wherever a dimension does, so no algorithm knows how many processes there are.
+    """A number of rows that knows which of them each process holds.
 
-    Every sum or maximum over its rows meets here, whether a kernel took it or NumPy did.
+    It stands wherever a dimension does, so no algorithm knows how many processes there are. Every
+    sum or maximum over its rows is reduced here, whether a kernel took it or NumPy did.
     """
 
     channel: Channel
@@ -38,7 +39,7 @@ class RowLayout(int):
 
     @property
     def row_layout(self) -> RowLayout:
-        """As the kernels ask for it."""
+        """The layout itself, as the kernels ask for it of arrays too."""
         return self
 
     @property
@@ -55,7 +56,7 @@ class RowLayout(int):
 
     @cached_property
     def silent(self) -> RowLayout:
-        """The same rows, for a pass that sums nothing and so needs no meeting."""
+        """An equal layout, for a pass that sums nothing and so needs no communication."""
         return _LocalLayout(self.channel, self.counts)
 
     def matches(self, other: int) -> bool:
@@ -139,7 +140,7 @@ class Delivery:
 
 
 def delivery(rows: int, numbers: Array) -> Delivery | None:
-    """None if every process holds the rows with these `numbers` itself."""
+    """The `Delivery` to the rows with these `numbers`, or None if all are the senders' own."""
     if isinstance(rows, RowLayout) and rows.total(
         np.any(rows.owners(numbers) != rows.channel.rank)
     ):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._types import Array
 from ..arguments import checks
-from ..arguments.arrays import real_array
+from ..arguments.checks import real_array
 from ..covariance.base import Covariance
 from ..covariance.gaussian import require_covariance
 from ..linalg.precision import LOOSE_ROUNDING, SUM_ROUNDING

@@ -7,8 +7,7 @@ from collections.abc import Callable
 
 from .._types import Array
 from ..covariance.base import Covariance
-from ..covariance.conversion import factors_of, form_of
-from ..covariance.geometry import retract, retract_core, spectrum_of
+from ..covariance.conversion import factors_of, form_of, retract, retract_core, spectrum_of
 from ..diagonals.base import Diag
 from ..linalg import small
 from ..linalg.small import largest

@@ -14,7 +14,7 @@ from .._types import Array
 from ..arguments import checks
 from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of, form_of
-from ..linalg.memory import reusing_memory
+from ..linalg.rows import reusing_memory
 from ..models.equation import Equations
 from ..operators.base import Operator
 from ..processes.boundary import asks_to_stop

@@ -62,7 +62,7 @@ class ErrorEnsemble:
 
     @classmethod
     def drawn(cls, P: Factors, seed: int, shown: int = 0) -> ErrorEnsemble:
-        """For a filter whose error has exactly the covariance P.
+        """A new ensemble, for a filter whose error has exactly the covariance P.
 
         If some are to be `shown` to a caller, they are normal, and as many as one run can take.
         """

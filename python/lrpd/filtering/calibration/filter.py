@@ -15,7 +15,7 @@ from ..._errors import warn
 from ..._types import Array
 from ...covariance.gaussian import Gaussian
 from ...factors.forms import Form
-from ...linalg.memory import zeros
+from ...linalg.rows import zeros
 from ...linalg.sweep import Sweep
 from ...linalg.tall import tall
 from ..base import Filter, ForwardPass, GainDamping, Smoother, UpdateStats

@@ -17,8 +17,8 @@ import numpy as np
 
 from ..._types import Array
 from ...factors.factors import Factors
-from ...linalg.memory import zeros
 from ...linalg.precision import LOOSE_ROUNDING
+from ...linalg.rows import zeros
 from ...linalg.small import reciprocal
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall

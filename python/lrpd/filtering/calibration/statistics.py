@@ -15,8 +15,7 @@ from ..._types import Array
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
-from ...linalg.memory import empty
-from ...linalg.rows import anywhere, first_row, held, joined, own, selection, summed
+from ...linalg.rows import anywhere, empty, first_row, held, joined, own, selection, summed
 
 # The chance, in one test, of taking a filter that is right for one that is wrong.
 FALSE_ALARM = 1e-5
@@ -51,7 +50,7 @@ class Deviation(NamedTuple):
 
     @property
     def shrunk(self) -> float:
-        """By Breiman's garrote: zero for a doubtful estimate, and nearly all of a clear one."""
+        """The estimate after Breiman's garrote: zero if doubtful, and nearly whole if clear."""
         doubt = _GARROTE * self.error
         if abs(self.estimate) <= doubt:
             return 0.0

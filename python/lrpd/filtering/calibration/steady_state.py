@@ -16,8 +16,8 @@ import numpy as np
 
 from ..._types import Array, Weights
 from ...linalg.draws import probes
-from ...linalg.memory import zeros
 from ...linalg.precision import LEAST_SQUARE
+from ...linalg.rows import zeros
 from ...linalg.small import reciprocal
 from ...linalg.sweep import row_dots, squared_norm
 from ...linalg.tall import Tall, tall

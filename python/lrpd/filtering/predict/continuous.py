@@ -16,6 +16,7 @@ import scipy
 
 from ..._caching import cached_property
 from ..._types import Array
+from ...arguments import checks
 from ...covariance.conversion import covariance_of, factors_of
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import ABSENT, Isotropic, Rates
@@ -26,9 +27,8 @@ from ...factors.triangular import root_of
 from ...linalg import small
 from ...linalg.bases import widened
 from ...linalg.draws import probes
-from ...linalg.memory import zeros
 from ...linalg.precision import CHAIN_ROUNDING
-from ...linalg.rows import share, whole
+from ...linalg.rows import share, whole, zeros
 from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, Equations, vanishes
 from ...models.matrices import ContinuousMatrices
@@ -50,10 +50,9 @@ from .transition import DiscreteTransition, LinearMap, Transition, Truncate
 Inputs = Callable[[float], Operator | None]
 
 _RTOL = 1e-3  # that of `solve_riccati`
-_LOSSLESS = 1e-9  # of the covariance: what rounding alone seems to discard
 _ROUGH_RTOL = 1e-4  # for simulated errors, whose chance scatter is far larger
 # The noise of an interval is a sum of impulses, at Gauss's two nodes in each of some pieces.
-_NODES = 0.5 - 12**-0.5, 0.5 + 12**-0.5
+_NODES = (0.5 + 0.5 * np.polynomial.legendre.leggauss(2)[0]).tolist()
 _GRADING = 3.0  # from one piece to the next, which gets each decaying mode to about 2%
 _MOST_PIECES = 16  # of equal length, for a model that turns or varies
 
@@ -85,7 +84,7 @@ class IntegratedTransition:
         self._closed_form: DiscreteTransition | None = None
 
     def mean(self, x: Array, u: Array | None) -> Array:
-        """Without a control, x may be a matrix."""
+        """x after the interval under the control u. Without a control, x may be a matrix."""
 
         def field(time: float) -> LinearField:
             equation, B = self._forward(time), self._inputs(self._start + time)
@@ -163,7 +162,10 @@ class IntegratedTransition:
 
     @cached_property
     def _impulses(self) -> list[tuple[float, float]]:
-        """Their times and weights. The pieces shorten towards the end, as fast modes forget."""
+        """The times and weights of impulses that stand for the noise of the interval.
+
+        They lie closer towards its end, as fast modes forget the earlier ones.
+        """
         equation, h, varies = self._forward(self._h), self._h, self._equations.vary
         if vanishes(equation.Q) and not varies:
             return []
@@ -189,7 +191,7 @@ class IntegratedTransition:
         equations = Equations(equation, self._equations.vary)
         stepper, controller = automatic(equations, self._h, _RTOL, cache=self._cache, brief=True)
         for _, step in march(stepper, controller, 0.0, state, [self._h]):
-            state, exact = step.state, exact and step.discarded <= _LOSSLESS
+            state, exact = step.state, exact and step.discarded <= checks.DOUBLE_ROUNDING
         return factors_of(state), exact
 
 
@@ -211,7 +213,7 @@ def discretize(
         return model.input(min(t, last), dim)
 
     def draws(t: float) -> Sampler:
-        """Of E⁻¹w over one unit of time."""
+        """Samples E⁻¹w over one unit of time."""
         draw = noise(model.at("Q", min(t, last), dim)).sampler
         inverse = model.inverse_mass(min(t, last), dim)
         return lambda count, rng: inverse.apply(draw(count, rng))

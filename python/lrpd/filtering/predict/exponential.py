@@ -106,7 +106,7 @@ def exponential_step(
         return KrylovPath(tall(x), np.zeros((1, 1)), h)
 
     def path_on(V: Tall) -> KrylovPath:
-        """Its coordinates count in units of h · speed, which keeps the generator balanced."""
+        """The solution projected on V, in units of h · speed, which balance the generator."""
         generator = np.zeros((V.cols + 1, V.cols + 1))
         generator[:-1] = inner(V, hstack([M.apply(V), slope.scaled(1.0 / (h * speed))]))
         return KrylovPath(hstack([V.scaled(h * speed), tall(x)]), generator, h)

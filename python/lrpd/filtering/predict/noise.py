@@ -24,24 +24,22 @@ from ...operators.base import Operator
 from ...operators.composite import Factored, parts_of
 from ...operators.explicit import Dense, Scaling, Sparse
 from ...operators.krylov import ritz_values
+from ...operators.norms import OVERSAMPLING, POWER_ITERATIONS
 
-_SMALL_RANKS = 4  # a step holds about so many times the rank in columns anyway
+WORKING_RANKS = 4  # a step holds about so many times the rank in columns anyway
 _SMALL_DIM = 64  # up to here dense algebra takes less time than the calls of a step
 _WIDEST_RANKS = 8  # a Q that is factored more widely would cost more than the step
 _WIDEST = 128  # columns, which cost little at any rank
-_RICH_RANKS = 4  # for a Q that may have a wide spectrum of global patterns
-_GUARDS = 8  # extra columns, which speed up the last that are wanted
 _MOSTLY_LOCAL = 0.5  # of a sparse Q's variance, that its leading directions leave
-_POWERS = 4  # of Q, after which the leading directions are near enough
 
 
 def is_small(dim: int, rank: int) -> bool:
     """Whether a d × d matrix costs little more than the factors do."""
-    return dim <= max(_SMALL_RANKS * rank, _SMALL_DIM)
+    return dim <= max(WORKING_RANKS * rank, _SMALL_DIM)
 
 
 class Noise:
-    """`factors` has the variances of Q. Where it may differ otherwise, `source` is Q itself."""
+    """Q as `factors` that have its variances. If they may differ otherwise, `source` is Q."""
 
     def __init__(self, factors: Factors, source: Operator | None = None) -> None:
         self.factors, self.source = factors, source
@@ -49,7 +47,7 @@ class Noise:
         self.matrix = source  # Q, where that is known
 
     def in_blocks(self, block: int) -> Noise:
-        """With as much of Q in its D as blocks of this size can take."""
+        """The noise, with as much of Q in its D as blocks of this size can take."""
         if block not in self._in_blocks:
             self._in_blocks[block] = self._blocked(block)
         return self._in_blocks[block]
@@ -139,7 +137,7 @@ def _noise_of(Q: Operator, dim: int, rank: int) -> Noise:
     if is_small(dim, rank):
         return Noise(Factors.of_dense(Q.to_dense(dim)))
     rich = factored or isinstance(explicit, Dense)
-    width = widest if factored else (_RICH_RANKS if rich else 2) * rank + _GUARDS
+    width = widest if factored else (WORKING_RANKS if rich else 2) * rank + OVERSAMPLING
     return Noise(_nystrom(Q, dim, min(width, dim)), Q)
 
 
@@ -169,7 +167,7 @@ def symmetric_factors(terms: list[Factored]) -> Factors:
 def _nystrom(Q: Operator, dim: int, width: int) -> Factors:
     """Q V (VᵀQ V)⁺ VᵀQ on nearly leading directions V. It is below Q, and D makes up the rest."""
     image = probes(dim, width)
-    for _ in range(_POWERS):
+    for _ in range(POWER_ITERATIONS):
         V = tall(qr(image)[0])
         image = Q.apply(V).stored()
     values, vectors = small.eigh(small.symmetrize(inner(V, image)))

@@ -16,6 +16,7 @@ from ...factors.factors import Factors, combine
 from ...factors.forms import Form
 from ...factors.triangular import root_of
 from ...linalg import small
+from ...linalg.precision import NEAR_UNDERFLOW
 from ...linalg.rows import identity, whole
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, hstack, tall
@@ -28,8 +29,6 @@ from ..update.conditioning import Prior
 from .noise import Noise, is_small
 
 Truncate = Callable[[Factors], Factors]
-
-_TINY = 1e-200  # variances that have decayed so far count as zero, before their inverses overflow
 
 
 class Transition(Protocol):
@@ -108,7 +107,7 @@ class LinearMap:
         return is_small(self._dim, self._rank) or self._main.as_blocks(block) is not None
 
     def _push_by_parts(self, P: Factors, extra: Diag) -> Factors:
-        """With F = X + Y Zᵀ: X P Xᵀ, and an exact term on the columns of Y and X P Z."""
+        """`push` for F = X + Y Zᵀ: X P Xᵀ, and an exact term on the columns of Y and X P Z."""
         Y = hstack(term.weighted_left for term in self._factored)
         Z = hstack(term.right for term in self._factored)
         PZ = P.apply(Z).stored()
@@ -176,4 +175,4 @@ class DiscreteTransition:
 
 
 def _vanishes(D: Diag) -> bool:
-    return D.magnitude() < _TINY
+    return D.magnitude() < NEAR_UNDERFLOW

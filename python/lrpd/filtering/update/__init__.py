@@ -1,1 +1,1 @@
-"""Conditioning on the readings of one step."""
+"""The Kalman update: `sensors` chooses among the `local`, `sparse` and dense ways to condition."""

@@ -50,7 +50,7 @@ class Prior(NamedTuple):
         return Prior(factors.times(number), Q and Q.with_values(number * Q.matrix.data))
 
     def flattened(self) -> Factors:
-        """With only the diagonal of Q, as a form can hold it."""
+        """The covariance with only the diagonal of Q, as a form can hold it."""
         factors, Q = self
         return factors if Q is None else factors._replace(D=factors.D + Q.diagonal)
 
@@ -85,7 +85,7 @@ class Update(ABC):
 
     @abstractmethod
     def solve(self, innovations: Array) -> Solved:
-        """For a (k, m) array of innovations."""
+        """Solves with the innovation's covariance, for a (k, m) array of innovations."""
 
     def increment(self, solved: Solved) -> Tall:
         """P Cᵀ Σ⁻¹ r: the Kalman gain times the innovations."""

@@ -16,8 +16,7 @@ from ..._kernels import kernels
 from ..._types import Array
 from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors, conditioned_core
-from ...linalg.memory import empty, zeros
-from ...linalg.rows import anywhere, first_row, held, holding, local, own, summed
+from ...linalg.rows import anywhere, empty, first_row, held, holding, local, own, summed, zeros
 from ...linalg.sweep import Sweep, column_dots, inner
 from ...linalg.tall import Csr, Tall, tall
 from ...operators.explicit import Explicit, Scaling, Sparse, kernel_csr

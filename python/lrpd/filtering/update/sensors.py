@@ -18,6 +18,7 @@ from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler, dense_sampler, diagonal_sampler
 from ...factors.triangular import root_of
+from ...linalg.precision import COLUMNS_AT_ONCE, LARGE_DENSE
 from ...linalg.rows import numbers, share
 from ...linalg.sweep import column_dots
 from ...linalg.tall import tall
@@ -26,7 +27,7 @@ from ...operators.composite import Factored, add, parts_of
 from ...operators.explicit import Dense, Explicit, Scaling, Sparse
 from ...operators.split import scaled_columns, sparse_of_points
 from ...processes.boundary import serial
-from ..predict.noise import noise_of, symmetric_factors
+from ..predict.noise import WORKING_RANKS, noise_of, symmetric_factors
 from .conditioning import (
     DenseUpdate,
     Prior,
@@ -41,11 +42,9 @@ from .local import BlockSensors, Points, local_points
 from .sparse import SparseUpdate
 
 # The entries of a LinearOperator are read with one product for each sensor.
-MAX_OPAQUE_SENSORS = 4096
+MAX_OPAQUE_SENSORS = LARGE_DENSE
 _MAX_DENSE_ENTRIES = 2**27  # 1 GiB
 _FEW = 32  # sensors, whose columns cost little at any rank
-_FEW_RANKS = 4  # or so many for each column, which a truncation handles anyway
-_STRIP = 16  # products with an operator at once
 _DENSE_SHARE = 4  # with more entries than one in so many, dense products are faster
 
 
@@ -83,7 +82,7 @@ class Sensors(ABC):
 
     @abstractmethod
     def select(self, rows: Array) -> Sensors:
-        """Those sensors that a `selection` picks."""
+        """The sensors that a `selection` picks."""
 
     @abstractmethod
     def operators(self) -> tuple[Explicit, Operator]:
@@ -215,7 +214,7 @@ class GeneralSensors(Sensors):
 
 def _few(rank: int) -> int:
     """Up to this many sensors, the whole posterior is worked out before it is truncated."""
-    return max(_FEW, _FEW_RANKS * rank)
+    return max(_FEW, WORKING_RANKS * rank)
 
 
 def sensors_of(C: Operator, N: Operator, dim: int) -> Sensors:
@@ -245,8 +244,8 @@ def _entries(matrix: Operator, name: str, cols: int) -> Explicit:
             "operator or a function; pass it as a sparse matrix"
         )
     strips: list[Any] = []
-    for first in range(0, rows, _STRIP):
-        axes = np.eye(rows, min(_STRIP, rows - first), -first)
+    for first in range(0, rows, COLUMNS_AT_ONCE):
+        axes = np.eye(rows, min(COLUMNS_AT_ONCE, rows - first), -first)
         strips.append(scipy.sparse.csr_array(matrix.T.apply(tall(axes)).array().T))
     entries = scipy.sparse.csr_array(scipy.sparse.vstack(strips))
     if name == "N" and entries.nnz == np.count_nonzero(entries.diagonal()):

@@ -19,9 +19,8 @@ from ...factors.compression import replace_by_diagonal
 from ...factors.factors import Factors, conditioned_core
 from ...linalg import small
 from ...linalg.draws import signs
-from ...linalg.memory import empty
-from ...linalg.precision import MANY_ROUNDINGS, SMALLEST
-from ...linalg.rows import full, own, share, summed, whole
+from ...linalg.precision import LARGE_DENSE, MANY_ROUNDINGS, SMALLEST
+from ...linalg.rows import empty, full, own, share, summed, whole
 from ...linalg.sweep import column_dots, inner
 from ...linalg.tall import Tall, hstack, tall
 from ...operators.composite import multiply, quadratic_forms
@@ -32,7 +31,7 @@ from ...operators.split import as_sparse, scaled_columns
 from .conditioning import LEAST_NOISE, Prior, Solved, Update, nonsingular
 
 # Up to this many sensors, or this many coordinates that they read, variances are exact.
-EXACT_LIMIT = 4096
+EXACT_LIMIT = LARGE_DENSE
 _PACKED = 128  # sensors, up to which a dense W takes less time than a sparse one's assembly
 _PROBES = 16  # for the log-determinant, whose error is then a quarter of one probe's
 _BLOCK = 64  # right-hand sides at once, which keeps the solves in cache
@@ -61,7 +60,7 @@ class InnovationSolver(ABC):
         return np.clip(self._left(), 0.0, 1.0)
 
     def _left(self) -> Array:
-        """For the column z of a coordinate, zᵀW⁻¹z ≥ (zᵀv)² / vᵀW v whatever v is. Take v = z."""
+        """An upper bound, from zᵀW⁻¹z ≥ (zᵀz)² / zᵀW z for each state's column z of Z."""
         Z, M, count = self._Z, self._M, self._Z.size
         squares, sizes = cast(Sparse, Z.squared().T), Z.absolute()
         weights = M.absolute().row_sums() if isinstance(M, Sparse) else M.diagonal.entries(count)
@@ -109,7 +108,7 @@ class Direct(InnovationSolver):
 
 
 class Packed(InnovationSolver):
-    """For a dense N, which has cost k² numbers already, and for few sensors over many processes."""
+    """Cholesky's factor of a dense W: for a dense N, few sensors, or split ones."""
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)

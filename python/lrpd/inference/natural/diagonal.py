@@ -12,9 +12,8 @@ from ..._types import Array
 from ...diagonals.diagonal import DiagonalMatrix, Isotropic, as_diag
 from ...linalg.bases import complement
 from ...linalg.draws import normal
-from ...linalg.memory import empty, zeros
 from ...linalg.precision import LOOSE_ROUNDING
-from ...linalg.rows import share, whole
+from ...linalg.rows import empty, share, whole, zeros
 from ...linalg.sweep import Sweep, row_dots
 from ...linalg.tall import Tall, as_rows, tall
 from ..ensemble import TOGETHER, batches

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import lrpd
-from mpi import scenarios
+from split_states import scenarios
 
 pytestmark = pytest.mark.unsanitized
 HERE = Path(__file__).parent

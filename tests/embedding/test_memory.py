@@ -2,7 +2,7 @@
 
 import pytest
 
-from process.child import on_linux, run, with_openmp
+from embedding.child import on_linux, run, with_openmp
 
 pytestmark = [on_linux, pytest.mark.unsanitized]
 

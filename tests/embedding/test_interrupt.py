@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from process.child import run
+from embedding.child import run
 
 # name: (what to prepare, the long call)
 RUNS = {

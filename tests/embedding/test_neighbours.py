@@ -4,7 +4,7 @@ import importlib.util
 
 import pytest
 
-from process.child import run
+from embedding.child import run
 
 NEIGHBOURS = {
     "torch": "x = torch.ones(400, 400); total = (x @ x).exp2().isinf().sum().item() / 400",

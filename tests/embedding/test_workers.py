@@ -4,7 +4,7 @@ import multiprocessing
 
 import pytest
 
-from process.child import run, with_openmp
+from embedding.child import run, with_openmp
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())

@@ -4,8 +4,8 @@ import os
 
 import pytest
 
+from embedding.child import on_linux, run, with_openmp
 from lrpd._kernels.quota import cpu_quota
-from process.child import on_linux, run, with_openmp
 
 pytestmark = on_linux
 
