@@ -8,10 +8,10 @@ import numpy as np
 import lrpd
 from lrpd.diagonals.diagonal import Isotropic, Rates
 from lrpd.models.equation import Equations
-from lrpd.riccati.flows import advance_matrix
-from lrpd.riccati.galerkin.stepper import Galerkin
+from lrpd.riccati.dense import advance_matrix
+from lrpd.riccati.galerkin import Galerkin
 
-STEP, SPARE = 0.25, 2
+STEP, EXTRA = 0.25, 2
 
 
 class NumpyStepper:
@@ -22,7 +22,7 @@ class NumpyStepper:
         self.traces = self.q.sum(), self.S.trace()
         self.rng, self.rank = np.random.default_rng(0), P.rank
         self.K, self.s = P.R - P.s * np.eye(P.rank), P.s
-        self.known = np.hstack([P.U, self.directions(P.U, self.rng.random((P.dim, SPARE)) - 0.5)])
+        self.known = np.hstack([P.U, self.directions(P.U, self.rng.random((P.dim, EXTRA)) - 0.5)])
 
     @staticmethod
     def directions(V: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ class NumpyStepper:
             order = np.argsort(-np.abs(values))
             along = vectors[:, order[: self.rank]]
         shift = values[order[self.rank :]].sum() / (len(V) - self.rank)
-        self.known = V @ vectors[:, order[: self.rank + SPARE]]
+        self.known = V @ vectors[:, order[: self.rank + EXTRA]]
         self.K, self.s = np.diag(values[order[: self.rank]] - shift), level + shift
         return self.s
 
@@ -76,5 +76,5 @@ def case(dim: int, rank: int) -> tuple[Callable[[], float], Callable[[], float]]
         P = stepper.step(0.0, P, STEP).state
         return P.s
 
-    ours(), twin.step()  # the first step also scouts
+    ours(), twin.step()  # the first step also runs the range finder
     return ours, twin.step

@@ -32,7 +32,7 @@ def stencil(*weights, size=D):
 
 
 def sensors(count):
-    """Of even states, which in a mechanical model are positions."""
+    """Of states with even indices, which in a mechanical model are positions."""
     return EYE[2 * (np.arange(1, count + 1) * D // (2 * count + 2))]
 
 

@@ -33,8 +33,7 @@ if TYPE_CHECKING:
     from .learning.driver import LearnedModel, fill_gaps, learn_model
     from .models.model import ContinuousModel, DiscreteModel
     from .riccati.adapt import Adapt
-    from .riccati.driver import solve_riccati
-    from .riccati.solution import RiccatiStats, Solution
+    from .riccati.driver import RiccatiStats, Solution, solve_riccati
     from .steady.driver import steady_state
 
 _MODULES = ("interop", "mpi", "plot", "problems")
@@ -54,8 +53,7 @@ _HOMES = {
     "learning.driver": ("LearnedModel", "fill_gaps", "learn_model"),
     "models.model": ("ContinuousModel", "DiscreteModel"),
     "riccati.adapt": ("Adapt",),
-    "riccati.driver": ("solve_riccati",),
-    "riccati.solution": ("RiccatiStats", "Solution"),
+    "riccati.driver": ("RiccatiStats", "Solution", "solve_riccati"),
     "steady.driver": ("steady_state",),
 }
 

@@ -14,7 +14,7 @@ from .arguments.arrays import real_array
 from .covariance.base import Covariance
 from .covariance.gaussian import Gaussian
 from .filtering.estimates import Estimates
-from .riccati.solution import Solution
+from .riccati.driver import Solution
 
 __all__ = ["estimate", "field", "history", "nis", "variance_map"]
 

@@ -41,7 +41,7 @@ def test_a_loss_that_is_spread_over_every_direction_is_reported(rng):
     assert run.stats.discarded[0] == pytest.approx(q.std() / q.mean(), rel=0.1)
 
 
-def test_an_uneven_diagonal_brings_in_fa(rng):
+def test_a_non_isotropic_diagonal_brings_in_fa(rng):
     q = rng.uniform(0.1, 3, 300)
     adapt = lrpd.Adapt(1e-3, max_rank=10, switch_form=True)
     P0 = lrpd.PPCA.identity(300, 2, rng=0)
@@ -50,7 +50,7 @@ def test_an_uneven_diagonal_brings_in_fa(rng):
     assert relative_error(dense(run.final), np.diag(q / 2)) < 2e-3
 
 
-def test_an_even_diagonal_brings_back_ppca(rng):
+def test_an_isotropic_diagonal_brings_back_ppca(rng):
     P0 = lrpd.FA(orthonormal(rng, 300, 2), 1.0, rng.uniform(0.1, 3, 300))
     adapt = lrpd.Adapt(1e-3, switch_form=True)
     run = lrpd.solve_riccati(lrpd.ContinuousModel(-1.0, 2.0), P0, (0, 20), dt=1.0, adapt=adapt)

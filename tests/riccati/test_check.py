@@ -24,7 +24,7 @@ def watched(call, *args, **options):
         return call(*args, **options), [str(each.message) for each in caught]
 
 
-def assert_honest(run, messages, truth):
+def assert_calibrated(run, messages, truth):
     error = relative_error(dense(run.final), truth)
     stated, actual = np.clip([run.error or 0.0, error], 1e-3, 1.0)
     assert run.error is None or actual / 2 <= stated <= 2 * actual
@@ -41,7 +41,7 @@ def least_error(P, truth):
 @every_problem
 @pytest.mark.parametrize(("form", "rank"), [(lrpd.PPCA, 5), (lrpd.FA, 20)])
 def test_the_stated_error_is_the_true_one(name, form, rank):
-    assert_honest(*watched(PROBLEMS[name].solve, form, rank), solution(name))
+    assert_calibrated(*watched(PROBLEMS[name].solve, form, rank), solution(name))
 
 
 @pytest.mark.unsanitized
@@ -51,7 +51,7 @@ def test_a_refined_result_is_about_the_best_of_its_form(name, form, rank):
     run, messages = watched(PROBLEMS[name].solve, form, rank, refine=True)
     assert (type(run.final), run.final.rank) == (form, rank)
     assert_valid(run.final)
-    error = assert_honest(run, messages, solution(name))
+    error = assert_calibrated(run, messages, solution(name))
     assert error <= 1.2 * least_error(run.final, solution(name))
 
 
@@ -63,7 +63,7 @@ def test_adapt_bounds_the_error_of_the_result(name, form, tol):
     assert relative_error(dense(run.final), solution(name)) <= 1.5 * tol
 
 
-def test_adapt_names_the_rank_that_held_it_back():
+def test_adapt_names_the_rank_that_limited_it():
     with pytest.warns(lrpd.AccuracyWarning, match="max_rank=6 kept") as caught:
         run = PROBLEMS["chain"].solve(lrpd.PPCA, 5, adapt=lrpd.Adapt(0.05, max_rank=6))
     assert (len(caught), run.final.rank) == (1, 6)
@@ -90,17 +90,17 @@ def random_problem(rng, form, d):
 @given(st.sampled_from([*FORMS, lrpd.BlockFA]), st.integers(6, 25), st.integers(0, 2**30))
 def test_random_models(form, half, seed):
     model, P0, truth = random_problem(np.random.default_rng(seed), form, 2 * half)
-    assert_honest(*watched(lrpd.solve_riccati, model, P0, (0, 1.5), check=True), truth)
+    assert_calibrated(*watched(lrpd.solve_riccati, model, P0, (0, 1.5), check=True), truth)
     refined, messages = watched(lrpd.solve_riccati, model, P0, (0, 1.5), refine=True)
-    assert assert_honest(refined, messages, truth) <= 1.6 * least_error(P0, truth)
+    assert assert_calibrated(refined, messages, truth) <= 1.6 * least_error(P0, truth)
     adapted = lrpd.solve_riccati(model, P0, (0, 1.5), adapt=lrpd.Adapt(0.05)).final
     assert relative_error(dense(adapted), truth) <= 1.5 * 0.05
 
 
 def test_operators_are_checked_as_their_matrices_are():
     chain = PROBLEMS["chain"]
-    hidden = chain._replace(A=opaque(chain.A), C=opaque(chain.C))
-    assert_honest(*watched(hidden.solve, lrpd.PPCA, 5), solution("chain"))
+    operators = chain._replace(A=opaque(chain.A), C=opaque(chain.C))
+    assert_calibrated(*watched(operators.solve, lrpd.PPCA, 5), solution("chain"))
 
 
 def test_every_returned_state_is_refined():
@@ -116,7 +116,9 @@ def test_a_run_that_is_stopped_is_checked_where_it_ends():
     A, Q, C, N, *_ = chain = PROBLEMS["chain"]
     run, messages = watched(chain.solve, lrpd.FA, 5, callback=lambda t, P: t > 4)
     S = (C.T @ C).toarray() / N
-    assert_honest(run, messages, reference.riccati(np.eye(D), A.toarray(), np.diag(Q), S, run.t[0]))
+    assert_calibrated(
+        run, messages, reference.riccati(np.eye(D), A.toarray(), np.diag(Q), S, run.t[0])
+    )
 
 
 def test_only_what_may_be_wrong_is_checked_unasked():
@@ -126,14 +128,14 @@ def test_only_what_may_be_wrong_is_checked_unasked():
     assert chain.solve(lrpd.PPCA, 5, check=False).error is None
     assert chain.solve(lrpd.PPCA, 5, **euler).error is None
     run, messages = watched(chain.solve, lrpd.PPCA, 5, check=True, **euler)
-    assert assert_honest(run, messages, solution("chain")) > 0.7
+    assert assert_calibrated(run, messages, solution("chain")) > 0.7
 
 
 def test_a_little_that_is_discarded_and_then_grows_is_noticed():
     rates, noise = np.r_[-np.ones(19), 2.0], np.r_[np.ones(4), np.zeros(15), 1e-12]
     model, P0 = lrpd.ContinuousModel(rates, noise), lrpd.LowRank(np.eye(20, 4), 1.0)
     truth = dense(P0) * np.exp(20 * rates) + np.diag(noise * np.expm1(20 * rates) / (2 * rates))
-    assert assert_honest(*watched(lrpd.solve_riccati, model, P0, (0, 10)), truth) > 0.7
+    assert assert_calibrated(*watched(lrpd.solve_riccati, model, P0, (0, 10)), truth) > 0.7
 
 
 def test_fixed_steps_that_are_too_long_for_a_varying_model_are_noticed():
@@ -149,7 +151,7 @@ def test_a_chain_of_integrators_that_amplifies_ten_billion_times():
         truth = reference.riccati(truth, A, np.diag(Q), C.T @ C, 0.04)
     model, P0 = lrpd.ContinuousModel(A, Q, C), lrpd.PPCA.identity(40, 6, rng=0)
     run, messages = watched(lrpd.solve_riccati, model, P0, (0, 4), refine=True)
-    assert assert_honest(run, messages, truth) <= 1.2 * least_error(P0, truth)
+    assert assert_calibrated(run, messages, truth) <= 1.2 * least_error(P0, truth)
 
 
 def test_a_span_without_length_has_no_error():
@@ -164,7 +166,7 @@ def test_a_run_that_diverges_ends():
 
 
 @pytest.mark.unsanitized
-def test_a_run_that_is_wrong_and_crawls_ends():
+def test_a_run_that_is_wrong_and_stalls_ends():
     rates = np.logspace(6, -3, 60)
     A, eye = np.diag(rates[:-1], -1) - np.diag(rates), np.eye(60)
     model = lrpd.ContinuousModel(A, eye[0], eye[[5, 30, 55]], 0.01)
@@ -173,14 +175,14 @@ def test_a_run_that_is_wrong_and_crawls_ends():
 
 
 @pytest.mark.unsanitized
-def test_a_run_that_is_right_and_crawls_takes_longer_steps():
+def test_a_run_that_is_right_and_stalls_takes_longer_steps():
     eye = np.eye(40)
     A = np.eye(40, k=1) - np.eye(40, k=-1) - np.diag(np.arange(40) % 2 * 0.3)
     Q, C = eye[0] + 0.01, eye[[5, 20, 35]]
     limit = scipy.linalg.solve_continuous_are(A.T, C.T, np.diag(Q), 0.1 * np.eye(3))
     model, P0 = lrpd.ContinuousModel(A, Q, C, 0.1), lrpd.PPCA.identity(40, 5, rng=0)
     run, messages = watched(lrpd.solve_riccati, model, P0, (0, 1e8))
-    assert assert_honest(run, messages, limit) < 0.1
+    assert assert_calibrated(run, messages, limit) < 0.1
     assert run.stats.steps < 5000
 
 

@@ -47,11 +47,11 @@ def test_an_invariant_basis_still_moves(form):
 
 
 @invertible_forms
-@pytest.mark.parametrize("sensors", ["points", "uneven", "rotated"])
+@pytest.mark.parametrize("sensors", ["points", "unequal", "rotated"])
 @pytest.mark.parametrize("dt", [None, 0.5])
 def test_a_diffuse_prior_survives_where_nothing_is_observed(rng, form, sensors, dt):
     C = orthonormal(rng, 100, 97).T if sensors == "rotated" else EYE[3:]
-    N = rng.uniform(0.1, 10, 97) if sensors == "uneven" else np.ones(97)
+    N = rng.uniform(0.1, 10, 97) if sensors == "unequal" else np.ones(97)
     truth = reference.riccati(1e6 * EYE, 0 * EYE, EYE, C.T @ (C / N[:, None]), 10)
     model, P0 = lrpd.ContinuousModel(0.0, 1.0, C, N), form.identity(100, 5, 1e6, rng=0)
     assert error(model, P0, 10, truth, dt=dt) < 1e-3
@@ -173,7 +173,7 @@ def test_sensors_that_are_switched_on_are_found(rng, form, dt):
     assert error(model, form.identity(100, 5, rng=0), 2, truth, dt=dt) < 0.01
 
 
-def test_an_uneven_diagonal_under_accurate_dense_sensors(rng):
+def test_a_non_isotropic_diagonal_under_accurate_dense_sensors(rng):
     a, q, psi = -rng.uniform(0.05, 1, 100), rng.uniform(0.1, 3, 100), rng.uniform(0.1, 5, 100)
     C, G = rng.standard_normal((4, 100)), rng.standard_normal((100, 2))
     truth = reference.riccati(np.diag(psi), np.diag(a), np.diag(q) + G @ G.T, C.T @ C / 0.01, 5)
@@ -313,7 +313,7 @@ def test_a_harmless_division_in_a_callers_function_does_not_stop_the_run():
 @pytest.mark.parametrize("form", [lrpd.PPCA, lrpd.FA])
 @pytest.mark.parametrize("prior", [1e2, 1e6, 1e9])
 @pytest.mark.parametrize("options", [{}, {"dt": 0.5}, {"t_eval": np.logspace(-14, 1, 16)}])
-def test_agents_cut_off_from_the_fix_keep_their_prior(rng, form, prior, options):
+def test_agents_disconnected_from_the_fix_keep_their_prior(rng, form, prior, options):
     C = np.eye(100)
     for agent in (*range(1, 70), *range(71, 100)):
         C[agent, rng.integers(70 * (agent > 70), agent)] = -1.0

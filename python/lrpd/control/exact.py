@@ -23,10 +23,23 @@ from ..models.equation import IDENTITY, ZERO, Observation
 from ..models.schedule import Memo
 from ..operators.base import Operator
 from ..operators.composite import Product, add
-from ..riccati.accuracy import RESOLUTION, TOO_WRONG, Accuracy
-from ..riccati.exact.error import Estimate, accuracy_for, estimate_error
-from ..riccati.exact.step import Controls, Step
-from ..riccati.exact.sweeps import ExactSolution, Image, Sweeps, Tolerance, in_batches
+from ..riccati.accuracy import (
+    RESOLUTION,
+    TOO_WRONG,
+    Accuracy,
+    Estimate,
+    accuracy_for,
+    estimate_error,
+)
+from ..riccati.dual import (
+    Controls,
+    DualProblem,
+    DualStep,
+    ExactSolution,
+    InexactProduct,
+    Tolerance,
+    in_batches,
+)
 from .plant import Plant
 from .regulator import Regulator, first_gain, plant_and_feedback
 
@@ -41,7 +54,7 @@ class Transformed(NamedTuple):
     right: Operator
     offset: Operator | None = None
 
-    def apply(self, Z: Tall, tolerance: Tolerance) -> Image:
+    def apply(self, Z: Tall, tolerance: Tolerance) -> InexactProduct:
         offset = None if self.offset is None else self.offset.apply(Z).stored()
 
         def outer(value: Tall) -> Tall:
@@ -52,7 +65,7 @@ class Transformed(NamedTuple):
             lambda value: tolerance.allowed(outer(value)), Product([tolerance.left, self.left])
         )
         value, error = self.exact.apply(self.right.apply(Z).stored(), inner_tolerance)
-        return Image(outer(value), error)
+        return InexactProduct(outer(value), error)
 
 
 def verified(
@@ -70,7 +83,7 @@ def verified(
     exact = lru_cache(1)(exact)
 
     def cost(n: int) -> ExactSolution:
-        return exact(n) if n < last else Sweeps([], factors_of(costs[last]).operator())
+        return exact(n) if n < last else DualProblem([], factors_of(costs[last]).operator())
 
     improved, cost_error = accuracy.improved(
         costs[::-1], lambda n: exact(last - n) if n else None, progress
@@ -124,20 +137,20 @@ def _exact_gains(
 
 def discrete_costs(plant: Plant, costs: Sequence[Covariance]) -> Callable[[int], ExactSolution]:
     """The exact cost at each step, of which `costs` are the approximations."""
-    dim, steps = costs[0].dim, list[Step]()
+    dim, steps = costs[0].dim, list[DualStep]()
     controls_of = Memo(lambda equation: Controls(_inputs(equation), IDENTITY, 1.0, 1.0, dim))
     weights = [ZERO]  # a step pays for the state at which it arrives
     for k in reversed(range(len(costs) - 1)):
         equation = plant.convex(k, dim)
         plain, guess = equation.uncorrelated, factors_of(costs[k + 1]).operator()
         guess = add(guess, weights[-1].scaled(-1.0))
-        steps.append(Step((plain.A.T, plain.A), 1.0, weights[-1], controls_of(equation), guess))
+        steps.append(DualStep((plain.A.T, plain.A), 1.0, weights[-1], controls_of(equation), guess))
         weights.append(plain.Q)
 
     def cost(k: int) -> ExactSolution:
         count = len(steps) - k
-        first = Step((IDENTITY, IDENTITY), 1.0, weights[count], None, ZERO)
-        return Sweeps([*steps[:count], first], factors_of(costs[-1]).operator())
+        first = DualStep((IDENTITY, IDENTITY), 1.0, weights[count], None, ZERO)
+        return DualProblem([*steps[:count], first], factors_of(costs[-1]).operator())
 
     return cost
 

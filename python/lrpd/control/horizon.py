@@ -25,9 +25,8 @@ from ..operators.krylov import largest_eigenvalue
 from ..operators.norms import rough_frobenius, signed_root
 from ..riccati.accuracy import Accuracy
 from ..riccati.adapt import Adapt, default_rank_limit
-from ..riccati.exact.sweeps import ExactSolution
-from ..riccati.run import Run
-from ..riccati.solution import Solution
+from ..riccati.driver import RiccatiRun, Solution
+from ..riccati.dual import ExactSolution
 from ..riccati.stepping import Breakdown, overflow_as_breakdown
 from ..steady.cutting import cut_to, cut_within
 from ..steady.direct import DenseEquation
@@ -72,7 +71,9 @@ def over_times(
         last = _like(X, exactly)
         if accuracy.check == "auto" and X.rank < X.dim:  # more is truncated than the run knows
             accuracy = replace(accuracy, check=True)
-    run = Run(equations, last, start, end, accuracy, rtol=rtol, adapt=adapt, exact_start=exactly)
+    run = RiccatiRun(
+        equations, last, start, end, accuracy, rtol=rtol, adapt=adapt, exact_start=exactly
+    )
 
     def inverse_mass(t: float) -> Operator:
         return invert(plant.at("E", t, X.dim), "E")

@@ -20,7 +20,7 @@ from ..operators.base import Operator
 from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.boundary import inward, require_same, serial
 from ..processes.layout import RowLayout
-from ..riccati.galerkin.resolvent import factor_cache
+from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
 from .predict.discretization import discretize
 from .predict.noise import noise_of, rooted_noise

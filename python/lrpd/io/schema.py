@@ -54,7 +54,7 @@ from ..operators.expressions import (
     borrowed_arrays,
     weighted_terms,
 )
-from ..riccati.solution import RiccatiStats, Solution
+from ..riccati.driver import RiccatiStats, Solution
 from .fields import LABEL_SCHEMAS, Fields, Schema, checked_labels, indices, plain, require, table
 
 _MOST_COLUMNS = 2**62  # of a process's rows, whose numbers are global

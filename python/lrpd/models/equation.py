@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._caching import cached_property
+from .._types import Array
 from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of, form_of
 from ..covariance.geometry import plus_turning, project
@@ -41,6 +42,24 @@ class Observation(NamedTuple):
     precision: Operator  # N⁻¹
 
 
+class _Products(NamedTuple):
+    """The terms of `Equation.derivative` that do not depend on the kind of D."""
+
+    AU: Tall | None
+    B: Tall  # (A − D S) U
+    HU: Tall  # H(D) U
+    gain: Array  # UᵀS U
+
+
+class _Sums(NamedTuple):
+    """The sums over the rows that the projection needs, which are filled in when a sweep ends."""
+
+    core: Array  # UᵀH(D) U
+    drift: Array  # UᵀB
+    diagonal: Diag  # the part of H(D) in the blocks of D
+    read: Read | None
+
+
 @dataclass(eq=False)
 class Equation:
     """H(P) = A P + P Aᵀ + Q − P S P. A mass matrix is already part of A and Q."""
@@ -52,9 +71,13 @@ class Equation:
     mass_first: bool = True  # whether the drift is E⁻¹A, and not A E⁻¹
     observation: Observation | None = None
 
+    @property
+    def coefficients(self) -> tuple[Operator, Operator, Operator]:
+        return self.A, self.Q, self.S
+
     @cached_property
     def spread(self) -> float:
-        """About how far the eigenvalues of A lie from each other, by a few power iterations."""
+        """About the diameter of A's spectrum, by a few power iterations."""
         if isinstance(self.A, Scaling):
             least, most = self.A.diagonal.extent()
             return most - least
@@ -71,11 +94,11 @@ class Equation:
 
     @cached_property
     def growth(self) -> float:
-        """About the highest rate at which A lets a variance grow."""
+        """About λmax(A + Aᵀ), which bounds the rate at which A lets a variance grow."""
         return largest_eigenvalue(add(self.A, self.A.T))
 
     @cached_property
-    def sensitivity(self) -> float:
+    def information_norm(self) -> float:
         """About the largest eigenvalue of S."""
         if isinstance(self.S, Scaling):
             return self.S.diagonal.extent()[1]
@@ -94,15 +117,9 @@ class Equation:
 
     @cached_property
     def _mean_diagonals(self) -> list[float]:
-        return [part.diagonal.mean() for part in (self.A, self.Q, self.S)]
+        return [H.diagonal.mean() for H in self.coefficients]
 
-    def diagonal_rate(self, D: Diag) -> Diag:
-        """The part of H(D) in the blocks of D."""
-        if D.is_absent:
-            return self.Q.diagonal
-        return Rates(*(H.part(D.block) for H in (self.A, self.Q, self.S))).slope(D)
-
-    def diagonal_image(self, D: Diag, X: Tall) -> Tall:
+    def _diagonal_product(self, D: Diag, X: Tall) -> Tall:
         """H(D) X for a diagonal D."""
         terms = [self.Q.apply(X)]
         if not D.is_absent:
@@ -122,37 +139,41 @@ class Equation:
 
         and only H(D) has a part outside the tangent space.
         """
-        (U, _, D), form = factors_of(P), form_of(P)
-        SU = self.S.apply(U)
-        B, image = SU.scaled(-1.0).scaled(D), self.diagonal_image(D, U)
-        AU = None if vanishes(self.A) else self.A.apply(U)
+        U, _, D = factors_of(P)
+        AU, SU = None if vanishes(self.A) else self.A.apply(U), self.S.apply(U)
+        B, HU = SU.scaled(-1.0).scaled(D), self._diagonal_product(D, U)
         B = B if AU is None else B + AU
+        sums = self._isotropic_sums if form_of(P).is_isotropic else self._general_sums
         with Sweep(P.dim) as sweep:
             gain = sweep.inner(U, SU, symmetric=True)
-            if form.is_isotropic:  # D then comes out of the sums
-                own = sweep.inner(U, self.Q.apply(U), symmetric=True)
-                drift = np.zeros(gain.shape) if AU is None else sweep.inner(U, AU)
-            else:
-                own, drift = sweep.inner(U, image, symmetric=True), sweep.inner(U, B)
             # Sensors join rows that lie far apart, and gathering those again would cost more.
             stored = sweep.store(SU) if SU.is_gathered else None
-            read = None if form.is_isotropic else Read.of(U, image, sweep)
-        diagonal = ABSENT
-        if form.is_isotropic:
-            s = D.mean()
-            own += s * (drift + drift.T - s * gain)
-            drift -= s * gain
-            if form.has_diagonal:  # only the trace counts
-                A, Q, S = self._mean_diagonals
-                diagonal = Isotropic(Q + s * (2.0 * A - s * S))
-        else:
-            diagonal = self.diagonal_rate(D)
+            core, drift, diagonal, read = sums(P, _Products(AU, B, HU, gain), sweep)
         if stored is not None:
-            B, image = B.reading(SU, stored), image.reading(SU, stored)
+            B, HU = B.reading(SU, stored), HU.reading(SU, stored)
         velocity = plus_turning(
-            P, project(P, Action(image, own, diagonal), step, read), B, drift, gain
+            P, project(P, Action(HU, core, diagonal), step, read), B, drift, gain
         )
         return velocity if stored is None or read else velocity._replace(spare=stored)
+
+    def _general_sums(self, P: Covariance, products: _Products, sweep: Sweep) -> _Sums:
+        (U, _, D), (_, B, HU, _) = factors_of(P), products
+        rates = Rates(*(H.part(D.block) for H in self.coefficients))
+        diagonal = self.Q.diagonal if D.is_absent else rates.slope(D)
+        core, drift = sweep.inner(U, HU, symmetric=True), sweep.inner(U, B)
+        return _Sums(core, drift, diagonal, Read.of(U, HU, sweep))
+
+    def _isotropic_sums(self, P: Covariance, products: _Products, sweep: Sweep) -> _Sums:
+        """D = s I comes out of the sums over the rows, and only the trace of H(D) is needed."""
+        (U, _, D), (AU, _, _, gain) = factors_of(P), products
+        with sweep:
+            noise = sweep.inner(U, self.Q.apply(U), symmetric=True)
+            drift = np.zeros(gain.shape) if AU is None else sweep.inner(U, AU)
+        s, diagonal = D.mean(), ABSENT
+        if form_of(P).has_diagonal:
+            A, Q, S = self._mean_diagonals
+            diagonal = Isotropic(Q + s * (2.0 * A - s * S))
+        return _Sums(noise + s * (drift + drift.T - s * gain), drift - s * gain, diagonal, None)
 
 
 class Assembly:
@@ -165,7 +186,7 @@ class Assembly:
         self._noise = Memo(lambda inverse_mass, Q: congruence(inverse_mass.T, Q))
         self._observation = Memo(Observation)
         self._information = Memo(congruence)
-        self._equation = Memo(lambda A, Q, S, seen, *pencil: Equation(A, Q, S, pencil, True, seen))
+        self._equation = Memo(lambda A, Q, S, CN, *pencil: Equation(A, Q, S, pencil, True, CN))
 
     def __call__(
         self, A: Operator, Q: Operator, C: Operator | None, N: Operator, E: Operator | None
@@ -178,12 +199,12 @@ class Assembly:
             A = drift
         if C is None:
             return self._equation(A, Q, ZERO, None, *pencil)
-        seen = self._observation(C, N, self.precision(N))
-        return self._equation(A, Q, self._information(C, seen.precision), seen, *pencil)
+        sensors = self._observation(C, N, self.precision(N))
+        return self._equation(A, Q, self._information(C, sensors.precision), sensors, *pencil)
 
 
 class Equations:
-    """The equation as a function of time. The few times that a step asks for are remembered."""
+    """The equation as a function of time. Those at the nodes of the last step are cached."""
 
     def __init__(self, at: Callable[[float], Equation], vary: bool) -> None:
         self.vary = vary

@@ -13,7 +13,7 @@ from ..diagonals.base import Diag
 from ..linalg import small
 from ..linalg.small import largest
 from ..models.equation import Equation
-from .galerkin.resolvent import Resolvents
+from .resolvent import Resolvents
 from .stepping import Breakdown, Proposal
 
 _ADVICE = 'lower dt, or use method="auto", which is stable at any step'
@@ -22,12 +22,14 @@ _ROUNDING = 1e-9  # of the step
 
 
 class Euler:
+    """A `Stepper` of first order, without an error estimate."""
+
     def __init__(self, equation: Callable[[float], Equation]) -> None:
         self._equation = equation
-        self.resolvents = Resolvents()  # of which it needs none
+        self.resolvents = Resolvents()  # only the check of its result uses them
 
     def release(self) -> None:
-        """It holds nothing between steps."""
+        """Does nothing, since no arrays are kept between steps."""
 
     def step(self, t: float, state: Covariance, h: float) -> Proposal[Covariance]:
         try:
@@ -42,7 +44,7 @@ class Euler:
 
 
 def _require_stable(P: Covariance, dR: Array, dD: Diag, h: float, R: Array) -> None:
-    """The retraction keeps any step valid, so an unstable one would give garbage in silence."""
+    """Raises `Breakdown` if the step is unstable, which the retraction would otherwise hide."""
     D = factors_of(P).D
     (least, highest), (fall, rise) = D.extent(), (h * end for end in dD.extent())
     values = spectrum_of(P)[0].tolist()

@@ -1,4 +1,7 @@
-"""The time loop: a stepper proposes a state, and a controller accepts it or not."""
+"""The time loop: a stepper proposes a state, and a controller accepts or rejects it.
+
+The adaptive controller is the standard one of Hairer, Nørsett and Wanner, section II.4.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from ..linalg.precision import LOOSE_ROUNDING
 
 State = TypeVar("State")
 
-# Time-varying coefficients are frozen piece by piece: (where in the step, share of the step).
+# A step freezes varying coefficients at the nodes of a quadrature rule, as (node, weight) pairs.
 Pieces = tuple[tuple[float, float], ...]
 TRAPEZOID: Pieces = ((0.0, 1 / 2), (1.0, 1 / 2))
 SIMPSON: Pieces = ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6))
@@ -27,9 +30,9 @@ _OVERFLOWED = (
     "or take shorter steps"
 )
 
-_SLIVER = 1e-9  # of a step: what is left of one by the rounding of a grid
+_SLIVER = 1e-9  # of a step: a remainder that is only the rounding error of a grid
 _TIME_ROUNDING = 4  # units in the last place of t
-_MOST_GROWTH = 5.0  # of a step, as in Hairer, Nørsett and Wanner
+_MOST_GROWTH = 5.0  # of the step size, from one step to the next
 _SHORTEST = 1e-15  # of the first step
 _SHORTEST_PLACES = 16  # units in the last place of t, so that a step has a middle
 _STRETCH = 1.05  # of a step to reach a stop, which its safety factor allows
@@ -46,7 +49,7 @@ class Breakdown(Exception):
 class Proposal(Generic[State]):
     state: State
     error: float = 0.0  # of the time stepping, as a multiple of what is allowed
-    discarded: float = math.nan  # what the rank could not hold, relative to the state
+    discarded: float = math.nan  # the truncation error, relative to the state
     size: float = math.nan  # the norm of the state
 
 
@@ -62,14 +65,14 @@ class Controller(Protocol):
         """Where the next step ends, at `stop` or before it."""
 
     def accept(self, h: float, error: float) -> bool:
-        """Judges a step of size h. Raises `Breakdown` if no other is worth trying."""
+        """Whether a step of size h is accepted. Raises `Breakdown` if no other is worth trying."""
 
     def fail(self, h: float, cause: Breakdown) -> None:
         """Takes note of a step that gave no state, or raises `cause`."""
 
 
 class FixedSteps:
-    """Steps on the grid start + n dt, which is cut wherever a stop falls inside a step."""
+    """Steps on the grid start + n dt. A stop that falls inside a step splits it."""
 
     rejected = 0
 
@@ -103,7 +106,7 @@ class AdaptiveSteps:
         self._growth = 2.0 if sampled else _MOST_GROWTH
         self._h, self._first, self._longest = first, first, longest
         self._shortest = 0.0
-        self._streak = self._forced = 0
+        self._retries = self._forced = 0  # steps in a row that were rejected, or accepted by force
 
     def next_time(self, t: float, stop: float) -> float:
         self._shortest = max(_SHORTEST * self._first, _SHORTEST_PLACES * math.ulp(t))
@@ -117,7 +120,7 @@ class AdaptiveSteps:
         factor = _SAFETY / math.sqrt(max(error, LOOSE_ROUNDING))
         if error > 1.0:
             if h > _NEARLY_SHORTEST * self._shortest:
-                self._retry(h * max(min(factor, _SAFETY**self._streak), _MOST_SHRINKAGE))
+                self._retry(h * max(min(factor, _SAFETY**self._retries), _MOST_SHRINKAGE))
                 return False
             # A jump in the model can look the same at any step size. The shortest gets past it.
             self._forced += 1
@@ -125,10 +128,10 @@ class AdaptiveSteps:
                 raise Breakdown("no step is short enough to meet rtol; raise rtol, or fix dt")
         else:
             self._forced = 0
-        growth = 1.0 if self._streak else self._growth
-        # A step that was cut short to meet a stop is no reason to slow down.
+        growth = 1.0 if self._retries else self._growth
+        # A step that was shortened to meet a stop is no reason to slow down.
         self._h = min(h * factor, max(self._h, h * growth), self._longest)
-        self._streak = 0
+        self._retries = 0
         return True
 
     def fail(self, h: float, cause: Breakdown) -> None:
@@ -139,11 +142,11 @@ class AdaptiveSteps:
     def _retry(self, h: float) -> None:
         self._h = h
         self.rejected += 1
-        self._streak += 1
+        self._retries += 1
 
 
-class Yardstick:
-    """The size against which the error of a step counts.
+class ErrorScale:
+    """The norm relative to which the error of a step is measured.
 
     A state that grows from zero like a power of t has the same relative error after any first step,
     however short. So it is measured against what its first, long trial reached, until it is there.
@@ -161,7 +164,7 @@ class Yardstick:
 
 
 def just_before(end: float, start: float) -> float:
-    """The last time of an interval at which a function that jumps at its `end` has not yet."""
+    """A time just inside an interval, to evaluate the left limit of a function at its `end`."""
     return max(start, end - 2.0 * math.ulp(max(abs(start), abs(end))))
 
 

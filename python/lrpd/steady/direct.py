@@ -29,7 +29,7 @@ from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..operators.composite import congruence
 from ..operators.inverse import invert
-from ..riccati.flows import Flow, repeated, short_flow
+from ..riccati.dense import RiccatiFlow, repeated, short_flow
 from .closed_loop.poles import Poles
 from .goal import DENSE_LIMIT, Found, Goal
 
@@ -146,13 +146,13 @@ class DenseEquation:
         size, steady = small.norm(H), small.norm(self.Q) + small.norm(learnt)
         return H, size and size / (steady + drift * small.norm(X)), size and size / (steady or size)
 
-    def flow(self) -> Flow:
+    def flow(self) -> RiccatiFlow:
         """Over one step, or over a short time."""
         seen, correlated = np.linalg.solve(self.N, self.C), np.linalg.solve(self.N, self.M.T)
         A, Q = self.A - self.M @ seen, small.symmetrize(self.Q - self.M @ correlated)
         S = small.symmetrize(self.C.T @ seen)
         if self.discrete:
-            return Flow(A, S, Q)
+            return RiccatiFlow(A, S, Q)
         rate = largest(A) + largest(Q) ** 0.5 * largest(S) ** 0.5
         return short_flow(A, Q, S, 1.0 / (rate or 1.0))[0]
 

@@ -17,9 +17,9 @@ from ...models.matrices import ContinuousMatrices
 from ...operators.base import Operator
 from ...operators.composite import Product, add
 from ...operators.explicit import Scaling
-from ...riccati.galerkin.resolvent import Resolvents, factor_cache
-from ...riccati.run import automatic
-from ...riccati.stepping import Proposal, Yardstick, march
+from ...riccati.driver import automatic
+from ...riccati.resolvent import Resolvents, factor_cache
+from ...riccati.stepping import ErrorScale, Proposal, march
 from ..belief import Outcome
 from ..predict.exponential import Field, Path, exponential_step
 from ..prepared import PreparedModel, watching_overflow
@@ -53,7 +53,7 @@ class Flow:
         cache = factor_cache()
         self._riccati, self._controller = automatic(self.held.equations, span, rtol, cache=cache)
         self._resolvents = Resolvents(cache)
-        self._yardstick = Yardstick()
+        self._yardstick = ErrorScale()
         self._state = _State(prior.mean, prior.cov)
 
     @property

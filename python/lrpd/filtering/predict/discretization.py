@@ -24,8 +24,8 @@ from ...operators.composite import multiply
 from ...operators.explicit import Dense, Scaling
 from ...operators.norms import largest_gain
 from ...operators.split import of_square
-from ...riccati.flows import balanced, short_flow
-from ...riccati.galerkin.resolvent import FactorCache
+from ...riccati.dense import balanced, short_flow
+from ...riccati.resolvent import FactorCache
 from ...riccati.stepping import Breakdown, just_before
 from .integration import Inputs, Integration
 from .noise import Noise, is_small
@@ -102,7 +102,7 @@ def _dense(equations: Equations, inputs: Inputs, t: float, h: float, dim: int) -
     for _ in range(doublings):
         integral, flow = integral + flow.F @ integral, flow.doubled()
     if units is not None:
-        integral, flow = integral * units[:, None] / units, flow.out_of(units)
+        integral, flow = integral * units[:, None] / units, flow.unscaled(units)
     return [flow.F, flow.W, integral @ B]
 
 

@@ -18,17 +18,17 @@ from ...operators.base import Operator
 from ...operators.composite import Product
 from ...operators.krylov import krylov
 from ...processes.boundary import serial
-from ...riccati.flows import advance_matrix
-from ...riccati.galerkin.resolvent import Resolvents
+from ...riccati.dense import advance_matrix
+from ...riccati.resolvent import Resolvents
 from ...riccati.stepping import (
     CONSTANT,
     SIMPSON,
     TRAPEZOID,
     AdaptiveSteps,
     Breakdown,
+    ErrorScale,
     Pieces,
     Proposal,
-    Yardstick,
     march,
 )
 
@@ -133,7 +133,7 @@ class _Stepper(NamedTuple):
     field: Callable[[float], Field]
     varies: bool
     resolvents: Resolvents
-    yardstick: Yardstick
+    yardstick: ErrorScale
     rtol: float
 
     def step(self, t: float, state: Array, h: float) -> Proposal[Array]:
@@ -167,7 +167,7 @@ def follow(
     rtol: float = _KRYLOV_RTOL,
 ) -> Array:
     """x after the time `span`. Where there is no b, x may be a matrix."""
-    stepper = _Stepper(field, varies, resolvents, Yardstick(), rtol)
+    stepper = _Stepper(field, varies, resolvents, ErrorScale(), rtol)
     for _, step in march(stepper, AdaptiveSteps(span, sampled=varies), 0.0, x, [span]):
         x = step.state
     return x

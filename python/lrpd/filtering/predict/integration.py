@@ -26,8 +26,8 @@ from ...operators.base import Operator
 from ...operators.explicit import Scaling
 from ...operators.krylov import ritz_values
 from ...operators.split import diag_operator
-from ...riccati.galerkin.resolvent import FactorCache, Resolvents
-from ...riccati.run import automatic
+from ...riccati.driver import automatic
+from ...riccati.resolvent import FactorCache, Resolvents
 from ...riccati.stepping import march
 from .exponential import Field, follow
 from .noise import Noise

@@ -17,7 +17,7 @@ from ...models.equation import Equation, Equations
 from ...operators.base import Operator
 from ...operators.composite import Product, multiply
 from ...operators.norms import largest_gain
-from ...riccati.galerkin.stepper import Galerkin
+from ...riccati.galerkin import Galerkin
 from ...riccati.stepping import AdaptiveSteps, Breakdown, march
 
 _PATH_RTOL = 0.03  # the way there does not matter, as long as it is not lost

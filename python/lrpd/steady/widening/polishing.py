@@ -21,8 +21,8 @@ from ...models.algebraic import Algebraic
 from ...operators.composite import add
 from ...operators.inverse import invert
 from ...operators.norms import largest_gain
-from ...riccati.galerkin.sections import Sections
-from ...riccati.galerkin.small_problem import advance_on_basis
+from ...riccati.galerkin import advance_on_basis
+from ...riccati.projection import ProjectionCache
 from ...riccati.stepping import Breakdown, overflow_as_breakdown
 
 _MOST_ROUNDS = 8  # each gains about a digit
@@ -43,7 +43,12 @@ def polished(equation: Algebraic, P: Factors, form: Form, width: int) -> Factors
                 untruncated = before.on(V)
                 for _ in range(1 if form.is_isotropic else 2):  # an uneven diagonal sets the units
                     untruncated = advance_on_basis(
-                        form, untruncated, equation.flow, _LONG / slowest, untruncated.D, Sections()
+                        form,
+                        untruncated,
+                        equation.flow,
+                        _LONG / slowest,
+                        untruncated.D,
+                        ProjectionCache(),
                     )[0]
                 cut = form.truncate(untruncated, width)
                 change = before.distance(cut.kept.stored())

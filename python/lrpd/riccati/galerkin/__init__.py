@@ -1,1 +1,0 @@
-"""The default stepper: a wider basis, the small problem on it, and a cut."""
