@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 import gappy
 import lrpd
-from lrpd.learning.factor_model import smooth_apart, smooth_jointly
+from lrpd.learning.factor_model import smooth_coupled, smooth_independent
 
 pytestmark = pytest.mark.unsanitized
 
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.unsanitized
     ],
     ids=["long", "wide", "outages"],
 )
-def test_it_beats_the_best_eof_fill_with_honest_variances(shape, hide):
+def test_it_beats_the_best_eof_fill_with_calibrated_variances(shape, hide):
     ys = hide(truth := gappy.factor_table(*shape))
     filled = lrpd.fill_gaps(ys)
     error, coverage = gappy.gap_scores(truth, ys, filled.means, filled.variances)
@@ -37,12 +37,12 @@ def test_the_chains_match_a_dense_posterior(rng):
     weights, y = rng.uniform(0.5, 2.0, (steps, rank)), rng.standard_normal((steps, rank))
     posterior = np.linalg.inv(np.linalg.inv(prior) + np.diag(weights.ravel()))
     mean = posterior @ (weights * y).ravel()
-    means, covariances, evidence = smooth_jointly(
+    means, covariances, evidence = smooth_coupled(
         weights[:, :, None] * np.eye(rank), weights * y, persistence
     )
     for found in (
         (means, covariances.diagonal(0, 1, 2)),
-        smooth_apart(weights, weights * y, persistence),
+        smooth_independent(weights, weights * y, persistence),
     ):
         np.testing.assert_allclose(found[0].ravel(), mean)
         np.testing.assert_allclose(found[1].ravel(), posterior.diagonal())

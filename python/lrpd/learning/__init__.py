@@ -1,1 +1,1 @@
-"""Models and filled tables, from readings with gaps."""
+"""Models and filled tables, from observations with gaps."""

@@ -1,7 +1,8 @@
-"""A table with gaps: its labels, its units, and the cells that are held out to judge a fit."""
+"""A table with gaps: its labels, its standardisation, and the cells held out for validation."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,26 +12,31 @@ from .._types import Array
 from ..arguments.labels import Labels
 from ..arguments.matching import Order, rearranged
 from ..arguments.observations import Steps
+from ..linalg import small
+from ..linalg.precision import HALF_DIGITS, SMALLEST
 
-_FEWEST_STEPS, _FEWEST_READINGS = 8, 30  # below which nothing is left to hold out
-CONSTANT = 1e-8  # the deviation of a constant series in a model, as a share of its scale
-_FEW = 3  # readings, from which on a series shows its own scale
-_HELD_EVERY = 4  # stretches of time: one in so many loses the cells of another's gaps
-_STRETCH = 2  # its length, in typical gaps, so that whole outages fit in
-_OUTAGE = 8  # steps in a typical gap, from which on series lend each other their gaps
-_LEAST_HELD = 0.05  # of the readings; single cells make up what the shapes do not hide
-_LARGEST = 1e150  # of a standard deviation
+_FEWEST_STEPS, _FEWEST_OBSERVATIONS = 8, 30  # below which nothing is left to hold out
+CONSTANT_STD = HALF_DIGITS  # of its scale: the standard deviation of a constant series
+SIGNIFICANT = 3e-3  # the least relative change in the held-out error that tells two fits apart
+_FEWEST_FOR_SCALE = 3  # observations, from which on a series has a scale of its own
+_FOLDS = 4  # one in so many series or stretches of time is held out under the gaps of another
+_STRETCH = 2  # the length of such a stretch, in typical gaps, so that whole outages fit in
+_OUTAGE = 8  # steps in a typical gap, from which on the gaps are copied between series
+_LEAST_HELD_OUT = 0.05  # of the observations; single cells make up what the copied gaps lack
+_WIDTH_95 = 1.959964  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class ObservationTable:
+    """A caller's `ys` as an array, with its labels."""
+
     values: Array  # (T, k), with NaN in the gaps
     times: Labels | None
     labels: Labels | None  # of a step
     shape: tuple[int, ...]  # of a step
 
     @classmethod
-    def of(cls, ys: Any) -> Readings:
+    def of(cls, ys: Any) -> ObservationTable:
         is_series = not isinstance(ys, list | tuple) and getattr(ys, "ndim", 2) == 1
         steps = Steps(ys, "ys", 1 if is_series else None, None, fixed=True, even=True)
         rows = list(steps)
@@ -48,11 +54,13 @@ class Readings:
             values[n] = step
         if np.isinf(values).any():
             raise ValueError("ys contains infinity; mark a missing value with NaN")
-        seen = ~np.isnan(values)
-        if (dated := seen.any(axis=1).sum()) < _FEWEST_STEPS or seen.sum() < _FEWEST_READINGS:
+        observed = ~np.isnan(values)
+        dated = observed.any(axis=1).sum()
+        if dated < _FEWEST_STEPS or observed.sum() < _FEWEST_OBSERVATIONS:
             raise ValueError(
-                f"ys has too little data to learn from: {seen.sum()} readings at {dated} steps. It "
-                f"takes at least {_FEWEST_READINGS} at {_FEWEST_STEPS} steps, with time first"
+                f"ys has too little data to learn from: {observed.sum()} observations at {dated} "
+                f"steps. It takes at least {_FEWEST_OBSERVATIONS} at {_FEWEST_STEPS} steps, with "
+                "time first"
             )
         labels = first and first.labels
         return cls(
@@ -64,77 +72,95 @@ class Readings:
 
 
 @dataclass(frozen=True, eq=False)
-class Standard:
-    """The series that vary, each in its own units."""
+class Standardized:
+    """The series that are not constant, each with zero mean and unit variance."""
 
     values: Array  # (T, m), with zero in the gaps
-    seen: Array
+    observed: Array
     columns: Array  # their places in the table
-    centres: Array  # of all series; NaN where there is no reading
-    scales: Array  # of all series; zero for one that is constant or never read
+    centres: Array  # of all series; NaN where there is no observation
+    scales: Array  # of all series; zero for one that is constant or never observed
 
     @classmethod
-    def of(cls, table: Array) -> Standard:
-        seen = ~np.isnan(table)
-        counts = seen.sum(axis=0)
-        first = table[seen.argmax(axis=0), np.arange(len(counts))]
-        values = np.where(seen, table - first, 0.0)
+    def of(cls, table: Array) -> Standardized:
+        observed = ~np.isnan(table)
+        counts = observed.sum(axis=0)
+        first = table[observed.argmax(axis=0), np.arange(len(counts))]
+        values = np.where(observed, table - first, 0.0)
         sizes = np.abs(values).max(axis=0)  # in which no square overflows
         values /= np.where(sizes > 0.0, sizes, 1.0)
         means = values.sum(axis=0) / np.maximum(counts, 1)
-        values -= seen * means
+        values -= observed * means
         scales = sizes * np.sqrt(np.einsum("ti,ti->i", values, values) / np.maximum(counts - 1, 1))
-        if (typical := scales[(counts >= _FEW) & (scales > 0.0)]).size:
-            few = (counts > 0) & (counts < _FEW)
+        if (typical := scales[(counts >= _FEWEST_FOR_SCALE) & (scales > 0.0)]).size:
+            few = (counts > 0) & (counts < _FEWEST_FOR_SCALE)
             scales[few] = np.maximum(scales[few], np.median(typical))
-        elif np.all(counts < _FEW):
-            raise ValueError(f"ys has too little data to learn from: no series has {_FEW} readings")
-        if not scales.max() < _LARGEST:
+        elif np.all(counts < _FEWEST_FOR_SCALE):
+            raise ValueError(
+                f"ys has too little data to learn from: no series has {_FEWEST_FOR_SCALE} values"
+            )
+        if not scales.max() < SMALLEST**-0.5:
             raise ValueError("the variances of ys overflow float64; rescale it")
         columns = np.flatnonzero(scales)
         values = np.ascontiguousarray(values[:, columns]) * (sizes[columns] / scales[columns])
-        return cls(values, seen.take(columns, 1), columns, first + sizes * means, scales)
+        return cls(values, observed.take(columns, 1), columns, first + sizes * means, scales)
 
-    def without(self, hidden: Array) -> Standard:
-        return replace(self, values=np.where(hidden, 0.0, self.values), seen=self.seen & ~hidden)
+    def without(self, heldout: Array) -> Standardized:
+        return replace(
+            self, values=np.where(heldout, 0.0, self.values), observed=self.observed & ~heldout
+        )
 
 
-def held_out(seen: Array, rng: np.random.Generator) -> Array:
-    """Readings under the gaps of other times or series, so that they are as hard to fill."""
-    steps, gaps = len(seen), ~seen
-    typical = gaps.sum() / max(gaps[0].sum() + (gaps[1:] & seen[:-1]).sum(), 1)
-    hidden = np.zeros_like(seen)
-    if typical >= _OUTAGE:  # when it comes matters too: at either end, a fill is an extrapolation
-        series = np.flatnonzero(rng.permutation(seen.shape[1]) % _HELD_EVERY == 0)
-        models = rng.choice(np.flatnonzero(gaps.any(axis=0)), len(series))
-        hidden[:, series] = gaps[:, models] & seen[:, series]
-        hidden &= (seen & ~hidden).sum(axis=0) >= _FEW
-    if hidden.sum() < _LEAST_HELD * seen.sum():
-        length = int(np.clip(_STRETCH * typical, 1, steps // (2 * _HELD_EVERY) or 1))
-        chosen = (np.arange(steps) // length + rng.integers(_HELD_EVERY)) % _HELD_EVERY == 0
-        lag = rng.integers(steps // _HELD_EVERY, steps - steps // _HELD_EVERY)
-        hidden |= np.roll(gaps, lag, axis=0) & chosen[:, None] & seen
-    if (lacking := _LEAST_HELD - hidden.sum() / seen.sum()) > 0.0 or hidden.sum() < _FEWEST_STEPS:
-        share = max(lacking, _FEWEST_STEPS / seen.sum())
-        hidden |= seen & (rng.random(seen.shape, np.float32) < share)
-    kept = hidden & ((seen & ~hidden).sum(axis=0) >= _FEW)
-    return kept if kept.any() else hidden if hidden.any() else seen & (seen.cumsum(axis=0) == _FEW)
+def held_out(observed: Array, rng: np.random.Generator) -> Array:
+    """A mask of validation cells. It copies real gaps, so that the cells are as hard to fill."""
+    steps, gaps = len(observed), ~observed
+    typical = gaps.sum() / max(gaps[0].sum() + (gaps[1:] & observed[:-1]).sum(), 1)
+    heldout = np.zeros_like(observed)
+    if typical >= _OUTAGE:  # the time matters too: at either end, a fill is an extrapolation
+        series = np.flatnonzero(rng.permutation(observed.shape[1]) % _FOLDS == 0)
+        donors = rng.choice(np.flatnonzero(gaps.any(axis=0)), len(series))
+        heldout[:, series] = gaps[:, donors] & observed[:, series]
+        heldout &= (observed & ~heldout).sum(axis=0) >= _FEWEST_FOR_SCALE
+    if heldout.sum() < _LEAST_HELD_OUT * observed.sum():
+        length = int(np.clip(_STRETCH * typical, 1, steps // (2 * _FOLDS) or 1))
+        chosen = (np.arange(steps) // length + rng.integers(_FOLDS)) % _FOLDS == 0
+        lag = rng.integers(steps // _FOLDS, steps - steps // _FOLDS)
+        heldout |= np.roll(gaps, lag, axis=0) & chosen[:, None] & observed
+    lacking = _LEAST_HELD_OUT - heldout.sum() / observed.sum()
+    if lacking > 0.0 or heldout.sum() < _FEWEST_STEPS:
+        share = max(lacking, _FEWEST_STEPS / observed.sum())
+        heldout |= observed & (rng.random(observed.shape, np.float32) < share)
+    kept = heldout & ((observed & ~heldout).sum(axis=0) >= _FEWEST_FOR_SCALE)
+    if kept.any():
+        return kept
+    return heldout if heldout.any() else observed & (observed.cumsum(axis=0) == _FEWEST_FOR_SCALE)
 
 
 @dataclass(frozen=True, eq=False)
 class LearningStats:
-    """How `learn_model` went, as judged on readings that were hidden in the shapes of the gaps."""
+    """The statistics of `learn_model`, on observations held out in the shapes of the gaps."""
 
     history: Array
-    """The error on those readings after each round, in standard deviations of their series."""
+    """The held-out error after each iteration, in standard deviations of its series."""
     ranks: Array
-    """The rank in each round."""
+    """The rank in each iteration."""
     held_out: int
-    """Their number."""
+    """The number of held-out observations."""
     rmse: float
-    """Their root mean square error for the chosen round, in the units of `ys`."""
+    """Their root mean square error in the chosen iteration, in the units of `ys`."""
     coverage: float
     """The share of them within its 95% intervals."""
 
 
-WIDTH_95 = 1.959964  # standard deviations
+def rms(errors: Array) -> float:
+    return small.norm(errors) / math.sqrt(len(errors))
+
+
+def coverage(errors: Array, variances: Array) -> float:
+    """The share of the errors within their 95% intervals."""
+    return float(np.mean(errors**2 <= _WIDTH_95**2 * variances))
+
+
+def mean_squares(table: Array) -> Array:
+    """For each column, over its entries that are not NaN."""
+    return np.nansum(table**2, axis=0) / np.maximum((~np.isnan(table)).sum(axis=0), 1)

@@ -1,9 +1,9 @@
-"""Series that share a few factors: y = offset + L z + e + v, in standard units.
+"""A dynamic factor model of standardised series: y = offset + L z + e + v.
 
-The factors z and each series' own part e are chains with one persistence, and v is white. This is
-the model with F = φ, C = 1 and Q in the FA form, whose smoother needs no cut of rank. The loadings
-are learnt by variational EM with a prior that fades out the factors that the data do not need
-(Ilin and Raiko 2010).
+The factors z and each series' specific part e are AR(1) processes with one coefficient φ, and
+v is white noise. This is the model with F = φ, C = 1 and Q in the FA form, whose smoother needs no
+truncation. The loadings L are learnt by variational EM, with automatic relevance determination to
+shrink the factors that the data do not need (Ilin and Raiko 2010).
 """
 
 from __future__ import annotations
@@ -15,88 +15,92 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from .data import Standard
+from ..linalg.precision import LOOSE_ROUNDING
+from .data import Standardized
 
-_AT_ONCE = 2**21  # numbers in the temporaries of a run of series
-_VOTES = 2.0  # readings that the typical remainder counts for in each series' own
-_LEAST = 1e-9  # of a series' variance, which its remainder keeps so that p × p solves stay regular
-_FEWEST_APART = 40  # independent steps that a series counts as, or its loadings would vanish
-_FADED = 1e-12  # the prior variance of the loadings of a factor that is not needed
-_POWERS, _GUARDS = 3, 4  # of the search for new factors
+_CHUNK_NUMBERS = 2**21  # in the temporaries for one chunk of series
+_PRIOR_COUNT = 2.0  # pseudo-observations, which shrink a specific variance to the median one
+_LEAST_VARIANCE = 1e-9  # of e + v, so that the p × p systems stay regular
+_LEAST_SAMPLE_SIZE = 40  # the least effective length of a series, or its loadings would vanish
+_POWER_ITERATIONS, _OVERSAMPLING = 3, 4  # of the randomised SVD that finds new factors
 
 
-def _prior(steps: int, persistence: float) -> tuple[Array, float]:
-    """The diagonal of that precision, and the entries beside it."""
+def _ar1_precision(steps: int, persistence: float) -> tuple[Array, float]:
+    """The diagonal and off-diagonal of the precision of an AR(1) process of unit variance."""
     rest = 1.0 - persistence**2
     diagonal = np.full(steps, (1.0 + persistence**2) / rest)
     diagonal[[0, -1]] = 1.0 / rest
     return diagonal, -persistence / rest
 
 
-def smooth_jointly(
-    information: Array, pulls: Array, persistence: float
+def smooth_coupled(
+    information: Array, eta: Array, persistence: float
 ) -> tuple[Array, Array, float]:
-    """Means (T, p) and covariances (T, p, p), and the log of the evidence that the chain adds."""
-    steps, rank = pulls.shape
-    diagonal, beside = _prior(steps, persistence)
-    spreads, means = information + diagonal[:, None, None] * np.eye(rank), pulls.copy()
-    spreads[0] = np.linalg.inv(spreads[0])
+    """The posterior of p AR(1) processes under the likelihood exp(ηᵀz − zᵀJ z / 2) at each step.
+
+    `information` is J, (T, p, p). Returns the means, (T, p), the covariances, (T, p, p), and the
+    log of the marginal likelihood, by a block tridiagonal elimination in O(T p³).
+    """
+    steps, rank = eta.shape
+    diagonal, off = _ar1_precision(steps, persistence)
+    cov, means = information + diagonal[:, None, None] * np.eye(rank), eta.copy()
+    cov[0] = np.linalg.inv(cov[0])
     for t in range(1, steps):
-        means[t] -= beside * spreads[t - 1].dot(means[t - 1])
-        spreads[t] = np.linalg.inv(spreads[t] - beside**2 * spreads[t - 1])
-    logdet = np.linalg.slogdet(spreads)[1].sum() - (steps - 1) * rank * np.log1p(-(persistence**2))
-    means[-1] = spreads[-1].dot(means[-1])
+        means[t] -= off * cov[t - 1].dot(means[t - 1])
+        cov[t] = np.linalg.inv(cov[t] - off**2 * cov[t - 1])
+    logdet = np.linalg.slogdet(cov)[1].sum() - (steps - 1) * rank * np.log1p(-(persistence**2))
+    means[-1] = cov[-1].dot(means[-1])
     for t in reversed(range(steps - 1)):
-        means[t] = spreads[t].dot(means[t] - beside * means[t + 1])
-        spreads[t] += beside**2 * spreads[t].dot(spreads[t + 1]).dot(spreads[t])
-    return means, spreads, 0.5 * float(np.vdot(pulls, means) + logdet)
+        means[t] = cov[t].dot(means[t] - off * means[t + 1])
+        cov[t] += off**2 * cov[t].dot(cov[t + 1]).dot(cov[t])
+    return means, cov, 0.5 * float(np.vdot(eta, means) + logdet)
 
 
-def smooth_apart(information: Array, pulls: Array, persistence: float) -> tuple[Array, Array]:
-    """Means and variances (T, m) of m independent chains."""
-    diagonal, beside = _prior(len(pulls), persistence)
-    spreads, means = information + diagonal[:, None], pulls.copy()
-    spreads[0] = 1.0 / spreads[0]
-    for t in range(1, len(pulls)):
-        gain = beside * spreads[t - 1]
+def smooth_independent(information: Array, eta: Array, persistence: float) -> tuple[Array, Array]:
+    """The posterior means and variances, (T, m), of m AR(1) processes with diagonal J."""
+    diagonal, off = _ar1_precision(len(eta), persistence)
+    cov, means = information + diagonal[:, None], eta.copy()
+    cov[0] = 1.0 / cov[0]
+    for t in range(1, len(eta)):
+        gain = off * cov[t - 1]
         means[t] -= gain * means[t - 1]
-        spreads[t] = 1.0 / (spreads[t] - beside * gain)
-    means[-1] *= spreads[-1]
-    for t in reversed(range(len(pulls) - 1)):
-        means[t] = spreads[t] * (means[t] - beside * means[t + 1])
-        spreads[t] += (beside * spreads[t]) ** 2 * spreads[t + 1]
-    return means, spreads
+        cov[t] = 1.0 / (cov[t] - off * gain)
+    means[-1] *= cov[-1]
+    for t in reversed(range(len(eta) - 1)):
+        means[t] = cov[t] * (means[t] - off * means[t + 1])
+        cov[t] += (off * cov[t]) ** 2 * cov[t + 1]
+    return means, cov
 
 
-class Settings(NamedTuple):
+class Hyperparameters(NamedTuple):
     persistence: float = 0.0  # φ
-    lasting: float = 0.5  # the share of e in the remainder e + v
-    # What the factors leave is correlated between neighbours, so many readings count as fewer.
-    caution: float = 1.0
+    share: float = 0.5  # the share of e in the variance of e + v
+    # Divides the log-likelihood, since the residuals of neighbouring series are correlated.
+    tempering: float = 1.0
 
 
-class Path(NamedTuple):
-    """The factors, given the readings."""
+class FactorPosterior(NamedTuple):
+    """The posterior of the factors z at every step."""
 
     means: Array
     covariances: Array
     evidence: float
 
 
-class Prediction(NamedTuple):
-    """For some series, at every step."""
+class SeriesMoments(NamedTuple):
+    """The predictive distribution of some series at every step."""
 
     means: Array
-    shared: Array  # the variances that are due to the factors
-    own: Array  # and those due to the remainder
+    common: Array  # the variances that are due to the factors
+    specific: Array  # and those due to e + v
 
 
 @dataclass(frozen=True, eq=False)
 class FactorModel:
     offsets: Array
     loadings: Array  # (m, p)
-    remainders: Array  # the variances of e + v
-    doubts: Array  # the share that the error of a series' loadings adds to that
+    variances: Array  # the variances of e + v
+    loading_errors: Array  # the share that the uncertainty of the loadings adds to those
 
     @classmethod
     def blank(cls, count: int) -> FactorModel:
@@ -106,112 +110,127 @@ class FactorModel:
     def rank(self) -> int:
         return self.loadings.shape[1]
 
-    def information(self, data: Standard) -> tuple[Array, Array]:
-        """What the readings of each step say of z: Lᵀ R⁻¹ L and Lᵀ R⁻¹ (y − offset)."""
-        packed, pulls = np.zeros((len(data.seen), _pairs(self.rank))), 0.0
-        for run in _runs(data, self.rank):
-            weights, L = data.seen[:, run] / self.remainders[run], self.loadings[run]
+    def information(self, data: Standardized) -> tuple[Array, Array]:
+        """Each step's J = Lᵀ R⁻¹ L and η = Lᵀ R⁻¹ (y − offset), for the variances R of e + v."""
+        packed, eta = np.zeros((len(data.observed), _pairs(self.rank))), 0.0
+        for chunk in _chunks(data, self.rank):
+            weights, L = data.observed[:, chunk] / self.variances[chunk], self.loadings[chunk]
             packed += weights @ _products(L)
-            pulls += (weights * (data.values[:, run] - self.offsets[run])) @ L
-        return _unpacked(packed, self.rank), np.asarray(pulls)
+            eta += (weights * (data.values[:, chunk] - self.offsets[chunk])) @ L
+        return _unpacked(packed, self.rank), np.asarray(eta)
 
-    def residuals(self, data: Standard, means: Array, series: Any = np.s_[:]) -> Array:
+    def residuals(self, data: Standardized, means: Array, series: Any = np.s_[:]) -> Array:
         fitted = means @ self.loadings[series].T + self.offsets[series]
-        return np.where(data.seen[:, series], data.values[:, series] - fitted, 0.0)
+        return np.where(data.observed[:, series], data.values[:, series] - fitted, 0.0)
 
     def smoothed(
-        self, data: Standard, path: Path, settings: Settings, series: Any
+        self, data: Standardized, posterior: FactorPosterior, hyper: Hyperparameters, series: Any
     ) -> tuple[Array, Array]:
-        """The means of some series, and the variances that are due to their remainders."""
-        persistence, lasting, _ = settings
-        fitted = path.means @ self.loadings[series].T + self.offsets[series]
-        weights = lasting / (1.0 - lasting) * data.seen[:, series]
-        own, spreads = smooth_apart(
+        """The means of some series, and the variances that are due to e + v."""
+        persistence, share, _ = hyper
+        fitted = posterior.means @ self.loadings[series].T + self.offsets[series]
+        weights = share / (1.0 - share) * data.observed[:, series]
+        specific, cov = smooth_independent(
             weights, weights * (data.values[:, series] - fitted), persistence
         )
-        left = self.remainders[series] * (lasting * spreads + (1.0 - lasting + self.doubts[series]))
-        return fitted + own, left
+        rest = self.variances[series] * (share * cov + (1.0 - share + self.loading_errors[series]))
+        return fitted + specific, rest
 
-    def predicted(self, data: Standard, path: Path, settings: Settings, series: Any) -> Prediction:
-        means, own = self.smoothed(data, path, settings, series)
+    def predicted(
+        self, data: Standardized, posterior: FactorPosterior, hyper: Hyperparameters, series: Any
+    ) -> SeriesMoments:
+        means, specific = self.smoothed(data, posterior, hyper, series)
         rows, cols = np.triu_indices(self.rank)
-        doubled = path.covariances[:, rows, cols] * (2.0 - (rows == cols))
-        return Prediction(means, np.maximum(doubled @ _products(self.loadings[series]).T, 0.0), own)
+        doubled = posterior.covariances[:, rows, cols] * (2.0 - (rows == cols))
+        return SeriesMoments(
+            means, np.maximum(doubled @ _products(self.loadings[series]).T, 0.0), specific
+        )
 
     def predictions(
-        self, data: Standard, path: Path, settings: Settings
-    ) -> Iterator[tuple[slice, Prediction]]:
-        return ((run, self.predicted(data, path, settings, run)) for run in _runs(data, self.rank))
+        self, data: Standardized, posterior: FactorPosterior, hyper: Hyperparameters
+    ) -> Iterator[tuple[slice, SeriesMoments]]:
+        return (
+            (chunk, self.predicted(data, posterior, hyper, chunk))
+            for chunk in _chunks(data, self.rank)
+        )
 
-    def loglik(self, data: Standard, persistence: float) -> float:
-        """Where the remainders are taken as white."""
+    def loglik(self, data: Standardized, persistence: float) -> float:
+        """The log-likelihood of the data, with e + v taken as white noise."""
         squares = np.square(self.residuals(data, np.zeros((1, self.rank)))).sum(axis=0)
-        logs = data.seen.sum(axis=0) @ np.log(2.0 * np.pi * self.remainders)
-        evidence = smooth_jointly(*self.information(data), persistence)[2]
-        return evidence - 0.5 * float(logs + squares @ (1.0 / self.remainders))
+        logs = data.observed.sum(axis=0) @ np.log(2.0 * np.pi * self.variances)
+        evidence = smooth_coupled(*self.information(data), persistence)[2]
+        return evidence - 0.5 * float(logs + squares @ (1.0 / self.variances))
 
-    def refitted(self, data: Standard, path: Path, settings: Settings) -> FactorModel:
-        """Each series regressed on the factors, and on a constant."""
-        (steps, rank), (persistence, lasting, caution) = path.means.shape, settings
-        # A remainder that persists as the factors do makes so many steps count as one.
-        alike = 1.0 + 2.0 * lasting * persistence**2 / (1.0 - persistence**2)
-        alike = min(alike, max(steps / _FEWEST_APART, 1.0))
-        z = np.hstack([path.means, np.ones((steps, 1))])
+    def refitted(
+        self, data: Standardized, posterior: FactorPosterior, hyper: Hyperparameters
+    ) -> FactorModel:
+        """The M-step: a Bayesian regression of each series on the factors and a constant."""
+        (steps, rank), (persistence, share, tempering) = posterior.means.shape, hyper
+        # Autocorrelated residuals make so many steps count as one, by Bartlett's formula.
+        thinning = 1.0 + 2.0 * share * persistence**2 / (1.0 - persistence**2)
+        thinning = min(thinning, max(steps / _LEAST_SAMPLE_SIZE, 1.0))
+        z = np.hstack([posterior.means, np.ones((steps, 1))])
         rows, cols = np.triu_indices(rank + 1)
-        unsure = np.pad(path.covariances, ((0, 0), (0, 1), (0, 1)))[:, rows, cols]
-        moments = _products(z) + unsure
-        sizes = np.append(np.maximum(np.square(self.loadings).mean(axis=0), _FADED), np.inf)
-        fits, (squares, used) = (
+        z_cov = np.pad(posterior.covariances, ((0, 0), (0, 1), (0, 1)))[:, rows, cols]
+        moments = _products(z) + z_cov
+        relevance = np.append(
+            np.maximum(np.square(self.loadings).mean(axis=0), LOOSE_ROUNDING), np.inf
+        )
+        fits, (squares, dof) = (
             np.empty((len(self.offsets), rank + 1)),
             np.empty((2, len(self.offsets))),
         )
-        for run in _runs(data, rank + 1):
-            seen, values = data.seen[:, run].astype(float), data.values[:, run]
-            prior = alike * self.remainders[run, None] / sizes + _FADED
-            gram = _unpacked(seen.T @ moments, rank + 1)
+        for chunk in _chunks(data, rank + 1):
+            observed, values = data.observed[:, chunk].astype(float), data.values[:, chunk]
+            prior = thinning * self.variances[chunk, None] / relevance + LOOSE_ROUNDING
+            gram = _unpacked(observed.T @ moments, rank + 1)
             gram[:, range(rank + 1), range(rank + 1)] += prior
-            spreads = np.linalg.inv(gram)
-            fit = fits[run] = (spreads @ (values.T @ z)[:, :, None])[:, :, 0]
-            used[run] = rank + 1 - np.einsum("ikk,ik->i", spreads, prior)
-            hidden = np.einsum(
-                "ik,ik->i", seen.T @ (unsure * (2.0 - (rows == cols))), _products(fit)
+            cov = np.linalg.inv(gram)
+            fit = fits[chunk] = (cov @ (values.T @ z)[:, :, None])[:, :, 0]
+            dof[chunk] = rank + 1 - np.einsum("ikk,ik->i", cov, prior)
+            uncertainty = np.einsum(
+                "ik,ik->i", observed.T @ (z_cov * (2.0 - (rows == cols))), _products(fit)
             )
-            squares[run] = np.square(seen * (values - z @ fit.T)).sum(axis=0) + hidden / caution
-        counts = np.maximum(data.seen.sum(axis=0), 1)
-        free = np.maximum(counts - used, 0.0)
+            squares[chunk] = (
+                np.square(observed * (values - z @ fit.T)).sum(axis=0) + uncertainty / tempering
+            )
+        counts = np.maximum(data.observed.sum(axis=0), 1)
+        free = np.maximum(counts - dof, 0.0)
         typical = np.median(squares / np.maximum(free, 1.0))
-        remainders = np.maximum((squares + _VOTES * typical) / (free + _VOTES), _LEAST)
-        # Back to factors of unit variance, which EM alone would approach only slowly.
+        variances = np.maximum(
+            (squares + _PRIOR_COUNT * typical) / (free + _PRIOR_COUNT), _LEAST_VARIANCE
+        )
+        # Parameter expansion: EM alone would approach factors of unit variance only slowly.
         second = _unpacked(moments.mean(axis=0, keepdims=True), rank + 1)[0, :rank, :rank]
         L = fits[:, :rank] @ np.linalg.cholesky(second)
-        return FactorModel(fits[:, rank], _on_axes(L), remainders, used / counts)
+        return FactorModel(fits[:, rank], _principal_axes(L), variances, dof / counts)
 
     def widened(
-        self, data: Standard, means: Array, rank: int, rng: np.random.Generator
+        self, data: Standardized, means: Array, rank: int, rng: np.random.Generator
     ) -> FactorModel:
-        """With the leading patterns of what it leaves."""
-        left, more = self.residuals(data, means), rank - self.rank
-        V = rng.standard_normal((len(left), more + _GUARDS))
-        for _ in range(_POWERS):
-            V = np.linalg.qr(left @ (left.T @ V))[0]
-        new = _on_axes(left.T @ V)[:, :more] / np.sqrt(len(left) * data.seen.mean())
+        """The model at a higher `rank`, with the principal components of its residuals added."""
+        rest, more = self.residuals(data, means), rank - self.rank
+        V = rng.standard_normal((len(rest), more + _OVERSAMPLING))
+        for _ in range(_POWER_ITERATIONS):
+            V = np.linalg.qr(rest @ (rest.T @ V))[0]
+        new = _principal_axes(rest.T @ V)[:, :more] / np.sqrt(len(rest) * data.observed.mean())
         new = np.pad(new, ((0, 0), (0, more - new.shape[1])))
         return replace(self, loadings=np.hstack([self.loadings, new]))
 
 
-def path_of(information: tuple[Array, Array], settings: Settings) -> Path:
-    precision, pulls = (part / settings.caution for part in information)
-    return Path(*smooth_jointly(precision, pulls, settings.persistence))
+def posterior_of(information: tuple[Array, Array], hyper: Hyperparameters) -> FactorPosterior:
+    precision, eta = (part / hyper.tempering for part in information)
+    return FactorPosterior(*smooth_coupled(precision, eta, hyper.persistence))
 
 
-def _on_axes(L: Array) -> Array:
-    """Turned to orthogonal columns, the longest first."""
+def _principal_axes(L: Array) -> Array:
+    """L, rotated to orthogonal columns of descending length."""
     return L @ np.linalg.eigh(L.T @ L)[1][:, ::-1]
 
 
-def _runs(data: Standard, rank: int) -> Iterator[slice]:
-    steps, count = data.seen.shape
-    length = max(_AT_ONCE // max(steps, rank**2), 1)
+def _chunks(data: Standardized, rank: int) -> Iterator[slice]:
+    steps, count = data.observed.shape
+    length = max(_CHUNK_NUMBERS // max(steps, rank**2), 1)
     return (slice(first, first + length) for first in range(0, count, length))
 
 
