@@ -34,10 +34,9 @@ from ..operators.composite import Product, add
 from ..operators.explicit import Scaling
 from ..operators.norms import largest_gain
 from ..processes.boundary import collective, serial
-from ..riccati.driver import checked_rtol
-from ..riccati.galerkin.resolvent import Resolvents, factor_cache
-from ..riccati.run import automatic
-from ..riccati.stepping import Proposal, Yardstick, just_before, march
+from ..riccati.driver import automatic, checked_rtol
+from ..riccati.resolvent import Resolvents, factor_cache
+from ..riccati.stepping import ErrorScale, Proposal, just_before, march
 from .base import Step, UpdateStats
 from .batch import Callback, failing_at
 from .estimates import Estimates, Recorder
@@ -222,7 +221,7 @@ class _Integration:
         cache = factor_cache()
         self._riccati, self._controller = automatic(self.held.equations, span, rtol, cache=cache)
         self._resolvents = Resolvents(cache)
-        self._yardstick = Yardstick()
+        self._error_scale = ErrorScale()
         self._state = _BucyState(prior.mean, prior.cov)
 
     @property
@@ -293,7 +292,7 @@ class _Integration:
         gap = max(small.norm(mean - path_under(*end).end()) for end in ends)
         noise = max(riccati.state.trace() - state.P.trace(), 0.0) ** 0.5  # what the step adds
         before = small.norm(state.mean)
-        size = self._yardstick(max(before, small.norm(mean), gap), vary and not before)
+        size = self._error_scale(max(before, small.norm(mean), gap), vary and not before)
         allowed = self._rtol * max(size, noise)
         error = gap / allowed if allowed else 0.0
         # Truncation perturbs the gain by as much as it discards, at any step size.

@@ -19,7 +19,7 @@ from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
 from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.boundary import inward, require_same, serial
-from ..riccati.galerkin.resolvent import factor_cache
+from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
 from .predict.continuous import discretize
 from .predict.noise import noise_of, rooted_noise

@@ -38,9 +38,9 @@ from ...operators.explicit import Dense, Scaling
 from ...operators.krylov import ritz_values
 from ...operators.norms import largest_gain
 from ...operators.split import diag_operator, of_square
-from ...riccati.flows import balanced, short_flow
-from ...riccati.galerkin.resolvent import FactorCache, Resolvents
-from ...riccati.run import automatic
+from ...riccati.dense import balanced, short_flow
+from ...riccati.driver import automatic
+from ...riccati.resolvent import FactorCache, Resolvents
 from ...riccati.stepping import Breakdown, just_before, march
 from ..update.conditioning import Prior
 from .exponential import LinearField, follow
@@ -262,7 +262,7 @@ def _dense(equations: Equations, inputs: Inputs, t: float, h: float, dim: int) -
     for _ in range(doublings):
         integral, flow = integral + flow.F @ integral, flow.doubled()
     if units is not None:
-        integral, flow = integral * units[:, None] / units, flow.out_of(units)
+        integral, flow = integral * units[:, None] / units, flow.unscaled(units)
     return [flow.F, flow.W, integral @ B]
 
 
