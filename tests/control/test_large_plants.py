@@ -7,8 +7,7 @@ import scipy.sparse as sp
 import lrpd
 import plants
 from cases import opaque
-from lrpd.steady import driver
-from lrpd.steady.closed_loop import pole_search
+from lrpd.steady import driver, poles
 from reference import assert_close, dense
 from twins import curvature
 
@@ -18,8 +17,8 @@ both_times = pytest.mark.parametrize("discrete", [False, True])
 
 @pytest.fixture(autouse=True)
 def no_dense_solve(monkeypatch):
-    for module in (driver, pole_search):
-        monkeypatch.setattr(module, "DENSE_IF_NEED_BE", 0)
+    for module in (driver, poles):
+        monkeypatch.setattr(module, "MAX_DENSE_DIM", 0)
 
 
 def stepped(A, discrete):

@@ -15,7 +15,7 @@ from reference import assert_close, dense, relative_error
 
 @pytest.fixture
 def no_dense_solve(monkeypatch):
-    monkeypatch.setattr(driver, "DENSE_IF_NEED_BE", 0)
+    monkeypatch.setattr(driver, "MAX_DENSE_DIM", 0)
 
 
 def linked_swarm(rng, dim):

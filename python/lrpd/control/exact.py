@@ -1,4 +1,8 @@
-"""A regulator's exact cost and gain for a finite horizon, to check and refine its own."""
+"""Checks and refines a finite-horizon regulator against the exact cost.
+
+`riccati/dual.py` applies the exact cost to a few vectors without forming it. The gain needs only
+its products with B, so for few inputs the gain can be had exactly, at any rank of the cost.
+"""
 
 from __future__ import annotations
 
@@ -40,10 +44,9 @@ from ..riccati.dual import (
     Tolerance,
     in_batches,
 )
-from .plant import Plant
-from .regulator import Regulator, first_gain, plant_and_feedback
+from .regulator import Plant, Regulator, first_gain, plant_and_feedback
 
-_FEW = 16  # inputs, up to which the whole gain takes fewer products than probes would
+_FEW_INPUTS = 16  # up to which the whole gain takes fewer products than probes would
 
 
 class Transformed(NamedTuple):
@@ -68,14 +71,17 @@ class Transformed(NamedTuple):
         return InexactProduct(outer(value), error)
 
 
-def verified(
+def check_and_refine(
     regulator: Regulator,
     exact: Callable[[int], ExactSolution],
     accuracy: Accuracy,
     is_checked: bool,
     progress: bool,
 ) -> Regulator:
-    """Refined and checked as `accuracy` asks. `exact` gives the cost at the index of a time."""
+    """The regulator, refined and with its `error`, as `accuracy` asks. Warns if it is too far off.
+
+    `exact` gives the exact cost at the index of a time.
+    """
     plant, feedback = plant_and_feedback(regulator)
     times, costs = regulator.times, regulator.costs
     assert times is not None
@@ -124,7 +130,7 @@ def _exact_gains(
     accuracy: float,
     otherwise: Array | Covariance | None,
 ) -> Array | Covariance | None:
-    """One for each time, if the inputs are few."""
+    """The exact gain at each time, or `otherwise` if the inputs are many or it is uncertain."""
     if len({each.count for each in equations}) > 1 or not equations[0].has_few_sensors:
         return otherwise
     gains = [
@@ -167,14 +173,19 @@ def exact_gain(equation: Algebraic, cost: ExactSolution, accuracy: float) -> tup
     V, left = tall(qr(tall(equation.rows))[0]), equation.E
     tolerance = Tolerance(lambda value: accuracy * small.norm(left.apply(value).array()), left)
     image, error = in_batches(cost, V, tolerance)
-    eye, section = np.eye(V.cols), small.symmetrize(inner(V, image))
-    alike = Factors(hstack([V, image]), np.block([[-section, eye], [eye, 0.0 * eye]]), ABSENT)
-    return equation.gain(alike).to_dense(equation.count).T, error and error / tolerance.size(image)
+    eye, projection = np.eye(V.cols), small.symmetrize(inner(V, image))
+    # A matrix of low rank whose product with V is that of the cost, and so has the same gain.
+    surrogate = Factors(
+        hstack([V, image]), np.block([[-projection, eye], [eye, 0.0 * eye]]), ABSENT
+    )
+    return equation.gain(surrogate).to_dense(equation.count).T, error and error / tolerance.size(
+        image
+    )
 
 
 def gain_error(equation: Algebraic, K: Operator, X: Covariance, cost: ExactSolution) -> Estimate:
-    """That of the gain K, which comes from X or from something better."""
-    if equation.count > _FEW and not (equation.discrete and equation.has_few_sensors):
+    """The relative error of the gain K, whose regulator has X for the exact `cost`."""
+    if equation.count > _FEW_INPUTS and not (equation.discrete and equation.has_few_sensors):
         # In discrete time this is of first order in the error of X.
         own, L = factors_of(X), equation.gain(factors_of(X))
         left = equation.E
@@ -184,11 +195,11 @@ def gain_error(equation: Algebraic, K: Operator, X: Covariance, cost: ExactSolut
         offset = add(L, Product([left, own.operator(), right]).scaled(-1.0))
         exact = Transformed(cost, left, right, offset)
         return estimate_error(K.T, (X.dim, equation.count), exact, RESOLUTION)
-    ours, accuracy = K.T.to_dense(equation.count).T, accuracy_for(1.0, RESOLUTION)
+    approximate, accuracy = K.T.to_dense(equation.count).T, accuracy_for(1.0, RESOLUTION)
     while True:
-        theirs, uncertainty = exact_gain(equation, cost, accuracy)
-        apart, size = small.norm(ours - theirs), small.norm(theirs)
-        error = apart and apart / (size or apart)
+        reference, uncertainty = exact_gain(equation, cost, accuracy)
+        difference, size = small.norm(approximate - reference), small.norm(reference)
+        error = difference and difference / (size or difference)
         needed = accuracy_for(error, RESOLUTION)
         if uncertainty <= needed or uncertainty > accuracy:
             return Estimate(error, uncertainty)

@@ -1,13 +1,10 @@
-"""`lqr` and `dlqr`."""
+"""`lqr` and `dlqr`. An infinite horizon is a steady state of the dual filter."""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import warn
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..covariance.base import Covariance
@@ -18,12 +15,10 @@ from ..processes.boundary import collective, serial
 from ..riccati.accuracy import Accuracy, Check
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
-from ..steady.closed_loop.poles import Poles
 from ..steady.driver import solve
-from ..steady.goal import Goal
-from .horizon import free_end, over_steps, over_times
-from .plant import DiscretePlant, Plant
-from .regulator import Regulator
+from ..steady.problem import SteadyProblem
+from .horizon import continuous_regulator, discrete_regulator, zero_final_cost
+from .regulator import DiscretePlant, Plant, Regulator
 
 _STEADY_RTOL, _HORIZON_RTOL = 1e-8, 1e-3
 _ADVICE = (
@@ -55,7 +50,7 @@ def lqr(
     chooses the rank to meet its own tolerance.
 
     Without `times` the horizon is infinite, and `rtol`, 1e-8 by default, bounds the residual before
-    the rank is cut. A loop that is not stable gives an `AccuracyWarning`. The weights may be
+    the rank is truncated. A loop that is not stable gives an `AccuracyWarning`. The weights may be
     indefinite, as long as the stabilising cost is not.
 
     With `times`, an increasing grid that ends at the horizon, the final state costs (E x)ᵀ X (E x),
@@ -63,17 +58,17 @@ def lqr(
     those of `solve_riccati`. The error that is checked is that of the gain at the first time.
     """
     plant = Plant(A=A, B=B, Q=Q, R=R, S=S, E=E)
-    _check(plant, X, adapt)
+    _check_arguments(plant, X, adapt)
     accuracy = Accuracy(check, refine, adapt)
     if times is None:
-        return _steady(plant, X, rtol, accuracy, "times")
+        return _infinite_horizon(plant, X, rtol, accuracy, "times")
     grid = checks.ascending(times, "times")
     if len(grid) < 2 or not np.diff(grid).all():
         raise ValueError("times must hold two or more distinct times, such as (0, horizon)")
     rtol = checked_rtol(_HORIZON_RTOL if rtol is None else rtol)
     if X is None:
-        X, adapt = free_end(plant.states(float(grid[-1])), rtol, adapt, discrete=False)
-    return over_times(plant, X, grid, rtol, adapt, accuracy, progress)
+        X, adapt = zero_final_cost(plant.states(float(grid[-1])), rtol, adapt, discrete=False)
+    return continuous_regulator(plant, X, grid, rtol, adapt, accuracy, progress)
 
 
 @collective
@@ -98,18 +93,18 @@ def dlqr(
     the final state costs xᵀX x, and the matrices may be functions of the step.
     """
     plant = DiscretePlant(A=A, B=B, Q=Q, R=R, S=S)
-    _check(plant, X, adapt)
+    _check_arguments(plant, X, adapt)
     accuracy = Accuracy(check, refine, adapt)
     if steps is None:
-        return _steady(plant, X, rtol, accuracy, "steps")
+        return _infinite_horizon(plant, X, rtol, accuracy, "steps")
     steps = checks.count(steps, "steps")
     rtol = checked_rtol(_HORIZON_RTOL if rtol is None else rtol)
     if X is None:
-        X, adapt = free_end(plant.states(steps - 1), rtol, adapt, discrete=True)
-    return over_steps(plant, X, steps, adapt, accuracy, progress)
+        X, adapt = zero_final_cost(plant.states(steps - 1), rtol, adapt, discrete=True)
+    return discrete_regulator(plant, X, steps, rtol, adapt, accuracy, progress)
 
 
-def _check(plant: Plant, X: Covariance | None, adapt: Adapt | None) -> None:
+def _check_arguments(plant: Plant, X: Covariance | None, adapt: Adapt | None) -> None:
     checked_adapt(adapt)
     if X is not None:
         require_covariance(X, "X")
@@ -117,9 +112,10 @@ def _check(plant: Plant, X: Covariance | None, adapt: Adapt | None) -> None:
         plant.require_dim(X.dim, "X")
 
 
-def _steady(
+def _infinite_horizon(
     plant: Plant, X: Covariance | None, rtol: float | None, accuracy: Accuracy, horizon: str
 ) -> Regulator:
+    """`horizon` names the argument that would have made the horizon finite, for messages."""
     if plant.is_varying:
         raise ValueError(f"matrices that are functions need a horizon; give {horizon}")
     if accuracy.refine:
@@ -129,11 +125,11 @@ def _steady(
         )
     rtol = checked_rtol(_STEADY_RTOL if rtol is None else rtol)
     equation = plant.algebraic(0, plant.states(0) if X is None else X.dim)
-    cost, (untruncated, poles, _) = solve(equation, Goal(X, rtol, accuracy.adapt, True, _ADVICE))
-    plant.forget()
+    cost, (untruncated, _, poles) = solve(
+        SteadyProblem(equation, X, rtol, accuracy.adapt, stabilising=True, advice=_ADVICE)
+    )
+    plant.clear_cache()
     assert poles is not None
-    if not poles.are_stable:
-        warn(_instability(poles))
     feedback: Array | Covariance
     if equation.has_few_sensors:
         feedback = checks.frozen(equation.gain(untruncated).to_dense(equation.count).T)
@@ -143,15 +139,3 @@ def _steady(
             form, untruncated.L.array(), untruncated.K, form.diagonal(untruncated.D, equation.dim)
         )
     return Regulator(plant, None, [cost], feedback, poles.worst)
-
-
-def _instability(poles: Poles) -> str:
-    if math.isnan(poles.growth) or (poles.growth < 0.0 and not poles.is_settled):
-        return (
-            "the search for the closed loop's poles did not converge, so it may be unstable; "
-            "simulate it to be sure, and raise the rank or leave X out"
-        )
-    return (
-        f"the closed loop is not stable: it has the pole {poles.worst:.3g}. Check that B reaches "
-        "that mode and that Q gives it a weight, and raise the rank or leave X out"
-    )

@@ -1,22 +1,124 @@
-"""`Regulator`."""
+"""A control problem's matrices, as a `Plant`, and its solution, as a `Regulator`."""
 
 from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import Array
+from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of
 from ..linalg.tall import tall
+from ..models.algebraic import Algebraic
+from ..models.equation import IDENTITY, ZERO, Assembly, Equation, Observation
+from ..models.matrices import Matrices, schedule
+from ..models.schedule import Memo, Schedule
 from ..operators.base import Operator
-from ..operators.composite import Product, Sum
+from ..operators.composite import Product, Sum, congruence, multiply
+from ..operators.convert import require_shape
 from ..operators.explicit import Dense, Scaling
-from ..steady.closed_loop.pole_search import poles_of
-from .plant import Plant
+from ..operators.norms import is_semidefinite
+from ..steady.poles import closed_loop_poles
 
 _MAX_GAIN_ENTRIES = 2**28  # 2 GiB
+
+
+class Plant(Matrices):
+    """E ẋ = A x + B u, at the cost xᵀQ x + 2 xᵀS u + uᵀR u."""
+
+    def __init__(self, **matrices: MatrixLike) -> None:
+        if matrices.get("B") is None:
+            raise TypeError("B must be a matrix, not None")
+        super().__init__(**matrices)
+        self.assembly = Assembly(noise_name="R")
+        self._convex_Q: Operator | None = None  # the last to pass `convex`, if there is no S
+        self.clear_cache()
+
+    def __repr__(self) -> str:
+        return "the plant"
+
+    @staticmethod
+    def _schedule(value: MatrixLike, name: str, rows: int | None) -> Schedule:
+        return schedule(value, name, rows, _require_weight if name == "R" else None)
+
+    @property
+    def is_varying(self) -> bool:
+        return self.varies("ABQRSE")
+
+    def states(self, t: float) -> int:
+        """The dimension, as far as the matrices show it."""
+        shapes = (
+            self.schedules[name].at(t).operator.shape for name in "ABQSE" if name in self.schedules
+        )
+        return next((shape[0] for shape in shapes if shape), 1)
+
+    def algebraic(self, t: float, dim: int) -> Algebraic:
+        """The dual filter's equation at the time t: of Aᵀ, Q, C = Bᵀ, N = R, Eᵀ and M = S."""
+        if dim not in self._duals:
+            self._duals[dim] = Memo(partial(self._dual, dim))
+        return self._duals[dim](*(self.optional_at(name, t, dim) for name in "AQBRES"))
+
+    def clear_cache(self) -> None:
+        """Releases the dual equations, and the factorisations that they hold."""
+        self._duals: dict[int, Memo[Algebraic]] = {}
+        self._transposes: dict[str, Memo[Operator]] = {
+            name: Memo(attrgetter("T")) for name in "ABE"
+        }
+
+    def _dual(self, dim: int, *matrices: Any) -> Algebraic:
+        A, Q, B, R, E, S = matrices
+        inputs = B.shape[1] if B.shape else dim
+        require_shape(R, "R", inputs, inputs)
+        if S is not None and (S.shape or (dim, dim)) != (dim, inputs):
+            given = f"has shape {S.shape}" if S.shape else "is a number"
+            raise ValueError(f"S must have the shape of B, {(dim, inputs)}, but {given}")
+        T = self._transposes
+        mass = T["E"](E) if E else IDENTITY
+        return Algebraic(dim, T["A"](A), Q, T["B"](B), R, mass, S, self.discrete, "R")
+
+    def convex(self, t: float, dim: int) -> Algebraic:
+        """`algebraic`, after checking for a finite horizon that Q − S R⁻¹Sᵀ is semi-definite."""
+        equation = self.algebraic(t, dim)
+        if equation.Q is not self._convex_Q and equation.is_indefinite:
+            weight = "Q" if equation.M is None else "Q − S R⁻¹Sᵀ"
+            raise ValueError(
+                f"the weight {weight} has a negative eigenvalue; for a finite horizon it must be "
+                "positive semi-definite"
+            )
+        self._convex_Q = equation.Q if equation.M is None else None
+        return equation
+
+    def dual(self, t: float, dim: int) -> Equation:
+        """The Riccati differential equation of the cost X, in reversed time."""
+        plain = self.convex(t, dim).uncorrelated
+        return self.assembly(plain.A, plain.Q, plain.C, plain.N, plain.mass)
+
+    def dual_without_mass(self, t: float, dim: int) -> Equation:
+        """The differential equation of EᵀX E. Where E varies, that of X would need Ė."""
+        plain = self.convex(t, dim).uncorrelated
+        drift = self.assembly(plain.A.T, ZERO, None, IDENTITY, E := plain.E.T).adjoint
+        inputs = multiply(self.assembly.inverse_mass(E), plain.C.T)
+        sensors = Observation(inputs.T, plain.N, plain.precision)
+        return replace(
+            drift, Q=plain.Q, S=congruence(sensors.C, sensors.precision), observation=sensors
+        )
+
+
+class DiscretePlant(Plant):
+    """x⁺ = A x + B u, at the cost xᵀQ x + 2 xᵀS u + uᵀR u for each step."""
+
+    discrete = True
+
+
+def _require_weight(R: Operator, name: str, rounding: float) -> None:
+    if not is_semidefinite(R, rounding):
+        raise ValueError(f"the weight {name} has a negative eigenvalue; make it positive definite")
 
 
 class Regulator:
@@ -24,8 +126,8 @@ class Regulator:
 
     `costs` holds X at each of `times`; the cost still to pay from the state x is (E x)ᵀ X (E x).
     For an infinite horizon, `times` is None and there is one X. Then, and in discrete time, K is
-    taken from the solution before its rank was cut, so it is better than X would give. So it is
-    with `refine`, for up to 256 inputs.
+    taken from the solution before its rank was truncated, so it is better than X would give. That
+    also holds with `refine`, for up to 256 inputs.
 
     `error` is the estimated relative error of the gain at the first of `times`, in the Frobenius
     norm. It is None if that was not checked, as for an infinite horizon.
@@ -53,8 +155,8 @@ class Regulator:
 
     @property
     def residual(self) -> float | None:
-        """That of `costs[0]` in the algebraic Riccati equation, in the Frobenius norm and over the
-        norm of Q. None for a finite horizon."""
+        """The residual of `costs[0]` in the algebraic Riccati equation, in the Frobenius norm and
+        over the norm of Q. None for a finite horizon."""
         if self._residual is None and self.times is None:
             X = self.costs[0]
             self._residual = self._plant.algebraic(0, X.dim).residual(factors_of(X))
@@ -66,7 +168,7 @@ class Regulator:
         part, or in discrete time of the largest modulus. None for a finite horizon."""
         if self._pole is None and self.times is None:  # from an older file
             X = self.costs[0]
-            self._pole = poles_of(self._plant.algebraic(0, X.dim), factors_of(X)).worst
+            self._pole = closed_loop_poles(self._plant.algebraic(0, X.dim), factors_of(X)).worst
         return self._pole
 
     def control(self, x: ArrayLike, t: float | None = None) -> Array:

@@ -13,8 +13,7 @@ import scipy
 from ..arguments import checks
 from ..arguments.matching import Order, Sides
 from ..arguments.results import Labelling
-from ..control.plant import DiscretePlant, Plant
-from ..control.regulator import Regulator, plant_and_feedback
+from ..control.regulator import DiscretePlant, Plant, Regulator, plant_and_feedback
 from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_with, factors_of, form_named
 from ..covariance.factor_analysis import FA, BlockFA

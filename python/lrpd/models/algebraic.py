@@ -1,31 +1,40 @@
-"""The equation that a steady covariance satisfies, and by duality the cost of a regulator."""
+"""The algebraic Riccati equation: of a steady covariance, and by duality of a regulator's cost."""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .._caching import cached_property
 from .._types import Array
 from ..factors.factors import Factors
+from ..linalg import small
+from ..linalg.draws import probes
 from ..linalg.tall import hstack, tall
 from ..operators.base import Operator
 from ..operators.composite import Factored, Product, add, congruence, multiply
-from ..operators.explicit import Dense
+from ..operators.explicit import Dense, Scaling
 from ..operators.inverse import invert
-from ..operators.norms import frobenius, is_semidefinite, rough_frobenius
+from ..operators.norms import frobenius, is_semidefinite, rough_frobenius, signed_root
 from ..operators.pencil import Pencil
 from .equation import IDENTITY, Assembly, Equation
 
-_FEW = 256  # up to this many sensors, a gain is held as a d × k array
+_FEW_SENSORS = 256  # up to this many sensors, a gain is held as a d × k array
 _ROUNDING = 1e-9  # of Q, which a cross term may cancel
+_MAX_CAYLEY_NORM = 1e4  # of (F + I)⁻¹, whose square multiplies the rounding errors
 
 
 @dataclass(frozen=True, eq=False)
 class Algebraic:
-    """With the gain L and the covariance M of the two noises, in continuous or in discrete time:
+    """An algebraic Riccati equation for a d × d matrix P, in continuous or in discrete time:
 
     0 = A P Eᵀ + E P Aᵀ + Q − L N Lᵀ,           L = (E P Cᵀ + M) N⁻¹
     P = A P Aᵀ + Q − L (N + C P Cᵀ) Lᵀ,         L = (A P Cᵀ + M) (N + C P Cᵀ)⁻¹
+
+    L is the gain. C is k × d, and M is the d × k covariance between the process noise and the
+    observation noise. `noise_name` is what messages call N.
     """
 
     dim: int
@@ -40,12 +49,12 @@ class Algebraic:
 
     @property
     def count(self) -> int:
-        """k"""
+        """The number k of sensors."""
         return self.C.size or self.dim
 
     @property
     def has_few_sensors(self) -> bool:
-        return self.count <= _FEW
+        return self.count <= _FEW_SENSORS
 
     @property
     def mass(self) -> Operator | None:
@@ -53,7 +62,7 @@ class Algebraic:
 
     @cached_property
     def rows(self) -> Array:
-        """Cᵀ, if there are few sensors."""
+        """Cᵀ as a d × k array, which is for few sensors only."""
         return self.C.T.to_dense(self.count)
 
     @cached_property
@@ -62,7 +71,7 @@ class Algebraic:
 
     @cached_property
     def uncorrelated(self) -> Algebraic:
-        """The same equation, with M taken into A and Q."""
+        """An equation without M that has the same solution: of A − M N⁻¹ C and Q − M N⁻¹ Mᵀ."""
         if self.M is None:
             return self
         if self.has_few_sensors:
@@ -74,78 +83,115 @@ class Algebraic:
             noise = congruence(self.M.T, self.precision).scaled(-1.0)
         return replace(self, A=add(self.A, drift), Q=add(self.Q, noise), M=None)
 
+    def cayley_transform(self) -> Algebraic:
+        """An equation in continuous time that has the same solution, or else this equation.
+
+        With F for the discrete A, it has A = ½ (F − I) and E = F + I, and takes a solve with
+        F + I. Since −F gives the same solution, the better conditioned of F and −F is used. There
+        is none if both are nearly singular, if F cannot be factored, or if the sensors are many.
+        """
+        if not (self.discrete and self.has_few_sensors) or self.open_loop is None:
+            return self
+        choices, probe = [], probes(self.dim, 1).array()
+        largest = _MAX_CAYLEY_NORM * small.norm(probe)
+        for sign in (1.0, -1.0):
+            with suppress(np.linalg.LinAlgError):
+                shift, solve = self.open_loop.T.solver(-sign)
+                if shift == -sign and (size := small.norm(solve(probe))) <= largest:
+                    choices.append((size, sign, solve(self.rows)))
+        if not choices:
+            return self
+        _, sign, W = min(choices, key=lambda choice: choice[0])
+        F, W = self.A.scaled(sign), sign * W
+        M = np.zeros(W.shape) if self.M is None else sign * self.M.to_dense(self.count)
+        QW = self.Q.apply(tall(W)).array()
+        N = Dense(small.symmetrize(self.N.to_dense(self.count) + W.T @ (QW - 2.0 * M)))
+        A, E = add(F, Scaling(-1.0)).scaled(0.5), add(F, Scaling(1.0))
+        return replace(self, A=A, C=Dense(W.T), N=N, E=E, M=Dense(M - QW), discrete=False)
+
+    @cached_property
+    def noise_root(self) -> tuple[Array, Array] | None:
+        """G and signs with Q = G diag(signs) Gᵀ, or None unless Q has a low rank."""
+        return signed_root(self.Q, self.dim)
+
     @cached_property
     def is_indefinite(self) -> bool:
-        """Whether the two noises have no joint covariance."""
+        """Whether Q − M N⁻¹ Mᵀ has a negative eigenvalue."""
         margin = self.Q.scaled(_ROUNDING)
         Q = self.Q if self.M is None else add(self.uncorrelated.Q, margin)
         return not is_semidefinite(Q, _ROUNDING)
 
     @cached_property
     def flow(self) -> Equation:
-        """The differential equation that comes to rest here."""
+        """The Riccati differential equation whose steady states solve this equation."""
         plain = self.uncorrelated
         return Assembly(self.noise_name)(plain.A, plain.Q, self.C, self.N, self.mass)
 
     def weights(self, P: Factors) -> Operator:
-        """The inverse in L."""
+        """The inverse of the innovation covariance: N⁻¹, or in discrete time (N + C P Cᵀ)⁻¹."""
         if not self.discrete:
             return self.precision
         name = f"{self.noise_name}, with what the state adds to it,"
         if not self.has_few_sensors:
             return invert(add(self.N, congruence(self.C.T, P.operator())), name)
-        seen = self.C.apply(P.apply(tall(self.rows))).array()
-        return invert(Dense(self.N.to_dense(self.count) + 0.5 * (seen + seen.T)), name)
+        CPC = self.C.apply(P.apply(tall(self.rows))).array()
+        return invert(Dense(self.N.to_dense(self.count) + 0.5 * (CPC + CPC.T)), name)
 
     def gain(self, P: Factors) -> Operator:
-        """L"""
+        """The gain L at P, d × k."""
         return Product([self._cross(P), self.weights(P)])
 
     def _cross(self, P: Factors) -> Operator:
         cross = Product([self.A if self.discrete else self.E, P.operator(), self.C.T])
         return cross if self.M is None else add(cross, self.M)
 
-    def mismatch(self, P: Factors) -> Operator:
-        """The right-hand side less the left."""
+    def residual_matrix(self, P: Factors) -> Operator:
+        """The right-hand side of the equation minus its left-hand side, at P."""
         A, E, X, cross = self.A, self.E, P.operator(), self._cross(P)
         if self.has_few_sensors:
             cross = Dense(cross.to_dense(self.count))
-        learnt = Product([cross, self.weights(P).scaled(-1.0), cross.T])
+        quadratic = Product([cross, self.weights(P).scaled(-1.0), cross.T])
         if self.discrete:
-            return add(Product([A, X, A.T]), X.scaled(-1.0), self.Q, learnt)
-        return add(Product([A, X, E.T]), Product([E, X, A.T]), self.Q, learnt)
+            return add(Product([A, X, A.T]), X.scaled(-1.0), self.Q, quadratic)
+        return add(Product([A, X, E.T]), Product([E, X, A.T]), self.Q, quadratic)
 
     def residual(self, P: Factors) -> float:
-        """The norm of the `mismatch`, over that of Q."""
+        """The Frobenius norm of the residual, over that of Q."""
         known = hstack([self.A.apply(P.L), self.E.apply(P.L)])
-        return frobenius(self.mismatch(P), known) / (frobenius(self.Q, P.L) or self._other_size(P))
+        return frobenius(self.residual_matrix(P), known) / (
+            frobenius(self.Q, P.L) or self._drift_norm(P)
+        )
 
     def rough_residual(self, P: Factors) -> float:
-        """The same to about a tenth, from a few products."""
-        return rough_frobenius(self.mismatch(P), self.dim) / (self.size or self._other_size(P))
+        """An estimate of `residual` to about a tenth, from a few products with random vectors."""
+        return rough_frobenius(self.residual_matrix(P), self.dim) / (
+            self.noise_norm or self._drift_norm(P)
+        )
 
     @cached_property
-    def size(self) -> float:
-        """About the norm of Q."""
+    def noise_norm(self) -> float:
+        """An estimate of the Frobenius norm of Q."""
         return rough_frobenius(self.Q, self.dim)
 
-    def _other_size(self, P: Factors) -> float:
-        """Where Q is zero, that of the first term."""
+    def _drift_norm(self, P: Factors) -> float:
+        """The norm of A P Eᵀ or A P Aᵀ, which scales the residual where Q is zero."""
         first = Product([self.A, P.operator(), (self.A if self.discrete else self.E).T])
         return rough_frobenius(first, self.dim) or 1.0
 
     @cached_property
     def open_loop(self) -> Pencil | None:
+        """The pencil A − σ E, or None if it cannot be factored."""
         return Pencil.of(self.A, self.E, self.dim)
 
     def closed_loop(self, P: Factors) -> Operator:
-        """A − L C"""
+        """A − L C, for the gain at P."""
         if self.has_few_sensors:
             L = self.gain(P).to_dense(self.count)
             return add(self.A, Factored(tall(L), -1.0, tall(self.rows)))
         return add(self.A, Product([self._cross(P), self.weights(P), self.C]).scaled(-1.0))
 
     def closed_pencil(self, P: Factors) -> Pencil | None:
+        """The pencil A − L C − σ E. With few sensors it shares the factors of `open_loop`."""
         if not self.has_few_sensors:
             return Pencil.of(self.closed_loop(P), self.E, self.dim)
         return self.open_loop and self.open_loop.plus(-self.gain(P).to_dense(self.count), self.rows)

@@ -1,1 +1,1 @@
-"""Steady states of Riccati equations, each kind by the method that suits it."""
+"""Solvers of algebraic Riccati equations. `driver.select_solvers` says which one runs when."""

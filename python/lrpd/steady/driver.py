@@ -1,45 +1,59 @@
-"""`steady_state`, and the choice of a method."""
+"""`steady_state`: selects solvers, runs them until a solution is accepted, and truncates that."""
 
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from .._errors import IntegrationError, warn
 from ..arguments import checks
 from ..covariance.base import Covariance
-from ..covariance.conversion import is_definite
+from ..covariance.conversion import covariance_of, factors_of, form_of
 from ..covariance.gaussian import require_covariance
+from ..covariance.spectral import PPCA
+from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
+from ..factors.forms import FA_FORM, LOW_RANK_FORM, Form
 from ..linalg import small
 from ..linalg.roots import correlations
+from ..linalg.sweep import Sweep
+from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..models.model import ContinuousModel, DiscreteModel, matrices_of
 from ..processes.boundary import collective
-from ..riccati.adapt import Adapt, checked_adapt
+from ..riccati.adapt import (
+    FEW_FACTORS,
+    TRUNCATION_SHARE,
+    Adapt,
+    checked_adapt,
+    forms_for,
+    least_rank,
+    truncate_to_rank,
+    truncate_to_tolerance,
+)
 from ..riccati.driver import checked_rtol
-from .cayley import as_continuous
-from .closed_loop.mirroring import stabilised, unseen_pole
-from .closed_loop.pole_search import poles_of
-from .cutting import cut_for
-from .direct import solve_directly
-from .goal import DENSE_IF_CHEAP, DENSE_IF_NEED_BE, DENSE_LIMIT, Found, Goal
-from .radi import solve_by_radi
-from .widening.ladder import solve_widely, widths
+from .dense import BOUNDARY_ERROR, MEDIUM_DIM, DenseSolver
+from .iterative import IterativeSolver
+from .limit import NoLimit
+from .poles import MAX_DENSE_DIM, SMALL_DIM, undetectable_pole
+from .problem import SOLVER_SHARE, Candidate, Solver, SteadyProblem, assess
+from .radi import RadiSolver
+
+# Up to these multiples of the working rank, a dense solve takes no more memory than an iteration,
+# and no more time.
+_EQUAL_MEMORY, _EQUAL_TIME = 4, 24
+_NEVER_TRUNCATED = (
+    64  # up to this dimension truncation saves nothing, and costs small states digits
+)
+_NEGATIVE_CORRELATION = 1e-3  # an eigenvalue in each state's own units that is no rounding error
 
 _ADVICE = (
     "every mode that does not decay must be observed by C, and the rank must be high enough to "
     "hold those that behave differently from the rest"
 )
-_RADI_SHARE = 0.4  # of rtol; the rest is left to the cut
-# Up to these multiples of the working rank, a dense solve takes less time, and no more memory.
-_CHEAPER, _NO_LARGER = 24, 4
-_USEFUL = 1e-2  # a residual up to which an iteration that ran out of work is worth returning
-_BARELY = 1e-7  # of the fastest rate
-_NEGATIVE = 1e-6  # of the largest eigenvalue; a pole on the boundary leaves errors of nearly that
-_CUT_SLACK = 100  # times rtol, where the cut to a given rank loses far more
-_NEGATIVE_CORRELATION = 1e-3  # in each state's own units, where small states are less accurate
 
 
 @collective
@@ -50,133 +64,174 @@ def steady_state(
     rtol: float = 1e-8,
     adapt: Adapt | None = None,
 ) -> Covariance:
-    """The limit of the covariance from `P0`, cut to its form and rank.
+    """The limit of the covariance from `P0`, truncated to the form and rank of `P0`.
 
-    For a `DiscreteModel` that is the covariance before an update. `rtol` ends the search, whose
-    result is then cut once. With `adapt`, the rank is the least that meets its tolerance. A result
-    that is clearly worse than its rank could be gives an `AccuracyWarning`. Raises
-    `IntegrationError` if there is no limit; its `partial` is the last covariance.
+    For a `DiscreteModel` that is the covariance before an update. `rtol` is the tolerance of the
+    solver, whose result is then truncated once. With `adapt`, the rank is the least that meets its
+    tolerance. A result that is clearly worse than its rank could be gives an `AccuracyWarning`.
+    Raises `IntegrationError` if there is no limit; its `partial` is the last covariance.
     """
     kinds = ContinuousModel, DiscreteModel
     checks.instance(model, "model", kinds, "a ContinuousModel or a DiscreteModel")
     require_covariance(P0, "P0")
     matrices_of(model).require_dim(P0.dim, "P0")
-    goal = Goal(P0, checked_rtol(rtol), checked_adapt(adapt), stabilising=False, advice=_ADVICE)
-    return solve(matrices_of(model).algebraic(0, P0.dim), goal)[0]
+    rtol, adapt = checked_rtol(rtol), checked_adapt(adapt)
+    equation = matrices_of(model).algebraic(0, P0.dim)
+    return solve(SteadyProblem(equation, P0, rtol, adapt, advice=_ADVICE))[0]
 
 
-def solve(equation: Algebraic, goal: Goal) -> tuple[Covariance, Found]:
-    """The solution after its cut, and before."""
-    if not equation.discrete:
-        equation.precision  # noqa: B018 (which refuses a singular one)
-    found = _search(equation, goal)
-    if goal.stabilising and found.poles is None:
-        found = _with_poles(equation, found)
-    if goal.stabilising and _is_indefinite(found.untruncated) and not _can_iterate(equation):
+def select_solvers(problem: SteadyProblem) -> list[Solver]:
+    """The solvers to try, in order.
+
+    `DenseSolver` is exact, and takes O(d³). `RadiSolver` meets rtol at a cost linear in d, but
+    needs a Q of low rank. `IterativeSolver` takes any Q at a cost linear in d, but aims only at
+    what the rank of the result can hold. As it follows the covariance in time, it also finds a
+    limit that is not stabilising, or tells why there is none. So it comes after a dense solve too.
+    """
+    dim, working_rank = problem.equation.dim, problem.working_ranks[0]
+    if dim <= SMALL_DIM or problem.rank == dim:
+        return [DenseSolver(), IterativeSolver(max_doublings=0, cayley=False)]
+
+    fast: list[Solver] = []
+    if _has_low_rank_noise(problem.equation):
+        fast.append(RadiSolver())
+    if problem.stabilising and problem.is_semidefinite:
+        fast.append(StabilisabilityCheck())
+
+    if dim < _EQUAL_MEMORY * working_rank:
+        dense_first = True
+    elif dim > MAX_DENSE_DIM:
+        return [*fast, IterativeSolver()]
+    elif problem.finite_horizon:  # one low-rank step is cheap, but may miss a tolerance for good
+        dense_first = dim <= MEDIUM_DIM or problem.adapt is not None
+    else:
+        dense_first = dim <= MEDIUM_DIM or dim < _EQUAL_TIME * working_rank
+
+    if dense_first:
+        return [*fast, DenseSolver(), IterativeSolver(max_doublings=0)]
+    # A second doubling of the working rank would cost more than the dense solve.
+    return [*fast, IterativeSolver(max_doublings=1), DenseSolver()]
+
+
+def solve(problem: SteadyProblem) -> tuple[Covariance, Candidate]:
+    """The truncated solution, and the candidate that it comes from. Warns unless it is accepted."""
+    if not problem.equation.discrete:
+        problem.equation.precision  # noqa: B018 (raises if N is singular)
+    candidate, no_limit = None, None
+    for solver in select_solvers(problem):
+        if candidate is None or solver.is_exact:
+            try:
+                candidate = solver.solve(problem) or candidate
+            except NoLimit as error:
+                no_limit = error
+        if candidate is not None and assess(problem, candidate).is_accepted:
+            break
+    if candidate is None:
+        raise _no_solution(problem, no_limit)
+    if not problem.is_semidefinite and _is_indefinite(candidate.P):
         raise ValueError(
             "the weights are indefinite, and so is the stabilising solution X, but a cost must be "
             "positive semi-definite; raise the weight Q until Q − S R⁻¹Sᵀ is"
         )
-    if found.doubt:
-        warn(found.doubt)
-    return cut_for(found.untruncated, equation, goal), found
+    for message in assess(problem, candidate).warnings:
+        warn(message)
+    return _truncate(problem, candidate.P), candidate
 
 
-def _search(equation: Algebraic, goal: Goal) -> Found:
-    dim, ladder = equation.dim, widths(goal, equation.dim)
-    can_iterate = not goal.stabilising or _can_iterate(equation)
-    if dim <= DENSE_LIMIT or goal.rank == dim:
-        if (found := solve_directly(equation, goal)) is None and not can_iterate:
-            raise ValueError(_unsolved(equation))
-        return found or solve_widely(equation, goal, ladder[:1])
+class StabilisabilityCheck:
+    """Solves nothing, but raises at once where the slow solvers would fail after all their work."""
 
-    twin = as_continuous(equation)
-    is_wide = ladder[0] * (_CHEAPER if dim <= DENSE_IF_NEED_BE else _NO_LARGER) > dim
-    is_wide |= dim <= min(DENSE_IF_CHEAP, DENSE_IF_NEED_BE)
-    found, failure = None, None
-    with suppress(np.linalg.LinAlgError):  # the least solution may leave R + BᵀX B singular
-        found = _of_low_rank(equation, twin, goal)
-    if found is None and goal.stabilising and can_iterate:
-        _require_reach(equation, goal)
-    may_be_dense = dim <= DENSE_IF_NEED_BE or is_wide
-    if found is None and can_iterate and not is_wide:
-        try:  # where a dense solve is affordable, it costs less than a wider rank
-            found = solve_widely(twin, goal, ladder[:2] if may_be_dense else ladder)
-        except IntegrationError as error:
-            failure = error
-        if found is not None and goal.stabilising:
-            found = _with_poles(equation, found)
-    if may_be_dense and (found is None or found.doubt or found.is_unstable):
-        found = solve_directly(equation, goal) or found
-    if found is None and (failure or not can_iterate):
-        raise failure or ValueError(_unsolved(equation))
-    return found or solve_widely(twin, goal, ladder[:1])
+    is_exact: ClassVar[bool] = False
+
+    def solve(self, problem: SteadyProblem) -> None:
+        if (pole := undetectable_pole(problem.equation)) is not None:
+            message = f"there is no stabilising feedback: B does not reach the pole {pole:.3g} of A"
+            raise IntegrationError(f"{message}; {problem.advice}", problem.start)
 
 
-def _with_poles(equation: Algebraic, found: Found) -> Found:
-    """A wider rank that lacks room for some modes leaves them at rest, where they do no harm to
-    its norm. So a loop that is barely stable is in doubt too."""
-    untruncated, poles, _ = stabilised(equation, found.untruncated)
-    is_barely_stable = poles and poles.are_stable and poles.growth > -_BARELY
-    doubt = found.doubt
-    if poles and is_barely_stable and not doubt and equation.rough_residual(untruncated) > _USEFUL:
-        doubt = f"the rank may be why the closed loop has the pole {poles.worst:.3g}; raise it"
-    return Found(untruncated, poles, doubt)
+def _has_low_rank_noise(equation: Algebraic) -> bool:
+    with suppress(np.linalg.LinAlgError):  # N may be singular in discrete time
+        equation = equation.uncorrelated
+    return equation.noise_root is not None
 
 
-def _require_reach(equation: Algebraic, goal: Goal) -> None:
-    if (pole := unseen_pole(equation)) is not None:
-        message = f"there is no stabilising feedback: B does not reach the pole {pole:.3g} of A"
-        raise IntegrationError(f"{message}; {goal.advice}", goal.start)
-
-
-def _of_low_rank(equation: Algebraic, twin: Algebraic, goal: Goal) -> Found | None:
-    """RADI finds the least solution. It is the only one, if it stabilises."""
-    if (P := solve_by_radi(twin, _RADI_SHARE * goal.rtol * equation.size)) is None:
-        return None
-    if (residual := equation.rough_residual(P)) > max(_USEFUL, goal.rtol):
-        return None
-    if goal.stabilising or (goal.start is not None and is_definite(goal.start)):
-        found = stabilised(equation, P)
-    else:
-        found = Found(P, poles_of(equation, P))
-    assert found.poles is not None
-    if not (found.poles.are_stable or goal.stabilising):
-        return None
-    residual = residual if found.untruncated is P else equation.rough_residual(found.untruncated)
-    if residual <= (_CUT_SLACK if goal.rank else 1) * goal.rtol:
-        return found
-    doubt = f"the search stopped at a residual of {residual:.1g}, above rtol={goal.rtol:g}"
-    return found._replace(doubt=f"{doubt}; raise rtol, or rescale the states")
-
-
-def _can_iterate(equation: Algebraic) -> bool:
-    """The iterations keep every state semi-definite, and take a cross term into A and Q."""
+def _no_solution(problem: SteadyProblem, no_limit: NoLimit | None) -> Exception:
+    """The error for a problem that no solver has solved."""
+    equation = problem.equation
+    if no_limit is not None:
+        like = problem.start or PPCA.identity(equation.dim, 1, rng=0)
+        last = truncate_to_rank(no_limit.last, form_of(like), like.rank)
+        return IntegrationError(f"no steady state was found: {no_limit}; {problem.advice}", last)
     try:
-        return bool(equation.precision) and not equation.is_indefinite
+        equation.precision  # noqa: B018 (raises if N is singular)
     except np.linalg.LinAlgError:
-        return False
-
-
-def _unsolved(equation: Algebraic) -> str:
-    try:
-        equation.precision  # noqa: B018
-    except np.linalg.LinAlgError:
-        return "R is singular, and no stabilising solution was found; give every input a weight"
-    if equation.dim > DENSE_IF_NEED_BE:
-        return (
+        return ValueError(
+            "R is singular, and no stabilising solution was found; give every input a weight"
+        )
+    if equation.dim > MAX_DENSE_DIM:
+        return ValueError(
             "no stabilising solution was found for these indefinite weights. Beyond "
-            f"{DENSE_IF_NEED_BE} states they need a Q of low rank, few inputs and a sparse A; "
+            f"{MAX_DENSE_DIM} states they need a Q of low rank, few inputs and a sparse A; "
             "otherwise raise Q until Q − S R⁻¹Sᵀ is positive semi-definite"
         )
-    return (
+    return ValueError(
         "the weights are indefinite, and there is no stabilising solution; check that B reaches "
         "every unstable mode, and raise Q until Q − S R⁻¹Sᵀ is positive semi-definite"
     )
 
 
 def _is_indefinite(P: Factors) -> bool:
-    values = small.eigh(P.section())[0]
-    if P.L.cols < P.L.rows or values[0] < -_NEGATIVE * abs(values[-1]):
-        return bool(values[0] < -_NEGATIVE * abs(values[-1]))
-    return small.lowest_eigenvalue(correlations(P.section())[0]) < -_NEGATIVE_CORRELATION
+    """Whether P has a negative eigenvalue beyond a solver's error, also in each state's units."""
+    projection = P.section()
+    values = small.eigh(projection)[0]
+    if values[0] < -BOUNDARY_ERROR * abs(values[-1]):
+        return True
+    if P.rank < P.dim:
+        return False
+    return small.lowest_eigenvalue(correlations(projection)[0]) < -_NEGATIVE_CORRELATION
+
+
+def _truncate(problem: SteadyProblem, P: Factors) -> Covariance:
+    """P at the rank that `adapt` asks for, or else `start`, or else `rtol` in the residual."""
+    equation, start = problem.equation, problem.start
+    if problem.adapt is not None:
+        return truncate_to_tolerance(P, None if start is None else form_of(start), problem.adapt)
+    if start is not None:
+        return truncate_to_rank(P, form_of(start), start.rank)
+    forms = forms_for(P)
+    if forms == [LOW_RANK_FORM]:
+        return _drop_eigenpairs(equation, P, TRUNCATION_SHARE * problem.rtol * equation.noise_norm)
+
+    def fits(form: Form, rank: int) -> bool:
+        truncated = factors_of(truncate_to_rank(P, form, rank))
+        return equation.rough_residual(truncated) <= SOLVER_SHARE * problem.rtol
+
+    for form in forms if P.dim > _NEVER_TRUNCATED else []:
+        limit = min(P.rank, FEW_FACTORS if form == FA_FORM and len(forms) > 1 else P.dim // 2)
+        # Most solutions fit no rank, which the limit shows at once.
+        if fits(form, limit) and (rank := least_rank(partial(fits, form), limit)):
+            return truncate_to_rank(P, form, rank)
+    return truncate_to_rank(P, forms[0], P.rank)
+
+
+def _drop_eigenpairs(equation: Algebraic, P: Factors, tolerance: float) -> Covariance:
+    """A P of low rank without its smallest eigenpairs, at a change of `tolerance` in the residual.
+
+    Dropping Σ λ u uᵀ changes the residual by Σ λ (a bᵀ + b aᵀ), for a = (A − L C) u and b = E u, or
+    in discrete time a = ½ (A − L C − I) u and b = (A − L C + I) u. So three Gram matrices give the
+    norm of the change at every rank.
+    """
+    values, vectors = small.eigh(P.K)
+    U = (P.L @ vectors).stored()
+    a, b = equation.closed_loop(P).apply(U), equation.E.apply(U)
+    if equation.discrete:
+        a, b = (a - b).scaled(0.5), a + b
+    a = a @ np.diag(values / (tolerance or 1.0))  # in units of the tolerance, against overflow
+    with Sweep(U.rows) as sweep:
+        aa, bb, ab = sweep.inner(a, a), sweep.inner(b, b), sweep.inner(a, b)
+    squares = 2.0 * (aa * bb + ab * ab.T).cumsum(axis=0).cumsum(axis=1).diagonal()
+    changes = np.r_[0.0, squares]  # for each number of eigenpairs that are dropped
+    rank = least_rank(lambda rank: changes[P.rank - rank] <= bool(tolerance), P.rank, P.rank)
+    first = P.rank - (rank or P.rank)
+    kept = np.ascontiguousarray(U.array()[:, first:])
+    return covariance_of(LOW_RANK_FORM, Factors(tall(kept), np.diag(values[first:]), ABSENT))

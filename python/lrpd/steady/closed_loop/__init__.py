@@ -1,1 +1,0 @@
-"""Whether a solution stabilises, and how to make it."""

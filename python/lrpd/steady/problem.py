@@ -1,0 +1,206 @@
+"""What is asked of a steady state, what a solver returns, and the test that accepts it.
+
+Each solver returns a `Candidate` together with what it knows of its error. `assess` alone decides
+whether that is good enough, and words the warnings if it is not.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from .._caching import cached_property
+from ..covariance.base import Covariance
+from ..factors.factors import Factors
+from ..models.algebraic import Algebraic
+from ..riccati.adapt import Adapt, default_rank_limit
+from .poles import Poles
+
+# Errors that are independent add in squares, so this and `TRUNCATION_SHARE` stay below 1.
+SOLVER_SHARE = 0.75  # of a tolerance, for a solution whose error is only estimated
+USEFUL_RESIDUAL = 1e-2  # up to which an iteration that ran out of work is worth returning
+
+_FIRST_RANK = 6  # from which a search for the rank starts
+_OVERSAMPLING = 4  # columns beyond twice the rank, which a low rank needs too
+_MAX_DOUBLINGS = 2  # of the working rank, where the rank of the result is given
+# Where the rank is to be chosen, a doubling must leave at most this share of the residual, whose
+# tolerance is many digits away, or of the error.
+_RESIDUAL_PROGRESS, _ERROR_PROGRESS = 0.25, 0.85
+_MAX_ROUNDING_ERROR = 1e-5  # of a dense solution, beyond which it is worth a warning
+_RESIDUAL_SLACK = 100.0  # times rtol, where the truncation to a given rank loses far more
+_ERROR_SLACK = 10.0  # times rtol, as an error can be so many times its residual
+_AVOIDABLE_SHARE = 0.5  # of the error, which is then 1.15 times the least for the rank
+_BARELY_STABLE = 1e-7  # of the fastest rate
+
+
+@dataclass(frozen=True)
+class SteadyProblem:
+    """An algebraic Riccati equation, which of its solutions is wanted, and how accurately."""
+
+    equation: Algebraic
+    start: Covariance | None  # gives the form and rank; without it they are chosen to meet rtol
+    rtol: float
+    adapt: Adapt | None
+    stabilising: bool = False  # whether that solution is wanted, or else the limit from `start`
+    advice: str = ""  # for the error that says that there is none
+    finite_horizon: bool = False  # whether only some steps of the recursion are wanted
+
+    @property
+    def rank(self) -> int | None:
+        """The rank of the result, or None if it is to be chosen."""
+        return None if self.start is None or self.adapt is not None else self.start.rank
+
+    @cached_property
+    def working_ranks(self) -> list[int]:
+        """The ranks at which a low-rank iteration may run, each twice the one before.
+
+        An iteration at the rank of the result converges to the wrong matrix, even from the right
+        one. So the first is more than twice that rank.
+        """
+        dim, rank = self.equation.dim, self.rank or _FIRST_RANK
+        if self.finite_horizon and self.start is not None:  # the first step must hold it
+            rank = self.start.rank
+        first, limit = 2 * rank + _OVERSAMPLING, default_rank_limit(dim)
+        if self.adapt is not None and self.adapt.max_rank is not None:
+            limit = 2 * self.adapt.max_rank + _OVERSAMPLING
+        doublings = _MAX_DOUBLINGS if self.rank else dim.bit_length()
+        return sorted({min(first << n, max(limit, first), dim) for n in range(doublings + 1)})
+
+    @cached_property
+    def in_continuous_time(self) -> Algebraic:
+        """The equation's Cayley transform, if it has one. The solvers share its factorisations."""
+        return self.equation.cayley_transform()
+
+    @cached_property
+    def is_semidefinite(self) -> bool:
+        """Whether N⁻¹ exists and Q − M N⁻¹ Mᵀ is semi-definite, as a filter's recursion needs."""
+        if not self.stabilising:  # a model's noises are covariances
+            return True
+        try:
+            return bool(self.equation.precision) and not self.equation.is_indefinite
+        except np.linalg.LinAlgError:
+            return False
+
+
+class RoundingError(NamedTuple):
+    """The relative error of a solution that is exact but for rounding."""
+
+    error: float
+
+
+class Residual(NamedTuple):
+    """The norm of a solution's residual, over that of Q."""
+
+    norm: float
+
+
+class EstimatedError(NamedTuple):
+    """Relative errors in the Frobenius norm, which are right to about a fifth."""
+
+    untruncated: float  # of the solution as it is
+    truncated: float  # after its truncation to the rank of the result
+    avoidable: float  # the part of `truncated` that a matrix of that form and rank need not have
+
+
+class Candidate(NamedTuple):
+    """A solution before its truncation."""
+
+    P: Factors  # on an orthonormal basis
+    error: RoundingError | Residual | EstimatedError
+    poles: Poles | None = None  # of its closed loop, if that is meant to be stable
+
+
+class Solver(Protocol):
+    is_exact: ClassVar[bool]  # whether it can improve on what any other solver returns
+
+    def solve(self, problem: SteadyProblem) -> Candidate | None:
+        """None if the method does not apply, or finds nothing."""
+
+
+class Assessment(NamedTuple):
+    excess: float  # the error over what is allowed
+    warnings: list[str]  # for the caller, if nothing better is found
+
+    @property
+    def is_accepted(self) -> bool:
+        return self.excess <= 1.0
+
+
+def assess(problem: SteadyProblem, candidate: Candidate) -> Assessment:
+    """Accepts a candidate that is accurate enough, and whose closed loop is not unstable.
+
+    A loop with a pole on the boundary is accepted with a warning, as no solver can do better.
+    """
+    P, error, poles = candidate
+    excess, warning = _excess_error(problem, candidate)
+    if excess <= 1.0 and isinstance(error, EstimatedError) and poles and poles.are_stable:
+        # Modes for which the rank has no room may be left almost undamped, at no cost in norm.
+        is_barely_stable = poles.growth > -_BARELY_STABLE
+        if is_barely_stable and problem.equation.rough_residual(P) > USEFUL_RESIDUAL:
+            excess, pole = math.inf, poles.worst
+            warning = f"the rank may be why the closed loop has the pole {pole:.3g}; raise it"
+    warnings = [] if excess <= 1.0 else [warning]
+    if poles is None or poles.are_stable:
+        return Assessment(excess, warnings)
+    return Assessment(math.inf if poles.are_unstable else excess, [*warnings, _instability(poles)])
+
+
+def _excess_error(problem: SteadyProblem, candidate: Candidate) -> tuple[float, str]:
+    """The candidate's error over what is allowed, and the warning for more than that."""
+    error, rtol, rank, adapt = candidate.error, problem.rtol, problem.rank, problem.adapt
+    if isinstance(error, RoundingError):
+        return error.error / _MAX_ROUNDING_ERROR, (
+            "the equation is so badly conditioned that rounding leaves an error of about "
+            f"{error.error:.0e} in its solution; rescale or simplify the model"
+        )
+    if isinstance(error, Residual):
+        remedy = "" if rank or adapt else ", or choose the rank by passing X or adapt"
+        return error.norm / (_RESIDUAL_SLACK * rtol if rank else rtol), (
+            f"the search stopped at a residual of {error.norm:.1g} at the rank {candidate.P.rank}, "
+            f"which falls too slowly for rtol={rtol:g}; raise rtol or rescale the states{remedy}"
+        )
+    if adapt is not None:
+        return error.untruncated / (SOLVER_SHARE * adapt.tol), (
+            f"the solution is about {error.untruncated:.1g} off at the working rank "
+            f"{candidate.P.rank}, and so misses tol={adapt.tol:g}; raise max_rank or tol"
+        )
+    allowed = max(_AVOIDABLE_SHARE * error.truncated, _ERROR_SLACK * rtol)
+    # An error above the solution's own size is a leading direction that the basis has missed.
+    excess = max(error.untruncated, error.avoidable / allowed)
+    off = f"{error.truncated:.0%} off" if error.truncated < 1.0 else "far off"
+    return excess if math.isfinite(allowed) else math.inf, (
+        f"the search stopped short of what the rank {rank} could hold, as far as it can tell: "
+        f"the solution may be {off}; raise the rank, or try another form"
+    )
+
+
+def _instability(poles: Poles) -> str:
+    if math.isnan(poles.growth) or (poles.growth < 0.0 and not poles.is_conclusive):
+        return (
+            "the search for the closed loop's poles did not converge, so it may be unstable; "
+            "simulate it to be sure, and raise the rank or leave X out"
+        )
+    return (
+        f"the closed loop is not stable: it has the pole {poles.worst:.3g}. Check that B reaches "
+        "that mode and that Q gives it a weight, and raise the rank or leave X out"
+    )
+
+
+def first_accepted(problem: SteadyProblem, candidates: Iterable[Candidate]) -> Candidate:
+    """The first of one or more candidates, at doubling working ranks, that `assess` accepts.
+
+    If there is none, or a doubling gains too little, it is the last that was computed.
+    """
+    progress = _ERROR_PROGRESS if problem.adapt else _RESIDUAL_PROGRESS
+    previous = math.inf
+    for candidate in candidates:
+        assessment = assess(problem, candidate)
+        has_stalled = problem.rank is None and assessment.excess > progress * previous
+        if assessment.is_accepted or has_stalled:
+            break
+        previous = assessment.excess
+    return candidate

@@ -1,1 +1,0 @@
-"""Steady states that are neither small nor of low rank."""
