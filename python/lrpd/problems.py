@@ -12,12 +12,11 @@ from numpy.typing import ArrayLike
 from ._types import Seed
 from .arguments import checks
 from .arguments.checks import real_array
+from .linalg.precision import CACHED_ENTRIES
 from .models.model import ContinuousModel, DiscreteModel
 from .operators.expressions import Diagonal, Gram
 
 __all__ = ["advection", "brownian", "heat", "local_noise", "swarm"]
-
-_STRIP = 2**16  # points whose neighbours are listed at once
 
 
 def swarm(dim: int = 200, *, rng: Seed = 0) -> ContinuousModel:
@@ -112,8 +111,8 @@ def local_noise(
     ):
         raise ValueError("period must be at least 4 · length, with coordinates in [0, period)")
     tree, strips, power = scipy.spatial.cKDTree(points, boxsize=box), [], axes // 2 + 3
-    for first in range(0, dim, _STRIP):
-        near = scipy.spatial.cKDTree(points[first : first + _STRIP], boxsize=box)
+    for first in range(0, dim, CACHED_ENTRIES):
+        near = scipy.spatial.cKDTree(points[first : first + CACHED_ENTRIES], boxsize=box)
         pairs = near.sparse_distance_matrix(tree, reach, output_type="ndarray")
         pairs = pairs[pairs["v"] < reach]
         rows, cols, r = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32), pairs["v"] / reach

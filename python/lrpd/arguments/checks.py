@@ -14,6 +14,7 @@ import scipy
 
 from .._kernels import kernels
 from .._types import Array
+from ..linalg.precision import DOUBLE_ROUNDING
 from ..linalg.rows import anywhere, empty, full, local
 from ..linalg.small import largest
 from ..processes.array import DistributedArray
@@ -24,8 +25,8 @@ _READ_IN_PLACE = (np.dtype(np.float64), np.dtype(np.float32))
 _FILL_VALUES = ("_FillValue", "missing_value")  # the attributes of the CF conventions
 _NETCDF_FILL = 9.969209968386869e36  # of a variable that names none
 
-# How far from symmetric or definite rounding alone may leave a matrix of each precision.
-DOUBLE_ROUNDING, SINGLE_ROUNDING, _HALF_ROUNDING = 1e-9, 1e-5, 4e-3
+# How far from symmetric or definite rounding alone may leave a matrix of float32 or float16.
+SINGLE_ROUNDING, _HALF_ROUNDING = 1e-5, 4e-3
 
 
 def real_array(value: Any, name: str) -> Array:

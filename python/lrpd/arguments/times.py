@@ -106,12 +106,12 @@ def _dates_of(texts: list[str]) -> Array:
         return dates - np.array(zones, "timedelta64[m]") if any(zones) else dates
     if not all(short := [_DAY_AND_MONTH.fullmatch(text) for text in texts]):
         raise ValueError
-    readings = []
+    candidates = []
     for month, day in ((1, 2), (2, 1)):
         with suppress(ValueError):
             dated = [f"{x[3]}-{x[month]:0>2}-{x[day]:0>2}" for x in short if x]
-            readings.append(np.array(dated, "datetime64[D]"))
-    return min(readings, key=lambda dates: np.abs(np.diff(dates)).sum())  # the smoother one
+            candidates.append(np.array(dated, "datetime64[D]"))
+    return min(candidates, key=lambda dates: np.abs(np.diff(dates)).sum())  # the smoother one
 
 
 def _unwound(clock: Coordinate) -> Coordinate:

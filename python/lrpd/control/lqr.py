@@ -15,12 +15,13 @@ from ..processes.boundary import collective, serial
 from ..riccati.accuracy import Accuracy, Check
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
+from ..riccati.stepping import DEFAULT_RTOL
 from ..steady.driver import solve
 from ..steady.problem import SteadyProblem
 from .horizon import continuous_regulator, discrete_regulator, zero_final_cost
 from .regulator import DiscretePlant, Plant, Regulator
 
-_STEADY_RTOL, _HORIZON_RTOL = 1e-8, 1e-3
+_STEADY_RTOL = 1e-8  # that of `steady_state`
 _ADVICE = (
     "every mode of A that does not decay must be reachable through B, by more than rounding error, "
     "and the rank must be high enough to hold those that behave differently from the rest"
@@ -65,7 +66,7 @@ def lqr(
     grid = checks.ascending(times, "times")
     if len(grid) < 2 or not np.diff(grid).all():
         raise ValueError("times must hold two or more distinct times, such as (0, horizon)")
-    rtol = checked_rtol(_HORIZON_RTOL if rtol is None else rtol)
+    rtol = checked_rtol(DEFAULT_RTOL if rtol is None else rtol)
     if X is None:
         X, adapt = zero_final_cost(plant.states(float(grid[-1])), rtol, adapt, discrete=False)
     return continuous_regulator(plant, X, grid, rtol, adapt, accuracy, progress)
@@ -98,7 +99,7 @@ def dlqr(
     if steps is None:
         return _infinite_horizon(plant, X, rtol, accuracy, "steps")
     steps = checks.count(steps, "steps")
-    rtol = checked_rtol(_HORIZON_RTOL if rtol is None else rtol)
+    rtol = checked_rtol(DEFAULT_RTOL if rtol is None else rtol)
     if X is None:
         X, adapt = zero_final_cost(plant.states(steps - 1), rtol, adapt, discrete=True)
     return discrete_regulator(plant, X, steps, rtol, adapt, accuracy, progress)

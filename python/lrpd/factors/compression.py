@@ -22,6 +22,7 @@ from ..linalg.precision import (
     HALF_DIGITS_SQUARED,
     LEAST_SQUARE,
     LEAST_VARIANCE,
+    LONG_ROUNDING,
     LOOSE_ROUNDING,
     SMALLEST,
     SUM_ROUNDING,
@@ -34,7 +35,6 @@ from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
 from .factors import SAME_CORRELATION, Factors
 
-_GRAM_ROUNDING = 1e-11  # of the largest eigenvalue; it allows for the shift in `_triangle`
 _VARIANCE_SHARE = 0.01  # stands in for a D that may be rounding error
 _TIE_BREAK = 0.01  # enough that rounding does not choose
 _CANCELLING = 0.9  # where the core takes more of D away, what is small beside D may not be beside P
@@ -92,7 +92,7 @@ def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Comp
     values[(values < 0.0) & (values > -AMPLIFIED_ROUNDING)] = 0.0
     kept, dropped, to_basis = values[:rank], values[rank:], whole_basis[:, :rank]
     exact = None
-    if largest(dropped) > SAME_CORRELATION + _GRAM_ROUNDING * largest(values):
+    if largest(dropped) > SAME_CORRELATION + LONG_ROUNDING * largest(values):
         exact = False
     elif kept.min() > -_CANCELLING:
         exact = True

@@ -12,6 +12,7 @@ from ..diagonals.base import Diag
 from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
+from ..linalg.precision import LONG_ROUNDING
 from ..linalg.rows import identity, share, whole
 from ..linalg.sweep import inner, squared_norm
 from ..linalg.tall import Tall, tall
@@ -28,7 +29,6 @@ _ROUND_COST = 6  # products with H, and their like, for each vector
 _CALLS_COST = 1e7  # the many small calls of a round
 _SPACES = 4  # blocks of vectors that the search would hold
 _EASING = 10.0 ** (1 / 40)  # of that tolerance in each round
-_TOLERANCE = 1e-11  # of the residual at first; the matrix is then right to rounding
 
 
 def rounds_before_dense(H: Operator, dim: int, rank: int) -> float:
@@ -116,7 +116,7 @@ class RitzIteration:
         residual = self._image @ unit - V @ (unit * values[followed])
         error = math.sqrt(squared_norm(residual @ np.eye(X.cols)[:, : len(keep)]))
         # The longer the search takes, the flatter the spectrum and the less the choice matters.
-        tolerance = _TOLERANCE * _EASING**self._rounds
+        tolerance = LONG_ROUNDING * _EASING**self._rounds
         self._rounds += 1
         if max(error, other_change / size) <= tolerance:
             return True

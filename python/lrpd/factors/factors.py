@@ -160,8 +160,8 @@ class Factors(NamedTuple):
         T = inner(V, other.L)
         return Factors(V, T @ other.K @ T.T, other.D).minus(self).norm()
 
-    def section(self) -> Array:
-        """Lᵀ (L K Lᵀ + D) L"""
+    def projected(self) -> Array:
+        """The Galerkin projection Lᵀ (L K Lᵀ + D) L."""
         return self.K + self.D.along(self.L)
 
     def norm(self) -> float:

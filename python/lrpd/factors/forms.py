@@ -203,7 +203,7 @@ class LowRankForm(SpectralForm):
         if P.D.is_absent:
             return P
         P = with_isotropic_diagonal(P.orthonormalized(), rank)
-        return Factors(P.L if P.L.mix is None else P.L.stored(), P.section(), ABSENT)
+        return Factors(P.L if P.L.mix is None else P.L.stored(), P.projected(), ABSENT)
 
 
 class PPCAForm(SpectralForm):
@@ -278,7 +278,7 @@ class FAForm(Form):
                 candidates.append(
                     self._descend(H, self.diagonal(psi, dim), isotropic.L, _MOST_ROUNDS)
                 )
-        scale = max(largest(isotropic.section()), isotropic.D.mean()) or 1.0
+        scale = max(largest(isotropic.projected()), isotropic.D.mean()) or 1.0
         return min(reversed(candidates), key=lambda P: _misfit(P, H, scale))
 
     def fit_diagonal(
@@ -328,7 +328,7 @@ class FAForm(Form):
             return self._alternate(untruncated, ABSENT, rank)
         starts = [D]
         if V.cols == V.rows:  # the split between K and D is then arbitrary
-            isotropic = PPCA_FORM.truncate(Factors(V, untruncated.section(), ABSENT), rank).kept.D
+            isotropic = PPCA_FORM.truncate(Factors(V, untruncated.projected(), ABSENT), rank).kept.D
             starts += [isotropic, untruncated.part()]
         candidates = [self._alternate(untruncated, start, rank) for start in starts]
         return (

@@ -23,6 +23,7 @@ from ..linalg.roots import (
     square_root,
 )
 from ..linalg.rows import share, whole
+from ..linalg.small import reciprocal
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, tall, total
 from ..operators.base import Operator
@@ -81,7 +82,7 @@ def sampler(P: Factors) -> Sampler:
         shared = _factor_sampler(L @ (root @ alignment(L, root)))
         return shared if D.is_absent else _summed(own, shared)
     units = np.sqrt(P.variances())
-    weights = 1.0 / np.where(units > 0.0, units, np.inf)
+    weights = reciprocal(units)
     unit = form_for(D).valid(
         Factors(L.scaled(weights), K, DiagonalMatrix(weights).sandwich(D)).orthonormalized()
     )
@@ -108,7 +109,7 @@ def operator_sampler(Q: Operator, below: Factors) -> Sampler:
     L, K, D = below
     variances = D.entries(L.rows)
     units = np.sqrt(np.where(variances > AMPLIFIED_ROUNDING * Q.diagonal.weights, variances, 0.0))
-    scaling = Scaling(1.0 / np.where(units > 0.0, units, np.inf))
+    scaling = Scaling(reciprocal(units))
     rest = Product([scaling, add(Q, Factored(L, -K)), scaling])
     top = _MARGIN * max(float(ritz_values(rest).real.max()), 1.0)
     degree = min(math.ceil(_DEGREE * math.sqrt(top)), _MOST_DEGREE)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ _FOLDS = 4  # one in so many series or stretches of time is held out under the g
 _STRETCH = 2  # the length of such a stretch, in typical gaps, so that whole outages fit in
 _OUTAGE = 8  # steps in a typical gap, from which on the gaps are copied between series
 _LEAST_HELD_OUT = 0.05  # of the observations; single cells make up what the copied gaps lack
-_WIDTH_95 = 1.959964  # standard deviations
+_WIDTH_95 = NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True, eq=False)

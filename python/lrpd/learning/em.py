@@ -16,17 +16,16 @@ from .._errors import muted
 from .._types import Array, MatrixLike
 from ..covariance.factor_analysis import FA
 from ..covariance.gaussian import Gaussian
-from ..filtering.calibration.ensemble import new_seed
+from ..filtering.calibration.ensemble import FEWEST_ERRORS, new_seed
 from ..filtering.simulation import smoothed_with_errors
+from ..linalg.draws import POWER_ITERATIONS
 from ..linalg.tall import tall
 from ..models.model import DiscreteModel
 from .data import CONSTANT_STD, SIGNIFICANT, LearningStats, coverage, held_out, mean_squares, rms
 
-_ERROR_PATHS = 8  # the sums over time make up for their small number
 _MOST_ITERATIONS, _PATIENCE = 30, 3
 _LEAST_GAIN = 1e-3  # of the held-out error within the patience, which is worth more iterations
 _MOST_OVERRELAXATION = 3.0  # the factor by which a variance's step may be lengthened
-_FACTOR_ITERATIONS = 4  # of factor analysis, in one M-step
 _LEAST_DIAGONAL = 1e-6  # of a variance, which stays on the diagonal
 
 
@@ -79,10 +78,10 @@ class MonteCarloEM:
         """One EM iteration, and the held-out errors and variances of the `guess` before it."""
         with muted():
             prepared, means, errors = smoothed_with_errors(
-                *guess.problem(self._C), ys, _ERROR_PATHS, self._seed
+                *guess.problem(self._C), ys, FEWEST_ERRORS, self._seed
             )
         # The second moments of a state are the sums over these columns.
-        X = np.concatenate([means[:, :, None], errors / math.sqrt(_ERROR_PATHS)], axis=2)
+        X = np.concatenate([means[:, :, None], errors / math.sqrt(FEWEST_ERRORS)], axis=2)
         residuals, variances, noises = np.empty((3, *ys.shape))
         for t, columns in enumerate(X):
             sensors = prepared.sensors(t)
@@ -122,7 +121,7 @@ def _factor_analysis(X: Array, count: int, near: FA, rng: np.random.Generator) -
     variances, psi = np.einsum("ij,ij->i", G, G), near.psi
     floor = _LEAST_DIAGONAL * np.where(variances > 0.0, variances, near.diagonal())
     L = np.hstack([near.U, rng.standard_normal(near.U.shape) * np.sqrt(psi)[:, None]])
-    for _ in range(_FACTOR_ITERATIONS):
+    for _ in range(POWER_ITERATIONS):
         scales = np.sqrt(psi)[:, None]
         V = np.linalg.qr(G @ (G.T @ (L / scales**2)) / scales)[0]
         along = G.T @ (V / scales)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..linalg.draws import SPARE_COLUMNS
 from ..linalg.precision import LOOSE_ROUNDING
 from .data import Standardized
 
@@ -22,7 +23,7 @@ _CHUNK_NUMBERS = 2**21  # in the temporaries for one chunk of series
 _PRIOR_COUNT = 2.0  # pseudo-observations, which shrink a specific variance to the median one
 _LEAST_VARIANCE = 1e-9  # of e + v, so that the p × p systems stay regular
 _LEAST_SAMPLE_SIZE = 40  # the least effective length of a series, or its loadings would vanish
-_POWER_ITERATIONS, _OVERSAMPLING = 3, 4  # of the randomised SVD that finds new factors
+_POWER_ITERATIONS = 3  # of the randomised SVD that finds new factors
 
 
 def _ar1_precision(steps: int, persistence: float) -> tuple[Array, float]:
@@ -210,7 +211,7 @@ class FactorModel:
     ) -> FactorModel:
         """The model at a higher `rank`, with the principal components of its residuals added."""
         rest, more = self.residuals(data, means), rank - self.rank
-        V = rng.standard_normal((len(rest), more + _OVERSAMPLING))
+        V = rng.standard_normal((len(rest), more + SPARE_COLUMNS))
         for _ in range(_POWER_ITERATIONS):
             V = np.linalg.qr(rest @ (rest.T @ V))[0]
         new = _principal_axes(rest.T @ V)[:, :more] / np.sqrt(len(rest) * data.observed.mean())

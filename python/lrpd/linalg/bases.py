@@ -12,7 +12,7 @@ from .._kernels import kernels
 from .._types import Array
 from .precision import AMPLIFIED_ROUNDING, CHAIN_ROUNDING, EPS
 from .rows import empty, identity, whole
-from .small import eigh
+from .small import eigh, reciprocal
 from .sweep import Sweep, inner
 from .tall import Tall, hstack, tall
 
@@ -92,7 +92,7 @@ def _remainder(
     if not np.isfinite(gram).all():
         raise Overflow
     lengths = np.sqrt(gram.diagonal())
-    scale = np.diag(1.0 / np.where(lengths > 0.0, lengths, np.inf))
+    scale = np.diag(reciprocal(lengths))
     values, vectors = eigh(scale @ gram @ scale - (overlap @ scale).T @ (overlap @ scale))
     # The small matrix resolves lengths down to about 1e-7. Shorter directions are magnified by
     # that much without being told apart, and the next round sorts them out.

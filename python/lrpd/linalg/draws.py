@@ -6,12 +6,21 @@ matrix however they share its rows. A generator gives only the seed.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._types import Array
 from .bases import qr
 from .sweep import inner
-from .tall import Drawn, Tall, as_rows
+from .tall import Drawn, Tall, as_rows, tall
+
+FEW_PROBES = 4  # random vectors, which estimate a norm to within a factor of two
+MANY_PROBES = 16  # which estimate a norm or a trace to about a fifth
+STOCHASTIC_RTOL = 1e-4  # for solves with random vectors, whose chance scatter is far larger
+# Random columns beyond the rank: for one sketch, and where an iteration improves them.
+OVERSAMPLING, SPARE_COLUMNS = 8, 4
+POWER_ITERATIONS = 4  # after which the leading directions dominate a random block
 
 _FIXED_SEED = 0xA30FEBCFD9C2825F
 
@@ -52,6 +61,15 @@ def signs(rows: int, cols: int, rng: np.random.Generator | None = None) -> Array
 
 def random_basis(rows: int, cols: int, rng: np.random.Generator) -> Array:
     return qr(normal(rows, cols, rng))[0]
+
+
+def leading_subspace(apply: Callable[[Tall], Tall], start: Tall) -> tuple[Tall, Tall]:
+    """An orthonormal V near a matrix's leading directions, by subspace iteration, and its image."""
+    image = start
+    for _ in range(POWER_ITERATIONS):
+        V = tall(qr(image)[0])
+        image = apply(V).stored()
+    return V, image
 
 
 def alignment(L: Tall, root: Array) -> Array:

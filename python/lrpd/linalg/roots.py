@@ -13,7 +13,7 @@ import scipy
 
 from .._types import Array
 from .precision import AMPLIFIED_ROUNDING, FEW_ROUNDINGS, HALF_DIGITS, LOOSE_ROUNDING
-from .small import eigh, symmetrize
+from .small import eigh, reciprocal, symmetrize
 
 # A squared pivot below this share of its variance may be the rounding error of a singular matrix.
 LEAST_PIVOT = LOOSE_ROUNDING
@@ -63,5 +63,5 @@ def are_resolved(values: Array) -> bool:
 def correlations(matrix: Array) -> tuple[Array, Array]:
     """The correlation matrix and the standard deviations. A row without variance becomes zero."""
     units = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
-    inverse = 1.0 / np.where(units > 0.0, units, np.inf)
+    inverse = reciprocal(units)
     return matrix * inverse * inverse[:, None], units

@@ -61,7 +61,7 @@ class Sweep:
         if X.mix is None and Y.mix is None:
             return self._request(_SYMMETRIC_INNER if symmetric else _INNER, X, Y, out, weights)
         raw = self.inner(X.raw, Y.raw, weights, symmetric=symmetric and X.mix is Y.mix)
-        self.then(lambda: np.copyto(out, mixed_section(X, raw, Y, symmetric)))
+        self.then(lambda: np.copyto(out, mixed_inner(X, raw, Y, symmetric)))
         return out
 
     def row_dots(self, X: Tall, Y: Tall, plus: Weights = 0.0, floor: float = -math.inf) -> Array:
@@ -87,7 +87,7 @@ class Sweep:
         return out
 
 
-def mixed_section(X: Tall, raw: Array, Y: Tall, symmetric: bool) -> Array:
+def mixed_inner(X: Tall, raw: Array, Y: Tall, symmetric: bool) -> Array:
     """XᵀH Y, given that of their `raw` matrices."""
     with np.errstate(over="ignore", invalid="ignore"):
         raw = raw if X.mix is None else X.mix.T.dot(raw)

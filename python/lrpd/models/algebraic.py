@@ -12,6 +12,7 @@ from .._types import Array
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.draws import probes
+from ..linalg.precision import DOUBLE_ROUNDING, MOST_MAGNIFICATION
 from ..linalg.tall import hstack, tall
 from ..operators.base import Operator
 from ..operators.composite import Factored, Product, add, congruence, multiply
@@ -22,8 +23,6 @@ from ..operators.pencil import Pencil
 from .equation import IDENTITY, Assembly, Equation
 
 _FEW_SENSORS = 256  # up to this many sensors, a gain is held as a d × k array
-_ROUNDING = 1e-9  # of Q, which a cross term may cancel
-_MAX_CAYLEY_NORM = 1e4  # of (F + I)⁻¹, whose square multiplies the rounding errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +92,7 @@ class Algebraic:
         if not (self.discrete and self.has_few_sensors) or self.open_loop is None:
             return self
         choices, probe = [], probes(self.dim, 1).array()
-        largest = _MAX_CAYLEY_NORM * small.norm(probe)
+        largest = MOST_MAGNIFICATION * small.norm(probe)
         for sign in (1.0, -1.0):
             with suppress(np.linalg.LinAlgError):
                 shift, solve = self.open_loop.T.solver(-sign)
@@ -117,9 +116,9 @@ class Algebraic:
     @cached_property
     def is_indefinite(self) -> bool:
         """Whether Q − M N⁻¹ Mᵀ has a negative eigenvalue."""
-        margin = self.Q.scaled(_ROUNDING)
+        margin = self.Q.scaled(DOUBLE_ROUNDING)
         Q = self.Q if self.M is None else add(self.uncorrelated.Q, margin)
-        return not is_semidefinite(Q, _ROUNDING)
+        return not is_semidefinite(Q, DOUBLE_ROUNDING)
 
     @cached_property
     def flow(self) -> Equation:

@@ -137,7 +137,7 @@ class Entry(NamedTuple):
         if len(rows):
             raise ValueError(
                 f"N contains NaN for the sensor {rows.min():.0f}; it may do so only in a filter, "
-                "where that sensor's reading is missing"
+                "where that sensor's observation is missing"
             )
 
 

@@ -17,7 +17,8 @@ from ..arguments.checks import is_sparse, real_array
 from ..arguments.matching import Layout, with_columns_as_rows
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import DiagonalMatrix
-from ..linalg.draws import probes
+from ..linalg.draws import FEW_PROBES, probes
+from ..linalg.precision import DOUBLE_ROUNDING
 from ..linalg.rows import local
 from ..linalg.small import largest
 from ..linalg.sweep import inner
@@ -31,7 +32,6 @@ from .explicit import MAX_SPARSE_SIZE, Dense, Scaling, Sparse
 from .expressions import Structured, operator_of, with_rows
 from .split import OwnOperator, OwnRows, SplitSparse
 
-_PROBES = 4  # six pairs of which test the symmetry
 _CHAINED = 100  # an operator may hold so many roundings in a row
 
 
@@ -149,7 +149,7 @@ def require_symmetric(array: Array, name: str, out: Array | None = None, given: 
     It may have been `given` in a lower precision.
     """
     gap = kernels.symmetrize(array, out)
-    if not (gap <= checks.DOUBLE_ROUNDING or gap <= max(map(checks.rounding, (array, given)))):
+    if not (gap <= DOUBLE_ROUNDING or gap <= max(map(checks.rounding, (array, given)))):
         checks.require_finite(array, name)
         raise _unsymmetric(name)
 
@@ -273,7 +273,7 @@ def _from_linear_operator(
     symmetric = layout == "symmetric"
     operator = Opaque(name, shape, value.matmat, value.matmat if symmetric else backward, known)
     if symmetric:
-        Z = probes(shape[0], _PROBES)
+        Z = probes(shape[0], FEW_PROBES)
         product = operator.apply(Z)
         sample = inner(Z, product)
         tolerance = _CHAINED * checks.rounding(value) * shape[0] ** 0.5

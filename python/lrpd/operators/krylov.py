@@ -13,7 +13,14 @@ from ..diagonals.diagonal import Isotropic
 from ..linalg import small
 from ..linalg.bases import new_directions, qr
 from ..linalg.draws import probes
-from ..linalg.precision import CHAIN_ROUNDING, EPS, HALF_DIGITS, LOOSE_ROUNDING, SMALLEST
+from ..linalg.precision import (
+    CHAIN_ROUNDING,
+    EPS,
+    HALF_DIGITS,
+    LOOSE_ROUNDING,
+    MANY_ROUNDINGS,
+    SMALLEST,
+)
 from ..linalg.rows import zeros
 from ..linalg.sweep import Sweep, column_dots, inner
 from ..linalg.tall import Tall, hstack, tall
@@ -56,6 +63,33 @@ def krylov(V: Tall, M: Operator, count: int) -> Tall:
             break
         V, newest = hstack([V, extra]), extra
     return V.stored()
+
+
+def ritz_pairs(
+    apply: Callable[[Array], Array], start: Array, steps: int
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """Ritz values, their residuals, and a function that gives the Ritz vectors for a mask.
+
+    It takes so many `steps` of Arnoldi's process on one process, in real or complex arithmetic.
+    """
+    V, H = np.empty((steps + 1, len(start)), start.dtype), np.zeros((steps + 1, steps), start.dtype)
+    V[0] = start / np.linalg.norm(start)
+    for n in range(1, steps + 1):
+        image = apply(V[n - 1])
+        size = np.linalg.norm(image)
+        for _ in range(2):  # Gram–Schmidt with reorthogonalisation
+            along = (V[:n] @ image.conj()).conj()
+            image, H[:n, n - 1] = image - along @ V[:n], H[:n, n - 1] + along
+        H[n, n - 1] = np.linalg.norm(image)
+        if abs(H[n, n - 1]) <= MANY_ROUNDINGS * size:
+            break
+        V[n] = image / H[n, n - 1]
+    values, vectors = np.linalg.eig(H[:n, :n])
+
+    def ritz_vectors(mask: Array) -> Array:
+        return V[:n].T @ vectors[:, mask]
+
+    return values.astype(complex), np.abs(H[n, n - 1] * vectors[-1]), ritz_vectors
 
 
 class BiCGStab(Operator):

@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array
 from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.bases import complement, qr, widened
-from ..linalg.draws import probes
+from ..linalg.draws import OVERSAMPLING, POWER_ITERATIONS, probes
 from ..linalg.precision import (
     COLUMNS_AT_ONCE,
     FEW_ROUNDINGS,
@@ -27,10 +27,8 @@ from .composite import Factored, parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
 from .probing import EXACT_PROBING_LIMIT, probe_blocks
 
-OVERSAMPLING = 8  # random columns beyond those wanted, which find the leading directions
 _LOW_RANK = 64  # the most that is looked for in a matrix that is not given by its factors
 _FACTORED_RANK = 4 * _LOW_RANK  # the most, where the factors are given
-POWER_ITERATIONS = 4  # which come within a factor of two of a largest eigenvalue
 _KRYLOV_ROUNDS = 8  # which find an eigenvalue that is clearly negative
 _SLACK = 10  # roundings, since an eigenvalue sums those of many entries
 
@@ -211,7 +209,7 @@ def is_semidefinite(H: Operator, rounding: float) -> bool:
     if isinstance(H, Scaling):
         return False
     if isinstance(explicit, Dense) or H.size <= SMALL_DENSE:
-        section = whole(H.to_dense(H.size))
+        projected = whole(H.to_dense(H.size))
     else:
         start = probes(H.size, 2)
         basis = widened(tall(full(H.size, H.size**-0.5)), start)
@@ -219,10 +217,10 @@ def is_semidefinite(H: Operator, rounding: float) -> bool:
             basis = basis if _is_square(term) else widened(basis, term.left)
         for _ in range(_KRYLOV_ROUNDS):
             basis = widened(basis, H.apply(basis @ np.eye(basis.cols)[:, -2:]))
-        section = inner(basis, H.apply(basis))
-    scale = largest(section) or 1.0
+        projected = inner(basis, H.apply(basis))
+    scale = largest(projected) or 1.0
     try:
-        np.linalg.cholesky(plus_identity(symmetrize(section) / scale, _SLACK * rounding))
+        np.linalg.cholesky(plus_identity(symmetrize(projected) / scale, _SLACK * rounding))
     except np.linalg.LinAlgError:
         return False
     return bool(other or H.diagonal.extent()[0] >= -rounding * scale)

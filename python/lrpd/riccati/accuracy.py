@@ -25,6 +25,7 @@ from ..factors.forms import Form, Truncation
 from ..linalg import small
 from ..linalg.bases import new_directions, widened
 from ..linalg.draws import probes, signs
+from ..linalg.precision import CACHED_ENTRIES
 from ..linalg.rows import numbers
 from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, hstack, tall
@@ -42,7 +43,6 @@ _GLOBAL_ERROR = 5.0  # times `rtol`: what the errors of all time steps add up to
 _CHANCE = 1.2  # the factor by which an estimate may exceed a tolerance by chance
 
 _FEWEST_COLUMNS, _MOST_COLUMNS = 4, 32  # of probes at once
-_CACHED_NUMBERS = 2**16  # columns with no more entries cost little beside Python's overhead
 _MOST_PROBES = 64  # which bring the worst case, an error of rank one, to a deviation of 9%
 _DEVIATION = 0.1  # the relative standard deviation of an estimate that needs no more probes
 _FAR_BELOW = 0.25  # of the least error that matters: an estimate below it needs no more either
@@ -204,7 +204,7 @@ def estimate_error(
     The `norm` of `own`, if it is known, serves as a control variate.
     """
     rng, count, unit = np.random.default_rng(0), 0, 0.0
-    width = min(max(_CACHED_NUMBERS // shape[0], _FEWEST_COLUMNS), _MOST_COLUMNS)
+    width = min(max(CACHED_ENTRIES // shape[0], _FEWEST_COLUMNS), _MOST_COLUMNS)
     squares, moments = np.zeros(4), np.zeros(2)
     while count < _MOST_PROBES:
         Z = tall(signs(shape[1], width, rng))
@@ -323,4 +323,4 @@ def refit_within(P: Factors, form: Form, exact: ExactSolution, ranks: RankContro
             break
         if width >= _BLOCKS * (ranks.limit + _OVERSAMPLING) or not sketch.extend(truncation, width):
             break
-    return ranks.cut(form, model, truncation, sketch.outside, budget).kept.stored()
+    return ranks.truncate(form, model, truncation, sketch.outside, budget).kept.stored()

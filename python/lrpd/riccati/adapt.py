@@ -96,7 +96,7 @@ class RankControl:
         share = max(h / self._horizon * size, min(change, size))
         return max(self.tol * share, CHAIN_ROUNDING * size)
 
-    def cut(
+    def truncate(
         self, form: Form, untruncated: Factors, current: Truncation, unseen: float, budget: float
     ) -> Truncation:
         """The truncation of least rank that is within `budget`, or else that of the highest rank.

@@ -22,7 +22,8 @@ from ..factors.factors import Factors
 from ..factors.forms import PPCA_FORM, Form, Truncation
 from ..linalg import small
 from ..linalg.bases import complement, qr, widened
-from ..linalg.draws import probes
+from ..linalg.draws import POWER_ITERATIONS, SPARE_COLUMNS, leading_subspace, probes
+from ..linalg.precision import AMPLIFIED_ROUNDING
 from ..linalg.sweep import column_dots, inner
 from ..linalg.tall import Tall, tall
 from ..models.equation import Equation
@@ -33,12 +34,9 @@ from ..operators.inverse import invert
 from .projection import Projection, ProjectionCache
 
 _EXPLICIT_LIMIT = 2.0  # rate times step, at which Euler's scheme turns unstable
-_INVERSE_ITERATIONS = 4  # after which the wanted modes dominate a random block
-_OVERSAMPLING = 4  # extra columns in the search for unobserved directions
 _SEPARATION = 10.0  # a ratio of two variances, at which one clearly dominates
 _MOST_UNOBSERVED = 0.25  # of the prior's variance; if more remains, D itself represents it
 _PROTECTED_DECAY = 1e3  # of D, after which the unobserved directions dominate without help
-_LEAST_PRECISION = 1e-10  # of the sensors' precision: with less, D⁻¹ + T S could not be factored
 
 
 @dataclass
@@ -85,7 +83,7 @@ class Augmentation:
                 V = widened(V, Z.scaled(damping * damping))
         if self.resolvent is not None:
             Z = Z.scaled(D)
-            for _ in range(_INVERSE_ITERATIONS):
+            for _ in range(POWER_ITERATIONS):
                 Z = tall(qr(self._smoothed(Z))[0])
             V = widened(V, Z)
         elif A.shape is not None:
@@ -143,18 +141,16 @@ def find_unobserved(equation: Equation, P: Covariance, t: float, span: float) ->
     final = rates.advance(Isotropic(initial), span).mean()
     if initial < _SEPARATION * final:
         return None
-    prior = Scaling((1.0 / D.at_least(final)).at_least(_LEAST_PRECISION * span * gain))
+    prior = Scaling((1.0 / D.at_least(final)).at_least(AMPLIFIED_ROUNDING * span * gain))
     try:
         posterior = invert(add(prior, equation.S.scaled(span)), "D⁻¹ + S", rough=True)
     except np.linalg.LinAlgError:
         return None
-    Z = probes(P.dim, min(P.rank + _OVERSAMPLING, P.dim))
+    Z = probes(P.dim, min(P.rank + SPARE_COLUMNS, P.dim))
     Y = posterior.apply(Z).stored()
     if column_dots(Z, Y).mean() > _MOST_UNOBSERVED * (1.0 / prior.diagonal).trace(P.dim):
         return None
-    for _ in range(_INVERSE_ITERATIONS):
-        Z = tall(qr(Y)[0])
-        Y = posterior.apply(Z).stored()
+    Z, Y = leading_subspace(posterior.apply, Y)
     values, vectors = small.eigh(small.symmetrize(inner(Z, Y)))
     leading = vectors[:, values > _SEPARATION * final][:, -P.rank :]
     if not leading.size:

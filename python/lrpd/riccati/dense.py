@@ -17,18 +17,15 @@ import scipy
 from .._errors import Overflow
 from .._types import Array
 from ..linalg import small
-from ..linalg.precision import LOOSE_ROUNDING, SUM_ROUNDING
+from ..linalg.precision import LOOSE_ROUNDING, MOST_MAGNIFICATION, SUM_ROUNDING
 from ..linalg.roots import square_root
 from ..linalg.rows import whole
 from ..linalg.small import largest
 from ..models.equation import Equation
 
-# A factor by which rounding errors may be magnified. Doubling squares the growth of an unstable
-# mode, so past this growth the flow is applied repeatedly instead.
-_MAGNIFICATION = 1e4
+_MOST_EXPONENT = 200  # of two: a fifth of the range of float64
 _MOST_REPEATED = 6  # doublings that are replaced by repetition, which is sure to stay semi-definite
 _BALANCE_ABOVE = 64.0  # rate times step, below which poor scaling costs neither time nor digits
-_MOST_EXPONENT = 100  # of two, so that the square of a scale factor is far from overflow
 
 
 class RiccatiFlow(NamedTuple):
@@ -85,11 +82,21 @@ def balanced(a: Array, q: Array, s: Array, h: float) -> tuple[Array, Array, Arra
     if rate * h <= _BALANCE_ABOVE:
         return a, q, s, None
     sizes = small.plus_identity(np.abs(_hamiltonian(a, q, s, h, noise, gain)[0]), 1.0)
-    exponents = np.log2(scipy.linalg.lapack.dgebal(sizes, scale=1)[3])
-    exponents = 0.5 * (exponents[: len(a)] - exponents[len(a) :])  # which keeps it Hamiltonian
-    scale = np.exp2(np.clip(np.rint(exponents - exponents.mean()), -_MOST_EXPONENT, _MOST_EXPONENT))
+    exponents = balancing_exponents(sizes)
+    scale = powers_of_two(exponents - exponents.mean())
     outer = np.outer(scale, scale)
     return a / scale[:, None] * scale, q / outer, s * outer, scale
+
+
+def balancing_exponents(sizes: Array) -> Array:
+    """log₂ of the states' units that balance a Hamiltonian matrix with entries of these sizes."""
+    upper, lower = np.split(np.log2(scipy.linalg.lapack.dgebal(sizes, scale=1)[3]), 2)
+    return 0.5 * (upper - lower)  # which keeps it Hamiltonian
+
+
+def powers_of_two(exponents: Array) -> Array:
+    """The nearest scale factors that round nothing, and whose squares are far from overflow."""
+    return np.exp2(np.clip(np.rint(exponents), -_MOST_EXPONENT, _MOST_EXPONENT))
 
 
 def _norms(a: Array, q: Array, s: Array, h: float) -> tuple[float, float, float]:
@@ -128,8 +135,11 @@ def short_flow(a: Array, q: Array, s: Array, h: float) -> tuple[RiccatiFlow, int
 
 
 def repeated(flow: RiccatiFlow, X: Array, doublings: int, scale: Array | None = None) -> Array:
-    """X after 2ⁿ applications of a flow, which may be that of the states divided by `scale`."""
-    while doublings and 0.0 < largest(flow.F) < _MAGNIFICATION:
+    """X after 2ⁿ applications of a flow, which may be that of the states divided by `scale`.
+
+    Doubling squares the growth of an unstable mode. Once that is large, the flow is repeated.
+    """
+    while doublings and 0.0 < largest(flow.F) < MOST_MAGNIFICATION:
         flow, doublings = flow.doubled(), doublings - 1
     flow = flow if scale is None else flow.unscaled(scale)
     replaced = min(doublings, _MOST_REPEATED)
@@ -146,7 +156,7 @@ def repeated(flow: RiccatiFlow, X: Array, doublings: int, scale: Array | None = 
         X, change = X + flow.W, flow.W
         if largest(change) <= SUM_ROUNDING * largest(X):
             break
-        if not largest(flow.F) < _MAGNIFICATION**2:
+        if not largest(flow.F) < MOST_MAGNIFICATION**2:
             raise Overflow
         flow = flow.about(change).doubled()
     return X
@@ -190,17 +200,17 @@ class DenseCoefficients(NamedTuple):
             return None
         scale[~nonzero] = scale[nonzero].min()
         A, gain = self.A * scale / scale[:, None], self.gain * scale[:, None]
-        if h * (largest(A) + largest(gain) ** 2) < _MAGNIFICATION:
+        if h * (largest(A) + largest(gain) ** 2) < MOST_MAGNIFICATION:
             return None
         values, V = small.eigh(X / scale / scale[:, None])
         # A negative eigenvalue shows that some of the variances are only rounding error.
         is_indefinite = values[0] < -LOOSE_ROUNDING * values[-1]
-        if is_indefinite or values[-1] < _MAGNIFICATION * values[-nonzero.sum()]:
+        if is_indefinite or values[-1] < MOST_MAGNIFICATION * values[-nonzero.sum()]:
             return None
         rotated = DenseCoefficients(V.T @ A @ V, V.T @ (self.noise / scale[:, None]), V.T @ gain)
         end = small.symmetrize(V @ rotated._on_axes(np.diag(values), h) @ V.T)
         # The states were mixed on the scales of the start, which must suit the end too.
         growth = end.diagonal()
-        if growth.max() > _MAGNIFICATION or growth[nonzero].min() < 1.0 / _MAGNIFICATION:
+        if growth.max() > MOST_MAGNIFICATION or growth[nonzero].min() < 1.0 / MOST_MAGNIFICATION:
             return None
         return end * np.outer(scale, scale)

@@ -20,7 +20,7 @@ import numpy as np
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg import small
-from ..linalg.precision import LOOSE_ROUNDING
+from ..linalg.precision import LOOSE_ROUNDING, MOST_COLUMNS_AT_ONCE
 from ..linalg.rows import whole
 from ..linalg.sweep import column_dots, inner
 from ..linalg.tall import Tall, hstack, tall
@@ -38,7 +38,7 @@ _SHORTEST_SEGMENT = 16  # steps between checkpoints; fewer are not worth recompu
 # for each column. Earlier ones keep their feedback, and what that costs counts as error.
 _WINDOW_STATES, _WINDOW_NUMBERS = 32, 2**18
 _MOST_ITERATIONS = 300  # enough for a condition number of 10⁴ at three digits
-_BATCH_NUMBERS, _NARROWEST, _WIDEST = 2**19, 8, 64  # of the columns that are solved for together
+_BATCH_NUMBERS, _NARROWEST = 2**19, 8  # of the columns that are solved for together
 _AMPLIFIED = 10.0  # a growth of λ under feedback, beyond which the open loop is tried too
 _DELAY = 16  # iterations of the delayed error estimate, which outlast the plateaus of few sensors
 _TAIL = 4.0  # the most error that is taken to remain, as a multiple of the latest progress
@@ -69,7 +69,7 @@ class ExactSolution(Protocol):
 
 def in_batches(exact: ExactSolution, Z: Tall, tolerance: Tolerance) -> InexactProduct:
     """`exact.apply` for any number of columns, in bounded memory."""
-    width = min(max(_BATCH_NUMBERS // Z.rows, _NARROWEST), _WIDEST)
+    width = min(max(_BATCH_NUMBERS // Z.rows, _NARROWEST), MOST_COLUMNS_AT_ONCE)
     batches = np.array_split(np.eye(Z.cols), math.ceil(Z.cols / width), axis=1)
     values, errors = zip(
         *(exact.apply((Z @ columns).stored(), tolerance) for columns in batches), strict=True

@@ -10,6 +10,7 @@ from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of, form_of, retract, retract_core, spectrum_of
 from ..diagonals.base import Diag
 from ..linalg import small
+from ..linalg.precision import DOUBLE_ROUNDING
 from ..linalg.small import largest
 from ..models.equation import Equation
 from .resolvent import Resolvents
@@ -17,7 +18,6 @@ from .stepping import Breakdown, Proposal
 
 _ADVICE = 'lower dt, or use method="auto", which is stable at any step'
 _SLACK = 0.1  # of the largest variance: smaller ones that overshoot do no harm
-_ROUNDING = 1e-9  # of the step
 
 
 class Euler:
@@ -56,7 +56,7 @@ def _require_stable(P: Covariance, dR: Array, dD: Diag, h: float, R: Array) -> N
         lowest = (2.0 * D + h * dD).extent()[0] + _SLACK * highest
     if 2.0 * values[0] + room < change:  # else no eigenvalue can have moved that far
         lowest = min(lowest, small.lowest_eigenvalue(P.R + linear) + room)
-    if lowest < -_ROUNDING * max(change, abs(rise)):
+    if lowest < -DOUBLE_ROUNDING * max(change, abs(rise)):
         raise Breakdown(f"Euler's scheme is unstable at this step size; {_ADVICE}")
     gap = small.norm(R - linear)
     if gap > size and gap > max(small.norm(linear), small.norm(P.R)):

@@ -20,6 +20,7 @@ import numpy as np
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.draws import probes
+from ..linalg.precision import AMPLIFIED_ROUNDING
 from ..linalg.sweep import column_dots, inner
 from ..linalg.tall import Tall
 from ..models.equation import IDENTITY, Equation, Equations, vanishes
@@ -50,7 +51,6 @@ SHARED_SHIFT = 0.25 / _FEWEST_IMPLICIT
 _GRADING = 8  # the ratio of neighbouring step sizes. Each size needs its own factorisation
 _RUN_STEPS = 2  # of the run, at most, in one interval of the mesh, if the model varies
 _UNDAMPED = 0.1  # of the fastest transient, above which the first step has to damp it
-_SYMMETRIC = 1e-10  # of a mass matrix: what rounding may leave of its skew part
 
 # Steps of a varying model are cached for the next sweep, up to so many states in all, or steps.
 _CACHED_STATES, _FEWEST_CACHED = 2**18, 16
@@ -222,8 +222,10 @@ def _highest_frequency(equation: Equation, dim: int) -> float:
     skew = add(A, A.T.scaled(-1.0)).scaled(0.5)
     if E.shape is None:
         return largest_gain(skew, dim)
-    is_symmetric = largest_gain(add(E, E.T.scaled(-1.0)), dim) <= _SYMMETRIC * largest_gain(E, dim)
-    if not (is_symmetric and is_semidefinite(E, _SYMMETRIC)):
+    is_symmetric = largest_gain(add(E, E.T.scaled(-1.0)), dim) <= AMPLIFIED_ROUNDING * largest_gain(
+        E, dim
+    )
+    if not (is_symmetric and is_semidefinite(E, AMPLIFIED_ROUNDING)):
         return math.inf
     return largest_gain(Product([invert(E, "E"), skew]), dim)
 

@@ -36,7 +36,16 @@ from .dense import DenseCoefficients
 from .extrapolation import SHARED_SHIFT
 from .projection import IsotropicProjection, Projection, ProjectionCache
 from .resolvent import FactorCache, Resolvents
-from .stepping import CONSTANT, SIMPSON, TRAPEZOID, Breakdown, ErrorScale, Pieces, Proposal
+from .stepping import (
+    CONSTANT,
+    DEFAULT_RTOL,
+    SIMPSON,
+    TRAPEZOID,
+    Breakdown,
+    ErrorScale,
+    Pieces,
+    Proposal,
+)
 from .whitened import WhitenedProjection
 
 _EXTRA = 2  # the leading discarded eigenvectors, which stay in the basis of the next step
@@ -46,7 +55,7 @@ _ABRUPT = 10.0  # a rise in the truncation error per unit of time that shows a j
 _NEARLY_ALL = 0.6  # of the dimension, beyond which a basis of the whole space costs little more
 _NOISE_CAP = 0.3  # times √rtol ‖P‖, so that a long step cannot excuse the error that it causes
 _NEGLIGIBLE = 0.03  # of the allowed error: after any less, the next step grows as much as it may
-_SLACK, _USUAL_RTOL = 1e-6, 1e-3  # rounding may cost that share of a tolerance, up to this one
+_SLACK = 1e-6  # of a tolerance, which rounding may cost
 _OUTSIDE_SHARE = 0.7  # of a step's budget, for the loss outside the basis: half of its square
 _UNCHECKED = 8  # the rank may grow by one in so many without a new trial
 _WORTH_SWITCHING = 0.85  # FA must reduce PPCA's truncation error to this, for its greater cost
@@ -199,7 +208,7 @@ class Galerkin:
             return SUM_ROUNDING
         _, K, D = factors_of(P)
         stiffness = h * (small.norm(K) + D.magnitude()) * self._equations(t).information_norm
-        return max(_SLACK * min(self.rtol, _USUAL_RTOL) / (1.0 + stiffness), SUM_ROUNDING)
+        return max(_SLACK * min(self.rtol, DEFAULT_RTOL) / (1.0 + stiffness), SUM_ROUNDING)
 
     def _first_stage(
         self, t: float, P: Covariance, h: float, V: Tall, rates: Rates, cache: ProjectionCache
@@ -296,7 +305,7 @@ class Galerkin:
                 start = replace(start, extra=untruncated.L, rates=rates)
             else:
                 used = truncation.kept.rank
-                truncation = ranks.cut(form, untruncated, truncation, trial.outside, budget)
+                truncation = ranks.truncate(form, untruncated, truncation, trial.outside, budget)
                 # The new directions were in neither the residual nor the error estimate.
                 if (kept := truncation.kept).rank <= used + used // _UNCHECKED:
                     break

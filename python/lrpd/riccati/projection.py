@@ -22,7 +22,7 @@ from ..factors.forms import Form, Truncation
 from ..linalg import small
 from ..linalg.bases import widened
 from ..linalg.precision import CHAIN_ROUNDING, FEW_ROUNDINGS
-from ..linalg.sweep import Sweep, mixed_section
+from ..linalg.sweep import Sweep, mixed_inner
 from ..linalg.tall import Tall, hstack, tall
 from ..models.equation import ZERO, Equation, vanishes
 from ..operators.base import Operator
@@ -63,7 +63,7 @@ class ProjectionCache:
             for place, part in parts:
                 place[:] = part
             self._known[H] = arrays, raw
-            out[:] = mixed_section(V, raw, V, symmetric)
+            out[:] = mixed_inner(V, raw, V, symmetric)
 
         sweep.then(finish)
         return out
@@ -153,7 +153,7 @@ class IsotropicProjection(Projection):
             rates = Rates(*(_mean_outside(*pair, V) for pair in zip(terms, projected, strict=True)))
             rates = Rates(rates.a, rates.q.at_least(0.0), rates.s.at_least(0.0))
         end = rates.advance(D, h)
-        X = advance_matrix(P.section(), *projected, h)
+        X = advance_matrix(P.projected(), *projected, h)
         return Factors(V, X - end.along(V), end), rates
 
     def residual(
@@ -176,7 +176,7 @@ class IsotropicProjection(Projection):
         self, difference: Factors, truncation: Truncation, small_enough: float
     ) -> float:
         (V, K, D), kept = difference, truncation.vectors[:, : truncation.kept.rank]
-        along = math.sqrt(2.0) * small.norm(difference.section() @ kept)
+        along = math.sqrt(2.0) * small.norm(difference.projected() @ kept)
         isotropic = (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows)
         return math.hypot(along, isotropic * self.form.has_diagonal)
 

@@ -13,7 +13,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from ..linalg.precision import LOOSE_ROUNDING
+from ..linalg.precision import DOUBLE_ROUNDING, LOOSE_ROUNDING
 
 State = TypeVar("State")
 
@@ -23,6 +23,8 @@ TRAPEZOID: Pieces = ((0.0, 1 / 2), (1.0, 1 / 2))
 SIMPSON: Pieces = ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6))
 CONSTANT: Pieces = ((0.0, 1.0),)
 
+DEFAULT_RTOL = 1e-3  # of a step of the Riccati equation
+
 _IRRATIONAL = math.sqrt(2.0) - 1.0
 
 _OVERFLOWED = (
@@ -30,7 +32,6 @@ _OVERFLOWED = (
     "or take shorter steps"
 )
 
-_SLIVER = 1e-9  # of a step: a remainder that is only the rounding error of a grid
 _TIME_ROUNDING = 4  # units in the last place of t
 _MOST_GROWTH = 5.0  # of the step size, from one step to the next
 _SHORTEST = 1e-15  # of the first step
@@ -81,7 +82,7 @@ class FixedSteps:
         self._dt = dt
 
     def next_time(self, t: float, stop: float) -> float:
-        sliver = _SLIVER * self._dt + _TIME_ROUNDING * math.ulp(t)
+        sliver = DOUBLE_ROUNDING * self._dt + _TIME_ROUNDING * math.ulp(t)
         done = math.floor((t + sliver - self._start) / self._dt)
         end = self._start + (done + 1) * self._dt
         return stop if end >= stop - sliver else end

@@ -22,14 +22,14 @@ from ..covariance.conversion import factors_of, is_definite
 from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
-from ..linalg.precision import HALF_DIGITS
+from ..linalg.precision import DOUBLE_ROUNDING, HALF_DIGITS, LONG_ROUNDING
 from ..linalg.roots import nonzero_columns, square_root
 from ..linalg.small import largest
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..operators.composite import congruence
 from ..operators.inverse import invert
-from ..riccati.dense import RiccatiFlow, repeated, short_flow
+from ..riccati.dense import RiccatiFlow, balancing_exponents, powers_of_two, repeated, short_flow
 from .poles import SMALL_DIM, Poles
 from .problem import Candidate, RoundingError, SteadyProblem
 
@@ -43,8 +43,7 @@ _MAX_DOUBLINGS = 60  # 2⁶⁰ steps span all the time scales of float64
 _MAX_NEWTON_STEPS = 12  # enough to converge quadratically from one correct digit, twice over
 # Backward errors: what rounding explains, what ends the slow Newton steps of a large equation, and
 # the most that counts as a solution.
-_EXACT, _NEARLY_EXACT, _SOLVED = 1e-15, 1e-11, 1e-9
-_MAX_EXPONENT = 200  # of two, so that the square of a unit cannot overflow
+_EXACT, _NEARLY_EXACT, _SOLVED = 1e-15, LONG_ROUNDING, DOUBLE_ROUNDING
 
 
 class DenseSolver:
@@ -161,15 +160,10 @@ class DenseEquation:
 
     def _balanced(self) -> DenseEquation:
         """In powers of two that balance the Hamiltonian matrix and keep its structure."""
-        A, Q, C, dim = np.abs(self.A), np.abs(self.Q), np.abs(self.C), len(self.A)
+        A, Q, C = np.abs(self.A), np.abs(self.Q), np.abs(self.C)
         noise = self.N.diagonal()
         S = C.T @ (C / np.where(noise > 0.0, noise, 1.0)[:, None])
-        exponents = np.log2(scipy.linalg.lapack.dgebal(np.block([[A, Q], [S, A.T]]), scale=1)[3])
-        units = np.exp2(
-            np.clip(
-                np.rint(0.5 * (exponents[:dim] - exponents[dim:])), -_MAX_EXPONENT, _MAX_EXPONENT
-            )
-        )
+        units = powers_of_two(balancing_exponents(np.block([[A, Q], [S, A.T]])))
         rows = units[:, None]
         A, Q = self.A / rows * units, self.Q / rows / units
         return replace(self, A=A, Q=Q, C=self.C * units, M=self.M / rows, units=units)

@@ -17,7 +17,9 @@ from ..covariance.spectral import PPCA
 from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
 from ..factors.forms import FA_FORM, LOW_RANK_FORM, Form
+from ..filtering.predict.noise import WORKING_RANKS
 from ..linalg import small
+from ..linalg.precision import TINY_DENSE
 from ..linalg.roots import correlations
 from ..linalg.sweep import Sweep
 from ..linalg.tall import tall
@@ -42,12 +44,7 @@ from .poles import MAX_DENSE_DIM, SMALL_DIM, undetectable_pole
 from .problem import SOLVER_SHARE, Candidate, Solver, SteadyProblem, assess
 from .radi import RadiSolver
 
-# Up to these multiples of the working rank, a dense solve takes no more memory than an iteration,
-# and no more time.
-_EQUAL_MEMORY, _EQUAL_TIME = 4, 24
-_NEVER_TRUNCATED = (
-    64  # up to this dimension truncation saves nothing, and costs small states digits
-)
+_EQUAL_TIME = 24  # working ranks, up to which dimension a dense solve is as fast as an iteration
 _NEGATIVE_CORRELATION = 1e-3  # an eigenvalue in each state's own units that is no rounding error
 
 _ADVICE = (
@@ -98,7 +95,7 @@ def select_solvers(problem: SteadyProblem) -> list[Solver]:
     if problem.stabilising and problem.is_semidefinite:
         fast.append(StabilisabilityCheck())
 
-    if dim < _EQUAL_MEMORY * working_rank:
+    if dim < WORKING_RANKS * working_rank:  # an iteration would take as much memory
         dense_first = True
     elif dim > MAX_DENSE_DIM:
         return [*fast, IterativeSolver()]
@@ -182,7 +179,7 @@ def _no_solution(problem: SteadyProblem, no_limit: NoLimit | None) -> Exception:
 
 def _is_indefinite(P: Factors) -> bool:
     """Whether P has a negative eigenvalue beyond a solver's error, also in each state's units."""
-    projection = P.section()
+    projection = P.projected()
     values = small.eigh(projection)[0]
     if values[0] < -BOUNDARY_ERROR * abs(values[-1]):
         return True
@@ -206,7 +203,7 @@ def _truncate(problem: SteadyProblem, P: Factors) -> Covariance:
         truncated = factors_of(truncate_to_rank(P, form, rank))
         return equation.rough_residual(truncated) <= SOLVER_SHARE * problem.rtol
 
-    for form in forms if P.dim > _NEVER_TRUNCATED else []:
+    for form in forms if P.dim > TINY_DENSE else []:
         limit = min(P.rank, FEW_FACTORS if form == FA_FORM and len(forms) > 1 else P.dim // 2)
         # Most solutions fit no rank, which the limit shows at once.
         if fits(form, limit) and (rank := least_rank(partial(fits, form), limit)):

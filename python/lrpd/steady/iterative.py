@@ -25,7 +25,7 @@ from ..factors.factors import Factors
 from ..factors.forms import FA_FORM, PPCA_FORM, Form, padded
 from ..linalg import small
 from ..linalg.bases import complement, qr, widened
-from ..linalg.draws import probes
+from ..linalg.draws import FEW_PROBES, MANY_PROBES, probes
 from ..linalg.precision import LOOSE_ROUNDING, SMALLEST
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, hstack, tall
@@ -39,7 +39,7 @@ from ..riccati.galerkin import advance_on_basis
 from ..riccati.projection import ProjectionCache
 from ..riccati.stepping import Breakdown, overflow_as_breakdown
 from .limit import MAX_RECURSIONS, NoLimit, Recursion, continuous_limit
-from .poles import PROBES, SHIFT_REUSE, stabilise
+from .poles import SHIFT_REUSE, stabilise
 from .problem import Candidate, EstimatedError, Residual, SteadyProblem, first_accepted
 
 _MAX_FAILURES = 2  # working ranks without a limit, each of which takes hundreds of steps
@@ -53,7 +53,6 @@ _STEP_LENGTH = 1e3  # in slowest time constants, which makes one step reach the 
 # still, and any rank could hold that. None of the error then counts as unavoidable.
 _STILL_RISING = 1.15
 
-_ERROR_PROBES = 16  # for norms to about a fifth
 _DECAYED, _LAST_TERM = 0.05, 0.02  # the Newton sum ends when W has shrunk so, and adds so little
 
 _UNKNOWN = EstimatedError(math.inf, math.inf, math.inf)
@@ -168,13 +167,15 @@ def _rational_krylov_basis(
         return lambda X: tall(solve(X.array()).real).stored()
 
     fastest = largest_gain(loop, dim) / largest_gain(E, dim) or 1.0
-    inverse, slow = resolvent(_LEAST_SHIFT * fastest), probes(dim, PROBES, rng)
+    inverse, slow = resolvent(_LEAST_SHIFT * fastest), probes(dim, FEW_PROBES, rng)
     for _ in range(2):  # inverse iteration
         slow = inverse(E.apply(tall(qr(slow)[0])))
     slowest = min(1.0 / small.norm(slow.array()), fastest)
     V = widened(P.L, slow)
     residual = (
-        equation.residual_matrix(P).apply(hstack([V, probes(dim, PROBES, rng)]).stored()).stored()
+        equation.residual_matrix(P)
+        .apply(hstack([V, probes(dim, FEW_PROBES, rng)]).stored())
+        .stored()
     )
     for shift in np.geomspace(slowest, fastest, 2 * _SHIFTS + 1)[:-1:2].tolist():
         V = widened(V, resolvent(shift)(residual))
@@ -197,7 +198,7 @@ def _estimate_error(
         error, least = (
             P.distance(factors_of(truncate_to_rank(X, form, rank))) for X in (narrower, P)
         )
-        before, after = (small.eigh(X.section())[0][-1] for X in (narrower, P))
+        before, after = (small.eigh(X.projected())[0][-1] for X in (narrower, P))
         least = 0.0 if after > _STILL_RISING * before else least
         errors = EstimatedError(P.distance(narrower), error, max(error**2 - least**2, 0.0) ** 0.5)
     return EstimatedError(*(error / size for error in errors))
@@ -205,7 +206,7 @@ def _estimate_error(
 
 def _error_by_newton(equation: Algebraic, P: Factors, truncated: Covariance) -> EstimatedError:
     """Absolute errors, from the Newton step on the basis of `truncated` and on random vectors."""
-    result, dim, rank, n = factors_of(truncated), truncated.dim, truncated.rank, _ERROR_PROBES
+    result, dim, rank, n = factors_of(truncated), truncated.dim, truncated.rank, MANY_PROBES
     W = hstack([result.L, complement(result.L, probes(dim, n, np.random.default_rng(1)))]).stored()
 
     def norms(X: Array) -> tuple[float, float]:

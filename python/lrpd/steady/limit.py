@@ -21,8 +21,8 @@ from ..filtering.predict.noise import noise_of
 from ..filtering.predict.transition import DiscreteTransition, LinearMap
 from ..filtering.update.sensors import sensors_of
 from ..linalg import small
-from ..linalg.draws import probes
-from ..linalg.precision import EPS
+from ..linalg.draws import FEW_PROBES, probes
+from ..linalg.precision import EPS, LONG_ROUNDING
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..models.equation import Equation, Equations
@@ -31,7 +31,6 @@ from ..operators.composite import Factored, Product, multiply
 from ..operators.norms import largest_gain
 from ..riccati.galerkin import Galerkin
 from ..riccati.stepping import AdaptiveSteps, Breakdown, march, overflow_as_breakdown
-from .poles import PROBES
 
 MAX_RECURSIONS = 2000  # enough for a pole at 0.995
 
@@ -49,7 +48,6 @@ _STALLED = 0.7  # of the previous window's changes
 _LONG_STEP, _LONGEST_STEP = 1e6, 1e12
 _LAST_STEPS, _DRIFT = 20, 0.01  # after so many of the longest steps, such a change will not end
 _PERTURBATION = 1e-9  # of a typical variance, which an unstable mode makes up in 20 time constants
-_STEP_ROUNDING = 1e-11  # what the doublings of a long step leave
 _MARGIN = 10  # the factor by which a change must be below a bound to count as none
 
 _GROWS = "grows without bound"
@@ -83,7 +81,7 @@ class Recursion:
 
     def limit(self, start: Factors, rtol: float) -> Factors:
         """The limit from `start`. Sizes and changes are measured on a few random vectors."""
-        P, Z = start, probes(start.dim, PROBES)
+        P, Z = start, probes(start.dim, FEW_PROBES)
         image, sizes, changes = P.apply(Z).array(), [], []
         for step in range(MAX_RECURSIONS):
             try:
@@ -141,7 +139,7 @@ def continuous_limit(equation: Equation, P: Covariance, rtol: float, *, perturb:
                 return limit
             if elapsed > _LONGEST_STEP and size <= _NEGLIGIBLE * start and not noise:
                 return limit  # it tends to zero like 1 / t
-            truncation_noise = (2.0 * step.discarded + _STEP_ROUNDING) * size
+            truncation_noise = (2.0 * step.discarded + LONG_ROUNDING) * size
             is_last = len(sizes) >= _MAX_STEPS
             # In badly scaled units the first steps are far too short to move P, which is no stall.
             may_stall = elapsed >= 1.0 if P.rank < dim else length >= _LONG_STEP

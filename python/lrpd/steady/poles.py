@@ -20,13 +20,13 @@ from .._types import Array
 from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
-from ..linalg.draws import probes
+from ..linalg.draws import FEW_PROBES, probes
 from ..linalg.precision import (
     CHAIN_ROUNDING,
     EPS,
     HALF_DIGITS,
+    LONG_ROUNDING,
     LOOSE_ROUNDING,
-    MANY_ROUNDINGS,
     SMALLEST,
     SUM_ROUNDING,
 )
@@ -36,6 +36,7 @@ from ..models.algebraic import Algebraic
 from ..operators.base import Operator
 from ..operators.composite import Product
 from ..operators.inverse import invert
+from ..operators.krylov import ritz_pairs
 from ..operators.norms import largest_gain
 from ..operators.pencil import Pencil
 
@@ -43,7 +44,6 @@ SMALL_DIM = 256  # up to this dimension, dense linear algebra takes less time th
 MAX_DENSE_DIM = 2048  # and up to this one, a minute at most
 # A shift that is factored already serves within a factor of 3; see `Pencil.solver`.
 SHIFT_REUSE = 0.5
-PROBES = 4  # random vectors, which estimate a norm to within a factor of two
 
 _ARNOLDI_STEPS = 20  # for each shift
 _SHIFT_RATIO = 100.0  # between two real shifts, each of which resolves a decade on either side
@@ -55,7 +55,6 @@ _RITZ_MARGIN = 0.25  # of its residual: how far the spectrum may reach beyond a 
 _DECAY_SOLVES, _DECAY_ENTRIES = 3000, 20_000_000
 _DECAYED = 1e-2  # a norm that a vector keeps by chance in one case of a hundred, if a mode grows
 _ARPACK_RESTARTS = 300  # which bound its work at about 20,000 products
-_UNOBSERVED = 1e-11  # of a row of C: a mode that the sensors see less of cannot be moved
 
 
 class Poles(NamedTuple):
@@ -193,7 +192,7 @@ class _PoleSearch:
     def _scan_real_shifts(self) -> list[float]:
         """Goes from the fastest time scale to the slowest that matters, and returns the shifts."""
         if self._discrete:  # powers of A find the poles all around the unit circle
-            values, errors, vectors = _arnoldi(
+            values, errors, vectors = ritz_pairs(
                 self._pencil.A.apply, self._start, 2 * _ARNOLDI_STEPS
             )
             self._record(values, errors, np.ones(len(values)), vectors)
@@ -230,7 +229,7 @@ class _PoleSearch:
         self._unconverged = [
             ritz for ritz in self._unconverged if abs(ritz.value - shift) > 0.5 * ritz.distance
         ]
-        values, errors, vectors = _arnoldi(
+        values, errors, vectors = ritz_pairs(
             lambda x: solve(self._pencil.E.apply(x)),
             self._start.astype(type(shift)),
             _ARNOLDI_STEPS,
@@ -278,33 +277,6 @@ def _power_iteration(pencil: Pencil, discrete: bool, shifts: list[float], x: Arr
             if not _DECAYED < small.norm(x) < len(x) / HALF_DIGITS:
                 return x
     return x
-
-
-def _arnoldi(
-    apply: Callable[[Array], Array], start: Array, steps: int
-) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """Ritz values, their residuals, and a function that gives the Ritz vectors for a mask.
-
-    Unlike `operators.krylov`, it works in complex arithmetic and keeps the Hessenberg matrix.
-    """
-    V, H = np.empty((steps + 1, len(start)), start.dtype), np.zeros((steps + 1, steps), start.dtype)
-    V[0] = start / np.linalg.norm(start)
-    for n in range(1, steps + 1):
-        image = apply(V[n - 1])
-        size = np.linalg.norm(image)
-        for _ in range(2):  # Gram–Schmidt with reorthogonalisation
-            along = (V[:n] @ image.conj()).conj()
-            image, H[:n, n - 1] = image - along @ V[:n], H[:n, n - 1] + along
-        H[n, n - 1] = np.linalg.norm(image)
-        if abs(H[n, n - 1]) <= MANY_ROUNDINGS * size:
-            break
-        V[n] = image / H[n, n - 1]
-    values, vectors = np.linalg.eig(H[:n, :n])
-
-    def ritz_vectors(mask: Array) -> Array:
-        return V[:n].T @ vectors[:, mask]
-
-    return values.astype(complex), np.abs(H[n, n - 1] * vectors[-1]), ritz_vectors
 
 
 def stabilise(equation: Algebraic, P: Factors) -> tuple[Factors, Poles]:
@@ -361,6 +333,6 @@ def undetectable_pole(equation: Algebraic) -> complex | None:
 
 def _is_unobserved(equation: Algebraic, z: Tall) -> bool:
     """Whether C z is negligible, for a z of unit norm."""
-    sketch = equation.C.T.apply(probes(equation.count, PROBES)).array()
-    row_norm = small.norm(sketch) / math.sqrt(PROBES * equation.count)
-    return small.norm(equation.C.apply(z).array()) <= _UNOBSERVED * row_norm
+    sketch = equation.C.T.apply(probes(equation.count, FEW_PROBES)).array()
+    row_norm = small.norm(sketch) / math.sqrt(FEW_PROBES * equation.count)
+    return small.norm(equation.C.apply(z).array()) <= LONG_ROUNDING * row_norm

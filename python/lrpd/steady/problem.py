@@ -16,6 +16,7 @@ import numpy as np
 from .._caching import cached_property
 from ..covariance.base import Covariance
 from ..factors.factors import Factors
+from ..linalg.draws import SPARE_COLUMNS
 from ..models.algebraic import Algebraic
 from ..riccati.adapt import Adapt, default_rank_limit
 from .poles import Poles
@@ -25,7 +26,6 @@ SOLVER_SHARE = 0.75  # of a tolerance, for a solution whose error is only estima
 USEFUL_RESIDUAL = 1e-2  # up to which an iteration that ran out of work is worth returning
 
 _FIRST_RANK = 6  # from which a search for the rank starts
-_OVERSAMPLING = 4  # columns beyond twice the rank, which a low rank needs too
 _MAX_DOUBLINGS = 2  # of the working rank, where the rank of the result is given
 # Where the rank is to be chosen, a doubling must leave at most this share of the residual, whose
 # tolerance is many digits away, or of the error.
@@ -64,9 +64,9 @@ class SteadyProblem:
         dim, rank = self.equation.dim, self.rank or _FIRST_RANK
         if self.finite_horizon and self.start is not None:  # the first step must hold it
             rank = self.start.rank
-        first, limit = 2 * rank + _OVERSAMPLING, default_rank_limit(dim)
+        first, limit = 2 * rank + SPARE_COLUMNS, default_rank_limit(dim)
         if self.adapt is not None and self.adapt.max_rank is not None:
-            limit = 2 * self.adapt.max_rank + _OVERSAMPLING
+            limit = 2 * self.adapt.max_rank + SPARE_COLUMNS
         doublings = _MAX_DOUBLINGS if self.rank else dim.bit_length()
         return sorted({min(first << n, max(limit, first), dim) for n in range(doublings + 1)})
 

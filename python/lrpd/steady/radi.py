@@ -23,7 +23,14 @@ from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.precision import EPS, HALF_DIGITS, LOOSE_ROUNDING, SMALLEST
+from ..linalg.precision import (
+    AMPLIFIED_ROUNDING,
+    EPS,
+    HALF_DIGITS,
+    LOOSE_ROUNDING,
+    MOST_ENTRIES,
+    SMALLEST,
+)
 from ..linalg.roots import correlations, square_root
 from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, hstack, tall
@@ -36,12 +43,11 @@ _RTOL_SHARE = 0.4  # the rest is left to the truncation
 _INDEFINITE_SHARE = 1e-4  # of that, as the negative part of the error will be truncated too
 _MAX_SHIFTS, _MAX_REPEATS = 300, 6  # several times what the hardest test takes
 _WORTH_REPEATING = 0.8  # a shift is used again while it leaves no more of the residual
-_MAX_ENTRIES, _MAX_COLUMNS = 2**27, 1024  # in the factor of P: 1 GiB, or a second to compress
+_MAX_COLUMNS = 1024  # in the factor of P, which take a second to compress
 _MIN_STEPS = 4  # between two compressions of that factor
 _MAX_FILL = 0.75  # of its room, after a compression; with more the rank is not low
 _NEGLIGIBLE = 1e-17  # of the largest eigenvalue of P
 _RECENT_COLUMNS = 12  # of the factor, from which the next shift is found
-_INDEPENDENT = 1e-10  # the least eigenvalue of their correlations that counts
 # A shift that is factored already is used if it leaves no more than this of the wanted mode. Modes
 # that oscillate have few neighbours that would gain from a near miss.
 _REAL_REUSE, _COMPLEX_REUSE = 0.55, 0.2
@@ -119,7 +125,7 @@ class _Radi:
         return EV
 
     def run(self, tolerance: float) -> Factors | None:
-        first, room = self._residual(), min(_MAX_ENTRIES // self._dim, _MAX_COLUMNS)
+        first, room = self._residual(), min(MOST_ENTRIES // self._dim, _MAX_COLUMNS)
         for _ in range(_MAX_SHIFTS):
             if (residual := self._residual()) <= tolerance:
                 break
@@ -186,7 +192,7 @@ class _Radi:
         # A shift need not be accurate, so an orthonormal basis is taken from the Gram matrix.
         scaled, lengths = correlations(parts[0])
         squares, axes = small.eigh(scaled)
-        real = squares > _INDEPENDENT * squares[-1]
+        real = squares > AMPLIFIED_ROUNDING * squares[-1]
         T = axes[:, real] / np.sqrt(squares[real]) / np.where(lengths, lengths, 1.0)[:, None]
         A, E, K, R, C = (T.T @ part for part in parts[1:])
         A, E, H = A @ T - K @ C.T, E @ T, C.T

@@ -18,6 +18,7 @@ from ..._types import Array
 from ...factors.factors import Factors
 from ...factors.sampling import sampler
 from ...linalg.draws import NormalSource
+from ...linalg.precision import MOST_COLUMNS_AT_ONCE
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, tall
 from ..base import GainDamping
@@ -27,7 +28,7 @@ from .statistics import slope
 
 # Few states give little to pool, so they get more errors, up to this many numbers in all.
 _BUDGET = 2**17
-_FEWEST, _MOST = 8, 64  # with 8, an interval from the errors alone still covers 91%
+FEWEST_ERRORS = 8  # with 8, an interval from the errors alone still covers 91%
 _SEEDS = 2**53  # which any reader of JSON holds exactly
 
 # Damping takes a second pass, which is not made for less than this share of the squared error.
@@ -66,7 +67,10 @@ class ErrorEnsemble:
 
         If some are to be `shown` to a caller, they are normal, and as many as one run can take.
         """
-        count = min(max(shown or _BUDGET // P.dim // _FEWEST * _FEWEST, _FEWEST), _MOST)
+        count = min(
+            max(shown or _BUDGET // P.dim // FEWEST_ERRORS * FEWEST_ERRORS, FEWEST_ERRORS),
+            MOST_COLUMNS_AT_ONCE,
+        )
         source = NormalSource if shown else np.random.Generator
         rng, seed = _split(seed, source)
         errors = sampler(P)(count, rng).new_array()

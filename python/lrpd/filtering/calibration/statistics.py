@@ -15,6 +15,7 @@ from ..._types import Array
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
+from ...linalg.precision import NEAR_UNDERFLOW
 from ...linalg.rows import anywhere, empty, first_row, held, joined, own, selection, summed
 
 # The chance, in one test, of taking a filter that is right for one that is wrong.
@@ -22,7 +23,7 @@ FALSE_ALARM = 1e-5
 # A departure below this share is not worth a correction, and a quadrature can cause it.
 _NEGLIGIBLE = 0.05
 _GARROTE = 2.0  # standard errors, within which an estimate is put down to chance
-_VANISHED = 1e-100  # of the products: the slope would overflow when squared
+_VANISHED = math.sqrt(NEAR_UNDERFLOW)  # of the products: the slope would overflow when squared
 
 _EDGES = kernels.ratio_edges()
 _CANDIDATES = 2.0 ** (np.arange(-48, 49) / 4)  # true ratios, about as close as 64 errors can tell

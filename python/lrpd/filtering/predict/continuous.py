@@ -16,7 +16,6 @@ import scipy
 
 from ..._caching import cached_property
 from ..._types import Array
-from ...arguments import checks
 from ...covariance.conversion import covariance_of, factors_of
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import ABSENT, Isotropic, Rates
@@ -26,8 +25,8 @@ from ...factors.sampling import Sampler
 from ...factors.triangular import root_of
 from ...linalg import small
 from ...linalg.bases import widened
-from ...linalg.draws import probes
-from ...linalg.precision import CHAIN_ROUNDING
+from ...linalg.draws import STOCHASTIC_RTOL, probes
+from ...linalg.precision import CHAIN_ROUNDING, DOUBLE_ROUNDING, LONG_ROUNDING
 from ...linalg.rows import share, whole, zeros
 from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, Equations, vanishes
@@ -41,7 +40,7 @@ from ...operators.split import diag_operator, of_square
 from ...riccati.dense import balanced, short_flow
 from ...riccati.driver import automatic
 from ...riccati.resolvent import FactorCache, Resolvents
-from ...riccati.stepping import Breakdown, just_before, march
+from ...riccati.stepping import DEFAULT_RTOL, Breakdown, just_before, march
 from ..update.conditioning import Prior
 from .exponential import LinearField, follow
 from .noise import Noise, is_small
@@ -49,15 +48,12 @@ from .transition import DiscreteTransition, LinearMap, Transition, Truncate
 
 Inputs = Callable[[float], Operator | None]
 
-_RTOL = 1e-3  # that of `solve_riccati`
-_ROUGH_RTOL = 1e-4  # for simulated errors, whose chance scatter is far larger
 # The noise of an interval is a sum of impulses, at Gauss's two nodes in each of some pieces.
 _NODES = (0.5 + 0.5 * np.polynomial.legendre.leggauss(2)[0]).tolist()
 _GRADING = 3.0  # from one piece to the next, which gets each decaying mode to about 2%
 _MOST_PIECES = 16  # of equal length, for a model that turns or varies
 
 _STIFF = 1e3  # the fastest rate times h, past which explicit steps take too long
-_DENSE_RTOL = 1e-11  # near the best that DOP853 reaches in float64
 
 
 def outer_rates(A: Operator) -> Array:
@@ -105,14 +101,14 @@ class IntegratedTransition:
         return moved if exact else None
 
     def move(self, X: Tall) -> Tall:
-        return self._carried(X, self._forward, 0.0, self._h, _ROUGH_RTOL)
+        return self._carried(X, self._forward, 0.0, self._h, STOCHASTIC_RTOL)
 
     def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
         X, now = tall(zeros(dim, count)), 0.0
         for time, weight in self._impulses:
             noise = self._draws(self._start + time)(count, rng).scaled(math.sqrt(weight))
-            X, now = self._carried(X, self._forward, now, time, _ROUGH_RTOL) + noise, time
-        return self._carried(X, self._forward, now, self._h, _ROUGH_RTOL)
+            X, now = self._carried(X, self._forward, now, time, STOCHASTIC_RTOL) + noise, time
+        return self._carried(X, self._forward, now, self._h, STOCHASTIC_RTOL)
 
     def roots(self, root: Array) -> tuple[Array, Array]:
         dim = len(root)
@@ -189,9 +185,11 @@ class IntegratedTransition:
         room = probes(P.L.rows, self._rank)
         state, exact = covariance_of(form, P.on(widened(P.L, room)).orthonormalized()), True
         equations = Equations(equation, self._equations.vary)
-        stepper, controller = automatic(equations, self._h, _RTOL, cache=self._cache, brief=True)
+        stepper, controller = automatic(
+            equations, self._h, DEFAULT_RTOL, cache=self._cache, brief=True
+        )
         for _, step in march(stepper, controller, 0.0, state, [self._h]):
-            state, exact = step.state, exact and step.discarded <= checks.DOUBLE_ROUNDING
+            state, exact = step.state, exact and step.discarded <= DOUBLE_ROUNDING
         return factors_of(state), exact
 
 
@@ -282,7 +280,7 @@ def _dense_varying(
     first = np.eye(dim, len(sizes)).ravel()
     atol = CHAIN_ROUNDING * np.tile(sizes, dim)
     run = scipy.integrate.solve_ivp(
-        rate, (t, t + h), first, "DOP853", [t + h], rtol=_DENSE_RTOL, atol=atol
+        rate, (t, t + h), first, "DOP853", [t + h], rtol=LONG_ROUNDING, atol=atol
     )
     if not run.success:
         raise Breakdown(f"the model could not be integrated: {run.message}")

@@ -14,9 +14,8 @@ from ...factors.factors import Factors
 from ...factors.sampling import Sampler, dense_sampler, operator_sampler, sampler
 from ...factors.triangular import as_factors, root_of
 from ...linalg import small
-from ...linalg.bases import qr
-from ...linalg.draws import probes
-from ...linalg.precision import LOOSE_ROUNDING
+from ...linalg.draws import OVERSAMPLING, leading_subspace, probes
+from ...linalg.precision import LOOSE_ROUNDING, TINY_DENSE
 from ...linalg.rows import share
 from ...linalg.sweep import inner, row_dots
 from ...linalg.tall import hstack, tall
@@ -24,10 +23,8 @@ from ...operators.base import Operator
 from ...operators.composite import Factored, parts_of
 from ...operators.explicit import Dense, Scaling, Sparse
 from ...operators.krylov import ritz_values
-from ...operators.norms import OVERSAMPLING, POWER_ITERATIONS
 
 WORKING_RANKS = 4  # a step holds about so many times the rank in columns anyway
-_SMALL_DIM = 64  # up to here dense algebra takes less time than the calls of a step
 _WIDEST_RANKS = 8  # a Q that is factored more widely would cost more than the step
 _WIDEST = 128  # columns, which cost little at any rank
 _MOSTLY_LOCAL = 0.5  # of a sparse Q's variance, that its leading directions leave
@@ -35,7 +32,7 @@ _MOSTLY_LOCAL = 0.5  # of a sparse Q's variance, that its leading directions lea
 
 def is_small(dim: int, rank: int) -> bool:
     """Whether a d × d matrix costs little more than the factors do."""
-    return dim <= max(WORKING_RANKS * rank, _SMALL_DIM)
+    return dim <= max(WORKING_RANKS * rank, TINY_DENSE)
 
 
 class Noise:
@@ -166,10 +163,7 @@ def symmetric_factors(terms: list[Factored]) -> Factors:
 
 def _nystrom(Q: Operator, dim: int, width: int) -> Factors:
     """Q V (VᵀQ V)⁺ VᵀQ on nearly leading directions V. It is below Q, and D makes up the rest."""
-    image = probes(dim, width)
-    for _ in range(POWER_ITERATIONS):
-        V = tall(qr(image)[0])
-        image = Q.apply(V).stored()
+    V, image = leading_subspace(Q.apply, probes(dim, width))
     values, vectors = small.eigh(small.symmetrize(inner(V, image)))
     usable = values > LOOSE_ROUNDING * max(values[-1], 0.0)
     L = (image @ (vectors / np.sqrt(np.where(usable, values, np.inf)))).stored()

@@ -18,7 +18,7 @@ from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors
 from ...factors.sampling import Sampler, dense_sampler, diagonal_sampler
 from ...factors.triangular import root_of
-from ...linalg.precision import COLUMNS_AT_ONCE, LARGE_DENSE
+from ...linalg.precision import COLUMNS_AT_ONCE, LARGE_DENSE, MOST_ENTRIES
 from ...linalg.rows import numbers, share
 from ...linalg.sweep import column_dots
 from ...linalg.tall import tall
@@ -43,7 +43,6 @@ from .sparse import SparseUpdate
 
 # The entries of a LinearOperator are read with one product for each sensor.
 MAX_OPAQUE_SENSORS = LARGE_DENSE
-_MAX_DENSE_ENTRIES = 2**27  # 1 GiB
 _FEW = 32  # sensors, whose columns cost little at any rank
 _DENSE_SHARE = 4  # with more entries than one in so many, dense products are faster
 
@@ -191,7 +190,7 @@ class GeneralSensors(Sensors):
             try:
                 return SparseUpdate(prior, C, self._N, self._shared)
             except np.linalg.LinAlgError:
-                if count * max(P.dim, count) > _MAX_DENSE_ENTRIES:
+                if count * max(P.dim, count) > MOST_ENTRIES:
                     raise
         # Dense rows took d × k numbers to give, so as many more can be spent on them.
         return DenseUpdate(P, C.T.to_dense(count), self.operators()[1].to_dense(count))
@@ -203,7 +202,7 @@ class GeneralSensors(Sensors):
         if count > (max(_FEW, dim) if isinstance(self._N, Scaling) else _few(dim)):
             if (few := reduced(self._C, self._N, self._shared)) is not None:
                 return few
-            if count * count > _MAX_DENSE_ENTRIES:
+            if count * count > MOST_ENTRIES:
                 raise singular_innovation()
         return unreduced(self._C, self._N, self._shared)
 

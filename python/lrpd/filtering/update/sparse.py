@@ -18,9 +18,16 @@ from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.compression import replace_by_diagonal
 from ...factors.factors import Factors, conditioned_core
 from ...linalg import small
-from ...linalg.draws import signs
-from ...linalg.precision import LARGE_DENSE, MANY_ROUNDINGS, SMALLEST
+from ...linalg.draws import MANY_PROBES, STOCHASTIC_RTOL, signs
+from ...linalg.precision import (
+    AMPLIFIED_ROUNDING,
+    LARGE_DENSE,
+    MANY_ROUNDINGS,
+    MOST_COLUMNS_AT_ONCE,
+    SMALLEST,
+)
 from ...linalg.rows import empty, full, own, share, summed, whole
+from ...linalg.small import reciprocal
 from ...linalg.sweep import column_dots, inner
 from ...linalg.tall import Tall, hstack, tall
 from ...operators.composite import multiply, quadratic_forms
@@ -33,10 +40,6 @@ from .conditioning import LEAST_NOISE, Prior, Solved, Update, nonsingular
 # Up to this many sensors, or this many coordinates that they read, variances are exact.
 EXACT_LIMIT = LARGE_DENSE
 _PACKED = 128  # sensors, up to which a dense W takes less time than a sparse one's assembly
-_PROBES = 16  # for the log-determinant, whose error is then a quarter of one probe's
-_BLOCK = 64  # right-hand sides at once, which keeps the solves in cache
-_TOLERANCE = 1e-10  # of a residual, so that means are right to about 1e-9
-_ROUGH_TOLERANCE = 1e-4  # for the log-determinant, whose probes scatter more
 
 
 class InnovationSolver(ABC):
@@ -93,8 +96,8 @@ class Direct(InnovationSolver):
         if min(count, read) > EXACT_LIMIT:
             return super()._left()
         left = np.ones(read)
-        for first in range(0, min(count, read), _BLOCK):
-            width = min(_BLOCK, min(count, read) - first)
+        for first in range(0, min(count, read), MOST_COLUMNS_AT_ONCE):
+            width = min(MOST_COLUMNS_AT_ONCE, min(count, read) - first)
             if read <= count:  # the inverse's lower right block is −(I + ZᵀM⁻¹Z)⁻¹
                 axes = np.eye(count + read, width, -count - first)
                 solved = self._inverse.apply(tall(axes)).array()
@@ -137,11 +140,11 @@ class Iterative(InnovationSolver):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         count = self._Z.size
-        probed = self._iterate(tall(signs(count, _PROBES)), _ROUGH_TOLERANCE)
+        probed = self._iterate(tall(signs(count, MANY_PROBES)), STOCHASTIC_RTOL)
         self.logdet += count * probed.log_quadrature()
 
     def _solve(self, B: Tall) -> Tall:
-        return self._iterate(B, _TOLERANCE).X
+        return self._iterate(B, AMPLIFIED_ROUNDING).X
 
     def _iterate(self, B: Tall, rtol: float) -> ColumnSolution:
         Z, M = self._Z, self._M
@@ -259,5 +262,5 @@ class SparseUpdate(Update):
                 J = J - J[:, noise] @ hidden @ J[noise]
             return Factors(dual, small.symmetrize(J[: L.cols, : L.cols]), ABSENT)
         gained = 1.0 / self._remaining.at_least(LEAST_NOISE) - 1.0
-        precision = D.mapped(lambda x: 1.0 / np.where(x > 0.0, x, np.inf))
+        precision = D.mapped(reciprocal)
         return Factors.of_diagonal(precision.congruent(gained), L.rows)
