@@ -74,9 +74,8 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
         P.to_factor()  # PCA would raise a variance below s to s, in silence
         values, vectors = spectrum_of(P)
         noise = factors_of(P).D.mean() if P.rank < P.dim else 0.0
-        values = np.maximum(
-            values, (1.0 + LOOSE_ROUNDING) * noise
-        )  # PCA divides by their difference
+        # PCA divides by their difference.
+        values = np.maximum(values, (1.0 + LOOSE_ROUNDING) * noise)
         estimator = decomposition.PCA(P.rank)
         estimator.components_, estimator.n_components_ = (P.U @ vectors[:, ::-1]).T, P.rank
         estimator.explained_variance_ = values[::-1]

@@ -36,9 +36,8 @@ class Rows:
         checks.instance(self._comm, "comm", mpi.Intracomm, "an mpi4py intracommunicator")
         channel = _channel_of(self._comm)
         with channel.together(inside=True):
-            self.__rows__ = RowLayout(
-                channel, _checked_counts(checks.count(dim, "dim"), counts, channel.size)
-            )
+            counts = _checked_counts(checks.count(dim, "dim"), counts, channel.size)
+            self.__rows__ = RowLayout(channel, counts)
             require_same(np.array(self.__rows__.counts), self.__rows__, "dim, and counts,")
 
     def __repr__(self) -> str:

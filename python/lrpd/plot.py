@@ -57,10 +57,8 @@ def nis(estimates: Estimates, *, times: ArrayLike | None = None, ax: Any = None)
     checks.instance(estimates, "estimates", Estimates, "the result of a filter or a smoother")
     if estimates.nis is None or estimates.readings is None:
         raise ValueError("estimates has no nis, as it comes from an older file; filter again")
-    x, count = (
-        _abscissae(estimates, times),
-        np.where(estimates.readings, estimates.readings, np.nan),
-    )
+    x = _abscissae(estimates, times)
+    count = np.where(estimates.readings, estimates.readings, np.nan)
     low, high = (scipy.special.chdtri(count, tail) / count for tail in (0.975, 0.025))
     ax = _axes(ax)
     (line,) = ax.plot(x, estimates.nis, ".", label="nis")

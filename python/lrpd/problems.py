@@ -116,9 +116,8 @@ def local_noise(
         pairs = near.sparse_distance_matrix(tree, reach, output_type="ndarray")
         pairs = pairs[pairs["v"] < reach]
         rows, cols, r = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32), pairs["v"] / reach
-        values = (
-            (1.0 - r) ** power * (power * r + 1.0) * (deviations[first + rows] * deviations[cols])
-        )
+        scales = deviations[first + rows] * deviations[cols]
+        values = (1.0 - r) ** power * (power * r + 1.0) * scales
         strips.append(scipy.sparse.csr_array((values, (rows, cols)), (near.n, dim)))
     return scipy.sparse.vstack(strips, format="csr")
 

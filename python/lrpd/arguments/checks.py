@@ -308,11 +308,8 @@ def rounding(value: Any) -> float:
     with np.errstate(over="ignore", under="ignore"):
         parts = entries[:1], entries  # the first settles it for most
         is_single = all(np.array_equal(part, part.astype(np.float32)) for part in parts)
-    is_single = (
-        not anywhere(not is_single, value.row_layout)
-        if type(value) is DistributedArray
-        else is_single
-    )
+    if type(value) is DistributedArray:
+        is_single = not anywhere(not is_single, value.row_layout)
     return SINGLE_ROUNDING if is_single else DOUBLE_ROUNDING
 
 

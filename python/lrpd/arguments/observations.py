@@ -72,11 +72,8 @@ class Table(NamedTuple):
         if axis is None and values.ndim == 2 and order is not None:
             axis = int(order.shares_keys(labels, 0) and not order.shares_keys(labels, 1))
         rest = labels.without(axis or 0).squeezed()
-        return cls(
-            np.moveaxis(values, axis or 0, 0),
-            labels.along([axis or 0]),
-            rest if rest.shape else None,
-        )
+        axis = axis or 0
+        return cls(np.moveaxis(values, axis, 0), labels.along([axis]), rest if rest.shape else None)
 
 
 class Steps:
@@ -109,9 +106,8 @@ class Steps:
         if _is_stream(series):
             self._rows = series
         else:
-            self._rows, self.times, self._labels = _shaped(
-                Table.of(series, name, order), name, width, order, fixed
-            )
+            table = Table.of(series, name, order)
+            self._rows, self.times, self._labels = _shaped(table, name, width, order, fixed)
         if self.times is not None:
             check_steps(self.times, name, regular=regular)
         self.count = len(self._rows) if isinstance(self._rows, Sized) else None
@@ -131,11 +127,8 @@ def _is_stream(series: Any) -> bool:
     if is_sequence(series):
         numbers = all(is_gap(entry) or np.isscalar(entry) for entry in series)
         return not numbers or all(entry is None for entry in series)
-    return (
-        isinstance(series, Iterable)
-        and not hasattr(series, "shape")
-        and not hasattr(series, "data_vars")
-    )
+    has_axes = hasattr(series, "shape") or hasattr(series, "data_vars")
+    return isinstance(series, Iterable) and not has_axes
 
 
 def _shaped(table: Table, name: str, width: int | None, order: Order | None, fixed: bool) -> Table:
@@ -157,11 +150,8 @@ def _shaped(table: Table, name: str, width: int | None, order: Order | None, fix
         by_label or not fixed or width in (None, math.prod(values.shape[1:])) or not len(values)
     ):
         return Table(values, times, labels)
-    advice = (
-        "; transpose it, time goes first"
-        if values.ndim > 1 and math.prod(values.shape[:-1]) == width
-        else ""
-    )
+    is_transposed = values.ndim > 1 and math.prod(values.shape[:-1]) == width
+    advice = "; transpose it, time goes first" if is_transposed else ""
     raise ValueError(
         f"{name} must have shape (T, {width or 'k'}), but has shape {values.shape}{advice}"
     )

@@ -57,9 +57,8 @@ class Labelling(NamedTuple):
         if self.times is not None and self.times.has_keys:
             return self.times
         times = self.times or Labels.of_shape(steps.shape)
-        return Labels(
-            times.names, times.shape, (Coordinate(times.names[0], (0,), steps), *times.coordinates)
-        )
+        numbers = Coordinate(times.names[0], (0,), steps)
+        return Labels(times.names, times.shape, (numbers, *times.coordinates))
 
     def _own(self, width: int) -> Labels:
         if self.components is None:

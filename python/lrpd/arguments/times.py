@@ -178,9 +178,8 @@ def check_same_steps(axis: Labels, name: str, other: Labels, source: str) -> Non
     first, second = _clock(axis), _clock(other)
     if first is None or second is None or not (_is_dated(first) and _is_dated(second)):
         return
-    is_alike = (
-        first.kind == second.kind or first.values.dtype.kind == second.values.dtype.kind == "M"
-    )
+    are_dates = first.values.dtype.kind == second.values.dtype.kind == "M"
+    is_alike = are_dates or first.kind == second.kind
     count = min(axis.size, other.size - 1)
     starts = (np.array_equal(first.values[:count], second.values[n : n + count]) for n in (0, 1))
     if is_alike and not any(starts):

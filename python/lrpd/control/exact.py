@@ -175,12 +175,10 @@ def exact_gain(equation: Algebraic, cost: ExactSolution, accuracy: float) -> tup
     image, error = in_batches(cost, V, tolerance)
     eye, projection = np.eye(V.cols), small.symmetrize(inner(V, image))
     # A matrix of low rank whose product with V is that of the cost, and so has the same gain.
-    surrogate = Factors(
-        hstack([V, image]), np.block([[-projection, eye], [eye, 0.0 * eye]]), ABSENT
-    )
-    return equation.gain(surrogate).to_dense(equation.count).T, error and error / tolerance.size(
-        image
-    )
+    core = np.block([[-projection, eye], [eye, 0.0 * eye]])
+    surrogate = Factors(hstack([V, image]), core, ABSENT)
+    K = equation.gain(surrogate).to_dense(equation.count).T
+    return K, error and error / tolerance.size(image)
 
 
 def gain_error(equation: Algebraic, K: Operator, X: Covariance, cost: ExactSolution) -> Estimate:

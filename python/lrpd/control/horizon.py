@@ -165,9 +165,8 @@ def discrete_regulator(
         accuracy = Accuracy(accuracy.check, refine=False)
     if not (is_checked or accuracy.refine):
         return result
-    return check_and_refine(
-        result, discrete_costs(plant, result.costs), accuracy, is_checked, progress
-    )
+    exact = discrete_costs(plant, result.costs)
+    return check_and_refine(result, exact, accuracy, is_checked, progress)
 
 
 def _dense_steps(equations: Iterable[Algebraic], P: Factors) -> Iterator[tuple[Factors, float]]:

@@ -126,9 +126,8 @@ def _infinite_horizon(
         )
     rtol = checked_rtol(_STEADY_RTOL if rtol is None else rtol)
     equation = plant.algebraic(0, plant.states(0) if X is None else X.dim)
-    cost, (untruncated, _, poles) = solve(
-        SteadyProblem(equation, X, rtol, accuracy.adapt, stabilising=True, advice=_ADVICE)
-    )
+    problem = SteadyProblem(equation, X, rtol, accuracy.adapt, stabilising=True, advice=_ADVICE)
+    cost, (untruncated, _, poles) = solve(problem)
     plant.clear_cache()
     assert poles is not None
     feedback: Array | Covariance
@@ -136,7 +135,6 @@ def _infinite_horizon(
         feedback = checks.frozen(equation.gain(untruncated).to_dense(equation.count).T)
     else:
         form = form_for(untruncated.D)
-        feedback = covariance_with(
-            form, untruncated.L.array(), untruncated.K, form.diagonal(untruncated.D, equation.dim)
-        )
+        L, K, D = untruncated
+        feedback = covariance_with(form, L.array(), K, form.diagonal(D, equation.dim))
     return Regulator(plant, None, [cost], feedback, poles.worst)

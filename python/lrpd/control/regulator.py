@@ -105,9 +105,8 @@ class Plant(Matrices):
         drift = self.assembly(plain.A.T, ZERO, None, IDENTITY, E := plain.E.T).adjoint
         inputs = multiply(self.assembly.inverse_mass(E), plain.C.T)
         sensors = Observation(inputs.T, plain.N, plain.precision)
-        return replace(
-            drift, Q=plain.Q, S=congruence(sensors.C, sensors.precision), observation=sensors
-        )
+        S = congruence(sensors.C, sensors.precision)
+        return replace(drift, Q=plain.Q, S=S, observation=sensors)
 
 
 class DiscretePlant(Plant):
@@ -203,9 +202,8 @@ class Regulator:
             return self._gain_at(t, after)
         share = float((t - times[after - 1]) / (times[after] - times[after - 1]))
         gains = (self._gain_at(t, n) for n in (after - 1, after))
-        return Sum(
-            [Product([Scaling(w), K]) for w, K in zip((1 - share, share), gains, strict=True)]
-        )
+        weights = Scaling(1 - share), Scaling(share)
+        return Sum([Product([w, K]) for w, K in zip(weights, gains, strict=True)])
 
     def _gain_at(self, t: float, index: int) -> Operator:
         if isinstance(self._feedback, np.ndarray):

@@ -74,9 +74,8 @@ class Covariance(Structured):
 
     @classmethod
     def _of_factors(cls: type[Self], P: Factors) -> Self:
-        return cls._assemble(
-            P.L.array(), small.plus_identity(P.K, cls._form_for(P.D).shift(P.D)), P.D
-        )
+        R = small.plus_identity(P.K, cls._form_for(P.D).shift(P.D))
+        return cls._assemble(P.L.array(), R, P.D)
 
     @classmethod
     def _form_for(cls, base: Diag) -> Form:
@@ -236,9 +235,8 @@ class Covariance(Structured):
         require_same_split(origin.dim, self.dim, "tangent", "the covariance")
         try:
             with np.errstate(over="raise", invalid="raise"):
-                return self._retracted(
-                    tangent._velocity, step, self._retracted_core(tangent.dR, step)
-                )
+                R = self._retracted_core(tangent.dR, step)
+                return self._retracted(tangent._velocity, step, R)
         except FloatingPointError:
             raise ValueError(
                 f"step={step:g} overflows the covariance; take a shorter one"
@@ -362,9 +360,8 @@ class Covariance(Structured):
         require_shape(operator, "H", dim, dim)
         _warn_if_estimated(operator, self._form.has_diagonal)
         with np.errstate(over="ignore", invalid="ignore"):
-            action = operator.action(
-                self._basis, self._form.has_diagonal, trace_only=self._form.is_isotropic
-            )
+            form = self._form
+            action = operator.action(self._basis, form.has_diagonal, trace_only=form.is_isotropic)
             if (block := self._form.block) > 1:
                 action = action._replace(diagonal=self._base.holding(operator.part(block)))
             total = largest(action.core) + action.diagonal.trace(dim)

@@ -245,13 +245,10 @@ def checked_blocks(blocks: ArrayLike, dim: int) -> Diag:
     checks.require_finite(D.values, "blocks")
     if b == 1:
         return DiagonalMatrix(checks.variances(D.values[:, 0], "blocks", dim))
-    units = DiagonalMatrix(
-        1.0 / np.sqrt(np.where(D.weights > 0.0, D.weights, largest(D.values) or 1.0))
-    )
-    correlations, rounding = (
-        units.sandwich(D),
-        b * max(checks.rounding(blocks), checks.rounding(given)),
-    )
+    variances = np.where(D.weights > 0.0, D.weights, largest(D.values) or 1.0)
+    units = DiagonalMatrix(1.0 / np.sqrt(variances))
+    correlations = units.sandwich(D)
+    rounding = b * max(checks.rounding(blocks), checks.rounding(given))
     if largest((correlations - correlations.T).values) > rounding:
         raise ValueError("blocks must be symmetric, but some differ from their transposes")
     if correlations.extent()[0] < -rounding:

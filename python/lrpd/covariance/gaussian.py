@@ -44,9 +44,8 @@ class Gaussian:
             values, labels = values.reshape(-1), labels or Labels.of_shape(values.shape)
         self._mean = checks.frozen(checks.vector(values, "mean", cov.dim))
         self._cov = cov
-        self._labels = (
-            labels if labels and labels.size == cov.dim and type(cov.dim) is not RowLayout else None
-        )
+        fits = labels and labels.size == cov.dim and type(cov.dim) is not RowLayout
+        self._labels = labels if fits else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Gaussian, (self._mean, self._cov), {"_labels": self._labels}

@@ -90,9 +90,8 @@ def require_whole_blocks(dim: int, block: int) -> None:
 
 def _is_collinear(triangle: Array) -> bool:
     pivots = triangle.diagonal()
-    return bool(
-        np.isfinite(triangle).all() and pivots.min() < HALF_DIGITS_SQUARED * largest(triangle)
-    )
+    is_finite = np.isfinite(triangle).all()
+    return bool(is_finite and pivots.min() < HALF_DIGITS_SQUARED * largest(triangle))
 
 
 def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:

@@ -152,13 +152,11 @@ class Blocks(Diag):
             return self
         floors = np.full(held(self.size), floor)
         if floor > 0.0:
-            floors = np.maximum(
-                floors, CHAIN_ROUNDING * self._diagonal.max(axis=1).repeat(self.block)
-            )
+            sizes = self._diagonal.max(axis=1).repeat(self.block)
+            floors = np.maximum(floors, CHAIN_ROUNDING * sizes)
         vectors, values = self.diagonalized(self.size)
-        return self + vectors.sandwich(
-            DiagonalMatrix(np.maximum(own(floors, self.size) - values, 0.0))
-        )
+        lacking = np.maximum(own(floors, self.size) - values, 0.0)
+        return self + vectors.sandwich(DiagonalMatrix(lacking))
 
     def polar(self) -> tuple[Diag, Diag]:
         root = (self * self.T) ** 0.5
@@ -223,9 +221,8 @@ class Blocks(Diag):
 
     def add_to(self, dense: Array) -> None:
         places = np.arange(len(dense)).reshape(-1, self.block)
-        dense[places[:, :, None], places[:, None]] += whole(self.values).reshape(
-            -1, *self.stack.shape[1:]
-        )
+        blocks = whole(self.values).reshape(-1, *self.stack.shape[1:])
+        dense[places[:, :, None], places[:, None]] += blocks
 
     def dense_root(self, dim: int) -> Array:
         dense = np.zeros((dim, dim))
@@ -244,9 +241,8 @@ class Blocks(Diag):
     def _flow(self, a: Diag, q: Diag, s: Diag, h: float) -> tuple[Diag, Diag, Diag]:
         """F, W and G of x ↦ W + F (x⁻¹ + G)⁻¹ Fᵀ: those of a short step, doubled up to h."""
         a, q, s = self.holding(a), self.holding(q), self.holding(s)
-        fastest = (
-            h * self.block * (largest(a.values) + (largest(q.values) * largest(s.values)) ** 0.5)
-        )
+        rate = largest(a.values) + (largest(q.values) * largest(s.values)) ** 0.5
+        fastest = h * self.block * rate
         if not math.isfinite(fastest):
             raise Overflow
         doublings = max(math.frexp(fastest / _SHORT)[1], 0)

@@ -34,9 +34,8 @@ class DiagonalMatrix(Diag):
     values: Array
 
     def combined(self, operation: Operation, left: Diag | float, right: Diag | float) -> Diag:
-        return DiagonalMatrix(
-            _UFUNCS[operation](values_of(left), values_of(right), out=empty(self.size))
-        )
+        ufunc = _UFUNCS[operation]
+        return DiagonalMatrix(ufunc(values_of(left), values_of(right), out=empty(self.size)))
 
     def at_least(self, floor: float) -> Diag:
         if self.extent()[0] >= floor:
@@ -140,11 +139,8 @@ ABSENT: Diag = Isotropic(0.0)
 def as_diag(values: Diag | Weights) -> Diag:
     if isinstance(values, Diag):
         return values
-    return (
-        DiagonalMatrix(values)
-        if isinstance(values, np.ndarray) and values.ndim
-        else Isotropic(float(values))
-    )
+    is_vector = isinstance(values, np.ndarray) and values.ndim
+    return DiagonalMatrix(values) if is_vector else Isotropic(float(values))
 
 
 class Rates(NamedTuple):

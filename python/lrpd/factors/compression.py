@@ -115,9 +115,8 @@ def _ranked_directions(gram: Array, K: Array) -> tuple[Array, Array]:
     values, vectors = small.eigh(T @ K @ T.T)
     # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
     tiny = np.abs(values) < HALF_DIGITS_SQUARED
-    scores = np.where(
-        tiny, 0.5 * values**2, values - np.log1p(np.maximum(values, -1.0 + FEW_ROUNDINGS))
-    )
+    logs = np.log1p(np.maximum(values, -1.0 + FEW_ROUNDINGS))
+    scores = np.where(tiny, 0.5 * values**2, values - logs)
     order = np.argsort(-scores, kind="stable")
     return values[order], np.linalg.solve(T, vectors[:, order])
 

@@ -40,9 +40,8 @@ def rounds_before_dense(H: Operator, dim: int, rank: int) -> float:
     if size == dim > _DIRECT_LIMIT:
         return math.inf
     entries = dim * (H.left.cols if _is_gram(H) else dim)
-    rounds = (entries * size / 2 + _EIGH_COST * size**3) / (
-        _ROUND_COST * (rank + _GUARDS) * entries + _CALLS_COST
-    )
+    one_round = _ROUND_COST * (rank + _GUARDS) * entries + _CALLS_COST
+    rounds = (entries * size / 2 + _EIGH_COST * size**3) / one_round
     return rounds if rounds > _FEWEST_ROUNDS else 0.0
 
 

@@ -182,9 +182,8 @@ class SpectralForm(Form):
         return Truncation(kept, rest, rest.norm(), values[order], vectors[:, order])
 
     def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
-        return self.truncate(
-            padded(with_isotropic_diagonal(untruncated, rank), rank), rank
-        ).kept.stored()
+        isotropic = with_isotropic_diagonal(untruncated, rank)
+        return self.truncate(padded(isotropic, rank), rank).kept.stored()
 
     def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
         least, most = P.D.extent()
@@ -275,9 +274,8 @@ class FAForm(Form):
         candidates = [self.valid(isotropic)]
         if rank < dim:
             for psi in (H.part(self.block).symmetric, isotropic.D):
-                candidates.append(
-                    self._descend(H, self.diagonal(psi, dim), isotropic.L, _MOST_ROUNDS)
-                )
+                start = self.diagonal(psi, dim)
+                candidates.append(self._descend(H, start, isotropic.L, _MOST_ROUNDS))
         scale = max(largest(isotropic.projected()), isotropic.D.mean()) or 1.0
         return min(reversed(candidates), key=lambda P: _misfit(P, H, scale))
 
@@ -316,9 +314,8 @@ class FAForm(Form):
         """
         untruncated = self.own(untruncated)
         truncated = self.truncate(padded(untruncated, rank), rank).kept.stored()
-        improved = self._descend(
-            untruncated.operator(), untruncated.part(), truncated.L, _IMPROVING_ROUNDS
-        )
+        H, psi = untruncated.operator(), untruncated.part()
+        improved = self._descend(H, psi, truncated.L, _IMPROVING_ROUNDS)
         return min(truncated, improved, key=untruncated.distance)
 
     def truncate(self, untruncated: Factors, rank: int) -> Truncation:
@@ -331,11 +328,7 @@ class FAForm(Form):
             isotropic = PPCA_FORM.truncate(Factors(V, untruncated.projected(), ABSENT), rank).kept.D
             starts += [isotropic, untruncated.part()]
         candidates = [self._alternate(untruncated, start, rank) for start in starts]
-        return (
-            candidates[0]
-            if len(candidates) == 1
-            else min(candidates, key=lambda truncated: truncated.loss)
-        )
+        return min(candidates, key=lambda truncation: truncation.loss)
 
     def _alternate(self, untruncated: Factors, psi: Diag, rank: int) -> Truncation:
         """Alternates between the best low-rank part for psi and the best psi for that part."""

@@ -161,9 +161,8 @@ def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
     excess, axes = small.eigh(T @ K @ T.T)
     if excess[-1] > _SWAMPED * (1.0 + excess[0]) and (found := _graded(T, K)) is not None:
         core = small.symmetrize(to_factor @ found[0] @ to_factor.T)
-        return Inverse(
-            DiagonalMatrix(precision), weights, factor, core, float(own_logdet + found[1])
-        )
+        logdet = float(own_logdet + found[1])
+        return Inverse(DiagonalMatrix(precision), weights, factor, core, logdet)
     # The unit eigenvalues outside Q count too, since rounding in the largest can swamp them.
     if 1.0 + excess[0] <= 2.0 * FEW_ROUNDINGS * len(T) * max(1.0, excess[-1]):
         return None

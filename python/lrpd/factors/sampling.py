@@ -83,13 +83,10 @@ def sampler(P: Factors) -> Sampler:
         return shared if D.is_absent else _summed(own, shared)
     units = np.sqrt(P.variances())
     weights = reciprocal(units)
-    unit = form_for(D).valid(
-        Factors(L.scaled(weights), K, DiagonalMatrix(weights).sandwich(D)).orthonormalized()
-    )
+    correlation = Factors(L.scaled(weights), K, DiagonalMatrix(weights).sandwich(D))
+    unit = form_for(D).valid(correlation.orthonormalized())
     colors = Root.of(unit, small.eigh(unit.K)[0])
-    return lambda count, rng: colors.color(draws.white(L.rows, count, rng).stored(), rng).scaled(
-        units
-    )
+    return lambda n, rng: colors.color(draws.white(L.rows, n, rng).stored(), rng).scaled(units)
 
 
 def dense_sampler(matrix: Array) -> Sampler:

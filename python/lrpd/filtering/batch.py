@@ -142,9 +142,8 @@ class Batch:
             self.recorder.note(step.n, stats, run.inflation)
             if keep:
                 plain, steady = run.filter.plain, reuse.steady
-                self.kept.steps.append(
-                    FilteredStep(step._replace(y=y), plain, stats.damping, steady)
-                )
+                filtered = FilteredStep(step._replace(y=y), plain, stats.damping, steady)
+                self.kept.steps.append(filtered)
             yield step.n
 
     @contextmanager

@@ -281,9 +281,8 @@ class _Integration:
 
         def path_under(time: float, P: Operator) -> KrylovPath:
             field = self._field(time, P, data if time == middle else held.data(time))
-            return exponential_step(
-                field, state.mean, h, self._resolvents, _KRYLOV_SHARE * self._rtol
-            )
+            rtol = _KRYLOV_SHARE * self._rtol
+            return exponential_step(field, state.mean, h, self._resolvents, rtol)
 
         path = path_under(middle, add(first, last).scaled(0.5))
         mean = path.end()
@@ -347,12 +346,8 @@ class _Splitting:
         run, held = self._run, self._held
         assert step.y is not None
         earlier = held.innovation(time, tall(run.filter.mean))
-        run.update(
-            step.y,
-            step.name,
-            run.model.sensors(time).noisier(1.0 / weight),
-            weight=weight / held.span,
-        )
+        sensors = run.model.sensors(time).noisier(1.0 / weight)
+        run.update(step.y, step.name, sensors, weight=weight / held.span)
         later = held.innovation(time, tall(run.filter.mean))
         self.loglik += weight * held.loglik_rate(time, earlier, later)
         return 0.5 * weight * (earlier + later)

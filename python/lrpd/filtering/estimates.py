@@ -122,9 +122,8 @@ class Recorder:
         components = None if isinstance(self._components, slice) else self._components
         labelling = Labelling(times and times.taken(steps), states, components)
         notes = logliks, nis, inflation, counts
-        return Estimates(
-            means, variances, loglik, with_labels(final, states), steps, *notes, labelling
-        )
+        final = with_labels(final, states)
+        return Estimates(means, variances, loglik, final, steps, *notes, labelling)
 
 
 def _checked_components(components: Any, dim: int) -> Any:

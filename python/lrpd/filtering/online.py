@@ -145,9 +145,8 @@ class KalmanFilter:
         with run.labels.rolled_back_on_error():
             matrix = None
             if C is not None:
-                matrix = prepared.matrices.entry(
-                    "C", run.time, schedule(C, "C", prepared.matrices.rows)
-                )
+                given = schedule(C, "C", prepared.matrices.rows)
+                matrix = prepared.matrices.entry("C", run.time, given)
             if h is not None:
                 orders = Order.of(row.labels, "y"), run.labels.orders.get("states")
                 matrix = Entry(derivative_at(mean, len(row.values), "rows", jacobian, vjp, *orders))
@@ -240,9 +239,8 @@ def residual_of(residual: Residual, y: Array, predicted: Array, dim: int) -> Arr
     """residual(y, predicted), with NaN where y has it, though the function sees none."""
     missing = np.isnan(y)
     result = call_out(dim, residual, np.where(missing, predicted, y), predicted.copy())
-    return np.where(
-        missing, np.nan, checks.exact_vector(result, "residual(y, predicted)", y.shape[0])
-    )
+    result = checks.exact_vector(result, "residual(y, predicted)", y.shape[0])
+    return np.where(missing, np.nan, result)
 
 
 def derivative_at(

@@ -158,9 +158,8 @@ class FilterRun:
         if self.options.gate is None:
             return y
         sensors, innovation = innovation_of(self.filter.mean, y, name, sensors, expected)
-        variances = (
-            self.filter.measured_variances(sensors) + sensors.operators()[1].diagonal.weights
-        )
+        noise = sensors.operators()[1].diagonal.weights
+        variances = self.filter.measured_variances(sensors) + noise
         outside = np.abs(innovation) / self.options.gate > np.sqrt(variances)
         if outside.all():
             return None

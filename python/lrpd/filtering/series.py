@@ -207,9 +207,8 @@ class Series:
         if us is not None:
             B, width = prepared.inputs(self.start, "us")
             order = Order.of(B.sides.cols, "B")
-            self._us = Steps(
-                us, "us", held(width), order, fixed=not model.varies("B"), regular=False
-            )
+            fixed = not model.varies("B")
+            self._us = Steps(us, "us", held(width), order, fixed=fixed, regular=False)
             if self._us.times and self._ys.times:
                 check_same_steps(self._us.times, "us", self._ys.times, "ys")
             given = self._us.count

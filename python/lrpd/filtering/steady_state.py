@@ -77,10 +77,8 @@ class SteadyStateFilter(Filter):
 
     def resumed(self) -> Filter:
         """The same estimate, in the filter that had converged."""
-        resumed, transition = (
-            self.converged.resume(self.mean, self.skipped),
-            self.steady.step.transition,
-        )
+        resumed = self.converged.resume(self.mean, self.skipped)
+        transition = self.steady.step.transition
         if self.is_predicted and transition is not None:
             return resumed.predict(transition, self.mean, self.inflation)
         return resumed

@@ -40,9 +40,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     if not (isinstance(tree, dict) and "type" in tree):
         raise TypeError(f"obj must be {_WHAT_WORKS}, not {type(obj).__name__}")
     if isinstance(row_layout := getattr(obj, "__rows__", None), RowLayout):
-        checkpoints.write(
-            target, row_layout, tree, {name: local(array) for name, array in arrays.items()}
-        )
+        held = {name: local(array) for name, array in arrays.items()}
+        checkpoints.write(target, row_layout, tree, held)
         return
     with checkpoints.replacing(archive.resolved(target)):
         archive.write(target, tree, arrays)
@@ -55,10 +54,8 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None, rows: Any 
     With `rows`, each process gets its part, however many wrote the file. Raises ValueError if the
     file is damaged, foreign, or from a newer release. It runs no code.
     """
-    source, row_layout = (
-        _checked_path(path),
-        row_layout_of(rows) or getattr(model, "__rows__", None),
-    )
+    source = _checked_path(path)
+    row_layout = row_layout_of(rows) or getattr(model, "__rows__", None)
     with source.open("rb") as file:
         try:
             with np.errstate(all="ignore"):

@@ -130,13 +130,10 @@ def _estimates(
     require(isinstance(final, Gaussian), "final is no Gaussian")
     times, states, components = (notes.pop(name, None) for name in Labelling._fields)
     if components is not None:
-        require(
-            len(indices(components, "components", final.cov.dim)) == means.shape[1],
-            "components do not fit",
-        )
-    labelling = Labelling(
-        checked_labels(times, len(steps)), checked_labels(states, final.cov.dim), components
-    )
+        count = len(indices(components, "components", final.cov.dim))
+        require(count == means.shape[1], "components do not fit")
+    times, states = checked_labels(times, len(steps)), checked_labels(states, final.cov.dim)
+    labelling = Labelling(times, states, components)
     for name, note in notes.items():
         fits = isinstance(note, np.ndarray) and note.shape == (len(steps),)
         require(note is None or fits, f"{name} has the wrong shape or type")
@@ -264,9 +261,8 @@ def _calibration(
 
 def _in_its_mode(plain: LowRankFilter, seed: int | None, calibration: Any) -> Filter:
     if calibration is not None:
-        fits = isinstance(calibration, Calibration) and len(calibration.increments) == len(
-            plain.mean
-        )
+        dim = len(plain.mean)
+        fits = isinstance(calibration, Calibration) and len(calibration.increments) == dim
         require(fits and seed is not None, "a part is missing")
     if plain.rank == plain.factors.dim:
         return SquareRootFilter.of(plain.mean, root_of(plain.prior.flattened()), plain.form)
@@ -323,10 +319,8 @@ def _sparse(data: Any, indptr: Any, shape: list[int], **rest: Any) -> Any:
     """SciPy's own check trusts the row pointers of a matrix without entries."""
     rows, cols = (checks.count(size, "shape", least=0, most=_MOST_COLUMNS) for size in shape)
     data = table(data, "data", (None,), gaps=True)
-    columns, starts = (
-        indices(rest["indices"], "indices", cols),
-        indices(indptr, "indptr", len(data) + 1),
-    )
+    columns = indices(rest["indices"], "indices", cols)
+    starts = indices(indptr, "indptr", len(data) + 1)
     fits = len(starts) == rows + 1 and len(columns) == starts[-1] == len(data) and starts[0] == 0
     require(fits and np.all(starts[1:] >= starts[:-1]), "the rows of a sparse matrix do not fit")
     return scipy.sparse.csr_array((data, columns, starts), (rows, cols))
@@ -337,10 +331,8 @@ def _combination(weights: list[float], terms: list[Structured]) -> Any:
 
 
 def _split_combination(H: Combination) -> Fields:
-    return {
-        "weights": [w for w, _ in weighted_terms(H)],
-        "terms": [t for _, t in weighted_terms(H)],
-    }
+    terms = weighted_terms(H)
+    return {"weights": [w for w, _ in terms], "terms": [term for _, term in terms]}
 
 
 SCHEMAS = {

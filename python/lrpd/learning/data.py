@@ -64,12 +64,8 @@ class ObservationTable:
                 "time first"
             )
         labels = first and first.labels
-        return cls(
-            values,
-            steps.times,
-            labels,
-            () if is_series else labels.shape if labels else values.shape[1:],
-        )
+        shape = () if is_series else labels.shape if labels else values.shape[1:]
+        return cls(values, steps.times, labels, shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +103,8 @@ class Standardized:
         return cls(values, observed.take(columns, 1), columns, first + sizes * means, scales)
 
     def without(self, heldout: Array) -> Standardized:
-        return replace(
-            self, values=np.where(heldout, 0.0, self.values), observed=self.observed & ~heldout
-        )
+        values = np.where(heldout, 0.0, self.values)
+        return replace(self, values=values, observed=self.observed & ~heldout)
 
 
 def held_out(observed: Array, rng: np.random.Generator) -> Array:

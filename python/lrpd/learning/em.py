@@ -92,10 +92,8 @@ class MonteCarloEM:
         F, N = guess.F, guess.N
         if "N" in self._free:
             wanted = mean_squares(np.where(np.isnan(ys), np.nan, np.sqrt(residuals**2 + variances)))
-            N = np.maximum(
-                _overrelaxed(N, np.where(wanted > 0.0, wanted, N)),
-                _LEAST_DIAGONAL * self._scales**2,
-            )
+            N = _overrelaxed(N, np.where(wanted > 0.0, wanted, N))
+            N = np.maximum(N, _LEAST_DIAGONAL * self._scales**2)
         start = _factor_analysis(X, len(X), guess.start, self._rng)
         if "F" in self._free:
             weights = 1.0 / guess.start.diagonal()

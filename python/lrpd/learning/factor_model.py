@@ -131,9 +131,8 @@ class FactorModel:
         persistence, share, _ = hyper
         fitted = posterior.means @ self.loadings[series].T + self.offsets[series]
         weights = share / (1.0 - share) * data.observed[:, series]
-        specific, cov = smooth_independent(
-            weights, weights * (data.values[:, series] - fitted), persistence
-        )
+        residuals = data.values[:, series] - fitted
+        specific, cov = smooth_independent(weights, weights * residuals, persistence)
         rest = self.variances[series] * (share * cov + (1.0 - share + self.loading_errors[series]))
         return fitted + specific, rest
 
@@ -143,17 +142,14 @@ class FactorModel:
         means, specific = self.smoothed(data, posterior, hyper, series)
         rows, cols = np.triu_indices(self.rank)
         doubled = posterior.covariances[:, rows, cols] * (2.0 - (rows == cols))
-        return SeriesMoments(
-            means, np.maximum(doubled @ _products(self.loadings[series]).T, 0.0), specific
-        )
+        common = np.maximum(doubled @ _products(self.loadings[series]).T, 0.0)
+        return SeriesMoments(means, common, specific)
 
     def predictions(
         self, data: Standardized, posterior: FactorPosterior, hyper: Hyperparameters
     ) -> Iterator[tuple[slice, SeriesMoments]]:
-        return (
-            (chunk, self.predicted(data, posterior, hyper, chunk))
-            for chunk in _chunks(data, self.rank)
-        )
+        for chunk in _chunks(data, self.rank):
+            yield chunk, self.predicted(data, posterior, hyper, chunk)
 
     def loglik(self, data: Standardized, persistence: float) -> float:
         """The log-likelihood of the data, with e + v taken as white noise."""
@@ -174,13 +170,10 @@ class FactorModel:
         rows, cols = np.triu_indices(rank + 1)
         z_cov = np.pad(posterior.covariances, ((0, 0), (0, 1), (0, 1)))[:, rows, cols]
         moments = _products(z) + z_cov
-        relevance = np.append(
-            np.maximum(np.square(self.loadings).mean(axis=0), LOOSE_ROUNDING), np.inf
-        )
-        fits, (squares, dof) = (
-            np.empty((len(self.offsets), rank + 1)),
-            np.empty((2, len(self.offsets))),
-        )
+        relevance = np.maximum(np.square(self.loadings).mean(axis=0), LOOSE_ROUNDING)
+        relevance = np.append(relevance, np.inf)
+        fits = np.empty((len(self.offsets), rank + 1))
+        squares, dof = np.empty((2, len(self.offsets)))
         for chunk in _chunks(data, rank + 1):
             observed, values = data.observed[:, chunk].astype(float), data.values[:, chunk]
             prior = thinning * self.variances[chunk, None] / relevance + LOOSE_ROUNDING
@@ -189,18 +182,15 @@ class FactorModel:
             cov = np.linalg.inv(gram)
             fit = fits[chunk] = (cov @ (values.T @ z)[:, :, None])[:, :, 0]
             dof[chunk] = rank + 1 - np.einsum("ikk,ik->i", cov, prior)
-            uncertainty = np.einsum(
-                "ik,ik->i", observed.T @ (z_cov * (2.0 - (rows == cols))), _products(fit)
-            )
-            squares[chunk] = (
-                np.square(observed * (values - z @ fit.T)).sum(axis=0) + uncertainty / tempering
-            )
+            summed = observed.T @ (z_cov * (2.0 - (rows == cols)))
+            uncertainty = np.einsum("ik,ik->i", summed, _products(fit))
+            residuals = observed * (values - z @ fit.T)
+            squares[chunk] = np.square(residuals).sum(axis=0) + uncertainty / tempering
         counts = np.maximum(data.observed.sum(axis=0), 1)
         free = np.maximum(counts - dof, 0.0)
         typical = np.median(squares / np.maximum(free, 1.0))
-        variances = np.maximum(
-            (squares + _PRIOR_COUNT * typical) / (free + _PRIOR_COUNT), _LEAST_VARIANCE
-        )
+        shrunk = (squares + _PRIOR_COUNT * typical) / (free + _PRIOR_COUNT)
+        variances = np.maximum(shrunk, _LEAST_VARIANCE)
         # Parameter expansion: EM alone would approach factors of unit variance only slowly.
         second = _unpacked(moments.mean(axis=0, keepdims=True), rank + 1)[0, :rank, :rank]
         L = fits[:, :rank] @ np.linalg.cholesky(second)

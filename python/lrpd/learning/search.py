@@ -140,24 +140,20 @@ class ValidationSearch:
         """Calibrates the best fit, and refits it to all observations."""
         _, model, hyper, _ = best
         errors, common, specific = self._errors(best)
-        weights = (
-            (1.0, hyper.tempering)
-            if self._calibrated
-            else _calibration_weights(errors, common, specific)
-        )
+        weights = 1.0, hyper.tempering
+        if not self._calibrated:
+            weights = _calibration_weights(errors, common, specific)
         covered = coverage(errors, weights[0] * common + weights[1] * specific)
-        scales = np.broadcast_to(
-            self._all.scales[self._all.columns[self._series]], self._heldout.shape
-        )
+        scales = self._all.scales[self._all.columns[self._series]]
+        scales = np.broadcast_to(scales, self._heldout.shape)
         history, ranks = map(np.array, zip(*self._history, strict=True))
         rmse = rms(errors * scales[self._heldout])
         stats = LearningStats(history, ranks, len(errors), rmse, covered)
         for _ in range(_FINAL_ITERATIONS):
             posterior = posterior_of(model.information(self._all), hyper)
             model = model.refitted(self._all, posterior, hyper)
-        return SelectedModel(
-            model, hyper, posterior_of(model.information(self._all), hyper), weights, stats
-        )
+        posterior = posterior_of(model.information(self._all), hyper)
+        return SelectedModel(model, hyper, posterior, weights, stats)
 
 
 def _rank_schedule(highest: int) -> list[int]:

@@ -96,9 +96,8 @@ def _remainder(
     values, vectors = eigh(scale @ gram @ scale - (overlap @ scale).T @ (overlap @ scale))
     # The small matrix resolves lengths down to about 1e-7. Shorter directions are magnified by
     # that much without being told apart, and the next round sorts them out.
-    rest = _Remainder(
-        work, overlap, scale @ (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
-    )
+    mix = scale @ (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
+    rest = _Remainder(work, overlap, mix)
     if X.cols <= room and (values[0] > _MILD or (slack and rest.flaw(V, values[0]) <= slack)):
         return rest
     for shortest in (AMPLIFIED_ROUNDING, _SURVIVES):
@@ -133,11 +132,8 @@ def widened(V: Tall, X: Tall, also: Requests | None = None, *, slack: float = 0.
         return V
     work, overlap, mix = rest
     if mix.shape[1] < work.shape[1]:  # columns that were dropped would go on costing
-        work, overlap, mix = (
-            rest.formula(V).new_array(),
-            overlap[:, : mix.shape[1]] * 0.0,
-            np.eye(mix.shape[1]),
-        )
+        work, kept = rest.formula(V).new_array(), mix.shape[1]
+        overlap, mix = overlap[:, :kept] * 0.0, np.eye(kept)
     own = np.eye(V.cols) if V.mix is None else V.mix
     both = np.zeros((len(own) + len(mix), V.cols + len(mix)))
     both[: len(own)] = own @ np.hstack([np.eye(V.cols), -overlap @ mix])

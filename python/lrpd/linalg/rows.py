@@ -39,9 +39,8 @@ def share(array: Array, rows: int, axis: int = 0) -> Array:
     """This process's part of an array that all hold whole."""
     if not isinstance(rows, RowLayout):
         return array
-    return DistributedArray.of(
-        array.take(range(rows.first, rows.first + rows.held), axis), rows, axis
-    )
+    own_rows = range(rows.first, rows.first + rows.held)
+    return DistributedArray.of(array.take(own_rows, axis), rows, axis)
 
 
 def local(array: Any) -> Any:

@@ -41,18 +41,16 @@ def definite_inverse(matrix: Array, shift: float = 0.0) -> Array | None:
     First the diagonal is raised by the share `shift`, or by `shift` where it is not positive.
     """
     inverse = np.empty(matrix.shape)
-    return (
-        inverse if kernels.invert_definite(np.ascontiguousarray(matrix), shift, inverse) else None
-    )
+    is_definite = kernels.invert_definite(np.ascontiguousarray(matrix), shift, inverse)
+    return inverse if is_definite else None
 
 
 def is_clearly_definite(matrix: Array) -> bool:
     """A test that is much cheaper than the eigenvalues."""
     inverse = definite_inverse(matrix)
-    return (
-        inverse is not None
-        and kernels.max_abs(inverse) * kernels.max_abs(matrix) < 1.0 / LOOSE_ROUNDING
-    )
+    if inverse is None:
+        return False
+    return kernels.max_abs(inverse) * kernels.max_abs(matrix) < 1.0 / LOOSE_ROUNDING
 
 
 def symmetrize(matrix: Array, *, in_place: bool = False) -> Array:

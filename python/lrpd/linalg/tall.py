@@ -110,9 +110,8 @@ class Tall:
 
     def premultiplied(self, csr: Csr, rows: int | None = None) -> Tall:
         """csr · self, on this process's rows. It is gathered anew in each sweep that needs it."""
-        products = tuple(
-            ((csr, w, x), None, f, first) for x, w, f, first in self.gatherable().terms
-        )
+        terms = self.gatherable().terms
+        products = tuple(((csr, w, x), None, f, first) for x, w, f, first in terms)
         return Tall(len(csr[0]) - 1 if rows is None else rows, self.cols, products)
 
     def gatherable(self) -> Tall:

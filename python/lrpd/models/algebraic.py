@@ -157,15 +157,13 @@ class Algebraic:
     def residual(self, P: Factors) -> float:
         """The Frobenius norm of the residual, over that of Q."""
         known = hstack([self.A.apply(P.L), self.E.apply(P.L)])
-        return frobenius(self.residual_matrix(P), known) / (
-            frobenius(self.Q, P.L) or self._drift_norm(P)
-        )
+        scale = frobenius(self.Q, P.L) or self._drift_norm(P)
+        return frobenius(self.residual_matrix(P), known) / scale
 
     def rough_residual(self, P: Factors) -> float:
         """An estimate of `residual` to about a tenth, from a few products with random vectors."""
-        return rough_frobenius(self.residual_matrix(P), self.dim) / (
-            self.noise_norm or self._drift_norm(P)
-        )
+        scale = self.noise_norm or self._drift_norm(P)
+        return rough_frobenius(self.residual_matrix(P), self.dim) / scale
 
     @cached_property
     def noise_norm(self) -> float:

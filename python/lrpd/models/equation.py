@@ -150,9 +150,8 @@ class Equation:
             core, drift, diagonal, read = sums(P, _Products(AU, B, HU, gain), sweep)
         if stored is not None:
             B, HU = B.with_stored(SU, stored), HU.with_stored(SU, stored)
-        velocity = plus_turning(
-            P, project(P, Action(HU, core, diagonal), step, read), B, drift, gain
-        )
+        projected = project(P, Action(HU, core, diagonal), step, read)
+        velocity = plus_turning(P, projected, B, drift, gain)
         return velocity if stored is None or read else velocity._replace(spare=stored)
 
     def _general_sums(self, P: Covariance, products: _Products, sweep: Sweep) -> _Sums:

@@ -167,11 +167,9 @@ class Schedule:
 
     def in_order(self, rows: Order | None, cols: Order | None) -> Schedule:
         given = self.given.in_order(self.name, self._layout, rows, cols)
-        return (
-            self
-            if given is self.given
-            else Schedule(given, self.name, self._layout, self._check, self._rows)
-        )
+        if given is self.given:
+            return self
+        return Schedule(given, self.name, self._layout, self._check, self._rows)
 
     def at(self, time: float, rows: Order | None = None, cols: Order | None = None) -> Entry:
         """The matrix at a time, with labelled rows and columns in these orders."""

@@ -65,13 +65,8 @@ class Operator(metaclass=Abstract):
             warn("the blocks of an operator are estimated by probing; pass it as a sparse matrix")
         total = Blocks.of(0.0, self.size, block)
         with Sweep(self.size) as sweep:
-            return sum(
-                (
-                    total.part_of(self.apply(Z), Z, sweep)
-                    for Z in probe_blocks(self.apply, self.size)
-                ),
-                total,
-            )
+            blocks = probe_blocks(self.apply, self.size)
+            return sum((total.part_of(self.apply(Z), Z, sweep) for Z in blocks), total)
 
     def as_blocks(self, block: int) -> Diag | None:
         """The operator as a D with blocks of this size, if it is known to be one."""

@@ -49,9 +49,8 @@ class Factored(Operator):
     @property
     def weighted_left(self) -> Tall:
         """left · core"""
-        return (
-            self.left.scaled(self.core) if isinstance(self.core, float) else self.left @ self.core
-        )
+        core = self.core
+        return self.left.scaled(core) if isinstance(core, float) else self.left @ core
 
     @property
     def T(self) -> Operator:
@@ -252,13 +251,11 @@ def congruence(C: Operator, W: Operator) -> Operator:
         weights = W.diagonal.entries(C.size)
         if C.has_short_rows():
             return _compact(C.gram(weights))
-        return Product(
-            [C.T, W, C], DiagonalMatrix(C.squared().T.apply(tall(weights)).new_array()[:, 0])
-        )
+        diagonal = C.squared().T.apply(tall(weights)).new_array()[:, 0]
+        return Product([C.T, W, C], DiagonalMatrix(diagonal))
     if isinstance(C, Sparse) and isinstance(W, Dense):
-        return Product(
-            [C.T, W, C], DiagonalMatrix(quadratic_forms(C.matrix.T.tocsr(), W.entries(0)))
-        )
+        diagonal = quadratic_forms(C.matrix.T.tocsr(), W.entries(0))
+        return Product([C.T, W, C], DiagonalMatrix(diagonal))
     return Product([C.T, W, C])
 
 

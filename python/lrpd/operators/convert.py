@@ -109,9 +109,8 @@ def as_operator(value: MatrixLike, name: str, layout: Layout, *, clean: bool = F
     if isinstance(value, OwnOperator):
         return _from_linear_operator(value.matrix, value.shape, name, layout)
     if is_linear_operator(value):
-        return _from_linear_operator(
-            value, (int(value.shape[0]), int(value.shape[1])), name, layout
-        )
+        shape = int(value.shape[0]), int(value.shape[1])
+        return _from_linear_operator(value, shape, name, layout)
     if is_sparse(value):
         return _from_sparse(value if clean else _clean_sparse(value, name), name, layout)
     array = real_array(value, name)
@@ -238,13 +237,9 @@ def _from_own_rows(given: OwnRows, name: str, layout: Layout) -> Operator:
     if layout != "symmetric":
         return matrix
     apart = cast(Sparse, matrix.plus(cast(Sparse, matrix.T).scaled(-1.0), matrix.size)).matrix.data
-    gap, size, rounding = given.shape[0].greatest(
-        [
-            largest(apart),
-            largest(given.matrix.data),
-            checks.rounding(given.matrix) * bool(given.matrix.nnz),
-        ]
-    )
+    rounding = checks.rounding(given.matrix) * bool(given.matrix.nnz)
+    sizes = [largest(apart), largest(given.matrix.data), rounding]
+    gap, size, rounding = given.shape[0].greatest(sizes)
     if gap > rounding * size:
         raise _unsymmetric(name)
     return SplitSparse.of_rows(given, symmetric=True)
@@ -310,10 +305,8 @@ def _bound_sparse(matrix: Any, name: str, layout: Layout, rows: RowLayout) -> Ow
     count, cols = matrix.shape
     if name.startswith("N") and cols == count == rows.held:  # among this process's own sensors
         indices = matrix.indices.astype(np.int64) + rows.first
-        matrix, cols = (
-            scipy.sparse.csr_array((matrix.data, indices, matrix.indptr), (count, int(rows))),
-            rows,
-        )
+        matrix = scipy.sparse.csr_array((matrix.data, indices, matrix.indptr), (count, int(rows)))
+        cols = rows
     if cols != rows or (layout != "rows" and count != rows.held):
         wanted = "k" if layout == "rows" else rows.held
         raise ValueError(

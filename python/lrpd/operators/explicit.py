@@ -286,8 +286,5 @@ def from_entries(matrix: Any) -> Explicit:
 
 
 def thinned(matrix: Array) -> Explicit:
-    return (
-        Sparse.of(matrix)
-        if np.count_nonzero(matrix) < matrix.size // _SPARSE_SHARE
-        else Dense(matrix)
-    )
+    is_sparse = np.count_nonzero(matrix) < matrix.size // _SPARSE_SHARE
+    return Sparse.of(matrix) if is_sparse else Dense(matrix)

@@ -152,9 +152,8 @@ def invert(operator: Operator, name: str, *, rough: bool = False) -> Operator:
         else:
             return _woodbury(inverse, factored, name) if factored else inverse
     if operator.size <= SMALL_DENSE:
-        return of_square(
-            share(_dense_inverse(whole(operator.to_dense(operator.size)), name), operator.size)
-        )
+        dense = _dense_inverse(whole(operator.to_dense(operator.size)), name)
+        return of_square(share(dense, operator.size))
     if not other and isinstance(explicit, Scaling):
         nonzero = np.count_nonzero(explicit.diagonal.entries(operator.size))
         if nonzero + sum(term.left.cols for term in factored) < operator.size:

@@ -109,9 +109,8 @@ def frobenius(H: Operator, known: Tall) -> float:
         tall(V[:, first : first + COLUMNS_AT_ONCE]).stored()
         for first in range(0, V.shape[1], COLUMNS_AT_ONCE)
     )
-    return math.hypot(
-        _norm_of(map(H.apply, strips)), _norm_of(map(outside, probe_blocks(outside, dim)))
-    )
+    inside = _norm_of(map(H.apply, strips))
+    return math.hypot(inside, _norm_of(map(outside, probe_blocks(outside, dim))))
 
 
 def rough_frobenius(H: Operator, dim: int) -> float:
@@ -119,9 +118,8 @@ def rough_frobenius(H: Operator, dim: int) -> float:
     if dim <= 3 * OVERSAMPLING or isinstance(H, Scaling):
         return frobenius(H, probes(dim, 1))
     V = tall(qr(H.apply(probes(dim, OVERSAMPLING)))[0])
-    Z = complement(V, probes(dim, OVERSAMPLING, np.random.default_rng(0))).scaled(
-        OVERSAMPLING**-0.5
-    )
+    Z = probes(dim, OVERSAMPLING, np.random.default_rng(0))
+    Z = complement(V, Z).scaled(OVERSAMPLING**-0.5)
     return _norm_of([H.apply(hstack([V, Z]).stored())])
 
 

@@ -109,13 +109,11 @@ def _period(F: Apply, size: int) -> int | None:
     """
     inner = (_PLACES * (size - _TWIN)).astype(np.intp)
     places = np.r_[0, size - 1, inner, inner + _TWIN]
-    columns = [
-        _entries(*pair) for pair in zip(F(tall(axes(size, places))).array().T, places, strict=True)
-    ]
+    images = F(tall(axes(size, places))).array().T
+    columns = [_entries(*pair) for pair in zip(images, places, strict=True)]
 
-    offsets, group, counts = np.unique(
-        np.concatenate([offsets for offsets, _ in columns]), return_inverse=True, return_counts=True
-    )
+    every = np.concatenate([offsets for offsets, _ in columns])
+    offsets, group, counts = np.unique(every, return_inverse=True, return_counts=True)
     weights = np.bincount(group, np.concatenate([weights for _, weights in columns]))
     far = np.minimum(np.abs(offsets), size - np.abs(offsets)) >= _WIDEST_BAND
     sightings = np.concatenate([offsets for offsets, _ in columns[2:]])

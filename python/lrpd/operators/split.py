@@ -57,9 +57,8 @@ class SplitSparse(Sparse):
         given_cols, first = matrix.indices, np.int64(cols.first)
         foreign = np.flatnonzero((given_cols < first) | (given_cols >= first + cols.held))
         wanted, places = np.unique(given_cols[foreign].astype(np.int64), return_inverse=True)
-        indices = np.subtract(
-            given_cols, first, out=np.empty(len(given_cols), np.int32), casting="unsafe"
-        )
+        indices = np.empty(len(given_cols), np.int32)
+        np.subtract(given_cols, first, out=indices, casting="unsafe")
         indices[foreign] = cols.held + places
         if cols.held + len(wanted) > MAX_SPARSE_SIZE:
             raise ValueError(f"a process may read at most {MAX_SPARSE_SIZE} columns; use more")
@@ -78,9 +77,8 @@ class SplitSparse(Sparse):
         symmetric: bool = False,
     ) -> SplitSparse:
         """The sum of the entries that the processes pass, by global numbers."""
-        return cls.of_rows(
-            OwnRows(_delivered(shape, rows, cols, values), shape), symmetric=symmetric
-        )
+        own_rows = OwnRows(_delivered(shape, rows, cols, values), shape)
+        return cls.of_rows(own_rows, symmetric=symmetric)
 
     def rows(self) -> Any:
         matrix = self.matrix
@@ -104,17 +102,10 @@ class SplitSparse(Sparse):
         before = np.searchsorted(np.flatnonzero(foreign), matrix.indptr)
         indices = matrix.indices.astype(np.int32, copy=False)
         own = matrix.indptr - before, indices[~foreign], matrix.data[~foreign], held
-        halo = (
-            before,
-            indices[foreign] - np.int32(held),
-            matrix.data[foreign],
-            len(self._halo.wanted),
-        )
-        return (
-            own,
-            halo,
-            (np.arange(len(sent) + 1), sent.astype(np.int32), np.ones(len(sent)), held),
-        )
+        in_halo = indices[foreign] - np.int32(held)
+        halo = before, in_halo, matrix.data[foreign], len(self._halo.wanted)
+        picking = np.arange(len(sent) + 1), sent.astype(np.int32), np.ones(len(sent)), held
+        return own, halo, picking
 
     def apply(self, X: Tall) -> Tall:
         if X.mix is not None:
@@ -169,21 +160,16 @@ class SplitSparse(Sparse):
     def taken(self, rows: Array, size: int, *, square: bool = False) -> Explicit:
         mask, row_layout = local(rows), cast(DistributedArray, rows).subset
         if not square:
-            return SplitSparse(
-                self.matrix[np.flatnonzero(mask)], (row_layout, self.shape[1]), self._halo, False
-            )
+            matrix = self.matrix[np.flatnonzero(mask)]
+            return SplitSparse(matrix, (row_layout, self.shape[1]), self._halo, False)
         new = full(size, -1.0)
         new[rows] = numbers(row_layout)
         entries = self.matrix[np.flatnonzero(mask)].tocoo()
         cols = self._at_columns(new)[entries.col].astype(np.int64)
         kept = cols >= 0
-        return self.assembled(
-            (row_layout, row_layout),
-            row_layout.first + entries.row[kept].astype(np.int64),
-            cols[kept],
-            entries.data[kept],
-            self._symmetric,
-        )
+        numbered = row_layout.first + entries.row[kept].astype(np.int64)
+        shape = row_layout, row_layout
+        return self.assembled(shape, numbered, cols[kept], entries.data[kept], self._symmetric)
 
     def _rows_at_columns(self, other: SplitSparse) -> Any:
         """The rows of `other` that the columns of `matrix` stand for, with global columns."""
@@ -215,9 +201,8 @@ class SplitSparse(Sparse):
 def _rows(matrix: Any, columns: Array, dim: int) -> Any:
     """The entries of a CSR array, moved to other `columns` out of `dim`."""
     columns = columns if dim > MAX_SPARSE_SIZE else columns.astype(np.int32)
-    return scipy.sparse.csr_array(
-        (matrix.data, columns, matrix.indptr), (matrix.shape[0], int(dim))
-    )
+    shape = matrix.shape[0], int(dim)
+    return scipy.sparse.csr_array((matrix.data, columns, matrix.indptr), shape)
 
 
 def _one_each(values: Array, columns: Array, dim: int) -> Any:
@@ -233,9 +218,8 @@ def _delivered(shape: tuple[RowLayout, RowLayout], rows: Array, cols: Array, val
     rows, cols, values = (
         np.concatenate([x[~foreign], deliver(x[foreign])]) for x in (rows, cols, values)
     )
-    return scipy.sparse.csr_array(
-        (values, (rows - row_layout.first, cols)), (row_layout.held, int(shape[1]))
-    )
+    entries = values, (rows - row_layout.first, cols)
+    return scipy.sparse.csr_array(entries, (row_layout.held, int(shape[1])))
 
 
 def sparse_of_points(cells: Array, gains: Array, dim: int) -> Sparse:
@@ -251,14 +235,11 @@ def as_sparse(D: Diag, dim: int) -> Sparse:
     b = D.block
     starts, columns = pattern(held(dim), b)
     values = local(D.values if b > 1 else D.entries(dim)).reshape(-1)
-    matrix = scipy.sparse.csr_array(
-        (values, columns + np.int64(first_row(dim)), starts), (held(dim), int(dim))
-    )
-    return (
-        SplitSparse.of_rows(OwnRows(matrix, (dim, dim)))
-        if isinstance(dim, RowLayout)
-        else Sparse(matrix)
-    )
+    entries = values, columns + np.int64(first_row(dim)), starts
+    matrix = scipy.sparse.csr_array(entries, (held(dim), int(dim)))
+    if isinstance(dim, RowLayout):
+        return SplitSparse.of_rows(OwnRows(matrix, (dim, dim)))
+    return Sparse(matrix)
 
 
 def diag_operator(D: Diag) -> Explicit:

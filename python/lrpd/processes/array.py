@@ -100,13 +100,9 @@ class DistributedArray(np.ndarray[Any, Any]):
         if not places:
             raise unsupported("mixing the split axis with another")
         run, step = self.size // before // self.row_layout, math.prod(shape[places[0] + 1 :])
-        row_layout = (
-            self.row_layout
-            if run == step
-            else RowLayout(
-                self.row_layout.channel, [n * run // step for n in self.row_layout.counts]
-            )
-        )
+        row_layout = self.row_layout
+        if run != step:
+            row_layout = RowLayout(row_layout.channel, [n * run // step for n in row_layout.counts])
         own = [row_layout.held if n == places[0] else size for n, size in enumerate(shape)]
         return DistributedArray.of(np.asarray(self).reshape(own), row_layout, places[0])
 
@@ -167,18 +163,15 @@ class DistributedArray(np.ndarray[Any, Any]):
             subscripts, *operands = args if function is np.einsum else ("i,i->", *args)
             return _contracted(subscripts, operands)
         if function is np.vstack and self.axis == -1:
-            return DistributedArray.of(
-                np.vstack([np.asarray(part) for part in args[0]]), self.row_layout, -1
-            )
+            stacked = np.vstack([np.asarray(part) for part in args[0]])
+            return DistributedArray.of(stacked, self.row_layout, -1)
         raise unsupported(f"numpy.{function.__name__}")
 
     def _entrywise(self, function: Any, inputs: Any, options: Any) -> Any:
         def own(value: Any) -> Any:
-            return (
-                tuple(map(own, value))
-                if isinstance(value, tuple)
-                else _own(value, self.row_layout, self.axis)
-            )
+            if isinstance(value, tuple):
+                return tuple(map(own, value))
+            return _own(value, self.row_layout, self.axis)
 
         inputs, options = own(tuple(inputs)), {name: own(value) for name, value in options.items()}
         try:
@@ -194,9 +187,8 @@ class DistributedArray(np.ndarray[Any, Any]):
         own, is_across = np.asarray(self), axis is None or axis % self.ndim == self.axis % self.ndim
         if axis is not None and not is_across:
             is_gone = axis % self.ndim > self.axis % self.ndim and not options.get("keepdims")
-            return DistributedArray.of(
-                ufunc.reduce(own, axis, **options), self.row_layout, self.axis + is_gone
-            )
+            reduced = ufunc.reduce(own, axis, **options)
+            return DistributedArray.of(reduced, self.row_layout, self.axis + is_gone)
         if ufunc in (np.maximum, np.minimum):
             own = own.astype(np.float64, copy=False)
             options.setdefault("initial", -_SIGNS[ufunc] * np.inf)
@@ -204,9 +196,8 @@ class DistributedArray(np.ndarray[Any, Any]):
             result = ufunc.reduce(own, axis, **options)
         if ufunc is np.add:
             return self.row_layout.total(result).astype(result.dtype)[()]
-        return (_SIGNS[ufunc] * self.row_layout.greatest(_SIGNS[ufunc] * result)).astype(
-            result.dtype
-        )[()]
+        sign = _SIGNS[ufunc]
+        return (sign * self.row_layout.greatest(sign * result)).astype(result.dtype)[()]
 
 
 def _own(value: Any, row_layout: RowLayout, axis: int) -> Any:
@@ -246,8 +237,6 @@ def _contracted(subscripts: str, operands: list[Any]) -> Any:
         for names, x in terms
     )
     values = np.einsum(subscripts, *own)
-    return (
-        DistributedArray.of(values, row_layout, result.index(letter))
-        if letter in result
-        else row_layout.total(values)[()]
-    )
+    if letter in result:
+        return DistributedArray.of(values, row_layout, result.index(letter))
+    return row_layout.total(values)[()]

@@ -44,11 +44,8 @@ def serial(dim: int, what: str) -> None:
 
 def outward(array: Any) -> Any:
     """A part as the package or as a caller holds it, whichever is asking."""
-    return (
-        np.asarray(array)
-        if type(array) is DistributedArray and not array.row_layout.channel.is_inside
-        else array
-    )
+    is_leaving = type(array) is DistributedArray and not array.row_layout.channel.is_inside
+    return np.asarray(array) if is_leaving else array
 
 
 def inward(array: Array, rows: int | None, name: str, axis: int = 0) -> Array:
@@ -82,9 +79,8 @@ def require_same_split(dim: int, other: int | None, name: str, source: str) -> N
 def require_same(value: Any, rows: int | None, name: str) -> None:
     """Raises ValueError unless an array that is not split is the same on all processes."""
     if isinstance(rows, RowLayout) and type(value) is not DistributedArray:
-        digest = zlib.crc32(
-            np.nan_to_num(value, nan=np.pi, posinf=np.inf, neginf=-np.inf).tobytes()
-        )
+        canonical = np.nan_to_num(value, nan=np.pi, posinf=np.inf, neginf=-np.inf)
+        digest = zlib.crc32(canonical.tobytes())
         highest, negated = rows.greatest([digest, -digest])
         if highest != -negated:
             raise ValueError(f"{name} must be the same on all processes, but differs")

@@ -21,7 +21,8 @@ import numpy as np
 from .._errors import IS_MUTED, IntegrationError, Overflow
 from .._types import Array
 
-_FAILED, _OVERFLOWED, _LEVEL, _TAG, _CARRIED = 0, 1, 2, 4, 6  # places in the header
+# Places in the header, whose maximum is taken. That of a negated number gives its minimum.
+_FAILED, _OVERFLOWED, _LEVEL, _MINUS_LEVEL, _TAG, _MINUS_TAG, _CARRIED = range(7)
 _CARRIES = 3  # numbers, whose maxima then need no message of their own
 _AT_WORK = 1e9  # the level of a process that is not leaving a block
 _yield = getattr(os, "sched_yield", lambda: time.sleep(0))
@@ -94,7 +95,7 @@ class Channel:
         IS_MUTED.reset(voice)
         while True:
             header = self._header(error is not None, level)
-            deepest, shallowest = header[_LEVEL], -header[_LEVEL + 1]
+            deepest, shallowest = header[_LEVEL], -header[_MINUS_LEVEL]
             if deepest == shallowest:
                 break
             if level > shallowest:
@@ -121,7 +122,11 @@ class Channel:
 
     def _meet(self, tag: float, carried: Array | None = None) -> Array:
         header = self._header(False, _AT_WORK, tag, carried)
-        if header[_FAILED] or -header[_LEVEL + 1] < _AT_WORK or header[_TAG] != -header[_TAG + 1]:
+        if (
+            header[_FAILED]
+            or -header[_MINUS_LEVEL] < _AT_WORK
+            or header[_TAG] != -header[_MINUS_TAG]
+        ):
             raise Stopped
         if header[_OVERFLOWED]:
             raise Overflow

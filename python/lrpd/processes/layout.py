@@ -60,10 +60,9 @@ class RowLayout(int):
         return _LocalLayout(self.channel, self.counts)
 
     def matches(self, other: int) -> bool:
-        return isinstance(other, RowLayout) and (other.channel, other.counts) == (
-            self.channel,
-            self.counts,
-        )
+        if not isinstance(other, RowLayout):
+            return False
+        return (other.channel, other.counts) == (self.channel, self.counts)
 
     def holding(self, count: int) -> RowLayout:
         """Other rows of the same processes, of which this one has `count`."""

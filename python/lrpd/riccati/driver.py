@@ -190,20 +190,15 @@ def automatic(
     A `brief` run, such as one between two observations, is first tried with the longest steps.
     """
     stiff_above = 0.0 if brief else _STIFF_SPAN / (span or 1.0)
+    known_span = 0.0 if brief else span
     stepper = Galerkin(
-        equations,
-        rtol,
-        span=0.0 if brief else span,
-        stiff_above=stiff_above,
-        ranks=ranks,
-        cache=cache,
+        equations, rtol, span=known_span, stiff_above=stiff_above, ranks=ranks, cache=cache
     )
     if brief:
         return stepper, AdaptiveSteps(span, sampled=equations.vary)
     if equations.vary:
-        return stepper, AdaptiveSteps(
-            span / _FIRST_VARYING, longest=span / _FEWEST_VARYING, sampled=True
-        )
+        first, longest = span / _FIRST_VARYING, span / _FEWEST_VARYING
+        return stepper, AdaptiveSteps(first, longest=longest, sampled=True)
     return stepper, AdaptiveSteps(span / _FIRST_STEPS)
 
 
@@ -370,9 +365,6 @@ class RiccatiRun:
     def _stats(self) -> RiccatiStats:
         columns = list(zip(*self._history, strict=True)) or [()] * 4
         arrays: list[Array] = list(map(np.array, columns, (float, int, str, float)))
-        counts = (
-            len(self._history),
-            self._controller.rejected,
-            self._stepper.resolvents.factorizations,
-        )
+        factorizations = self._stepper.resolvents.factorizations
+        counts = len(self._history), self._controller.rejected, factorizations
         return RiccatiStats(*counts, self._estimated, *arrays)

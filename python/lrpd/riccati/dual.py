@@ -71,9 +71,8 @@ def in_batches(exact: ExactSolution, Z: Tall, tolerance: Tolerance) -> InexactPr
     """`exact.apply` for any number of columns, in bounded memory."""
     width = min(max(_BATCH_NUMBERS // Z.rows, _NARROWEST), MOST_COLUMNS_AT_ONCE)
     batches = np.array_split(np.eye(Z.cols), math.ceil(Z.cols / width), axis=1)
-    values, errors = zip(
-        *(exact.apply((Z @ columns).stored(), tolerance) for columns in batches), strict=True
-    )
+    products = (exact.apply((Z @ columns).stored(), tolerance) for columns in batches)
+    values, errors = zip(*products, strict=True)
     return InexactProduct(hstack(values).stored(), math.hypot(*errors))
 
 

@@ -222,9 +222,8 @@ def _highest_frequency(equation: Equation, dim: int) -> float:
     skew = add(A, A.T.scaled(-1.0)).scaled(0.5)
     if E.shape is None:
         return largest_gain(skew, dim)
-    is_symmetric = largest_gain(add(E, E.T.scaled(-1.0)), dim) <= AMPLIFIED_ROUNDING * largest_gain(
-        E, dim
-    )
+    asymmetry = largest_gain(add(E, E.T.scaled(-1.0)), dim)
+    is_symmetric = asymmetry <= AMPLIFIED_ROUNDING * largest_gain(E, dim)
     if not (is_symmetric and is_semidefinite(E, AMPLIFIED_ROUNDING)):
         return math.inf
     return largest_gain(Product([invert(E, "E"), skew]), dim)
@@ -300,10 +299,8 @@ class MidpointSteps(Sequence[DualStep]):
     def _step(self, n: int) -> DualStep:
         """Steps of one size share whatever derives from constant matrices."""
         start, h, damped = self._mesh[n]
-        equation, guess = (
-            self._run.equations(start + 0.5 * h),
-            self._run.snapshots.following(start)[1],
-        )
+        equation = self._run.equations(start + 0.5 * h)
+        guess = self._run.snapshots.following(start)[1]
         theta, sensors = 1.0 if damped else 0.5, equation.observation
         F = self._cached((equation.A, theta * h), lambda: self._transition(equation, theta * h))
         controls = sensors and self._cached(

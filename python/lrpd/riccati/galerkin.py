@@ -197,9 +197,8 @@ class Galerkin:
 
     def _augmentation(self, t: float, h: float) -> Augmentation:
         equation = self._equations(t)
-        resolvent = (
-            self.resolvents.find(equation, h) if equation.spread > self._stiff_above else None
-        )
+        may_be_stiff = equation.spread > self._stiff_above
+        resolvent = self.resolvents.find(equation, h) if may_be_stiff else None
         return Augmentation(equation, resolvent, h, ProjectionCache())
 
     def _slack(self, t: float, P: Covariance, h: float) -> float:
@@ -286,9 +285,8 @@ class Galerkin:
         allowed, error = self._allowed_error(P, norm) + 0.5 * entering * loss + noise, 0.0
         if allowed and self._controlled:
             difference = second.minus(first)
-            error = (
-                projection.retained_norm(difference, truncation, _NEGLIGIBLE * allowed) / allowed
-            )
+            retained = projection.retained_norm(difference, truncation, _NEGLIGIBLE * allowed)
+            error = retained / allowed
         change = second.minus(before).norm() if self._ranks else math.nan
         return _TrialStep(form, second, rates, truncation, extra, norm, change, error, outside)
 

@@ -351,10 +351,8 @@ class WhitenedBasis:
         leverages = cast(Array, (squares * inverse).weights)
         complement = np.maximum(1.0 - leverages, _LEAST_COMPLEMENT)
         for n, H in coupled.items():
-            whole, inside = (
-                inverse.holding(H.part(inverse.block)),
-                self._inside(_SIDES[n], *sums[n]),
-            )
+            whole = inverse.holding(H.part(inverse.block))
+            inside = self._inside(_SIDES[n], *sums[n])
             rates[n] = rates[n] + _weighted_mean(whole, inside, complement)
         return Rates(rates[0], rates[1].at_least(0.0), rates[2].at_least(0.0)), leverages
 

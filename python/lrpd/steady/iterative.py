@@ -83,12 +83,8 @@ def _candidates(
     problem: SteadyProblem, equation: Algebraic, ranks: list[int]
 ) -> Iterator[Candidate]:
     """A solution for each of the `ranks` that has a limit. Each starts from the one before."""
-    form, dim, rtol, start = (
-        _working_form(equation, problem),
-        equation.dim,
-        problem.rtol,
-        problem.start,
-    )
+    form, dim = _working_form(equation, problem), equation.dim
+    rtol, start = problem.rtol, problem.start
     P = (Factors.of_diagonal(ABSENT, dim) if start is None else factors_of(start)).orthonormalized()
     failures, has_limit = list[NoLimit](), False
     for rank in ranks:
@@ -172,11 +168,8 @@ def _rational_krylov_basis(
         slow = inverse(E.apply(tall(qr(slow)[0])))
     slowest = min(1.0 / small.norm(slow.array()), fastest)
     V = widened(P.L, slow)
-    residual = (
-        equation.residual_matrix(P)
-        .apply(hstack([V, probes(dim, FEW_PROBES, rng)]).stored())
-        .stored()
-    )
+    tests = hstack([V, probes(dim, FEW_PROBES, rng)]).stored()
+    residual = equation.residual_matrix(P).apply(tests).stored()
     for shift in np.geomspace(slowest, fastest, 2 * _SHIFTS + 1)[:-1:2].tolist():
         V = widened(V, resolvent(shift)(residual))
     return V.stored(), slowest
@@ -195,9 +188,8 @@ def _estimate_error(
     elif narrower is P:  # the Galerkin steps have failed
         errors = _UNKNOWN
     else:
-        error, least = (
-            P.distance(factors_of(truncate_to_rank(X, form, rank))) for X in (narrower, P)
-        )
+        truncations = (truncate_to_rank(X, form, rank) for X in (narrower, P))
+        error, least = (P.distance(factors_of(X)) for X in truncations)
         before, after = (small.eigh(X.projected())[0][-1] for X in (narrower, P))
         least = 0.0 if after > _STILL_RISING * before else least
         errors = EstimatedError(P.distance(narrower), error, max(error**2 - least**2, 0.0) ** 0.5)

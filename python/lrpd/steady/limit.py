@@ -132,9 +132,8 @@ def continuous_limit(equation: Equation, P: Covariance, rtol: float, *, perturb:
             if size > _UNBOUNDED * typical_size:
                 cause = f"{_GROWS}, or at least past {size:.0e}"
                 break
-            is_telling = length >= _LONG_STEP or _is_constant(
-                previous, P, change / (size or 1), length
-            )
+            moved = change / (size or 1.0)
+            is_telling = length >= _LONG_STEP or _is_constant(previous, P, moved, length)
             if change <= rtol * size and is_telling:
                 return limit
             if elapsed > _LONGEST_STEP and size <= _NEGLIGIBLE * start and not noise:

@@ -119,9 +119,8 @@ def closed_loop_poles(equation: Algebraic, P: Factors, *, dense_fallback: bool =
         if (pencil := equation.closed_pencil(P)) is not None:
             poles, has_worst = _PoleSearch(pencil, equation.discrete, scale).run()
         else:
-            poles = _arpack_poles(
-                Product([invert(equation.E, "E"), loop]), equation.discrete, scale
-            )
+            explicit = Product([invert(equation.E, "E"), loop])
+            poles = _arpack_poles(explicit, equation.discrete, scale)
             has_worst = poles.is_conclusive
         if has_worst or not dense_fallback or dim > MAX_DENSE_DIM:
             return poles
@@ -192,9 +191,8 @@ class _PoleSearch:
     def _scan_real_shifts(self) -> list[float]:
         """Goes from the fastest time scale to the slowest that matters, and returns the shifts."""
         if self._discrete:  # powers of A find the poles all around the unit circle
-            values, errors, vectors = ritz_pairs(
-                self._pencil.A.apply, self._start, 2 * _ARNOLDI_STEPS
-            )
+            A = self._pencil.A
+            values, errors, vectors = ritz_pairs(A.apply, self._start, 2 * _ARNOLDI_STEPS)
             self._record(values, errors, np.ones(len(values)), vectors)
         origin, reuse = (1.0, 0.0) if self._discrete else (0.0, SHIFT_REUSE)
         rate, shifts = self._scale / math.sqrt(_SHIFT_RATIO), []
@@ -229,11 +227,8 @@ class _PoleSearch:
         self._unconverged = [
             ritz for ritz in self._unconverged if abs(ritz.value - shift) > 0.5 * ritz.distance
         ]
-        values, errors, vectors = ritz_pairs(
-            lambda x: solve(self._pencil.E.apply(x)),
-            self._start.astype(type(shift)),
-            _ARNOLDI_STEPS,
-        )
+        start, E = self._start.astype(type(shift)), self._pencil.E
+        values, errors, vectors = ritz_pairs(lambda x: solve(E.apply(x)), start, _ARNOLDI_STEPS)
         values[values == 0.0] = EPS * (np.abs(values).max() or 1.0)
         self._record(shift + 1.0 / values, errors / np.abs(values), 1.0 / np.abs(values), vectors)
         return shift

@@ -114,9 +114,8 @@ class _Radi:
         self._RK = np.hstack([R, K])
         self._R, self._K = np.split(self._RK, [len(signs)], axis=1)
         self._terms: list[Factors] = []
-        self._recent = deque[tuple[Array, Array]](
-            maxlen=max(_RECENT_COLUMNS // (len(self._signs) or 1), 2)
-        )
+        blocks = max(_RECENT_COLUMNS // (len(self._signs) or 1), 2)
+        self._recent = deque[tuple[Array, Array]](maxlen=blocks)
         self._remember(self._R)
 
     def _remember(self, V: Array) -> Array:
@@ -168,11 +167,10 @@ class _Radi:
             V = solved @ np.vstack([eye, loop])  # by Woodbury's identity
             V, H = (np.hstack([X.real, X.imag]) if shift.imag else X for X in (V, loop))
             Y = H.T @ H + signed @ J
-            Y = (
-                scipy.linalg.solve_continuous_lyapunov(rates.T, Y)
-                if shift.imag
-                else 0.5 * Y / shift
-            )
+            if shift.imag:
+                Y = scipy.linalg.solve_continuous_lyapunov(rates.T, Y)
+            else:
+                Y = 0.5 * Y / shift
             core = small.symmetrize(np.linalg.inv(Y))
             self._terms.append(Factors(tall(V), core, ABSENT))
             EV, weights = self._remember(V), core @ np.hstack([signed, H.T])
@@ -186,9 +184,8 @@ class _Radi:
         V, EV = (tall(np.hstack(blocks)) for blocks in zip(*self._recent, strict=True))
         AV = tall(self._pencil.A.apply(V.array()))
         with Sweep(self._dim) as sweep:
-            parts = [
-                sweep.inner(V, X) for X in (V, AV, EV, tall(self._K), tall(self._R), tall(self._Ct))
-            ]
+            others = V, AV, EV, tall(self._K), tall(self._R), tall(self._Ct)
+            parts = [sweep.inner(V, X) for X in others]
         # A shift need not be accurate, so an orthonormal basis is taken from the Gram matrix.
         scaled, lengths = correlations(parts[0])
         squares, axes = small.eigh(scaled)
@@ -204,11 +201,8 @@ class _Radi:
         if not usable.any():
             return small.norm(AV.array()) / small.norm(EV.array()) or 1.0
         best = _SHIFT_OFFSET * complex(values[usable][np.argmax(sizes[usable])])
-        return (
-            complex(best.real, abs(best.imag))
-            if abs(best.imag) > _NEARLY_REAL * best.real
-            else abs(best)
-        )
+        is_complex = abs(best.imag) > _NEARLY_REAL * best.real
+        return complex(best.real, abs(best.imag)) if is_complex else abs(best)
 
     def _solution(self) -> Factors:
         """The sum of the terms, compressed on an orthonormal basis. It releases the terms."""

@@ -67,10 +67,8 @@ class ErrorEnsemble:
 
         If some are to be `shown` to a caller, they are normal, and as many as one run can take.
         """
-        count = min(
-            max(shown or _BUDGET // P.dim // FEWEST_ERRORS * FEWEST_ERRORS, FEWEST_ERRORS),
-            MOST_COLUMNS_AT_ONCE,
-        )
+        affordable = _BUDGET // P.dim // FEWEST_ERRORS * FEWEST_ERRORS
+        count = min(max(shown or affordable, FEWEST_ERRORS), MOST_COLUMNS_AT_ONCE)
         source = NormalSource if shown else np.random.Generator
         rng, seed = _split(seed, source)
         errors = sampler(P)(count, rng).new_array()
@@ -95,10 +93,8 @@ class ErrorEnsemble:
     def update(self, increments: Tall, damping: GainDamping, sweep: Sweep) -> ErrorEnsemble:
         """e less its damped increment G (C e + v), once the `sweep` ends."""
         earlier = tall(self.open_loop) - tall(self.errors)
-        errors, open_loop = (
-            tall(self.errors) - damping.increment(increments, earlier),
-            self.open_loop,
-        )
+        errors = tall(self.errors) - damping.increment(increments, earlier)
+        open_loop = self.open_loop
         if damping.memory != 1.0 and self.has_open_loop:
             open_loop = sweep.store(errors + damping.remembered(increments, earlier))
         return replace(self, errors=sweep.store(errors), open_loop=open_loop)

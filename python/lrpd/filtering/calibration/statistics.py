@@ -136,9 +136,8 @@ class VarianceTest:
         shares = self._counts / self._rows
         below, above = np.cumsum(shares)[:-1], np.cumsum(shares[::-1])[-2::-1]
         bound = _TAIL_ALARM
-        in_tail = (self._chi_square.below < bound * below) | (
-            self._chi_square.above < bound * above
-        )
+        expected = self._chi_square
+        in_tail = (expected.below < bound * below) | (expected.above < bound * above)
         apart = any(part.rejects for _, part in self._outlying)
         return self._pooled.is_significant or bool(in_tail.any()) or apart
 
@@ -160,21 +159,13 @@ class VarianceTest:
         alone: the error that P has missed does not follow the patterns that it knows.
         """
         variances, scale, diagonal, growth = self._correction(P.D)
-        return Corrected(
-            Factors(P.L.scaled(scale), P.K, P.D.with_variances(diagonal, scale)), variances, growth
-        )
+        D = P.D.with_variances(diagonal, scale)
+        return Corrected(Factors(P.L.scaled(scale), P.K, D), variances, growth)
 
     def _correction(self, D: Diag) -> tuple[Array, Array, Array, float]:
         variances, scale, diagonal = (empty(self._stated.shape[0]) for _ in range(3))
-        before, after = kernels.correct_variances(
-            self._squares,
-            self._stated,
-            self._posterior_ratios(),
-            D.weights,
-            variances,
-            scale,
-            diagonal,
-        )
+        inputs = self._squares, self._stated, self._posterior_ratios(), D.weights
+        before, after = kernels.correct_variances(*inputs, variances, scale, diagonal)
         for rows, part in self._outlying:
             after -= float(variances[rows].sum())
             apart = part._correction(D.taken(rows))
@@ -210,9 +201,8 @@ def _outlying_segments(bins: Array, dim: int) -> list[Array]:
     count, first = dim // _SEGMENT, first_row(dim)
     if count < _FEWEST_SEGMENTS:
         return []
-    segments = np.arange(
-        min(first // _SEGMENT, count - 1), min(-(-(first + len(bins)) // _SEGMENT), count)
-    )
+    end = -(-(first + len(bins)) // _SEGMENT)
+    segments = np.arange(min(first // _SEGMENT, count - 1), min(end, count))
     segments = segments if len(bins) else segments[:0]
     starts = np.maximum(segments * _SEGMENT - first, 0)
     sums = np.add.reduceat(bins, starts, dtype=np.int64)
@@ -225,9 +215,8 @@ def _outlying_segments(bins: Array, dim: int) -> list[Array]:
     tally = summed(np.bincount(counted, minlength=_SEGMENT * (len(_EDGES) + 1)), dim)
     median = _median(np.arange(len(tally)), tally)
     limit = _OUTLYING * max(_median(np.abs(np.arange(len(tally)) - median), tally), _SEGMENT**0.5)
-    sides = [
-        side for side in (sums < median - limit, sums > median + limit) if anywhere(side.any(), dim)
-    ]
+    low, high = sums < median - limit, sums > median + limit
+    sides = [side for side in (low, high) if anywhere(side.any(), dim)]
     lengths = np.diff(starts, append=len(bins))
     return [selection(own(np.repeat(side, lengths), dim)) for side in sides]
 

@@ -112,9 +112,8 @@ class IntegratedTransition:
 
     def roots(self, root: Array) -> tuple[Array, Array]:
         dim = len(root)
-        noise = self.covariance(
-            Factors(tall(np.eye(dim)), np.zeros((dim, dim)), ABSENT), FA_FORM
-        ).factors
+        zero = Factors(tall(np.eye(dim)), np.zeros((dim, dim)), ABSENT)
+        noise = self.covariance(zero, FA_FORM).factors
         return self.mean(np.eye(dim), None) @ root, root_of(noise)
 
     def move_back(self, X: Tall) -> Tall:
@@ -123,9 +122,8 @@ class IntegratedTransition:
     def information(self, later: Factors, truncate: Truncate | None) -> tuple[Factors, bool]:
         if (closed_form := self._decoupled(later)) is not None:
             return closed_form.information(later, truncate)
-        return self._integrate(
-            form_for(later.D), later if truncate is None else truncate(later), self._backward
-        )
+        start = later if truncate is None else truncate(later)
+        return self._integrate(form_for(later.D), start, self._backward)
 
     def _decoupled(self, P: Factors) -> DiscreteTransition | None:
         """The closed form, for a constant model that fits the blocks of P."""
@@ -135,9 +133,8 @@ class IntegratedTransition:
             if a is not None and q is not None:
                 F, W = P.D.discretized(a, q, self._h)
                 motion = LinearMap(diag_operator(F), P.dim, self._rank, reused=False)
-                self._closed_form = DiscreteTransition(
-                    motion, Noise(Factors.of_diagonal(W, P.dim)), None
-                )
+                noise = Noise(Factors.of_diagonal(W, P.dim))
+                self._closed_form = DiscreteTransition(motion, noise, None)
         return self._closed_form
 
     def _forward(self, time: float) -> Equation:

@@ -92,11 +92,8 @@ def exponential_step(
     shape, x = x.shape, x.ravel()
 
     def spread_over(operator: Operator) -> Operator:
-        return (
-            operator
-            if shape[0] == len(x)
-            else _Columnwise(operator, shape[0], shape[1], x.shape[0])
-        )
+        is_vector = shape[0] == len(x)
+        return operator if is_vector else _Columnwise(operator, shape[0], shape[1], x.shape[0])
 
     M = spread_over(M)
     slope = M.apply(tall(x))
@@ -113,9 +110,8 @@ def exponential_step(
 
     if len(x) <= _MAX_WIDTH:
         return path_on(tall(identity(x.shape[0])))
-    resolvent = (
-        resolvents.find(equation, _SHIFT_SHARE * h) if h * equation.spread > _STIFF_STEP else None
-    )
+    is_stiff = h * equation.spread > _STIFF_STEP
+    resolvent = resolvents.find(equation, _SHIFT_SHARE * h) if is_stiff else None
     size, last = small.norm(x) / (h * speed), np.zeros(0)
     mover = M if resolvent is None else Product([spread_over(resolvent), M])
     V = slope.scaled(1.0 / speed).stored()

@@ -60,11 +60,9 @@ class Noise:
                 if self.source is None:
                     return self
         if self.source is None:
-            return (
-                Noise(Factors.of_dense(share(self.factors.to_dense(), L.rows), block))
-                if L.cols == L.rows
-                else self
-            )
+            if L.cols != L.rows:
+                return self
+            return Noise(Factors.of_dense(share(self.factors.to_dense(), L.rows), block))
         rest = Factors(L, -K, Blocks.of(self.source.part(block), L.rows, block)).part()
         return Noise(Factors(L, K, rest), self.source)
 

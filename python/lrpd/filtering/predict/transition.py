@@ -115,14 +115,10 @@ class LinearMap:
         core = np.block([[small.symmetrize(inner(Z, PZ)), eye], [eye, 0.0 * eye]])
         exact = Factors(hstack([Y, self._main.apply(PZ)]).stored(), core, ABSENT)
         if self._has_exact_main(P.D.block):
-            return (
-                LinearMap(self._main, self._dim, self._rank, reused=False)
-                .push(P, extra)
-                .plus(exact)
-            )
-        return replace_by_diagonal(
-            self.F.apply(P.L), P.K, row_products(self.F.apply, self._dim, P.D), extra, P
-        )
+            main = LinearMap(self._main, self._dim, self._rank, reused=False)
+            return main.push(P, extra).plus(exact)
+        diagonal = row_products(self.F.apply, self._dim, P.D)
+        return replace_by_diagonal(self.F.apply(P.L), P.K, diagonal, extra, P)
 
 
 class DiscreteTransition:

@@ -191,9 +191,8 @@ def unreduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced:
         own = Factors.of_diagonal(N.diagonal, count)
         return Reduced(rows, root_of(own.plus(shared) if shared else own))
     noise = _dense(N.entries(count))
-    return Reduced(
-        rows, nonzero_columns(square_root(noise + shared.to_dense() if shared else noise))
-    )
+    noise = noise + shared.to_dense() if shared else noise
+    return Reduced(rows, nonzero_columns(square_root(noise)))
 
 
 def reduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced | None:
@@ -226,9 +225,8 @@ def reduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced | None:
         return np.vstack([white[:width], innovation[exact]]), np.square(white[width:]).sum(axis=0)
 
     kept = np.vstack([rotation.triangle.T, rows[exact]])
-    noise = Factors.of_diagonal(
-        DiagonalMatrix(np.r_[np.ones(width), np.zeros(len(exact))]), len(kept)
-    )
+    variances = np.r_[np.ones(width), np.zeros(len(exact))]
+    noise = Factors.of_diagonal(DiagonalMatrix(variances), len(kept))
     if shared:
         noise = noise.plus(shared._replace(L=tall(kept[:, dim:])))
     return Reduced(kept[:, :dim], root_of(noise), restate, whitening.logdet)

@@ -63,9 +63,8 @@ class Points:
         cells, group = np.unique(cells, return_inverse=True)
         length = np.sqrt(np.bincount(group, gains**2 / noise))
         direction = gains / np.sqrt(noise) / np.where(length > 0.0, length, 1.0)[group]
-        merging = scipy.sparse.csr_array(
-            (direction, (group, np.arange(len(group)))), (len(cells), len(group))
-        )
+        places = group, np.arange(len(group))
+        merging = scipy.sparse.csr_array((direction, places), (len(cells), len(group)))
         self._repeats = merging, noise[:, None] ** -0.5
         self.logdet = float(summed(np.log(noise).sum(), dim))
         return cells, length, np.ones(len(cells))
@@ -100,9 +99,8 @@ class PointUpdate(Update):
         self.prior, self._points = Prior(P), points
         L, K, D = P
         self._precision, left, lowered = empty(points.count), empty(L.rows), empty(L.rows)
-        logdet = kernels.condition_diagonal(
-            D.values, points.rows, points.noise, self._precision, left, lowered
-        )
+        outputs = self._precision, left, lowered
+        logdet = kernels.condition_diagonal(D.values, points.rows, points.noise, *outputs)
         self.logdet = points.logdet + nonsingular(logdet)
 
         H = L.premultiplied(points.rows, points.count)
@@ -122,9 +120,8 @@ class PointUpdate(Update):
             stored, squared = sweep.store(rest), sweep.column_dots(rest, rest, self._precision)
         squared += scatter + (projected * latent).sum(axis=0)
         weights = tall(stored).scaled(self._precision)
-        return Solved(
-            weights.premultiplied(self._points.columns, self.posterior.dim), projected, squared
-        )
+        adjoint = weights.premultiplied(self._points.columns, self.posterior.dim)
+        return Solved(adjoint, projected, squared)
 
     def information(self) -> Factors:
         points, dim = self._points, self.posterior.dim
@@ -154,9 +151,8 @@ class BlockSensors:
         if anywhere(count and not 0 <= cells.min() <= cells.max() < held(dim), dim):
             return None
         rows = np.arange(count + 1, dtype=np.int64), cells.astype(np.int32), local(gains), held(dim)
-        return cls(
-            rows, (cells // block).astype(np.int64, copy=False), local(noise), total
-        )._sorted()
+        owners = (cells // block).astype(np.int64, copy=False)
+        return cls(rows, owners, local(noise), total)._sorted()
 
     @classmethod
     def of(cls, C: Explicit, N: Explicit, dim: int, block: int) -> BlockSensors | None:
@@ -173,9 +169,8 @@ class BlockSensors:
         self = cls((starts, columns, values, held(dim)), owners, noise, C.size)
         if isinstance(N, Scaling):
             return self._sorted()
-        whitened = self._whitened(
-            scipy.sparse.coo_array(N.matrix if isinstance(N, Sparse) else N.entries(0))
-        )
+        entries = N.matrix if isinstance(N, Sparse) else N.entries(0)
+        whitened = self._whitened(scipy.sparse.coo_array(entries))
         return None if anywhere(whitened is None, dim) else whitened and whitened._sorted()
 
     def condition(self, P: Factors) -> Update:
@@ -203,9 +198,8 @@ class BlockSensors:
         if (most := sizes.max(initial=1)) > _MOST_CORRELATED:
             return None
         places = np.empty(count, int)
-        places[np.argsort(groups, kind="stable")] = np.arange(count) - (
-            sizes.cumsum() - sizes
-        ).repeat(sizes)
+        firsts = (sizes.cumsum() - sizes).repeat(sizes)
+        places[np.argsort(groups, kind="stable")] = np.arange(count) - firsts
         stack, sensors = np.tile(np.eye(most), (len(sizes), 1, 1)), np.full((len(sizes), most), -1)
         stack[groups, places, places], sensors[groups, places] = 0.0, np.arange(count)
         stack[groups[N.row], places[N.row], places[N.col]] = N.data
@@ -215,12 +209,10 @@ class BlockSensors:
             return None
         rows, columns = np.linalg.inv(roots)[groups, places], sensors[groups]
         real = columns >= 0
-        by = scipy.sparse.csr_array(
-            (rows[real], (real.nonzero()[0], columns[real])), (count, count)
-        )
-        return self._restated(
-            by, owners, np.ones(count), 2.0 * np.log(roots.diagonal(0, 1, 2)).sum()
-        )
+        entries = rows[real], (real.nonzero()[0], columns[real])
+        by = scipy.sparse.csr_array(entries, (count, count))
+        logdet = 2.0 * np.log(roots.diagonal(0, 1, 2)).sum()
+        return self._restated(by, owners, np.ones(count), logdet)
 
 
 class BlockUpdate(Update):

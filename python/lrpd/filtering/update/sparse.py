@@ -162,11 +162,10 @@ def innovation_solver(root: Sparse, N: Explicit) -> InnovationSolver:
         raise np.linalg.LinAlgError("C D Cᵀ + N is singular; give N positive variances")
     scale = diagonal**-0.5
     Z, rows = root.rescaled(scale), Scaling(scale)
-    M = (
-        N.rescaled(scale, scale)
-        if isinstance(N, Sparse)
-        else cast(Explicit, multiply(rows, multiply(N, rows)))
-    )
+    if isinstance(N, Sparse):
+        M: Explicit = N.rescaled(scale, scale)
+    else:
+        M = cast(Explicit, multiply(rows, multiply(N, rows)))
     if not root.can_be_factored:
         return (Packed if count <= EXACT_LIMIT else Iterative)(Z, M, scale)
     if isinstance(N, Dense) or count <= _PACKED:
@@ -175,9 +174,8 @@ def innovation_solver(root: Sparse, N: Explicit) -> InnovationSolver:
     augmented = M.entries(count)
     if read.size:
         columns, corner = Z.matrix[:, read], Scaling(-1.0).entries(len(read))
-        augmented = scipy.sparse.csr_array(
-            scipy.sparse.block_array([[augmented, columns], [columns.T, corner]])
-        )
+        blocks = [[augmented, columns], [columns.T, corner]]
+        augmented = scipy.sparse.csr_array(scipy.sparse.block_array(blocks))
     if min(count, read.size) > EXACT_LIMIT and fills_in(Sparse(augmented)):
         return Iterative(Z, M, scale)
     return Direct(augmented, read, Z, M, scale)
