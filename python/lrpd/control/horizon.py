@@ -37,7 +37,7 @@ from ..steady.dense import DenseEquation, DenseSolver
 from ..steady.driver import select_solvers
 from ..steady.limit import Recursion
 from ..steady.poles import SMALL_DIM
-from ..steady.problem import Candidate, EstimatedError, SteadyProblem, assess, first_accepted
+from ..steady.problem import Candidate, ErrorEstimate, SteadyProblem, assess, first_accepted
 from .exact import Transformed, check_and_refine, discrete_costs
 from .regulator import Plant, Regulator
 
@@ -195,12 +195,12 @@ def _low_rank_steps(
         exact = add(equation.residual_matrix(P), P.operator())
         lost = rough_frobenius(add(exact, after.operator().scaled(-1.0)), P.dim)
         loss = lost and lost / after.norm()
-        return Candidate(after, EstimatedError(loss, loss, avoidable=0.0))
+        return Candidate(after, ErrorEstimate(loss, loss, avoidable=0.0))
 
     for equation in equations:
         candidate = first_accepted(problem, map(partial(attempt, equation, P), ranks))
         if not assess(problem, candidate).is_accepted:
             ranks = ranks[:1]  # doubling has failed once, and is not tried again
-        assert isinstance(candidate.error, EstimatedError)
+        assert isinstance(candidate.error, ErrorEstimate)
         P = candidate.P
         yield P, candidate.error.untruncated

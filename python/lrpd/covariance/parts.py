@@ -13,7 +13,7 @@ from ..arguments.checks import real_array
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.bases import qr
-from ..linalg.precision import HALF_DIGITS_SQUARED, LOOSE_ROUNDING
+from ..linalg.precision import LOOSE_ROUNDING, QUARTER_DIGITS
 from ..linalg.roots import are_resolved, correlations, is_root_of, square_root
 from ..linalg.rows import share
 from ..linalg.small import largest
@@ -91,7 +91,7 @@ def require_whole_blocks(dim: int, block: int) -> None:
 def _is_collinear(triangle: Array) -> bool:
     pivots = triangle.diagonal()
     is_finite = np.isfinite(triangle).all()
-    return bool(is_finite and pivots.min() < HALF_DIGITS_SQUARED * largest(triangle))
+    return bool(is_finite and pivots.min() < QUARTER_DIGITS * largest(triangle))
 
 
 def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:

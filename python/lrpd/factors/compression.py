@@ -19,11 +19,11 @@ from ..linalg.precision import (
     AMPLIFIED_ROUNDING,
     FEW_ROUNDINGS,
     HALF_DIGITS,
-    HALF_DIGITS_SQUARED,
     LEAST_SQUARE,
     LEAST_VARIANCE,
     LONG_ROUNDING,
     LOOSE_ROUNDING,
+    QUARTER_DIGITS,
     SMALLEST,
     SUM_ROUNDING,
     WELL_SCALED,
@@ -114,7 +114,7 @@ def _ranked_directions(gram: Array, K: Array) -> tuple[Array, Array]:
     T = _triangle(gram)
     values, vectors = small.eigh(T @ K @ T.T)
     # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
-    tiny = np.abs(values) < HALF_DIGITS_SQUARED
+    tiny = np.abs(values) < QUARTER_DIGITS
     logs = np.log1p(np.maximum(values, -1.0 + FEW_ROUNDINGS))
     scores = np.where(tiny, 0.5 * values**2, values - logs)
     order = np.argsort(-scores, kind="stable")

@@ -113,8 +113,8 @@ class Form(ABC):
         The last pass over the rows may be shared with an open `sweep`.
         """
 
-    def confine(self, P: Factors, rank: int) -> Factors:
-        """P as a filter of this form carries it to the next update, below full rank."""
+    def absorb_diagonal(self, P: Factors, rank: int) -> Factors:
+        """P, with its D absorbed into the columns if this form has no diagonal."""
         return P
 
     def valid(self, P: Factors) -> Factors:
@@ -198,7 +198,7 @@ class LowRankForm(SpectralForm):
     def select(self, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:
         return np.arange(len(values))[: -rank - 1 : -1], 0.0
 
-    def confine(self, P: Factors, rank: int) -> Factors:
+    def absorb_diagonal(self, P: Factors, rank: int) -> Factors:
         if P.D.is_absent:
             return P
         P = with_isotropic_diagonal(P.orthonormalized(), rank)

@@ -2,7 +2,7 @@
 
 The smoothed mean is the filtered one plus P λ, where the adjoint variable λ follows the recursion
 of Bryson and Frazier. The smoothed variances combine the filter's covariance with the precision of
-an information filter that runs backwards. Neither needs a regular covariance.
+an information filter that runs backwards. Neither needs a nonsingular covariance.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from .predict.transition import Transition
 from .update.conditioning import Prior, Update
 from .update.sensors import Sensors
 
-_REGULARISATION = 1e-6  # of each variance: it keeps a solve regular, and shows in no result
+_REGULARISATION = 1e-6  # of each variance: it keeps a solve nonsingular
 _MEAN_SHARE = 1e-3  # of the mean variance, for the states that have none
 
 
@@ -40,7 +40,7 @@ class CovarianceStep:
     prior: Prior
     sensors: Sensors | None
     update: Update | None
-    _untruncation: _Untruncation | None = None
+    _transfer: _AdjointTransfer | None = None
 
     def closed_loop(self, errors: Tall) -> Tall:
         """(I − G C) F e for the gain G: what is left of errors after the step, without noise."""
@@ -51,14 +51,14 @@ class CovarianceStep:
         innovations = self.sensors.measure(errors.array())
         return errors - self.update.increment(self.update.solve(innovations))
 
-    def untruncate(self, adjoint: Tall, truncated: Factors, variances: Array) -> Tall:
+    def transfer_adjoint(self, adjoint: Tall, truncated: Factors, variances: Array) -> Tall:
         """λ for the step's posterior, given λ for its `truncated` one with these `variances`."""
-        if self._untruncation is None:
+        if self._transfer is None:
             posterior = self.prior.flattened() if self.update is None else self.update.posterior
-            self._untruncation = _Untruncation(posterior, truncated, variances)
-        return self._untruncation(adjoint)
+            self._transfer = _AdjointTransfer(posterior, truncated, variances)
+        return self._transfer(adjoint)
 
-    def before_update(self, adjoint: Tall, innovations: Array | None) -> tuple[Tall, Array]:
+    def update_adjoint(self, adjoint: Tall, innovations: Array | None) -> tuple[Tall, Array]:
         """λ + Cᵀ Σ⁻¹ (r − C P λ) for the innovations r, and its product with the prior's Lᵀ."""
         with Sweep(adjoint.rows) as sweep:
             projected = sweep.inner(self.prior.factors.L, adjoint)
@@ -69,7 +69,7 @@ class CovarianceStep:
         solved = self.update.solve(innovations - explained)
         return (adjoint + solved.adjoint).stored(), projected + solved.projected
 
-    def before_prediction(self, adjoint: Tall) -> Tall:
+    def predict_adjoint(self, adjoint: Tall) -> Tall:
         """Fᵀ λ"""
         return adjoint if self.transition is None else self.transition.move_back(adjoint).stored()
 
@@ -84,11 +84,11 @@ class SteadyState(NamedTuple):
     stationary: int = 0
 
 
-class _Untruncation:
-    """Takes λ from a truncated covariance T to the whole one P: λ ↦ 2 (P + T)⁻¹ T λ.
+class _AdjointTransfer:
+    """Takes λ for a truncated covariance T to λ′ for the whole one P, by ½ (P + T) λ′ = T λ.
 
-    Keeping λ would magnify P λ where the truncation lowered a variance, and keeping T λ would
-    magnify λ where it raised one. This mean of the two magnifies neither.
+    This is a heuristic between λ′ = λ, which would magnify the increment where the truncation
+    lowered a variance, and P λ′ = T λ, which would magnify λ where it raised one.
     """
 
     def __init__(self, P: Factors, T: Factors, variances: Array) -> None:

@@ -23,11 +23,15 @@ from .update.sensors import Sensors, innovation_of
 
 
 class GainDamping(NamedTuple):
-    """Factors on the increments of the mean. They are 1 unless calibration has shortened those."""
+    """The factors of the update x⁺ = x₀ + β (x − x₀ + α G r), which are 1 in the plain filter.
 
-    current: float = 1.0  # on this update's increment
-    total: float = 1.0  # on the sum of all increments so far, with this one
-    memory: float = 1.0  # on that sum, as it is remembered for later updates
+    G r is the gain times the innovation. x₀ is the open-loop forecast, which has seen no data, so
+    x − x₀ is the sum of all earlier increments, moved on by F.
+    """
+
+    current: float = 1.0  # α
+    total: float = 1.0  # β
+    memory: float = 1.0  # on x⁺ − x₀ as it is stored for later updates, to keep it from overflowing
 
     def increment(self, proposed: Tall, earlier: Tall) -> Tall:
         """What moves the mean, given this update's increment and the sum of the `earlier` ones."""
@@ -42,7 +46,7 @@ class UpdateStats(NamedTuple):
     """How the observations of one update compare with their prediction."""
 
     loglik: float = 0.0
-    nis: float = math.nan  # the normalised innovation squared, for each observed value
+    nis: float = math.nan  # the normalised innovation squared, divided by `observed`
     observed: int = 0  # the number of values
     damping: GainDamping = GainDamping()
 

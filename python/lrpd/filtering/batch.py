@@ -51,13 +51,14 @@ def kalman_filter(
     `prior` holds at the first observation. `ys` is (T, k), a field with a time axis, or any
     iterable of vectors whose lengths follow C. NaN, None or a mask marks what is missing, and
     labelled sensors are matched by label. A continuous model needs `times`. `us[n]` acts from
-    observation n to the next. A step costs O(d p²).
+    observation n to the next. A step costs O(d p²) at the rank p, which k dense sensors
+    raise to p + k.
 
     With `inflation="auto"`, a filter whose form loses something measures its own error on a few
-    simulated ones, drawn from `rng`, and corrects its gains and variances by them. If the rank is
-    too low to be of use, it gives one `AccuracyWarning`. A number multiplies each predicted
-    covariance and does nothing else, so 1.0 is the plain filter. `gate` leaves out each value
-    that lies more than that many standard deviations from its prediction.
+    simulated ones, drawn from `rng`, and corrects its gains, its variances, `nis` and `loglik` by
+    them. If the rank is too low to be of use, it gives one `AccuracyWarning`. A number multiplies
+    each predicted covariance and does nothing else, so 1.0 is the plain filter. `gate` leaves out
+    each value that lies more than that many standard deviations from its prediction.
 
     The result keeps the given `components` of every `every`-th step, or no step if that is None.
     `callback(n, state)` sees each step, and stops the run by returning True. A run that cannot go

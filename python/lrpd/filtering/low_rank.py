@@ -23,7 +23,9 @@ from .predict.transition import Transition
 from .update.conditioning import Prior, Update
 from .update.sensors import Sensors
 
-_LONGER = 1.01  # allows for rounding, and for the regularisation in `CovarianceStep.untruncate`
+_LONGER = (
+    1.01  # allows for rounding, and for the regularisation in `CovarianceStep.transfer_adjoint`
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class LowRankFilter(PlainFilter):
 
     def predict(self, transition: Transition, mean: Array, inflation: float) -> LowRankFilter:
         P, noise = transition.covariance(self.truncate().factors, self.form)
-        P, noise = Prior(self.form.confine(P, self.rank), noise).times(inflation)
+        P, noise = Prior(self.form.absorb_diagonal(P, self.rank), noise).times(inflation)
         return self.widened(mean, P, noise)
 
     def update(
@@ -130,16 +132,17 @@ class LowRankSmoother:
     def step_back(self) -> None:
         """Takes in the observation of step n, and moves to the step before it."""
         (step, innovation), earlier = replay(self._forward, self.n), self._forward.before(self.n)
-        adjoint = step.untruncate(self._adjoint, self._P, self._filtered)
-        adjoint, projected = step.before_update(adjoint, innovation)
+        adjoint = step.transfer_adjoint(self._adjoint, self._P, self._filtered)
+        adjoint, projected = step.update_adjoint(adjoint, innovation)
         own = column_dots(adjoint, step.prior.sparse_times(adjoint))
         allowed = abs(_squared_length(step.prior.factors.K, projected, own))
-        adjoint, (L, K, D) = step.before_prediction(adjoint), earlier.factors
+        adjoint, (L, K, D) = step.predict_adjoint(adjoint), earlier.factors
         with Sweep(L.rows) as sweep:
             projected, own = sweep.inner(L, adjoint), sweep.column_dots(adjoint, adjoint.scaled(D))
             filtered = sweep.quadratic(L, K, D.weights, floor=0.0)
         # In exact arithmetic, λᵀP λ cannot grow through a prediction. Where the prediction has
-        # dropped correlations it can, and again at every step.
+        # dropped correlations it can, and again at every step. The increment P λ then has that
+        # variance, but no more covariance with the error, so their ratio is the best factor on it.
         if (length := _squared_length(K, projected, own)) > _LONGER * allowed:
             adjoint, projected = adjoint.scaled(allowed / length), allowed / length * projected
             self.was_damped = True

@@ -16,8 +16,8 @@ LONG_ROUNDING = 1e-11  # what an iteration or a series of doublings leaves
 AMPLIFIED_ROUNDING = 1e-10  # the same after a subtraction, or a change of units, has magnified it
 DOUBLE_ROUNDING = 1e-9  # what any computation in float64 may have left, such as a caller's
 HALF_DIGITS = 1e-8  # a ratio at which the smaller number keeps half of its digits
-HALF_DIGITS_SQUARED = 1e-4  # one at which its square does
-MOST_MAGNIFICATION = 1.0 / HALF_DIGITS_SQUARED  # a norm whose square multiplies rounding errors
+QUARTER_DIGITS = 1e-4  # one whose square is that
+MOST_MAGNIFICATION = 1.0 / QUARTER_DIGITS  # a norm whose square multiplies rounding errors
 
 SMALLEST = 1e-300  # stands in for zero in a divisor
 LEAST_VARIANCE = 1e-290  # whose reciprocal can still be summed over all rows

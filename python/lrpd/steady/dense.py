@@ -31,7 +31,7 @@ from ..operators.composite import congruence
 from ..operators.inverse import invert
 from ..riccati.dense import RiccatiFlow, balancing_exponents, powers_of_two, repeated, short_flow
 from .poles import SMALL_DIM, Poles
-from .problem import Candidate, RoundingError, SteadyProblem
+from .problem import Candidate, RoundingLevel, SteadyProblem
 
 # Up to this dimension the Schur method takes seconds, and doubling less time than an iteration.
 MEDIUM_DIM = 600
@@ -52,7 +52,7 @@ class DenseSolver:
     In discrete time it also finds a limit from `start` that is not stabilising.
     """
 
-    is_exact: ClassVar[bool] = True
+    replaces_candidate: ClassVar[bool] = True
 
     def solve(self, problem: SteadyProblem) -> Candidate | None:
         dense = DenseEquation.of(problem.equation)
@@ -65,7 +65,7 @@ class DenseSolver:
                 return best.candidate(dense)
         with _ignoring_failure():
             if dense.discrete and (limit := dense.limit_from(start)) is not None:
-                return Candidate(dense.from_balanced(limit), RoundingError(0.0))
+                return Candidate(dense.from_balanced(limit), RoundingLevel(0.0))
         return None
 
 
@@ -90,7 +90,7 @@ class _DenseSolution(NamedTuple):
     def candidate(self, dense: DenseEquation) -> Candidate:
         # On the boundary the Newton step is singular, and says nothing of the error.
         error = self.last_step if self.poles.growth < -BOUNDARY_ERROR else 0.0
-        return Candidate(dense.from_balanced(self.X), RoundingError(error), self.poles)
+        return Candidate(dense.from_balanced(self.X), RoundingLevel(error), self.poles)
 
 
 def _best_solution(dense: DenseEquation, *, allow_marginal: bool) -> _DenseSolution | None:

@@ -1,4 +1,4 @@
-"""`steady_state`: selects solvers, runs them until a solution is accepted, and truncates that."""
+"""`steady_state`: selects solvers, tries them in turn, and truncates the solution."""
 
 from __future__ import annotations
 
@@ -63,9 +63,11 @@ def steady_state(
 ) -> Covariance:
     """The limit of the covariance from `P0`, truncated to the form and rank of `P0`.
 
-    For a `DiscreteModel` that is the covariance before an update. `rtol` is the tolerance of the
-    solver, whose result is then truncated once. With `adapt`, the rank is the least that meets its
-    tolerance. A result that is clearly worse than its rank could be gives an `AccuracyWarning`.
+    For a `DiscreteModel` that is the covariance before an update. The solution is truncated once,
+    and with `adapt` to the least rank that meets its tolerance. `rtol` is the target for the
+    residual before that. Above 256 states a solver may stop earlier, once the result is nearly the
+    best that its rank allows; one that is clearly worse gives an `AccuracyWarning`.
+
     Raises `IntegrationError` if there is no limit; its `partial` is the last covariance.
     """
     kinds = ContinuousModel, DiscreteModel
@@ -84,6 +86,8 @@ def select_solvers(problem: SteadyProblem) -> list[Solver]:
     needs a Q of low rank. `IterativeSolver` takes any Q at a cost linear in d, but aims only at
     what the rank of the result can hold. As it follows the covariance in time, it also finds a
     limit that is not stabilising, or tells why there is none. So it comes after a dense solve too.
+
+    Once any solver has given a candidate, only the dense one may still replace it.
     """
     dim, working_rank = problem.equation.dim, problem.working_ranks[0]
     if dim <= SMALL_DIM or problem.rank == dim:
@@ -92,14 +96,14 @@ def select_solvers(problem: SteadyProblem) -> list[Solver]:
     fast: list[Solver] = []
     if _has_low_rank_noise(problem.equation):
         fast.append(RadiSolver())
-    if problem.stabilising and problem.is_semidefinite:
+    if problem.stabilising and problem.is_semidefinite:  # a regulator
         fast.append(StabilisabilityCheck())
 
     if dim < WORKING_RANKS * working_rank:  # an iteration would take as much memory
         dense_first = True
     elif dim > MAX_DENSE_DIM:
         return [*fast, IterativeSolver()]
-    elif problem.finite_horizon:  # one low-rank step is cheap, but may miss a tolerance for good
+    elif problem.finite_horizon:  # a regulator: its low-rank steps are cheap, but may miss `adapt`
         dense_first = dim <= MEDIUM_DIM or problem.adapt is not None
     else:
         dense_first = dim <= MEDIUM_DIM or dim < _EQUAL_TIME * working_rank
@@ -116,7 +120,7 @@ def solve(problem: SteadyProblem) -> tuple[Covariance, Candidate]:
         problem.equation.precision  # noqa: B018 (raises if N is singular)
     candidate, no_limit = None, None
     for solver in select_solvers(problem):
-        if candidate is None or solver.is_exact:
+        if candidate is None or solver.replaces_candidate:
             try:
                 candidate = solver.solve(problem) or candidate
             except NoLimit as error:
@@ -138,7 +142,7 @@ def solve(problem: SteadyProblem) -> tuple[Covariance, Candidate]:
 class StabilisabilityCheck:
     """Solves nothing, but raises at once where the slow solvers would fail after all their work."""
 
-    is_exact: ClassVar[bool] = False
+    replaces_candidate: ClassVar[bool] = False
 
     def solve(self, problem: SteadyProblem) -> None:
         if (pole := undetectable_pole(problem.equation)) is not None:

@@ -40,7 +40,7 @@ from ..riccati.projection import ProjectionCache
 from ..riccati.stepping import Breakdown, overflow_as_breakdown
 from .limit import MAX_RECURSIONS, NoLimit, Recursion, continuous_limit
 from .poles import SHIFT_REUSE, stabilise
-from .problem import Candidate, EstimatedError, Residual, SteadyProblem, first_accepted
+from .problem import Candidate, ErrorEstimate, Residual, SteadyProblem, first_accepted
 
 _MAX_FAILURES = 2  # working ranks without a limit, each of which takes hundreds of steps
 
@@ -55,7 +55,7 @@ _STILL_RISING = 1.15
 
 _DECAYED, _LAST_TERM = 0.05, 0.02  # the Newton sum ends when W has shrunk so, and adds so little
 
-_UNKNOWN = EstimatedError(math.inf, math.inf, math.inf)
+_UNKNOWN = ErrorEstimate(math.inf, math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class IterativeSolver:
 
     max_doublings: int | None = None  # of the working rank, if fewer than the problem allows
     cayley: bool = True  # whether to solve a discrete equation by its transform, if it has one
-    is_exact: ClassVar[bool] = False
+    replaces_candidate: ClassVar[bool] = False
 
     def solve(self, problem: SteadyProblem) -> Candidate | None:
         if not problem.is_semidefinite:
@@ -177,8 +177,8 @@ def _rational_krylov_basis(
 
 def _estimate_error(
     problem: SteadyProblem, equation: Algebraic, narrower: Factors, P: Factors
-) -> EstimatedError:
-    """The error of P. In continuous time it is bounded by that of the `narrower` solution."""
+) -> ErrorEstimate:
+    """The error of P. In continuous time, that of the `narrower` solution stands in for it."""
     size, start = P.norm() or SMALLEST, problem.start
     if start is not None and not equation.Q.diagonal.any():  # then P may be on its way to zero
         size = max(size, factors_of(start).norm())
@@ -192,11 +192,11 @@ def _estimate_error(
         error, least = (P.distance(factors_of(X)) for X in truncations)
         before, after = (small.eigh(X.projected())[0][-1] for X in (narrower, P))
         least = 0.0 if after > _STILL_RISING * before else least
-        errors = EstimatedError(P.distance(narrower), error, max(error**2 - least**2, 0.0) ** 0.5)
-    return EstimatedError(*(error / size for error in errors))
+        errors = ErrorEstimate(P.distance(narrower), error, max(error**2 - least**2, 0.0) ** 0.5)
+    return ErrorEstimate(*(error / size for error in errors))
 
 
-def _error_by_newton(equation: Algebraic, P: Factors, truncated: Covariance) -> EstimatedError:
+def _error_by_newton(equation: Algebraic, P: Factors, truncated: Covariance) -> ErrorEstimate:
     """Absolute errors, from the Newton step on the basis of `truncated` and on random vectors."""
     result, dim, rank, n = factors_of(truncated), truncated.dim, truncated.rank, MANY_PROBES
     W = hstack([result.L, complement(result.L, probes(dim, n, np.random.default_rng(1)))]).stored()
@@ -216,16 +216,16 @@ def _error_by_newton(equation: Algebraic, P: Factors, truncated: Covariance) -> 
     except (FloatingPointError, np.linalg.LinAlgError):
         return _UNKNOWN
     avoidable = math.hypot(inside, isotropic * form_of(truncated).has_diagonal)
-    return EstimatedError(math.hypot(*norms(step)), math.hypot(inside, outside), avoidable)
+    return ErrorEstimate(math.hypot(*norms(step)), math.hypot(inside, outside), avoidable)
 
 
 def _projected_newton_step(equation: Algebraic, P: Factors, W: Tall) -> Array:
-    """Wᵀ Δ W, where Δ = Σ Gⁿ H Gⁿᵀ for the closed loop G and the residual H."""
-    H, Gt = equation.residual_matrix(P), equation.closed_loop(P).T
+    """Wᵀ Δ W, where Δ = Σ Fⁿ H Fⁿᵀ for the closed loop F and the residual H."""
+    H, Ft = equation.residual_matrix(P), equation.closed_loop(P).T
     total, lengths = np.zeros((W.cols, W.cols)), np.linalg.norm(W.array(), axis=0)
     for _ in range(MAX_RECURSIONS):
         total += (term := inner(W, H.apply(W)))
-        W = Gt.apply(W).stored()
+        W = Ft.apply(W).stored()
         has_decayed = np.all(np.linalg.norm(W.array(), axis=0) <= _DECAYED * lengths)
         if has_decayed and small.norm(term) <= _LAST_TERM * small.norm(total):
             break

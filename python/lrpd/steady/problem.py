@@ -1,7 +1,7 @@
 """What is asked of a steady state, what a solver returns, and the test that accepts it.
 
-Each solver returns a `Candidate` together with what it knows of its error. `assess` alone decides
-whether that is good enough, and words the warnings if it is not.
+A solver returns None unless it has found some solution, and else a `Candidate` with what it knows
+of its error. `assess` decides whether that is good enough, and words the warnings if it is not.
 """
 
 from __future__ import annotations
@@ -86,7 +86,7 @@ class SteadyProblem:
             return False
 
 
-class RoundingError(NamedTuple):
+class RoundingLevel(NamedTuple):
     """The relative error of a solution that is exact but for rounding."""
 
     error: float
@@ -98,10 +98,13 @@ class Residual(NamedTuple):
     norm: float
 
 
-class EstimatedError(NamedTuple):
-    """Relative errors in the Frobenius norm, which are right to about a fifth."""
+class ErrorEstimate(NamedTuple):
+    """Relative errors in the Frobenius norm, from random probes or from a wider solution.
 
-    untruncated: float  # of the solution as it is
+    In continuous time they are those of the iterate before the last, which are taken to be larger.
+    """
+
+    untruncated: float  # before any truncation
     truncated: float  # after its truncation to the rank of the result
     avoidable: float  # the part of `truncated` that a matrix of that form and rank need not have
 
@@ -110,12 +113,12 @@ class Candidate(NamedTuple):
     """A solution before its truncation."""
 
     P: Factors  # on an orthonormal basis
-    error: RoundingError | Residual | EstimatedError
+    error: RoundingLevel | Residual | ErrorEstimate
     poles: Poles | None = None  # of its closed loop, if that is meant to be stable
 
 
 class Solver(Protocol):
-    is_exact: ClassVar[bool]  # whether it can improve on what any other solver returns
+    replaces_candidate: ClassVar[bool]  # whether it runs even if there is an unaccepted candidate
 
     def solve(self, problem: SteadyProblem) -> Candidate | None:
         """None if the method does not apply, or finds nothing."""
@@ -131,13 +134,13 @@ class Assessment(NamedTuple):
 
 
 def assess(problem: SteadyProblem, candidate: Candidate) -> Assessment:
-    """Accepts a candidate that is accurate enough, and whose closed loop is not unstable.
+    """Accepts a candidate that is accurate enough, and has no unstable pole among those computed.
 
     A loop with a pole on the boundary is accepted with a warning, as no solver can do better.
     """
     P, error, poles = candidate
     excess, warning = _excess_error(problem, candidate)
-    if excess <= 1.0 and isinstance(error, EstimatedError) and poles and poles.are_stable:
+    if excess <= 1.0 and isinstance(error, ErrorEstimate) and poles and poles.are_stable:
         # Modes for which the rank has no room may be left almost undamped, at no cost in norm.
         is_barely_stable = poles.growth > -_BARELY_STABLE
         if is_barely_stable and problem.equation.rough_residual(P) > USEFUL_RESIDUAL:
@@ -152,7 +155,7 @@ def assess(problem: SteadyProblem, candidate: Candidate) -> Assessment:
 def _excess_error(problem: SteadyProblem, candidate: Candidate) -> tuple[float, str]:
     """The candidate's error over what is allowed, and the warning for more than that."""
     error, rtol, rank, adapt = candidate.error, problem.rtol, problem.rank, problem.adapt
-    if isinstance(error, RoundingError):
+    if isinstance(error, RoundingLevel):
         return error.error / _MAX_ROUNDING_ERROR, (
             "the equation is so badly conditioned that rounding leaves an error of about "
             f"{error.error:.0e} in its solution; rescale or simplify the model"

@@ -62,7 +62,7 @@ class RadiSolver:
     stabilised, unless the limit from a singular start is wanted, which may be another solution.
     """
 
-    is_exact: ClassVar[bool] = False
+    replaces_candidate: ClassVar[bool] = False
 
     def solve(self, problem: SteadyProblem) -> Candidate | None:
         equation, start = problem.equation, problem.start

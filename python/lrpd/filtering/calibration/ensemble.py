@@ -122,8 +122,8 @@ class GainTest:
     """Finds by regression how far to damp an update, from what it does to the ensemble.
 
     An optimal filter's error is orthogonal to the update's increment, and to the sum of all
-    increments so far. Where it is not, shortening the one and then the other lowers it. The error
-    then stays below the open-loop one, so the filter cannot diverge from a stable model.
+    increments so far. Where it is not, shortening the one and then the other lowers it. That aims
+    to keep the mean squared error, summed in the states' own units, below the open-loop one.
     """
 
     def __init__(self, ensemble: ErrorEnsemble, increments: Tall, sweep: Sweep) -> None:

@@ -66,7 +66,7 @@ class LosslessFilter(Wrapper):
             return start.predict(transition, mean, inflation)
         plain = start.inner
         if (P := transition.exact_covariance(plain.factors, plain.form)) is not None:
-            kept = plain.form.confine(P, plain.rank)
+            kept = plain.form.absorb_diagonal(P, plain.rank)
             if kept is P or kept.matches(P.apply, P.variances()):
                 return replace(self, inner=plain.widened(mean, kept.times(inflation)))
         return start._calibrated().predict(transition, mean, inflation)
@@ -75,7 +75,7 @@ class LosslessFilter(Wrapper):
         self, sensors: Sensors, innovation: Array, weight: float = 1.0
     ) -> tuple[Filter, UpdateStats]:
         update = sensors.condition(self.inner.prior, self.inner.rank)
-        if not update.is_exact:
+        if not update.may_be_lossless:
             return self._calibrated().apply(update, sensors, innovation, weight)
         increment, stats = apply_gain(update, innovation)
         mean = (tall(self.mean) + increment).new_array()[:, 0]
@@ -115,8 +115,10 @@ class Calibration:
     """What a calibrated filter holds beside the plain one."""
 
     ensemble: ErrorEnsemble
-    increments: Array  # (d, 1): the sum of the increments of the mean, moved on by F
-    rejected: bool = False  # whether a test has rejected the plain filter. Until then none acts
+    increments: Array  # (d, 1): the mean less the open-loop forecast
+    # Whether a test has ever rejected the hypothesis that the plain filter's covariance is right.
+    # No correction is applied before that, and all are from then on.
+    rejected: bool = False
     monitor: RankMonitor = RankMonitor()  # noqa: RUF009
     variances: Array | None = None  # the filter's, after a truncation
 

@@ -42,6 +42,18 @@ class _Replayed(NamedTuple):
     after: ErrorEnsemble
 
 
+class _Increments(NamedTuple):
+    """The adjoints λ of a step, and what P λ adds to the mean and takes from each error."""
+
+    adjoints: Tall
+    of_mean: Tall
+    of_errors: Tall
+
+    def towards(self, other: _Increments, share: float) -> _Increments:
+        pairs = zip(self, other, strict=True)
+        return _Increments(*(a.scaled(1.0 - share) + b.scaled(share) for a, b in pairs))
+
+
 def calibrated_backward(
     forward: ForwardPass, seed: int, rejected: bool, shown: int = 0
 ) -> Iterator[CalibratedSmoother]:
@@ -89,29 +101,25 @@ class CalibratedSmoother:
         units = np.sqrt(filtered + LEAST_NOISE * step.prior.flattened().variances())
         regress = partial(_slope, reciprocal(units))
 
-        def moved_back(adjoints: Tall) -> tuple[Tall, Tall, Tall]:
-            """The earlier λ, and the increments P λ of the mean and of the errors."""
-            adjoints = step.before_prediction(step.before_update(adjoints, innovations)[0])
+        def moved_back(adjoints: Tall) -> _Increments:
+            adjoints = step.predict_adjoint(step.update_adjoint(adjoints, innovations)[0])
             increments = P.apply(adjoints).array()
-            return adjoints, tall(increments[:, :1]), tall(increments[:, 1:])
+            return _Increments(adjoints, tall(increments[:, :1]), tall(increments[:, 1:]))
 
-        untruncated = step.untruncate(self._adjoints, later.filter.factors, self._filtered)
-        adjoints, increment, increments = first = moved_back(untruncated)
-        if self.rejected:  # λ may be better left as it is by the truncation, or anywhere between
-            second = moved_back(self._adjoints)
-            mix = regress(tall(errors) - increments, second[2] - increments).estimate
-            mix = min(max(mix, 0.0), 1.0)
-            adjoints, increment, increments = (
-                a.scaled(1.0 - mix) + b.scaled(mix) for a, b in zip(first, second, strict=True)
-            )
+        transferred = step.transfer_adjoint(self._adjoints, later.filter.factors, self._filtered)
+        back = moved_back(transferred)
+        if self.rejected:  # λ may be better without the transfer, or anywhere between
+            direct = moved_back(self._adjoints)
+            share = regress(tall(errors) - back.of_errors, direct.of_errors - back.of_errors)
+            back = back.towards(direct, min(max(share.estimate, 0.0), 1.0))
 
         # The factor on P λ that leaves the least error. Zero would leave the filter's.
-        excess = regress(tall(errors) - increments, increments)
+        excess = regress(tall(errors) - back.of_errors, back.of_errors)
         self.rejected |= excess.is_significant and excess.estimate < 0.0
         damping = excess.damping if self.rejected else 1.0
-        self._adjoints = adjoints.scaled(damping).stored()
-        mean = (tall(earlier.mean) + increment.scaled(damping)).new_array()[:, 0]
-        smoothed = (tall(errors) - increments.scaled(damping)).new_array()
+        self._adjoints = back.adjoints.scaled(damping).stored()
+        mean = (tall(earlier.mean) + back.of_mean.scaled(damping)).new_array()[:, 0]
+        smoothed = (tall(errors) - back.of_errors.scaled(damping)).new_array()
         stated = self._stated(step, later.steady is not None, P, filtered)
         variances = self._corrected(smoothed, stated, filtered)
 

@@ -40,26 +40,26 @@ class Deviation(NamedTuple):
     """An estimate of a relative error of the filter. It is zero for a filter that is right."""
 
     estimate: float
-    error: float  # its standard error
+    standard_error: float
     samples: int
     candidates: int = 1  # of which this one may be the largest by chance (Bonferroni)
 
     @property
     def is_significant(self) -> bool:
         critical = _critical(self.samples, self.candidates)
-        return abs(self.estimate) > max(critical * self.error, _NEGLIGIBLE)
+        return abs(self.estimate) > max(critical * self.standard_error, _NEGLIGIBLE)
 
     @property
     def shrunk(self) -> float:
         """The estimate after Breiman's garrote: zero if doubtful, and nearly whole if clear."""
-        doubt = _GARROTE * self.error
+        doubt = _GARROTE * self.standard_error
         if abs(self.estimate) <= doubt:
             return 0.0
         return self.estimate - doubt * (doubt / self.estimate)
 
     @property
     def damping(self) -> float:
-        """The best factor for an increment, if this is the slope of the error that it leaves."""
+        """The best factor on an increment: 1 + the slope on it of the error that it leaves."""
         return min(max(1.0 + self.shrunk, 0.0), 1.0)
 
 
@@ -95,7 +95,7 @@ def _critical(count: int, candidates: int) -> float:
 class Corrected(NamedTuple):
     factors: Factors
     variances: Array
-    inflation: float = 1.0  # the factor by which their sum has changed
+    variance_ratio: float = 1.0  # the factor by which their sum has changed
 
 
 class VarianceTest:
@@ -158,9 +158,9 @@ class VarianceTest:
         A variance falls by a scaling, which keeps the correlations. It rises on the diagonal
         alone: the error that P has missed does not follow the patterns that it knows.
         """
-        variances, scale, diagonal, growth = self._correction(P.D)
+        variances, scale, diagonal, ratio = self._correction(P.D)
         D = P.D.with_variances(diagonal, scale)
-        return Corrected(Factors(P.L.scaled(scale), P.K, D), variances, growth)
+        return Corrected(Factors(P.L.scaled(scale), P.K, D), variances, ratio)
 
     def _correction(self, D: Diag) -> tuple[Array, Array, Array, float]:
         variances, scale, diagonal = (empty(self._stated.shape[0]) for _ in range(3))
@@ -181,7 +181,7 @@ class VarianceTest:
             return ratios
         likelihood = self._chi_square.of_bin[bins]
         # Correlated coordinates count as fewer: as many as the scatter of their mean suggests.
-        variance = self._pooled.samples * self._pooled.error**2
+        variance = self._pooled.samples * self._pooled.standard_error**2
         independent = min(2.0 / variance if variance else math.inf, self._rows)
         counts = self._counts[bins] * (independent / self._counts[bins].sum())
         weights = np.full(len(_CANDIDATES), 1.0 / len(_CANDIDATES))

@@ -152,8 +152,8 @@ def _adjoint_decays(steady: SteadyState, filtered: PlainFilter) -> bool:
     innovations = zeros(step.sensors.count, _PROBES)
 
     def back(adjoints: Tall) -> Tall:
-        adjoints = step.untruncate(adjoints, filtered.factors, variances)
-        return step.before_prediction(step.before_update(adjoints, innovations)[0])
+        adjoints = step.transfer_adjoint(adjoints, filtered.factors, variances)
+        return step.predict_adjoint(step.update_adjoint(adjoints, innovations)[0])
 
     test = DecayTest(back, reciprocal(np.sqrt(variances)))
     return any(test.advance() for _ in range(steady.tested))

@@ -80,7 +80,7 @@ class Update(ABC):
     prior: Prior
     posterior: Factors  # before its rank is truncated
     logdet: float  # of the innovation's covariance
-    is_exact = True  # whether the posterior is, and a truncation could hope to keep it so
+    may_be_lossless = True  # false if the posterior is approximate, or too wide for any rank
     has_exact_information = True
 
     @abstractmethod
@@ -121,7 +121,7 @@ class DenseUpdate(Update):
         with Sweep(L.rows) as sweep:
             H = sweep.inner(self._rows, L)
             seen = sweep.inner(self._rows, spread, symmetric=True)
-        self.prior, self.is_exact = Prior(P), D.is_absent or len(N) < _MANY
+        self.prior, self.may_be_lossless = Prior(P), D.is_absent or len(N) < _MANY
         W = seen + N
         total = small.symmetrize(H @ K @ H.T) + W
         self._variances = total.diagonal()
@@ -163,7 +163,7 @@ class ReducedUpdate(Update):
     def __init__(self, update: Update, restate: Restate, logdet: float) -> None:
         self._update, self._restate = update, restate
         self.prior, self.posterior = update.prior, update.posterior
-        self.logdet, self.is_exact = update.logdet + logdet, update.is_exact
+        self.logdet, self.may_be_lossless = update.logdet + logdet, update.may_be_lossless
 
     def solve(self, innovations: Array) -> Solved:
         innovations, scatter = self._restate(innovations)

@@ -28,41 +28,46 @@ _MOST_CORRELATED = 64  # sensors of one block, whose noise is then factored as a
 
 
 class Points:
-    """y[i] = gains[i] · x[cells[i]], restated with one sensor for each cell.
+    """y[i] = coefficients[i] · x[cells[i]], restated with one sensor for each cell.
 
     Sensors that share a cell tell no more than their weighted mean. Raises LinAlgError if there
     are such, and some sensor has no noise. Each process has the sensors of its own cells.
     """
 
-    def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
+    def __init__(self, dim: int, cells: Array, coefficients: Array, noise: Array) -> None:
         self.count = cells.shape[0]
-        cells, gains, noise, first = local(cells), local(gains), local(noise), first_row(dim)
+        cells, coefficients, noise, first = (
+            local(cells),
+            local(coefficients),
+            local(noise),
+            first_row(dim),
+        )
         self._deliver = delivery(dim, cells)
         if self._deliver is not None:
-            cells, gains, noise = map(self._deliver, (cells, gains, noise))
+            cells, coefficients, noise = map(self._deliver, (cells, coefficients, noise))
         self.logdet = 0.0  # of the scaling that merged them
         self._repeats: tuple[Any, Array] | None = None
         cells = cells - first
         if anywhere(not np.all(cells[1:] > cells[:-1]) and np.bincount(cells).max() > 1, dim):
-            cells, gains, noise = self._merge(cells, gains, noise, dim)
+            cells, coefficients, noise = self._merge(cells, coefficients, noise, dim)
         if self._deliver or self._repeats:
             self.count = holding(len(cells), dim)
-        self.cells, self.gains, self.noise = cells, gains, noise
+        self.cells, self.coefficients, self.noise = cells, coefficients, noise
         self.rows: Csr = (
             np.arange(len(cells) + 1, dtype=np.int64),
             cells.astype(np.int32),
-            gains,
+            coefficients,
             held(dim),
         )
 
     def _merge(
-        self, cells: Array, gains: Array, noise: Array, dim: int
+        self, cells: Array, coefficients: Array, noise: Array, dim: int
     ) -> tuple[Array, Array, Array]:
         if anywhere(not np.all(noise > 0.0), dim):
             raise singular_innovation()
         cells, group = np.unique(cells, return_inverse=True)
-        length = np.sqrt(np.bincount(group, gains**2 / noise))
-        direction = gains / np.sqrt(noise) / np.where(length > 0.0, length, 1.0)[group]
+        length = np.sqrt(np.bincount(group, coefficients**2 / noise))
+        direction = coefficients / np.sqrt(noise) / np.where(length > 0.0, length, 1.0)[group]
         places = group, np.arange(len(group))
         merging = scipy.sparse.csr_array((direction, places), (len(cells), len(group)))
         self._repeats = merging, noise[:, None] ** -0.5
@@ -89,7 +94,7 @@ class Points:
         order = np.argsort(self.cells, kind="stable")
         lengths = np.diff(self.cells[order], prepend=-1, append=self.rows[3])
         starts = np.repeat(np.arange(len(order) + 1, dtype=np.int64), lengths)
-        return starts, order.astype(np.int32), self.gains[order], len(order)
+        return starts, order.astype(np.int32), self.coefficients[order], len(order)
 
 
 class PointUpdate(Update):
@@ -127,7 +132,7 @@ class PointUpdate(Update):
         points, dim = self._points, self.posterior.dim
         noise = np.where(points.noise > 0.0, points.noise, LEAST_NOISE / local(self._precision))
         diagonal = zeros(dim)
-        local(diagonal)[points.cells] = points.gains**2 / noise
+        local(diagonal)[points.cells] = points.coefficients**2 / noise
         return Factors.of_diagonal(DiagonalMatrix(diagonal), dim)
 
 
@@ -144,13 +149,18 @@ class BlockSensors:
 
     @classmethod
     def of_points(
-        cls, cells: Array, gains: Array, noise: Array, dim: int, block: int
+        cls, cells: Array, coefficients: Array, noise: Array, dim: int, block: int
     ) -> BlockSensors | None:
         total, count = cells.shape[0], len(local(cells))
         cells = local(cells) - first_row(dim)
         if anywhere(count and not 0 <= cells.min() <= cells.max() < held(dim), dim):
             return None
-        rows = np.arange(count + 1, dtype=np.int64), cells.astype(np.int32), local(gains), held(dim)
+        rows = (
+            np.arange(count + 1, dtype=np.int64),
+            cells.astype(np.int32),
+            local(coefficients),
+            held(dim),
+        )
         owners = (cells // block).astype(np.int64, copy=False)
         return cls(rows, owners, local(noise), total)._sorted()
 
@@ -261,9 +271,9 @@ class BlockUpdate(Update):
 
 
 def local_points(
-    dim: int, cells: Array, gains: Array, noise: Array, block: int
+    dim: int, cells: Array, coefficients: Array, noise: Array, block: int
 ) -> Points | BlockSensors | None:
     """Point sensors, arranged for the kernel that suits a D with blocks of this size."""
     if block == 1:
-        return Points(dim, cells, gains, noise)
-    return BlockSensors.of_points(cells, gains, noise, dim, block)
+        return Points(dim, cells, coefficients, noise)
+    return BlockSensors.of_points(cells, coefficients, noise, dim, block)

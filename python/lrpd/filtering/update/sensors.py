@@ -105,26 +105,26 @@ class Sensors(ABC):
 
 
 class PointSensors(Sensors):
-    """y[i] = gains[i] · x[cells[i]], with independent noises."""
+    """y[i] = coefficients[i] · x[cells[i]], with independent noises."""
 
-    def __init__(self, dim: int, cells: Array, gains: Array, noise: Array) -> None:
+    def __init__(self, dim: int, cells: Array, coefficients: Array, noise: Array) -> None:
         self.dim, self.count = dim, cells.shape[0]
-        self.cells, self.gains, self.noise = cells, gains, noise
-        self._local = cache(partial(local_points, dim, cells, gains, noise))
+        self.cells, self.coefficients, self.noise = cells, coefficients, noise
+        self._local = cache(partial(local_points, dim, cells, coefficients, noise))
 
     @cached_property
     def _C(self) -> Sparse:  # type: ignore[override]
-        return sparse_of_points(self.cells, self.gains, self.dim)
+        return sparse_of_points(self.cells, self.coefficients, self.dim)
 
     def noisier(self, factor: float) -> Sensors:
-        return PointSensors(self.dim, self.cells, self.gains, factor * self.noise)
+        return PointSensors(self.dim, self.cells, self.coefficients, factor * self.noise)
 
     @cached_property
     def noise_sampler(self) -> Sampler:
         return diagonal_sampler(DiagonalMatrix(self.noise), self.count)
 
     def select(self, rows: Array) -> Sensors:
-        return PointSensors(self.dim, self.cells[rows], self.gains[rows], self.noise[rows])
+        return PointSensors(self.dim, self.cells[rows], self.coefficients[rows], self.noise[rows])
 
     def condition(self, prior: Prior, rank: int) -> Update:
         P, Q = prior
@@ -135,12 +135,12 @@ class PointSensors(Sensors):
 
     def _reduce(self) -> Reduced:
         try:
-            points = Points(self.dim, self.cells, self.gains, self.noise)
+            points = Points(self.dim, self.cells, self.coefficients, self.noise)
         except np.linalg.LinAlgError:  # some share a cell, and some have no noise
             return GeneralSensors(*self.operators(), None).reduced
         count = len(points.cells)
         C = np.zeros((count, self.dim))
-        C[np.arange(count), points.cells] = points.gains
+        C[np.arange(count), points.cells] = points.coefficients
         noise = root_of(Factors.of_diagonal(DiagonalMatrix(points.noise), count))
         return Reduced(C, noise, points.merged, points.logdet)
 
@@ -226,12 +226,12 @@ def sensors_of(C: Operator, N: Operator, dim: int) -> Sensors:
     is_independent = isinstance(noise, Scaling) and not factored
     if isinstance(C, Scaling):
         if is_independent:
-            gains = C.diagonal.entries(dim)
-            return PointSensors(dim, numbers(dim), gains, noise.diagonal.entries(dim))
+            coefficients = C.diagonal.entries(dim)
+            return PointSensors(dim, numbers(dim), coefficients, noise.diagonal.entries(dim))
         C = sparse_of_points(numbers(dim), C.diagonal.entries(dim), dim)
     elif isinstance(C, Sparse) and is_independent and C.row_lengths().max() <= 1:
-        cells, gains = C.first_entries()
-        return PointSensors(dim, cells, gains, noise.diagonal.entries(count))
+        cells, coefficients = C.first_entries()
+        return PointSensors(dim, cells, coefficients, noise.diagonal.entries(count))
     return GeneralSensors(C, noise, symmetric_factors(factored) if factored else None)
 
 

@@ -234,7 +234,7 @@ class SparseUpdate(Update):
         share = (
             self._W.remaining_share() if Q is None else _remaining_near_sensors(C, prior, cross, N)
         )
-        self._remaining, self.is_exact = DiagonalMatrix(share), False
+        self._remaining, self.may_be_lossless = DiagonalMatrix(share), False
         lowered = D.congruent(self._remaining)
         moved = L - prior.sparse_times(C.T.apply(self._solved))
         self.posterior = Factors(moved, core, lowered)
