@@ -14,6 +14,8 @@ def dense(P):
     matrix = U @ R @ U.T
     if isinstance(P, lrpd.PPCA):
         return matrix + P.s * (np.eye(len(U)) - U @ U.T)
+    if isinstance(P, lrpd.BlockFA):
+        return matrix + scipy.linalg.block_diag(*P.blocks)
     return matrix + np.diag(P.psi) if isinstance(P, lrpd.FA) else matrix
 
 

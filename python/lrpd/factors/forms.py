@@ -32,7 +32,9 @@ _SAMPLED = 4096  # entries, whose median is the usual one
 _SPIKES = 1e-9, 0.5  # of the largest deviation from it: all beyond rounding, or else the large ones
 
 _MOST_ROUNDS = 1000  # of the search for the nearest matrix, which converges linearly
-_IMPROVING_ROUNDS = 30  # of that search from a truncation, after which it gains little
+# Rounds times rows, where that search only improves on a truncation. The large gains come within
+# the least number of rounds; the rest is a slow descent that only small problems can afford.
+_IMPROVING_WORK, _LEAST_ROUNDS = 10_000, 30
 _NEWTON_REACH = 30.0  # plain steps: a longer Gauss–Newton step has left the range of its model
 _ALTERNATIONS = 12  # one is enough unless the basis spans much of the space
 _MOSTLY_DIAGONAL = 0.99  # of a norm, beyond which a difference of squares would lose digits
@@ -271,11 +273,7 @@ class FAForm(Form):
 
     def nearest(self, H: Operator, dim: int, rank: int) -> Factors:
         isotropic = PPCA_FORM.nearest(H, dim, rank)
-        candidates = [self.valid(isotropic)]
-        if rank < dim:
-            for psi in (H.part(self.block).symmetric, isotropic.D):
-                start = self.diagonal(psi, dim)
-                candidates.append(self._descend(H, start, isotropic.L, _MOST_ROUNDS))
+        candidates = [self.valid(isotropic), *self._descents(H, isotropic, _MOST_ROUNDS)]
         scale = max(largest(isotropic.projected()), isotropic.D.mean()) or 1.0
         return min(reversed(candidates), key=lambda P: _misfit(P, H, scale))
 
@@ -284,6 +282,16 @@ class FAForm(Form):
     ) -> tuple[Array, Diag, Array]:
         """H U, the diagonal part X of H's projection at the basis U, and UᵀX U."""
         return fit_diagonal(U, action, read) if self.block == 1 else fit_blocks(tall(U), action)
+
+    def _descents(self, H: Operator, isotropic: Factors, rounds: int) -> list[Factors]:
+        """Local minima from H's best PPCA basis, with psi starting as H's diagonal, and as s."""
+        starts = (
+            (H.part(self.block).symmetric, isotropic.D) if isotropic.rank < isotropic.dim else ()
+        )
+        return [
+            self._descend(H, self.diagonal(psi, isotropic.dim), isotropic.L, rounds)
+            for psi in starts
+        ]
 
     def _descend(self, H: Operator, psi: Diag, start: Tall, rounds: int) -> Factors:
         """Alternates between the best low-rank part for psi and the best psi for that part."""
@@ -307,16 +315,17 @@ class FAForm(Form):
         return self.valid(Factors(U, R, plain))
 
     def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
-        """The truncation, improved by a few rounds of alternating least squares.
+        """The truncation, improved by alternating least squares.
 
         Variances that the low-rank part holds may belong on the diagonal, and a truncation within
         the basis cannot move them there.
         """
         untruncated = self.own(untruncated)
         truncated = self.truncate(padded(untruncated, rank), rank).kept.stored()
-        H, psi = untruncated.operator(), untruncated.part()
-        improved = self._descend(H, psi, truncated.L, _IMPROVING_ROUNDS)
-        return min(truncated, improved, key=untruncated.distance)
+        isotropic = PPCA_FORM.best_approximation(untruncated, rank)
+        rounds = min(max(_IMPROVING_WORK // untruncated.dim, _LEAST_ROUNDS), _MOST_ROUNDS)
+        improved = self._descents(untruncated.operator(), isotropic, rounds)
+        return min([truncated, *improved], key=untruncated.distance)
 
     def truncate(self, untruncated: Factors, rank: int) -> Truncation:
         """The diagonal of what is dropped goes to psi, so that the marginal variances are kept."""
