@@ -5,7 +5,6 @@ as a median over seeds. DIR is that of inference_posteriors.py, and adds sblrc.
 """
 
 import argparse
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -13,8 +12,6 @@ import numpy as np
 
 import lrpd
 from inference_posteriors import Sblrc
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from posteriors import REGRESSIONS, best_gaussian
 
 BUDGETS = (125, 250, 500, 1000, 2000, 4000, 8000)

@@ -9,7 +9,7 @@ import scipy.linalg
 from scipy.linalg.blas import dgemm
 
 import lrpd
-from lrpd.inference.stein import Stein
+from lrpd.inference.stein import SteinController
 from lrpd.inference.target import Target
 from lrpd.linalg.draws import alignment, normal_rows
 from lrpd.linalg.tall import tall
@@ -37,8 +37,8 @@ def case(dim: int, rank: int) -> tuple[Callable[[], State], Callable[[], State]]
     def grad(x: np.ndarray) -> np.ndarray:
         return x * precisions
 
-    stepper = Stein(Target(grad, None, None, True, 1.0), SAMPLES, DT, our_rng)
     initial = lrpd.Gaussian(mean, lrpd.PPCA(U, R, s))
+    stepper = SteinController(Target(grad, None, None, True, 1.0), initial, SAMPLES, DT, our_rng)
 
     def ours() -> State:
         q = stepper.advance(initial, stepper.draw(initial), DT)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -32,6 +33,8 @@ LAYERS = [
     {"interop", "io", "mpi", "plot", "problems"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+ALGORITHMS = {"factors", "riccati", "filtering", "inference", "learning", "steady", "control"}
+SPLIT_TYPES = {"RowLayout", "DistributedArray", "SplitSparse", "OwnRows", "Halo", "Delivery"}
 KINDS_OF_D = {"Isotropic", "DiagonalMatrix", "Blocks"}
 # What holds a D, or its numbers.
 NAMES_OF_D = re.compile(r"(^|\.)(d?D|psi|_?base|diagonal|scale|units|rate|typical)(\.values)?$")
@@ -44,8 +47,8 @@ def nodes(kind):
 
 
 def imports(module):
-    """Those that run, which leaves out the ones for the type checker."""
-    for node in TREES[module].body:
+    """Also those within a function, and those for the type checker."""
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.ImportFrom) and node.level:
             home = module[: -node.level] + tuple(node.module.split(".") if node.module else ())
             for alias in node.names:
@@ -100,6 +103,40 @@ def test_only_the_kinds_of_d_ask_which_one_it_is():
             if NAMES_OF_D.search(arguments[0]) or kinds & KINDS_OF_D:
                 found.append((module, ast.unparse(call)))
     assert not found
+
+
+def test_the_size_of_the_blocks_of_d_selects_a_method_in_three_places_only():
+    """The forms, the inverse and the local update, whose mathematics differs with it."""
+    found = {
+        module
+        for module, node in nodes(ast.Compare)
+        if module[0] in ALGORITHMS and re.search(r"\bblock [=!<>]=? \d", ast.unparse(node))
+    }
+    assert found == {("factors", "forms"), ("factors", "inverse"), ("filtering", "update", "local")}
+
+
+def test_no_algorithm_asks_whether_the_states_are_split():
+    users = {
+        module[0]
+        for module, node in nodes(ast.ImportFrom)
+        if SPLIT_TYPES & {alias.name for alias in node.names}
+    }
+    assert "linalg" in users
+    assert not users & ALGORITHMS
+
+
+def test_no_two_classes_share_a_name():
+    counts = Counter(node.name for _, node in nodes(ast.ClassDef))
+    assert counts["Factors"] == 1
+    assert not [name for name, count in counts.items() if count > 1]
+
+
+def test_benchmarks_import_nothing_from_the_tests():
+    own = {path.stem for path in (ROOT / "bench").glob("*.py")}
+    helpers = {path.stem for path in (ROOT / "tests").glob("*.py")} - own
+    for path in (ROOT / "bench").glob("*.py"):
+        imported = re.findall(r"^\s*(?:from|import) (\w+)", path.read_text(encoding="utf-8"), re.M)
+        assert not helpers.intersection(imported), path.name
 
 
 @pytest.mark.parametrize("top", ["python", "cpp", "tests"])

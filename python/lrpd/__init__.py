@@ -25,8 +25,7 @@ if TYPE_CHECKING:
     from .filtering.estimates import Estimates
     from .filtering.online import KalmanFilter
     from .filtering.simulation import sample_paths, simulate
-    from .inference.driver import fit_gaussian
-    from .inference.fit import Fit, FitStats
+    from .inference.fit import Fit, FitStats, fit_gaussian
     from .io.files import load, save
     from .learning.data import LearningStats
     from .learning.driver import LearnedModel, fill_gaps, learn_model
@@ -44,8 +43,7 @@ _HOMES = {
     "filtering.estimates": ("Estimates",),
     "filtering.online": ("KalmanFilter",),
     "filtering.simulation": ("sample_paths", "simulate"),
-    "inference.driver": ("fit_gaussian",),
-    "inference.fit": ("Fit", "FitStats"),
+    "inference.fit": ("Fit", "FitStats", "fit_gaussian"),
     "io.files": ("load", "save"),
     "learning.data": ("LearningStats",),
     "learning.driver": ("LearnedModel", "fill_gaps", "learn_model"),

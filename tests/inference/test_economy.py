@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lrpd
-from lrpd.inference.curvature.quadratic import sampled_quadratics
+from lrpd.inference.expectations import quadratic_models
 from lrpd.inference.target import Target
 from lrpd.inference.whitened import Whitened
 from posteriors import REGRESSIONS, best_gaussian
@@ -33,17 +33,17 @@ def test_a_regression_takes_few_gradients(name, rng):
 
 def expectations(grad, dim, pairs, rng):
     target, frame = Target(grad, None, None, True, 1.0), Whitened.of(lrpd.PPCA.identity(dim, 1))
-    return sampled_quadratics(target, np.zeros(dim), frame, pairs, rng)[0]
+    return quadratic_models(target, np.zeros(dim), frame, pairs, rng)[0]
 
 
-def test_one_set_of_chords_is_exact_for_a_quadratic_gradient(rng):
+def test_one_set_of_central_differences_is_exact_for_a_quadratic_gradient(rng):
     H, a = np.diag([1.0, 2.0, 3.0]) + 0.5, rng.standard_normal(3)
     model = expectations(lambda x: x @ H + np.outer((x @ a) ** 2, a), 3, 2, rng)
     np.testing.assert_allclose(model.hessian, H, atol=1e-12)
     np.testing.assert_allclose(model.gradient, (a @ a) * a, atol=1e-12)
 
 
-def test_chords_have_no_bias(rng):
+def test_central_differences_have_no_bias(rng):
     a = np.array([0.5, -0.4, 0.3, 0.6])
     model = expectations(lambda x: np.outer(np.exp(x @ a), a), 4, 100_000, rng)
     np.testing.assert_allclose(model.gradient, np.exp(a @ a / 2) * a, rtol=0.003)

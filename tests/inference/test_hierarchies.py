@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import lrpd
-from lrpd.inference.pareto import pareto_k
+from lrpd.inference.fit import pareto_k
 from posteriors import HIERARCHIES, RARE_EVENTS
 
 may_warn = pytest.mark.filterwarnings("ignore:the fit has not converged")
@@ -113,7 +113,7 @@ def test_averaging_follows_a_curved_valley_to_its_end(seed):
 
 
 @may_warn
-def test_hessians_that_rare_points_rule_give_way_to_chords(rng):
+def test_hessians_that_rare_points_rule_give_way_to_differences(rng):
     """A regression under the horseshoe prior, in which only two coefficients are not zero."""
     X = rng.standard_normal((40, 10))
     y = 3 * X[:, 0] - 2 * X[:, 1] + rng.standard_normal(40)

@@ -25,8 +25,8 @@ from .update.sensors import Sensors, innovation_of
 class GainDamping(NamedTuple):
     """The factors of the update x⁺ = x₀ + β (x − x₀ + α G r), which are 1 in the plain filter.
 
-    G r is the gain times the innovation. x₀ is the open-loop forecast, which has seen no data, so
-    x − x₀ is the sum of all earlier increments, moved on by F.
+    G r is the gain times the innovation. x₀ is the open-loop forecast, which has seen no data
+    since calibration began, so x − x₀ is the sum of the increments since then, moved on by F.
     """
 
     current: float = 1.0  # α

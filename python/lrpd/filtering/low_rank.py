@@ -23,9 +23,8 @@ from .predict.transition import Transition
 from .update.conditioning import Prior, Update
 from .update.sensors import Sensors
 
-_LONGER = (
-    1.01  # allows for rounding, and for the regularisation in `CovarianceStep.transfer_adjoint`
-)
+# It allows for rounding, and for the regularisation in `CovarianceStep.transfer_adjoint`.
+_MAX_NORM_GROWTH = 1.01
 
 
 @dataclass(frozen=True)
@@ -143,7 +142,7 @@ class LowRankSmoother:
         # In exact arithmetic, λᵀP λ cannot grow through a prediction. Where the prediction has
         # dropped correlations it can, and again at every step. The increment P λ then has that
         # variance, but no more covariance with the error, so their ratio is the best factor on it.
-        if (length := _squared_length(K, projected, own)) > _LONGER * allowed:
+        if (length := _squared_length(K, projected, own)) > _MAX_NORM_GROWTH * allowed:
             adjoint, projected = adjoint.scaled(allowed / length), allowed / length * projected
             self.was_damped = True
         self.information.step_back(step, self._forward.steps[self.n].steady is not None)

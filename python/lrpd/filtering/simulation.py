@@ -143,4 +143,4 @@ def _filtered(
 def _with_errors(
     run: FilterRun, count: int, seed: int
 ) -> Callable[[ForwardPass], Iterator[CalibratedSmoother]]:
-    return partial(calibrated_backward, seed=seed, rejected=run.filter.is_rejected, shown=count)
+    return partial(calibrated_backward, seed=seed, rejected=run.filter.is_rejected, requested=count)

@@ -1,4 +1,11 @@
-"""The sampled flow of the paper, by Euler's scheme."""
+"""The sampled flow of the paper, by Euler's scheme.
+
+    μ̇ = −E[∇V],    Ṗ = 2εI − E[∇V(x) (x − μ)ᵀ] − E[(x − μ) ∇V(x)ᵀ]
+
+By Stein's lemma the expectation is E[∇²V] P. It is replaced by a sample mean, and Ṗ is projected on
+the tangent space of the form. In high dimension this flow stands still far from the optimum, so its
+own samples cannot show convergence. A short pilot run of the default method is the test instead.
+"""
 
 from __future__ import annotations
 
@@ -20,83 +27,78 @@ from ..linalg.rows import empty
 from ..linalg.sweep import Sweep
 from ..linalg.tall import as_rows, tall
 from ..operators.base import Action
-from ..riccati.stepping import Breakdown, FixedSteps, Proposal, march
-from .ensemble import batches
-from .natural.method import Iterate, Natural
-from .natural.sample_size import Report
-from .natural.stopping import Verdict
+from ..riccati.stepping import Breakdown, overflow_as_breakdown
+from .controller import AutoController, FitController, FitStatus
+from .expectations import batches
 from .target import Target
 from .whitened import Whitened
 
 _SAMPLES = 64  # the paper's order of magnitude
-_TOLERANCE = 0.05  # nats for each axis
-_FIRST_AUDIT = 50  # steps, which cost about as much as an audit
-_PILOT_STEPS = 4  # after which the default method has nearly all of the gain
 _SAFE_STEP = 0.25  # of the shortest time constant: P moves twice as fast, and is noisy
-_AUDIT_GROWTH = 1.3  # of the steps between audits, so that they cost a logarithm
-_STALLED = 0.9  # of the last gap
-_MOST_EXCUSED = 0.9  # of a gain, as the estimate of its noise is noisy too
-_PILOT_SAMPLES = 32  # enough for a noise below the tolerance
+_TOLERANCE = 0.05  # nats for each unit of rank
+_STALLED = 0.9  # of the reduction at the last test
+_FIRST_TEST = 50  # steps, which cost about as much as a pilot run
+_TEST_SPACING = 1.3  # the growth of the step count between tests, so that they cost a logarithm
+_PILOT_STEPS = 4  # after which the default method has made nearly all of the reduction
+_MAX_NOISE_SHARE = 0.9  # of a reduction that is put down to noise, whose estimate is noisy too
 
 
-class Sample(NamedTuple):
+class GradientSample(NamedTuple):
     offsets: Array  # x − μ, (K, d)
     gradients: Array  # ∇V(x)/ε, (K, d)
 
 
 @dataclass(eq=False)
-class Sampled:
-    """A Gaussian with its sample, so that a step to where the gradient fails is itself refused."""
+class SteinIterate:
+    """A Gaussian with its sample, so that a step to where the gradient fails is itself rejected."""
 
     gaussian: Gaussian
-    sample: Sample | None = None
+    sample: GradientSample | None = None  # None at the start
 
     @property
     def cov(self) -> Whitened:
         return Whitened.of(self.gaussian.cov)
 
 
-class Stein:
-    """μ̇ = −E[∇V] and Ṗ = 2εI − D Bᵀ − B Dᵀ, projected; D Bᵀ is the mean of ∇V(x) (x − μ)ᵀ.
-
-    A step takes K gradients and O(d p (K + p)) further work.
-    """
+class SteinController(FitController[SteinIterate]):
+    """Euler steps of a fixed size. Each takes K gradients and O(d p (K + p)) further work."""
 
     default_steps = 10_000
-    shortened = 0
 
     def __init__(
-        self, target: Target, samples: int | None, dt: float | None, rng: np.random.Generator
+        self,
+        target: Target,
+        initial: Gaussian,
+        samples: int | None,
+        dt: float | None,
+        rng: np.random.Generator,
     ) -> None:
-        self.dt = dt or 0.0
-        self._target = target
-        self._samples = samples or _SAMPLES
-        self._rng = rng
-        self._steps = 0
-        self._next_audit = _FIRST_AUDIT
-        self._gap = np.inf
+        super().__init__(SteinIterate(initial))
+        self._target, self._samples, self._rng = target, samples or _SAMPLES, rng
+        self._next_test = _FIRST_TEST
+        self._reduction = np.inf
+        self._dt = dt or self._stable_dt()
 
-    def start(self, initial: Gaussian) -> Sampled:
-        if not self.dt:
-            # The default method's narrowest variance is ε over the largest curvature.
-            covs = [state.cov for state, _ in self._pilot(initial)]
-            narrowest = [f.scale.extent()[0] ** 2 * min(f.variances.min(), 1.0) for f in covs]
-            self.dt = _SAFE_STEP * float(min(narrowest, default=1.0)) / self._target.epsilon
-        return Sampled(initial)
+    def _stable_dt(self) -> float:
+        """From the narrowest variance of a pilot run, which is ε over the largest curvature."""
+        covs = [pilot.state.cov for pilot in self._pilot()]
+        narrowest = [cov.scale.extent()[0] ** 2 * min(cov.variances.min(), 1.0) for cov in covs]
+        return _SAFE_STEP * float(min(narrowest, default=1.0)) / self._target.epsilon
 
-    def step(self, t: float, state: Sampled, h: float) -> Proposal[Sampled]:
-        moved = self.advance(state.gaussian, state.sample or self.draw(state.gaussian), h)
-        return Proposal(Sampled(moved, self.draw(moved)))
+    def step(self, damping: float) -> SteinIterate:
+        gaussian, sample = self.state.gaussian, self.state.sample
+        moved = self.advance(gaussian, sample or self.draw(gaussian), damping * self._dt)
+        return SteinIterate(moved, self.draw(moved))
 
-    def draw(self, gaussian: Gaussian) -> Sample:
+    def draw(self, gaussian: Gaussian) -> GradientSample:
         P = gaussian.cov
         offsets = as_rows(colored(P, normal(P.dim, self._samples, self._rng), self._rng))
         gradients = empty(*offsets.shape)
         for part in batches(self._samples, P.dim):
             self._target.gradients(gaussian.mean + offsets[part], gradients[part])
-        return Sample(offsets, gradients)
+        return GradientSample(offsets, gradients)
 
-    def advance(self, gaussian: Gaussian, sample: Sample, h: float) -> Gaussian:
+    def advance(self, gaussian: Gaussian, sample: GradientSample, h: float) -> Gaussian:
         """One step of Euler's scheme: project the sampled rate, then retract."""
         P, epsilon = gaussian.cov, self._target.epsilon
         U, weight = factors_of(P).L, epsilon / self._samples
@@ -117,35 +119,36 @@ class Stein:
                 'the sampled flow is unstable; lower dt, raise samples, or use method="auto"'
             ) from None
 
-    def judge(self, state: Sampled, last: bool) -> Verdict:
-        """Measures the gap now and then. The run ends once it is small and has stopped falling."""
-        self._steps += 1
-        if self._steps < self._next_audit and not last:
-            return Verdict(None)
-        self._next_audit = int(_AUDIT_GROWTH * self._steps)
-        previous, self._gap = self._gap, self._audit(state.gaussian)
-        near = self._gap <= _TOLERANCE * (state.gaussian.cov.rank + 1)
-        return Verdict(self._gap, converged=near and (last or self._gap > _STALLED * previous))
+    def review(self, is_last: bool) -> FitStatus:
+        """Tests now and then. The run has converged once the reduction is small and has stalled."""
+        if self.steps < self._next_test and not is_last:
+            return FitStatus.RUNNING
+        self._next_test = int(_TEST_SPACING * self.steps)
+        previous, self._reduction = self._reduction, self._pilot_reduction()
+        self.record(self._reduction)
+        is_small = self._reduction <= _TOLERANCE * (self.state.gaussian.cov.rank + 1)
+        is_over = is_last or self._reduction > _STALLED * previous
+        return FitStatus.CONVERGED if is_small and is_over else FitStatus.RUNNING
 
-    def _audit(self, gaussian: Gaussian) -> float:
-        """What a few steps of the default method would gain, beyond their noise.
-
-        The flow's own samples cannot tell: in high dimension it stands still far from the optimum.
-        """
-        steps = [reports for _, reports in self._pilot(gaussian)]
+    def _pilot_reduction(self) -> float:
+        """The reduction of the KL divergence that a pilot run predicts, beyond its noise."""
+        steps = [pilot.reductions for pilot in self._pilot()]
         if len(steps) < _PILOT_STEPS:
             return np.inf
         return sum(
-            gain - min(2.0 * noise, _MOST_EXCUSED * gain) for step in steps for gain, noise in step
+            predicted - min(2.0 * noise, _MAX_NOISE_SHARE * predicted)
+            for reductions in steps
+            for predicted, noise in reductions
         )
 
-    def _pilot(self, gaussian: Gaussian) -> Iterator[tuple[Iterate, list[Report]]]:
-        """A few steps of the default method, or those before it fails."""
-        method = Natural(self._target, _PILOT_SAMPLES, None, self._rng)
-        steps = march(method, FixedSteps(0.0, 1.0), 0.0, method.start(gaussian), [_PILOT_STEPS])
+    def _pilot(self) -> Iterator[AutoController]:
+        """The default method after each of a few steps from here, or those before it fails."""
+        pilot = AutoController(self._target, self.state.gaussian, _SAMPLES // 2, None, self._rng)
         with suppress(Breakdown):
-            for _, step in steps:
-                yield step.state, method.reports
+            for _ in range(_PILOT_STEPS):
+                with overflow_as_breakdown("the pilot run overflows"):
+                    pilot.state = pilot.step(1.0)
+                yield pilot
 
 
 def _retracted(P: Covariance, velocity: Velocity, h: float) -> Covariance:
@@ -156,10 +159,10 @@ def _retracted(P: Covariance, velocity: Velocity, h: float) -> Covariance:
     weight through a large angle, so it comes last in the factorisation, where it drags no other.
     """
     values, vectors = spectrum_of(P)
-    turn = vectors[
+    rotation = vectors[
         :, np.argsort(-np.abs(values - form_of(P).shift(factors_of(P).D)), kind="stable")
     ]
-    R = small.symmetrize(turn.T @ (P.R + h * velocity.dR) @ turn)
-    moved = retract(P, velocity, h, R, turn)
+    R = small.symmetrize(rotation.T @ (P.R + h * velocity.dR) @ rotation)
+    moved = retract(P, velocity, h, R, rotation)
     moved.logdet()
     return moved

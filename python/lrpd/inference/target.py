@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from ..linalg.small import largest
 from ..processes.boundary import calling_out, require_same
 from ..riccati.stepping import Breakdown
 
-_LONG = 2**16  # numbers, from which threads copy a result and check it in one pass
+CACHE_SIZE = 2**17  # float64 numbers that fit in a core's cache
 
 
 class NotFinite(Breakdown):
+    """One of the caller's functions returned NaN or infinity, or raised an arithmetic error."""
+
     def __init__(self, name: str, raised: Exception | None = None) -> None:
         failing = "returning NaN or infinity" if raised is None else f"raising {raised!r}"
         super().__init__(
@@ -32,28 +34,18 @@ class NotFinite(Breakdown):
         return NotFinite, self._parts
 
 
-class Exhausted(Exception):
-    """The next call would pass the limit on gradients."""
+class Unbounded(Breakdown):
+    """The KL divergence has no minimum, so no shorter step would help."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the Gaussian grows or moves without bound; check that exp(−V) has a finite integral, "
+            "and that grad is the gradient of V = −log density, not of the log-density"
+        )
 
 
-class Gradients(Protocol):
-    def gradients(self, points: Array, out: Array | None = None, /) -> Array:
-        """(n, d) to (n, d). `out` may be `points`."""
-
-
-def mirrored(target: Gradients, centre: Array, offsets: Array) -> tuple[Array, Array]:
-    """The gradients at centre + offsets, and at centre − offsets."""
-    ahead, behind = empty(*offsets.shape), empty(*offsets.shape)
-    centres, offsets = (np.ascontiguousarray(np.atleast_2d(local(x))) for x in (centre, offsets))
-    kernels.mirror_rows(centres, offsets, ahead, behind)
-    return target.gradients(ahead, ahead), target.gradients(behind, behind)
-
-
-class Sample(NamedTuple):
-    """What an update looks at: two independent halves, and their joint size."""
-
-    halves: tuple[Gradients, Gradients]
-    pairs: int
+class OutOfGradients(Exception):
+    """The next call would exceed `max_gradients`."""
 
 
 class Target:
@@ -77,24 +69,25 @@ class Target:
         self._functions: dict[str, Any] = {"grad": grad, "hvp": hvp, "potential": potential}
         self._vectorized = vectorized
         self.epsilon = epsilon
-        self.has_hvp = hvp is not None
+        self.uses_hvp = hvp is not None
         self.has_potential = potential is not None
         self.evaluations = dict.fromkeys(self._functions, 0)
 
     @property
-    def spent(self) -> int:
+    def cost(self) -> int:
+        """The number of gradients and Hessian products so far."""
         return self.evaluations["grad"] + self.evaluations["hvp"]
 
     def gradients(self, points: Array, out: Array | None = None) -> Array:
-        """(n, d) to (n, d)"""
+        """∇V/ε, from (n, d) to (n, d). `out` may be `points`."""
         return self._evaluate("grad", points, empty(*points.shape) if out is None else out)
 
     def hessian_products(self, point: Array, vectors: Array) -> Array:
-        """(d,) and (m, d) to (m, d). `point` is left as it is."""
+        """∇²V/ε at `point`, (d,), times each of `vectors`, (m, d). `point` is not overwritten."""
         return self._evaluate("hvp", vectors, empty(*vectors.shape), point)
 
     def potentials(self, points: Array) -> Array:
-        """(n, d) to (n,)"""
+        """V/ε, from (n, d) to (n,)."""
         values = self._evaluate("potential", points, np.empty(len(points)))
         require_same(values, self._dim, "the result of potential, which is the whole of V,")
         return values
@@ -102,12 +95,12 @@ class Target:
     def _evaluate(self, name: str, rows: Array, values: Array, point: Array | None = None) -> Array:
         out, rows, values, point = values, local(rows), local(values), local(point)
         function, shape = self._functions[name], values.shape
-        if name != "potential" and self.spent + len(rows) > self._limit:
-            raise Exhausted
+        if name != "potential" and self.cost + len(rows) > self._limit:
+            raise OutOfGradients
         parts: Any = [slice(None)] if self._vectorized else range(len(rows))
         each, wanted = (len(rows), shape) if self._vectorized else (1, shape[1:])
-        is_checked = self.epsilon == 1.0  # so far, and found finite
-        # The search visits far points on purpose, and an overflow there only shortens a step.
+        is_checked = self.epsilon == 1.0  # whether all results so far are known to be finite
+        # A line search visits far points on purpose, and an overflow there only shortens a step.
         with calling_out(self._dim), np.errstate(all="ignore"):
             for part in parts:
                 self.evaluations[name] += each
@@ -120,9 +113,9 @@ class Target:
                     result = real_array(result, f"the result of {name}")
                 if result.shape != wanted and not result.size == 1 == math.prod(wanted):
                     raise self._wrong_shape(name, given.shape, wanted, result.shape)
-                if result.size < _LONG or not values.flags.c_contiguous:
+                if result.size < CACHE_SIZE or not values.flags.c_contiguous:
                     values[part], is_checked = result.reshape(wanted), False
-                else:
+                else:  # one threaded pass copies a long result and checks it
                     column = np.require(result, requirements="A").reshape(-1)
                     is_checked &= not math.isnan(
                         kernels.copy_column(column, values[part].ravel())[1]

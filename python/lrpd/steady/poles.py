@@ -41,7 +41,7 @@ from ..operators.norms import largest_gain
 from ..operators.pencil import Pencil
 
 SMALL_DIM = 256  # up to this dimension, dense linear algebra takes less time than an iteration
-MAX_DENSE_DIM = 2048  # and up to this one, a minute at most
+MAX_DENSE_DIM = 2048  # and up to this one a minute at most, so it can be a last resort
 # A shift that is factored already serves within a factor of 3; see `Pencil.solver`.
 SHIFT_REUSE = 0.5
 

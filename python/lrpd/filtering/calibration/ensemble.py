@@ -62,14 +62,14 @@ class ErrorEnsemble:
     has_open_loop: bool = True  # if not, nothing will read it, and it is not kept up
 
     @classmethod
-    def drawn(cls, P: Factors, seed: int, shown: int = 0) -> ErrorEnsemble:
+    def drawn(cls, P: Factors, seed: int, requested: int = 0) -> ErrorEnsemble:
         """A new ensemble, for a filter whose error has exactly the covariance P.
 
-        If some are to be `shown` to a caller, they are normal, and as many as one run can take.
+        If a caller has `requested` draws, they are normal, and as many as one run can take.
         """
         affordable = _BUDGET // P.dim // FEWEST_ERRORS * FEWEST_ERRORS
-        count = min(max(shown or affordable, FEWEST_ERRORS), MOST_COLUMNS_AT_ONCE)
-        source = NormalSource if shown else np.random.Generator
+        count = min(max(requested or affordable, FEWEST_ERRORS), MOST_COLUMNS_AT_ONCE)
+        source = NormalSource if requested else np.random.Generator
         rng, seed = _split(seed, source)
         errors = sampler(P)(count, rng).new_array()
         return cls(errors, errors, seed, source)
@@ -150,13 +150,13 @@ class GainTest:
 
         def damp(step: Array) -> float:
             nonlocal error, rejected
-            excess = slope(dot(error, step), dot(step, step))
-            damped = error + (1.0 - excess.damping) * step
+            residual_slope = slope(dot(error, step), dot(step, step))
+            damped = error + (1.0 - residual_slope.damping) * step
             is_worth = size(damped) < (1.0 - _WORTH_DAMPING) * size(error)
-            if not (is_worth and (rejected or excess.is_significant)):
+            if not (is_worth and (rejected or residual_slope.is_significant)):
                 return 1.0
             error, rejected = damped, True
-            return excess.damping
+            return residual_slope.damping
 
         shortfall = -2.0 * float(dot(error, increment).mean())
         current = damp(increment)

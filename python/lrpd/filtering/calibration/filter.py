@@ -79,7 +79,9 @@ class LosslessFilter(Wrapper):
             return self._calibrated().apply(update, sensors, innovation, weight)
         increment, stats = apply_gain(update, innovation)
         mean = (tall(self.mean) + increment).new_array()[:, 0]
-        return replace(self, inner=self.inner.widened(mean, update.posterior)).truncate(), stats
+        updated = replace(self, inner=self.inner.widened(mean, update.posterior)).truncate()
+        # Calibration sums the increments from the first loss on, and so must a replay of it.
+        return updated, stats._replace(damping=GainDamping(memory=0.0))
 
     def backward(self, forward: ForwardPass) -> Iterator[Smoother]:
         """The plain smoother, which restarts with calibration if its own form loses something."""

@@ -55,11 +55,11 @@ class _Increments(NamedTuple):
 
 
 def calibrated_backward(
-    forward: ForwardPass, seed: int, rejected: bool, shown: int = 0
+    forward: ForwardPass, seed: int, rejected: bool, requested: int = 0
 ) -> Iterator[CalibratedSmoother]:
-    """`rejected` says whether the plain filter was. `shown` is as for `ErrorEnsemble.drawn`."""
+    """`rejected` says whether the plain filter was. `requested` is as for `ErrorEnsemble.drawn`."""
     seed = new_seed(np.random.default_rng([seed, 1]))
-    ensemble = ErrorEnsemble.drawn(forward.prior.factors, seed, shown)
+    ensemble = ErrorEnsemble.drawn(forward.prior.factors, seed, requested)
     if all(step.damping.total == 1.0 for step in forward.steps):
         ensemble = replace(ensemble, has_open_loop=False)
     smoother = None
@@ -114,9 +114,9 @@ class CalibratedSmoother:
             back = back.towards(direct, min(max(share.estimate, 0.0), 1.0))
 
         # The factor on P λ that leaves the least error. Zero would leave the filter's.
-        excess = regress(tall(errors) - back.of_errors, back.of_errors)
-        self.rejected |= excess.is_significant and excess.estimate < 0.0
-        damping = excess.damping if self.rejected else 1.0
+        residual_slope = regress(tall(errors) - back.of_errors, back.of_errors)
+        self.rejected |= residual_slope.is_significant and residual_slope.estimate < 0.0
+        damping = residual_slope.damping if self.rejected else 1.0
         self._adjoints = back.adjoints.scaled(damping).stored()
         mean = (tall(earlier.mean) + back.of_mean.scaled(damping)).new_array()[:, 0]
         smoothed = (tall(errors) - back.of_errors.scaled(damping)).new_array()

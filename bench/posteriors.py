@@ -1,4 +1,4 @@
-"""Hierarchical models and regressions, each as V and ∇V for rows of points."""
+"""Posteriors for tests and benchmarks, each as V and ∇V for rows of points."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,17 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+import lrpd
+
+Function = Callable[[np.ndarray], np.ndarray]
+
 
 class Posterior(NamedTuple):
     dim: int
-    potential: Callable
-    grad: Callable
+    potential: Function
+    grad: Function
 
-    def elbo(self, q, draws=4000):
+    def elbo(self, q: lrpd.Gaussian, draws: int = 4000) -> float:
         return q.entropy() - self.potential(q.sample(draws, rng=1)).mean()
 
 
-def likelihood(family, rng, truth, exposure):
+def likelihood(
+    family: str, rng: np.random.Generator, truth: np.ndarray, exposure: np.ndarray
+) -> tuple[Function, Function]:
     """Draws data about the `truth`. Returns their minus log-density, and its slope."""
     if family == "normal":
         y = truth + rng.standard_normal(len(truth)) / exposure**0.5
@@ -28,23 +34,25 @@ def likelihood(family, rng, truth, exposure):
     return (lambda t: exposure * np.logaddexp(0, t) - y * t), (lambda t: exposure * expit(t) - y)
 
 
-def groups(family, centred, count, rate, spread, exposure, seed):
+def groups(
+    family: str, centred: bool, count: int, rate: float, spread: float, exposure: float, seed: int
+) -> Posterior:
     """Levels μ + τ z, with μ ~ N(0, 10²) and τ ~ half-normal(1). The last two are μ and log τ."""
     rng = np.random.default_rng(seed)
     truth = rate + spread * rng.standard_normal(count)
     exposures = np.ceil(exposure * np.exp(rng.standard_normal(count) - 0.5))
     cost, slope = likelihood(family, rng, truth, exposures)
 
-    def parts(x):
+    def parts(x: np.ndarray) -> tuple[np.ndarray, ...]:
         own, mu, tau = x[:, :-2], x[:, -2:-1], np.exp(x[:, -1:])
         return (own, (own - mu) / tau, mu, tau) if centred else (mu + tau * own, own, mu, tau)
 
-    def potential(x):
+    def potential(x: np.ndarray) -> np.ndarray:
         level, z, mu, tau = parts(x)
         prior = (mu**2 / 200 + tau**2 / 2)[:, 0] + (centred * count - 1) * x[:, -1]
         return (cost(level) + z * z / 2).sum(axis=1) + prior
 
-    def grad(x):
+    def grad(x: np.ndarray) -> np.ndarray:
         level, z, mu, tau = parts(x)
         e, prior = slope(level), np.c_[mu / 100, tau**2 - 1]
         if centred:
@@ -54,7 +62,9 @@ def groups(family, centred, count, rate, spread, exposure, seed):
     return Posterior(count + 2, potential, grad)
 
 
-def regression(family, rows, dim, scales, seed):
+def regression(
+    family: str, rows: int, dim: int, scales: np.ndarray | float, seed: int
+) -> Posterior:
     """Predictors of these `scales`, with a common factor, under the prior N(0, 2² I)."""
     rng = np.random.default_rng(seed)
     X = (rng.standard_normal((rows, dim)) + 0.5 * rng.standard_normal((rows, 1))) * scales
@@ -67,7 +77,58 @@ def regression(family, rows, dim, scales, seed):
     )
 
 
-def best_gaussian(grad, q, rng):
+def gaussian(dim: int, rank: int, decades: float, seed: int) -> Posterior:
+    """Its precision is diagonal plus low rank, and its deviations span so many `decades`."""
+    rng = np.random.default_rng(seed)
+    scales, W = np.logspace(0, decades, dim), rng.standard_normal((dim, rank)) * 3 / dim**0.5
+
+    def grad(x: np.ndarray) -> np.ndarray:
+        white = x / scales - 1.0
+        return (white + white @ W @ W.T) / scales
+
+    return Posterior(dim, lambda x: 0.5 * ((x - scales) * grad(x)).sum(axis=1), grad)
+
+
+def student(dim: int, freedom: float) -> Posterior:
+    def squares(x: np.ndarray) -> np.ndarray:
+        return freedom + np.square(x / 0.2).sum(axis=1)
+
+    return Posterior(
+        dim,
+        lambda x: 0.5 * (freedom + dim) * np.log(squares(x)),
+        lambda x: (freedom + dim) * x / 0.2**2 / squares(x)[:, None],
+    )
+
+
+def wall(dim: int) -> Posterior:
+    """A standard normal whose first coordinate is all but cut off at 2."""
+
+    def beyond(x: np.ndarray) -> np.ndarray:
+        return np.maximum(x - 2.0, 0.0) * (np.arange(dim) == 0)
+
+    return Posterior(
+        dim,
+        lambda x: (0.5 * x * x + 100 * beyond(x) ** 2).sum(axis=1),
+        lambda x: x + 200 * beyond(x),
+    )
+
+
+def random_walk(dim: int, seed: int) -> Posterior:
+    """Poisson counts whose log-rate takes steps of deviation 0.3."""
+    rng = np.random.default_rng(seed)
+    truth = 0.3 * rng.standard_normal(dim).cumsum()
+    cost, slope = likelihood("poisson", rng, truth, np.full(dim, 5.0))
+    steps = (np.eye(dim) - np.eye(dim, k=1)) / 0.3
+    return Posterior(
+        dim,
+        lambda x: (cost(x) + 0.5 * (x @ steps) ** 2).sum(axis=1),
+        lambda x: slope(x) + x @ steps @ steps.T,
+    )
+
+
+def best_gaussian(
+    grad: Function, q: lrpd.Gaussian, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """The means and deviations that are stationary on one large sample, by damped steps from q."""
     z = rng.standard_normal((5000, len(q.mean)))
     z = np.vstack([z, -z]) @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T
@@ -100,4 +161,15 @@ REGRESSIONS = {
     "logistic, badly scaled": regression("binomial", 500, 7, np.logspace(-1, 2, 7), 2),
     "Poisson": regression("poisson", 200, 10, 0.5, 3),
     "logistic, wide": regression("binomial", 600, 50, 1.0, 4),
+}
+OTHERS = {
+    "Gaussian, badly scaled": gaussian(150, 4, 3.0, 0),
+    "Gaussian, few dimensions": gaussian(16, 5, 2.0, 1),
+    "Gaussian, rank too low": gaussian(100, 12, 1.0, 2),
+    "logistic, five rows": regression("binomial", 5, 300, 0.1, 5),
+    "logistic, 100 predictors": regression("binomial", 400, 100, 1.0, 6),
+    "multivariate t": student(30, 3.0),
+    "wall": wall(6),
+    "random walk": random_walk(80, 7),
+    "normal, 300 groups": groups("normal", False, 300, 0.0, 0.5, 3, 10),
 }

@@ -1,1 +1,0 @@
-"""The target's expected Hessian, from its gradients."""

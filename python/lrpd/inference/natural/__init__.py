@@ -1,1 +1,0 @@
-"""The default method, which updates each part of the Gaussian in turn."""
