@@ -6,7 +6,7 @@ methods. The default method, `AutoController`, has two phases:
 1. `DescentPhase` takes nearly full steps, and doubles a sample whenever its noise stalls progress.
    Most runs end here.
 2. `AveragingPhase` takes over if larger samples would cost too much. It fixes their size, and
-   averages many short steps.
+   averages many short steps. If the average misses its tolerance, a new descent begins from it.
 
 Both judge a step by the reduction of the KL divergence that its fresh sample predicts, in nats.
 Along a valley that reduction understates what is left, so neither phase converges while the
@@ -65,7 +65,7 @@ class FitStatus(Enum):
 _WINDOW = 3  # successive steps that are judged together, since one may be lucky
 _PATIENCE = 100  # steps without a new best iterate
 _AVERAGED_STEPS = 50
-_MAX_AVERAGES = 3  # an average is taken again if an outlier among its last steps has spoilt it
+_MAX_AVERAGES = 3  # one fails if it began too far away, or met an outlier in its last steps
 _DRIFT_MOVES = 4
 _DRIFT_RATIO = 1.6  # ‖Σ moves‖² / Σ ‖move‖², which is 1 for a random walk and 4 for a straight line
 _MIN_SLOWING = 0.3  # so that an extrapolation is at most about three times the last
@@ -200,11 +200,12 @@ class AutoController(FitController[GaussianIterate]):
         self._target, self._rng, self._dt = target, rng, dt
         self._pairs = 2 * math.ceil((samples or 1) / 4)
         self.reductions: list[Reduction] = []  # of the latest step, one for each sample
-        self._closest = math.inf, self.state  # the least predicted reduction, and from where
+        self._failed_averages = 0
         self._begin_descent()
 
     def _begin_descent(self) -> None:
         cov = self.state.cov
+        self._closest = math.inf, self.state  # the least predicted reduction, and from where
         self._step = step_for(self._target, cov, self._rng)
         self._descent = DescentPhase(self._step, cov, self._pairs, self._dt)
         self._phase: DescentPhase | AveragingPhase = self._descent
@@ -230,6 +231,10 @@ class AutoController(FitController[GaussianIterate]):
             status = self._phase.review(self.state, predicted)
             self.best = BestIterate(self.state)  # an average is better than any of its steps
             self.record(predicted if status is FitStatus.RUNNING else self._phase.error)
+            self._failed_averages += status is FitStatus.TOO_NOISY
+            if status is FitStatus.TOO_NOISY and self._failed_averages < _MAX_AVERAGES:
+                self._begin_descent()
+                return FitStatus.RUNNING
             return status
 
         self.record(predicted)
@@ -298,7 +303,7 @@ class DescentPhase:
         second test, as the reduction is then of first order in the error of competing directions.
         """
         self._recent.append(latest := total(*reductions))
-        self.drift.observe(state, _NOISELESS_TOLERANCE)
+        self.drift.observe(state, self._least_tolerance)
         self._samples = list(zip(self.settings, (each.noise for each in reductions), strict=False))
         pairs = max(self._samples, key=itemgetter(1))[0].pairs  # of the noisiest sample
         is_large, noise = pairs >= self._large, total(*self._recent).noise / len(self._recent)
@@ -318,12 +323,15 @@ class DescentPhase:
         is_exact = predicted + noise <= _EXACT and len(self._recent) > 1
         return is_exact or (self._small_steps >= _WINDOW and self.drift.is_stationary)
 
+    @property
+    def _is_stalled(self) -> bool:
+        recent = [each.predicted for each in self._recent]
+        return len(recent) == _WINDOW and recent[-1] > _STALLED * recent[-2]
+
     def grow_samples(self) -> None:
         """If the predicted reduction has stalled, doubles the samples whose noise holds it up."""
         predicted, noise = self._recent[-1]
-        if len(self._recent) < _WINDOW or predicted <= _STALLED * self._recent[-2].predicted:
-            return
-        if max(predicted, noise) > _HEADROOM * self._tolerance:
+        if self._is_stalled and max(predicted, noise) > _HEADROOM * self._tolerance:
             largest = max(own for _, own in self._samples)
             least = max(_SHARE_OF_REDUCTION * predicted, _SHARE_OF_NOISE * largest)
             for sample, own in self._samples:
@@ -331,7 +339,7 @@ class DescentPhase:
                     sample.pairs *= 2
 
     def start_of_step(self, state: GaussianIterate) -> GaussianIterate:
-        return self.drift.extrapolate(state)
+        return self.drift.extrapolate(state) if self._is_stalled else state
 
     @property
     def covers_tails(self) -> bool:
@@ -358,7 +366,6 @@ class AveragingPhase:
         self._tolerance = _AVERAGED_TOLERANCE * max(dim, 2)
         self._recent = deque[float](maxlen=_DRIFT_MOVES * _STRIDE)
         self._drift = DriftDetector()
-        self._averages = 0  # that have been completed
         self.error = math.inf  # the estimated KL divergence of the average from the optimum
         self._restart()
 
@@ -383,11 +390,7 @@ class AveragingPhase:
         # Without drift, what a step predicts is noise, of which an average of n has 1/n. Its
         # weights favour the later steps, so only the recent ones are counted.
         self.error = float(np.mean(self._recent)) / len(self._recent)
-        if self.error <= self._tolerance:
-            return FitStatus.CONVERGED
-        self._averages += 1
-        self._restart()
-        return FitStatus.RUNNING if self._averages < _MAX_AVERAGES else FitStatus.TOO_NOISY
+        return FitStatus.CONVERGED if self.error <= self._tolerance else FitStatus.TOO_NOISY
 
 
 class _Point(NamedTuple):

@@ -405,6 +405,15 @@ class IsotropicUpdate(DiagonalUpdate):
     def _pooled(self, values: Array) -> Array:
         return np.array([values.sum()])
 
+    def _regress(
+        self, first: _ProbeSums, second: _ProbeSums, weights: Array, dim: int
+    ) -> tuple[Array, Array, Array]:
+        ratio, error, disagreement = super()._regress(first, second, weights, dim)
+        # One difference is often small by chance, and random probes have their standard error.
+        # H is symmetric, so the residuals come in equal pairs, which doubles their variance.
+        expected = math.sqrt(2.0) * error if dim > SMALL_DIM else 0.0
+        return ratio, error, np.maximum(np.abs(disagreement), expected)
+
     def _absorb_localized(self, cov: Whitened) -> Whitened:
         return cov
 

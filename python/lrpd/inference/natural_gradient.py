@@ -47,6 +47,7 @@ _ITERATIONS = 10  # of L-BFGS on one sample, after which a new P helps more
 _ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 3, 0.3  # the second in nats
 _LINE_SEARCH_TRIALS = 40  # which span more than twenty decades
 _FIRST_TRIAL = 10.0  # the longest first trial, in standard deviations
+_SHORT_STEP = 3.0  # standard deviations, which cannot leap over a peak
 _SAFEGUARD = 0.2  # the least share of a bracket that a trial removes
 
 
@@ -265,11 +266,20 @@ class _SampleAverage:
         if not start < 0.0:
             return None
         low, low_slope, high, high_slope = 0.0, start, math.inf, math.inf
-        length, longest = min(1.0, _FIRST_TRIAL / math.sqrt(dot(direction, direction))), None
+        norm = math.sqrt(dot(direction, direction))
+        length, longest = min(1.0, _FIRST_TRIAL / norm), None
         for _ in range(_LINE_SEARCH_TRIALS):
             slope, gradient = self._slope(origin + length * direction, direction)
             if abs(slope) <= -0.5 * start:
-                return length, gradient
+                if length * norm <= _SHORT_STEP:
+                    return length, gradient
+                # The slope is also small far beyond a peak with heavy tails.
+                halfway = self._slope(origin + 0.5 * length * direction, direction)[0]
+                if halfway < 0.0:
+                    return length, gradient
+                length, slope = 0.5 * length, halfway
+                if length <= low:
+                    low, low_slope, longest = 0.0, start, None
             if slope < 0.0:
                 low, low_slope, longest = length, slope, (length, gradient)
             else:

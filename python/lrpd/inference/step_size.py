@@ -21,7 +21,7 @@ MAX_GROWTH, MAX_SHRINKAGE = 10.0, 1e4
 _NOISY_SHARE = 0.2  # of a predicted reduction, from which on noise can pass for an overshoot
 _RECOVERY = 1.3  # the factor by which a noisy step's fraction returns towards ½
 _MIN_FRACTION = 0.02  # a part that moved less would seem to have converged
-_AVERAGE_DECAY = 3.0  # the weights of an average grow as n², so that its early steps fade
+_AVERAGE_DECAY = 4.0  # the weights of an average grow as n³, so that its early steps fade
 _MAX_AVERAGED_FRACTION = 0.4  # so that even the first steps average a few samples
 _MAX_AVERAGED_MOVE = 0.3  # nats, which bound what one outlying point can do to the mean
 
