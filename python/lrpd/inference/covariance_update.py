@@ -289,10 +289,10 @@ class DiagonalUpdate:
     ) -> tuple[Array, Array, Array]:
         """The slopes of y on u, their standard errors, and half the difference of the halves'."""
         one, two = (
-            np.array([self._pooled(sums.entries(dim)) for sums in (half.uu, half.yu, half.yy)])
+            [self._pooled(sums.entries(dim)) for sums in (half.uu, half.yu, half.yy)]
             for half in (first, second)
         )
-        uu, yu, yy = one + two
+        uu, yu, yy = (a + b for a, b in zip(one, two, strict=True))
         seen = weights > LOOSE_ROUNDING
         uu = np.where(seen, uu, np.inf)
         ratio = np.where(seen, yu / uu, 1.0)
