@@ -85,6 +85,7 @@ _AVERAGED_TOLERANCE = 3e-3  # for each dimension
 
 # Sample sizes. A shared sample counts d directions for each pair, and is large at 32 pairs.
 _LARGE_SAMPLE, _MAX_SAMPLE, _LARGE_PAIRS = 128, 4096, 32
+_LEAST_FOR_MEAN = 8  # pairs, once there is noise: the minimum of a smaller sample is badly biased
 _STALLED = 0.3  # of the last reduction; a step that noise does not hold up leaves less
 _HEADROOM = 0.7  # of the tolerance, from which on samples grow, as the next may be a little noisier
 # A sample grows if its noise has these shares of the predicted reduction and of the largest noise.
@@ -109,8 +110,8 @@ _SKEWED = 30.0  # the mean misfit over the median one, which is at most 2.2 for 
 class BestIterate(Generic[State]):
     """The iterate for which the largest predicted reduction in a window of steps was least."""
 
-    def __init__(self, start: State) -> None:
-        self.state, self.reduction = start, math.inf
+    def __init__(self, start: State, reduction: float = math.inf) -> None:
+        self.state, self.reduction = start, reduction
         self.age = 0  # steps since then
         self._window = deque[float](maxlen=_WINDOW)
 
@@ -229,7 +230,8 @@ class AutoController(FitController[GaussianIterate]):
         dim, (predicted, noise) = self.state.cov.dim, total(*self.reductions)
         if isinstance(self._phase, AveragingPhase):
             status = self._phase.review(self.state, predicted)
-            self.best = BestIterate(self.state)  # an average is better than any of its steps
+            # An average is better than any of its steps.
+            self.best = BestIterate(self.state, self._phase.error)
             self.record(predicted if status is FitStatus.RUNNING else self._phase.error)
             self._failed_averages += status is FitStatus.TOO_NOISY
             if status is FitStatus.TOO_NOISY and self._failed_averages < _MAX_AVERAGES:
@@ -283,6 +285,7 @@ class DescentPhase:
 
         sizes = max(pairs, step.min_pairs), pairs, pairs
         self.settings = StepSettings(*(UpdateSettings(size, rule()) for size in sizes))
+        self._least_for_mean = _LEAST_FOR_MEAN if step.directions_per_pair == 1 else pairs
         self._large = max(_LARGE_SAMPLE // step.directions_per_pair, _LARGE_PAIRS)
         self._largest = max(_MAX_SAMPLE // step.directions_per_pair, _LARGE_PAIRS)
         self._tail_pairs = 2 * math.ceil(_LARGE_SAMPLE / step.directions_per_pair)
@@ -303,7 +306,6 @@ class DescentPhase:
         second test, as the reduction is then of first order in the error of competing directions.
         """
         self._recent.append(latest := total(*reductions))
-        self.drift.observe(state, self._least_tolerance)
         self._samples = list(zip(self.settings, (each.noise for each in reductions), strict=False))
         pairs = max(self._samples, key=itemgetter(1))[0].pairs  # of the noisiest sample
         is_large, noise = pairs >= self._large, total(*self._recent).noise / len(self._recent)
@@ -311,7 +313,9 @@ class DescentPhase:
         self._tolerance = self._least_tolerance
         if is_large:  # each doubling of the sample then buys less, which bounds the cost
             self._tolerance += _TOLERANCE_PER_DIM * state.cov.dim * math.sqrt(pairs / self._large)
-        is_explained = latest.predicted <= NOISE_MARGIN * noise + self._noiseless_tolerance
+        by_chance = NOISE_MARGIN * noise + self._noiseless_tolerance
+        self.drift.observe(state, self._least_tolerance if noise > _EXACT else by_chance)
+        is_explained = latest.predicted <= by_chance
         is_small = max(noise, latest.predicted) <= self._tolerance and (is_explained or is_large)
         self._small_steps = self._small_steps + 1 if is_small else 0
         self.excess_noise = noise / self._tolerance if is_large and not is_small else 0.0
@@ -331,6 +335,8 @@ class DescentPhase:
     def grow_samples(self) -> None:
         """If the predicted reduction has stalled, doubles the samples whose noise holds it up."""
         predicted, noise = self._recent[-1]
+        if noise > self._tolerance:
+            self.settings.mean.pairs = max(self.settings.mean.pairs, self._least_for_mean)
         if self._is_stalled and max(predicted, noise) > _HEADROOM * self._tolerance:
             largest = max(own for _, own in self._samples)
             least = max(_SHARE_OF_REDUCTION * predicted, _SHARE_OF_NOISE * largest)
@@ -424,6 +430,7 @@ class DriftDetector:
 
     def __init__(self) -> None:
         self._points = deque[_Point](maxlen=_DRIFT_MOVES + 1)
+        self._states = deque[GaussianIterate](maxlen=_DRIFT_MOVES + 1)
         self._last_jump: tuple[_Point, float] | None = None  # a drift, and the multiple taken
         self._has_jumped = False
         self.is_drifting = self.is_stationary = False  # neither, while the moves are too few
@@ -436,11 +443,14 @@ class DriftDetector:
             return
         deviations = 0.5 * np.log(np.sort(cov.variances))
         points.append(_Point(state.mean, cov.scale.mapped(np.log), deviations))
+        self._states.append(state)
         if len(points) <= _DRIFT_MOVES:
             return
         moves = (after.minus(before) for before, after in pairwise(points))
         path, net = sum(move.inner(move, cov) for move in moves), points[-1].minus(points[0])
-        self.is_drifting = net.inner(net, cov) > max(_DRIFT_RATIO * path, least)
+        # S and Λ can drift while P stays as it is, so the size of the move is that of the Gaussian.
+        is_straight = net.inner(net, cov) > max(_DRIFT_RATIO * path, least)
+        self.is_drifting = is_straight and state.gaussian.kl(self._states[0].gaussian) > least
         self.is_stationary = not self.is_drifting
         if self.is_stationary:
             self._last_jump = None

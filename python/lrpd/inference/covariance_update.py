@@ -4,7 +4,8 @@ With H = S E[∇²V/ε] S and Π = I − Q Qᵀ, the KL divergence is stationary
 
     H Q = Q Λ⁻¹    and    diag(Π H Π) = diag(Π).
 
-`LowRankUpdate` works on the first equation, and `DiagonalUpdate` on the second.
+`LowRankUpdate` works on the first equation, and `DiagonalUpdate` on the second. As in factor
+analysis, psi is diag(S²), and a Heywood case is a psi that runs off to 0 or ∞.
 """
 
 from __future__ import annotations
@@ -40,6 +41,7 @@ from .step_size import MAX_GROWTH, MAX_SHRINKAGE, NO_REDUCTION, Reduction, StepF
 from .target import Target, Unbounded
 from .whitened import Whitened, gram_spectrum, representable
 
+_FREE_CHANGES, _MAX_HYSTERESIS = 8, 0.05  # of the kept directions; the second in nats
 _MIN_PROBES = 4  # in each half; fewer leave the standard error of a regression unknown
 _SIGNIFICANT = 3.0  # standard errors
 _LOCALIZED = 0.8  # the share of a basis vector in one block, from which on it can hide S there
@@ -64,6 +66,7 @@ class LowRankUpdate:
 
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self._target, self._rng = target, rng
+        self._select = _Selection()
         self._guards: Tall | None = None
         self._moves: list[Tall] = []
         self._previous: Array | None = None
@@ -97,7 +100,9 @@ class LowRankUpdate:
         unseen = cov.dim - V.cols
         searched = np.trace(small.from_spectrum(ratios, rotation[rank:]))
         outside = max(cov.dim - rank - searched, unseen / MAX_GROWTH) if unseen else 0.0
-        keep, rest = _select(precisions, outside, cov.dim, rank)
+        keep, rest = self._select(precisions, outside, cov.dim, rank)
+        # Twice the divergence is tr(H P) − log det P, plus a constant. The selection allows for a
+        # later change of S, so it may first rise, and either way the fit is not yet stationary.
         before = ratios.sum() - np.log(cov.variances).sum()
         after = rank + np.log(precisions[keep]).sum() + precisions[rest].sum()
         reduction = Reduction(0.5 * abs(float(before - after)), noise)
@@ -174,20 +179,36 @@ def _limited(log_factors: Array) -> Array:
     return np.clip(log_factors, -math.log(MAX_SHRINKAGE), math.log(MAX_GROWTH))
 
 
-def _select(precisions: Array, outside: float, dim: int, rank: int) -> tuple[Array, Array]:
-    """The indices of the sorted precisions to keep, and of the rest, for the least KL divergence.
+class _Selection:
+    """Chooses how many directions to keep at each end of the spectrum, for the least KL divergence.
 
-    The rest share one variance with those that are not listed, whose sum is `outside`. They are
-    always consecutive, as in extreme components analysis (Welling, Agakov and Williams 2003).
+    The rest are always consecutive, as in extreme components analysis (Welling, Agakov and Williams
+    2003). A choice changes the expected Hessian, so two may each favour the other. After a few
+    changes, a further one must therefore gain twice as much as the last.
     """
-    count = len(precisions)
-    first = 0
-    if count > rank:
-        windows = np.lib.stride_tricks.sliding_window_view(precisions, count - rank)
-        means = (windows.sum(axis=1) + outside) / (dim - rank)
-        first = int(np.argmin((dim - rank) * np.log(means) - np.log(windows).sum(axis=1)))
-    rest = np.arange(first, first + count - rank)
-    return np.setdiff1d(np.arange(count), rest), rest
+
+    def __init__(self) -> None:
+        self._first = self._changes = 0
+        self._least_gain = 0.0
+
+    def __call__(
+        self, precisions: Array, outside: float, dim: int, rank: int
+    ) -> tuple[Array, Array]:
+        """The indices of the sorted precisions to keep, and of the rest.
+
+        The rest share one variance with those that are not listed, whose sum is `outside`.
+        """
+        count = len(precisions)
+        if count > rank:
+            windows = np.lib.stride_tricks.sliding_window_view(precisions, count - rank)
+            means = (windows.sum(axis=1) + outside) / (dim - rank)
+            divergences = 0.5 * ((dim - rank) * np.log(means) - np.log(windows).sum(axis=1))
+            if (gain := divergences[self._first] - divergences.min()) > self._least_gain:
+                self._first, self._changes = int(np.argmin(divergences)), self._changes + 1
+                if self._changes > _FREE_CHANGES:
+                    self._least_gain = min(2.0 * gain, _MAX_HYSTERESIS)
+        rest = np.arange(self._first, self._first + count - rank)
+        return np.setdiff1d(np.arange(count), rest), rest
 
 
 def _interpolate(
@@ -227,12 +248,17 @@ class DiagonalUpdate:
         self._steps = 0
         self._previous: Array | None = None
         self._resets = np.array(0)  # for each coordinate
-        self._badly_scaled = np.array(True)  # at every step so far, which noise alone seldom does
+        self._badly_scaled = np.array(False)  # at every step so far, which noise alone seldom does
+        self._lacks_correlations = (
+            False  # within its blocks, worth over a nat for each unit of rank
+        )
 
     @property
     def is_equilibrating(self) -> bool:
         """Whether S is still so wrong that an update of Q would spend the rank on mending it."""
-        return 0 < self._steps <= _EARLY_STEPS and bool(self._badly_scaled.any())
+        return self._steps <= _EARLY_STEPS and (
+            self._lacks_correlations or self._badly_scaled.any()
+        )
 
     def __call__(
         self, sample: SplitSample, rule: StepFraction, mean: Array, cov: Whitened, damping: float
@@ -264,13 +290,15 @@ class DiagonalUpdate:
         confidence = 1.0 / (1.0 + _SIGNIFICANT * (error / ratio) ** 2)
         wanted = confidence * _limited(-np.log(ratio))
         logs, resets = self._avoid_heywood_cases(cov, wanted)
-        is_sure = confidence > _SURE
-        self._badly_scaled = self._badly_scaled & is_sure & (np.abs(logs) > math.log(_BADLY_SCALED))
+        is_far = np.abs(logs) > math.log(_BADLY_SCALED)
+        was_far = self._badly_scaled | (self._steps == 1)
+        self._badly_scaled = was_far & is_far & (confidence > _SURE)
         divergences = np.where(logs == wanted, 0.5 * (ratio - 1.0 - np.log(ratio)), 0.0)
         noises = 0.25 * (disagreement / np.maximum(ratio, 1.0)) ** 2
-        correlations, off_diagonal = self._correlations(
-            first, second, ratio, confidence * (weights > LOOSE_ROUNDING)
-        )
+        # Between entries that change by very different factors, a correlation would be magnified.
+        usable = (weights > LOOSE_ROUNDING) & ~is_far
+        correlations, off_diagonal = self._correlations(first, second, ratio, confidence * usable)
+        self._lacks_correlations = off_diagonal.predicted > off_diagonal.noise + cov.rank
         reduction = total(
             Reduction(float((weights * divergences).sum()), float((weights * noises).sum())),
             off_diagonal,
@@ -426,6 +454,7 @@ class BlockDiagonalUpdate(DiagonalUpdate):
 
     def _absorb_localized(self, cov: Whitened) -> Whitened:
         """Moves into S the variance of each basis vector that lies within one of its blocks."""
+        cov = super()._absorb_localized(cov)
         stack = local(cov.basis).reshape(-1, cov.scale.block, cov.rank)
         shares = np.einsum("nik,nik->nk", stack, stack)
         localized = (shares > _LOCALIZED) & (cov.variances != 1.0)

@@ -64,7 +64,7 @@ class FitStats:
     steps: int
     """Steps accepted."""
     rejections: int
-    """Steps that failed, as on a gradient that is not finite, and were shortened."""
+    """Steps and trials of a line search that failed, as on a gradient that is not finite."""
     gradients: int
     """Points at which `grad` was evaluated."""
     hessian_products: int
@@ -74,7 +74,8 @@ class FitStats:
     elbo_error: float | None
     """The standard error of `elbo`."""
     history: Array = field(repr=False)
-    """The KL divergence, in nats, that a full step promised to remove, sampling noise included."""
+    """The KL divergence, in nats, that a full step promised to remove, sampling noise included.
+    A step that completes an average has the estimated error of that average instead."""
     history_steps: Array = field(repr=False)
     """The steps at which `history` was measured: all of them, unless the method is "stein"."""
     pareto_k: float | None = None
@@ -131,13 +132,13 @@ def fit_gaussian(
         vectorized: `grad` maps (n, d) to (n, d), `potential` maps (n, d) to (n,), and `hvp` takes
             one x and maps (m, d) to (m, d).
         epsilon: the temperature ε.
-        method: "auto" treats E[∇²V] as an operator and preconditions the flow with P. "stein" is
+        method: "auto" updates the diagonal, the low-rank part and the mean in turn. "stein" is
             the paper's sampled flow, which works only in low dimension.
         samples: the points for each product with E[∇²V]. "auto" starts from this many (4) and
             adds more as needed; "stein" keeps to it (64).
         dt: the time step. In "stein" it defaults to a quarter of the inverse of the largest
-            curvature. In "auto" it makes each step go the fixed share 1 − exp(−dt) of the way,
-            and the run then never ends by averaging its steps.
+            curvature. In "auto" the mean and the variances take the fixed share 1 − exp(−dt) of
+            each update, and the run never ends by averaging its steps.
         max_steps: the most steps to take (500 in "auto", 10,000 in "stein").
         max_gradients: the most gradients and Hessian products to evaluate, counted together.
         rng: a seed or a `numpy.random.Generator`.

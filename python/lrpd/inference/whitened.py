@@ -119,6 +119,9 @@ class Whitened:
         variance. One with Λ ≥ 1 transforms as a direction, and keeps its curvature. The two
         groups therefore stay orthogonal.
         """
+        scale, rotation = (self.scale * by).polar()
+        if np.all(self.variances == 1.0):  # Q holds nothing yet
+            return replace(self, scale=scale)
         parts, variances = [], []
         for chosen, power in ((self.variances < 1.0, -1.0), (self.variances >= 1.0, 1.0)):
             if chosen.any():
@@ -126,7 +129,6 @@ class Whitened:
                 values, vectors = gram_spectrum(T * self.variances[chosen] ** (0.5 * power))
                 parts.append(tall(Q) @ vectors)
                 variances.append(values**power)
-        scale, rotation = (self.scale * by).polar()
         basis = qr(hstack(parts).scaled(rotation))[0]
         return Whitened(self.form, scale, basis, representable(np.concatenate(variances)))
 
