@@ -207,3 +207,20 @@ def test_dt_fixes_the_share_of_each_step():
     with pytest.warns(lrpd.AccuracyWarning):
         fit = lrpd.fit_gaussian(lambda x: x - 2.0, initial, dt=0.1, max_steps=3, rng=0)
     np.testing.assert_allclose(fit.gaussian.mean, 2.0 * (1.0 - np.exp(-0.3)))
+
+
+@pytest.mark.parametrize("decades", [2, 4])
+def test_blocks_find_a_badly_scaled_target(decades):
+    rng, scales = np.random.default_rng(7), np.logspace(-decades, decades, 20)
+    W, mean = rng.standard_normal((20, 2)), scales * rng.standard_normal(20)
+    correlated = np.eye(20) + W @ W.T
+    H = np.linalg.inv(correlated) / np.outer(scales, scales)
+    start = lrpd.BlockFA(lrpd.FA.identity(20, 2, rng=3).U, np.zeros((2, 2)), np.eye(2))
+    fit = lrpd.fit_gaussian(
+        lambda x: (x - mean) @ H, lrpd.Gaussian(0.0, start), vectorized=True, rng=3
+    )
+    assert fit.converged
+    found = fit.gaussian.cov.to_dense() / np.outer(scales, scales)
+    np.testing.assert_allclose(
+        np.linalg.eigvals(np.linalg.solve(correlated, found)).real, 1, atol=0.03
+    )

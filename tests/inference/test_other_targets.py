@@ -173,3 +173,13 @@ def test_noise_that_no_sample_can_average_is_named():
     initial = lrpd.Gaussian(0.0, lrpd.PPCA.identity(1, 1))
     with pytest.warns(lrpd.AccuracyWarning, match="too noisy"):
         lrpd.fit_gaussian(lambda x: 5 * np.exp(x) + x / 1e4, initial, vectorized=True, rng=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_directions_that_nearly_tie_do_not_swap_for_ever(seed):
+    """Survival times with exponential hazards, whose curvatures spread evenly about their middle."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((80, 10))
+    times, died = rng.exponential(np.exp(-0.4 * X @ rng.standard_normal(10))), rng.random(80) < 0.7
+    fit = converged_fit(lambda w: (times * np.exp(w @ X.T) - died) @ X + 0.1 * w, lrpd.PPCA, 10, 4)
+    assert fit.stats.gradients < 30_000

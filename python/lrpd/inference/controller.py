@@ -388,7 +388,8 @@ class AveragingPhase:
         self._steps += 1
         self._recent.append(predicted)
         if self._steps % _STRIDE == 0:
-            self._drift.observe(state, float(np.mean(self._recent)))
+            least = max(float(np.mean(self._recent)), self._tolerance / _STRIDE)
+            self._drift.observe(state, least)
             if self._drift.is_drifting:
                 self._restart()
         if self._steps < _AVERAGED_STEPS:

@@ -256,9 +256,8 @@ class DiagonalUpdate:
     @property
     def is_equilibrating(self) -> bool:
         """Whether S is still so wrong that an update of Q would spend the rank on mending it."""
-        return self._steps <= _EARLY_STEPS and (
-            self._lacks_correlations or self._badly_scaled.any()
-        )
+        is_wrong = self._lacks_correlations or bool(self._badly_scaled.any())
+        return is_wrong and self._steps <= _EARLY_STEPS
 
     def __call__(
         self, sample: SplitSample, rule: StepFraction, mean: Array, cov: Whitened, damping: float

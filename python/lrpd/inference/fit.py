@@ -125,7 +125,7 @@ def fit_gaussian(
 
     Args:
         grad: x ↦ ∇V(x), from (d,) to (d,).
-        initial: where to start, with a `PPCA` or `FA` covariance.
+        initial: where to start, with a `PPCA`, `FA` or `BlockFA` covariance.
         hvp: (x, v) ↦ ∇²V(x) v. Without it, or if its results prove erratic, differences of
             `grad` are used.
         potential: x ↦ V(x). It serves only to report the ELBO and Pareto's k.
