@@ -177,7 +177,7 @@ def test_noise_that_no_sample_can_average_is_named():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_directions_that_nearly_tie_do_not_swap_for_ever(seed):
-    """Survival times with exponential hazards, whose curvatures spread evenly about their middle."""
+    """Survival times with exponential hazards, whose curvatures are evenly spread."""
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((80, 10))
     times, died = rng.exponential(np.exp(-0.4 * X @ rng.standard_normal(10))), rng.random(80) < 0.7
