@@ -49,6 +49,12 @@ def everything():
         "LabelledEstimates": lrpd.kalman_filter(labelled.model, labelled.state, frame),
         "LabelledFilter": labelled,
         "LearnedModel": lrpd.learn_model(np.sin(np.arange(48.0) ** 1.5).reshape(12, 4), 1),
+        "ExactEstimates": lrpd.kalman_smoother(discrete_model(), gaussian, YS, rtol=0.01),
+        "ParameterFit": lrpd.fit_parameters(
+            lambda x: (lrpd.DiscreteModel(0.9, PSI, np.tri(4)[1:3], np.exp(x[0])), gaussian),
+            [0],
+            YS,
+        ),
         "Fit": lrpd.fit_gaussian(
             lambda x: x - 1, gaussian, potential=lambda x: x @ x / 2 - sum(x), rng=0
         ),

@@ -76,11 +76,11 @@ inline void bind_blocks(py::module_& module) {
                     to_writable(seen, count * like.size), to_writable(precision, count),
                     like.written(left), like.written(lowered));
   });
-  module.def("decorrelate", [](H given, H blocks, H gains, H values) {
+  module.def("decorrelate", [](H given, H blocks, H gains, H values, bool transposed) {
     const BlockSensors sensors = BlockArrays(blocks).sensors(given);
     const Index count = sensors.rows.rows, cols = to_panel(values).cols;
     released(decorrelate, sensors, to_contiguous<double>(gains, count * sensors.shape.size),
-             to_writable(values, count * cols), cols);
+             to_writable(values, count * cols), cols, transposed);
   });
   module.def("spread_back", [](H given, H blocks, H seen, H values, H out) {
     const BlockArrays like(blocks);

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .io.files import load, save
     from .learning.data import LearningStats
     from .learning.driver import LearnedModel, fill_gaps, learn_model
+    from .learning.parameters import ParameterFit, fit_parameters
     from .models.model import ContinuousModel, DiscreteModel
     from .riccati.adapt import Adapt
     from .riccati.driver import RiccatiStats, Solution, solve_riccati
@@ -47,6 +48,7 @@ _HOMES = {
     "io.files": ("load", "save"),
     "learning.data": ("LearningStats",),
     "learning.driver": ("LearnedModel", "fill_gaps", "learn_model"),
+    "learning.parameters": ("ParameterFit", "fit_parameters"),
     "models.model": ("ContinuousModel", "DiscreteModel"),
     "riccati.adapt": ("Adapt",),
     "riccati.driver": ("RiccatiStats", "Solution", "solve_riccati"),
@@ -76,6 +78,7 @@ __all__ = [
     "LearningStats",
     "LowRank",
     "Outer",
+    "ParameterFit",
     "Regulator",
     "RiccatiStats",
     "Solution",
@@ -83,6 +86,7 @@ __all__ = [
     "dlqr",
     "fill_gaps",
     "fit_gaussian",
+    "fit_parameters",
     "interop",
     "kalman_bucy",
     "kalman_filter",

@@ -12,6 +12,7 @@ from typing import Any
 
 # Whether a call is under way for which another process speaks.
 IS_MUTED = ContextVar("IS_MUTED", default=False)
+_IS_PROVISIONAL = ContextVar("_IS_PROVISIONAL", default=False)
 
 
 class IntegrationError(RuntimeError):
@@ -35,7 +36,7 @@ class AccuracyWarning(RuntimeWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
-    if IS_MUTED.get():
+    if IS_MUTED.get() or (category is AccuracyWarning and _IS_PROVISIONAL.get()):
         return
     level = 1
     frame: FrameType | None = sys._getframe()
@@ -57,3 +58,13 @@ def muted() -> Iterator[None]:
         yield
     finally:
         IS_MUTED.reset(voice)
+
+
+@contextmanager
+def provisional() -> Iterator[None]:
+    """Silences `AccuracyWarning`, for a run whose result is only the start of an iteration."""
+    token = _IS_PROVISIONAL.set(True)
+    try:
+        yield
+    finally:
+        _IS_PROVISIONAL.reset(token)

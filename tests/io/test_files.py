@@ -297,6 +297,15 @@ def test_errors_open_from_version_6_on():
     assert_close(since["RefinedRegulator"].gain(0), saveable.U.T @ X / 2, 2e-3)
 
 
+def test_iterations_and_parameters_open_from_version_7_on():
+    before, since = opened(VERSIONS[5]), opened(VERSIONS[6])
+    assert before["Estimates"].iterations is since["Estimates"].iterations is None
+    assert since["ExactEstimates"].iterations > 0
+    fit = since["ParameterFit"]
+    assert fit.converged
+    assert_close(fit.model.N, np.exp(fit.x[0]))
+
+
 def test_labels_of_version_5_open():
     old = opened(VERSIONS[4])
     frame, kf = old["LabelledEstimates"].to_pandas()["mean"], old["LabelledFilter"]

@@ -49,6 +49,20 @@ def test_the_filter_is_nearly_as_good_as_on_the_true_model(F, C, given):
         assert abs(fit.model.F - F) < 0.1
 
 
+def test_a_small_local_noise_is_told_from_that_of_the_sensors():
+    """Plain EM leaves it several times too large, and its filter a quarter worse."""
+    F, angles = 0.95 * twins.ring(120, {-1: 0.1, 0: 0.6, 1: 0.3}), np.arange(120) * np.pi / 60
+    waves = np.column_stack([wave(n * angles) for wave in (np.sin, np.cos) for n in (1, 2)])
+    model = lrpd.DiscreteModel(F, lrpd.FA.from_factor(0.2 * waves, 0.01), 1.0, 0.1)
+    prior = lrpd.Gaussian(0.0, lrpd.FA.identity(120, 4, rng=0))
+    truth, ys = lrpd.simulate(model, prior, 200, rng=0)
+    fit = lrpd.learn_model(ys := gappy.scattered(ys, 1 / 3), 4, F=F)
+    learnt = lrpd.kalman_filter(fit.model, fit.prior, ys - fit.offset).means + fit.offset
+    assert np.std(learnt - truth) <= 1.1 * np.std(
+        lrpd.kalman_filter(model, prior, ys).means - truth
+    )
+
+
 @pytest.mark.parametrize("options", [{}, {"F": 0.8}])
 def test_offsets_land_and_constants(tmp_path, options):
     ys = gappy.scattered(truth := gappy.factor_table(60, 12) + 100.0)

@@ -171,8 +171,8 @@ def local_noise(s, kind):
     return estimates(s, lrpd.kalman_smoother(model, start, readings(own, count), gate=5.0))
 
 
-def resting(s, form):
-    """So long that the covariance and its audit come to rest."""
+def converging(s, form):
+    """So long that the gain converges, and is reused."""
     G = draw(17, D, RANK + 1) * [1.0, 0.8, 0.6, 0.4, 0.01]
     Q = lrpd.Gram(G[s.own]) + lrpd.Diagonal(variances(6)[s.own])
     model = lrpd.DiscreteModel(0.3, Q, 1.0, 0.2, rows=s.rows)
@@ -183,6 +183,35 @@ def paths(s, form):
     model, _ = discrete(s, "points")
     states, ys = lrpd.simulate(model, prior(s, form), 4, rng=0)
     return s.gather(states, 1), s.gather(lrpd.sample_paths(model, prior(s, form), ys, 3, rng=0), 2)
+
+
+def exact_smoothing(s, form, kind):
+    model, ys = discrete(s, kind)
+    smoothed = lrpd.kalman_smoother(model, prior(s, form), ys, rtol=1e-10)
+    paths = lrpd.sample_paths(model, prior(s, form), ys, 3, rtol=1e-10, rng=0)
+    return *estimates(s, smoothed), s.gather(paths, 2)
+
+
+def exact_smoothing_of_shared_cells(s):
+    """The sensors are spread over the processes without regard to their cells, and some repeat."""
+    C = sp.eye_array(D, format="csr")[(7 * np.arange(D)) % 60]
+    model = lrpd.DiscreteModel(ring(0.7, 0.2, 0.05)[s.own], 0.1, C[s.own], 0.5, rows=s.rows)
+    return estimates(
+        s, lrpd.kalman_smoother(model, prior(s, lrpd.FA), readings(s.own, D), rtol=1e-10)
+    )
+
+
+def parameters(s):
+    model, ys = discrete(s, "points")
+
+    def build(x):
+        if x[0] > 0.5 and s.own.start == 0:  # which only one process notices
+            raise ArithmeticError
+        noisy = lrpd.DiscreteModel(model.F, np.exp(x[0]), model.C, 0.3, rows=s.rows)
+        return noisy, prior(s, lrpd.FA)
+
+    fit = lrpd.fit_parameters(build, [-3.0], ys)
+    return [np.round([*fit.x, *fit.cov[0], fit.loglik, fit.converged], 2)]
 
 
 def online(s, form):
@@ -216,7 +245,10 @@ def _all():
         yield riccati, form, "dense", {"adapt": lrpd.Adapt(tol=0.05, max_rank=8)}
     for form, kind in zip(FORMS, ("points", "all", "straddling", "dense"), strict=True):
         yield checked_riccati, form, kind
-    yield resting, lrpd.FA
+        yield exact_smoothing, form, kind
+    yield (exact_smoothing_of_shared_cells,)
+    yield (parameters,)
+    yield converging, lrpd.FA
     for kind in ("points", "straddling"):
         yield local_noise, kind
     for form in FORMS[1:]:

@@ -82,16 +82,19 @@ double condition_blocks(const BlockSensors& sensors, const double* blocks, const
   return each_block(sensors.shape, 2 * sensors.shape.size, step).sum;
 }
 
-void decorrelate(const BlockSensors& sensors, const double* gains, double* values, Index cols) {
+void decorrelate(const BlockSensors& sensors, const double* gains, double* values, Index cols,
+                 bool transposed) {
   each_block(sensors.shape, cols, [=, &sensors](auto b, Index n, BlockTally& tally) {
     const Rows own = sensors_of(sensors, n, tally);
-    for (Index s = own.begin + 1; s < own.end; ++s) {
+    for (Index step = 1; step < own.end - own.begin; ++step) {
+      const Index s = transposed ? own.end - step : own.begin + step;
       for (Index earlier = own.begin; earlier < s; ++earlier) {
         double share = 0.0;
         each_entry(sensors, s, n * b,
                    [&](Index i, double c) { share += c * gains[earlier * b + i]; });
         if (share == 0.0) continue;
-        for (Index k = 0; k < cols; ++k) values[s * cols + k] -= share * values[earlier * cols + k];
+        const Index to = transposed ? earlier : s, from = transposed ? s : earlier;
+        for (Index k = 0; k < cols; ++k) values[to * cols + k] -= share * values[from * cols + k];
       }
     }
   });

@@ -28,8 +28,9 @@ double condition_blocks(const BlockSensors& sensors, const double* blocks, const
                         double* gains, double* seen, double* precision, double* left,
                         double* lowered);
 
-// values ← T values, for a row-major k × cols array.
-void decorrelate(const BlockSensors& sensors, const double* gains, double* values, Index cols);
+// values ← T values or Tᵀ values, for a row-major k × cols array.
+void decorrelate(const BlockSensors& sensors, const double* gains, double* values, Index cols,
+                 bool transposed);
 
 // out = (T C)ᵀ values, d × cols.
 void spread_back(const BlockSensors& sensors, const double* seen, const double* values, Index cols,

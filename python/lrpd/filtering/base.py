@@ -76,6 +76,7 @@ class Filter(ABC):
 
     mean: Array
     form: Form  # in which the estimate is shown
+    is_exact = False  # whether nothing has been lost to the form
     correction = 1.0  # of the total variance, by the operation that made this filter
 
     @property
@@ -116,6 +117,11 @@ class Filter(ABC):
     @property
     def is_rejected(self) -> bool:
         """Whether a test has shown the plain filter's covariance to be wrong."""
+        return False
+
+    @property
+    def is_diverging(self) -> bool:
+        """Whether simulated errors have shown its error to grow without bound."""
         return False
 
     def measured_variances(self, sensors: Sensors) -> Array:

@@ -3,31 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import IntegrationError
+from .._errors import IntegrationError, provisional
 from .._progress import progress_bar
 from .._types import Seed
 from ..arguments import checks
 from ..covariance.gaussian import Gaussian
 from ..linalg.rows import reusing_memory
 from ..models.model import Model
-from ..processes.boundary import asks_to_stop, collective
+from ..processes.boundary import asks_to_stop, collective, require_same
+from ..riccati.driver import checked_rtol
 from ..riccati.stepping import Breakdown
 from .base import Filter, FilteredStep, ForwardPass, Smoother, Step, UpdateStats
 from .estimates import Estimates, Recorder
+from .exact.smoother import ExactSmoother
 from .model import watching_overflow
 from .run import FilterRun
 from .series import Series
 from .steady_state import GainReuse
 
 Callback = Callable[[int, Gaussian], object]
-S = TypeVar("S", bound=Smoother)
 
 
 @collective
@@ -90,26 +92,41 @@ def kalman_smoother(
     rng: Seed = 0,
     every: int | None = 1,
     components: Any = None,
+    rtol: float | None = None,
     progress: bool = False,
 ) -> Estimates:
     """Estimates each state from all the observations. The arguments are those of `kalman_filter`.
 
     It keeps O(T d p) numbers, and calls the model's functions again in its backward pass.
+
+    With `rtol`, it iterates until the root mean square distance of `means` from the exact
+    smoother's is at most that many posterior standard deviations, and warns if it stops short. The
+    rank then sets only the speed. `variances` and `final` describe the error of those means.
     """
     run = FilterRun.begun(model, prior, 0, inflation, gate, rng)
     if run.options.inflation < 1.0:
         raise ValueError(f'inflation must be "auto" or at least 1 in a smoother, not {inflation}')
+    iterate_to = rtol_to_iterate(run, rtol)
     batch = Batch(run, ys, times, us, every, components)
-    total = batch.count and 2 * batch.count
-    with reusing_memory(), progress_bar(progress, "Kalman smoother", total) as report:
-        for n in batch.forward(keep=True):
-            report(n + 1)
-        with batch.backward(run.filter.backward) as smoothers:
-            for smoother in smoothers:
-                if batch.recorder.wants(smoother.n):
-                    batch.recorder.record(smoother.n, smoother.mean, smoother.variances())
-                report(2 * len(batch.kept.steps) - smoother.n)
-    return batch.result()
+    total = batch.count and (1 if iterate_to else 2) * batch.count
+    with reusing_memory():
+        with progress_bar(progress, "Kalman smoother", total) as report:
+            batch.filter_all(report, is_provisional=iterate_to is not None)
+            if iterate_to is None:
+                batch.smooth(run.filter.backward, report)
+                return replace(batch.result(), iterations=None if rtol is None else 0)
+        exact = ExactSmoother(run.filter, iterate_to, progress)
+        batch.smooth(partial(exact.backward, rng=checks.generator(rng, prior.cov.dim)))
+    return replace(batch.result(exact.final), iterations=exact.iterations)
+
+
+def rtol_to_iterate(run: FilterRun, rtol: float | None) -> float | None:
+    """The checked `rtol`, or None if the smoother is exact without iterating."""
+    if rtol is None:
+        return None
+    rtol = checked_rtol(rtol)
+    require_same(np.array(rtol), run.model.dim, "rtol")
+    return None if run.model.rank == run.model.dim and run.options.inflation == 1.0 else rtol
 
 
 class Batch:
@@ -122,6 +139,7 @@ class Batch:
         self.count, run.time = self._series.count, self._series.start
         self.recorder = Recorder(run.model.dim, self.count, every, components)
         self.kept = ForwardPass(run.model, run.filter.plain, [])
+        self._smoothed = 0  # steps
 
     def forward(self, *, keep: bool = False) -> Iterator[int]:
         """Filters each step and yields its number. A smoother needs them kept."""
@@ -147,21 +165,37 @@ class Batch:
                 self.kept.steps.append(filtered)
             yield step.n
 
+    def filter_all(
+        self, report: Callable[[int], None] | None = None, *, is_provisional: bool = False
+    ) -> None:
+        """Keeps every step. The accuracy of a pass that `is_provisional` is not worth a warning."""
+        with provisional() if is_provisional else nullcontext():
+            for n in self.forward(keep=True):
+                if report is not None:
+                    report(n + 1)
+
+    def smooth(
+        self,
+        start: Callable[[ForwardPass], Iterator[Smoother]],
+        report: Callable[[int], None] | None = None,
+    ) -> None:
+        """Records the estimates of a backward pass."""
+        with self.going_back():
+            for smoother in start(self.kept) if self.kept.steps else ():
+                if self.recorder.wants(smoother.n):
+                    self.recorder.record(smoother.n, smoother.mean, smoother.variances())
+                self._smoothed = len(self.kept.steps) - smoother.n
+                if report is not None:
+                    report(len(self.kept.steps) + self._smoothed)
+
     @contextmanager
-    def backward(self, start: Callable[[ForwardPass], Iterator[S]]) -> Iterator[Iterator[S]]:
-        """A backward pass over the kept steps, in which an overflow is an `IntegrationError`."""
-        reached = len(self.kept.steps)
-
-        def smoothers() -> Iterator[S]:
-            nonlocal reached
-            for smoother in start(self.kept) if reached else ():
-                yield smoother
-                reached = smoother.n
-
+    def going_back(self) -> Iterator[None]:
+        """Guards a backward pass over the kept steps: an overflow is an `IntegrationError`."""
         try:
             with watching_overflow():
-                yield smoothers()
+                yield
         except Breakdown as cause:
+            reached = len(self.kept.steps) - self._smoothed
             message = f"the run stopped at step {min(reached, len(self.kept.steps) - 1)}: {cause}"
             raise IntegrationError(message, self._failure(self._run.filter, reached)) from None
 

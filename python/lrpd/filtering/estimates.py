@@ -26,7 +26,8 @@ class Estimates:
     variances: Array
     """The marginal variances of their errors, in the same shape, whatever the form."""
     loglik: float
-    """The log-density of the observations."""
+    """The log-density of the observations. It is exact at full rank, or if the form has lost
+    nothing. Otherwise it is a biased approximation, so compare models with `fit_parameters`."""
     final: Gaussian
     """The estimate at the last step. Its covariance has the last `variances` in `FA`. Once the form
     has lost something, `PPCA` has their sum alone, and `LowRank` only its leading directions."""
@@ -42,6 +43,8 @@ class Estimates:
     """The factor by which the step's total variance was corrected or inflated."""
     readings: Array | None = None
     """The number of observed values used, without those that were missing or outside the gate."""
+    iterations: int | None = None
+    """Those of conjugate gradients in a smoother with `rtol`, and otherwise None."""
     _labelling: Labelling = field(default=Labelling(), repr=False)
 
     @property
@@ -123,7 +126,7 @@ class Recorder:
         labelling = Labelling(times and times.taken(steps), states, components)
         notes = logliks, nis, inflation, counts
         final = with_labels(final, states)
-        return Estimates(means, variances, loglik, final, steps, *notes, labelling)
+        return Estimates(means, variances, loglik, final, steps, *notes, _labelling=labelling)
 
 
 def _checked_components(components: Any, dim: int) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -21,10 +21,13 @@ from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.boundary import inward, require_same, serial
 from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
-from .predict.continuous import discretize
+from .predict.continuous import discretize, discretize_precisely
 from .predict.noise import noise_of, rooted_noise
 from .predict.transition import DiscreteTransition, LinearMap, Transition
 from .update.sensors import Sensors, sensors_of
+
+# A transition that serves many products is worth as large a dense matrix as a filter of this rank.
+_RANK_OF_REUSED = 64
 
 
 def require_problem(model: Model, prior: Gaussian) -> None:
@@ -59,8 +62,11 @@ class PreparedModel:
         is_local = C is None or C.is_function or isinstance(C.constant, Sparse | Scaling)
         self._jump = Memo(partial(DiscreteTransition, keeps_noise=is_local))
         if isinstance(model, ContinuousMatrices):
-            discretized = partial(discretize, model, (dim, rank), factor_cache(), self._noise)
+            factors = factor_cache()
+            discretized = partial(discretize, model, (dim, rank), factors, self._noise)
             self._discretized = lru_cache(maxsize=2)(discretized)
+            shape = dim, max(rank, _RANK_OF_REUSED)
+            self._precise = cache(partial(discretize_precisely, model, shape, factors, self._noise))
 
     def observer(self, time: float) -> Operator:
         """The model's C at this time."""
@@ -102,6 +108,12 @@ class PreparedModel:
         )
         B = self.matrices.optional_at("B", time, self.dim)
         return self._jump(motion, self._noise(at("Q")), B)
+
+    def precise_transition(self, time: float, h: float) -> Transition:
+        """The `transition`, for an iteration that takes many exact products with it."""
+        if self.continuous:
+            return self._precise(time if self.matrices.varies("AQEB") else 0.0, h)
+        return self.transition(time, h)
 
     def inputs(self, time: float, name: str) -> tuple[Entry, int]:
         """B, and its number of columns."""

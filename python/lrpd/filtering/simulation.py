@@ -1,13 +1,11 @@
 """`simulate` draws trajectories from a model, and `sample_paths` draws them given observations.
 
 The latter is Durbin and Koopman's method: the smoothed mean plus simulated errors of it. They go
-through the gains that were actually used, so below full rank their spread is the actual error's.
+through the smoother that was actually used, so their spread is that of its actual error.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -15,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import IntegrationError
+from .._progress import progress_bar
 from .._types import Array, Seed
 from ..arguments import checks
 from ..arguments.times import checked_times
@@ -25,10 +24,11 @@ from ..linalg.tall import tall
 from ..models.model import Model
 from ..processes.boundary import collective
 from ..riccati.stepping import Breakdown
-from .base import ForwardPass
-from .batch import Batch
+from .base import Filter, ForwardPass
+from .batch import Batch, rtol_to_iterate
 from .calibration.ensemble import new_seed
-from .calibration.smoother import CalibratedSmoother, calibrated_backward
+from .calibration.smoother import calibrated_backward
+from .exact.smoother import ExactSmoother
 from .model import PreparedModel, require_problem, watching_overflow
 from .run import FilterRun
 from .series import LabelAlignment, Series
@@ -92,55 +92,50 @@ def sample_paths(
     *,
     times: ArrayLike | None = None,
     us: Any = None,
+    rtol: float | None = None,
     rng: Seed = None,
+    progress: bool = False,
 ) -> Array:
     """Draws n trajectories given all the observations, as an (n, T, d) array.
 
     The other arguments are those of `kalman_smoother`. Any function of a trajectory, such as a
     regional mean or a trend, has its uncertainty in the spread over them. It costs a run of the
-    smoother, and a backward pass for every 64 paths.
+    smoother, and a backward pass for every 64 paths. With `rtol` the paths are those of the exact
+    posterior, and the iteration is repeated for every 64.
     """
     require_problem(model, prior)
     n, generator = checks.count(n, "n", least=0), checks.generator(rng, prior.cov.dim)
-    run, batch = _filtered(model, prior, ys, times, us, generator)
-    paths, done = np.empty((n, len(batch.kept.steps), held(prior.cov.dim))), 0
-    if not (n and batch.kept.steps):
-        return paths
-    with batch.backward(run.filter.backward) as smoothers:
-        for smoother in smoothers:
-            paths[:, smoother.n] = local(smoother.mean)
-    while done < n:
-        with batch.backward(_with_errors(run, n - done, new_seed(generator))) as simulated:
-            for each in simulated:
-                errors = local(each.errors()).T[: n - done]
-                paths[done : done + len(errors), each.n] += errors
-        done += len(errors)
+    run = FilterRun.begun(model, prior, 0, "auto", None, generator)
+    rtol, batch = rtol_to_iterate(run, rtol), Batch(run, ys, times, us, None, None)
+    with progress_bar(progress, "Kalman filter", batch.count) as report:
+        batch.filter_all(report, is_provisional=rtol is not None)
+    paths = np.empty((n, len(batch.kept.steps), held(prior.cov.dim)))
+    if n and batch.kept.steps:
+        with batch.going_back():
+            if rtol is None:
+                _draw_calibrated(paths, batch.kept, run.filter, generator)
+            else:
+                _draw_exact(paths, batch.kept, ExactSmoother(run.filter, rtol, progress), generator)
     return paths
 
 
-def smoothed_with_errors(
-    model: Model, prior: Gaussian, ys: Array, count: int, seed: int
-) -> tuple[PreparedModel, Array, Array]:
-    """The means (T, d) and the errors (T, d, count), for a count that one ensemble can hold."""
-    run, batch = _filtered(model, prior, ys, None, None, seed)
-    means, errors = np.empty((len(ys), prior.cov.dim)), np.empty((len(ys), prior.cov.dim, count))
-    with batch.backward(_with_errors(run, count, seed)) as smoothers:
-        for smoother in smoothers:
-            means[smoother.n], errors[smoother.n] = smoother.mean, smoother.errors()
-    return run.model, means, errors
+def _draw_calibrated(
+    paths: Array, forward: ForwardPass, last: Filter, rng: np.random.Generator
+) -> None:
+    for smoother in last.backward(forward):
+        paths[:, smoother.n] = local(smoother.mean)
+    while len(paths):
+        for each in calibrated_backward(forward, new_seed(rng), last.is_rejected, len(paths)):
+            errors = local(each.errors()).T[: len(paths)]
+            paths[: len(errors), each.n] += errors
+        paths = paths[len(errors) :]
 
 
-def _filtered(
-    model: Model, prior: Gaussian, ys: Any, times: Any, us: Any, rng: Seed
-) -> tuple[FilterRun, Batch]:
-    run = FilterRun.begun(model, prior, 0, "auto", None, rng)
-    batch = Batch(run, ys, times, us, None, None)
-    for _ in batch.forward(keep=True):
-        pass
-    return run, batch
-
-
-def _with_errors(
-    run: FilterRun, count: int, seed: int
-) -> Callable[[ForwardPass], Iterator[CalibratedSmoother]]:
-    return partial(calibrated_backward, seed=seed, rejected=run.filter.is_rejected, requested=count)
+def _draw_exact(
+    paths: Array, forward: ForwardPass, smoother: ExactSmoother, rng: np.random.Generator
+) -> None:
+    for solution in smoother.paths(forward, len(paths), NormalSource(rng.bit_generator)):
+        for n, (mean, errors) in enumerate(zip(*solution, strict=True)):
+            block = local(mean) + local(errors).T[: len(paths)]
+            paths[: len(block), n] = block
+        paths = paths[len(block) :]

@@ -34,6 +34,8 @@ from .update.sensors import Sensors
 class SquareRootFilter(PlainFilter):
     """The filter with P = S Sᵀ. Nothing is truncated, so nothing needs calibration."""
 
+    is_exact = True
+
     @classmethod
     def of(cls, mean: Array, root: Array, form: Form) -> SquareRootFilter:
         return cls(mean, as_factors(root), form, len(root))
@@ -88,7 +90,7 @@ class _Correction:
     """x = mean + increment + root · z⁺, where (z, v) = Θ (white, z⁺) for the sensors' noise v."""
 
     def __init__(self, root: Array, sensors: Sensors, innovation: Array) -> None:
-        C, noise, restate, logdet = sensors.reduced
+        C, noise, restate, logdet, _ = sensors.reduced
         count, dim = C.shape
         if dim + noise.shape[1] < count:
             raise singular_innovation()

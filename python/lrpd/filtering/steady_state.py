@@ -45,6 +45,10 @@ class SteadyStateFilter(Filter):
             return self.converged.plain.widened(self.mean, P, noise)
         return self.converged.plain.resume(self.mean, self.skipped)
 
+    @property
+    def is_exact(self) -> bool:  # type: ignore[override]
+        return self.converged.is_exact
+
     def predict(self, transition: Transition, mean: Array, inflation: float) -> Filter:
         if self.is_predicted or transition is not self.steady.step.transition:
             return self.resumed().predict(transition, mean, inflation)

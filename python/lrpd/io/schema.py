@@ -38,6 +38,7 @@ from ..filtering.square_root import SquareRootFilter
 from ..inference.fit import Fit, FitStats
 from ..learning.data import LearningStats
 from ..learning.driver import LearnedModel
+from ..learning.parameters import ParameterFit
 from ..linalg.small import largest, plus_identity
 from ..linalg.sweep import inner
 from ..linalg.tall import hstack, tall
@@ -134,13 +135,16 @@ def _estimates(
         require(count == means.shape[1], "components do not fit")
     times, states = checked_labels(times, len(steps)), checked_labels(states, final.cov.dim)
     labelling = Labelling(times, states, components)
+    iterations = notes.pop("iterations", None)
+    require(iterations is None or int(iterations) == iterations >= 0, "iterations is no count")
     for name, note in notes.items():
         fits = isinstance(note, np.ndarray) and note.shape == (len(steps),)
         require(note is None or fits, f"{name} has the wrong shape or type")
     variances = table(variances, "variances", means.shape, gaps=is_filled)
     require(not np.any(variances < 0.0), "a variance is negative")
     require(np.array_equal(np.isnan(means), np.isnan(variances)), "the gaps do not fit")
-    return Estimates(means, variances, float(loglik), final, steps, **notes, _labelling=labelling)
+    notes |= {"iterations": iterations, "_labelling": labelling}
+    return Estimates(means, variances, float(loglik), final, steps, **notes)
 
 
 def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
@@ -153,6 +157,17 @@ def _learned(model: Any, prior: Any, offset: Any, stats: Any) -> LearnedModel:
     require(all(isinstance(part, kind) for part, kind in kinds), "a part is missing")
     offset = table(offset, "offset", (None,) * np.ndim(offset), gaps=True)
     return LearnedModel(model, prior, offset, stats)
+
+
+def _parameter_fit(x: Any, cov: Any, model: Any, prior: Any, **numbers: Any) -> ParameterFit:
+    is_whole = isinstance(model, DiscreteModel | ContinuousModel) and isinstance(prior, Gaussian)
+    require(is_whole, "a part is missing")
+    x = table(x, "x", (None,))
+    cov = table(cov, "cov", (len(x), len(x)), gaps=True)  # a variance may be infinite
+    require(np.all(cov.diagonal() >= 0.0), "a variance is negative")
+    kinds = {"loglik": float, "loglik_error": float, "converged": bool, "evaluations": int}
+    numbers = {name: kinds[name](value) for name, value in numbers.items()}
+    return ParameterFit(x, cov, model=model, prior=prior, **numbers)
 
 
 def _split_regulator(regulator: Regulator) -> Fields:
@@ -358,6 +373,9 @@ SCHEMAS = {
     ),
     "LearnedModel": plain(LearnedModel, "model prior offset stats", _learned),
     "LearningStats": plain(LearningStats, "history ranks held_out rmse coverage"),
+    "ParameterFit": plain(
+        ParameterFit, "x cov loglik loglik_error converged evaluations model prior", _parameter_fit
+    ),
     "Regulator": Schema(Regulator, _split_regulator, _regulator),
     "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),
     "Audit": Schema(Calibration, _split_calibration, _calibration),

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from .._types import Array
 from ..diagonals.diagonal import Isotropic
@@ -21,6 +22,7 @@ from ..linalg.precision import (
     MANY_ROUNDINGS,
     SMALLEST,
 )
+from ..linalg.roots import square_root
 from ..linalg.rows import zeros
 from ..linalg.sweep import Sweep, column_dots, inner
 from ..linalg.tall import Tall, hstack, tall
@@ -176,12 +178,15 @@ class Iterate(NamedTuple):
     bound: float  # on the relative error in the norm of H, if H is at least M
 
 
-def conjugate_gradients(system: System, residual: Stack) -> Iterator[Iterate]:
+def conjugate_gradients(system: System, residual: Stack, room: int = 0) -> Iterator[Iterate]:
     """Block conjugate gradients (O'Leary, 1980) from v = 0. The `residual` b is overwritten.
 
     The columns share one Krylov space. The iteration goes on for as long as the caller asks, or
-    until it finds no direction of descent.
+    until it finds no direction of descent. If H is ill-conditioned, rounding makes it search the
+    same directions again and again. It prevents that for its first ones, as far as there is `room`
+    for their entries.
     """
+    earlier = _EarlierDirections(residual, room)
     direction, first, energy = [], 0.0, 0.0
     for index, block in enumerate(residual):
         with Sweep(block.rows) as sweep:
@@ -203,13 +208,45 @@ def conjugate_gradients(system: System, residual: Stack) -> Iterator[Iterate]:
                 residual[index] = tall(sweep.store(updated))
                 crossed, squares = sweep.inner(block, z), sweep.column_dots(updated, z)
             overlap, left = overlap + crossed, left + float(squares.sum())
+        earlier.note(direction, image, inverse)
         del image
         energy += float(np.vdot(slope, step))
         reduction, bound = ((max(left, 0.0) / (unit or first)) ** 0.5 for unit in (first, energy))
         yield Iterate([output @ step for output in outputs], reduction, bound)
+        del outputs
         for index, block in enumerate(residual):
             conjugate = system.precondition(index, block) - direction[index] @ (inverse @ overlap)
             direction[index] = conjugate.stored()
+        earlier.conjugate(direction)
+
+
+class _EarlierDirections:
+    """Directions V with VᵀH V = I, and their images H V, against which new ones are conjugated."""
+
+    def __init__(self, blocks: Stack, room: int) -> None:
+        self._size = sum(int(block.rows) for block in blocks)
+        self._most = room // max(2 * self._size, 1)  # columns
+        self._V: Stack = []
+        self._images: Stack = []
+
+    def note(self, direction: Stack, image: Stack, inverse: Array) -> None:
+        """`inverse` is that of directionᵀ image."""
+        count = (self._V[0].cols if self._V else 0) + len(inverse)
+        if count >= self._size:  # the space is exhausted, and only rounding errors are left
+            self._V, self._images = [], []
+        elif count <= self._most:
+            root = square_root(inverse)
+            self._V, self._images = (
+                [hstack([*kept[n : n + 1], (block @ root).stored()]) for n, block in enumerate(new)]
+                for kept, new in ((self._V, direction), (self._images, image))
+            )
+
+    def conjugate(self, direction: Stack) -> None:
+        if self._V:
+            along = np.sum([*map(inner, self._images, direction)], axis=0)
+            direction[:] = [
+                (X - V @ along).stored() for X, V in zip(direction, self._V, strict=True)
+            ]
 
 
 def _products(left: Stack, first: Stack, second: Stack) -> tuple[Array, Array]:
@@ -238,15 +275,39 @@ class ColumnSolution(NamedTuple):
     ratios: list[Array]  # the ratios β of successive squared residuals
     converged: bool
 
-    def log_quadrature(self) -> float:
-        """The mean of bᵀ log(H) b / bᵀb over the columns b, by Lanczos quadrature."""
-        total = 0.0
-        for step, ratio in zip(np.transpose(self.steps), np.transpose(self.ratios), strict=True):
-            step, ratio = step[step > 0.0], ratio[step > 0.0]
-            diagonal = 1.0 / step + np.r_[0.0, (ratio / step)[:-1]]
-            nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, (np.sqrt(ratio) / step)[:-1])
-            total += float(vectors[0] ** 2 @ np.log(np.maximum(nodes, EPS)))
-        return total / self.X.cols
+
+def log_quadrature(steps: ArrayLike, ratios: ArrayLike) -> Array:
+    """bᵀ log(H) b / bᵀb for each column b, by Lanczos quadrature from the coefficients of CG."""
+    values = []
+    for step, ratio in zip(np.transpose(steps), np.transpose(ratios), strict=True):
+        step, ratio = step[step > 0.0], ratio[step > 0.0]
+        diagonal = 1.0 / step + np.r_[0.0, (ratio / step)[:-1]]
+        nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, (np.sqrt(ratio) / step)[:-1])
+        values.append(vectors[0] ** 2 @ np.log(np.maximum(nodes, EPS)))
+    return np.array(values)
+
+
+def column_coefficients(system: System, residual: Stack) -> Iterator[tuple[Array, Array]]:
+    """Preconditioned CG on each column of the `residual` b, which is overwritten.
+
+    It keeps no solution. Each iteration yields the step lengths α that led to it, zero at first,
+    and the squared residuals rᵀM⁻¹r. A column with no direction of descent has α = 0.
+    """
+    direction: Stack = []
+    step = before = np.zeros(residual[0].cols)
+    while True:
+        z = [system.precondition(index, block) for index, block in enumerate(residual)]
+        squares = np.sum([*map(column_dots, residual, z)], axis=0)
+        yield step, squares
+        ratio, before = np.diag(_ratio(squares, before)), squares
+        z = [new + old @ ratio for new, old in zip(z, direction, strict=False)] or z
+        direction = [block.stored() for block in z]
+        del z
+        image = system.multiply(direction)[0]
+        step = np.maximum(_ratio(squares, np.sum([*map(column_dots, direction, image)], 0)), 0.0)
+        for index, block in enumerate(image):
+            residual[index] = (residual[index] - block @ np.diag(step)).stored()
+        del image
 
 
 def solve_by_columns(

@@ -135,7 +135,14 @@ class Delivery:
 
     def __call__(self, values: Array) -> Array:
         parts = np.split(np.asarray(values)[self._order], self._cuts)
-        return np.concatenate(self._channel.exchanged(parts))
+        received = self._channel.exchanged(parts)
+        self._received_cuts = np.cumsum([len(part) for part in received])[:-1]
+        return np.concatenate(received)
+
+    def back(self, values: Array) -> Array:
+        """Returns an entry for each one that has been delivered to the place that it came from."""
+        returned = self._channel.exchanged(np.split(values, self._received_cuts))
+        return np.concatenate(returned)[np.argsort(self._order)]
 
 
 def delivery(rows: int, numbers: Array) -> Delivery | None:

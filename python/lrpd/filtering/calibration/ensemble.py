@@ -67,8 +67,7 @@ class ErrorEnsemble:
 
         If a caller has `requested` draws, they are normal, and as many as one run can take.
         """
-        affordable = _BUDGET // P.dim // FEWEST_ERRORS * FEWEST_ERRORS
-        count = min(max(requested or affordable, FEWEST_ERRORS), MOST_COLUMNS_AT_ONCE)
+        count = min(max(requested or affordable_errors(P.dim), FEWEST_ERRORS), MOST_COLUMNS_AT_ONCE)
         source = NormalSource if requested else np.random.Generator
         rng, seed = _split(seed, source)
         errors = sampler(P)(count, rng).new_array()
@@ -98,6 +97,11 @@ class ErrorEnsemble:
         if damping.memory != 1.0 and self.has_open_loop:
             open_loop = sweep.store(errors + damping.remembered(increments, earlier))
         return replace(self, errors=sweep.store(errors), open_loop=open_loop)
+
+
+def affordable_errors(dim: int) -> int:
+    count = _BUDGET // dim // FEWEST_ERRORS * FEWEST_ERRORS
+    return min(max(count, FEWEST_ERRORS), MOST_COLUMNS_AT_ONCE)
 
 
 def _split(seed: int, source: type[np.random.Generator]) -> tuple[np.random.Generator, int]:
@@ -195,6 +199,10 @@ class RankMonitor(NamedTuple):
             elif updates >= 2.0 * _WINDOW and left > _USELESS and shortfall > _SHORTFALL:
                 verdict = "wasted"
         return RankMonitor(updates, left, shortfall, update.error, growth, verdict)
+
+    @property
+    def has_diverged(self) -> bool:
+        return self.growth > _DIVERGED
 
     def advice(self, rank: int) -> str:
         return (

@@ -61,6 +61,8 @@ class Wrapper(Filter):
 class LosslessFilter(Wrapper):
     """The plain filter, for as long as its form loses nothing and so its covariance is exact."""
 
+    is_exact = True
+
     def predict(self, transition: Transition, mean: Array, inflation: float) -> Filter:
         if not isinstance(start := self.truncate(), LosslessFilter):
             return start.predict(transition, mean, inflation)
@@ -244,6 +246,10 @@ class CalibratedFilter(Wrapper):
     @property
     def is_rejected(self) -> bool:
         return self.calibration.rejected
+
+    @property
+    def is_diverging(self) -> bool:
+        return self.calibration.monitor.has_diverged
 
     @cached_property
     def gaussian(self) -> Gaussian:

@@ -79,15 +79,17 @@ class CalibratedSmoother:
         last = forward.steps[-1].filter
         self._forward, self.n, self.mean = forward, len(forward.steps) - 1, last.mean
         self._variances = self._filtered = last.variances()
-        self._information: InformationFilter | None
-        self._information = InformationFilter(last.factors, last.rank, forward.model.inflation)
-        self.rejected = rejected
+        self._estimator = SmoothedVariances(forward, rejected)
         self._errors: Callable[[], Array] = lambda: errors
         # λ for the mean, and beside it for each error.
         self._adjoints = tall(zeros(last.factors.dim, 1 + errors.shape[1]))
 
     def variances(self) -> Array:
         return self._variances
+
+    @property
+    def rejected(self) -> bool:
+        return self._estimator.rejected
 
     def errors(self) -> Array:
         """Draws of the truth less `mean`, (d, m)."""
@@ -108,26 +110,39 @@ class CalibratedSmoother:
 
         transferred = step.transfer_adjoint(self._adjoints, later.filter.factors, self._filtered)
         back = moved_back(transferred)
-        if self.rejected:  # λ may be better without the transfer, or anywhere between
+        if self._estimator.rejected:  # λ may be better without the transfer, or anywhere between
             direct = moved_back(self._adjoints)
             share = regress(tall(errors) - back.of_errors, direct.of_errors - back.of_errors)
             back = back.towards(direct, min(max(share.estimate, 0.0), 1.0))
 
         # The factor on P λ that leaves the least error. Zero would leave the filter's.
         residual_slope = regress(tall(errors) - back.of_errors, back.of_errors)
-        self.rejected |= residual_slope.is_significant and residual_slope.estimate < 0.0
-        damping = residual_slope.damping if self.rejected else 1.0
+        self._estimator.rejected |= residual_slope.is_significant and residual_slope.estimate < 0.0
+        damping = residual_slope.damping if self._estimator.rejected else 1.0
         self._adjoints = back.adjoints.scaled(damping).stored()
         mean = (tall(earlier.mean) + back.of_mean.scaled(damping)).new_array()[:, 0]
         smoothed = (tall(errors) - back.of_errors.scaled(damping)).new_array()
-        stated = self._stated(step, later.steady is not None, P, filtered)
-        variances = self._corrected(smoothed, stated, filtered)
+        variances = self._estimator.step_back(self.n, step, smoothed, filtered)
 
         # A state that smoothing has made worse keeps the filter's estimate.
         is_worse = variances > (1.0 + LOOSE_ROUNDING) * filtered
         self.n, self.mean = self.n - 1, np.where(is_worse, earlier.mean, mean)
         self._errors = lambda: np.where(is_worse[:, None], errors, smoothed)
         self._filtered, self._variances = filtered, np.minimum(variances, filtered)
+
+
+class SmoothedVariances:
+    """A smoother's variances: those of the two-filter formula, as simulated errors correct them."""
+
+    def __init__(self, forward: ForwardPass, rejected: bool) -> None:
+        last, self._forward, self.rejected = forward.steps[-1].filter, forward, rejected
+        self._information: InformationFilter | None
+        self._information = InformationFilter(last.factors, last.rank, forward.model.inflation)
+
+    def step_back(self, n: int, step: CovarianceStep, errors: Array, filtered: Array) -> Array:
+        """The variances before the `step` n, given the smoothed `errors` and the filter's there."""
+        is_steady, P = self._forward.steps[n].steady is not None, self._forward.before(n).factors
+        return self._corrected(errors, self._stated(step, is_steady, P, filtered), filtered)
 
     def _stated(
         self, step: CovarianceStep, is_steady: bool, P: Factors, filtered: Array

@@ -7,14 +7,17 @@ exponentials, and the covariance by the Riccati solver.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from copy import copy
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy
 
 from ..._caching import cached_property
+from ..._errors import warn
 from ..._types import Array
 from ...covariance.conversion import covariance_of, factors_of
 from ...diagonals.base import Diag
@@ -42,16 +45,17 @@ from ...riccati.driver import automatic
 from ...riccati.resolvent import FactorCache, Resolvents
 from ...riccati.stepping import DEFAULT_RTOL, Breakdown, just_before, march
 from ..update.conditioning import Prior
-from .exponential import LinearField, follow
+from .exponential import KRYLOV_RTOL, LinearField, follow
 from .noise import Noise, is_small
 from .transition import DiscreteTransition, LinearMap, Transition, Truncate
 
 Inputs = Callable[[float], Operator | None]
 
-# The noise of an interval is a sum of impulses, at Gauss's two nodes in each of some pieces.
-_NODES = (0.5 + 0.5 * np.polynomial.legendre.leggauss(2)[0]).tolist()
+# The noise of an interval is a sum of impulses, at Gauss's nodes in each of some pieces.
+_NODES, _PRECISE_NODES = 2, 4
 _GRADING = 3.0  # from one piece to the next, which gets each decaying mode to about 2%
 _MOST_PIECES = 16  # of equal length, for a model that turns or varies
+_MOST_SPLITS = 64  # of each piece, for a precise transition
 
 _STIFF = 1e3  # the fastest rate times h, past which explicit steps take too long
 
@@ -72,12 +76,32 @@ class IntegratedTransition:
         varies: bool,
         start: float,
         h: float,
-        rank: int,
+        shape: tuple[int, int],
         cache: FactorCache,
     ) -> None:
         self._equations, self._inputs, self._draws, self._varies = equations, inputs, draws, varies
-        self._start, self._h, self._rank, self._cache = start, h, rank, cache
+        self._start, self._h, (self._dim, self._rank), self._cache = start, h, shape, cache
         self._closed_form: DiscreteTransition | None = None
+        self._rtol, self._nodes = STOCHASTIC_RTOL, _NODES  # which suffice for simulated errors
+
+    def precise(self) -> IntegratedTransition:
+        """The same transition, with products that are exact for all practical purposes."""
+        other, X = copy(self), probes(self._dim, 1)
+        other._rtol, other._nodes = KRYLOV_RTOL, _PRECISE_NODES
+        other._impulses, splits = other._quadrature(1), 1
+        value = other.apply_noise(X).array()
+        while (splits := 2 * splits) <= _MOST_SPLITS:
+            finer = copy(other)
+            finer._impulses = finer._quadrature(splits)
+            better = finer.apply_noise(X).array()
+            if small.norm(better - value) <= STOCHASTIC_RTOL * small.norm(better):
+                return other
+            other, value = finer, better
+        warn(
+            f"the noise from the time {self._start:g} to the next is integrated only roughly, as "
+            "the model turns or changes too fast; add times between them, with NaN for their data"
+        )
+        return other
 
     def mean(self, x: Array, u: Array | None) -> Array:
         """x after the interval under the control u. Without a control, x may be a matrix."""
@@ -101,14 +125,29 @@ class IntegratedTransition:
         return moved if exact else None
 
     def move(self, X: Tall) -> Tall:
-        return self._carried(X, self._forward, 0.0, self._h, STOCHASTIC_RTOL)
+        return self._carried(X, self._forward, 0.0, self._h, self._rtol)
 
     def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
-        X, now = tall(zeros(dim, count)), 0.0
-        for time, weight in self._impulses:
-            noise = self._draws(self._start + time)(count, rng).scaled(math.sqrt(weight))
-            X, now = self._carried(X, self._forward, now, time, STOCHASTIC_RTOL) + noise, time
-        return self._carried(X, self._forward, now, self._h, STOCHASTIC_RTOL)
+        draws = (
+            self._draws(self._start + time)(count, rng).scaled(math.sqrt(weight))
+            for time, weight in self._impulses
+        )
+        return self._summed(draws, count, STOCHASTIC_RTOL)
+
+    def apply_noise(self, X: Tall) -> Tall:
+        """∫ Φ Q Φᵀ X dt, where Φ is the flow from t to the end of the interval."""
+        terms, now = [], 0.0
+        for time, weight in reversed(self._impulses):
+            X, now = self._carried(X, self._backward, now, self._h - time), self._h - time
+            terms.append(self._forward(time).Q.apply(X).scaled(weight))
+        return self._summed(reversed(terms), X.cols, self._rtol)
+
+    def _summed(self, impulses: Iterable[Tall], count: int, rtol: float) -> Tall:
+        """The state at the end of the interval, after these impulses at their times."""
+        X, now = tall(zeros(self._dim, count)), 0.0
+        for (time, _), impulse in zip(self._impulses, impulses, strict=True):
+            X, now = self._carried(X, self._forward, now, time, rtol) + impulse, time
+        return self._carried(X, self._forward, now, self._h, rtol)
 
     def roots(self, root: Array) -> tuple[Array, Array]:
         dim = len(root)
@@ -155,9 +194,13 @@ class IntegratedTransition:
 
     @cached_property
     def _impulses(self) -> list[tuple[float, float]]:
+        return self._quadrature(1)
+
+    def _quadrature(self, splits: int) -> list[tuple[float, float]]:
         """The times and weights of impulses that stand for the noise of the interval.
 
-        They lie closer towards its end, as fast modes forget the earlier ones.
+        They lie closer towards its end, as fast modes forget the earlier ones. Each piece of the
+        interval is divided into so many `splits`.
         """
         equation, h, varies = self._forward(self._h), self._h, self._equations.vary
         if vanishes(equation.Q) and not varies:
@@ -168,10 +211,12 @@ class IntegratedTransition:
         ages = np.linspace(1.0, 0.0, count + 1)[:-1].tolist()
         while ages[-1] * np.abs(rates).max() > 1.0:
             ages.append(ages[-1] / _GRADING)
+        nodes, weights = np.polynomial.legendre.leggauss(self._nodes)
         return [
-            (h * (1.0 - old + node * (old - young)), 0.5 * h * (old - young))
-            for old, young in pairwise([*ages, 0.0])
-            for node in _NODES
+            (h * (1.0 - old + 0.5 * (1.0 + node) * (old - young)), 0.5 * weight * h * (old - young))
+            for piece in pairwise([*ages, 0.0])
+            for old, young in pairwise(np.linspace(*piece, splits + 1).tolist())
+            for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True)
         ]
 
     def _integrate(
@@ -225,7 +270,12 @@ def discretize(
             Noise(Factors.of_dense(W)),
             of_square(B) if is_square else Dense(B),
         )
-    return IntegratedTransition(equations, inputs, draws, varies, start, h, rank, cache)
+    return IntegratedTransition(equations, inputs, draws, varies, start, h, shape, cache)
+
+
+def discretize_precisely(*arguments: Any) -> Transition:
+    transition = discretize(*arguments)
+    return transition.precise() if isinstance(transition, IntegratedTransition) else transition
 
 
 def _is_stiff(equations: Equations, t: float, h: float, dim: int) -> bool:

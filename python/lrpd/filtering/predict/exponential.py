@@ -33,7 +33,7 @@ from ...riccati.stepping import (
 )
 
 _MAX_WIDTH = 30  # of a Krylov space; a shorter step then costs less than a wider one
-_KRYLOV_RTOL = 1e-9  # far below any error of the covariance
+KRYLOV_RTOL = 1e-9  # far below any error of the covariance
 _VARYING_RTOL = 1e-6  # a second-order scheme would need thousands of steps for less
 _SHIFT_SHARE = 0.2  # of the step, near van den Eshof and Hochbruck's best shift
 _STIFF_STEP = 20.0  # h ‖A‖ beyond which powers of A need more than the widest space
@@ -162,7 +162,7 @@ def follow(
     x: Array,
     span: float,
     resolvents: Resolvents,
-    rtol: float = _KRYLOV_RTOL,
+    rtol: float = KRYLOV_RTOL,
 ) -> Array:
     """x after the time `span`. Where there is no b, x may be a matrix."""
     stepper = _Stepper(field, varies, resolvents, ErrorScale(), rtol)

@@ -18,7 +18,7 @@ from ...linalg.draws import OVERSAMPLING, leading_subspace, probes
 from ...linalg.precision import LOOSE_ROUNDING, TINY_DENSE
 from ...linalg.rows import share
 from ...linalg.sweep import inner, row_dots
-from ...linalg.tall import hstack, tall
+from ...linalg.tall import Tall, hstack, tall
 from ...operators.base import Operator
 from ...operators.composite import Factored, parts_of
 from ...operators.explicit import Dense, Scaling, Sparse
@@ -90,6 +90,12 @@ class Noise:
         noise = Noise(self.factors.times(by.mean()), self.source and self.source.scaled(by.mean()))
         noise.matrix = self.matrix and self.matrix.scaled(by.mean())
         return noise
+
+    def apply(self, X: Tall) -> Tall:
+        """Q X"""
+        if self.source is not None:
+            return self.source.apply(X)
+        return self.factors.apply(X) if self.factors.K.any() else X.scaled(self.factors.D)
 
     @cached_property
     def is_exact(self) -> bool:

@@ -47,6 +47,9 @@ class Transition(Protocol):
     def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
         """A draw of w in each column."""
 
+    def apply_noise(self, X: Tall) -> Tall:
+        """Q X"""
+
     def roots(self, root: Array) -> tuple[Array, Array]:
         """F root, and a root of Q. Only for a filter at full rank."""
 
@@ -152,6 +155,9 @@ class DiscreteTransition:
 
     def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
         return self._Q.sampler(count, rng)
+
+    def apply_noise(self, X: Tall) -> Tall:
+        return self._Q.apply(X)
 
     @cached_property
     def _noise_root(self) -> Array:

@@ -25,7 +25,7 @@ from ...factors.triangular import Rotation, root_of
 from ...linalg import small
 from ...linalg.precision import FEW_ROUNDINGS
 from ...linalg.roots import LEAST_PIVOT, nonzero_columns, square_root
-from ...linalg.rows import whole
+from ...linalg.rows import share, whole
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall
 from ...operators.explicit import Explicit, Scaling, Sparse
@@ -37,6 +37,8 @@ _MANY = 128  # dense sensors, whose columns no rank can hope to keep
 
 # From innovations to those of fewer sensors, and the squared lengths of what is left out.
 Restate = Callable[[Array], tuple[Array, Array | float]]
+# Σ⁻¹ r, from the same for those fewer sensors and from r.
+Expand = Callable[[Array, Array], Array]
 
 
 class Prior(NamedTuple):
@@ -72,6 +74,7 @@ class Solved(NamedTuple):
     adjoint: Tall  # Cᵀ Σ⁻¹ r
     projected: Array  # Lᵀ Cᵀ Σ⁻¹ r, found without cancellation
     squared: Array  # rᵀ Σ⁻¹ r
+    weights: Callable[[], Tall]  # Σ⁻¹ r, which a filter itself never needs
 
 
 class Update(ABC):
@@ -80,6 +83,7 @@ class Update(ABC):
     prior: Prior
     posterior: Factors  # before its rank is truncated
     logdet: float  # of the innovation's covariance
+    logdet_variance = 0.0  # where `logdet` is estimated from random probes
     may_be_lossless = True  # false if the posterior is approximate, or too wide for any rank
     has_exact_information = True
 
@@ -147,7 +151,10 @@ class DenseUpdate(Update):
     def solve(self, innovations: Array) -> Solved:
         white = self._whiten @ whole(innovations)
         weights = self._whiten.T @ white
-        return Solved(self._rows @ weights, self._H.T @ weights, np.sum(white * white, axis=0))
+        squared, count = np.sum(white * white, axis=0), innovations.shape[0]
+        return Solved(
+            self._rows @ weights, self._H.T @ weights, squared, lambda: tall(share(weights, count))
+        )
 
     def information(self) -> Factors:
         try:
@@ -160,15 +167,18 @@ class DenseUpdate(Update):
 class ReducedUpdate(Update):
     """An update by many sensors, carried out on the few that they were `Reduced` to."""
 
-    def __init__(self, update: Update, restate: Restate, logdet: float) -> None:
-        self._update, self._restate = update, restate
+    def __init__(self, update: Update, reduced: Reduced) -> None:
+        self._update, self._reduced = update, reduced
         self.prior, self.posterior = update.prior, update.posterior
-        self.logdet, self.may_be_lossless = update.logdet + logdet, update.may_be_lossless
+        self.logdet, self.may_be_lossless = update.logdet + reduced.logdet, update.may_be_lossless
 
     def solve(self, innovations: Array) -> Solved:
-        innovations, scatter = self._restate(innovations)
-        solved = self._update.solve(innovations)
-        return solved._replace(squared=solved.squared + scatter)
+        fewer, scatter = self._reduced.restate(innovations)
+        solved = self._update.solve(fewer)
+        return solved._replace(
+            squared=solved.squared + scatter,
+            weights=lambda: tall(self._reduced.expand(solved.weights().array(), innovations)),
+        )
 
     def information(self) -> Factors:
         return self._update.information()
@@ -181,6 +191,7 @@ class Reduced(NamedTuple):
     noise: Array
     restate: Restate = lambda innovation: (innovation, 0.0)
     logdet: float = 0.0  # what the restating took out of log det(C P Cᵀ + N)
+    expand: Expand = lambda weights, innovation: weights
 
 
 def unreduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced:
@@ -224,22 +235,32 @@ def reduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced | None:
         white = rotation.undo(whitening.apply(innovation[noisy]))
         return np.vstack([white[:width], innovation[exact]]), np.square(white[width:]).sum(axis=0)
 
+    def expand(weights: Array, innovation: Array) -> Array:
+        white, result = (
+            rotation.undo(whitening.apply(innovation[noisy])),
+            np.empty(innovation.shape),
+        )
+        white[:width] = weights[:width]
+        result[noisy], result[exact] = whitening.transposed(rotation.apply(white)), weights[width:]
+        return result
+
     kept = np.vstack([rotation.triangle.T, rows[exact]])
     variances = np.r_[np.ones(width), np.zeros(len(exact))]
     noise = Factors.of_diagonal(DiagonalMatrix(variances), len(kept))
     if shared:
         noise = noise.plus(shared._replace(L=tall(kept[:, dim:])))
-    return Reduced(kept[:, :dim], root_of(noise), restate, whitening.logdet)
+    return Reduced(kept[:, :dim], root_of(noise), restate, whitening.logdet, expand)
 
 
 class _Whitening(NamedTuple):
     apply: Callable[[Array], Array]  # the product with a W for which W N Wᵀ = I
+    transposed: Callable[[Array], Array]
     logdet: float  # of N
 
 
 def _independent(variances: Array) -> _Whitening:
-    weights = variances[:, None] ** -0.5
-    return _Whitening(lambda X: weights * X, float(np.log(variances).sum()))
+    scale = partial(np.multiply, variances[:, None] ** -0.5)
+    return _Whitening(scale, scale, float(np.log(variances).sum()))
 
 
 def _correlated(N: Any) -> _Whitening | None:
@@ -249,7 +270,9 @@ def _correlated(N: Any) -> _Whitening | None:
         if not root.diagonal().all() or np.triu(root, 1).any():
             return None
         solve = partial(scipy.linalg.solve_triangular, root, lower=True, check_finite=False)
-        return _Whitening(solve, 2.0 * float(np.log(root.diagonal()).sum()))
+        return _Whitening(
+            solve, partial(solve, trans="T"), 2.0 * float(np.log(root.diagonal()).sum())
+        )
     N = scipy.sparse.csc_array(N)
     N.indices, N.indptr = N.indices.astype(np.intc), N.indptr.astype(np.intc)
     try:
@@ -260,7 +283,11 @@ def _correlated(N: Any) -> _Whitening | None:
     if np.any(lu.perm_r != lu.perm_c) or np.any(pivots <= LEAST_PIVOT * N.diagonal()[order]):
         return None
     upper, weights = lu.L.T, np.sqrt(pivots)[:, None]
-    return _Whitening(lambda X: weights * (upper @ lu.solve(X)[order]), float(np.log(pivots).sum()))
+    return _Whitening(
+        lambda X: weights * (upper @ lu.solve(X)[order]),
+        lambda X: lu.solve((upper.T @ (weights * X))[lu.perm_c]),
+        float(np.log(pivots).sum()),
+    )
 
 
 def _dense(entries: Any) -> Array:

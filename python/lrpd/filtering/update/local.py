@@ -88,6 +88,15 @@ class Points:
         scatter = tall(white - merging.T @ innovations)
         return own(innovations, self.count), summed(column_dots(scatter, scatter), self.count)
 
+    def expanded(self, weights: Array, innovations: Array) -> Array:
+        """Σ⁻¹ r for the sensors' `innovations` r, given the same for the `merged` ones."""
+        weights, count = local(weights), innovations.shape[0]
+        if self._repeats is not None:
+            merging, whiten = self._repeats
+            white = whiten * (self._deliver or local)(innovations)
+            weights = whiten * (white + merging.T @ (weights - merging @ white))
+        return own(weights if self._deliver is None else self._deliver.back(weights), count)
+
     @cached_property
     def columns(self) -> Csr:
         """The transpose of `rows`."""
@@ -117,16 +126,19 @@ class PointUpdate(Update):
         self.posterior = Factors(L.scaled(left), core, DiagonalMatrix(lowered))
 
     def solve(self, innovations: Array) -> Solved:
-        innovations, scatter = self._points.merged(innovations)
-        projected = self._shrink.T.dot(inner(self._H, tall(innovations), self._precision))
+        merged, scatter = self._points.merged(innovations)
+        projected = self._shrink.T.dot(inner(self._H, tall(merged), self._precision))
         latent = self.prior.factors.K.dot(projected)
-        rest = tall(innovations) + self._H @ -latent
+        rest = tall(merged) + self._H @ -latent
         with Sweep(rest.rows) as sweep:
             stored, squared = sweep.store(rest), sweep.column_dots(rest, rest, self._precision)
         squared += scatter + (projected * latent).sum(axis=0)
         weights = tall(stored).scaled(self._precision)
         adjoint = weights.premultiplied(self._points.columns, self.posterior.dim)
-        return Solved(adjoint, projected, squared)
+        expand = self._points.expanded
+        return Solved(
+            adjoint, projected, squared, lambda: tall(expand(weights.array(), innovations))
+        )
 
     def information(self) -> Factors:
         points, dim = self._points, self.posterior.dim
@@ -244,9 +256,15 @@ class BlockUpdate(Update):
         moved = L.scaled(D.like(left)).stored() if K.any() else L
         self.posterior = Factors(moved, core, D.like(lowered))
 
-    def _decorrelated(self, X: Tall) -> Tall:
-        kernels.decorrelate(self._given, self._D.values, self._gains, values := X.new_array())
+    def _decorrelated(self, X: Tall, *, transposed: bool = False) -> Tall:
+        values = X.new_array()
+        kernels.decorrelate(self._given, self._D.values, self._gains, values, transposed)
         return tall(values)
+
+    def _expanded(self, weights: Array) -> Tall:
+        """Σ⁻¹ r, given the same for the restated and decorrelated sensors."""
+        X, restate = self._decorrelated(tall(weights), transposed=True), self._sensors.restate
+        return X if restate is None else tall(own(restate.T @ local(X.array()), X.rows))
 
     def solve(self, innovations: Array) -> Solved:
         if (restate := self._sensors.restate) is not None:
@@ -260,7 +278,8 @@ class BlockUpdate(Update):
             squared = sweep.column_dots(rest, rest, self._precision)
         adjoint = empty(self.posterior.dim, rest.cols)
         kernels.spread_back(self._given, self._D.values, self._seen, weights, adjoint)
-        return Solved(tall(adjoint), projected, squared + (projected * latent).sum(axis=0))
+        squared += (projected * latent).sum(axis=0)
+        return Solved(tall(adjoint), projected, squared, lambda: self._expanded(weights))
 
     def information(self) -> Factors:
         (starts, columns, values, dim), noise, D = self._sensors.rows, self._sensors.noise, self._D

@@ -142,7 +142,7 @@ class PointSensors(Sensors):
         C = np.zeros((count, self.dim))
         C[np.arange(count), points.cells] = points.coefficients
         noise = root_of(Factors.of_diagonal(DiagonalMatrix(points.noise), count))
-        return Reduced(C, noise, points.merged, points.logdet)
+        return Reduced(C, noise, points.merged, points.logdet, points.expanded)
 
     def operators(self) -> tuple[Sparse, Scaling]:
         return self._C, Scaling(self.noise)
@@ -183,9 +183,10 @@ class GeneralSensors(Sensors):
             with suppress(np.linalg.LinAlgError):
                 return sensors.condition(P)
         if isinstance(C, Dense) and count > max(_few(rank), P.dim):
-            rows, noise, restate, logdet = self.reduced
-            update = DenseUpdate(P, share(rows.T, P.dim), noise @ noise.T)
-            return ReducedUpdate(update, restate, logdet)
+            few = self.reduced
+            return ReducedUpdate(
+                DenseUpdate(P, share(few.C.T, P.dim), few.noise @ few.noise.T), few
+            )
         if isinstance(C, Sparse) and count > _few(rank):
             try:
                 return SparseUpdate(prior, C, self._N, self._shared)

@@ -33,7 +33,7 @@ from ...linalg.tall import Tall, hstack, tall
 from ...operators.composite import multiply, quadratic_forms
 from ...operators.explicit import Dense, Explicit, Scaling, Sparse, kernel_csr
 from ...operators.inverse import SparseInverse, fills_in
-from ...operators.krylov import ColumnSolution, solve_by_columns
+from ...operators.krylov import ColumnSolution, log_quadrature, solve_by_columns
 from ...operators.split import as_sparse, scaled_columns
 from .conditioning import LEAST_NOISE, Prior, Solved, Update, nonsingular
 
@@ -46,6 +46,7 @@ class InnovationSolver(ABC):
     """Solves with W = C D Cᵀ + N, which it scales to Z Zᵀ + M with a unit diagonal."""
 
     logdet: float
+    logdet_variance = 0.0
 
     def __init__(self, Z: Sparse, M: Explicit, scale: Array) -> None:
         self._Z, self._M, self._scale = Z, M, scale
@@ -141,7 +142,9 @@ class Iterative(InnovationSolver):
         super().__init__(*parts)
         count = self._Z.size
         probed = self._iterate(tall(signs(count, MANY_PROBES)), STOCHASTIC_RTOL)
-        self.logdet += count * probed.log_quadrature()
+        estimates = count * log_quadrature(probed.steps, probed.ratios)
+        self.logdet += float(estimates.mean())
+        self.logdet_variance = float(estimates.var(ddof=1)) / MANY_PROBES
 
     def _solve(self, B: Tall) -> Tall:
         return self._iterate(B, AMPLIFIED_ROUNDING).X
@@ -226,6 +229,7 @@ class SparseUpdate(Update):
         J = small.symmetrize(inner(self._H, self._solved))
         core, self._shrink, growth = conditioned_core(K, J)
         self.logdet = self._W.logdet + nonsingular(growth)
+        self.logdet_variance = self._W.logdet_variance
         D = self._D = prior.flattened().D
         if not D.any():
             self.posterior = Factors(L, core, D)
@@ -247,7 +251,8 @@ class SparseUpdate(Update):
         rest = (tall(innovations) - self._H @ latent).stored()
         weights = self._W.solve(rest)
         squared = column_dots(rest, weights) + np.sum(projected * latent, axis=0)
-        return Solved(self._C.T.apply(weights), projected[: self.prior.factors.rank], squared)
+        projected = projected[: self.prior.factors.rank]
+        return Solved(self._C.T.apply(weights), projected, squared, lambda: weights)
 
     def information(self) -> Factors:
         L, D = self.prior.factors.L, self._D
