@@ -153,7 +153,7 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", default=["large", "errors", "parameters"])
     parser.add_argument("--side", type=int, default=1000, help="of the grid in `large`")
-    parser.add_argument("--patience", type=float, default=60.0, help="seconds for statsmodels")
+    parser.add_argument("--patience", type=float, default=30.0, help="seconds for statsmodels")
     args = parser.parse_args()
     parts = {
         "large": partial(large, args.side),

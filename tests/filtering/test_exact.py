@@ -142,6 +142,19 @@ def test_a_diffuse_prior():
     )
 
 
+def test_seasonal_series_with_a_diffuse_prior():
+    """A few huge eigenvalues make the columns of each block nearly dependent."""
+    F = np.eye(18, k=-1)
+    F[0, 0], F[1, 0], F[1, 1:] = 1.0, 0.0, -1.0
+    F, C = (sp.kron(np.eye(4), M, "csr") for M in (F, np.eye(1, 18) + np.eye(1, 18, 1)))
+    model = lrpd.DiscreteModel(F, np.tile(0.01 * (np.arange(18) < 2), 4), C, 0.1)
+    low, full = (lrpd.Gaussian(0.0, lrpd.FA.identity(D, p, 1e7, rng=0)) for p in (6, D))
+    ys = observed(model, low, 40)
+    smoothed = lrpd.kalman_smoother(model, low, ys, rtol=0.01)
+    assert_exact(smoothed, lrpd.kalman_smoother(model, full, ys), 0.01)
+    assert smoothed.iterations < 20
+
+
 @pytest.mark.parametrize(
     ("dim", "rate", "varies"), [(D, 30, True), (260, 2, False), (260, 60, False)]
 )

@@ -109,6 +109,25 @@ def test_raw_variances_whose_trial_values_are_negative(start):
     assert fit.loglik_error == 0
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_parameter_in_other_units_that_starts_at_zero(unit):
+    fit = lrpd.fit_parameters(lambda x: white([3.01 + unit * x[0], YS.var()]), [0.0], YS)
+    error = YS.std() / YS.size**0.5
+    assert 3.01 + unit * fit.x[0] == pytest.approx(YS.mean(), abs=0.2 * error)
+    assert unit * fit.cov[0, 0] ** 0.5 == pytest.approx(error, rel=0.01)
+
+
+def test_a_variance_that_the_data_put_at_zero():
+    def build(x):
+        return lrpd.DiscreteModel(1.0, np.exp(x[0]), 1.0, np.exp(x[1])), white([3.0, 1.0])[1]
+
+    ys = 3.0 + 0.01 * (-1.0) ** np.indices(YS.shape)[0]
+    fit = lrpd.fit_parameters(build, [-10.0, -8.0], ys)
+    assert fit.x[0] < -18
+    assert fit.cov[0, 0] > 10
+    assert fit.x[1] == pytest.approx(np.log(1e-4), abs=0.02)
+
+
 def test_a_build_that_fails_beyond_the_optimum():
     failed = []
 

@@ -22,6 +22,7 @@ from ..processes.boundary import asks_to_stop, collective, require_same
 from ..riccati.driver import checked_rtol
 from ..riccati.stepping import Breakdown
 from .base import Filter, FilteredStep, ForwardPass, Smoother, Step, UpdateStats
+from .calibration.ensemble import new_seed
 from .estimates import Estimates, Recorder
 from .exact.smoother import ExactSmoother
 from .model import watching_overflow
@@ -116,7 +117,9 @@ def kalman_smoother(
                 batch.smooth(run.filter.backward, report)
                 return replace(batch.result(), iterations=None if rtol is None else 0)
         exact = ExactSmoother(run.filter, iterate_to, progress)
-        batch.smooth(partial(exact.backward, rng=checks.generator(rng, prior.cov.dim)))
+        # Not the draws of `rng` itself, with which the caller may have simulated the data.
+        seed = new_seed(checks.generator(rng, prior.cov.dim))
+        batch.smooth(partial(exact.backward, rng=np.random.default_rng([seed, 1])))
     return replace(batch.result(exact.final), iterations=exact.iterations)
 
 

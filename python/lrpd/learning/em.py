@@ -32,7 +32,8 @@ _MOST_ITERATIONS, _PATIENCE = 30, 3
 _LEAST_GAIN = 1e-3  # of the held-out error within the patience, which is worth more iterations
 _MOST_CHANGE = 3.0  # the factor by which one step may change a variance
 _STANDS_OUT = 3.0  # standard errors
-_RTOL = 0.3  # of the smoother, whose error is alike for the data and for the simulations
+# The smoother may be rough, as its error is alike for the data and for the simulations.
+_RTOL, _SMOOTHER_ITERATIONS = 0.3, 20
 _LEAST_DIAGONAL = 1e-6  # of a variance, which stays on the diagonal
 
 
@@ -90,10 +91,8 @@ class MonteCarloEM:
         with muted():
             run = FilterRun.begun(*guess.problem(self._C), 0, "auto", None, self._seed)
             (batch := Batch(run, ys, None, None, None, None)).filter_all()
-            smoother, rng = (
-                ExactSmoother(run.filter, _RTOL, False),
-                np.random.default_rng(self._seed),
-            )
+            smoother = ExactSmoother(run.filter, _RTOL, False, _SMOOTHER_ITERATIONS)
+            rng = np.random.default_rng(self._seed)
             with batch.going_back():
                 (means, errors), adjoints = smoother.disturbances(batch.kept, rng)
         # The second moments of a state are the sums over these columns.

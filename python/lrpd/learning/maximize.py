@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ Objective = Callable[[Array], float]
 # The steps of differences, in standard errors with the other parameters fixed.
 _GRADIENT_STEP, _HESSIAN_STEP = 0.02, 0.2
 _FIRST_STEP = 0.01  # of a parameter's size, before its standard error is known
-_STEP_TRIALS = 12  # each changes a step by up to a factor of 10
+_STEP_TRIALS = 16  # each changes a step by up to a factor of 10
 _MOST_ITERATIONS = 20  # of L-BFGS-B, after which the standard errors may be far from those known
 _TOLERANCE = 0.01  # nats that Newton's step may still gain: a seventh of a standard error
 _NEWTON_STEPS = 4
@@ -42,26 +43,33 @@ class Box(NamedTuple):
 
 
 def standard_errors(f: Objective, x: Array, box: Box, guess: Array | None) -> Array:
-    """That of each parameter with the others fixed, or its own size if that is less."""
-    sizes = np.minimum(np.maximum(np.abs(x), 1.0), box.upper - box.lower)
+    """That of each parameter with the others fixed. Where f is flat, it is the parameter's size."""
+    widths = box.upper - box.lower
+    sizes = np.minimum(np.maximum(np.abs(x), 1.0), widths)
     first = _FIRST_STEP * np.where(x == 0.0, 1.0, np.abs(x)) / _HESSIAN_STEP
-    errors = np.minimum(first if guess is None else guess, sizes)
-    for i, axis in enumerate(np.eye(len(x))):
-        most = sizes[i]
-        for _ in range(_STEP_TRIALS if most else 0):
-            step = _HESSIAN_STEP * errors[i] * axis
-            # Where one side fails, the difference is taken on the other.
-            shifted = (box.inset(x + side * step, step) for side in (0.0, 1.0, -1.0))
-            differences = (sum(_rises(f, centre, step, box)) for centre in shifted)
-            if (difference := next(filter(math.isfinite, differences), None)) is None:
+    errors = np.minimum(first if guess is None else guess, widths)
+    for i in np.flatnonzero(widths):
+        curvature = partial(_curvature, f, x, box, np.eye(len(x))[i])
+        most = widths[i]
+        for _ in range(_STEP_TRIALS):
+            if math.isnan(found := curvature(errors[i])):
                 errors[i] = most = 0.1 * errors[i]
                 continue
-            curvature = abs(difference) / _HESSIAN_STEP**2
-            factor = np.clip(curvature, 0.01, 100.0) ** -0.5
+            factor = np.clip(found, 0.01, 100.0) ** -0.5
             errors[i] = min(factor * errors[i], most)
             if 0.3 < factor < 3.0 or errors[i] == most:
                 break
+        # A long step may have met a distant slope. On a parabola, half of it has a quarter.
+        if errors[i] > sizes[i] and not 0.2 < curvature(0.5 * errors[i]) < 0.3:
+            errors[i] = sizes[i]
     return errors
+
+
+def _curvature(f: Objective, x: Array, box: Box, axis: Array, unit: float) -> float:
+    """|f″| along the axis, per `unit` squared. It avoids a side on which f fails, or else is NaN."""
+    step = _HESSIAN_STEP * unit * axis
+    differences = (sum(_rises(f, box.inset(x + n * step, step), step, box)) for n in (0, 1, -1))
+    return abs(next(filter(math.isfinite, differences), math.nan)) / _HESSIAN_STEP**2
 
 
 def descend(f: Objective, start: Array, box: Box, errors: Array) -> None:

@@ -20,6 +20,7 @@ from ..linalg.precision import (
     HALF_DIGITS,
     LOOSE_ROUNDING,
     MANY_ROUNDINGS,
+    QUARTER_DIGITS,
     SMALLEST,
 )
 from ..linalg.roots import square_root
@@ -34,6 +35,7 @@ from .norms import gershgorin_bound
 _MOST_RESTARTS, _RESTART_GAIN = 4, 4.0  # one that does not halve the residual has met rounding
 _MOST_ITERATIONS, _SWEEPS = 20_000, 4  # in all, and times d, after which it must have stalled
 _MOST_CG_ITERATIONS = 2000  # enough for a condition number of 10⁴ at ten digits
+_MOST_PASSES = 3  # of an orthogonalisation, each of which recovers eight digits
 _RITZ_WIDTH = 16  # which finds the rim of a spectrum to about a tenth
 
 # A matrix with one column for each right-hand side, as blocks of rows that stand above each other.
@@ -195,6 +197,7 @@ def conjugate_gradients(system: System, residual: Stack, room: int = 0) -> Itera
             squares = sweep.column_dots(block, z)
         first += float(squares.sum())
     while first > 0.0:
+        earlier.conjugate(direction)
         image, outputs = system.multiply(direction)
         curvature, slope = _products(direction, image, residual)
         inverse = _pseudoinverse(curvature)
@@ -217,7 +220,6 @@ def conjugate_gradients(system: System, residual: Stack, room: int = 0) -> Itera
         for index, block in enumerate(residual):
             conjugate = system.precondition(index, block) - direction[index] @ (inverse @ overlap)
             direction[index] = conjugate.stored()
-        earlier.conjugate(direction)
 
 
 class _EarlierDirections:
@@ -242,11 +244,19 @@ class _EarlierDirections:
             )
 
     def conjugate(self, direction: Stack) -> None:
-        if self._V:
-            along = np.sum([*map(inner, self._images, direction)], axis=0)
-            direction[:] = [
-                (X - V @ along).stored() for X, V in zip(direction, self._V, strict=True)
-            ]
+        """Nearly dependent columns are also made orthonormal, lest what sets them apart be lost."""
+        for _ in range(_MOST_PASSES if self._most >= direction[0].cols else 0):
+            if self._V:
+                along = np.sum([*map(inner, self._images, direction)], axis=0)
+                pairs = zip(direction, self._V, strict=True)
+                direction[:] = [(X - V @ along).stored() for X, V in pairs]
+            gram = np.sum([*map(inner, direction, direction)], axis=0)
+            lengths = np.sqrt(np.maximum(gram.diagonal(), SMALLEST))
+            values, vectors = small.eigh(gram / lengths / lengths[:, None])
+            if values[0] >= QUARTER_DIGITS * values[-1]:
+                break
+            root = vectors / lengths[:, None] / np.sqrt(np.maximum(values, EPS * values[-1]))
+            direction[:] = [(X @ root).stored() for X in direction]
 
 
 def _products(left: Stack, first: Stack, second: Stack) -> tuple[Array, Array]:

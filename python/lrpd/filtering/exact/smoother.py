@@ -54,9 +54,10 @@ class _Estimate:
 class ExactSmoother:
     """Iterates until the means are within `rtol` posterior standard deviations, on average."""
 
-    def __init__(self, last: Filter, rtol: float, progress: bool) -> None:
+    def __init__(self, last: Filter, rtol: float, progress: bool, most_iterations: int = 0) -> None:
         """For a forward pass that has ended with the `last` filter."""
         self._rtol, self._progress = rtol, progress
+        self._most_iterations = most_iterations or _MOST_ITERATIONS
         self.final, self.iterations = last, 0
 
     def backward(self, forward: ForwardPass, rng: np.random.Generator) -> Iterator[_Estimate]:
@@ -97,7 +98,7 @@ class ExactSmoother:
         solution, iterates = problem.start(count, rng)
         sizes, residuals, error = list[float](), [1.0], 0.0
         with progress_bar(self._progress, "Conjugate gradients", 1.0) as report:
-            for increments, reduction, _ in islice(iterates, _MOST_ITERATIONS):
+            for increments, reduction, _ in islice(iterates, self._most_iterations):
                 sizes.append(problem.add(solution, increments))
                 residuals.append(reduction)
                 increments.clear()  # their memory serves the next product
