@@ -66,7 +66,7 @@ def standard_errors(f: Objective, x: Array, box: Box, guess: Array | None) -> Ar
 
 
 def _curvature(f: Objective, x: Array, box: Box, axis: Array, unit: float) -> float:
-    """|f″| along the axis, per `unit` squared. It avoids a side on which f fails, or else is NaN."""
+    """|f″| along the axis, per `unit` squared. It avoids a side on which f fails, or is NaN."""
     step = _HESSIAN_STEP * unit * axis
     differences = (sum(_rises(f, box.inset(x + n * step, step), step, box)) for n in (0, 1, -1))
     return abs(next(filter(math.isfinite, differences), math.nan)) / _HESSIAN_STEP**2
