@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,7 +95,8 @@ def fit_parameters(
         raise TypeError(f"build must be a function, not {type(build).__name__}")
     x = _checked_start(start)
     box = _checked_bounds(bounds, x)
-    ys, us = (list(rows) if isinstance(rows, Iterator) else rows for rows in (ys, us))
+    # A stream is read many times, and may yield one buffer again and again.
+    ys, us = ([*map(copy, rows)] if isinstance(rows, Iterator) else rows for rows in (ys, us))
     with reusing_memory(), progress_bar(progress, "Likelihoods", None) as report:
         objective = _Objective(build, x, (ys, times, us), rng, report)
         optimum = _search(objective, box)
@@ -119,9 +121,8 @@ def _search(objective: _Objective, box: Box) -> Optimum:
         if before - objective(objective.best) <= len(objective.best):
             break
     objective.accept_stale_gains()
-    return polish(
-        objective, objective.best, box, standard_errors(objective, objective.best, box, errors)
-    )
+    errors = standard_errors(objective, objective.best, box, errors)
+    return polish(objective, objective.best, box, errors)
 
 
 def _warn_of(optimum: Optimum) -> None:
@@ -204,10 +205,8 @@ class _Objective:
     def _evaluate(self, model: Model, prior: Gaussian, is_new_start: bool = False) -> LogLikelihood:
         self.evaluations += 1
         self._report(self.evaluations)
-        run, (ys, times, us) = (
-            FilterRun.begun(model, prior, 0, "auto", None, self._seed),
-            self._data,
-        )
+        ys, times, us = self._data
+        run = FilterRun.begun(model, prior, 0, "auto", None, self._seed)
         start = run.filter.plain
         if is_new_start or self.is_exact:
             batch = Batch(run, ys, times, us, None, None)
