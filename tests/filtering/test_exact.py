@@ -155,6 +155,7 @@ def test_seasonal_series_with_a_diffuse_prior():
     assert smoothed.iterations < 20
 
 
+@pytest.mark.unsanitized
 @pytest.mark.parametrize(
     ("dim", "rate", "varies"), [(D, 30, True), (260, 2, False), (260, 60, False)]
 )

@@ -69,7 +69,7 @@ def _curvature(f: Objective, x: Array, box: Box, axis: Array, unit: float) -> fl
     """|f″| along the axis, per `unit` squared. It avoids a side on which f fails, or is NaN."""
     step = _HESSIAN_STEP * unit * axis
     differences = (sum(_rises(f, box.inset(x + n * step, step), step, box)) for n in (0, 1, -1))
-    return abs(next(filter(math.isfinite, differences), math.nan)) / _HESSIAN_STEP**2
+    return next((abs(d) for d in differences if math.isfinite(d)), math.nan) / _HESSIAN_STEP**2
 
 
 def descend(f: Objective, start: Array, box: Box, errors: Array) -> None:
