@@ -335,7 +335,7 @@ class DescentPhase:
     def grow_samples(self) -> None:
         """If the predicted reduction has stalled, doubles the samples whose noise holds it up."""
         predicted, noise = self._recent[-1]
-        if noise > self._tolerance:
+        if self._samples[-1][1] > self._tolerance:  # the noise of the mean's sample
             self.settings.mean.pairs = max(self.settings.mean.pairs, self._least_for_mean)
         if self._is_stalled and max(predicted, noise) > _HEADROOM * self._tolerance:
             largest = max(own for _, own in self._samples)
