@@ -129,11 +129,11 @@ def with_statsmodels(dim: int, start: np.ndarray, ys: np.ndarray) -> Any:
     return model.fit(start, **options), model.loglike
 
 
-def parameters(patience: float) -> None:
-    """Doubles d until statsmodels has taken more than `patience` seconds. It gives no errors."""
-    true, dim, seconds = np.log([0.05, 0.05, 0.05]), 100, 0.0
+def parameters(dims: list[int]) -> None:
+    """statsmodels gives no standard errors in this time."""
+    true = np.log([0.05, 0.05, 0.05])
     start = true + np.log(1.5)
-    while seconds < patience:
+    for dim in dims:
         ys, begun = lrpd.simulate(*build(dim, true), 50, rng=0)[1], time.perf_counter()
         fit = lrpd.fit_parameters(partial(build, dim), start, ys)
         ours, begun = time.perf_counter() - begun, time.perf_counter()
@@ -144,7 +144,6 @@ def parameters(patience: float) -> None:
             f"{seconds / ours:5.2f}; its optimum is {loglik(x) - loglik(fit.x):.3f} nats higher",
             flush=True,
         )
-        dim *= 2
 
 
 def main() -> None:
@@ -153,12 +152,12 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", default=["large", "errors", "parameters"])
     parser.add_argument("--side", type=int, default=1000, help="of the grid in `large`")
-    parser.add_argument("--patience", type=float, default=30.0, help="seconds for statsmodels")
+    parser.add_argument("--dims", type=int, nargs="+", default=[100, 200, 400, 800])
     args = parser.parse_args()
     parts = {
         "large": partial(large, args.side),
         "errors": partial(errors, 316),
-        "parameters": partial(parameters, args.patience),
+        "parameters": partial(parameters, args.dims),
     }
     for name in args.parts:
         parts[name]()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any
@@ -50,21 +50,20 @@ def warn_of_input(message: str) -> None:
     warn(message, UserWarning)
 
 
-@contextmanager
-def muted() -> Iterator[None]:
+def muted() -> AbstractContextManager[None]:
     """Silences warnings and progress bars, for a run whose result the caller never sees."""
-    voice = IS_MUTED.set(True)
-    try:
-        yield
-    finally:
-        IS_MUTED.reset(voice)
+    return _raised(IS_MUTED)
+
+
+def provisional() -> AbstractContextManager[None]:
+    """Silences `AccuracyWarning`, for a run whose result is only the start of an iteration."""
+    return _raised(_IS_PROVISIONAL)
 
 
 @contextmanager
-def provisional() -> Iterator[None]:
-    """Silences `AccuracyWarning`, for a run whose result is only the start of an iteration."""
-    token = _IS_PROVISIONAL.set(True)
+def _raised(flag: ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
     try:
         yield
     finally:
-        _IS_PROVISIONAL.reset(token)
+        flag.reset(token)

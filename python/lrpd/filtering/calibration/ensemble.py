@@ -67,7 +67,7 @@ class ErrorEnsemble:
 
         If a caller has `requested` draws, they are normal, and as many as one run can take.
         """
-        count = min(max(requested or affordable_errors(P.dim), FEWEST_ERRORS), MOST_COLUMNS_AT_ONCE)
+        count = in_one_block(requested or affordable_errors(P.dim))
         source = NormalSource if requested else np.random.Generator
         rng, seed = _split(seed, source)
         errors = sampler(P)(count, rng).new_array()
@@ -100,7 +100,11 @@ class ErrorEnsemble:
 
 
 def affordable_errors(dim: int) -> int:
-    count = _BUDGET // dim // FEWEST_ERRORS * FEWEST_ERRORS
+    return in_one_block(_BUDGET // dim // FEWEST_ERRORS * FEWEST_ERRORS)
+
+
+def in_one_block(count: int) -> int:
+    """The number of errors nearest to `count` that one ensemble can have."""
     return min(max(count, FEWEST_ERRORS), MOST_COLUMNS_AT_ONCE)
 
 

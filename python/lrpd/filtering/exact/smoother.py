@@ -17,13 +17,13 @@ import numpy as np
 from ..._errors import warn
 from ..._progress import progress_bar
 from ..._types import Array
-from ...linalg.precision import MOST_COLUMNS_AT_ONCE, MOST_ENTRIES, SUM_ROUNDING
+from ...linalg.precision import MOST_ENTRIES, SUM_ROUNDING
 from ...linalg.small import dot, reciprocal
 from ...linalg.sweep import column_dots, row_dots
 from ...linalg.tall import Tall, tall
 from ...operators.krylov import Iterate, Stack, conjugate_gradients
 from ..base import Filter, ForwardPass
-from ..calibration.ensemble import FEWEST_ERRORS, affordable_errors
+from ..calibration.ensemble import FEWEST_ERRORS, affordable_errors, in_one_block
 from ..calibration.smoother import SmoothedVariances
 from ..calibration.statistics import VarianceTest
 from ..low_rank import LowRankFilter, replay
@@ -141,14 +141,13 @@ class _Problem:
     ) -> tuple[PosteriorDraws, Iterator[Iterate]]:
         """The filter's means with about `count` errors, as many as one block can take."""
         room = MOST_ENTRIES // (self._dim * len(self.steps))
-        count = max(min(count, room, MOST_COLUMNS_AT_ONCE), FEWEST_ERRORS)
+        count = in_one_block(min(count, room))
         data, simulated = self.S.of_data(), self.S.simulated(count, rng)
         means = [np.negative(x, out=x)[:, 0] for x in data.states]
         innovations = side_by_side(data.innovations, simulated.innovations)
         self.weights = [block.scaled(0.0) for block in innovations if self._keeps_weights]
-        return PosteriorDraws(means, simulated.states), conjugate_gradients(
-            self.S, innovations, _ROOM
-        )
+        iterates = conjugate_gradients(self.S, innovations, _ROOM)
+        return PosteriorDraws(means, simulated.states), iterates
 
     def add(self, solution: PosteriorDraws, increments: Sequence[Tall]) -> float:
         """Applies an iteration's increments, and returns their size in standard deviations."""

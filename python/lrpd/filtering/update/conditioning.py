@@ -236,10 +236,8 @@ def reduced(C: Explicit, N: Explicit, shared: Factors | None) -> Reduced | None:
         return np.vstack([white[:width], innovation[exact]]), np.square(white[width:]).sum(axis=0)
 
     def expand(weights: Array, innovation: Array) -> Array:
-        white, result = (
-            rotation.undo(whitening.apply(innovation[noisy])),
-            np.empty(innovation.shape),
-        )
+        white = rotation.undo(whitening.apply(innovation[noisy]))
+        result = np.empty(innovation.shape)
         white[:width] = weights[:width]
         result[noisy], result[exact] = whitening.transposed(rotation.apply(white)), weights[width:]
         return result

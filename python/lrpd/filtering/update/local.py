@@ -35,13 +35,8 @@ class Points:
     """
 
     def __init__(self, dim: int, cells: Array, coefficients: Array, noise: Array) -> None:
-        self.count = cells.shape[0]
-        cells, coefficients, noise, first = (
-            local(cells),
-            local(coefficients),
-            local(noise),
-            first_row(dim),
-        )
+        self.count, first = cells.shape[0], first_row(dim)
+        cells, coefficients, noise = local(cells), local(coefficients), local(noise)
         self._deliver = delivery(dim, cells)
         if self._deliver is not None:
             cells, coefficients, noise = map(self._deliver, (cells, coefficients, noise))
