@@ -60,14 +60,16 @@ endif()
 if(LRPD_WERROR)
   target_compile_options(settings INTERFACE -Werror)
 endif()
+set(binding_sources formula sweep tall module small)
+list(TRANSFORM binding_sources REPLACE ".+" "cpp/bindings/\\0.cpp")
 set(quick -O2) # for code that has no hot loop
 if(LRPD_SANITIZE)
   unset(quick)
+  set(glue -Og)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
   # Guarding the scope of each temporary keeps Eigen's expressions from being optimised away.
   target_compile_options(settings INTERFACE ${sanitizers} -O1 -g1 -fno-omit-frame-pointer
                                             -fno-sanitize-address-use-after-scope)
-  set_source_files_properties(cpp/bindings/module.cpp PROPERTIES COMPILE_OPTIONS -Og)
   target_compile_definitions(settings INTERFACE _GLIBCXX_ASSERTIONS)
   target_link_options(settings INTERFACE ${sanitizers})
 endif()
@@ -90,6 +92,7 @@ endfunction()
 
 set(scalar_sources diagonals/conditioning diagonals/neighbours diagonals/scalar_riccati forms/inversion forms/qr
                    rows/threads small/matrix)
+set(core_sources cores/filtering cores/riccati cores/semidefinite)
 # These wait for memory or work on short rows, so eight lanes do no better than four.
 set(vector_sources blocks/blocks blocks/sensors
                    diagonals/calibration rows/entries small/spectrum small/symmetry)
@@ -97,8 +100,10 @@ set(tile_sources forms/projection forms/woodbury rows/combination rows/draws sma
                  sweep/sparse sweep/triangle tiles/panels tiles/product tiles/quadratic tiles/rows tiles/target)
 
 add_group(scalar SOURCES ${scalar_sources} FLAGS ${quick})
-add_library(bindings OBJECT cpp/bindings/module.cpp)
-target_compile_options(bindings PRIVATE ${quick})
+add_group(cores SOURCES ${core_sources})
+add_library(bindings OBJECT ${binding_sources})
+set_target_properties(bindings PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 3)
+target_compile_options(bindings PRIVATE ${quick} ${glue})
 target_link_libraries(bindings PUBLIC settings pybind11::module)
 
 # One module for each instruction set, which holds nothing wider. In a single shared object, link
@@ -110,7 +115,7 @@ function(add_kernels name vectors)
   endif()
   pybind11_add_module(_${name} NO_EXTRAS cpp/bindings/entry.cpp)
   target_compile_definitions(_${name} PRIVATE LRPD_ENTRY=PyInit__${name})
-  target_link_libraries(_${name} PRIVATE tiles_${name} vectors_${vectors} scalar bindings)
+  target_link_libraries(_${name} PRIVATE tiles_${name} vectors_${vectors} scalar cores bindings)
   install(TARGETS _${name} DESTINATION lrpd/_kernels)
 endfunction()
 

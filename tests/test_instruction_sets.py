@@ -70,7 +70,8 @@ def test_each_module_holds_the_instructions_of_its_name(name, registers):
 
 def test_the_stubs_list_the_functions_of_the_extension():
     stubs = Path(_baseline.__file__).with_name("_baseline.pyi").read_text(encoding="utf-8")
-    declared = {node.name for node in ast.parse(stubs).body if isinstance(node, ast.FunctionDef)}
+    nodes = [n for n in ast.parse(stubs).body if isinstance(n, ast.FunctionDef | ast.ClassDef)]
+    declared = {node.name for node in nodes if not node.name.startswith("_")}
     assert declared == {name for name in dir(_baseline) if not name.startswith("_")}
     assert Path(lrpd.__file__).with_name("py.typed").exists()
 

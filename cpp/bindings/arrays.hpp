@@ -86,44 +86,15 @@ inline Csr to_csr(py::handle object, Index cols) {
           to_contiguous<double>(field[2], starts[rows]), rows};
 }
 
-// An array, or (sparse, weights, array), or draws.
-inline Source to_source(py::handle object, Index rows) {
-  if (py::array::check_(object)) return {to_panel(object)};
-  if (!PyTuple_Check(object.ptr())) {
-    const Index cols = object.attr("shape").cast<std::pair<Index, Index>>().second;
-    const Draws draws{object.attr("seed").cast<std::uint64_t>(),
-                      object.attr("normal").cast<bool>()};
-    return {Panel::of(nullptr, rows, cols), {}, nullptr, draws};
-  }
-  PyObject** field = fields(object, 3);
-  const Panel dense = to_panel(field[2]);
-  require(dense.has_vector_rows(), "a sparse product needs contiguous float64 rows");
-  return {dense, to_csr(field[0], dense.rows), to_weights(field[1], dense.rows)};
-}
-
-// A tuple of (source, weights, factor, offset), where a factor is a float or a small matrix.
-inline Tall to_tall(py::handle object, Index rows) {
-  Tall tall;
-  for (py::handle item : object.cast<py::tuple>()) {
-    PyObject** field = fields(item, 4);
-    Term term{to_source(field[0], rows), to_weights(field[1], rows)};
-    require(term.source.rows() == rows, "tall matrices differ in their number of rows");
-    if (PyFloat_Check(field[2])) {
-      term.scale = PyFloat_AS_DOUBLE(field[2]);
-    } else {
-      term.factor = to_panel(field[2]);
-      require(term.factor.rows == term.source.dense.cols, "a factor does not fit its source");
-    }
-    require(term.source.dense.cols > 0 && term.cols() > 0, "a tall matrix has no columns");
-    term.offset = py::handle(field[3]).cast<Index>();
-    const bool adds = !tall.empty() && term.offset == tall.back().offset;
-    require(adds ? term.cols() == tall.back().cols()
-                 : term.offset == (tall.empty() ? 0 : cols_of(tall)),
-            "the columns of a tall matrix do not line up");
-    tall.push_back(term);
-  }
-  require(!tall.empty(), "a tall matrix has no terms");
-  return tall;
+// A row-major float64 array with so many axes, uninitialised.
+inline py::array new_array(int axes, Index rows = 1, Index cols = 1) {
+  const auto& api = py::detail::npy_api::get();
+  const Py_intptr_t shape[] = {rows, cols};
+  PyObject* const array =
+      api.PyArray_NewFromDescr_(api.PyArray_Type_, py::dtype::of<double>().release().ptr(), axes,
+                                shape, nullptr, nullptr, 0, nullptr);
+  if (!array) throw py::error_already_set();
+  return py::reinterpret_steal<py::array>(array);
 }
 
 }  // namespace lrpd::bindings

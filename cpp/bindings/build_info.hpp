@@ -10,7 +10,7 @@
 #endif
 
 #include "lrpd/rows/threads.hpp"
-#include "lrpd/small/factorizations.hpp"
+#include "lrpd/small/matrix.hpp"
 #include "lrpd/tiles/target.hpp"
 
 namespace lrpd::bindings {

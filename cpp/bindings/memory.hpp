@@ -11,11 +11,10 @@
 #include <cstdint>
 #include <vector>
 
-#include "lrpd/rows/index.hpp"
+#include "bindings/arrays.hpp"
+#include "bindings/hooks.hpp"
 
 namespace lrpd::bindings {
-
-namespace py = pybind11;
 
 // Idle blocks, oldest first. The GIL guards it.
 class MemoryPool {
@@ -26,9 +25,9 @@ class MemoryPool {
     return *pool;
   }
 
-  // A vector of `size` arbitrary numbers, which starts on a cache line.
-  py::array lend(Index size) {
-    py::array block = take(size + kCacheLine / sizeof(double));
+  // A vector or a matrix of arbitrary numbers, which starts on a cache line.
+  py::array lend(int axes, Index rows, Index cols) {
+    py::array block = take(rows * cols + kCacheLine / sizeof(double));
     auto* start = static_cast<char*>(block.mutable_data());
     start += -reinterpret_cast<std::uintptr_t>(start) % kCacheLine;
     const auto owner = py::reinterpret_steal<py::object>(PyCapsule_New(block.ptr(), nullptr, back));
@@ -37,7 +36,8 @@ class MemoryPool {
     most_lent_ = std::max(most_lent_, lent_);
     trim(room());
     block.release();
-    return py::array_t<double>(size, reinterpret_cast<double*>(start), owner);
+    const Index shape[] = {rows, cols};
+    return py::array_t<double>({shape, shape + axes}, reinterpret_cast<double*>(start), owner);
   }
 
   // Sets the bytes that may lie idle, and returns the earlier allowance.
@@ -107,5 +107,25 @@ class MemoryPool {
   double allowance_ = 0.0, lent_ = 0.0, most_lent_ = 0.0;
   int runs_ = 0;
 };
+
+// A row-major vector or matrix, uninitialised. One axis may be a `RowLayout`.
+inline py::object empty(py::handle rows, py::handle cols = py::none()) {
+  constexpr Index kSmallest = 1 << 15;  // numbers; the C library keeps smaller blocks well enough
+  const int axes = cols.is_none() ? 1 : 2;
+  const py::handle given[] = {rows, cols};
+  Index shape[] = {1, 1};
+  int split = -1;
+  for (int axis = 0; axis < axes; ++axis) {
+    const py::handle size = given[axis];
+    const bool is_split = split < 0 && !PyLong_CheckExact(size.ptr()) && py::hasattr(size, "held");
+    shape[axis] = is_split ? size.attr("held").cast<Index>() : size.cast<Index>();
+    if (is_split) split = axis;
+  }
+  const double size = static_cast<double>(shape[0]) * static_cast<double>(shape[1]);
+  const bool is_pooled = kSmallest <= size && size < 0x1p56 && shape[0] > 0;
+  py::array array = is_pooled ? MemoryPool::shared().lend(axes, shape[0], shape[1])
+                              : new_array(axes, shape[0], shape[1]);
+  return split < 0 ? py::object(std::move(array)) : hooks.own(array, given[split], split);
+}
 
 }  // namespace lrpd::bindings

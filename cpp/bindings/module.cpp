@@ -5,76 +5,20 @@
 #include "bindings/communicator.hpp"
 #include "bindings/gil.hpp"
 #include "bindings/memory.hpp"
+#include "bindings/parts.hpp"
 #include "lrpd/diagonals/calibration.hpp"
 #include "lrpd/diagonals/conditioning.hpp"
 #include "lrpd/diagonals/scalar_riccati.hpp"
 #include "lrpd/forms/inversion.hpp"
 #include "lrpd/forms/projection.hpp"
-#include "lrpd/forms/qr.hpp"
 #include "lrpd/forms/woodbury.hpp"
 #include "lrpd/rows/combination.hpp"
 #include "lrpd/rows/entries.hpp"
-#include "lrpd/small/factorizations.hpp"
-#include "lrpd/small/spectrum.hpp"
+#include "lrpd/rows/errors.hpp"
 #include "lrpd/small/symmetry.hpp"
 
 namespace lrpd::bindings {
 namespace {
-
-enum Request { kStore, kInner, kSymmetricInner, kRowDots, kSquares, kColumnDots, kQuadratic };
-
-// Each request is (kind, x, y, out, more). `more` is the weights of a sum over the rows, and
-// (addend, floor, core) for a number in each row.
-bool sweep(py::handle all_rows, const py::tuple& requests) {
-  const PythonCommunicator comm(all_rows);
-  const Index rows = comm.own_rows(all_rows.cast<Index>());
-  struct Known {
-    PyObject* terms;
-    int number;
-    Index cols;
-  };
-  Sweep plan{rows};
-  std::vector<Known> known;
-  const auto find = [&](PyObject* terms) {
-    for (const Known& tall : known) {
-      if (tall.terms == terms) return tall;
-    }
-    const int number = plan.add(to_tall(terms, rows));
-    return known.emplace_back(Known{terms, number, cols_of(plan.talls.back())});
-  };
-
-  require(!requests.empty(), "a sweep needs a request");
-  for (py::handle request : requests) {
-    PyObject** field = fields(request, 5);
-    const int kind = py::handle(field[0]).cast<int>();
-    const Known x = find(field[1]), y = find(field[2]);
-    require(kind == kInner || x.cols == y.cols, "tall matrices differ in their number of columns");
-    if (kind == kStore) {
-      plan.store(x.number, to_output(field[3], rows, x.cols));
-    } else if (kind == kRowDots || kind == kQuadratic) {
-      PyObject** part = fields(field[4], 3);
-      const auto [number, entries] = to_diagonal(part[0], rows);
-      const Shift shift{entries ? 0.0 : number, entries, py::handle(part[1]).cast<double>()};
-      double* const out = to_writable(field[3], rows);
-      if (kind == kRowDots) {
-        plan.dot_rows(x.number, y.number, out, shift);
-        continue;
-      }
-      const Panel core = to_panel(part[2]);
-      require(!core.single && core.rows == x.cols && core.cols == x.cols, "a core does not fit");
-      plan.quadratic(x.number, core, out, shift);
-    } else if (kind == kColumnDots) {
-      plan.dot_columns(x.number, y.number, to_writable(field[3], x.cols),
-                       to_weights(field[4], rows));
-    } else if (kind == kSquares) {
-      plan.square(x.number, to_writable(field[3], 1));
-    } else {
-      plan.inner(x.number, y.number, to_output(field[3], x.cols, y.cols), kind == kSymmetricInner,
-                 to_weights(field[4], rows));
-    }
-  }
-  return without_gil([&] { return std::move(plan).run(comm); });
-}
 
 // (diagonal, weights, factor, core)
 DiagonalPlusLowRank to_matrix(py::handle object, Index dim) {
@@ -117,17 +61,6 @@ py::object bind_invert(py::handle u, py::handle k, py::handle psi, py::handle pr
   return py::float_(*logdet);
 }
 
-bool bind_qr(py::handle all_rows, py::handle terms, py::handle q, py::handle t) {
-  const PythonCommunicator comm(all_rows);
-  const Index rows = comm.own_rows(all_rows.cast<Index>());
-  const Tall x = to_tall(terms, rows);
-  const Index cols = cols_of(x);
-  require(cols <= comm.all_rows(rows), "QR needs at least as many rows as columns");
-  double* basis = to_writable(q, rows * cols);
-  double* triangle = to_writable(t, cols * cols);
-  return without_gil([&] { return tall_qr(x, basis, triangle, comm); });
-}
-
 int bind_solve_diagonal(py::handle u, py::handle leverages, py::handle diagonal, py::handle inside,
                         py::handle core, py::handle work, py::handle x, py::handle compressed) {
   const Panel basis = to_panel(u);
@@ -153,13 +86,6 @@ void bind_solve_triangle(py::handle triangle, bool is_lower, bool transposed, py
   const double* pivots = to_contiguous<double>(diagonal, shape.rows);
   double* values = to_writable(b, shape.rows * shape.cols);
   without_gil([&] { solve_triangle(matrix, is_lower, transposed, pivots, values, shape.cols); });
-}
-
-double bind_condition_core(py::handle k, py::handle j, py::handle core, py::handle shrink) {
-  const Index n = to_panel(k).rows;
-  const double *prior = to_contiguous<double>(k, n * n), *gained = to_contiguous<double>(j, n * n);
-  double *posterior = to_writable(core, n * n), *inverse = to_writable(shrink, n * n);
-  return without_gil([&] { return condition_core(prior, gained, n, posterior, inverse); });
 }
 
 double bind_condition_diagonal(py::handle diagonal, py::handle sensors, py::handle noise,
@@ -206,6 +132,22 @@ std::pair<double, double> bind_correct_variances(py::handle squares, py::handle 
   return without_gil([&] { return correct_variances(measured, stated, table, own, out, comm); });
 }
 
+py::array bind_posterior_ratios(py::handle counts, py::handle likelihoods, py::handle candidates,
+                                double independent) {
+  const Index size = to_panel(candidates).rows;
+  py::array ratios = new_array(1, kRatioBins);
+  posterior_ratios(to_contiguous<double>(counts, kRatioBins),
+                   to_contiguous<double>(likelihoods, kRatioBins * size),
+                   to_contiguous<double>(candidates, size), size, independent,
+                   to_writable(ratios, kRatioBins));
+  return ratios;
+}
+
+std::pair<double, double> bind_ratio_of_means(py::handle tops, py::handle bottoms) {
+  const Index count = to_panel(tops).rows;
+  return ratio_of_means(to_contiguous<double>(tops, count), to_weights(bottoms, count), count);
+}
+
 bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s, double h,
                          py::handle out) {
   Panel columns[] = {to_panel(x), to_panel(a), to_panel(q), to_panel(s)};
@@ -223,24 +165,11 @@ bool bind_scalar_riccati(py::handle x, py::handle a, py::handle q, py::handle s,
   });
 }
 
-bool bind_symmetric_eigen(py::handle matrix, py::handle values, py::handle vectors) {
-  const Index n = to_panel(values).rows;
-  return symmetric_eigen(to_contiguous<double>(matrix, n * n), n, to_writable(values, n),
-                         to_writable(vectors, n * n));
-}
-
 double bind_symmetrize(py::handle matrix, py::handle out) {
   const Panel square = to_panel(matrix);
   require(square.rows == square.cols, "expected a square matrix");
   double* result = out.is_none() ? nullptr : to_writable(out, square.rows * square.rows);
   return without_gil([&] { return symmetrize(square, result); });
-}
-
-bool bind_invert_definite(py::handle matrix, double shift, py::handle out) {
-  const Index n = to_panel(matrix).rows;
-  const double* entries = to_contiguous<double>(matrix, n * n);
-  double* inverse = to_writable(out, n * n);
-  return without_gil([&] { return invert_definite(entries, n, shift, inverse); });
 }
 
 void bind_combine_rows(py::handle weights, py::handle rows, py::handle out, bool accumulate) {
@@ -291,6 +220,23 @@ auto bind_invert_diagonal(py::handle diagonal, py::handle out) {
   return ends(without_gil([&] { return invert_diagonal(values, dim, inverse, comm).range; }));
 }
 
+void set_hooks(py::object overflow, py::object own) {
+  py::object numpy = py::module_::import("numpy");
+  py::object multiply = numpy.attr("multiply"), singular = numpy.attr("linalg").attr("LinAlgError");
+  hooks = {numpy.release(), multiply.release(), singular.release(), overflow.release(),
+           own.release()};
+}
+
+void translate(std::exception_ptr thrown) {
+  try {
+    if (thrown) std::rethrow_exception(thrown);
+  } catch (const Overflow&) {
+    PyErr_SetNone(hooks.overflow.ptr());
+  } catch (const Singular& error) {
+    PyErr_SetString(hooks.singular.ptr(), error.message);
+  }
+}
+
 }  // namespace
 }  // namespace lrpd::bindings
 
@@ -301,26 +247,25 @@ PYBIND11_MODULE(kernels, module) {
   // pybind11 looks up NumPy on first use and gives up the GIL to do so, which in a kernel's
   // caller could meet a fork or the interpreter's exit.
   py::dtype::of<double>();
-  module.def("sweep", &sweep);
+  set_hooks(py::reinterpret_borrow<py::object>(PyExc_FloatingPointError), py::none());
+  py::register_local_exception_translator(translate);
   module.def("apply", &bind_apply);
   module.def("quadratic_form", &bind_quadratic_form);
   module.def("invert", &bind_invert);
-  module.def("qr", &bind_qr);
   module.def("solve_diagonal", &bind_solve_diagonal);
   module.def("solve_triangle", &bind_solve_triangle);
-  module.def("condition_core", &bind_condition_core);
   module.def("condition_diagonal", &bind_condition_diagonal);
   module.def("count_ratios", &bind_count_ratios);
   module.def("correct_variances", &bind_correct_variances);
+  module.def("posterior_ratios", &bind_posterior_ratios);
+  module.def("ratio_of_means", &bind_ratio_of_means);
   module.def("ratio_edges", [] {
     py::array_t<double> edges(lrpd::kRatioBins - 1);
     lrpd::write_ratio_edges(edges.mutable_data());
     return edges;
   });
   module.def("scalar_riccati", &bind_scalar_riccati);
-  module.def("symmetric_eigen", &bind_symmetric_eigen);
   module.def("symmetrize", &bind_symmetrize);
-  module.def("invert_definite", &bind_invert_definite);
   module.def("combine_rows", &bind_combine_rows);
   module.def("mirror_rows", &bind_mirror_rows);
   module.def("max_abs", &bind_max_abs);
@@ -328,7 +273,11 @@ PYBIND11_MODULE(kernels, module) {
   module.def("copy_column", &bind_copy_column);
   module.def("invert_diagonal", &bind_invert_diagonal);
   bind_blocks(module);
-  module.def("lend", [](lrpd::Index size) { return MemoryPool::shared().lend(size); });
+  bind_small(module);
+  bind_tall(module);
+  bind_sweep(module);
+  module.def("empty", &empty, py::arg("rows"), py::arg("cols") = py::none());
+  module.def("set_hooks", &set_hooks);
   module.def("allow_idle", [](double bytes) { return MemoryPool::shared().allow(bytes); });
   module.def("count_runs", [](int change) { MemoryPool::shared().count_runs(change); });
   module.def("cap_default_threads", &lrpd::cap_default_threads);

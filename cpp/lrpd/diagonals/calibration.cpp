@@ -123,6 +123,58 @@ bool count_ratios(const Panel& errors, const double* variances, double cap, Rati
   return std::isfinite(sums.back());
 }
 
+void posterior_ratios(const double* counts, const double* likelihoods, const double* candidates,
+                      Index size, double independent, double* ratios) {
+  constexpr int kRounds = 30;  // more would mostly fit the noise
+  std::vector<Index> bins;
+  double total = 0.0;
+  for (Index bin = 1; bin + 1 < kRatioBins; ++bin) {
+    if (counts[bin] > 0.0) bins.push_back(bin);
+    total += counts[bin];
+  }
+  const Index whole = size / kLanes * kLanes;
+  const auto expected = [&](Index bin, const std::vector<double>& weights) {
+    const double* const row = likelihoods + bin * size;
+    Vec lanes{};
+    for (Index j = 0; j < whole; j += kLanes) lanes += load(row + j) * load(&weights[j]);
+    double sum = sum_lanes(lanes);
+    for (Index j = whole; j < size; ++j) sum += row[j] * weights[j];
+    return sum;
+  };
+  std::vector<double> weights(size, 1.0 / size), gains(size), shares(kRatioBins);
+  weights[size / 2] += 1.0;
+  for (int round = 0; round < kRounds; ++round) {
+    for (Index bin : bins)
+      shares[bin] = counts[bin] * (independent / total) / expected(bin, weights);
+    std::fill(gains.begin(), gains.end(), 0.0);
+    for (Index bin : bins) {
+      const double share = shares[bin], *const row = likelihoods + bin * size;
+      for (Index j = 0; j < size; ++j) gains[j] += share * row[j];
+    }
+    for (Index j = 0; j < size; ++j) weights[j] *= gains[j];
+    weights[size / 2] += 1.0;  // a prior count for the stated variances
+  }
+  for (Index j = 0; j < size; ++j) gains[j] = weights[j] * candidates[j];
+  std::fill_n(ratios, kRatioBins, 1.0);
+  for (Index bin : bins) ratios[bin] = expected(bin, gains) / expected(bin, weights);
+}
+
+std::pair<double, double> ratio_of_means(const double* tops, const double* bottoms, Index count) {
+  constexpr double kVanished = 1e-100;  // below which the ratio would overflow when squared
+  const auto bottom = [&](Index i) { return bottoms ? bottoms[i] : 1.0; };
+  double top = 0.0, size = 0.0, most = 0.0, squares = 0.0;
+  for (Index i = 0; i < count; ++i) {
+    top += tops[i] / count;
+    size += bottom(i) / count;
+    most = std::max(most, std::abs(tops[i]));
+  }
+  if (!std::isfinite(size + 0.0 * top)) return {NAN, NAN};
+  if (!(size > kVanished * most)) return {0.0, HUGE_VAL};
+  const double ratio = top / size;
+  for (Index i = 0; i < count; ++i) squares += std::pow((tops[i] - ratio * bottom(i)) / size, 2);
+  return {ratio, std::sqrt(squares / (count * (count - 1.0)))};
+}
+
 std::pair<double, double> correct_variances(const double* squares, const double* variances,
                                             const double* ratios, const Panel& diagonal,
                                             Corrected out, const Communicator& comm) {

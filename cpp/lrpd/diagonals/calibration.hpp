@@ -31,6 +31,16 @@ struct RatioCounts {
 bool count_ratios(const Panel& errors, const double* variances, double cap, RatioCounts out,
                   const Communicator& comm);
 
+// For each bin, the posterior mean of a row's true ratio. Its distribution over the `size`
+// candidates, whose middle one is 1, is fitted to the `counts` by expectation–maximisation, as if
+// they came from so many `independent` rows. `likelihoods` is kRatioBins × size.
+void posterior_ratios(const double* counts, const double* likelihoods, const double* candidates,
+                      Index size, double independent, double* ratios);
+
+// The mean of the tops over that of the bottoms, or over 1 if those are null, and its standard
+// error. That is infinite if the bottoms vanish beside the tops, and NaN if they are not finite.
+std::pair<double, double> ratio_of_means(const double* tops, const double* bottoms, Index count);
+
 struct Corrected {
   double* variances;
   double* scale;     // of each row and column of the covariance, by which a variance falls

@@ -30,16 +30,13 @@ std::optional<double> invert(const Panel& u, const double* k, const double* psi,
   if (!split(gram, lower, inverse)) return {};
   if (!(gram.trace() * inverse.squaredNorm() < kWorstGram * rank * rank)) return {};
 
-  const auto transposed = [](const Small& matrix) { return panel_of(matrix).transposed(); };
-  const Small half = product(Panel::of(k, rank, rank), panel_of(lower));
-  Small inside = product(transposed(lower), panel_of(half));
-  inside.diagonal().array() += 1.0;
+  const Small inside = plus_identity(congruence(transposed(lower), Panel::of(k, rank, rank)), 1.0);
   if (!split(inside, root, inverse_root)) return {};
   if (!((1.0 + inside.trace()) * inverse_root.squaredNorm() < kWorstInside)) return {};
 
   const Small both = product(inverse_root, inverse);
   Eigen::Map<Small>(core, rank, rank) =
-      product(transposed(both), panel_of(both)) - product(transposed(inverse), panel_of(inverse));
+      product(transposed(both), both) - product(transposed(inverse), inverse);
   return logdet + 2.0 * root.diagonal().array().log().sum();
 }
 

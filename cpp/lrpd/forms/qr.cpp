@@ -28,7 +28,7 @@ void pass(const Tall& x, Index rows, double* q, Small* gram, const Communicator&
 // The condition number of a matrix, in the 1-norm, given L⁻¹ for its Cholesky factor.
 double condition(const Small& matrix, const Small& inverse_root) {
   const auto norm = [](const Small& x) { return x.cwiseAbs().colwise().sum().maxCoeff(); };
-  return norm(matrix) * norm(product(panel_of(inverse_root).transposed(), panel_of(inverse_root)));
+  return norm(matrix) * norm(product(transposed(inverse_root), inverse_root));
 }
 
 // Householder's method, in place: stable for every input, and many times slower than Cholesky QR.
@@ -142,11 +142,10 @@ bool tall_qr(const Tall& x, double* q, double* t, const Communicator& comm) {
       lower.row(j) *= lengths[j];
       inverse.col(j) /= lengths[j];
     }
-    total = product(panel_of(lower).transposed(), panel_of(total));
+    total = product(transposed(lower), total);
     const Source source{is_stored ? stored : x.front().source.dense};
     is_done = conditioning < kWellConditioned;
-    pass({{source, nullptr, panel_of(inverse).transposed()}}, rows, q, is_done ? nullptr : &gram,
-         comm);
+    pass({{source, nullptr, transposed(inverse)}}, rows, q, is_done ? nullptr : &gram, comm);
     is_stored = true;
   }
   if (!is_done) {

@@ -17,13 +17,11 @@ from ..linalg.bases import qr
 from ..linalg.draws import uniform
 from ..linalg.precision import (
     AMPLIFIED_ROUNDING,
-    FEW_ROUNDINGS,
     HALF_DIGITS,
     LEAST_SQUARE,
     LEAST_VARIANCE,
     LONG_ROUNDING,
     LOOSE_ROUNDING,
-    QUARTER_DIGITS,
     SMALLEST,
     SUM_ROUNDING,
     WELL_SCALED,
@@ -51,7 +49,7 @@ def at_full_rank(P: Factors) -> Factors:
     dense = P.to_dense()
     scaled, units = correlations(dense)
     try:
-        np.linalg.cholesky(scaled)
+        small.cholesky(scaled)
     except np.linalg.LinAlgError:
         dense = (scaled + small.negative_part(scaled)) * units * units[:, None]
     return Factors(tall(identity(P.dim)), small.symmetrize(dense), ABSENT)
@@ -87,7 +85,7 @@ def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Comp
         jittered = tall(variances) + uniform(P.dim, 1, None).scaled(variances).scaled(_TIE_BREAK)
         units = D + DiagonalMatrix(jittered.scaled(_VARIANCE_SHARE).new_array()[:, 0])
     units, precision = _positive(units)
-    values, whole_basis = _ranked_directions(precision.gram(L), K)
+    values, whole_basis = kernels.ranked_directions(precision.gram(L), K)
     # Where D is zero, a zero that is rounded down would count as indefinite.
     values[(values < 0.0) & (values > -AMPLIFIED_ROUNDING)] = 0.0
     kept, dropped, to_basis = values[:rank], values[rank:], whole_basis[:, :rank]
@@ -97,9 +95,10 @@ def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Comp
     elif kept.min() > -_CANCELLING:
         exact = True
     # What is dropped is summed by its own columns, if that is less work than a triangle of K.
-    rest = L @ whole_basis[:, rank:], np.diag(dropped)
     if 2 * len(dropped) > L.cols:
-        rest = L, K - (to_basis * kept) @ to_basis.T
+        rest = L, K - small.from_spectrum(kept, to_basis)
+    else:
+        rest = L @ whole_basis[:, rank:], np.diag(dropped)
     with sweep or Sweep(L.rows) as sweep:
         U = sweep.store(L @ to_basis)
         psi = D.plus_part(*rest, sweep)
@@ -107,18 +106,6 @@ def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Comp
     if (psi - taken * units if taken else psi).extent()[0] >= 0.0:
         return Compression(P, truncated, exact)
     return Compression(P, made_definite(truncated, part), exact and None)
-
-
-def _ranked_directions(gram: Array, K: Array) -> tuple[Array, Array]:
-    """λ and T with K = T diag(λ) Tᵀ and Tᵀ gram T = I, by descending Kullback–Leibler cost."""
-    T = _triangle(gram)
-    values, vectors = small.eigh(T @ K @ T.T)
-    # Twice the Kullback–Leibler divergence that each causes, by its series where that is tiny.
-    tiny = np.abs(values) < QUARTER_DIGITS
-    logs = np.log1p(np.maximum(values, -1.0 + FEW_ROUNDINGS))
-    scores = np.where(tiny, 0.5 * values**2, values - logs)
-    order = np.argsort(-scores, kind="stable")
-    return values[order], np.linalg.solve(T, vectors[:, order])
 
 
 def is_well_scaled(D: Diag) -> bool:
@@ -135,7 +122,7 @@ def _well_conditioned(P: Factors) -> Factors:
     values = small.eigh(gram)[0]
     if not _FADED < _ALIKE * values[-1] < values[0] < 1.0 / _FADED:
         stored, T = qr(tall(stored))
-        K = small.symmetrize(T @ K @ T.T)
+        K = small.congruence(T, K)
     return Factors(tall(stored), K, D)
 
 
@@ -165,8 +152,7 @@ def made_definite(P: Factors, part: Diag | None = None) -> Factors:
 
 def _lowest(L: Tall, K: Array, D: Diag) -> float:
     """The least eigenvalue of L K Lᵀ, in the units that make D the identity."""
-    T = _triangle(_positive(D)[1].gram(L))
-    return small.lowest_eigenvalue(T @ K @ T.T)
+    return float(kernels.ranked_directions(_positive(D)[1].gram(L), K)[0].min())
 
 
 def replace_by_diagonal(
@@ -207,13 +193,6 @@ def _positive(D: Diag) -> tuple[Diag, Diag]:
     floor = max(_ZERO_SHARE * max(-least, most), SMALLEST) if least or most else LEAST_VARIANCE
     D = D.at_least(floor) if least < floor else D
     return D, 1.0 / D
-
-
-def _triangle(gram: Array) -> Array:
-    """T, where TᵀT is a Gram matrix that is shifted so as never to be singular."""
-    squares = gram.diagonal()
-    shifts = SUM_ROUNDING * len(gram) * np.where(squares > 0.0, squares, 1.0)
-    return np.linalg.cholesky(gram + np.diag(shifts)).T
 
 
 def _inverse(gram: Array, shift: float) -> Array:

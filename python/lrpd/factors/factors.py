@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,7 @@ from ..diagonals.diagonal import ABSENT
 from ..linalg import small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
-from ..linalg.precision import AMPLIFIED_ROUNDING, LOOSE_ROUNDING, SMALLEST
-from ..linalg.roots import is_root_of, pivoted_cholesky
+from ..linalg.precision import AMPLIFIED_ROUNDING, LOOSE_ROUNDING
 from ..linalg.rows import held, identity, own, whole
 from ..linalg.small import largest, reciprocal
 from ..linalg.sweep import Sweep, column_dots, inner, quadratic
@@ -29,8 +27,6 @@ from ..operators.composite import Factored, add
 from ..operators.split import diag_operator
 
 SAME_CORRELATION = 1e-7  # about what a square root of a singular matrix leaves of its rounding
-
-_NEARLY_INFINITE = 1.0 / SMALLEST  # a product that a few sums would take past float64
 
 
 class Factors(NamedTuple):
@@ -140,7 +136,7 @@ class Factors(NamedTuple):
 
     def orthonormalized(self) -> Factors:
         V, T = qr(self.L)
-        return Factors(tall(V), small.symmetrize(T @ self.K @ T.T), self.D)
+        return Factors(tall(V), small.congruence(T, self.K), self.D)
 
     # The rest is for an orthonormal L.
 
@@ -174,26 +170,6 @@ class Factors(NamedTuple):
         return math.hypot(small.norm(self.K + along), outside)
 
 
-def conditioned_core(K: Array, J: Array) -> tuple[Array, Array, float]:
-    """(K⁻¹ + J)⁻¹, (I + K J)⁻¹ and log det(I + K J), which is NaN if there is none."""
-    core, shrink = np.empty(K.shape), np.empty(K.shape)
-    logdet = kernels.condition_core(np.ascontiguousarray(K), np.ascontiguousarray(J), core, shrink)
-    if math.isnan(logdet) and not largest(K) * largest(J) < _NEARLY_INFINITE:
-        raise Overflow
-    return core, shrink, logdet
-
-
-def _shrunk(K: Array, J: Array) -> Array:
-    """(K⁻¹ + J)⁻¹ by square roots, which keeps it semi-definite however large J is."""
-    root = pivoted_cholesky(K, 0.0)  # with its long columns first, the next factor is accurate
-    if largest(K) * largest(J) < _NEARLY_INFINITE and is_root_of(K, root):
-        with suppress(np.linalg.LinAlgError):
-            lower = np.linalg.cholesky(small.plus_identity(root.T @ J @ root, 1.0))
-            half = root @ np.linalg.inv(lower.T)  # an upper triangle is not pivoted
-            return half @ half.T
-    return conditioned_core(K, J)[0]
-
-
 def combine(P: Factors, information: Factors) -> Factors:
     """(P⁻¹ + information)⁻¹, exactly, for two semi-definite matrices that may be singular."""
     L, K, D = P
@@ -203,10 +179,10 @@ def combine(P: Factors, information: Factors) -> Factors:
         J = (information.D * left).between(L, L, sweep)
         H, W = left.between(rows, L, sweep), D.between(rows, rows, sweep)
     L, spread = L.scaled(left), rows.scaled(D)
-    precision = _shrunk(information.K, W)
+    precision = kernels.shrunk_core(information.K, W)
     if largest(K) == 0.0 and D.any():
         return Factors(spread, -precision, D)
-    core = _shrunk(K, J + H.T @ precision @ H)
+    core = kernels.shrunk_core(K, J + small.congruence(H.T, precision))
     if not D.any():
         return Factors(L, core, D.holding(ABSENT))
     columns = hstack([L - spread @ (precision @ H), spread])

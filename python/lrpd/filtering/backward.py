@@ -109,7 +109,7 @@ class _AdjointTransfer:
             gram = weights.between(L, L, sweep) if self._core_of_inverse is None else None
             projected, X = weights.between(L, X, sweep), tall(sweep.store(X))
         if gram is not None:
-            self._core_of_inverse = np.linalg.solve(small.plus_identity(K @ gram, 1.0), K)
+            self._core_of_inverse = small.solve(small.plus_identity(small.product(K, gram), 1.0), K)
         return adjoint + (X - L @ (self._core_of_inverse @ projected)).scaled(weights)
 
 

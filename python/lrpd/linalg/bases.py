@@ -12,7 +12,7 @@ from .._kernels import kernels
 from .._types import Array
 from .precision import AMPLIFIED_ROUNDING, CHAIN_ROUNDING, EPS
 from .rows import empty, identity, whole
-from .small import eigh, reciprocal
+from .small import cholesky, eigh, inverse, invert_lower, product, reciprocal
 from .sweep import Sweep, inner
 from .tall import Tall, hstack, tall
 
@@ -34,8 +34,7 @@ def qr(X: Tall, out: Array | None = None) -> tuple[Array, Array]:
     if X.cols > X.rows:
         return identity(X.rows), whole(X.new_array())
     Q, T = empty(X.rows, X.cols) if out is None else out, np.empty((X.cols, X.cols))
-    if not kernels.qr(X.rows, X.terms, Q, T):
-        raise Overflow
+    kernels.qr(X, Q, T)
     return Q, T
 
 
@@ -51,7 +50,7 @@ def orthonormal(X: Tall) -> Tall | None:
     lengths = np.sqrt(gram.diagonal())
     if not (lengths.min() > 0.0 and eigh(gram / lengths / lengths[:, None])[0][0] > _MILD_ONCE):
         return None
-    return tall(stored).mixed(np.linalg.inv(np.linalg.cholesky(gram)).T)
+    return tall(stored).mixed(invert_lower(cholesky(gram)).T)
 
 
 class _Remainder(NamedTuple):
@@ -71,7 +70,7 @@ class _Remainder(NamedTuple):
         """
         along = self.overlap @ self.mix
         if V.mix is not None:
-            along = np.linalg.norm(np.linalg.inv(V.mix), axis=0)[:, None] * (V.mix @ along)
+            along = np.linalg.norm(inverse(V.mix), axis=0)[:, None] * (V.mix @ along)
         return EPS * (1.0 / max(least, EPS) + float(np.square(along).sum(axis=0).max()))
 
 
@@ -91,12 +90,11 @@ def _remainder(
         overlap, gram = sweep.inner(V, X), sweep.inner(X, X)
     if not np.isfinite(gram).all():
         raise Overflow
-    lengths = np.sqrt(gram.diagonal())
-    scale = np.diag(reciprocal(lengths))
-    values, vectors = eigh(scale @ gram @ scale - (overlap @ scale).T @ (overlap @ scale))
+    scale = reciprocal(np.sqrt(gram.diagonal()))[:, None]
+    values, vectors = eigh((gram - product(overlap.T, overlap)) * scale * scale.T)
     # The small matrix resolves lengths down to about 1e-7. Shorter directions are magnified by
     # that much without being told apart, and the next round sorts them out.
-    mix = scale @ (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
+    mix = scale * (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
     rest = _Remainder(work, overlap, mix)
     if X.cols <= room and (values[0] > _MILD or (slack and rest.flaw(V, values[0]) <= slack)):
         return rest
@@ -105,7 +103,7 @@ def _remainder(
         with Sweep(V.rows) as sweep:
             work = sweep.store(X, work if X.cols == work.shape[1] else None)
             overlap, gram = sweep.inner(V, X), sweep.inner(X, X)
-        values, vectors = eigh(gram - overlap.T @ overlap)
+        values, vectors = eigh(gram - product(overlap.T, overlap))
         keep = np.flatnonzero(values > shortest)[-room:]
         if keep.size == 0:
             return None
@@ -136,6 +134,6 @@ def widened(V: Tall, X: Tall, also: Requests | None = None, *, slack: float = 0.
         overlap, mix = overlap[:, :kept] * 0.0, np.eye(kept)
     own = np.eye(V.cols) if V.mix is None else V.mix
     both = np.zeros((len(own) + len(mix), V.cols + len(mix)))
-    both[: len(own)] = own @ np.hstack([np.eye(V.cols), -overlap @ mix])
+    both[: len(own), : V.cols], both[: len(own), V.cols :] = own, product(own, -overlap @ mix)
     both[len(own) :, V.cols :] = mix
     return hstack([V.raw, tall(work)]).mixed(both)

@@ -7,13 +7,14 @@ matrix however they share its rows. A generator gives only the seed.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
 from .bases import qr
 from .sweep import inner
-from .tall import Drawn, Tall, as_rows, tall
+from .tall import Tall, as_rows, from_terms, tall
 
 FEW_PROBES = 4  # random vectors, which estimate a norm to within a factor of two
 MANY_PROBES = 16  # which estimate a norm or a trace to about a fifth
@@ -23,6 +24,15 @@ OVERSAMPLING, SPARE_COLUMNS = 8, 4
 POWER_ITERATIONS = 4  # after which the leading directions dominate a random block
 
 _FIXED_SEED = 0xA30FEBCFD9C2825F
+
+
+@dataclass(slots=True)
+class Drawn:
+    """Independent entries with mean 0 and variance 1, which a sweep makes as it needs them."""
+
+    seed: int
+    shape: tuple[int, int]
+    normal: bool  # else uniform
 
 
 def uniform(rows: int, cols: int, rng: np.random.Generator | None) -> Tall:
@@ -83,4 +93,4 @@ def alignment(L: Tall, root: Array) -> Array:
 
 
 def _drawn(rows: int, cols: int, seed: int, is_normal: bool) -> Tall:
-    return Tall(rows, cols, ((Drawn(seed, (rows, cols), is_normal), None, 1.0, 0),))
+    return from_terms(rows, [(Drawn(seed, (rows, cols), is_normal), None, None, 1.0, 0)])

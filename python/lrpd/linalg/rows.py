@@ -14,12 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
 from ..processes.array import DistributedArray
 from ..processes.layout import RowLayout
-
-_SMALLEST = 2**15  # numbers; the C library keeps smaller blocks well enough
 
 
 def held(rows: int) -> int:
@@ -133,16 +132,8 @@ def _allowance() -> float:
 
 
 kernels.allow_idle(_allowance())
-
-
-def empty(*shape: int) -> Array:
-    """A row-major float64 vector or matrix, uninitialised. An axis may be a `RowLayout`."""
-    if type(shape[0]) is RowLayout:
-        return DistributedArray.of(empty(shape[0].held, *shape[1:]), shape[0], 0)
-    if type(shape[-1]) is RowLayout:
-        return DistributedArray.of(empty(*shape[:-1], shape[-1].held), shape[-1], -1)
-    size = shape[0] * shape[1] if len(shape) == 2 else shape[0]
-    return np.empty(shape) if size < _SMALLEST else kernels.lend(size).reshape(shape)
+kernels.set_hooks(Overflow, own)
+empty = kernels.empty
 
 
 def share_allowance(processes: int) -> None:

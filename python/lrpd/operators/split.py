@@ -16,7 +16,7 @@ from ..diagonals.blocks import pattern
 from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.rows import empty, first_row, full, held, local, numbers, own
 from ..linalg.sweep import Sweep
-from ..linalg.tall import Csr, Tall, Term
+from ..linalg.tall import Csr, Tall, Term, from_terms
 from ..processes.array import DistributedArray, unsupported
 from ..processes.layout import Delivery, Halo, RowLayout
 from .base import Operator
@@ -119,11 +119,11 @@ class SplitSparse(Sparse):
             sweep.store(X.premultiplied(picking), sent)
         received = self._halo.fill(sent, empty(halo[3], X.cols))
         # Beside each run of columns, so that nothing has to be multiplied to add them up.
-        starts, terms = sorted({term[3] for term in product.terms}), list[Term]()
+        starts, terms = sorted({term[-1] for term in product.terms}), list[Term]()
         for first, end in pairwise([*starts, X.cols]):
-            terms += [term for term in product.terms if term[3] == first]
-            terms.append(((halo, None, received[:, first:end]), None, 1.0, first))
-        return Tall(product.rows, product.cols, tuple(terms))
+            terms += [term for term in product.terms if term[-1] == first]
+            terms.append(((halo, None, received[:, first:end]), None, None, 1.0, first))
+        return from_terms(product.rows, terms)
 
     def with_values(self, values: Array) -> Sparse:
         matrix = self.matrix

@@ -21,8 +21,8 @@ from ..factors.factors import Factors
 from ..factors.forms import Form, Truncation
 from ..linalg import small
 from ..linalg.bases import widened
-from ..linalg.precision import CHAIN_ROUNDING, FEW_ROUNDINGS
-from ..linalg.sweep import Sweep, mixed_inner
+from ..linalg.precision import CHAIN_ROUNDING
+from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, hstack, tall
 from ..models.equation import ZERO, Equation, vanishes
 from ..operators.base import Operator
@@ -63,7 +63,8 @@ class ProjectionCache:
             for place, part in parts:
                 place[:] = part
             self._known[H] = arrays, raw
-            out[:] = mixed_inner(V, raw, V, symmetric)
+            mixed = raw if V.mix is None else small.product(small.product(V.mix.T, raw), V.mix)
+            out[:] = small.symmetrize(mixed) if symmetric else mixed
 
         sweep.then(finish)
         return out
@@ -148,12 +149,13 @@ class IsotropicProjection(Projection):
                 cache.project(H, V, sweep, symmetric=n > 0) if H.shape else H.diagonal.along(V)
                 for n, H in enumerate(terms)
             )
-        projected, rates = (a, without_rounding(q), without_rounding(s)), Rates()
+        # Over a long step, rounding would act as noise in, or as a sensor of, every direction.
+        projected, rates = (a, small.without_rounding(q), small.without_rounding(s)), Rates()
         if self.form.has_diagonal and V.cols < V.rows:
             rates = Rates(*(_mean_outside(*pair, V) for pair in zip(terms, projected, strict=True)))
             rates = Rates(rates.a, rates.q.at_least(0.0), rates.s.at_least(0.0))
         end = rates.advance(D, h)
-        X = advance_matrix(P.projected(), *projected, h)
+        X = advance_matrix(P.projected(), *projected, h, rotated=True)
         return Factors(V, X - end.along(V), end), rates
 
     def residual(
@@ -161,11 +163,11 @@ class IsotropicProjection(Projection):
     ) -> Tall:
         (V, K, D), (A, Q, S) = P, equation.coefficients
         if along is None:  # the raw columns span V too, and are already in memory
-            X, unmix = V.raw, np.eye(V.cols) if V.mix is None else np.linalg.inv(V.mix)
-            PX = V @ (small.plus_identity(K, D.mean()) @ unmix)
+            X, unmix = V.raw, np.eye(V.cols) if V.mix is None else small.inverse(V.mix)
+            PX = V @ small.product(small.plus_identity(K, D.mean()), unmix)
         else:
             X = (V @ along).stored()
-            PX = X @ small.plus_identity(along.T @ K @ along, D.mean())
+            PX = X @ small.plus_identity(small.congruence(along.T, K), D.mean())
         A = A if A.shape else ZERO  # a multiple of I leaves span(V) invariant
         return plus_drift_and_gain(Q.apply(X) - X.scaled(rates.slope(D)), A, S, D, X, PX)
 
@@ -194,18 +196,6 @@ def plus_drift_and_gain(start: Tall, A: Operator, S: Operator, D: Diag, X: Tall,
     if not (vanishes(S) or D.is_absent):
         start -= S.apply(PX).scaled(D)
     return start
-
-
-def without_rounding(matrix: Array) -> Array:
-    """A semi-definite matrix, with its eigenvalues at the level of rounding set to zero.
-
-    Over a long step they would act as noise in, or as a sensor of, every direction.
-    """
-    if small.is_clearly_definite(matrix) or not matrix.any():
-        return matrix
-    values, vectors = small.eigh(matrix)
-    is_rounding = values < FEW_ROUNDINGS * len(values) ** 0.5 * values[-1]
-    return small.from_spectrum(np.where(is_rounding, 0.0, values), vectors)
 
 
 def _mean_outside(H: Operator, projected: Array, V: Tall) -> Diag:

@@ -14,6 +14,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import ABSENT, DiagonalMatrix, Rates
@@ -35,7 +36,6 @@ from .projection import (
     Projection,
     ProjectionCache,
     plus_drift_and_gain,
-    without_rounding,
 )
 
 _LEAST_SCALE = 1e-3  # of the low-rank part's mean size, whose errors swamp any smaller variance
@@ -116,10 +116,11 @@ class WhitenedProjection(Projection):
             with Sweep(V.rows) as sweep:
                 basis.prepare([diagonal_terms], [D, known.end], sweep)
             before, after = basis.variances(D, known.end)
-        alone = advance_matrix(before, *basis.coefficients(*diagonal_terms), h)
-        X = advance_matrix(small.symmetrize(basis.T @ K @ basis.T.T) + before, *projected, h)
-        core, inverse = _defect_corrected(X, alone, after) - after, np.linalg.inv(basis.T)
-        return Factors(V, small.symmetrize(inverse @ core @ inverse.T), known.end), known.rates
+        alone = advance_matrix(before, *basis.coefficients(*diagonal_terms), h, rotated=True)
+        X = advance_matrix(small.congruence(basis.T, K) + before, *projected, h, rotated=True)
+        core = kernels.defect_corrected(X, alone, after, _LEAST_SCALE) - after
+        core = small.congruence(small.invert_lower(basis.T.T).T, core)
+        return Factors(V, core, known.end), known.rates
 
     def residual(
         self, P: Factors, equation: Equation, h: float, rates: Rates, along: Array | None
@@ -131,7 +132,7 @@ class WhitenedProjection(Projection):
             overlap = inverse.between(V, trial, sweep)
             trial = trial if along is None else tall(sweep.store(trial))
         X = trial.scaled(inverse)
-        PX = V @ (K @ overlap) + (trial if scale is D else X.scaled(D))
+        PX = V @ small.product(K, overlap) + (trial if scale is D else X.scaled(D))
         diagonal, rest = Q.parted_by(D.block)
         noise = trial.scaled((diagonal - rates.slope(D)) * inverse)
         noise = noise if rest is None else noise + rest.apply(X)
@@ -207,17 +208,6 @@ def _diagonal_equation(basis: WhitenedBasis, P: Factors, equation: Equation, h: 
     return Rates(rates.a + DiagonalMatrix(1.0 * axes) * (A.part(D.block) - rates.a), q, rates.s)
 
 
-def _defect_corrected(X: Array, computed: Array, exact: Array) -> Array:
-    """X + exact − computed, damped where X is so far below `computed` that this would swamp it."""
-    values, vectors = small.eigh(computed)
-    floor = LOOSE_ROUNDING * max(values[-1], _LEAST_SCALE)
-    lift = np.maximum(floor - values, 0.0)
-    root, inverse_root = vectors * np.sqrt(values + lift), vectors / np.sqrt(values + lift)
-    ratios, axes = small.eigh(inverse_root.T @ X @ inverse_root + np.diag(lift / floor))
-    damping = (root @ axes * np.clip(ratios, 0.0, 1.0)) @ (inverse_root @ axes).T
-    return X + small.symmetrize(damping @ (exact - computed) @ damping.T)
-
-
 class _Sides(NamedTuple):
     """The sides on which u⁻¹ multiplies a coefficient when it is projected on the trial basis."""
 
@@ -253,11 +243,11 @@ class WhitenedBasis:
             self.prepare(equations, diagonals, sweep)
         values = small.eigh(gram)[0]
         if values[0] > _CHOLESKY_RANGE * values[-1]:
-            self.T: Array = np.linalg.cholesky(gram).T
-            inverse = np.linalg.inv(self.T)
+            self.T: Array = small.cholesky(gram).T
+            inverse = small.invert_lower(self.T.T).T
             self._trial = V.mixed(inverse)
             for (H, sides), on_V in self._known.items():
-                on_W = inverse.T @ on_V @ inverse
+                on_W = small.product(small.product(inverse.T, on_V), inverse)
                 self._known[H, sides] = small.symmetrize(on_W) if sides.is_symmetric else on_W
         else:
             W, self.T = qr(V.scaled(scale**-0.5))
@@ -287,7 +277,7 @@ class WhitenedBasis:
                 drift = self._inverse.between(trial, A.apply(rest), sweep)
                 cross, gain = sweep.inner(trial, S_rest), sweep.inner(rest, S_rest, symmetric=True)
         a, q, s = (sum(each[1:], each[0]) for each in parts)
-        q, s = without_rounding(q), without_rounding(s)
+        q, s = small.without_rounding(q), small.without_rounding(s)
         return (a, q, s) if rest is None else (a - cross.T, q + (drift + drift.T - gain), s)
 
     def variances(self, *diagonals: Diag) -> list[Array]:

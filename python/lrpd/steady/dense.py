@@ -17,6 +17,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import scipy
 
+from .._kernels import kernels
 from .._types import Array
 from ..covariance.conversion import factors_of, is_definite
 from ..diagonals.diagonal import ABSENT
@@ -29,7 +30,7 @@ from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..operators.composite import congruence
 from ..operators.inverse import invert
-from ..riccati.dense import RiccatiFlow, balancing_exponents, powers_of_two, repeated, short_flow
+from ..riccati.dense import balancing_exponents, powers_of_two
 from .poles import SMALL_DIM, Poles
 from .problem import Candidate, RoundingLevel, SteadyProblem
 
@@ -203,27 +204,27 @@ class DenseEquation:
         others = small.norm(self.Q) + small.norm(quadratic)
         return H, size / (others + rate * small.norm(X)), size / (others or size)
 
-    def flow(self) -> RiccatiFlow:
-        """The map of the covariance over one step, or over a short time."""
+    def flow(self) -> tuple[Array, Array, Array]:
+        """F, G and W of the map X ↦ W + F (X⁻¹ + G)⁻¹ Fᵀ over one step, or over a short time."""
         weighted_C, weighted_M = np.linalg.solve(self.N, self.C), np.linalg.solve(self.N, self.M.T)
         A, Q = self.A - self.M @ weighted_C, small.symmetrize(self.Q - self.M @ weighted_M)
         S = small.symmetrize(self.C.T @ weighted_C)
         if self.discrete:
-            return RiccatiFlow(A, S, Q)
+            return A, S, Q
         rate = largest(A) + largest(Q) ** 0.5 * largest(S) ** 0.5
-        return short_flow(A, Q, S, 1.0 / (rate or 1.0))[0]
+        return kernels.short_flow(A, Q, S, 1.0 / (rate or 1.0), False)[0]
 
     def doubling(self, extra_noise: float = 0.0) -> Array:
         """The limit from zero. It is stabilising only if noise drives every unstable mode, which
         a share of `extra_noise` on every state ensures."""
-        flow = self.flow()
-        flow = flow._replace(W=small.plus_identity(flow.W, extra_noise * (largest(flow.W) or 1.0)))
+        F, G, W = self.flow()
+        W = small.plus_identity(W, extra_noise * (largest(W) or 1.0))
         for _ in range(_MAX_DOUBLINGS):
-            flow, before = flow.doubled(), flow.W
+            (F, G, W), before = kernels.doubled((F, G, W)), W
             # What a doubling adds goes with the square of F.
-            if largest(flow.F) < HALF_DIGITS or np.array_equal(flow.W, before):
+            if largest(F) < HALF_DIGITS or np.array_equal(W, before):
                 break
-        return flow.W
+        return W
 
     def schur(self) -> Array:
         solve = (
@@ -268,7 +269,7 @@ class DenseEquation:
     def limit_from(self, start: Array) -> Array | None:
         """The limit of the discrete recursion, or None if it has not converged in 2³⁰ steps."""
         # In twice as many doublings, rounding would move a mode that stands still.
-        X = repeated(self.flow(), start, _MAX_DOUBLINGS // 2)
+        X = kernels.repeated_flow(self.flow(), start, _MAX_DOUBLINGS // 2, None)
         H, _, residual = self.residual(X)
         if self.Q.any():
             return X if residual <= BOUNDARY_ERROR else None

@@ -15,7 +15,6 @@ from ..._types import Array
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
-from ...linalg.precision import NEAR_UNDERFLOW
 from ...linalg.rows import anywhere, empty, first_row, held, joined, own, selection, summed
 
 # The chance, in one test, of taking a filter that is right for one that is wrong.
@@ -23,12 +22,9 @@ FALSE_ALARM = 1e-5
 # A departure below this share is not worth a correction, and a quadrature can cause it.
 _NEGLIGIBLE = 0.05
 _GARROTE = 2.0  # standard errors, within which an estimate is put down to chance
-_VANISHED = math.sqrt(NEAR_UNDERFLOW)  # of the products: the slope would overflow when squared
 
 _EDGES = kernels.ratio_edges()
 _CANDIDATES = 2.0 ** (np.arange(-48, 49) / 4)  # true ratios, about as close as 64 errors can tell
-_RIGHT = len(_CANDIDATES) // 2  # the place of the ratio 1
-_ROUNDS = 30  # of expectation and maximisation; more would mostly fit the noise
 _CAP = 16.0  # a ratio beyond chance, at which a coordinate stops counting for more in a mean
 _SEGMENT, _FEWEST_SEGMENTS = 32, 16  # coordinates in one, and how many show what is usual
 _OUTLYING = 5.0  # median deviations, or 3.4 standard deviations
@@ -65,26 +61,18 @@ class Deviation(NamedTuple):
 
 def log_mean(ratios: Array) -> Deviation:
     """The logarithm of the mean of non-negative ratios, which should be 1 on average."""
-    mean, count = float(ratios.mean()), len(ratios)
+    mean, error = kernels.ratio_of_means(ratios, None)
     if not mean > 0.0:
-        return Deviation(0.0, math.inf, count)
-    return Deviation(math.log(mean), _standard_error(ratios / mean), count)
+        return Deviation(0.0, math.inf, len(ratios))
+    return Deviation(math.log(mean), error / mean, len(ratios))
 
 
 def slope(products: Array, squares: Array) -> Deviation:
     """The regression slope of y on x, given each sample's xᵀy and xᵀx."""
-    size, count = float(squares.mean()), len(squares)
-    if not math.isfinite(size):
+    estimate, error = kernels.ratio_of_means(products, squares)
+    if math.isnan(estimate):
         raise Overflow
-    if not size > _VANISHED * float(np.abs(products).max()):
-        return Deviation(0.0, math.inf, count)
-    estimate = float(products.mean()) / size
-    return Deviation(estimate, _standard_error((products - estimate * squares) / size), count)
-
-
-def _standard_error(values: Array) -> float:
-    centred = values - values.mean()
-    return math.sqrt(float(centred @ centred) / (len(values) * (len(values) - 1)))
+    return Deviation(estimate, error, len(squares))
 
 
 @cache
@@ -175,22 +163,11 @@ class VarianceTest:
 
     def _posterior_ratios(self) -> Array:
         """The posterior mean of the true ratio for each bin, by expectation–maximisation."""
-        ratios = np.ones(len(self._counts))
-        bins = 1 + np.flatnonzero(self._counts[1:-1])
-        if not bins.size:
-            return ratios
-        likelihood = self._chi_square.of_bin[bins]
         # Correlated coordinates count as fewer: as many as the scatter of their mean suggests.
         variance = self._pooled.samples * self._pooled.standard_error**2
         independent = min(2.0 / variance if variance else math.inf, self._rows)
-        counts = self._counts[bins] * (independent / self._counts[bins].sum())
-        weights = np.full(len(_CANDIDATES), 1.0 / len(_CANDIDATES))
-        weights[_RIGHT] += 1.0
-        for _ in range(_ROUNDS):
-            weights *= (counts / likelihood.dot(weights)).dot(likelihood)
-            weights[_RIGHT] += 1.0  # a prior count for the stated variances
-        ratios[bins] = likelihood.dot(weights * _CANDIDATES) / likelihood.dot(weights)
-        return ratios
+        likelihoods = self._chi_square.of_bin
+        return kernels.posterior_ratios(self._counts, likelihoods, _CANDIDATES, independent)
 
 
 def _outlying_segments(bins: Array, dim: int) -> list[Array]:

@@ -18,6 +18,7 @@ import scipy
 
 from ..._caching import cached_property
 from ..._errors import warn
+from ..._kernels import kernels
 from ..._types import Array
 from ...covariance.conversion import covariance_of, factors_of
 from ...diagonals.base import Diag
@@ -40,7 +41,7 @@ from ...operators.explicit import Dense, Scaling
 from ...operators.krylov import ritz_values
 from ...operators.norms import largest_gain
 from ...operators.split import diag_operator, of_square
-from ...riccati.dense import balanced, short_flow
+from ...riccati.dense import balanced
 from ...riccati.driver import automatic
 from ...riccati.resolvent import FactorCache, Resolvents
 from ...riccati.stepping import DEFAULT_RTOL, Breakdown, just_before, march
@@ -300,15 +301,15 @@ def _matrices(equations: Equations, inputs: Inputs, t: float, dim: int) -> list[
 def _dense(equations: Equations, inputs: Inputs, t: float, h: float, dim: int) -> list[Array]:
     A, Q, B = _matrices(equations, inputs, t, dim)
     A, Q, S, units = balanced(A, small.symmetrize(Q), 0.0 * Q, h)
-    flow, doublings = short_flow(A, Q, S, h)
+    flow, doublings = kernels.short_flow(A, Q, S, h, False)
     generator = np.zeros((2 * dim, 2 * dim))
     generator[:dim] = h / 2**doublings * np.hstack([A, np.eye(dim)])
     integral = scipy.linalg.expm(generator)[:dim, dim:]
     for _ in range(doublings):
-        integral, flow = integral + flow.F @ integral, flow.doubled()
+        integral, flow = integral + flow[0] @ integral, kernels.doubled(flow)
     if units is not None:
-        integral, flow = integral * units[:, None] / units, flow.unscaled(units)
-    return [flow.F, flow.W, integral @ B]
+        integral, flow = integral * units[:, None] / units, kernels.unscaled(flow, units)
+    return [flow[0], flow[2], integral @ B]
 
 
 def _dense_varying(

@@ -23,8 +23,8 @@ from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.factors import Factors
 from ...factors.triangular import Rotation, root_of
 from ...linalg import small
-from ...linalg.precision import FEW_ROUNDINGS
-from ...linalg.roots import LEAST_PIVOT, nonzero_columns, square_root
+from ...linalg.precision import FEW_ROUNDINGS, LOOSE_ROUNDING
+from ...linalg.roots import nonzero_columns, square_root
 from ...linalg.rows import share, whole
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall
@@ -127,23 +127,23 @@ class DenseUpdate(Update):
             seen = sweep.inner(self._rows, spread, symmetric=True)
         self.prior, self.may_be_lossless = Prior(P), D.is_absent or len(N) < _MANY
         W = seen + N
-        total = small.symmetrize(H @ K @ H.T) + W
+        total = small.congruence(H, K) + W
         self._variances = total.diagonal()
         try:
-            root = np.linalg.cholesky(total)
+            root = small.cholesky(total)
         except np.linalg.LinAlgError:
             raise singular_innovation() from None
         size = np.sum(np.abs(H) @ np.abs(K) * np.abs(H), axis=1) + W.diagonal()
         if np.any((root.diagonal() ** 2 <= 0.5 * FEW_ROUNDINGS * size) & (N.diagonal() == 0.0)):
             raise singular_innovation()
-        self._H, self._whiten = H, np.linalg.inv(root)
+        self._H, self._whiten = H, small.invert_lower(root)
         self.logdet = 2.0 * float(np.log(root.diagonal()).sum())
 
         # Joseph's form, on the columns of L and of D Cᵀ.
         width, count = L.cols, 0 if D.is_absent else len(N)
         gain = np.vstack([K @ H.T, np.eye(count, len(N))]) @ self._whiten.T @ self._whiten
         left = np.eye(width + count, width) - gain @ H
-        core = left @ K @ left.T + gain @ W @ gain.T
+        core = small.congruence(left, K) + small.congruence(gain, W)
         if count:
             core[:, width:] -= 2.0 * gain
         self.posterior = Factors(hstack([L, spread]) if count else L, small.symmetrize(core), D)
@@ -158,10 +158,10 @@ class DenseUpdate(Update):
 
     def information(self) -> Factors:
         try:
-            root = np.linalg.cholesky(self._N)
+            root = small.cholesky(self._N)
         except np.linalg.LinAlgError:
-            root = np.linalg.cholesky(self._N + np.diag(LEAST_NOISE * self._variances))
-        return Factors(self._rows @ np.linalg.inv(root).T, np.eye(len(root)), ABSENT)
+            root = small.cholesky(self._N + np.diag(LEAST_NOISE * self._variances))
+        return Factors(self._rows @ small.invert_lower(root).T, np.eye(len(root)), ABSENT)
 
 
 class ReducedUpdate(Update):
@@ -278,7 +278,7 @@ def _correlated(N: Any) -> _Whitening | None:
     except RuntimeError:
         return None
     order, pivots = np.argsort(lu.perm_c), lu.U.diagonal()
-    if np.any(lu.perm_r != lu.perm_c) or np.any(pivots <= LEAST_PIVOT * N.diagonal()[order]):
+    if np.any(lu.perm_r != lu.perm_c) or np.any(pivots <= LOOSE_ROUNDING * N.diagonal()[order]):
         return None
     upper, weights = lu.L.T, np.sqrt(pivots)[:, None]
     return _Whitening(

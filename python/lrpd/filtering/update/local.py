@@ -15,7 +15,7 @@ from ..._caching import cached_property
 from ..._kernels import kernels
 from ..._types import Array
 from ...diagonals.diagonal import DiagonalMatrix
-from ...factors.factors import Factors, conditioned_core
+from ...factors.factors import Factors
 from ...linalg.rows import anywhere, empty, first_row, held, holding, local, own, summed, zeros
 from ...linalg.sweep import Sweep, column_dots, inner
 from ...linalg.tall import Csr, Tall, tall
@@ -116,7 +116,7 @@ class PointUpdate(Update):
         with Sweep(H.rows) as sweep:
             self._H = tall(sweep.store(H))
             J = sweep.inner(H, H, self._precision)
-        core, self._shrink, growth = conditioned_core(K, J)
+        core, self._shrink, growth = kernels.conditioned_core(K, J)
         self.logdet += nonsingular(growth)
         self.posterior = Factors(L.scaled(left), core, DiagonalMatrix(lowered))
 
@@ -246,7 +246,9 @@ class BlockUpdate(Update):
         self.logdet = nonsingular(float(summed(logdet + sensors.logdet, P.dim)))
         L = L.gatherable()
         self._H = self._decorrelated(L.premultiplied(sensors.rows, count))
-        core, self._shrink, growth = conditioned_core(K, inner(self._H, self._H, self._precision))
+        core, self._shrink, growth = kernels.conditioned_core(
+            K, inner(self._H, self._H, self._precision)
+        )
         self.logdet += nonsingular(growth)
         moved = L.scaled(D.like(left)).stored() if K.any() else L
         self.posterior = Factors(moved, core, D.like(lowered))

@@ -16,7 +16,7 @@ from ..._kernels import kernels
 from ..._types import Array
 from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.compression import replace_by_diagonal
-from ...factors.factors import Factors, conditioned_core
+from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.draws import MANY_PROBES, STOCHASTIC_RTOL, signs
 from ...linalg.precision import (
@@ -227,7 +227,7 @@ class SparseUpdate(Update):
         self._H, self._K = H.stored(), K
         self._solved = self._W.solve(self._H)
         J = small.symmetrize(inner(self._H, self._solved))
-        core, self._shrink, growth = conditioned_core(K, J)
+        core, self._shrink, growth = kernels.conditioned_core(K, J)
         self.logdet = self._W.logdet + nonsingular(growth)
         self.logdet_variance = self._W.logdet_variance
         D = self._D = prior.flattened().D
@@ -261,7 +261,7 @@ class SparseUpdate(Update):
             J = inner(self._H, self._solved)
             if len(J) > L.cols:
                 noise = np.s_[L.cols :]
-                hidden = conditioned_core(self._K[noise, noise], J[noise, noise])[0]
+                hidden = kernels.conditioned_core(self._K[noise, noise], J[noise, noise])[0]
                 J = J - J[:, noise] @ hidden @ J[noise]
             return Factors(dual, small.symmetrize(J[: L.cols, : L.cols]), ABSENT)
         gained = 1.0 / self._remaining.at_least(LEAST_NOISE) - 1.0
