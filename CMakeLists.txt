@@ -42,9 +42,8 @@ endif()
 add_library(settings INTERFACE)
 target_include_directories(settings INTERFACE cpp)
 target_include_directories(settings SYSTEM INTERFACE "${eigen_headers}")
-# Eigen works on small matrices only, and its AVX-512 intrinsics draw false warnings from GCC 12.
-target_compile_definitions(settings INTERFACE EIGEN_MPL2_ONLY EIGEN_DONT_PARALLELIZE
-                                              EIGEN_DONT_VECTORIZE)
+# Eigen works on small matrices only, and in no source that is compiled for wider vectors.
+target_compile_definitions(settings INTERFACE EIGEN_MPL2_ONLY EIGEN_DONT_PARALLELIZE)
 if(MSVC) # clang-cl, which takes -Wall for -Weverything
   target_compile_options(settings INTERFACE /W4 /clang:-ffp-contract=fast)
 else()
@@ -60,7 +59,7 @@ endif()
 if(LRPD_WERROR)
   target_compile_options(settings INTERFACE -Werror)
 endif()
-set(binding_sources formula sweep tall module small)
+set(binding_sources tall/formula tall/sweep tall/tall module small)
 list(TRANSFORM binding_sources REPLACE ".+" "cpp/bindings/\\0.cpp")
 set(quick -O2) # for code that has no hot loop
 if(LRPD_SANITIZE)
@@ -92,7 +91,7 @@ endfunction()
 
 set(scalar_sources diagonals/conditioning diagonals/neighbours diagonals/scalar_riccati forms/inversion forms/qr
                    rows/threads small/matrix)
-set(core_sources cores/filtering cores/riccati cores/semidefinite)
+set(core_sources cores/bases cores/filtering cores/riccati cores/semidefinite)
 # These wait for memory or work on short rows, so eight lanes do no better than four.
 set(vector_sources blocks/blocks blocks/sensors
                    diagonals/calibration rows/entries small/spectrum small/symmetry)

@@ -7,6 +7,7 @@
 #include "bindings/gil.hpp"
 #include "bindings/hooks.hpp"
 #include "bindings/parts.hpp"
+#include "lrpd/cores/bases.hpp"
 #include "lrpd/cores/filtering.hpp"
 #include "lrpd/cores/riccati.hpp"
 #include "lrpd/cores/semidefinite.hpp"
@@ -27,7 +28,11 @@ struct small_caster {
     const auto* from = static_cast<const double*>(panel.data);
     for (lrpd::Index i = 0; i < panel.rows; ++i, from += panel.row_stride) {
       double* const to = value.data() + i * panel.cols;
-      for (lrpd::Index j = 0; j < panel.cols; ++j) to[j] = from[j * panel.col_stride];
+      if (panel.col_stride == 1) {
+        std::copy_n(from, panel.cols, to);
+      } else {
+        for (lrpd::Index j = 0; j < panel.cols; ++j) to[j] = from[j * panel.col_stride];
+      }
     }
     return true;
   }
@@ -134,6 +139,8 @@ auto on_squares(Function function) {
 Small times(const Small& a, const Small& b) { return product(a, b); }
 Small sandwich(const Small& t, const Small& k) { return congruence(t, k); }
 
+Small in_basis(const Small& m, const Small& t) { return product(product(transposed(t), m), t); }
+
 Small lower_factor(const Small& matrix) {
   if (auto lower = cholesky(matrix)) return std::move(*lower);
   throw Singular{"Matrix is not positive definite"};
@@ -148,10 +155,18 @@ void bind_small(py::module_& module) {
   const auto around = [](auto& t, auto& k) { return t.cols() == k.rows() && k.rows() == k.cols(); };
   const auto system = [](auto& a, auto& b) { return AllSquare{}(a) && a.rows() == b.rows(); };
   const auto paired = [](auto& values, auto& vectors) { return values.size() == vectors.cols(); };
+  const auto beside = [](auto& overlap, auto& gram) {
+    return AllSquare{}(gram) && overlap.cols() == gram.rows();
+  };
+  const auto chain = [=](auto& a, auto& b, auto& c) { return chained(a, b) && chained(b, c); };
+  const auto leaves_some = [](auto& values, double, Index unlisted, Index rank) {
+    return 0 < rank && rank <= values.size() && unlisted >= 0 && rank < values.size() + unlisted;
+  };
   const auto any = [](auto&...) { return true; };
 
   module.def("product", unlocked(times, chained));
   module.def("congruence", unlocked(sandwich, around));
+  module.def("in_basis", unlocked(in_basis, system));
   module.def("solve", unlocked(solve, system));
   module.def("inverse", on_squares(inverse));
   module.def("cholesky", on_squares(lower_factor));
@@ -167,6 +182,12 @@ void bind_small(py::module_& module) {
   module.def("without_rounding", on_squares(without_rounding));
   module.def("square_root", unlocked(square_root, [](auto& x) { return x.rows() == x.cols(); }));
   module.def("is_root_of", unlocked(is_root_of, system));
+
+  module.def("remainder_mix", unlocked(remainder_mix, beside));
+  module.def("widened_mix", unlocked(widened_mix, chain));
+  module.def("cancellation", unlocked(cancellation, chain));
+  module.def("isotropic_truncation", unlocked(isotropic_truncation, leaves_some));
+  module.def("exponential_retraction", on_squares(exponential_retraction));
 
   module.def("conditioned_core", on_squares(conditioned_core));
   module.def("shrunk_core", on_squares(shrunk_core));

@@ -8,6 +8,7 @@ namespace lrpd {
 inline constexpr double kEps = std::numeric_limits<double>::epsilon();
 inline constexpr double kFewRoundings = 8 * kEps;
 inline constexpr double kSumRounding = 1e-14;
+inline constexpr double kChainRounding = 1e-13;
 inline constexpr double kLooseRounding = 1e-12;
 inline constexpr double kAmplifiedRounding = 1e-10;
 inline constexpr double kHalfDigits = 1e-8;

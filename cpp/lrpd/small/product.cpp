@@ -32,14 +32,17 @@ void substitute_strip(Block matrix, Triangle part, Target x) {
 void multiply_small(const Panel& a, const Panel& b, double* out) {
   constexpr Index kHeight = 48;
   if (a.cols == 0 || b.cols == 0) return void(std::fill_n(out, a.rows * b.cols, 0.0));
-  Scratch right(b.rows, b.cols), rows(std::min(kHeight, a.rows), b.cols);
-  const Block factor = pack(b, {0, b.rows}, right);
+  const bool fits = b.cols % kLanes == 0;  // whole vectors, which need no room beside them
+  const bool in_place = fits && b.has_vector_rows();
+  Scratch right = in_place ? Scratch() : Scratch(b.rows, b.cols);
+  Scratch rows = fits ? Scratch() : Scratch(std::min(kHeight, a.rows), b.cols);
+  const Block factor = in_place ? view(b, {0, b.rows}) : pack(b, {0, b.rows}, right);
   Prefetcher idle;
   for (Index top = 0; top < a.rows; top += kHeight) {
     if (top > 0) stop_if_asked();
     const Block left = view(a, {top, std::min(top + kHeight, a.rows)});
-    multiply(left, factor, rows.target(), {}, idle);
-    unpack(rows.block(left.rows, b.cols), {out + top * b.cols, b.cols}, nullptr);
+    multiply(left, factor, fits ? Target{out + top * b.cols, b.cols} : rows.target(), {}, idle);
+    if (!fits) unpack(rows.block(left.rows, b.cols), {out + top * b.cols, b.cols}, nullptr);
   }
 }
 

@@ -398,10 +398,7 @@ class Covariance(Structured):
         """R^½ exp(step · R^−½ δR R^−½) R^½ if R is positive definite, and else R + step · δR."""
         if not self._R_is_definite:
             return self._R + step * dR
-        values, vectors = self._spectrum
-        root, inverse_root = vectors * np.sqrt(values), vectors / np.sqrt(values)
-        rates, axes = small.eigh(inverse_root.T @ dR @ inverse_root)
-        return small.from_spectrum(np.exp(step * rates), root @ axes)
+        return kernels.exponential_retraction(*self._spectrum, step * dR)
 
     def _retracted(
         self: Self, velocity: Velocity, step: float, R: Array, turn: Array | None = None

@@ -185,5 +185,5 @@ def combine(P: Factors, information: Factors) -> Factors:
     core = kernels.shrunk_core(K, J + small.congruence(H.T, precision))
     if not D.any():
         return Factors(L, core, D.holding(ABSENT))
-    columns = hstack([L - spread @ (precision @ H), spread])
+    columns = hstack([L - spread @ small.product(precision, H), spread])
     return Factors(columns, small.block_diagonal(core, -precision), D)

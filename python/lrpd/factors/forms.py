@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks
@@ -173,15 +174,16 @@ class SpectralForm(Form):
         V, K, D = untruncated
         (values, vectors), shift = small.eigh(K), D.mean()
         keep, s = self.select(values + shift, (V.rows - V.cols) * shift, V.rows, rank)
-        others = np.delete(np.arange(V.cols), keep)
         kept = _of_eigenpairs(V @ vectors[:, keep], values[keep] + shift, s)
 
-        lost = values.copy()
-        lost[keep] = s - shift
         values += shift - s
-        order = np.concatenate([keep, others[np.argsort(-np.abs(values[others]))]])
-        rest = Factors(V, small.from_spectrum(lost, vectors), Isotropic(shift - s))
-        return Truncation(kept, rest, rest.norm(), values[order], vectors[:, order])
+        lost, priority = values.copy(), np.abs(values)
+        lost[keep], priority[keep] = 0.0, -1.0
+        order = np.concatenate([keep, (-priority).argsort()[: V.cols - rank]])
+        core = small.plus_identity(small.from_spectrum(lost, vectors), s - shift)
+        loss = math.hypot(small.norm(lost), math.sqrt(V.rows - V.cols) * (shift - s))
+        rest = Factors(V, core, Isotropic(shift - s))
+        return Truncation(kept, rest, loss, values[order], vectors[:, order])
 
     def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
         isotropic = with_isotropic_diagonal(untruncated, rank)
@@ -211,19 +213,10 @@ class PPCAForm(SpectralForm):
     name = "PPCA"
 
     def select(self, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:
-        """The best choice takes some values from the top and the others from the bottom."""
-        count = len(values)
         if rank == dim:
-            return np.arange(count), 0.0
-        unlisted = dim - count
-        outside = rest / unlisted if unlisted else 0.0
-        merged = values[np.add.outer(np.arange(rank + 1), np.arange(count - rank))]
-        means = (merged.sum(axis=1) + unlisted * outside) / (dim - rank)
-        scale = max(largest(values), abs(outside)) or 1.0
-        errors = np.square((merged - means[:, None]) / scale).sum(axis=1)
-        lowest = int(np.argmin(errors + unlisted * np.square((means - outside) / scale)))
-        keep = np.array([*range(count - 1, count - 1 - (rank - lowest), -1), *range(lowest)])
-        return keep, max(float(means[lowest]), 0.0)
+            return np.arange(len(values)), 0.0
+        keep, s = kernels.isotropic_truncation(values, rest, dim - len(values), rank)
+        return np.array(keep), s
 
 
 LOW_RANK_FORM, PPCA_FORM = LowRankForm(), PPCAForm()

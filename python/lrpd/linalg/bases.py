@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import Overflow
 from .._kernels import kernels
 from .._types import Array
-from .precision import AMPLIFIED_ROUNDING, CHAIN_ROUNDING, EPS
+from .precision import AMPLIFIED_ROUNDING, EPS
 from .rows import empty, identity, whole
-from .small import cholesky, eigh, inverse, invert_lower, product, reciprocal
+from .small import cholesky, eigh, invert_lower, product
 from .sweep import Sweep, inner
 from .tall import Tall, hstack, tall
 
@@ -61,17 +60,8 @@ class _Remainder(NamedTuple):
     mix: Array
 
     def formula(self, V: Tall) -> Tall:
-        return tall(self.work) @ self.mix - V @ (self.overlap @ self.mix)
+        return tall(self.work) @ self.mix - V @ product(self.overlap, self.mix)
 
-    def flaw(self, V: Tall, least: float) -> float:
-        """The rounding of sums over the arrays, as the formula magnifies it.
-
-        `least` is the squared length that V leaves of a unit column of the work.
-        """
-        along = self.overlap @ self.mix
-        if V.mix is not None:
-            along = np.linalg.norm(inverse(V.mix), axis=0)[:, None] * (V.mix @ along)
-        return EPS * (1.0 / max(least, EPS) + float(np.square(along).sum(axis=0).max()))
 
 
 def _remainder(
@@ -88,15 +78,12 @@ def _remainder(
         if also is not None:
             also(sweep)
         overlap, gram = sweep.inner(V, X), sweep.inner(X, X)
-    if not np.isfinite(gram).all():
-        raise Overflow
-    scale = reciprocal(np.sqrt(gram.diagonal()))[:, None]
-    values, vectors = eigh((gram - product(overlap.T, overlap)) * scale * scale.T)
-    # The small matrix resolves lengths down to about 1e-7. Shorter directions are magnified by
-    # that much without being told apart, and the next round sorts them out.
-    mix = scale * (vectors / np.sqrt(np.maximum(values, CHAIN_ROUNDING)))
-    rest = _Remainder(work, overlap, mix)
-    if X.cols <= room and (values[0] > _MILD or (slack and rest.flaw(V, values[0]) <= slack)):
+    mix, least = kernels.remainder_mix(overlap, gram)
+    rest, is_done = _Remainder(work, overlap, mix), least > _MILD
+    if slack and not is_done:  # the rounding of the sums, as the formula would magnify it
+        magnified = 1.0 / max(least, EPS) + kernels.cancellation(_mix_of(V), overlap, mix)
+        is_done = EPS * magnified <= slack
+    if is_done and X.cols <= room:
         return rest
     for shortest in (AMPLIFIED_ROUNDING, _SURVIVES):
         X = rest.formula(V)
@@ -132,8 +119,8 @@ def widened(V: Tall, X: Tall, also: Requests | None = None, *, slack: float = 0.
     if mix.shape[1] < work.shape[1]:  # columns that were dropped would go on costing
         work, kept = rest.formula(V).new_array(), mix.shape[1]
         overlap, mix = overlap[:, :kept] * 0.0, np.eye(kept)
-    own = np.eye(V.cols) if V.mix is None else V.mix
-    both = np.zeros((len(own) + len(mix), V.cols + len(mix)))
-    both[: len(own), : V.cols], both[: len(own), V.cols :] = own, product(own, -overlap @ mix)
-    both[len(own) :, V.cols :] = mix
-    return hstack([V.raw, tall(work)]).mixed(both)
+    return hstack([V.raw, tall(work)]).mixed(kernels.widened_mix(_mix_of(V), overlap, mix))
+
+
+def _mix_of(V: Tall) -> Array:
+    return np.eye(V.cols) if V.mix is None else V.mix

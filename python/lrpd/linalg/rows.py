@@ -134,6 +134,9 @@ def _allowance() -> float:
 kernels.allow_idle(_allowance())
 kernels.set_hooks(Overflow, own)
 empty = kernels.empty
+# glibc returns the top of its heap to the system as soon as 128 kB of it are free, and a small step
+# then spends a tenth of its time on page faults. Freeing one larger block raises that threshold.
+np.empty(2**20, np.uint8)
 
 
 def share_allowance(processes: int) -> None:

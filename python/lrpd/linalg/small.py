@@ -13,7 +13,7 @@ _UNTHREADED = 10_000  # entries, up to which OpenBLAS keeps a dot product on one
 # Unlike NumPy's, these leave the BLAS threads asleep, which would spin on the cores that the sweeps
 # need. They raise `Overflow` if a result is not finite. `_kernels/_baseline.pyi` describes them.
 product, congruence, plus_identity = kernels.product, kernels.congruence, kernels.plus_identity
-solve, inverse = kernels.solve, kernels.inverse
+in_basis, solve, inverse = kernels.in_basis, kernels.solve, kernels.inverse
 cholesky, invert_lower = kernels.cholesky, kernels.invert_lower
 eigh, from_spectrum, negative_part = kernels.eigh, kernels.from_spectrum, kernels.negative_part
 definite_inverse, is_clearly_definite = kernels.definite_inverse, kernels.is_clearly_definite

@@ -63,7 +63,7 @@ class ProjectionCache:
             for place, part in parts:
                 place[:] = part
             self._known[H] = arrays, raw
-            mixed = raw if V.mix is None else small.product(small.product(V.mix.T, raw), V.mix)
+            mixed = raw if V.mix is None else small.in_basis(raw, V.mix)
             out[:] = small.symmetrize(mixed) if symmetric else mixed
 
         sweep.then(finish)
@@ -178,7 +178,7 @@ class IsotropicProjection(Projection):
         self, difference: Factors, truncation: Truncation, small_enough: float
     ) -> float:
         (V, K, D), kept = difference, truncation.vectors[:, : truncation.kept.rank]
-        along = math.sqrt(2.0) * small.norm(difference.projected() @ kept)
+        along = math.sqrt(2.0) * small.norm(small.product(difference.projected(), kept))
         isotropic = (float(np.trace(K)) / V.rows + D.mean()) * math.sqrt(V.rows)
         return math.hypot(along, isotropic * self.form.has_diagonal)
 

@@ -150,7 +150,8 @@ class WhitenedProjection(Projection):
         with Sweep(V.rows) as sweep:
             crossed = D.between(V, truncation.kept.L, sweep) if has_moved else 0.0
             diagonal = D.plus_part(V, K, sweep)
-        return math.hypot(math.sqrt(2.0) * small.norm(K @ kept + crossed), diagonal.norm(V.rows))
+        along = small.norm(small.product(K, kept) + crossed)
+        return math.hypot(math.sqrt(2.0) * along, diagonal.norm(V.rows))
 
     def stage_noise(self, loss: float, cap: float) -> float:
         """More than for an isotropic D, because this one is fitted anew to each basis."""
@@ -247,7 +248,7 @@ class WhitenedBasis:
             inverse = small.invert_lower(self.T.T).T
             self._trial = V.mixed(inverse)
             for (H, sides), on_V in self._known.items():
-                on_W = small.product(small.product(inverse.T, on_V), inverse)
+                on_W = small.in_basis(on_V, inverse)
                 self._known[H, sides] = small.symmetrize(on_W) if sides.is_symmetric else on_W
         else:
             W, self.T = qr(V.scaled(scale**-0.5))
@@ -326,7 +327,7 @@ class WhitenedBasis:
         if not coupled:
             return Rates(*rates), None
         raw, sums = trial.raw, {}
-        dual = raw if trial.mix is None else raw @ (trial.mix @ trial.mix.T)
+        dual = raw if trial.mix is None else raw @ small.product(trial.mix, trial.mix.T)
         with Sweep(raw.rows) as sweep:
             squares = inverse.part_of(raw, dual, sweep)
             for n, H in coupled.items():

@@ -3,7 +3,7 @@
 // A step makes some hundred of these objects, so they bypass pybind11's registry of instances.
 #include <structmember.h>
 
-#include "bindings/formula.hpp"
+#include "bindings/tall/formula.hpp"
 #include "bindings/parts.hpp"
 
 namespace lrpd::bindings {

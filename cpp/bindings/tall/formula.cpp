@@ -1,4 +1,4 @@
-#include "bindings/formula.hpp"
+#include "bindings/tall/formula.hpp"
 
 #include "bindings/hooks.hpp"
 #include "bindings/memory.hpp"

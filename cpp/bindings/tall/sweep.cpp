@@ -3,7 +3,7 @@
 #include <functional>
 
 #include "bindings/communicator.hpp"
-#include "bindings/formula.hpp"
+#include "bindings/tall/formula.hpp"
 #include "bindings/gil.hpp"
 #include "bindings/memory.hpp"
 #include "bindings/parts.hpp"
