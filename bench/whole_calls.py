@@ -19,12 +19,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 
 import lrpd
 
 Timed = Callable[[], float]  # does the work once more, and returns its seconds
 PAUSE = 0.15  # until the other side's threads are asleep
-STEPS = 4
+STEPS, INTERVAL = 4, 0.05
+LEAST_TURN = 0.3  # seconds, for which a short call is repeated
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -80,10 +82,31 @@ def filter_step(is_plain: bool, options: argparse.Namespace) -> Timed:
     return lambda: seconds(steps) / STEPS
 
 
-def smoother(options: argparse.Namespace) -> Timed:
+def smoother(is_plain: bool, options: argparse.Namespace) -> Timed:
     model, prior, ys = advection(options)
-    run = partial(lrpd.kalman_smoother, model, prior, ys, **plain(lrpd.kalman_smoother))
+    inflation = plain(lrpd.kalman_smoother) if is_plain else {}
+    run = partial(lrpd.kalman_smoother, model, prior, ys, **inflation)
     return lambda: seconds(run) / len(ys)
+
+
+def wave(kind: str, options: argparse.Namespace) -> Timed:
+    """A damped string with noise on its velocities, and sensors on every fifth position."""
+    cells = options.dim // 2
+    eye, times = sp.eye_array(cells), INTERVAL * np.arange(100 if cells < 5000 else 30)
+    curvature = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(cells, cells))
+    A = sp.block_array([[None, eye], [curvature, -0.02 * eye]], format="csr")
+    Q, C = np.repeat([0.0, 2e-3], cells), sp.eye_array(2 * cells, format="csr")[:cells:5]
+    prior = lrpd.Gaussian(0.0, lrpd.FA.identity(2 * cells, options.rank, rng=0))
+    ys = 0.1 * np.random.default_rng(0).standard_normal((len(times), C.shape[0]))
+    model, F = lrpd.ContinuousModel(A, Q, C, 0.005), sp.eye_array(2 * cells) + INTERVAL * A
+    run = {
+        "filter": partial(lrpd.kalman_filter, model, prior, ys, times=times),
+        "bucy": partial(lrpd.kalman_bucy, model, prior, ys, times, rtol=0.01),
+        "discrete": partial(
+            lrpd.kalman_filter, lrpd.DiscreteModel(F, INTERVAL * Q, C, 0.005), prior, ys
+        ),
+    }[kind]
+    return lambda: seconds(run) / len(times)
 
 
 def sample(form: str, options: argparse.Namespace) -> Timed:
@@ -127,19 +150,20 @@ def sea(options: argparse.Namespace) -> Timed:
     return partial(seconds, partial(lrpd.kalman_smoother, model, prior, ys))
 
 
-# With the goal for the ratio to the first release, ec340e1.
-CALLS: dict[str, tuple[Callable[[argparse.Namespace], Timed], float]] = {
-    "default-PPCA": (partial(riccati, "PPCA", "auto"), 2.5),
-    "default-FA": (partial(riccati, "FA", "auto"), 3.0),
-    "euler-PPCA": (partial(riccati, "PPCA", "euler"), 1.5),
-    "euler-FA": (partial(riccati, "FA", "euler"), 2.0),
-    "filter-plain": (partial(filter_step, True), 1.6),
-    "filter-default": (partial(filter_step, False), 0.9),
-    "smoother-plain": (smoother, 2.0),
-    "sample-PPCA": (partial(sample, "PPCA"), 2.5),
-    "sample-FA": (partial(sample, "FA"), 2.5),
-    "inference": (inference, 3.0),
-    "sst": (sea, 3.0),
+CALLS: dict[str, Callable[[argparse.Namespace], Timed]] = {
+    "default-PPCA": partial(riccati, "PPCA", "auto"),
+    "default-FA": partial(riccati, "FA", "auto"),
+    "euler-PPCA": partial(riccati, "PPCA", "euler"),
+    "euler-FA": partial(riccati, "FA", "euler"),
+    "filter-default": partial(filter_step, False),
+    "filter-plain": partial(filter_step, True),
+    "smoother-default": partial(smoother, False),
+    "smoother-plain": partial(smoother, True),
+    **{f"wave-{kind}": partial(wave, kind) for kind in ("filter", "bucy", "discrete")},
+    "sample-PPCA": partial(sample, "PPCA"),
+    "sample-FA": partial(sample, "FA"),
+    "inference": inference,
+    "sst": sea,
 }
 
 
@@ -148,9 +172,13 @@ def serve(options: argparse.Namespace) -> None:
     import resource
 
     warnings.simplefilter("ignore")
-    timed = CALLS[options.serve][0](options)
+    timed = CALLS[options.serve](options)
     for _ in sys.stdin:
-        print(timed(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, flush=True)
+        end, times = time.perf_counter() + LEAST_TURN, []
+        while time.perf_counter() < end:
+            times.append(timed())
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(statistics.median(times), peak, flush=True)
 
 
 def compare(name: str, options: argparse.Namespace) -> None:
@@ -167,9 +195,9 @@ def compare(name: str, options: argparse.Namespace) -> None:
     for side in sides:
         side.communicate()
     times = [1e3 * statistics.median(row[0] for row in own) for own in results]
-    cells = [f"{ms:9.1f} ms {own[-1][1]:5.2f} GiB" for ms, own in zip(times, results, strict=True)]
-    ratio = f"{times[1] / times[0]:5.2f} times as fast, goal {CALLS[name][1]}" if paths[1:] else ""
-    print(f"{name:15}", *cells, ratio, sep=" | ", flush=True)
+    cells = [f"{ms:9.2f} ms {own[-1][1]:5.2f} GiB" for ms, own in zip(times, results, strict=True)]
+    ratio = f"{times[1] / times[0]:5.2f} times as fast" if paths[1:] else ""
+    print(f"{name:16}", *cells, ratio, sep=" | ", flush=True)
 
 
 def main() -> None:

@@ -84,7 +84,7 @@ def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Comp
         variances = (part := P.part()).entries(P.dim)
         jittered = tall(variances) + uniform(P.dim, 1, None).scaled(variances).scaled(_TIE_BREAK)
         units = D + DiagonalMatrix(jittered.scaled(_VARIANCE_SHARE).new_array()[:, 0])
-    units, precision = _positive(units)
+    units, precision = positive(units)
     values, whole_basis = kernels.ranked_directions(precision.gram(L), K)
     # Where D is zero, a zero that is rounded down would count as indefinite.
     values[(values < 0.0) & (values > -AMPLIFIED_ROUNDING)] = 0.0
@@ -152,7 +152,7 @@ def made_definite(P: Factors, part: Diag | None = None) -> Factors:
 
 def _lowest(L: Tall, K: Array, D: Diag) -> float:
     """The least eigenvalue of L K Lᵀ, in the units that make D the identity."""
-    return float(kernels.ranked_directions(_positive(D)[1].gram(L), K)[0].min())
+    return float(kernels.ranked_directions(positive(D)[1].gram(L), K)[0].min())
 
 
 def replace_by_diagonal(
@@ -164,9 +164,9 @@ def replace_by_diagonal(
     smooth directions. So the core is corrected to keep the precision LᵀM⁻¹L, and the diagonal to
     keep the marginal variances. That precision is the one of `before`, less `gained`.
     """
-    D, weights = _positive(D)
+    D, weights = positive(D)
     with Sweep(L.rows) as sweep:
-        precision = _positive(before.D)[1].between(before.L, before.L, sweep)
+        precision = positive(before.D)[1].between(before.L, before.L, sweep)
         stored, diagonal = sweep.store(L), weights.between(L, L, sweep)
     if gained is not None:
         precision -= gained
@@ -185,7 +185,7 @@ def replace_by_diagonal(
     return result if small.lowest_eigenvalue(result.K) >= 0.0 else made_definite(result)
 
 
-def _positive(D: Diag) -> tuple[Diag, Diag]:
+def positive(D: Diag) -> tuple[Diag, Diag]:
     """D, with zeros raised to very small numbers, and its inverse."""
     least, most = D.extent()
     if math.isnan(most):

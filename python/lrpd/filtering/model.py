@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import AbstractContextManager
 from functools import cache, lru_cache, partial
 
@@ -12,6 +13,7 @@ from ..arguments import checks
 from ..arguments.matching import Order
 from ..arguments.observations import unless_all_missing
 from ..covariance.gaussian import Gaussian
+from ..linalg.precision import FEW_ROUNDINGS, LONG_ROUNDING, SMALLEST
 from ..linalg.rows import full, held
 from ..models.matrices import ContinuousMatrices, count_sensors, require_fit
 from ..models.model import ContinuousModel, DiscreteModel, Model, matrices_of
@@ -28,6 +30,8 @@ from .update.sensors import Sensors, sensors_of
 
 # A transition that serves many products is worth as large a dense matrix as a filter of this rank.
 _RANK_OF_REUSED = 64
+# Lengths of interval whose transitions are kept, as `kalman_bucy` halves its steps; and their rows.
+_MOST_KEPT, _KEPT_ROWS = 16, 2**19
 
 
 def require_problem(model: Model, prior: Gaussian) -> None:
@@ -49,7 +53,7 @@ def watching_overflow() -> AbstractContextManager[None]:
 
 
 class PreparedModel:
-    def __init__(self, given: Model, dim: int, rank: int, inflation: float) -> None:
+    def __init__(self, given: Model, dim: int, rank: int, inflation: float, block: int = 1) -> None:
         """The matrices are a copy of the `given` model's, to which a run may add labels."""
         self.given, model = given, matrices_of(given).for_a_run()
         self.matrices, self.dim, self.rank, self.inflation = model, dim, rank, inflation
@@ -63,10 +67,12 @@ class PreparedModel:
         self._jump = Memo(partial(DiscreteTransition, keeps_noise=is_local))
         if isinstance(model, ContinuousMatrices):
             factors = factor_cache()
-            discretized = partial(discretize, model, (dim, rank), factors, self._noise)
-            self._discretized = lru_cache(maxsize=2)(discretized)
+            discretized = partial(discretize, model, (dim, rank), block, factors, self._noise)
+            self._discretized = lru_cache(min(max(_KEPT_ROWS // dim, 2), _MOST_KEPT))(discretized)
             shape = dim, max(rank, _RANK_OF_REUSED)
-            self._precise = cache(partial(discretize_precisely, model, shape, factors, self._noise))
+            self._precise = cache(
+                partial(discretize_precisely, model, shape, 1, factors, self._noise)
+            )
 
     def observer(self, time: float) -> Operator:
         """The model's C at this time."""
@@ -101,7 +107,7 @@ class PreparedModel:
     def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:
         """The transition from `time` to the next observation: one step, or the time h."""
         if self.continuous:
-            return self._discretized(time if self.matrices.varies("AQEB") else 0.0, h)
+            return self._discretized(*self._interval(time, h))
         at = partial(self.matrices.at, time=time, dim=self.dim)
         motion = (
             self._map(at("F")) if F is None else LinearMap(F, self.dim, self.rank, reused=False)
@@ -112,8 +118,15 @@ class PreparedModel:
     def precise_transition(self, time: float, h: float) -> Transition:
         """The `transition`, for an iteration that takes many exact products with it."""
         if self.continuous:
-            return self._precise(time if self.matrices.varies("AQEB") else 0.0, h)
+            return self._precise(*self._interval(time, h))
         return self.transition(time, h)
+
+    def _interval(self, time: float, h: float) -> tuple[float, float]:
+        """For a constant model, the same pair for all intervals that differ only by rounding."""
+        if self.matrices.varies("AQEB"):
+            return time, h
+        resolution = min(FEW_ROUNDINGS * (abs(time) + h), LONG_ROUNDING * h)
+        return 0.0, round(h, -math.ceil(math.log10(max(resolution, SMALLEST))))
 
     def inputs(self, time: float, name: str) -> tuple[Entry, int]:
         """B, and its number of columns."""

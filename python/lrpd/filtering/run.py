@@ -75,8 +75,8 @@ class FilterRun:
         nis: float = math.nan,
         orders: Orders | None = None,
     ) -> None:
-        plain = state.plain
-        self.model = PreparedModel(model, plain.factors.dim, plain.rank, options.inflation)
+        P, rank = state.plain.factors, state.plain.rank
+        self.model = PreparedModel(model, P.dim, rank, options.inflation, P.D.block)
         self.labels = LabelAlignment(self.model.matrices, orders)
         self.filter, self.options, self.time = state, options, time
         self.loglik, self.nis = loglik, nis

@@ -1,7 +1,8 @@
 """The transition of a continuous model from one observation to the next.
 
-It has a closed form if the model is diagonal or small. Otherwise the mean is advanced by Krylov
-exponentials, and the covariance by the Riccati solver.
+It has a closed form if the model is diagonal or small, and is a polynomial if A is constant, sparse
+and not stiff. Otherwise the mean is advanced by Krylov exponentials, and the covariance by the
+Riccati solver.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ from ...models.equation import Equation, Equations, vanishes
 from ...models.matrices import ContinuousMatrices
 from ...operators.base import Operator
 from ...operators.composite import multiply
-from ...operators.explicit import Dense, Scaling
+from ...operators.explicit import Dense, Scaling, Sparse
 from ...operators.krylov import ritz_values
 from ...operators.norms import largest_gain
 from ...operators.split import diag_operator, of_square
@@ -48,6 +49,7 @@ from ...riccati.stepping import DEFAULT_RTOL, Breakdown, just_before, march
 from ..update.conditioning import Prior
 from .exponential import KRYLOV_RTOL, LinearField, follow
 from .noise import Noise, is_small
+from .taylor import taylor_transition
 from .transition import DiscreteTransition, LinearMap, Transition, Truncate
 
 Inputs = Callable[[float], Operator | None]
@@ -239,12 +241,13 @@ class IntegratedTransition:
 def discretize(
     model: ContinuousMatrices,
     shape: tuple[int, int],
+    block: int,
     cache: FactorCache,
     noise: Callable[[Operator], Noise],
     start: float,
     h: float,
 ) -> Transition:
-    """The transition over the time h: in closed form where that is cheap, else by integration."""
+    """The transition over the time h, for a filter whose D has blocks of the size `block`."""
     dim, rank = shape
     equations = Equations(partial(model.equation, dim=dim, observed=False), model.varies("AQE"))
     last, varies = just_before(start + h, start), model.varies("AQEB")
@@ -271,7 +274,13 @@ def discretize(
             Noise(Factors.of_dense(W)),
             of_square(B) if is_square else Dense(B),
         )
-    return IntegratedTransition(equations, inputs, draws, varies, start, h, shape, cache)
+    fits_blocks = not (varies or A.as_blocks(block) is None or Q.as_blocks(block) is None)
+    polynomial = None
+    if isinstance(A, Sparse) and not (varies or fits_blocks):
+        polynomial = taylor_transition(A, noise(Q), inputs(start), h)
+    return polynomial or IntegratedTransition(
+        equations, inputs, draws, varies, start, h, shape, cache
+    )
 
 
 def discretize_precisely(*arguments: Any) -> Transition:

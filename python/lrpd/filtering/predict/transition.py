@@ -83,7 +83,7 @@ class LinearMap:
         """F P Fᵀ + diag(extra). The marginal variances are exact where F has known entries."""
         L, K, D = P
         X = self._main
-        if _vanishes(D):
+        if is_negligible(D):
             return Factors(self.F.apply(L).stored(), K, D.holding(extra))
         if self._factored:
             return self._push_by_parts(P, extra)
@@ -102,7 +102,7 @@ class LinearMap:
 
     def is_exact_for(self, P: Factors) -> bool:
         """Whether `push` gives all of F P Fᵀ."""
-        if self._has_exact_main(P.D.block) or _vanishes(P.D):
+        if self._has_exact_main(P.D.block) or is_negligible(P.D):
             return True
         return not self._factored and keeps_blocks(self._main, P.D.block)
 
@@ -176,5 +176,5 @@ class DiscreteTransition:
         return self._F.T.push(weakened), self._F.T.is_exact_for(weakened) and noise.is_exact
 
 
-def _vanishes(D: Diag) -> bool:
+def is_negligible(D: Diag) -> bool:
     return D.magnitude() < NEAR_UNDERFLOW
