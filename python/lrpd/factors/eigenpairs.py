@@ -104,23 +104,25 @@ class RitzIteration:
     def advance(self, keep: Array, other_change: float = 0.0) -> bool:
         """Sets `basis` to the chosen Ritz vectors. Returns whether the search is over."""
         V, values, vectors = self._space, self._values, self._vectors
+        size = max(abs(values[0]), abs(values[-1]), self.scale)
+        # The longer the search takes, the flatter the spectrum and the less the choice matters.
+        tolerance = LONG_ROUNDING * _EASING**self._rounds
+        self._rounds += 1
+        if V.cols == V.rows:
+            self.basis = (V @ vectors[:, keep]).new_array()
+            return other_change / size <= tolerance
         others = np.setdiff1d(np.arange(len(values)), keep)
         guards = np.unique(np.r_[others[-_GUARDS:], others[: _GUARDS * self._both_ends]])
         followed = np.r_[keep, guards]
         X = tall(qr(V @ vectors[:, followed])[0])
         self.basis = (X @ np.eye(X.cols)[:, : len(keep)]).new_array()
 
-        size = max(abs(values[0]), abs(values[-1]), self.scale)
         unit = vectors[:, followed] / size
         residual = self._image @ unit - V @ (unit * values[followed])
         error = math.sqrt(squared_norm(residual @ np.eye(X.cols)[:, : len(keep)]))
-        # The longer the search takes, the flatter the spectrum and the less the choice matters.
-        tolerance = LONG_ROUNDING * _EASING**self._rounds
-        self._rounds += 1
         if max(error, other_change / size) <= tolerance:
             return True
-        if V.cols < V.rows:
-            space = widened(X, residual)
-            self._space = space if self._previous is None else widened(space, self._previous)
-            self._previous = X
+        space = widened(X, residual)
+        self._space = space if self._previous is None else widened(space, self._previous)
+        self._previous = X
         return False

@@ -32,11 +32,11 @@ from .projection import ProjectionSums, fit_blocks, fit_diagonal
 _SAMPLED = 4096  # entries, whose median is the usual one
 _SPIKES = 1e-9, 0.5  # of the largest deviation from it: all beyond rounding, or else the large ones
 
-_MOST_ROUNDS = 1000  # of the search for the nearest matrix, which converges linearly
-# Rounds times rows, where that search only improves on a truncation. The large gains come within
-# the least number of rounds; the rest is a slow descent that only small problems can afford.
-_IMPROVING_WORK, _LEAST_ROUNDS = 10_000, 30
-_NEWTON_REACH = 30.0  # plain steps: a longer Gauss–Newton step has left the range of its model
+# Rounds of the search for the nearest matrix, and of one that only improves on a truncation. The
+# large gains come within these; the rest is a slow descent that only small problems can afford.
+_NEAREST_ROUNDS, _IMPROVING_ROUNDS = 80, 30
+_AFFORDABLE = 10_000  # rounds times rows
+_LEAST_FREE = 1e-3  # of 1 − leverage, whose reciprocal lengthens a step
 _ALTERNATIONS = 12  # one is enough unless the basis spans much of the space
 _MOSTLY_DIAGONAL = 0.99  # of a norm, beyond which a difference of squares would lose digits
 _SLIGHT_MOVE = 0.05  # of what is lost: a move of the diagonal that is not worth another round
@@ -266,7 +266,7 @@ class FAForm(Form):
 
     def nearest(self, H: Operator, dim: int, rank: int) -> Factors:
         isotropic = PPCA_FORM.nearest(H, dim, rank)
-        candidates = [self.valid(isotropic), *self._descents(H, isotropic, _MOST_ROUNDS)]
+        candidates = [self.valid(isotropic), *self._descents(H, isotropic, _NEAREST_ROUNDS)]
         scale = max(largest(isotropic.projected()), isotropic.D.mean()) or 1.0
         return min(reversed(candidates), key=lambda P: _misfit(P, H, scale))
 
@@ -287,25 +287,31 @@ class FAForm(Form):
         ]
 
     def _descend(self, H: Operator, psi: Diag, start: Tall, rounds: int) -> Factors:
-        """Alternates between the best low-rank part for psi and the best psi for that part."""
+        """Accelerated projected gradient descent in psi, with the best low-rank part for each.
+
+        The curvature is at most Π ∘ Π ≤ diag(Π), for Π = I − U Uᵀ, which therefore scales the step.
+        Nesterov's momentum restarts whenever it points uphill (O'Donoghue and Candès).
+        """
         dim, rank = start.rows, start.cols
         iteration = RitzIteration(H, dim, rank, both_ends=True, start=start)
-        change, part = math.inf, self.holding(H.part(self.block), dim)
-        for _ in range(rounds):
-            values = iteration.ritz_values(psi)
+        change, part, ahead, run = math.inf, self.holding(H.part(self.block), dim), psi, 0
+        for _ in range(max(rounds, _AFFORDABLE // dim)):
+            values = iteration.ritz_values(ahead)
             keep = np.argsort(-np.abs(values), kind="stable")[:rank]
             done = iteration.advance(keep, change)
             U, R = tall(iteration.basis), np.diag(values[keep])
-            plain = Factors(U, -R, part).part()
+            with Sweep(dim) as sweep:
+                fitted = part.plus_part(U, -R, sweep)
+                leverages = part.holding(ABSENT).plus_part(U, np.eye(rank), sweep)
             if done:
                 break
-            # A Gauss–Newton step is far faster, but is trusted only while it is not much longer.
-            rest = Action(H.apply(U) - U.scaled(psi), R, part - psi)
-            newton = psi + self.fit_diagonal(iteration.basis, rest)[1]
-            change = (plain - psi).norm(dim)
-            is_near = (newton - psi).norm(dim) <= _NEWTON_REACH * change
-            psi = newton if is_near and newton.extent()[0] >= 0.0 else plain
-        return self.valid(Factors(U, R, plain))
+            step = (1.0 / (1.0 - leverages).at_least(_LEAST_FREE)).congruent(fitted - ahead)
+            new = (ahead + step).symmetric.at_least(0.0)
+            step, momentum = (new - ahead) / iteration.scale, new - psi
+            run = 0 if (step * momentum).trace(dim) < 0.0 else run + 1
+            change, psi = iteration.scale * step.norm(dim), new
+            ahead = (psi + run / (run + 3) * momentum).at_least(0.0)
+        return self.valid(Factors(U, R, fitted))
 
     def best_approximation(self, untruncated: Factors, rank: int) -> Factors:
         """The truncation, improved by alternating least squares.
@@ -316,8 +322,7 @@ class FAForm(Form):
         untruncated = self.own(untruncated)
         truncated = self.truncate(padded(untruncated, rank), rank).kept.stored()
         isotropic = PPCA_FORM.best_approximation(untruncated, rank)
-        rounds = min(max(_IMPROVING_WORK // untruncated.dim, _LEAST_ROUNDS), _MOST_ROUNDS)
-        improved = self._descents(untruncated.operator(), isotropic, rounds)
+        improved = self._descents(untruncated.operator(), isotropic, _IMPROVING_ROUNDS)
         return min([truncated, *improved], key=untruncated.distance)
 
     def truncate(self, untruncated: Factors, rank: int) -> Truncation:
