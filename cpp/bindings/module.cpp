@@ -14,7 +14,7 @@
 #include "lrpd/forms/woodbury.hpp"
 #include "lrpd/rows/combination.hpp"
 #include "lrpd/rows/entries.hpp"
-#include "lrpd/rows/errors.hpp"
+#include "lrpd/small/errors.hpp"
 #include "lrpd/small/symmetry.hpp"
 
 namespace lrpd::bindings {

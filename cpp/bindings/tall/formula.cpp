@@ -150,16 +150,20 @@ Formula Formula::weighted(py::handle weights) const {
   return result;
 }
 
-bool Formula::is_gatherable() const {
+bool Formula::is_gatherable(bool from_few_rows) const {
   Index gathered = 0;
   for (const HeldTerm& term : terms) {
-    if ((gathered += term.width) > cols || !is_row_major(term.source)) return false;
+    if (!is_row_major(term.source)) return false;
+    gathered += term.width;
   }
-  return true;
+  return gathered <= cols || from_few_rows;
 }
 
 Formula Formula::premultiplied(py::handle csr, py::handle new_rows) const {
-  Formula result = is_gatherable() ? *this : of(evaluated(*this, py::none(), true), rows);
+  PyObject** field = fields(csr, 4);
+  const auto entries = static_cast<Index>(py::len(field[2]));
+  const bool is_gathered = is_gatherable(2 * entries <= py::handle(field[3]).cast<Index>());
+  Formula result = is_gathered ? *this : of(evaluated(*this, py::none(), true), rows);
   result.rows = py::reinterpret_borrow<py::object>(new_rows);
   for (HeldTerm& term : result.terms) {
     const py::object weights = std::exchange(term.weights, {});

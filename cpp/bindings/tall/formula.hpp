@@ -40,7 +40,7 @@ struct Formula {
   Formula premultiplied(py::handle csr, py::handle new_rows) const;
 
   // Whether a sparse product with the terms costs no more than one with their stored sum.
-  bool is_gatherable() const;
+  bool is_gatherable(bool from_few_rows = false) const;
 
   // The kernels' view of it, on the `held` rows of this process.
   Tall view(Index held) const;

@@ -3,12 +3,12 @@
 #include <functional>
 
 #include "bindings/communicator.hpp"
-#include "bindings/tall/formula.hpp"
 #include "bindings/gil.hpp"
 #include "bindings/memory.hpp"
 #include "bindings/parts.hpp"
+#include "bindings/tall/formula.hpp"
 #include "lrpd/forms/qr.hpp"
-#include "lrpd/rows/errors.hpp"
+#include "lrpd/small/errors.hpp"
 #include "lrpd/small/symmetry.hpp"
 
 namespace lrpd::bindings {

@@ -3,8 +3,8 @@
 // A step makes some hundred of these objects, so they bypass pybind11's registry of instances.
 #include <structmember.h>
 
-#include "bindings/tall/formula.hpp"
 #include "bindings/parts.hpp"
+#include "bindings/tall/formula.hpp"
 
 namespace lrpd::bindings {
 namespace {

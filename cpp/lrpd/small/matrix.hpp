@@ -6,8 +6,8 @@
 #include <string>
 #include <utility>
 
-#include "lrpd/rows/errors.hpp"
 #include "lrpd/rows/panel.hpp"
+#include "lrpd/small/errors.hpp"
 
 namespace lrpd {
 

@@ -61,17 +61,18 @@ class CovarianceStep:
     def update_adjoint(self, adjoint: Tall, innovations: Array | None) -> tuple[Tall, Array]:
         """λ + Cᵀ Σ⁻¹ (r − C P λ) for the innovations r, and its product with the prior's Lᵀ."""
         with Sweep(adjoint.rows) as sweep:
-            projected = sweep.inner(self.prior.factors.L, adjoint)
-            adjoint = tall(sweep.store(adjoint))
-        if self.sensors is None or self.update is None or innovations is None:
-            return adjoint, projected
-        explained = self.sensors.measure(self.prior.apply(adjoint, projected).array())
-        solved = self.update.solve(innovations - explained)
-        return (adjoint + solved.adjoint).stored(), projected + solved.projected
+            projected, stored = sweep.inner(self.prior.factors.L, adjoint), sweep.store(adjoint)
+        adjoint = tall(stored)
+        if self.sensors is not None and self.update is not None and innovations is not None:
+            explained = self.sensors.operators()[0].apply(self.prior.apply(adjoint, projected))
+            solved = self.update.solve((tall(innovations) - explained).new_array())
+            (adjoint + solved.adjoint).new_array(stored)
+            projected += solved.projected
+        return adjoint, projected
 
     def predict_adjoint(self, adjoint: Tall) -> Tall:
         """Fᵀ λ"""
-        return adjoint if self.transition is None else self.transition.move_back(adjoint).stored()
+        return adjoint if self.transition is None else self.transition.move_back(adjoint)
 
 
 class SteadyState(NamedTuple):
@@ -93,24 +94,27 @@ class _AdjointTransfer:
 
     def __init__(self, P: Factors, T: Factors, variances: Array) -> None:
         """The `variances` that the two share need be known only roughly."""
-        L = self._L = hstack([P.L, T.L])
-        self._core, D = small.block_diagonal(P.K, T.K), P.D + T.D
-        self._difference = Factors(L, small.block_diagonal(-P.K, T.K), T.D - P.D)
+        self._L, D = hstack([P.L, T.L]), P.D + T.D
+        self._sum, self._difference = (small.block_diagonal(K, T.K) for K in (P.K, -P.K))
         variances = np.maximum(2.0 * variances, D.weights)
         variances += _MEAN_SHARE * variances.mean() + LEAST_SQUARE / _REGULARISATION
         variances *= _REGULARISATION
         self._weights = 1.0 / (D + DiagonalMatrix(variances))
-        self._core_of_inverse: Array | None = None
+        self._change = self._weights * (T.D - P.D)  # what the diagonals alone would add
+        self._gram: Array | None = None
 
     def __call__(self, adjoint: Tall) -> Tall:
-        """λ + (P + T)⁻¹ (T − P) λ, by Woodbury's identity."""
-        L, K, weights, X = self._L, self._core, self._weights, self._difference.apply(adjoint)
+        """λ + (P + T)⁻¹ (T − P) λ, by Woodbury's identity, after one pass."""
+        L, K, change = self._L, self._sum, adjoint.scaled(self._change)
         with Sweep(L.rows) as sweep:
-            gram = weights.between(L, L, sweep) if self._core_of_inverse is None else None
-            projected, X = weights.between(L, X, sweep), tall(sweep.store(X))
-        if gram is not None:
-            self._core_of_inverse = small.solve(small.plus_identity(small.product(K, gram), 1.0), K)
-        return adjoint + (X - L @ (self._core_of_inverse @ projected)).scaled(weights)
+            if (gram := self._gram) is None:
+                gram = self._weights.between(L, L, sweep)
+            projected = sweep.inner(L, hstack([adjoint, change]))
+        self._gram, count = gram, adjoint.cols
+        moved = small.product(self._difference, projected[:, :count])
+        moved -= small.product(K, projected[:, count:])
+        latent = small.solve(small.plus_identity(small.product(K, gram), 1.0), moved)
+        return adjoint.scaled(1.0 + self._change) + (L @ latent).scaled(self._weights)
 
 
 class InformationFilter:
@@ -120,9 +124,9 @@ class InformationFilter:
         """The forward filter has this `rank`, and its `last` covariance shows the kind of D."""
         self._inflation, self._form = inflation, form_for(last.D)
         self._precision = Factors(tall(zeros(last.dim)), np.zeros((1, 1)), last.D.holding(ABSENT))
-        # Only one precision exists at a time, so it can afford a higher rank, or be dense.
-        self._rank = None if is_small(last.dim, rank) else 2 * rank
+        self._rank = None if is_small(last.dim, rank) else rank  # None for a dense precision
         self.is_exact = True
+        self.is_diagonal = False  # which serves for variances that are only a first guess
         self._converged_under: CovarianceStep | None = None  # a step that leaves it as it is
         self._known: tuple[Factors, Array] | None = None  # the last smoothed variances, and their P
 
@@ -164,7 +168,7 @@ class InformationFilter:
 
     def _before(self, transition: Transition, later: Factors) -> Factors:
         """One truncation serves. It waits for the columns of Q, unless there are too many now."""
-        if self._rank is None or later.L.cols > self._rank:
+        if self._rank is None or later.L.cols > 2 * self._rank:
             earlier, is_exact = transition.information(self._truncated(later), None)
         else:
             earlier, is_exact = transition.information(later, self._truncated)
@@ -175,7 +179,11 @@ class InformationFilter:
         if self._rank is None:
             root = tall(share(_root(P), P.dim))
             return Factors(root, np.eye(P.dim), self._form.holding(ABSENT, P.dim))
-        compression = self._form.compress(P, min(self._rank, P.rank))
+        if self.is_diagonal:
+            return Factors.of_diagonal(P.D, P.dim)
+        # Twice the rank may hold all the information. Once it does not, it gains next to nothing.
+        rank = 2 * self._rank if self.is_exact else self._rank
+        compression = self._form.compress(P, min(rank, P.rank))
         self.is_exact = self.is_exact and compression.is_exact()
         return compression.kept
 

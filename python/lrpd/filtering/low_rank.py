@@ -14,7 +14,7 @@ from ..covariance.gaussian import Gaussian
 from ..factors.factors import Factors
 from ..linalg.rows import zeros
 from ..linalg.small import largest
-from ..linalg.sweep import Sweep, column_dots
+from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
 from ..operators.explicit import Sparse
 from .backward import CovarianceStep, InformationFilter
@@ -133,12 +133,12 @@ class LowRankSmoother:
         (step, innovation), earlier = replay(self._forward, self.n), self._forward.before(self.n)
         adjoint = step.transfer_adjoint(self._adjoint, self._P, self._filtered)
         adjoint, projected = step.update_adjoint(adjoint, innovation)
-        own = column_dots(adjoint, step.prior.sparse_times(adjoint))
-        allowed = abs(_squared_length(step.prior.factors.K, projected, own))
-        adjoint, (L, K, D) = step.predict_adjoint(adjoint), earlier.factors
+        moved, (L, K, D) = step.predict_adjoint(adjoint), earlier.factors
         with Sweep(L.rows) as sweep:
-            projected, own = sweep.inner(L, adjoint), sweep.column_dots(adjoint, adjoint.scaled(D))
-            filtered = sweep.quadratic(L, K, D.weights, floor=0.0)
+            later = sweep.column_dots(adjoint, step.prior.sparse_times(adjoint))
+            adjoint, own = tall(sweep.store(moved)), sweep.column_dots(moved, moved.scaled(D))
+            before, filtered = sweep.inner(L, moved), sweep.quadratic(L, K, D.weights, floor=0.0)
+        allowed, projected = abs(_squared_length(step.prior.factors.K, projected, later)), before
         # In exact arithmetic, λᵀP λ cannot grow through a prediction. Where the prediction has
         # dropped correlations it can, and again at every step. The increment P λ then has that
         # variance, but no more covariance with the error, so their ratio is the best factor on it.

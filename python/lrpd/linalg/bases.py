@@ -63,7 +63,6 @@ class _Remainder(NamedTuple):
         return tall(self.work) @ self.mix - V @ product(self.overlap, self.mix)
 
 
-
 def _remainder(
     V: Tall, X: Tall, also: Requests | None = None, slack: float = 0.0
 ) -> _Remainder | None:

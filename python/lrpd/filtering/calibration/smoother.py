@@ -8,26 +8,28 @@ them.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import Overflow
 from ..._types import Array
 from ...factors.factors import Factors
+from ...linalg import small
 from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.rows import zeros
-from ...linalg.small import reciprocal
 from ...linalg.sweep import Sweep
-from ...linalg.tall import Tall, hstack, tall
+from ...linalg.tall import Tall, hstack, tall, total
 from ..backward import CovarianceStep, InformationFilter
 from ..base import ForwardPass
 from ..low_rank import replay
 from ..update.conditioning import LEAST_NOISE
 from .ensemble import ErrorEnsemble, new_seed
-from .statistics import Deviation, VarianceTest, slope
+from .statistics import VarianceTest, slope
 
 # The information filter's variances are given up once the errors scatter about them by this factor
 # more than about the forward filter's.
@@ -38,20 +40,26 @@ _REPLAY_SIZE = 4  # a replayed step holds about so many times the numbers of a c
 class _Replayed(NamedTuple):
     step: CovarianceStep
     before: ErrorEnsemble
-    innovations: Array | None  # that of the mean, and beside it those of the errors
-    after: ErrorEnsemble
+    innovations: Tall | None  # that of the mean, and beside it those of the errors
+    after: Callable[[], ErrorEnsemble]
 
 
-class _Increments(NamedTuple):
-    """The adjoints λ of a step, and what P λ adds to the mean and takes from each error."""
+class _Blend(NamedTuple):
+    """Sets of adjoints λ side by side, each for the mean and the errors, at a step with this P."""
 
-    adjoints: Tall
-    of_mean: Tall
-    of_errors: Tall
+    P: Factors
+    adjoints: Array
+    latent: Array  # K Lᵀλ
+    size: int  # of a set
 
-    def towards(self, other: _Increments, share: float) -> _Increments:
-        pairs = zip(self, other, strict=True)
-        return _Increments(*(a.scaled(1.0 - share) + b.scaled(share) for a, b in pairs))
+    def of(self, weights: Sequence[float], first: int = 0, end: int = 0) -> tuple[Tall, Tall]:
+        """A weighted sum of the sets, from their `first` column to an `end`, and P times it."""
+        starts = range(0, self.latent.shape[1], self.size)
+        columns = (np.s_[:, n + first : n + (end or self.size)] for n in starts)
+        sets = list(zip(columns, weights, strict=False))
+        adjoints = total(tall(self.adjoints[each]).scaled(weight) for each, weight in sets)
+        latent = reduce(np.add, (weight * self.latent[each] for each, weight in sets))
+        return adjoints, self.P.L @ latent + adjoints.scaled(self.P.D)
 
 
 def calibrated_backward(
@@ -65,7 +73,7 @@ def calibrated_backward(
     smoother = None
     for replayed in _in_reverse(forward, ensemble):
         if smoother is None:
-            yield (smoother := CalibratedSmoother(forward, replayed.after.errors, rejected))
+            yield (smoother := CalibratedSmoother(forward, replayed.after().errors, rejected))
         if not smoother.n:
             return
         smoother.step_back(replayed)
@@ -99,29 +107,25 @@ class CalibratedSmoother:
         step, ensemble, innovations, _ = replayed
         later, earlier = self._forward.steps[self.n], self._forward.before(self.n)
         errors, P, filtered = ensemble.errors, earlier.factors, earlier.variances()
+        sets = [step.transfer_adjoint(self._adjoints, later.filter.factors, self._filtered)]
+        if self.rejected:  # λ may be better without the transfer, or anywhere between
+            sets.append(self._adjoints)
+        repeated = None if innovations is None else hstack([innovations] * len(sets)).array()
+        moved = step.predict_adjoint(step.update_adjoint(hstack(sets), repeated)[0])
+        with Sweep(P.dim) as sweep:
+            adjoints, projected = sweep.store(moved), sweep.inner(P.L, moved)
+        blend = _Blend(P, adjoints, small.product(P.K, projected), self._adjoints.cols)
+        del sets, moved
+
         # Each state counts in its own units, or one that is unknown would hide all the others.
         units = np.sqrt(filtered + LEAST_NOISE * step.prior.flattened().variances())
-        regress = partial(_slope, reciprocal(units))
-
-        def moved_back(adjoints: Tall) -> _Increments:
-            adjoints = step.predict_adjoint(step.update_adjoint(adjoints, innovations)[0])
-            increments = P.apply(adjoints).array()
-            return _Increments(adjoints, tall(increments[:, :1]), tall(increments[:, 1:]))
-
-        transferred = step.transfer_adjoint(self._adjoints, later.filter.factors, self._filtered)
-        back = moved_back(transferred)
-        if self._estimator.rejected:  # λ may be better without the transfer, or anywhere between
-            direct = moved_back(self._adjoints)
-            share = regress(tall(errors) - back.of_errors, direct.of_errors - back.of_errors)
-            back = back.towards(direct, min(max(share.estimate, 0.0), 1.0))
-
-        # The factor on P λ that leaves the least error. Zero would leave the filter's.
-        residual_slope = regress(tall(errors) - back.of_errors, back.of_errors)
-        self._estimator.rejected |= residual_slope.is_significant and residual_slope.estimate < 0.0
-        damping = residual_slope.damping if self._estimator.rejected else 1.0
-        self._adjoints = back.adjoints.scaled(damping).stored()
-        mean = (tall(earlier.mean) + back.of_mean.scaled(damping)).new_array()[:, 0]
-        smoothed = (tall(errors) - back.of_errors.scaled(damping)).new_array()
+        weights = self._best_weights(blend, tall(errors), small.reciprocal(units))
+        with Sweep(P.dim) as sweep:
+            self._adjoints = tall(sweep.store(blend.of(weights)[0]))
+            mean = sweep.store(tall(earlier.mean) + blend.of(weights, 0, 1)[1])[:, 0]
+            smoothed = sweep.store(tall(errors) - blend.of(weights, 1)[1])
+        if math.isnan(small.largest(mean)):
+            raise Overflow
         variances = self._estimator.step_back(self.n, step, smoothed, filtered)
 
         # A state that smoothing has made worse keeps the filter's estimate.
@@ -129,6 +133,25 @@ class CalibratedSmoother:
         self.n, self.mean = self.n - 1, np.where(is_worse, earlier.mean, mean)
         self._errors = lambda: np.where(is_worse[:, None], errors, smoothed)
         self._filtered, self._variances = filtered, np.minimum(variances, filtered)
+
+    def _best_weights(self, blend: _Blend, errors: Tall, scale: Array) -> tuple[float, float]:
+        """Those that leave the least error, by regression. Zeros would leave the filter's."""
+        e, x = errors.scaled(scale), blend.of([1.0], 1)[1].scaled(scale)
+        pairs = [(e, x), (x, x)]
+        if self.rejected:
+            y = blend.of([-1.0, 1.0], 1)[1].scaled(scale)  # the change without the transfer
+            pairs += [(e, y), (x, y), (y, y)]
+        with Sweep(e.rows) as sweep:
+            ex, xx, *others = (sweep.column_dots(*pair) for pair in pairs)
+        share = 0.0
+        if others:
+            ey, xy, yy = others
+            share = min(max(slope(ey - xy, yy).estimate, 0.0), 1.0)
+            ex, xx = ex + share * ey, xx + share * (2.0 * xy + share * yy)
+        residual_slope = slope(ex - xx, xx)
+        self._estimator.rejected |= residual_slope.is_significant and residual_slope.estimate < 0.0
+        damping = residual_slope.damping if self.rejected else 1.0
+        return damping * (1.0 - share), damping * share
 
 
 class SmoothedVariances:
@@ -150,6 +173,7 @@ class SmoothedVariances:
         """The plain smoother's variances, or None if it has none."""
         if self._information is None:
             return None
+        self._information.is_diagonal = self.rejected
         try:
             self._information.step_back(step, is_steady)
             return self._information.smoothed_variances(P, filtered)
@@ -170,38 +194,38 @@ class SmoothedVariances:
         return test.variances()
 
 
-def _slope(weights: Array, Y: Tall, X: Tall) -> Deviation:
-    X, Y = X.scaled(weights), Y.scaled(weights)
-    with Sweep(X.rows) as sweep:
-        products, squares = sweep.column_dots(X, Y), sweep.column_dots(X, X)
-    return slope(products, squares)
-
-
 def _in_reverse(forward: ForwardPass, ensemble: ErrorEnsemble) -> Iterator[_Replayed]:
     """The filter's steps with the ensemble, from the last to the first, from O(√T) checkpoints."""
-    count, dim = len(forward.steps), forward.model.dim
+    count = len(forward.steps)
     stride = max(math.isqrt(count // _REPLAY_SIZE), 1)
 
     def segment(first: int, ensemble: ErrorEnsemble) -> Iterator[_Replayed]:
-        for n in range(first, min(first + stride, count)):
-            (step, innovations), before = replay(forward, n), ensemble
-            if step.transition is not None:
-                with Sweep(dim) as sweep:
-                    ensemble = ensemble.predict(step.transition, sweep)
-            if step.sensors is not None and step.update is not None and innovations is not None:
-                ensemble, simulated = ensemble.observe(step.sensors)
-                increments = step.update.increment(step.update.solve(simulated))
-                with Sweep(dim) as sweep:
-                    ensemble = ensemble.update(increments, forward.steps[n].damping, sweep)
-                innovations = hstack([tall(innovations), tall(simulated)]).new_array()
-            yield _Replayed(step, before, innovations, ensemble)
+        for n in range(first, end := min(first + stride, count)):
+            yield (replayed := _replayed(forward, n, ensemble))
+            if n + 1 < end:
+                ensemble = replayed.after()
 
     firsts, checkpoints = range(0, count, stride), [ensemble]
     for first in firsts[:-1]:
-        for replayed in segment(first, ensemble):
-            ensemble = replayed.after
-        checkpoints.append(ensemble)
+        checkpoints.append(deque(segment(first, checkpoints[-1]), 1)[0].after())
     for first in reversed(firsts):
         steps = list(segment(first, checkpoints.pop()))
         while steps:
             yield steps.pop()
+
+
+def _replayed(forward: ForwardPass, n: int, before: ErrorEnsemble) -> _Replayed:
+    (step, innovation), ensemble = replay(forward, n), before
+    if step.transition is not None:
+        with Sweep(forward.model.dim) as sweep:
+            ensemble = ensemble.predict(step.transition, sweep)
+    if step.sensors is None or (update := step.update) is None or innovation is None:
+        return _Replayed(step, before, None, lambda: ensemble)
+    ensemble, simulated = ensemble.observe(step.sensors)
+
+    def updated() -> ErrorEnsemble:
+        increments = update.increment(update.solve(simulated))
+        with Sweep(forward.model.dim) as sweep:
+            return ensemble.update(increments, forward.steps[n].damping, sweep)
+
+    return _Replayed(step, before, hstack([tall(innovation), tall(simulated)]), updated)

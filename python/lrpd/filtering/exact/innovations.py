@@ -173,21 +173,24 @@ class InnovationCovariance:
     def adjoints(self, z: Stack) -> list[Adjoint]:
         """Mᵀ z, with the last step first."""
         adjoints: list[Adjoint] = []
-        blocks, adjoint = reversed(z), tall(zeros(self._dim, z[0].cols))
-        of_earlier = adjoint.scaled(0.0)
+        blocks, stored = reversed(z), zeros(self._dim, z[0].cols)
+        of_earlier = tall(stored).scaled(0.0)
         for step, gain in zip(reversed(self._steps), reversed(self._gains), strict=True):
-            of_innovation = None
+            adjoint, of_innovation = tall(stored), None
             if gain is not None and step.sensors is not None:
                 current, total, memory = gain.damping
                 of_increment = (of_earlier.scaled(memory) - adjoint).scaled(total * current)
                 of_innovation = (next(blocks) + gain.transposed(of_increment)).stored()
-                of_earlier = of_earlier.scaled(total * memory) + adjoint.scaled(1.0 - total)
-                adjoint = (adjoint + step.sensors.operators()[0].T.apply(of_innovation)).stored()
+                if self._has_memory:
+                    of_earlier = of_earlier.scaled(total * memory) + adjoint.scaled(1.0 - total)
+                    of_earlier = tall(of_earlier.new_array())
+                (adjoint + step.sensors.operators()[0].T.apply(of_innovation)).new_array(stored)
             adjoints.append(Adjoint(adjoint, of_innovation))
             if step.transition is not None:
-                adjoint = step.transition.move_back(adjoint).stored()
+                adjoint = step.transition.move_back(adjoint)
                 if self._has_memory:
                     of_earlier = step.transition.move_back(of_earlier).stored()
+            stored = adjoint.new_array()
         return adjoints
 
 

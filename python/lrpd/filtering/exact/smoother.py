@@ -19,7 +19,7 @@ from ..._progress import progress_bar
 from ..._types import Array
 from ...linalg.precision import MOST_ENTRIES, SUM_ROUNDING
 from ...linalg.small import dot, reciprocal
-from ...linalg.sweep import column_dots, row_dots
+from ...linalg.sweep import Sweep, column_dots
 from ...linalg.tall import Tall, tall
 from ...operators.krylov import Iterate, Stack, conjugate_gradients
 from ..base import Filter, ForwardPass
@@ -154,13 +154,15 @@ class _Problem:
         count, steps = solution.errors[0].shape[1], len(solution.errors)
         added = zip(self.weights, increments[steps:], strict=False)
         self.weights, increments = [(z + more).stored() for z, more in added], increments[:steps]
-        of_mean, of_errors = np.split(np.eye(1 + count), [1], axis=1)
         squares = np.zeros(1 + count)
         for mean, errors, floor, increment in zip(*solution, self._floors, increments, strict=True):
-            (tall(mean) + increment @ of_mean).new_array(mean[:, None])
-            left = tall((tall(errors) - increment @ of_errors).new_array(errors))
-            weights = reciprocal(row_dots(left, left.scaled(1.0 / count), floor))
-            squares += column_dots(increment, increment, weights)
+            columns = increment.array()
+            left = tall(errors) - tall(columns[:, 1:])
+            with Sweep(self._dim) as sweep:
+                sweep.store(tall(mean) + tall(columns[:, :1]), mean[:, None])
+                sweep.store(left, errors)
+                variances = sweep.quadratic(left, np.eye(count) / count, floor)
+            squares += column_dots(tall(columns), tall(columns), weights := reciprocal(variances))
         self.is_at_rounding = dot(weights, floor) > 0.5 * self._dim
         return math.sqrt(max(squares[0], squares[1:].mean()) / (self._dim * steps))
 
