@@ -74,6 +74,14 @@ def algebra() -> Goals:
     yield cases.beside_torch("sample", MILLION, 10), 1.0
 
 
+def beside_jax() -> Goals:
+    import jax_peers
+
+    yield jax_peers.projection(*PAPER), 3.0
+    for case in (jax_peers.solve, jax_peers.euler_step, jax_peers.filtering_step):
+        yield case(MILLION, 10), 3.0
+
+
 def small() -> Goals:
     dim, rank, goal = 200, 10, 1 / 1.5
     yield cases.projection("PPCA", 100, rank, 100), None
@@ -99,5 +107,6 @@ PARTS = {
     "shapes": Part("Other shapes", shapes),
     "steps": Part("Steps", steps, rounds=5),
     "algebra": Part("Solves, densities and samples", algebra, rounds=5),
+    "jax": Part("Beside JAX", beside_jax, rounds=5),
     "small": Part("Small problems", small, rounds=5),
 }
