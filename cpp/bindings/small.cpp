@@ -162,6 +162,7 @@ void bind_small(py::module_& module) {
   const auto leaves_some = [](auto& values, double, Index unlisted, Index rank) {
     return 0 < rank && rank <= values.size() && unlisted >= 0 && rank < values.size() + unlisted;
   };
+  const auto square = [](auto& x) { return x.rows() == x.cols(); };
   const auto any = [](auto&...) { return true; };
 
   module.def("product", unlocked(times, chained));
@@ -172,7 +173,8 @@ void bind_small(py::module_& module) {
   module.def("cholesky", on_squares(lower_factor));
   module.def("invert_lower", on_squares(invert_lower));
   module.def("plus_identity", unlocked(plus_identity, any));
-  module.def("eigh", unlocked(eigh, [](auto& x) { return x.rows() == x.cols(); }));
+  module.def("eigh", unlocked(eigh, square));
+  module.def("eigenvalues", unlocked(eigenvalues, square));
 
   module.def("from_spectrum", unlocked(from_spectrum, paired));
   module.def("negative_part", on_squares(negative_part));
@@ -180,7 +182,7 @@ void bind_small(py::module_& module) {
              py::arg("shift") = 0.0);
   module.def("is_clearly_definite", on_squares(is_clearly_definite));
   module.def("without_rounding", on_squares(without_rounding));
-  module.def("square_root", unlocked(square_root, [](auto& x) { return x.rows() == x.cols(); }));
+  module.def("square_root", unlocked(square_root, square));
   module.def("is_root_of", unlocked(is_root_of, system));
 
   module.def("remainder_mix", unlocked(remainder_mix, beside));

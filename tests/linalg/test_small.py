@@ -4,7 +4,7 @@ import pytest
 from cases import orthonormal
 from lrpd._kernels import kernels
 from lrpd.linalg import roots
-from lrpd.linalg.small import definite_inverse, eigh, symmetrize
+from lrpd.linalg.small import definite_inverse, eigenvalues, eigh, symmetrize
 from reference import assert_close
 
 
@@ -39,6 +39,7 @@ def test_eigh_matches_lapack(rng, kind, scale):
         half = MATRICES[kind](rng, n)
         matrix = (half + half.T) / (np.abs(half).max() or 1.0)
         values, vectors = eigh(scale * matrix)
+        assert np.array_equal(eigenvalues(scale * matrix), values)
         values /= scale
         tolerance = 2e-14 * np.linalg.norm(matrix)
         assert np.abs(values - np.linalg.eigvalsh(matrix)).max() <= tolerance

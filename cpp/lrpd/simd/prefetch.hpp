@@ -68,11 +68,17 @@ class Prefetcher {
   // Rows `indices` of a matrix whose rows are contiguous and `stride` apart.
   void want_each(const std::int32_t* indices, Index count, const double* matrix, Index stride,
                  Index cols) {
-    for (Index j = 0; j < cols; j += kSpanBytes / sizeof(double)) {
-      count = std::min(count, kCapacity - count_);
-      Span* const slot = reserve(count);
-      for (Index i = 0; i < count; ++i)
-        slot[i] = reinterpret_cast<Span>(matrix + indices[i] * stride + j);
+    // A row that starts late in a cache line reaches into one more.
+    const Index bytes = cols * sizeof(double), step = stride * sizeof(double);
+    const auto offsets = reinterpret_cast<std::uintptr_t>(matrix) | step | kCacheLine;
+    const Index latest = kCacheLine - (offsets & -offsets);
+    const Index lines = ceil_div(latest + bytes, kCacheLine);
+    count = std::min(count, (kCapacity - count_) / ceil_div(lines, 2));
+    Span* slot = reserve(count * ceil_div(lines, 2));
+    for (Index i = 0; i < count; ++i) {
+      const auto row = reinterpret_cast<Span>(matrix + indices[i] * stride);
+      for (Index line = 0; line + 1 < lines; line += 2) *slot++ = row + line * kCacheLine;
+      if (lines % 2) *slot++ = row + bytes - 1 - kCacheLine;
     }
   }
 

@@ -110,6 +110,14 @@ Spectrum eigh(const Small& matrix) {
   return result;
 }
 
+Vector eigenvalues(const Small& matrix) {
+  const Index n = matrix.rows();
+  if (n == 0 || is_large(n)) return eigh(matrix).first;
+  Vector values(n);
+  if (!symmetric_eigen(matrix.data(), n, values.data(), nullptr)) throw Overflow{};
+  return values;
+}
+
 std::string eigen_version() {
   return std::to_string(EIGEN_WORLD_VERSION) + "." + std::to_string(EIGEN_MAJOR_VERSION) + "." +
          std::to_string(EIGEN_MINOR_VERSION);

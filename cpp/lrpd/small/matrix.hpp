@@ -71,6 +71,7 @@ bool split(const Small& matrix, Small& lower, Small& inverse);
 
 // Throws `Overflow` unless the matrix is finite.
 Spectrum eigh(const Small& matrix);
+Vector eigenvalues(const Small& matrix);
 
 std::string eigen_version();
 

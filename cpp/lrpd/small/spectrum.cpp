@@ -116,7 +116,7 @@ void chase(double* d, double* e, Index top, Index bottom, Target vectors, Index 
   e[bottom] = 0.0;
 }
 
-bool diagonalize(double* d, double* e, Index n, Target vectors) {
+bool diagonalize(double* d, double* e, Index n, Target vectors, Index length) {
   const auto is_coupled = [&](Index i) {
     return std::abs(e[i]) > 0.5 * kEpsilon * (std::abs(d[i]) + std::abs(d[i + 1])) + kNegligible;
   };
@@ -127,7 +127,7 @@ bool diagonalize(double* d, double* e, Index n, Target vectors) {
     if (bottom == top) {
       ++top;
     } else if (steps_left-- > 0) {
-      chase(d, e, top, bottom, vectors, n);
+      chase(d, e, top, bottom, vectors, length);
     } else {
       return false;
     }
@@ -156,8 +156,9 @@ bool symmetric_eigen(const double* matrix, Index n, double* values, double* vect
     }
   }
   tridiagonalize(a, n, d, e, work);
-  accumulate(a, n, rows, work);
-  if (!diagonalize(d, e, n, rows)) return false;
+  const Index length = vectors ? n : 0;  // of the eigenvectors
+  accumulate(a, length, rows, work);
+  if (!diagonalize(d, e, n, rows, length)) return false;
 
   std::vector<Index> order(n);
   std::iota(order.begin(), order.end(), 0);
@@ -165,7 +166,7 @@ bool symmetric_eigen(const double* matrix, Index n, double* values, double* vect
             [&](Index i, Index j) { return d[i] < d[j] || (d[i] == d[j] && i > j); });
   for (Index j = 0; j < n; ++j) {
     values[j] = unit * d[order[j]];
-    for (Index i = 0; i < n; ++i) vectors[i * n + j] = rows.row(order[j])[n - 1 - i];
+    for (Index i = 0; i < length; ++i) vectors[i * n + j] = rows.row(order[j])[n - 1 - i];
   }
   return true;
 }

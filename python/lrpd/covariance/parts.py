@@ -116,7 +116,7 @@ def factor_and_diagonal(P: Factors, name: str) -> tuple[Array, Array]:
 
 def _split_dense(P: Array) -> tuple[Array, Array]:
     """At full rank the split is free, so the diagonal is made positive if it can be."""
-    values = small.eigh(P)[0]
+    values = small.eigenvalues(P)
     diagonal = np.full(len(P), max(0.5 * values[0], 0.0))
     if not are_resolved(values):
         scaled, units = correlations(P)

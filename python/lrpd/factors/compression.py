@@ -119,7 +119,7 @@ def _well_conditioned(P: Factors) -> Factors:
     L, K, D = P
     with Sweep(L.rows) as sweep:
         stored, gram = sweep.store(L), sweep.inner(L, L)
-    values = small.eigh(gram)[0]
+    values = small.eigenvalues(gram)
     if not _FADED < _ALIKE * values[-1] < values[0] < 1.0 / _FADED:
         stored, T = qr(tall(stored))
         K = small.congruence(T, K)

@@ -85,7 +85,7 @@ def sampler(P: Factors) -> Sampler:
     weights = reciprocal(units)
     correlation = Factors(L.scaled(weights), K, DiagonalMatrix(weights).sandwich(D))
     unit = form_for(D).valid(correlation.orthonormalized())
-    colors = Root.of(unit, small.eigh(unit.K)[0])
+    colors = Root.of(unit, small.eigenvalues(unit.K))
     return lambda n, rng: colors.color(draws.white(L.rows, n, rng).stored(), rng).scaled(units)
 
 

@@ -11,7 +11,7 @@ from .._kernels import kernels
 from .._types import Array
 from .precision import AMPLIFIED_ROUNDING, EPS
 from .rows import empty, identity, whole
-from .small import cholesky, eigh, invert_lower, product
+from .small import cholesky, eigenvalues, eigh, invert_lower, product
 from .sweep import Sweep, inner
 from .tall import Tall, hstack, tall
 
@@ -47,7 +47,7 @@ def orthonormal(X: Tall) -> Tall | None:
     with Sweep(X.rows) as sweep:
         stored, gram = sweep.store(X), sweep.inner(X, X)
     lengths = np.sqrt(gram.diagonal())
-    if not (lengths.min() > 0.0 and eigh(gram / lengths / lengths[:, None])[0][0] > _MILD_ONCE):
+    if not (lengths.min() > 0.0 and eigenvalues(gram / lengths / lengths[:, None])[0] > _MILD_ONCE):
         return None
     return tall(stored).mixed(invert_lower(cholesky(gram)).T)
 

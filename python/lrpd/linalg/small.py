@@ -17,11 +17,11 @@ in_basis, solve, inverse = kernels.in_basis, kernels.solve, kernels.inverse
 cholesky, invert_lower = kernels.cholesky, kernels.invert_lower
 eigh, from_spectrum, negative_part = kernels.eigh, kernels.from_spectrum, kernels.negative_part
 definite_inverse, is_clearly_definite = kernels.definite_inverse, kernels.is_clearly_definite
-without_rounding = kernels.without_rounding
+eigenvalues, without_rounding = kernels.eigenvalues, kernels.without_rounding
 
 
 def lowest_eigenvalue(matrix: Array) -> float:
-    return float(eigh(matrix)[0][0])
+    return float(eigenvalues(matrix)[0])
 
 
 def symmetrize(matrix: Array, *, in_place: bool = False) -> Array:

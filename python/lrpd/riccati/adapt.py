@@ -184,7 +184,7 @@ def _truncation_errors(P: Factors, form: Form) -> Callable[[int], float]:
         return cache(lambda rank: P.distance(factors_of(truncate_to_rank(P, form, rank))))
     # One eigendecomposition then gives the error at every rank.
     shift, unlisted = P.D.mean(), P.dim - P.rank
-    values = small.eigh(P.K)[0] + shift
+    values = small.eigenvalues(P.K) + shift
 
     def error(rank: int) -> float:
         kept, s = form.select(values, unlisted * shift, P.dim, rank)

@@ -208,7 +208,7 @@ class TimeScales(NamedTuple):
 
         z = probes(U.rows, 1)
         fastest = max(spectral_radius(hamiltonian, z, z), equation.radius)
-        growth = small.eigh(small.symmetrize(inner(U, A.apply(U))))[0][-1]
+        growth = small.eigenvalues(small.symmetrize(inner(U, A.apply(U))))[-1]
         growth = max(growth, 0.0 if A.estimated else A.diagonal.extent()[1])
         undamped = min(max(growth, _highest_frequency(equation, U.rows)), equation.radius)
         return cls(equation.radius, fastest, undamped)

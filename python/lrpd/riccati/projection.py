@@ -36,12 +36,13 @@ class ProjectionCache:
     """Keeps VᵀH V for a basis that grows, so that a wider basis pays only for its new columns."""
 
     def __init__(self) -> None:
-        self._known: dict[Operator, tuple[list[Array], Array]] = {}
+        self._known: dict[Operator | Diag, tuple[list[Array], Array]] = {}
 
-    def project(self, H: Operator, V: Tall, sweep: Sweep, *, symmetric: bool) -> Array:
+    def project(self, H: Operator | Diag, V: Tall, sweep: Sweep, *, symmetric: bool) -> Array:
         """VᵀH V, which is filled in when the sweep ends."""
+        apply = H.times if isinstance(H, Diag) else H.apply
         if (arrays := V.raw.arrays) is None:
-            return sweep.inner(V, H.apply(V), symmetric=symmetric)
+            return sweep.inner(V, apply(V), symmetric=symmetric)
         known, corner = self._known.get(H, ([], np.zeros((0, 0))))
         if len(known) > len(arrays) or not all(map(is_, known, arrays)):
             known, corner = [], corner[:0, :0]
@@ -51,12 +52,12 @@ class ProjectionCache:
         parts = []
         if len(known) < len(arrays):
             X = hstack(map(tall, arrays[len(known) :]))
-            HX = H.apply(X)
+            HX = apply(X)
             parts.append((raw[new, new], sweep.inner(X, HX, symmetric=symmetric)))
             if known:
                 Y = hstack(map(tall, known))
                 above = sweep.inner(Y, HX)
-                below = above.T if symmetric else sweep.inner(X, H.apply(Y))
+                below = above.T if symmetric else sweep.inner(X, apply(Y))
                 parts += [(raw[old, new], above), (raw[new, old], below)]
 
         def finish() -> None:

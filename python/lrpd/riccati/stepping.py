@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
@@ -188,10 +187,15 @@ def march(
             del proposal
 
 
-@contextmanager
-def overflow_as_breakdown(message: str) -> Iterator[None]:
-    try:
-        with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
-            yield
-    except (FloatingPointError, OverflowError) as error:
-        raise Breakdown(message) from error
+class overflow_as_breakdown:
+    def __init__(self, message: str) -> None:
+        self._message = message
+        self._state = np.errstate(over="raise", invalid="raise", divide="raise", under="ignore")
+
+    def __enter__(self) -> None:
+        self._state.__enter__()
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        self._state.__exit__(None, None, None)
+        if isinstance(error, FloatingPointError | OverflowError):
+            raise Breakdown(self._message) from error

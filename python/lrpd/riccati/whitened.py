@@ -186,9 +186,9 @@ def _whitening_scale(K: Array, D: Diag, equation: Equation, h: float) -> Diag:
 
 def _has_spurious_growth(a: Array, A: Operator, V: Tall, h: float) -> bool:
     """Whether the whitened projection `a` of a stiff A has a growing mode that VᵀA V rules out."""
-    if isinstance(A, Scaling) or h * small.eigh(small.symmetrize(a))[0][-1] < 0.5:
+    if isinstance(A, Scaling) or h * small.eigenvalues(small.symmetrize(a))[-1] < 0.5:
         return False
-    bound = small.eigh(A.action(V, with_diagonal=False).core)[0][-1]
+    bound = small.eigenvalues(A.action(V, with_diagonal=False).core)[-1]
     return bool(h * (np.linalg.eigvals(a).real.max() - bound) > 0.5)
 
 
@@ -242,7 +242,7 @@ class WhitenedBasis:
         with Sweep(V.rows) as sweep:
             gram = self._inverse.between(V, V, sweep)
             self.prepare(equations, diagonals, sweep)
-        values = small.eigh(gram)[0]
+        values = small.eigenvalues(gram)
         if values[0] > _CHOLESKY_RANGE * values[-1]:
             self.T: Array = small.cholesky(gram).T
             inverse = small.invert_lower(self.T.T).T
@@ -305,12 +305,12 @@ class WhitenedBasis:
 
     def _request(self, H: Diag | Operator, sides: _Sides, sweep: Sweep) -> Array:
         trial, inverse = self._trial, self._inverse
+        if sides is _S:  # which the scale does not affect
+            return self._cache.project(H, trial, sweep, symmetric=True)
         if isinstance(H, Diag):
             H = inverse * H if sides.left else H
             H = H * inverse if sides.right else H
             return H.between(trial, trial, sweep, symmetric=sides.is_symmetric)
-        if sides is _S:
-            return self._cache.project(H, trial, sweep, symmetric=True)
         test = trial.scaled(inverse)
         return sweep.inner(test, H.apply(test if sides.right else trial), symmetric=sides.right)
 

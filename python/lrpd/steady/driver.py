@@ -184,7 +184,7 @@ def _no_solution(problem: SteadyProblem, no_limit: NoLimit | None) -> Exception:
 def _is_indefinite(P: Factors) -> bool:
     """Whether P has a negative eigenvalue beyond a solver's error, also in each state's units."""
     projection = P.projected()
-    values = small.eigh(projection)[0]
+    values = small.eigenvalues(projection)
     if values[0] < -BOUNDARY_ERROR * abs(values[-1]):
         return True
     if P.rank < P.dim:

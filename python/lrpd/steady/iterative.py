@@ -190,7 +190,7 @@ def _estimate_error(
     else:
         truncations = (truncate_to_rank(X, form, rank) for X in (narrower, P))
         error, least = (P.distance(factors_of(X)) for X in truncations)
-        before, after = (small.eigh(X.projected())[0][-1] for X in (narrower, P))
+        before, after = (small.eigenvalues(X.projected())[-1] for X in (narrower, P))
         least = 0.0 if after > _STILL_RISING * before else least
         errors = ErrorEstimate(P.distance(narrower), error, max(error**2 - least**2, 0.0) ** 0.5)
     return ErrorEstimate(*(error / size for error in errors))

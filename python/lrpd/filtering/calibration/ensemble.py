@@ -111,7 +111,7 @@ def in_one_block(count: int) -> int:
 def _split(seed: int, source: type[np.random.Generator]) -> tuple[np.random.Generator, int]:
     """A generator for one operation, and the seed of the next. So one number is all their state."""
     rng = source(np.random.PCG64(seed))
-    return rng, new_seed(rng)
+    return rng, rng.bit_generator.random_raw() * _SEEDS >> 64
 
 
 def new_seed(rng: np.random.Generator) -> int:
@@ -139,40 +139,42 @@ class GainTest:
         before = tall(ensemble.errors)
         parts = before - increments, before, tall(ensemble.open_loop)
         self.errors = sweep.store(parts[0])
-        pairs = combinations_with_replacement(range(3), 2)
-        self._dots = {(i, j): sweep.column_dots(parts[i], parts[j]) for i, j in pairs}
+        pairs = combinations_with_replacement(parts, 2)
+        self._dots = [sweep.column_dots(*pair) for pair in pairs]
 
     def verdict(self, rejected: bool) -> GainVerdict:
         """Unless the plain filter is `rejected` already, only a significant slope counts."""
-        gram = np.array([[self._dots[min(i, j), max(i, j)] for j in range(3)] for i in range(3)])
-        if not np.isfinite(gram).all():
+        ee, eb, eo, bb, bo, oo = self._dots  # of the errors after, before, and in open loop
+        if not math.isfinite(_mean(ee) + _mean(bb) + (open_loop := _mean(oo))):
             raise Overflow
-        error, before, open_loop = np.eye(3)  # as linear combinations of the three parts
-        increment, earlier = before - error, open_loop - before
+        # The increment is i = b − e, and the sum of the earlier ones z = o − b.
+        ei, ez, ib, io = eb - ee, eo - eb, bb - eb, bo - eo
+        ii, iz, zz = ib - ei, io - ib, (oo - bo) - (bo - bb)
+        left, shortfall = _mean(ee), -2.0 * _mean(ei)
 
-        def dot(x: Array, y: Array) -> Array:
-            return y @ (x @ gram)
-
-        def size(x: Array) -> float:
-            return max(float(dot(x, x).mean()), 0.0)
-
-        def damp(step: Array) -> float:
-            nonlocal error, rejected
-            residual_slope = slope(dot(error, step), dot(step, step))
-            damped = error + (1.0 - residual_slope.damping) * step
-            is_worth = size(damped) < (1.0 - _WORTH_DAMPING) * size(error)
+        def damp(products: Array, squares: Array) -> float:
+            nonlocal left, rejected
+            residual_slope = slope(products, squares)
+            undone = 1.0 - residual_slope.damping
+            damped = max(left + undone * (2.0 * _mean(products) + undone * _mean(squares)), 0.0)
+            is_worth = damped < (1.0 - _WORTH_DAMPING) * left
             if not (is_worth and (rejected or residual_slope.is_significant)):
                 return 1.0
-            error, rejected = damped, True
+            left, rejected = damped, True
             return residual_slope.damping
 
-        shortfall = -2.0 * float(dot(error, increment).mean())
-        current = damp(increment)
-        total = damp(earlier + current * increment)
-        left, summed = size(error), size(total * (earlier + current * increment))
+        current = damp(ei, ii)
+        along = iz + current * ii  # of i with the new sum z + current · i, which has these squares:
+        squares = zz + current * (iz + along)
+        total = damp(ez + current * ei + (1.0 - current) * along, squares)
+        summed = total**2 * _mean(squares)
         memory = _MEMORY * math.sqrt(left / summed) if summed > (2.0 * _MEMORY) ** 2 * left else 1.0
         damping = GainDamping(current, total, memory)
-        return GainVerdict(damping, rejected, left, size(open_loop), shortfall)
+        return GainVerdict(damping, rejected, left, open_loop, shortfall)
+
+
+def _mean(values: Array) -> float:
+    return sum(values.tolist()) / len(values)
 
 
 class RankMonitor(NamedTuple):
