@@ -150,6 +150,17 @@ def made_definite(P: Factors, part: Diag | None = None) -> Factors:
         step = min(max(step + further, _STEP_GROWTH * step), 1.0)
 
 
+def with_semidefinite_core(P: Factors) -> Factors:
+    """The factors `of_dense`, with as much of D moved into the core as makes that semi-definite.
+
+    A matrix of low rank then has no D, which a truncation would keep.
+    """
+    L, K, D = P
+    moved = min(max(-_lowest(L, K, D), 0.0), 1.0)
+    (moved * D).add_to(K := K.copy())
+    return Factors(L, K, (1.0 - moved) * D if moved < 1.0 - AMPLIFIED_ROUNDING else 0.0 * D)
+
+
 def _lowest(L: Tall, K: Array, D: Diag) -> float:
     """The least eigenvalue of L K Lᵀ, in the units that make D the identity."""
     return float(kernels.ranked_directions(positive(D)[1].gram(L), K)[0].min())

@@ -7,6 +7,7 @@ Then it splits the signal into short observations, which the calibrated filter c
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, cast
 
@@ -55,6 +56,7 @@ _GAIN_NOISE = 0.1  # the share of what the rank discards that shows in the gain
 _RESOLVED, _MOST_HALVINGS = 6.0, 12
 _VARYING = 1.0  # the time constants that an interval counts for at least, if the model varies
 _COARSER = 3.0  # once the rank is known to err by 5% or more, steps may err by as much
+_DIGITS = 10  # of a step, so that those which differ by rounding share their sensors
 _STRANG = 12.0  # a step of x time constants errs by x² over this
 
 
@@ -317,6 +319,7 @@ class _Splitting:
         self._run, self._held, self.loglik = run, held, loglik
         self._reach = math.sqrt(_STRANG * math.sqrt(rtol))
         self._rates = Memo(outer_rates)
+        self._noisier = lru_cache(2)(lambda sensors, factor: sensors.noisier(factor))
 
     def estimate(self) -> tuple[Array, Array]:
         return self._run.filter.mean, self._run.filter.variances()
@@ -346,7 +349,7 @@ class _Splitting:
         run, held = self._run, self._held
         assert step.y is not None
         earlier = held.innovation(time, tall(run.filter.mean))
-        sensors = run.model.sensors(time).noisier(1.0 / weight)
+        sensors = self._noisier(run.model.sensors(time), float(f"{1.0 / weight:.{_DIGITS}g}"))
         run.update(step.y, step.name, sensors, weight=weight / held.span)
         later = held.innovation(time, tall(run.filter.mean))
         self.loglik += weight * held.loglik_rate(time, earlier, later)

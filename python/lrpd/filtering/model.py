@@ -23,13 +23,11 @@ from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.boundary import inward, require_same, serial
 from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
-from .predict.continuous import discretize, discretize_precisely
+from .predict.continuous import discretize
 from .predict.noise import noise_of, rooted_noise
 from .predict.transition import DiscreteTransition, LinearMap, Transition
 from .update.sensors import Sensors, sensors_of
 
-# A transition that serves many products is worth as large a dense matrix as a filter of this rank.
-_RANK_OF_REUSED = 64
 # Lengths of interval whose transitions are kept, as `kalman_bucy` halves its steps; and their rows.
 _MOST_KEPT, _KEPT_ROWS = 16, 2**19
 
@@ -69,10 +67,7 @@ class PreparedModel:
             factors = factor_cache()
             discretized = partial(discretize, model, (dim, rank), block, factors, self._noise)
             self._discretized = lru_cache(min(max(_KEPT_ROWS // dim, 2), _MOST_KEPT))(discretized)
-            shape = dim, max(rank, _RANK_OF_REUSED)
-            self._precise = cache(
-                partial(discretize_precisely, model, shape, 1, factors, self._noise)
-            )
+            self._precise = cache(partial(discretized, precise=True))
 
     def observer(self, time: float) -> Operator:
         """The model's C at this time."""

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable
 from copy import copy
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import scipy
@@ -24,6 +23,7 @@ from ..._types import Array
 from ...covariance.conversion import covariance_of, factors_of
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import ABSENT, Isotropic, Rates
+from ...factors.compression import with_semidefinite_core
 from ...factors.factors import Factors
 from ...factors.forms import FA_FORM, Form, form_for
 from ...factors.sampling import Sampler
@@ -49,7 +49,7 @@ from ...riccati.stepping import DEFAULT_RTOL, Breakdown, just_before, march
 from ..update.conditioning import Prior
 from .exponential import KRYLOV_RTOL, LinearField, follow
 from .noise import Noise, is_small
-from .taylor import taylor_transition
+from .taylor import taylor_series, taylor_transition
 from .transition import DiscreteTransition, LinearMap, Transition, Truncate
 
 Inputs = Callable[[float], Operator | None]
@@ -60,6 +60,10 @@ _GRADING = 3.0  # from one piece to the next, which gets each decaying mode to a
 _MOST_PIECES = 16  # of equal length, for a model that turns or varies
 _MOST_SPLITS = 64  # of each piece, for a precise transition
 
+# A model that is small beside this many times the rank is discretised densely, in place of Taylor's
+# series. That costs little more, and follows all the correlations of a step.
+_DENSE_RANKS = 6
+_RANK_OF_PRECISE = 64  # its many products are worth the dense matrix of a filter of this rank
 _STIFF = 1e3  # the fastest rate times h, past which explicit steps take too long
 
 
@@ -246,8 +250,13 @@ def discretize(
     noise: Callable[[Operator], Noise],
     start: float,
     h: float,
+    *,
+    precise: bool = False,
 ) -> Transition:
-    """The transition over the time h, for a filter whose D has blocks of the size `block`."""
+    """The transition over the time h, for a filter whose D has blocks of the size `block`.
+
+    A `precise` one serves an iteration that takes many exact products with it.
+    """
     dim, rank = shape
     equations = Equations(partial(model.equation, dim=dim, observed=False), model.varies("AQE"))
     last, varies = just_before(start + h, start), model.varies("AQEB")
@@ -265,27 +274,24 @@ def discretize(
     A, Q = equations(start).A, equations(start).Q
     if not varies and isinstance(A, Scaling) and (A.shape is None or isinstance(Q, Scaling)):
         return _decoupled(A.diagonal, noise(Q), inputs(start), h, rank)
-    if is_small(dim, rank) and not (varies and _is_stiff(equations, start, h, dim)):
+    fits_blocks = not (varies or A.as_blocks(block) is None or Q.as_blocks(block) is None)
+    series = taylor_series(A, h) if isinstance(A, Sparse) and not (varies or fits_blocks) else None
+    affordable = _DENSE_RANKS * rank if series else rank
+    affordable = max(affordable, _RANK_OF_PRECISE) if precise else affordable
+    if is_small(dim, affordable) and not (varies and _is_stiff(equations, start, h, dim)):
         dense = _dense_varying if varies else _dense
         F, W, B = (share(X, dim) for X in dense(equations, inputs, start, h, dim))
         is_square = "B" in model and model.at("B", start, dim).shape in (None, (dim, dim))
         return DiscreteTransition(
-            LinearMap(of_square(F), dim, rank, reused=False),
-            Noise(Factors.of_dense(W)),
+            LinearMap(of_square(F), dim, affordable, reused=False),
+            Noise(with_semidefinite_core(Factors.of_dense(W))),
             of_square(B) if is_square else Dense(B),
         )
-    fits_blocks = not (varies or A.as_blocks(block) is None or Q.as_blocks(block) is None)
-    polynomial = None
-    if isinstance(A, Sparse) and not (varies or fits_blocks):
-        polynomial = taylor_transition(A, noise(Q), inputs(start), h)
-    return polynomial or IntegratedTransition(
-        equations, inputs, draws, varies, start, h, shape, cache
-    )
-
-
-def discretize_precisely(*arguments: Any) -> Transition:
-    transition = discretize(*arguments)
-    return transition.precise() if isinstance(transition, IntegratedTransition) else transition
+    if series:
+        rtol = KRYLOV_RTOL if precise else STOCHASTIC_RTOL
+        return taylor_transition(series, noise(Q), inputs(start), rank, rtol)
+    integrated = IntegratedTransition(equations, inputs, draws, varies, start, h, shape, cache)
+    return integrated.precise() if precise else integrated
 
 
 def _is_stiff(equations: Equations, t: float, h: float, dim: int) -> bool:

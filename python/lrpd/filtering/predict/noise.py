@@ -139,7 +139,9 @@ def _noise_of(Q: Operator, dim: int, rank: int) -> Noise:
         return Noise(Factors.of_dense(Q.to_dense(dim)))
     rich = factored or isinstance(explicit, Dense)
     width = widest if factored else (WORKING_RANKS if rich else 2) * rank + OVERSAMPLING
-    return Noise(_nystrom(Q, dim, min(width, dim)), Q)
+    L = nystrom(Q, dim, min(width, dim))
+    rest = (Q.diagonal - DiagonalMatrix(row_dots(L, L))).at_least(0.0)
+    return Noise(Factors(L, np.eye(L.cols), rest), Q)
 
 
 def _is_variances(matrix: Operator) -> bool:
@@ -165,10 +167,9 @@ def symmetric_factors(terms: list[Factored]) -> Factors:
     return reduce(Factors.plus, map(one, terms))
 
 
-def _nystrom(Q: Operator, dim: int, width: int) -> Factors:
-    """Q V (VᵀQ V)⁺ VᵀQ on nearly leading directions V. It is below Q, and D makes up the rest."""
+def nystrom(Q: Operator, dim: int, width: int) -> Tall:
+    """A root of Q V (VᵀQ V)⁺ VᵀQ, which is below Q, for nearly leading directions V."""
     V, image = leading_subspace(Q.apply, probes(dim, width))
     values, vectors = small.eigh(small.symmetrize(inner(V, image)))
     usable = values > LOOSE_ROUNDING * max(values[-1], 0.0)
-    L = (image @ (vectors / np.sqrt(np.where(usable, values, np.inf)))).stored()
-    return Factors(L, np.eye(width), (Q.diagonal - DiagonalMatrix(row_dots(L, L))).at_least(0.0))
+    return (image @ (vectors / np.sqrt(np.where(usable, values, np.inf)))).stored()

@@ -74,6 +74,7 @@ class LinearMap:
             self._main = of_square(self._main.to_dense(dim), thin=True)
             F = add(self._main, *self._factored)
         self.F, self._dim, self._rank, self._reused = F, dim, rank, reused
+        self.rough = F  # as accurate as simulated errors need
 
     @cached_property
     def T(self) -> LinearMap:
@@ -144,14 +145,14 @@ class DiscreteTransition:
             low_rank, sparse = parts
             return Prior(self._F.push(P).plus(low_rank), sparse)
         L, K, D = self._Q.in_blocks(form.block).factors
-        return Prior(self._F.push(P, D).plus(Factors(L, K, ABSENT)))
+        return Prior(self._F.push(P, D).plus(Factors(L, K, ABSENT)).narrowed())
 
     def exact_covariance(self, P: Factors, form: Form) -> Factors | None:
         is_exact = self._F.is_exact_for(P) and self._Q.in_blocks(form.block).is_exact
         return self.covariance(P, form).factors if is_exact else None
 
     def move(self, X: Tall) -> Tall:
-        return self._F.F.apply(X)
+        return self._F.rough.apply(X)
 
     def noise(self, dim: int, count: int, rng: np.random.Generator) -> Tall:
         return self._Q.sampler(count, rng)
