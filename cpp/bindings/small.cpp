@@ -195,6 +195,7 @@ void bind_small(py::module_& module) {
   module.def("shrunk_core", on_squares(shrunk_core));
   module.def("ranked_directions", on_squares(ranked_directions));
 
+  module.def("exponential", on_squares(exponential));
   module.def("riccati_stiffness", on_squares(riccati_stiffness));
   module.def("hamiltonian", on_squares(hamiltonian));
   module.def("short_flow", on_squares(short_flow));

@@ -73,6 +73,13 @@ def test_the_exponential_retraction(rng):
     assert_close(kernels.exponential_retraction(*np.linalg.eigh(R), X), truth, 1e-11)
 
 
+@pytest.mark.parametrize("norm", [0.0, 1e-3, 3.0, 1e5])
+def test_the_exponential_of_a_stable_matrix(rng, norm):
+    M = norm * (np.triu(rng.standard_normal((9, 9)), 1) - np.diag(np.logspace(-6, 0, 9))) / 9
+    M -= np.triu(M, 1).T
+    assert_close(kernels.exponential(M, False), scipy.linalg.expm(M), 1e-10)
+
+
 def test_a_basis_is_widened_without_forming_it(rng):
     own, X = np.triu(spd(rng, 4)), rng.standard_normal((30, 3)) * [1e-8, 1, 1e8]
     V = orthonormal(rng, 30, 4)

@@ -23,29 +23,6 @@ int halvings_below_one(double size) {
   return size < 1.0 ? 0 : std::ilogb(size) + 1;
 }
 
-// Taylor's series by the scheme of Paterson and Stockmeyer, with scaling and squaring.
-Small exponential(const Small& matrix, bool rotated) {
-  const double norm = one_norm(matrix);
-  const int squarings = halvings_below_one(norm);
-  int degree = rotated ? 1 : kMostDegree;
-  const double reach = std::ldexp(norm, -squarings);
-  for (double term = reach; term > kEps && degree < kMostDegree;) term *= reach / ++degree;
-  const int width = std::ceil(std::sqrt(degree)), groups = ceil_div(degree, width);
-
-  std::vector<double> weights{1.0};
-  for (int k = 1; k <= width * groups; ++k) weights.push_back(weights.back() / k);
-  std::vector<Small> powers{std::ldexp(1.0, -squarings) * matrix};
-  for (int k = 1; k < width; ++k) powers.push_back(product(powers.back(), powers[0]));
-  Small sum = weights.back() * powers.back();
-  for (int first = width * (groups - 1); first >= 0; first -= width) {
-    for (int k = width - 1; k > 0; --k) sum += weights[first + k] * powers[k - 1];
-    sum.diagonal().array() += weights[first];
-    if (first > 0) sum = product(sum, powers.back());
-  }
-  for (int k = 0; k < squarings; ++k) sum = product(sum, sum);
-  return sum;
-}
-
 Small applied(const Flow& flow, const Small& x) {
   const auto& [f, g, w] = flow;
   const Small root = square_root(x), moved = product(f, root);
@@ -70,6 +47,29 @@ Flow about(const Flow& flow, const Small& x) {
 }
 
 }  // namespace
+
+// Taylor's series by the scheme of Paterson and Stockmeyer, with scaling and squaring.
+Small exponential(const Small& matrix, bool rotated) {
+  const double norm = one_norm(matrix);
+  const int squarings = halvings_below_one(norm);
+  int degree = rotated ? 1 : kMostDegree;
+  const double reach = std::ldexp(norm, -squarings);
+  for (double term = reach; term > kEps && degree < kMostDegree;) term *= reach / ++degree;
+  const int width = std::ceil(std::sqrt(degree)), groups = ceil_div(degree, width);
+
+  std::vector<double> weights{1.0};
+  for (int k = 1; k <= width * groups; ++k) weights.push_back(weights.back() / k);
+  std::vector<Small> powers{std::ldexp(1.0, -squarings) * matrix};
+  for (int k = 1; k < width; ++k) powers.push_back(product(powers.back(), powers[0]));
+  Small sum = weights.back() * powers.back();
+  for (int first = width * (groups - 1); first >= 0; first -= width) {
+    for (int k = width - 1; k > 0; --k) sum += weights[first + k] * powers[k - 1];
+    sum.diagonal().array() += weights[first];
+    if (first > 0) sum = product(sum, powers.back());
+  }
+  for (int k = 0; k < squarings; ++k) sum = product(sum, sum);
+  return sum;
+}
 
 double riccati_stiffness(const Small& a, const Small& q, const Small& s, double h) {
   const double stiffness = h * (one_norm(a) + std::sqrt(one_norm(q)) * std::sqrt(one_norm(s)));

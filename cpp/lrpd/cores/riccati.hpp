@@ -14,6 +14,9 @@ namespace lrpd {
 // F, G and W of the map X ↦ W + F (X⁻¹ + G)⁻¹ Fᵀ. G and W are semi-definite.
 using Flow = std::tuple<Small, Small, Small>;
 
+// exp(matrix). See `short_flow` for `rotated`.
+Small exponential(const Small& matrix, bool rotated);
+
 // h times a bound on the fastest rate of the equation.
 double riccati_stiffness(const Small& a, const Small& q, const Small& s, double h);
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ..._kernels import kernels
 from ..._types import Array
 from ...linalg import small
 from ...linalg.rows import identity
@@ -72,7 +73,7 @@ class KrylovPath(NamedTuple):
 
     def coordinates(self) -> Array:
         """z(h)"""
-        return scipy.linalg.expm(self.h * self.generator)[:, -1:]
+        return kernels.exponential(self.h * self.generator, False)[:, -1:]
 
     def end(self) -> Array:
         """x(h)"""
