@@ -41,12 +41,12 @@ def variances(seed, size=D):
     return np.random.default_rng(seed).uniform(0.5, 1.5, size)
 
 
-def covariance(s, form, seed=0):
-    U = np.linalg.qr(draw(seed, D, RANK))[0][s.own]
+def covariance(s, form, seed=0, rank=RANK):
+    U = np.linalg.qr(draw(seed, D, rank))[0][s.own]
     psi = 0.3 * variances(seed)[s.own]
     blocks = psi.reshape(-1, 3, 1) * np.eye(3) + 0.1
     rest = {lrpd.LowRank: (), lrpd.PPCA: (0.3,), lrpd.FA: (psi,), lrpd.BlockFA: (blocks,)}[form]
-    return form(U, np.diag([9.0, 6.0, 4.0, 2.5]), *rest, rows=s.rows)
+    return form(U, np.diag([9.0, 6.0, 4.0, 2.5][:rank]), *rest, rows=s.rows)
 
 
 def prior(s, form):
@@ -148,6 +148,12 @@ def filtering(s, form, kind, call):
 def sampled_filtering(s, form):
     model, ys = continuous(s, "points")
     return estimates(s, lrpd.kalman_filter(model, prior(s, form), ys, times=0.1 * np.arange(STEPS)))
+
+
+def taylor_filtering(s, form):
+    """At this rank the model is too large to be discretised densely."""
+    (model, ys), start = continuous(s, "points"), lrpd.Gaussian(0.0, covariance(s, form, rank=2))
+    return estimates(s, lrpd.kalman_filter(model, start, ys, times=0.1 * np.arange(STEPS)))
 
 
 def operator_filtering(s, form):
@@ -252,6 +258,7 @@ def _all():
     for kind in ("points", "straddling"):
         yield local_noise, kind
     for form in FORMS[1:]:
+        yield taylor_filtering, form
         for call in (stiff_riccati, sampled_filtering, operator_filtering, paths, inference):
             yield call, form
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._caching import cached_property
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import ABSENT
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.compression import positive, replace_by_diagonal
 from ...factors.factors import Factors
 from ...factors.forms import BlockForm, form_for
@@ -187,11 +187,11 @@ class _Integral(Operator):
     """∫ exp(t A) Q exp(t Aᵀ) dt, for a Q that is known by its products."""
 
     def __init__(self, Q: Callable[[Tall], Tall], series: _Series, dim: int) -> None:
-        self._Q, self._series, self.shape = Q, series, (dim, dim)
+        self._Q, self.shape = Q, (dim, dim)
+        self._flows = [(series.exponential(t), w) for t, w in series.quadrature(KRYLOV_RTOL)]
 
     def apply(self, X: Tall) -> Tall:
-        flows = ((self._series.exponential(t), w) for t, w in self._series.quadrature(KRYLOV_RTOL))
-        return total(F.apply(self._Q(F.T.apply(X))).scaled(w) for F, w in flows)
+        return total(F.apply(self._Q(F.T.apply(X))).scaled(w) for F, w in self._flows)
 
     @property
     def T(self) -> Operator:
@@ -226,7 +226,9 @@ class _IntervalNoise(Noise):
             whole = reduce(Factors.plus, [*moved, factors])
             width = min(2 * L.cols + rank, whole.rank, dim)  # with their rates of change
             factors = form_for(whole.D).compress(whole, width).kept
-        super().__init__(factors, _Integral(Q.apply, series, dim))
+        source = _Integral(Q.apply, series, dim)
+        source.diagonal = DiagonalMatrix(factors.variances())
+        super().__init__(factors, source)
 
     def _blocked(self, block: int) -> Noise:
         return _IntervalNoise(self._Q, self._series, self._rank, block)
