@@ -132,7 +132,8 @@ class Factors(NamedTuple):
         """Equal factors with no more columns than rows."""
         if self.L.cols <= self.L.rows:
             return self
-        return Factors(tall(identity(self.dim)), self._replace(D=ABSENT).to_dense(), self.D)
+        core = small.congruence(whole(self.L.array()), self.K)
+        return Factors(tall(identity(self.dim)), core, self.D)
 
     def orthonormalized(self) -> Factors:
         V, T = qr(self.L)

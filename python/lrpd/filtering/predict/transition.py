@@ -96,7 +96,7 @@ class LinearMap:
             return Factors((moved if K.any() else L).stored(), K, blocks.sandwich_plus(D, extra))
         if is_small(self._dim, self._rank):
             root = X.apply(tall(identity(self._dim)).scaled(D**0.5)).array()
-            spread = Factors.of_dense(root @ whole(root).T, D.block)
+            spread = Factors.of_dense((tall(root) @ whole(root).T).array(), D.block)
             return Factors(moved.stored(), K, extra).plus(spread)
         # Along F L, the precision of F D Fᵀ is that of D along L.
         return replace_by_diagonal(moved, K, blocks_of_congruence(X, D, self._dim), extra, P)
