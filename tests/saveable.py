@@ -20,6 +20,10 @@ def discrete_model():
     return lrpd.DiscreteModel(sp.diags([0.1, 0.8], [-1, 0], (4, 4)), Q, np.tri(4)[1:3], [1, 2])
 
 
+def bent(x):
+    return np.r_[x[:3] + 0.1 * x[3] * np.sin(x[:3]), x[3]]
+
+
 def everything():
     gaussian = lrpd.Gaussian([1, 2, 3, 4], lrpd.FA(U, R, PSI))
     continuous = lrpd.ContinuousModel(-1.0, PSI, U.T, B=U, E=2.0)
@@ -30,6 +34,10 @@ def everything():
     C = pd.DataFrame(np.tri(4)[1:3], ["a", "b"], list("wxyz"))
     labelled = lrpd.KalmanFilter(lrpd.DiscreteModel(0.9, PSI, C, [1, 2]), gaussian)
     labelled.update(frame.iloc[0])
+    nonlinear = lrpd.KalmanFilter(discrete_model(), gaussian)
+    for y in YS:
+        nonlinear.update(y)
+        nonlinear.predict(f=bent)
     return {
         "LowRank": lrpd.LowRank(U, R),
         "PPCA": lrpd.PPCA(U, R, 0.5),
@@ -46,6 +54,7 @@ def everything():
         "SteadyRegulator": lrpd.dlqr(0.9 * np.eye(4, k=1), U, 1.0, 2.0, gaussian.cov, S=0.1 * U),
         "Estimates": lrpd.kalman_filter(discrete_model(), gaussian, YS),
         "KalmanFilter": kf,
+        "NonlinearFilter": nonlinear,
         "LabelledEstimates": lrpd.kalman_filter(labelled.model, labelled.state, frame),
         "LabelledFilter": labelled,
         "LearnedModel": lrpd.learn_model(np.sin(np.arange(48.0) ** 1.5).reshape(12, 4), 1),

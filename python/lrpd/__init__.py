@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .filtering.batch import kalman_filter, kalman_smoother
     from .filtering.bucy import kalman_bucy
     from .filtering.estimates import Estimates
+    from .filtering.nonlinear.forecast import forecast
     from .filtering.online import KalmanFilter
     from .filtering.simulation import sample_paths, simulate
     from .inference.fit import Fit, FitStats, fit_gaussian
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from .learning.data import LearningStats
     from .learning.driver import LearnedModel, fill_gaps, learn_model
     from .learning.parameters import ParameterFit, fit_parameters
-    from .models.model import ContinuousModel, DiscreteModel
+    from .models.model import ContinuousModel, DiscreteModel, NonlinearModel
     from .riccati.adapt import Adapt
     from .riccati.driver import RiccatiStats, Solution, solve_riccati
     from .steady.driver import steady_state
@@ -42,6 +43,7 @@ _HOMES = {
     "filtering.batch": ("kalman_filter", "kalman_smoother"),
     "filtering.bucy": ("kalman_bucy",),
     "filtering.estimates": ("Estimates",),
+    "filtering.nonlinear.forecast": ("forecast",),
     "filtering.online": ("KalmanFilter",),
     "filtering.simulation": ("sample_paths", "simulate"),
     "inference.fit": ("Fit", "FitStats", "fit_gaussian"),
@@ -49,7 +51,7 @@ _HOMES = {
     "learning.data": ("LearningStats",),
     "learning.driver": ("LearnedModel", "fill_gaps", "learn_model"),
     "learning.parameters": ("ParameterFit", "fit_parameters"),
-    "models.model": ("ContinuousModel", "DiscreteModel"),
+    "models.model": ("ContinuousModel", "DiscreteModel", "NonlinearModel"),
     "riccati.adapt": ("Adapt",),
     "riccati.driver": ("RiccatiStats", "Solution", "solve_riccati"),
     "steady.driver": ("steady_state",),
@@ -77,6 +79,7 @@ __all__ = [
     "LearnedModel",
     "LearningStats",
     "LowRank",
+    "NonlinearModel",
     "Outer",
     "ParameterFit",
     "Regulator",
@@ -87,6 +90,7 @@ __all__ = [
     "fill_gaps",
     "fit_gaussian",
     "fit_parameters",
+    "forecast",
     "interop",
     "kalman_bucy",
     "kalman_filter",

@@ -138,6 +138,7 @@ def _shaped(table: Table, name: str, width: int | None, order: Order | None, fix
         return table
     if values.ndim == 3 and 1 in values.shape[1:]:
         values = values.reshape(len(values), math.prod(values.shape[1:]))
+    width = 1 if width is None and values.ndim == 1 else width
     if flat(values).ndim < 2 and width == 1 and (fixed or values.ndim < 2):
         is_across = values.ndim == 2 and values.shape[1] > 1
         return Table(values.reshape(-1, 1), *((labels, times) if is_across else (times, labels)))

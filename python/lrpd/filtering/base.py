@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Protocol, cast
 
 from .._errors import Overflow
@@ -78,6 +78,7 @@ class Filter(ABC):
     form: Form  # in which the estimate is shown
     is_exact = False  # whether nothing has been lost to the form
     correction = 1.0  # of the total variance, by the operation that made this filter
+    inflated: Array | None = None  # the factor on each variance, if that operation inflated them
 
     @property
     @abstractmethod
@@ -109,6 +110,10 @@ class Filter(ABC):
     def truncate(self) -> Filter:
         """Brings a prediction that no update follows back to its rank."""
         return self
+
+    def moved_to(self, mean: Array) -> Filter:
+        """The filter with another mean."""
+        return replace(cast(Any, self), mean=mean)
 
     @abstractmethod
     def variances(self) -> Array:
@@ -177,6 +182,7 @@ class FilteredStep(NamedTuple):
     filter: PlainFilter  # after the step
     damping: GainDamping
     steady: SteadyState | None  # if the step reused a converged gain
+    inflated: Array | None  # as in `Filter`
 
 
 class ForwardPass(NamedTuple):

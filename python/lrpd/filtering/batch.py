@@ -26,9 +26,11 @@ from .calibration.ensemble import new_seed
 from .estimates import Estimates, Recorder
 from .exact.smoother import ExactSmoother
 from .model import watching_overflow
+from .nonlinear.iterated import Measurement
 from .run import FilterRun
 from .series import Series
 from .steady_state import GainReuse
+from .update.sensors import Sensors
 
 Callback = Callable[[int, Gaussian], object]
 
@@ -127,6 +129,8 @@ def rtol_to_iterate(run: FilterRun, rtol: float | None) -> float | None:
     """The checked `rtol`, or None if the smoother is exact without iterating."""
     if rtol is None:
         return None
+    if run.model.matrices.functions is not None:
+        raise ValueError("rtol needs a linear model, whose smoother is exact; leave it out")
     rtol = checked_rtol(rtol)
     require_same(np.array(rtol), run.model.dim, "rtol")
     return None if run.model.rank == run.model.dim and run.options.inflation == 1.0 else rtol
@@ -147,14 +151,20 @@ class Batch:
     def forward(self, *, keep: bool = False) -> Iterator[int]:
         """Filters each step and yields its number. A smoother needs them kept."""
         run, reuse = self._run, GainReuse(self._run.options.inflation)
+        functions = run.model.matrices.functions
         for step in self._series:
+            given: Sensors | Measurement
             before, y, stats, sensors = run.filter, step.y, UpdateStats(), None
             with failing_at(step, partial(self._failure, before, step.n)):
                 transition = run.predict(step.time - step.before, step.time, step.u)
                 if y is not None:
-                    sensors = run.model.sensors(step.time)
+                    residual = functions and functions.residual
+                    if run.model.matrices.has_h:
+                        given = run.measurement(run.model.h(step.time, len(y)), None, residual)
+                    else:
+                        given = sensors = run.model.sensors(step.time)
                     try:
-                        y, stats = run.update(y, step.name, sensors)
+                        y, stats = run.observe(y, step.name, given, residual)
                     except np.linalg.LinAlgError as error:
                         raise Breakdown(str(error)) from None
                 run.truncate()
@@ -163,8 +173,8 @@ class Batch:
             del before  # its memory serves whatever the caller does next
             self.recorder.note(step.n, stats, run.inflation)
             if keep:
-                plain, steady = run.filter.plain, reuse.steady
-                filtered = FilteredStep(step._replace(y=y), plain, stats.damping, steady)
+                plain, steady, inflated = run.filter.plain, reuse.steady, run.filter.inflated
+                filtered = FilteredStep(step._replace(y=y), plain, stats.damping, steady, inflated)
                 self.kept.steps.append(filtered)
             yield step.n
 
@@ -200,7 +210,9 @@ class Batch:
         except Breakdown as cause:
             reached = len(self.kept.steps) - self._smoothed
             message = f"the run stopped at step {min(reached, len(self.kept.steps) - 1)}: {cause}"
-            raise IntegrationError(message, self._failure(self._run.filter, reached)) from None
+            raise IntegrationError(
+                message, self._failure(self._run.filter, reached)
+            ) from cause.__cause__
 
     def result(self, final: Filter | None = None) -> Estimates:
         run, gaussian = self._run, (final or self._run.filter).gaussian
@@ -208,7 +220,7 @@ class Batch:
 
     def _failure(self, final: Filter, unsmoothed: int) -> Estimates:
         """The steps that a smoother has not reached hold the filter's estimates."""
-        for step, filtered, _, _ in self.kept.steps[:unsmoothed]:
+        for step, filtered, *_ in self.kept.steps[:unsmoothed]:
             if self.recorder.wants(step.n):
                 self.recorder.record(step.n, filtered.mean, filtered.variances())
         return self.result(final)
@@ -219,4 +231,6 @@ def failing_at(step: Step, result: Callable[[], Estimates]) -> Iterator[None]:
     try:
         yield
     except Breakdown as cause:
-        raise IntegrationError(f"the run stopped at step {step.n}: {cause}", result()) from None
+        raise IntegrationError(
+            f"the run stopped at step {step.n}: {cause}", result()
+        ) from cause.__cause__

@@ -40,6 +40,7 @@ from ..riccati.resolvent import Resolvents, factor_cache
 from ..riccati.stepping import ErrorScale, Proposal, just_before, march
 from .base import Step, UpdateStats
 from .batch import Callback, failing_at
+from .calibration.innovations import InnovationMonitor
 from .estimates import Estimates, Recorder
 from .model import PreparedModel, require_problem, watching_overflow
 from .predict.continuous import outer_rates
@@ -103,14 +104,14 @@ def kalman_bucy(
     def result() -> Estimates:
         return recorder.result(method.loglik, method.gaussian(), series.labels, labels.of_states)
 
-    previous = None
+    previous, monitor = None, InnovationMonitor()
     with reusing_memory(), progress_bar(progress, "Kalman–Bucy filter", series.count) as report:
         for step in series:
             stats, growth = UpdateStats(), 1.0
             if previous is not None and step.time > previous.time:
                 with failing_at(step, result):
                     method, stats, growth = method.advance(previous, step)
-            previous = step
+            previous, monitor = step, monitor.after(stats.nis, step.time)
             recorder.note(step.n, stats, growth)
             if recorder.wants(step.n):
                 recorder.record(step.n, *method.estimate())

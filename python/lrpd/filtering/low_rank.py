@@ -12,6 +12,7 @@ from .._types import Array
 from ..covariance.conversion import covariance_of
 from ..covariance.gaussian import Gaussian
 from ..factors.factors import Factors
+from ..factors.forms import Form
 from ..linalg.rows import zeros
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
@@ -42,7 +43,9 @@ class LowRankFilter(PlainFilter):
     def update(
         self, sensors: Sensors, innovation: Array, weight: float = 1.0
     ) -> tuple[LowRankFilter, UpdateStats]:
-        update = sensors.condition(self.prior, self.rank)
+        return self.apply(sensors.condition(self.prior, self.rank), innovation)
+
+    def apply(self, update: Update, innovation: Array) -> tuple[LowRankFilter, UpdateStats]:
         increment, stats = apply_gain(update, innovation)
         with Sweep(increment.rows) as sweep:  # the mean shares the truncation's pass over L
             mean = sweep.store(tall(self.mean) + increment)[:, 0]
@@ -84,8 +87,13 @@ class LowRankFilter(PlainFilter):
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        P = self.truncate().factors.orthonormalized()
-        return Gaussian(self.mean, covariance_of(self.form, P))
+        return self.shown_as(self.form)
+
+    def shown_as(self, form: Form) -> Gaussian:
+        P = self.truncate().factors
+        if form.is_isotropic and form != self.form:
+            P = form.compress(P, self.rank).kept
+        return Gaussian(self.mean, covariance_of(form, P.orthonormalized()))
 
 
 def apply_gain(update: Update, innovation: Array) -> tuple[Tall, UpdateStats]:

@@ -23,8 +23,9 @@ from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.boundary import inward, require_same, serial
 from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
+from .nonlinear.functions import ModelFunction
 from .predict.continuous import discretize
-from .predict.noise import noise_of, rooted_noise
+from .predict.noise import Noise, noise_of, rooted_noise
 from .predict.transition import DiscreteTransition, LinearMap, Transition
 from .update.sensors import Sensors, sensors_of
 
@@ -32,9 +33,13 @@ from .update.sensors import Sensors, sensors_of
 _MOST_KEPT, _KEPT_ROWS = 16, 2**19
 
 
-def require_problem(model: Model, prior: Gaussian) -> None:
-    kinds = (DiscreteModel, ContinuousModel)
-    checks.instance(model, "model", kinds, "a DiscreteModel or a ContinuousModel")
+def require_problem(model: Model, prior: Gaussian, *, linear: bool = False) -> None:
+    if linear:
+        kinds = (DiscreteModel, ContinuousModel)
+        checks.instance(model, "model", kinds, "a DiscreteModel or a ContinuousModel")
+    checks.instance(
+        model, "model", Model, "a DiscreteModel or a ContinuousModel, or a NonlinearModel"
+    )
     checks.instance(prior, "prior", Gaussian, "a Gaussian, such as Gaussian(mean, cov)")
     matrices_of(model).require_dim(prior.cov.dim, "prior")
     if prior.cov.rank == prior.cov.dim:
@@ -68,6 +73,26 @@ class PreparedModel:
             discretized = partial(discretize, model, (dim, rank), block, factors, self._noise)
             self._discretized = lru_cache(min(max(_KEPT_ROWS // dim, 2), _MOST_KEPT))(discretized)
             self._precise = cache(partial(discretized, precise=True))
+
+    def f(self, time: float) -> ModelFunction:
+        """That of a nonlinear model, from this step to the next."""
+        return self._function("f", time, self.dim, self.matrices.orders.get("states"))
+
+    def h(self, time: float, count: int | None) -> ModelFunction:
+        """That of a nonlinear model, for `count` sensors if their number is known."""
+        return self._function("h", time, count, self.matrices.orders.get("ys"))
+
+    def _function(
+        self, name: str, time: float, size: int | None, order: Order | None
+    ) -> ModelFunction:
+        given = self.matrices.functions
+        assert given is not None
+        options = given.vectorized, given.time_varying
+        return ModelFunction(getattr(given, name), name, int(time), size, order, *options)
+
+    def noise(self, time: float) -> Noise:
+        """Q of a discrete model."""
+        return self._noise(self.matrices.at("Q", time, self.dim))
 
     def observer(self, time: float) -> Operator:
         """The model's C at this time."""
@@ -103,12 +128,12 @@ class PreparedModel:
         """The transition from `time` to the next observation: one step, or the time h."""
         if self.continuous:
             return self._discretized(*self._interval(time, h))
-        at = partial(self.matrices.at, time=time, dim=self.dim)
-        motion = (
-            self._map(at("F")) if F is None else LinearMap(F, self.dim, self.rank, reused=False)
-        )
+        if F is None:
+            motion = self._map(self.matrices.at("F", time, self.dim))
+        else:
+            motion = LinearMap(F, self.dim, self.rank, reused=False)
         B = self.matrices.optional_at("B", time, self.dim)
-        return self._jump(motion, self._noise(at("Q")), B)
+        return self._jump(motion, self.noise(time), B)
 
     def precise_transition(self, time: float, h: float) -> Transition:
         """The `transition`, for an iteration that takes many exact products with it."""

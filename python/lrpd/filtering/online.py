@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
@@ -14,22 +15,24 @@ from .._errors import IntegrationError
 from .._types import Array, MatrixLike, Seed
 from ..arguments import checks
 from ..arguments.matching import Layout, Order, rearranged
-from ..arguments.observations import Row, present, unless_all_missing
+from ..arguments.observations import Row, unless_all_missing
 from ..covariance.gaussian import Gaussian
-from ..linalg.rows import anywhere, held, local, zeros
+from ..linalg.rows import anywhere, held, local
 from ..models.matrices import schedule
 from ..models.model import Model
-from ..models.schedule import Entry, ordered_operator
+from ..models.schedule import Entry, Memo, ordered_operator
 from ..operators.base import Operator
 from ..operators.convert import Opaque
 from ..processes.boundary import call_out, collective, outward, serial
 from ..riccati.stepping import Breakdown
+from .nonlinear.functions import ModelFunction
+from .nonlinear.iterated import Measurement, Residual
 from .run import FilterRun
 from .series import checked_control
+from .update.sensors import Sensors
 
 Function = Callable[[Array], Any]
 JacobianProduct = Callable[[Array, Array], Any]
-Residual = Callable[[Array, Array], Any]
 
 
 class KalmanFilter:
@@ -124,13 +127,14 @@ class KalmanFilter:
     ) -> None:
         """Conditions on y = C x + v. NaN, None or a mask marks a sensor that did not report.
 
-        `C` and `N` replace the model's for this update. For y = h(x) + v, give `h` with either
-        `vjp(x, w)`, the product Jᵀw with its Jacobian at x, or `jacobian(x)`, J as any matrix.
-        `residual(y, predicted)` takes the place of y − predicted, as angles need. Where a value
-        is missing, it gets the predicted one. Raises `numpy.linalg.LinAlgError` if C P Cᵀ + N is
-        singular.
+        `C` and `N` replace the model's for this update. For y = h(x) + v, give `h`, and the update
+        is iterated until h is as good as linear over its last step. h is differenced, unless it
+        comes with `vjp(x, w)`, the product Jᵀw with its Jacobian at x, or `jacobian(x)`, J as any
+        matrix. `residual(y, predicted)` takes the place of y − predicted, as angles need. Where a
+        value is missing, it gets the predicted one. Raises `numpy.linalg.LinAlgError` if
+        C P Cᵀ + N is singular, unless that is because values of h determine each other.
         """
-        require_derivative(h, "h", vjp, "vjp", jacobian)
+        has_derivative = checked_derivative(h, "h", vjp, "vjp", jacobian)
         if h is not None and C is not None:
             raise ValueError("h takes the place of C; give one of them")
         checks.optional_function(residual, "residual")
@@ -141,29 +145,36 @@ class KalmanFilter:
         ):
             run.nis = math.nan
             return
-        row, mean, expected = row or Row(np.empty(0)), run.filter.mean, None
-        with run.labels.rolled_back_on_error():
-            matrix = None
+        row, functions = row or Row(np.empty(0)), prepared.matrices.functions
+        if residual is None and functions and h is None and C is None:
+            residual = functions.residual
+        order, mean = Order.of(row.labels, "y"), run.filter.mean
+        with run.labels.rolled_back_on_error(), self._failing("update"):
+            matrix, linearized, expected = None, None, None
             if C is not None:
                 given = schedule(C, "C", prepared.matrices.rows)
                 matrix = prepared.matrices.entry("C", run.time, given)
+            if h is not None and has_derivative:
+                count, states = len(row.values), run.labels.orders.get("states")
+                linearized = Memo(
+                    lambda x: Entry(derivative_at(x, count, "rows", jacobian, vjp, order, states))
+                )
+                with naming_step(run.time):
+                    matrix = linearized(mean)
+                    expected = value_at(h, "h", mean, matrix.operator.size or prepared.dim, order)
+            values = row.values
+            if h is None or has_derivative:
+                values = run.labels.matched(row, "y", run.time, matrix)
+                values = cast(Array, prepared.observation(values, "y", run.time, matrix))
+            sensors: Sensors | Measurement
             if h is not None:
-                orders = Order.of(row.labels, "y"), run.labels.orders.get("states")
-                matrix = Entry(derivative_at(mean, len(row.values), "rows", jacobian, vjp, *orders))
-                count = matrix.operator.size or prepared.dim
-                expected = value_at(h, "h", mean, count, orders[0])
-            values = run.labels.matched(row, "y", run.time, matrix)
-            values = cast(Array, prepared.observation(values, "y", run.time, matrix))
-            sensors = prepared.sensors(run.time, matrix, N, Order.of(row.labels, "y"))
-            if residual is not None:
-                present(values, "y", sensors.count)
-                predicted = sensors.measure(mean) if expected is None else expected
-                values = residual_of(residual, values, predicted, prepared.dim)
-                expected = zeros(sensors.count)
-            try:
-                self._run.update(values, "y", sensors, expected)
-            except Breakdown as cause:
-                raise IntegrationError(f"the update failed: {cause}", self.state) from None
+                function = ModelFunction(h, "h", int(run.time), values.shape[0], order)
+                sensors = run.measurement(function, N, residual, linearized, expected)
+            elif C is None and prepared.matrices.has_h:
+                sensors = run.measurement(prepared.h(run.time, len(values)), N, residual)
+            else:
+                sensors = prepared.sensors(run.time, matrix, N, order)
+            run.observe(values, "y", sensors, residual)
 
     @collective
     def predict(
@@ -177,10 +188,11 @@ class KalmanFilter:
     ) -> None:
         """Moves on by one step, or by the time `dt` in a continuous model, under the control u.
 
-        For x⁺ = f(x) + B u + w in a discrete model, give `f` with either `jvp(x, v)`, the product
-        J v with its Jacobian at x, or `jacobian(x)`, J as any matrix.
+        For x⁺ = f(x) + B u + w in a discrete model, give `f`, which is then evaluated as that of a
+        `NonlinearModel`. With `jvp(x, v)`, the product J v with its Jacobian at x, or
+        `jacobian(x)`, J as any matrix, this is the extended Kalman filter.
         """
-        require_derivative(f, "f", jvp, "jvp", jacobian)
+        has_derivative = checked_derivative(f, "f", jvp, "jvp", jacobian)
         if self._run.model.continuous:
             if dt is None:
                 raise ValueError("dt is needed: a continuous model has no step of its own")
@@ -192,16 +204,26 @@ class KalmanFilter:
         run, row = self._run, None if u is None else Row.of(u, "u")
         with run.labels.rolled_back_on_error():
             control = checked_control(run.model, run.labels, row, run.time, "u")
-        mean, moved, F = self._run.filter.mean, None, None
-        if f is not None:
-            order = self._run.labels.orders.get("states")
-            moved = value_at(f, "f", mean, mean.shape[0], order)
-            F = derivative_at(mean, mean.shape[0], "square", jacobian, jvp, order, order)
-        step = 1 if dt is None else dt
+        step, mean = 1 if dt is None else dt, run.filter.mean
+        order = run.labels.orders.get("states")
+        function = f and ModelFunction(f, "f", int(run.time), run.model.dim, order)
+        with self._failing("prediction"):
+            if f is None or function is None or not has_derivative:
+                run.predict(step, run.time + step, control, function)
+                return
+            with naming_step(run.time):
+                value = value_at(f, "f", mean, mean.shape[0], order)
+                F = derivative_at(mean, mean.shape[0], "square", jacobian, jvp, order, order)
+            run.predict_linearized(control, function, value, F)
+
+    @contextmanager
+    def _failing(self, operation: str) -> Iterator[None]:
         try:
-            self._run.predict(step, self._run.time + step, control, F, moved)
+            yield
         except Breakdown as cause:
-            raise IntegrationError(f"the prediction failed: {cause}", self.state) from None
+            when = f"{'time' if self._run.model.continuous else 'step'} {self.time:g}"
+            message = f"the {operation} failed at {when}: {cause}"
+            raise IntegrationError(message, self.state) from cause.__cause__
 
 
 def run_of(kf: KalmanFilter) -> FilterRun:
@@ -214,18 +236,35 @@ def resumed(run: FilterRun) -> KalmanFilter:
     return kf
 
 
-def require_derivative(
+def checked_derivative(
     function: Function | None,
     name: str,
     product: JacobianProduct | None,
     kind: str,
     jacobian: object,
-) -> None:
+) -> bool:
+    """Whether the function comes with a derivative."""
     for value, label in ((function, name), (product, kind), (jacobian, "jacobian")):
         checks.optional_function(value, label)
     given = (product is not None) + (jacobian is not None)
-    if given != (function is not None):
-        raise ValueError(f"{name} goes with exactly one of {kind} and jacobian, and they with it")
+    if given > (function is not None):
+        raise ValueError(f"{name} goes with at most one of {kind} and jacobian, and they with it")
+    return bool(given)
+
+
+@contextmanager
+def naming_step(step: float) -> Iterator[None]:
+    """Adds the step to the message of an exception, which keeps its type."""
+    try:
+        yield
+    except Exception as error:
+        if (
+            len(error.args) == 1
+            and isinstance(error.args[0], str)
+            and not isinstance(error, KeyError)
+        ):
+            error.args = (f"{error.args[0]} (at step {step:g})",)
+        raise
 
 
 def value_at(function: Function, name: str, x: Array, size: int, order: Order | None) -> Array:
@@ -233,14 +272,6 @@ def value_at(function: Function, name: str, x: Array, size: int, order: Order | 
     row = Row.of(call_out(x.shape[0], function, x.copy()), name := f"{name}(x)")
     values = rearranged(row.values, order and order.places(row.labels, name))
     return checks.exact_vector(values, name, size)
-
-
-def residual_of(residual: Residual, y: Array, predicted: Array, dim: int) -> Array:
-    """residual(y, predicted), with NaN where y has it, though the function sees none."""
-    missing = np.isnan(y)
-    result = call_out(dim, residual, np.where(missing, predicted, y), predicted.copy())
-    result = checks.exact_vector(result, "residual(y, predicted)", y.shape[0])
-    return np.where(missing, np.nan, result)
 
 
 def derivative_at(

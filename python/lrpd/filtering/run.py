@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array, Seed
+from .._types import Array, MatrixLike, Seed
 from ..arguments import checks
+from ..arguments.observations import present
 from ..covariance.conversion import factors_of, form_of
 from ..covariance.gaussian import Gaussian, with_labels
 from ..factors.factors import Factors
-from ..factors.triangular import root_of
+from ..linalg.rows import zeros
 from ..linalg.tall import tall
+from ..models.equation import IDENTITY
 from ..models.model import Model
+from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
-from ..processes.boundary import require_same
+from ..processes.boundary import require_same, serial
 from .base import Filter, UpdateStats
 from .calibration.ensemble import new_seed
 from .calibration.filter import LosslessFilter
+from .calibration.innovations import InnovationMonitor
 from .low_rank import LowRankFilter
 from .model import PreparedModel, require_problem, watching_overflow
+from .nonlinear.filter import NonlinearFilter
+from .nonlinear.functions import ModelFunction
+from .nonlinear.iterated import IteratedUpdate, Measurement, Residual, residual_of
+from .nonlinear.jacobian import differenced
 from .predict.transition import Transition
 from .series import LabelAlignment, Orders
 from .square_root import SquareRootFilter
@@ -54,7 +63,7 @@ def filter_for(prior: Gaussian, seed: int | None) -> Filter:
     P, form = prior.cov, form_of(prior.cov)
     U, _, D = factors = factors_of(P)
     if P.rank == P.dim:  # from R, since a large shift rounds the core's small variances away
-        return SquareRootFilter.of(prior.mean, root_of(Factors(U, P.R, D - form.shift(D))), form)
+        return SquareRootFilter.of_factors(prior.mean, Factors(U, P.R, D - form.shift(D)), form)
     plain = LowRankFilter(prior.mean, factors, form, P.rank)
     return plain if seed is None else LosslessFilter(plain, form, seed)
 
@@ -74,12 +83,13 @@ class FilterRun:
         loglik: float = 0.0,
         nis: float = math.nan,
         orders: Orders | None = None,
+        monitor: InnovationMonitor = InnovationMonitor(),  # noqa: B008
     ) -> None:
         P, rank = state.plain.factors, state.plain.rank
         self.model = PreparedModel(model, P.dim, rank, options.inflation, P.D.block)
         self.labels = LabelAlignment(self.model.matrices, orders)
-        self.filter, self.options, self.time = state, options, time
-        self.loglik, self.nis = loglik, nis
+        self.filter, self.options, self.time = self._fitted(state, options), options, time
+        self.loglik, self.nis, self.monitor = loglik, nis, monitor
         self.inflation = 1.0  # of the total variance, since the last prediction began
 
     @classmethod
@@ -94,11 +104,16 @@ class FilterRun:
         options = Options.checked(inflation, gate, rng, prior.cov.dim)
         self = cls(model, filter_for(prior, options.seed), options, time)
         if (ordered := self.labels.ordered(prior)) is not prior:
-            self.filter = filter_for(ordered, options.seed)
+            self.filter = self._fitted(filter_for(ordered, options.seed), options)
         return self
 
+    def _fitted(self, state: Filter, options: Options) -> Filter:
+        if self.model.matrices.functions is None or isinstance(state, NonlinearFilter):
+            return state
+        return NonlinearFilter.of(state, options.seed).for_sigma_points()
+
     def __reduce__(self) -> tuple[Any, ...]:
-        progress = self.time, self.loglik, self.nis, self.labels.snapshot()
+        progress = self.time, self.loglik, self.nis, self.labels.snapshot(), self.monitor
         return FilterRun, (self.model.given, self.filter, self.options, *progress)
 
     @property
@@ -106,27 +121,94 @@ class FilterRun:
         return with_labels(self.filter.gaussian, self.labels.of_states)
 
     def predict(
-        self,
-        h: float,
-        until: float,
-        u: Array | None,
-        F: Operator | None = None,
-        moved: Array | None = None,
+        self, h: float, until: float, u: Array | None, f: ModelFunction | None = None
     ) -> Transition | None:
-        """Over the time h. An extended filter gives f(mean) as `moved`, and its Jacobian F."""
+        """Over the time h, by `f` if that is given. Returns the transition of a linear model."""
         if not h:
             self.inflation = 1.0
             return None
+        state, inflation, transition = self.filter, self.options.inflation, None
+        if f is None and self.model.matrices.functions is not None:
+            f = self.model.f(self.time)
         with watching_overflow():
-            transition = self.model.transition(self.time, h, F)
-            if moved is None:
-                moved = transition.mean(self.filter.mean, u)
-            elif u is not None:
-                B = self.model.matrices.at("B", self.time, self.model.dim)
-                moved = (tall(moved) + B.apply(tall(u))).new_array()[:, 0]
-            self.filter = self.filter.predict(transition, moved, self.options.inflation)
-        self.time, self.inflation = until, self.options.inflation
+            if f is None:
+                transition = self.model.transition(self.time, h)
+                state = state.predict(transition, transition.mean(state.mean, u), inflation)
+            else:
+                rest = self.model.transition(self.time, h, IDENTITY)
+                state = NonlinearFilter.of(state, self.options.seed).propagate(
+                    f, rest, u, inflation
+                )
+        self.filter, self.time, self.inflation = state, until, inflation
         return transition
+
+    def predict_linearized(
+        self, u: Array | None, f: ModelFunction, value: Array, jacobian: Operator
+    ) -> None:
+        """A step of the extended filter, for the `value` and the `jacobian` of f at the mean."""
+        state, (inflation, _, seed) = self.filter, self.options
+        with watching_overflow():
+            if seed is not None:
+                state = NonlinearFilter.of(state, seed).having_probed(f, value)
+            if u is not None:
+                B = self.model.matrices.at("B", self.time, self.model.dim)
+                value = (tall(value) + B.apply(tall(u))).new_array()[:, 0]
+            state = state.predict(self.model.transition(self.time, 1, jacobian), value, inflation)
+        self.filter, self.time, self.inflation = state, self.time + 1, inflation
+
+    def observe(
+        self, y: Array, name: str, sensors: Sensors | Measurement, residual: Residual | None = None
+    ) -> tuple[Array | None, UpdateStats]:
+        """An `update` by any sensors, with a watch on whether the filter keeps track."""
+        before = self.filter, self.loglik, self.nis, self.inflation
+        if isinstance(sensors, Measurement):
+            used, stats = self._update_through(y, name, sensors)
+        elif residual is None:
+            used, stats = self.update(y, name, sensors)
+        else:
+            present(y, name, sensors.count)
+            misfit = residual_of(residual, y, sensors.measure(self.filter.mean), self.model.dim)
+            used, stats = self.update(misfit, name, sensors, zeros(sensors.count))
+        try:
+            self.monitor = self.monitor.after(math.inf if used is None else stats.nis, self.time)
+        except Warning:  # which the caller has made an error
+            self.filter, self.loglik, self.nis, self.inflation = before
+            raise
+        return used, stats
+
+    def measurement(
+        self,
+        h: ModelFunction,
+        N: MatrixLike = None,
+        residual: Residual | None = None,
+        jacobian: Callable[[Array], Entry] | None = None,
+        expected: Array | None = None,
+    ) -> Measurement:
+        """y = h(x) + v. Without a `jacobian`, h is differenced. `expected` is h(mean)."""
+        mean, P = self.filter.mean, self.filter.plain.prior.flattened()
+        if jacobian is None:
+            serial(self.model.dim, "h without a derivative")
+
+        def sensors(x: Array) -> Sensors:
+            C = jacobian(x) if jacobian else Entry(differenced(h, x, np.sqrt(P.variances())))
+            return self.model.sensors(self.time, C, N, h.order)
+
+        expected = h(mean) if expected is None else expected
+        return Measurement(h, expected, Memo(sensors), residual, jacobian is None)
+
+    def _update_through(
+        self, y: Array, name: str, given: Measurement
+    ) -> tuple[Array | None, UpdateStats]:
+        stats, used = UpdateStats(), None
+        with watching_overflow():
+            sensors = given.sensors(self.filter.mean)
+            misfit = residual_of(given.residual, y, given.expected, self.model.dim)
+            if (inside := self._gated(misfit, name, sensors, zeros(sensors.count))) is not None:
+                used = np.where(np.isnan(inside), np.nan, y)
+                self.filter, stats = IteratedUpdate(self.filter, given, used, name).run()
+                self.inflation *= self.filter.correction
+        self.loglik, self.nis = self.loglik + stats.loglik, stats.nis
+        return used, stats
 
     def update(
         self,
@@ -138,7 +220,7 @@ class FilterRun:
     ) -> tuple[Array | None, UpdateStats]:
         """Returns y with NaN for what the gate left out, or None if that is all of it.
 
-        An extended filter gives h(mean) as `expected`.
+        `expected` takes the place of C · mean.
         """
         stats = UpdateStats()
         with watching_overflow():

@@ -70,6 +70,9 @@ class LabelAlignment:
 
     def matched(self, row: Row, name: str, time: float, C: Entry | None = None) -> Array:
         """The observation, with NaN for the sensors that it lacks. `C` replaces the model's."""
+        if row.labels is not None and C is None and self._model.has_h:
+            first = self.orders.setdefault("ys", Order(row.labels, name))
+            return rearranged(row.values, first.places(row.labels, name, fewer=True))
         if row.labels is None or (C is None and "C" not in self._model.schedules):
             return row.values
         is_own, C = C is None, C or self._model.entry("C", time)
@@ -178,15 +181,19 @@ class Series:
         us: Any,
         *,
         lasting: bool = False,
+        first: int = 0,
     ) -> None:
-        """Observations that are `lasting` last until the next time, so the last may be left out."""
+        """Observations that are `lasting` last until the next time, so the last may be left out.
+
+        A discrete model begins at its step `first`.
+        """
         self._prepared, self._alignment = prepared, labels
         if prepared.continuous and times is None:
             raise ValueError("times is needed: a continuous model has no step of its own")
         if not prepared.continuous and times is not None:
             raise ValueError("times has no meaning in a discrete model; use a ContinuousModel")
         self._times = None if times is None else checked_times(times).tolist()
-        self.start = self._times[0] if self._times else 0
+        self.start = self._times[0] if self._times else first
         self.end = self._times[-1] if self._times else 0
         model, regular = prepared.matrices, not prepared.continuous
         C = model.entry("C", self.start) if "C" in model else None
@@ -238,7 +245,7 @@ class Series:
         time = self.start
         for n, row in enumerate(self._observations()):
             before, u = time, None
-            time = n if self._times is None else self._times[n]
+            time = self.start + n if self._times is None else self._times[n]
             if n and controls is not None:
                 if (given := next(controls, _END)) is _END:
                     raise ValueError(f"us ended after {n - 1} rows, but ys goes on")

@@ -10,6 +10,7 @@ from itertools import repeat
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from .._errors import IntegrationError
@@ -22,6 +23,8 @@ from ..linalg.draws import NormalSource
 from ..linalg.rows import held, local
 from ..linalg.tall import tall
 from ..models.model import Model
+from ..models.schedule import Entry
+from ..operators.explicit import Sparse
 from ..processes.boundary import collective
 from ..riccati.stepping import Breakdown
 from .base import Filter, ForwardPass
@@ -30,6 +33,7 @@ from .calibration.ensemble import new_seed
 from .calibration.smoother import calibrated_backward
 from .exact.smoother import ExactSmoother
 from .model import PreparedModel, require_problem, watching_overflow
+from .nonlinear.functions import FunctionFailed
 from .run import FilterRun
 from .series import LabelAlignment, Series
 
@@ -64,10 +68,14 @@ def simulate(
                 if h := step.time - step.before:
                     transition = prepared.transition(step.before, h)
                     noise = transition.noise(dim, 1, generator)
+                    x = x if prepared.matrices.functions is None else prepared.f(step.before)(x)
                     x = (tall(transition.mean(x, step.u)) + noise).new_array()[:, 0]
                 states[step.n] = local(x)
-                if "C" in prepared.matrices:
+                if "C" in prepared.matrices or prepared.matrices.has_h:
                     observations.append(_observation(prepared, step.time, x, generator))
+        except FunctionFailed as cause:
+            message = f"the run stopped at step {step.n}: {cause}"
+            raise IntegrationError(message) from cause.__cause__
         except Breakdown:
             raise IntegrationError(
                 f"the states overflowed at step {step.n}; take fewer steps, or a stable model"
@@ -78,8 +86,16 @@ def simulate(
 
 
 def _observation(prepared: PreparedModel, time: float, x: Array, rng: np.random.Generator) -> Array:
-    sensors, unknown = prepared.sensors(time), prepared.matrices.sensor_entries(time)[1].unknown
-    y = (tall(sensors.measure(x)) + sensors.noise_sampler(1, rng)).new_array()[:, 0]
+    C, expected = None, None
+    if prepared.matrices.has_h:  # the sensors then serve for their noise alone
+        expected = prepared.h(time, None)(x)
+        C = Entry(Sparse(scipy.sparse.csr_array((len(expected), prepared.dim))))
+    sensors, unknown = (
+        prepared.sensors(time, C),
+        prepared.matrices.sensor_entries(time, C)[1].unknown,
+    )
+    expected = sensors.measure(x) if expected is None else expected
+    y = (tall(expected) + sensors.noise_sampler(1, rng)).new_array()[:, 0]
     return local(y if unknown is None else np.where(unknown, np.nan, y))
 
 
@@ -103,7 +119,7 @@ def sample_paths(
     smoother, and a backward pass for every 64 paths. With `rtol` the paths are those of the exact
     posterior, and the iteration is repeated for every 64.
     """
-    require_problem(model, prior)
+    require_problem(model, prior, linear=True)
     n, generator = checks.count(n, "n", least=0), checks.generator(rng, prior.cov.dim)
     run = FilterRun.begun(model, prior, 0, "auto", None, generator)
     rtol, batch = rtol_to_iterate(run, rtol), Batch(run, ys, times, us, None, None)

@@ -19,8 +19,9 @@ from .._types import Array
 from ..covariance.conversion import covariance_of
 from ..covariance.gaussian import Gaussian
 from ..factors.compression import at_full_rank
+from ..factors.factors import Factors
 from ..factors.forms import Form
-from ..factors.triangular import Rotation, as_factors, squared
+from ..factors.triangular import Rotation, as_factors, root_of, squared
 from ..linalg import small
 from ..linalg.precision import CHAIN_ROUNDING, FEW_ROUNDINGS
 from ..linalg.tall import tall
@@ -39,6 +40,10 @@ class SquareRootFilter(PlainFilter):
     @classmethod
     def of(cls, mean: Array, root: Array, form: Form) -> SquareRootFilter:
         return cls(mean, as_factors(root), form, len(root))
+
+    @classmethod
+    def of_factors(cls, mean: Array, P: Factors, form: Form) -> SquareRootFilter:
+        return cls.of(mean, root_of(P), form)
 
     @property
     def root(self) -> Array:

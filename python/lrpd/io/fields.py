@@ -14,8 +14,14 @@ from .._types import Array
 from ..arguments import checks
 from ..arguments.labels import Coordinate, Labels
 from ..arguments.matching import Order
+from ..covariance.parts import require_whole_blocks
+from ..diagonals.base import Diag
+from ..diagonals.blocks import Blocks
+from ..diagonals.diagonal import as_diag
+from ..linalg.small import largest
 
 Fields = dict[str, Any]
+DRIFT = 1e-6  # what the rounding of a long run may leave
 
 
 class Schema(NamedTuple):
@@ -49,6 +55,20 @@ def indices(value: Any, name: str, bound: int) -> Array:
     require(fits, f"{name} has the wrong shape or type")
     require(not value.size or 0 <= value.min() <= value.max() < bound, f"{name} is out of range")
     return value
+
+
+def diagonal(value: Any, dim: int) -> Diag:
+    if np.ndim(value) == 2:
+        blocks = Blocks(table(value, "the blocks", (dim, None)))
+        require(blocks.block > 1, "the blocks are empty")
+        require_whole_blocks(dim, blocks.block)
+        least, most = blocks.extent()
+        require(least >= -DRIFT * most, "a block is indefinite")
+        require(largest((blocks - blocks.T).values) <= DRIFT * most, "a block is not symmetric")
+        return blocks
+    values = table(value, "the diagonal", (dim,)) if np.ndim(value) else float(value)
+    require(0.0 <= np.min(values) < np.inf, "a variance is negative")
+    return as_diag(values)
 
 
 def checked_labels(labels: Any, size: int | None = None) -> Any:

@@ -20,7 +20,8 @@ from ..processes.boundary import collective, row_layout_of
 from ..processes.layout import RowLayout
 from . import archive, checkpoints
 from .checkpoints import Joiner
-from .schema import SCHEMAS, WrongModel
+from .filters import WrongModel
+from .schema import SCHEMAS
 
 _WHAT_WORKS = "a covariance, a Gaussian, a result, a KalmanFilter, or a model without functions"
 

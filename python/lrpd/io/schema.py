@@ -11,41 +11,26 @@ import numpy as np
 import scipy
 
 from ..arguments import checks
-from ..arguments.matching import Order, Sides
+from ..arguments.matching import Sides
 from ..arguments.results import Labelling
 from ..control.regulator import DiscretePlant, Plant, Regulator, plant_and_feedback
 from ..covariance.base import Covariance
-from ..covariance.conversion import covariance_with, factors_of, form_named
+from ..covariance.conversion import covariance_with, factors_of
 from ..covariance.factor_analysis import FA, BlockFA
 from ..covariance.gaussian import Gaussian, labels_of_states, with_labels
-from ..covariance.parts import require_whole_blocks
 from ..covariance.spectral import PPCA, LowRank
-from ..diagonals.base import Diag
-from ..diagonals.blocks import Blocks
-from ..diagonals.diagonal import as_diag
-from ..factors.factors import Factors
 from ..factors.forms import FA_FORM, LOW_RANK_FORM, PPCA_FORM, BlockForm, Form
-from ..factors.triangular import root_of
-from ..filtering.base import Filter
-from ..filtering.calibration.ensemble import ADVICE, ErrorEnsemble, RankMonitor
-from ..filtering.calibration.filter import CalibratedFilter, Calibration, LosslessFilter
 from ..filtering.estimates import Estimates, labelling_of
-from ..filtering.low_rank import LowRankFilter
-from ..filtering.online import KalmanFilter, resumed, run_of
-from ..filtering.run import FilterRun, Options
-from ..filtering.series import Orders
-from ..filtering.square_root import SquareRootFilter
 from ..inference.fit import Fit, FitStats
 from ..learning.data import LearningStats
 from ..learning.driver import LearnedModel
 from ..learning.parameters import ParameterFit
 from ..linalg.small import largest, plus_identity
 from ..linalg.sweep import inner
-from ..linalg.tall import hstack, tall
+from ..linalg.tall import tall
 from ..models.model import ContinuousModel, DiscreteModel, Model, matrices_of
 from ..models.schedule import Given
-from ..operators.convert import as_operator, bound, snapshot
-from ..operators.explicit import Sparse
+from ..operators.convert import snapshot
 from ..operators.expressions import (
     Combination,
     Diagonal,
@@ -56,28 +41,21 @@ from ..operators.expressions import (
     weighted_terms,
 )
 from ..riccati.driver import RiccatiStats, Solution
-from .fields import LABEL_SCHEMAS, Fields, Schema, checked_labels, indices, plain, require, table
+from .fields import (
+    DRIFT,
+    LABEL_SCHEMAS,
+    Fields,
+    Schema,
+    checked_labels,
+    diagonal,
+    indices,
+    plain,
+    require,
+    table,
+)
+from .filters import FILTER_SCHEMAS
 
 _MOST_COLUMNS = 2**62  # of a process's rows, whose numbers are global
-_DRIFT = 1e-6  # what the rounding of a long run may leave
-
-
-class WrongModel(Exception):
-    """A filter is valid, but cannot run on the model that comes with it."""
-
-
-def _diagonal(value: Any, dim: int) -> Diag:
-    if np.ndim(value) == 2:
-        blocks = Blocks(table(value, "the blocks", (dim, None)))
-        require(blocks.block > 1, "the blocks are empty")
-        require_whole_blocks(dim, blocks.block)
-        least, most = blocks.extent()
-        require(least >= -_DRIFT * most, "a block is indefinite")
-        require(largest((blocks - blocks.T).values) <= _DRIFT * most, "a block is not symmetric")
-        return blocks
-    diagonal = table(value, "the diagonal", (dim,)) if np.ndim(value) else float(value)
-    require(0.0 <= np.min(diagonal) < np.inf, "a variance is negative")
-    return as_diag(diagonal)
 
 
 def _covariance(form: Form, U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> Any:
@@ -85,13 +63,13 @@ def _covariance(form: Form, U: Any, R: Any, s: Any = 0.0, psi: Any = None) -> An
     U = table(U, "U", (None, None))
     dim, rank = U.shape
     R = table(R, "R", (rank, rank))
-    D = _diagonal(s if psi is None else psi, dim)
+    D = diagonal(s if psi is None else psi, dim)
     require(U.size and bool(D.size) != form.is_isotropic, "the parts do not fit")
     require(D.block == form.block, "the blocks do not fit")
     defect = largest(plus_identity(inner(tall(U), tall(U)), -1.0))
-    require(defect <= _DRIFT, "U is not orthonormal")
-    require(largest(R - R.T) <= _DRIFT * largest(R), "R is not symmetric")
-    return covariance_with(form, U, R, D, _DRIFT)
+    require(defect <= DRIFT, "U is not orthonormal")
+    require(largest(R - R.T) <= DRIFT * largest(R), "R is not symmetric")
+    return covariance_with(form, U, R, D, DRIFT)
 
 
 def _block_fa(U: Any, R: Any, D: Any) -> Any:
@@ -218,114 +196,6 @@ def _labelled(value: Any, sides: Any) -> Given:
     return Given(value, Sides(*map(checked_labels, sides, shape)))
 
 
-def _split_filter(kf: KalmanFilter) -> Fields:
-    run = run_of(kf)
-    state, plain, orders = run.filter, run.filter.plain, run.labels.snapshot()
-    L, K, D = plain.factors
-    return {
-        "model": kf.model if run.model.matrices.is_data else None,
-        "time": kf.time,
-        "loglik": kf.loglik,
-        "form": state.form.name,
-        "rank": plain.rank,
-        "is_cut": plain.is_truncated,
-        "mean": state.mean,
-        # Apart, as the filter holds them: joined, they would round differently from then on.
-        "L": L.arrays or [L.new_array()],
-        "K": K,
-        "D": D.values,
-        **({} if plain.noise is None else {"Q": plain.noise.rows()}),
-        "block": state.form.block,
-        "nis": None if math.isnan(kf.nis) else kf.nis,
-        **run.options._asdict(),
-        "audit": state.calibration if isinstance(state, CalibratedFilter) else None,
-        "orders": list(orders.by_role.items()),
-        "reads_states": orders.observes_states,
-    }
-
-
-def _split_calibration(calibration: Calibration) -> Fields:
-    ensemble = calibration.ensemble
-    return {
-        "errors": ensemble.errors,
-        "blind": ensemble.open_loop,
-        "seed": ensemble.seed,
-        "gained": calibration.increments,
-        "refuted": calibration.rejected,
-        "variances": calibration.variances,
-        **calibration.monitor._asdict(),
-    }
-
-
-def _calibration(
-    errors: Any, blind: Any, seed: Any, gained: Any, variances: Any, **rest: Any
-) -> Calibration:
-    errors = table(errors, "errors", (None, None))
-    require(errors.shape[1] > 1, "there are too few errors")
-    open_loop = table(blind, "blind", errors.shape)
-    require(rest["verdict"] in ("", *ADVICE), "the verdict is unknown")
-    numbers: Fields = {name: checks.number(rest[name], name) for name in RankMonitor._fields[:-1]}
-    return Calibration(
-        ErrorEnsemble(errors, open_loop, checks.count(seed, "seed", least=0)),
-        table(gained, "gained", (len(errors), 1)),
-        bool(rest["refuted"]),
-        RankMonitor(**numbers, verdict=rest["verdict"]),
-        None if variances is None else table(variances, "variances", (len(errors),)),
-    )
-
-
-def _in_its_mode(plain: LowRankFilter, seed: int | None, calibration: Any) -> Filter:
-    if calibration is not None:
-        dim = len(plain.mean)
-        fits = isinstance(calibration, Calibration) and len(calibration.increments) == dim
-        require(fits and seed is not None, "a part is missing")
-    if plain.rank == plain.factors.dim:
-        return SquareRootFilter.of(plain.mean, root_of(plain.prior.flattened()), plain.form)
-    if seed is None:
-        return plain
-    if calibration is None:
-        return LosslessFilter(plain, plain.form, seed)
-    return CalibratedFilter.of(plain, seed, calibration)
-
-
-def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) -> KalmanFilter:
-    dim = table(mean, "mean", (None,)).shape[0]
-    columns = hstack(tall(table(block, "L", (dim, None))) for block in L)
-    factors = Factors(columns, table(K, "K", (columns.cols,) * 2), _diagonal(D, dim))
-    form = form_named(rest["form"], checks.count(rest.get("block", 1), "block"))
-    require(factors.D.block in (1, form.block) and dim % form.block == 0, "the blocks do not fit")
-    noise: Any = None
-    if rest.get("Q") is not None:
-        noise = as_operator(bound(rest["Q"], "Q", "symmetric", dim), "Q", "square")
-        require(isinstance(noise, Sparse) and noise.shape == (dim, dim), "Q does not fit")
-        require(not rest["is_cut"] and factors.D.block == 1, "Q does not belong")
-    rank = checks.count(rest["rank"], "rank", most=min(columns.cols, len(mean)))
-    if not isinstance(model, DiscreteModel | ContinuousModel):
-        raise WrongModel(
-            f"it needs a DiscreteModel or a ContinuousModel, not {type(model).__name__}"
-        )
-    # Version 1 has none of these, and goes on with the default options.
-    options = Options.checked(rest.get("inflation", "auto"), rest.get("gate"), 0, None)
-    seed, nis = rest.get("seed", options.seed), rest.get("nis")
-    seed = None if seed is None else checks.count(seed, "seed", least=0)
-    plain = LowRankFilter(mean, factors, form, rank, bool(rest["is_cut"]), noise)
-    state = _in_its_mode(plain, seed, rest.get("audit"))
-    time = checks.number(rest["time"], "time")
-    matrices = matrices_of(model)
-    if matrices.dim not in (None, len(mean)):
-        raise WrongModel(f"the filter has {len(mean)} states, but {model!r} has {matrices.dim}")
-    matrices.require_dim(dim, "the filter")
-    if isinstance(model, DiscreteModel) and (time < 0 or time % 1):
-        raise WrongModel(
-            f"the filter's time {time:g} is no step number; it needs a ContinuousModel"
-        )
-    record = rest["time"], float(rest["loglik"]), math.nan if nis is None else float(nis)
-    orders = matrices.orders | dict(rest.get("orders", ()))
-    require(all(isinstance(order, Order) for order in orders.values()), "an order is damaged")
-    known = Orders(orders, bool(rest.get("reads_states")))
-    return resumed(FilterRun(model, state, options._replace(seed=seed), *record, known))
-
-
 def _split_sparse(matrix: Any) -> Fields:
     return {name: getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
 
@@ -377,8 +247,7 @@ SCHEMAS = {
         ParameterFit, "x cov loglik loglik_error converged evaluations model prior", _parameter_fit
     ),
     "Regulator": Schema(Regulator, _split_regulator, _regulator),
-    "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),
-    "Audit": Schema(Calibration, _split_calibration, _calibration),
+    **FILTER_SCHEMAS,
     "ContinuousModel": Schema(ContinuousModel, _matrices, ContinuousModel),
     "DiscreteModel": Schema(DiscreteModel, _matrices, DiscreteModel),
     "DiscretePlant": Schema(DiscretePlant, _matrices, DiscretePlant),

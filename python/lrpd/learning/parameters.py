@@ -160,7 +160,7 @@ class _Objective:
         if not isinstance(problem, tuple | list) or len(problem) != 2:
             given = type(problem).__name__
             raise TypeError(f"build must return the pair (model, prior), not {given}")
-        require_problem(*problem)
+        require_problem(*problem, linear=True)
         return problem[0], problem[1]
 
     def restart(self) -> float:

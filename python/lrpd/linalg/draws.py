@@ -13,6 +13,7 @@ import numpy as np
 
 from .._types import Array
 from .bases import qr
+from .rows import first_row, held, own
 from .sweep import inner
 from .tall import Tall, as_rows, from_terms, tall
 
@@ -67,6 +68,23 @@ def normal_rows(count: int, dim: int, rng: np.random.Generator) -> Array:
 def signs(rows: int, cols: int, rng: np.random.Generator | None = None) -> Array:
     """±1"""
     return np.copysign(1.0, uniform(rows, cols, rng).new_array())
+
+
+def simplex_probes(rows: int, cols: int, block: int, rng: np.random.Generator) -> Array:
+    """Rows of unit length that each sum to zero, and are orthonormal within stretches of rows.
+
+    A stretch is as many whole blocks as fit into `cols` − 1 rows. All stretches are one random
+    matrix, each with its columns in an order of its own.
+    """
+    length = (cols - 1) // block * block
+    draws = rng.standard_normal((cols, length))
+    pattern = qr(tall(draws - draws.mean(axis=0)))[0].T
+    start = first_row(rows) + block * int(rng.integers(length // block))
+    (first, skipped), count = divmod(start, length), held(rows)
+    keys = np.random.PCG64(rng.bit_generator.random_raw()).advance(first * cols)
+    orders = keys.random_raw(((skipped + count) // length + 1, cols)).argsort(axis=1)
+    stretches = pattern[:, orders].swapaxes(0, 1).reshape(-1, cols)
+    return own(stretches[skipped : skipped + count], rows)
 
 
 def random_basis(rows: int, cols: int, rng: np.random.Generator) -> Array:

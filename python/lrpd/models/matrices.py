@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -38,10 +39,21 @@ _OPTIONAL = ("C", "B", "E", "S")
 Self = TypeVar("Self", bound="Matrices")
 
 
+class Functions(NamedTuple):
+    """The arguments of a `NonlinearModel` that are no matrices."""
+
+    f: Callable[..., Any]
+    h: Callable[..., Any] | None
+    residual: Callable[[Array, Array], Any] | None
+    vectorized: bool
+    time_varying: bool
+
+
 class Matrices:
     """The matrices of a model, each named by its letter in the equations."""
 
     discrete: ClassVar[bool] = False
+    functions: Functions | None = None  # of a nonlinear model, whose F is 1
 
     def __init__(self, rows: RowLayout | None = None, **matrices: MatrixLike) -> None:
         self.rows = rows
@@ -113,13 +125,21 @@ class Matrices:
             shape = matrix.constant.shape
             return f"{shape[0]}×{shape[1]}" if shape else f"{matrix.constant.diagonal.mean():g}"
 
-        parts = ", ".join(f"{name}={describe(m)}" for name, m in self.schedules.items())
-        return f"{'Discrete' if self.discrete else 'Continuous'}Model({parts})"
+        parts = [f"{name}={describe(m)}" for name, m in self.schedules.items()]
+        if self.functions is not None:
+            parts = ["f=function", *parts[1:], *["h=function"] * self.has_h]
+            return f"NonlinearModel({', '.join(parts)})"
+        return f"{'Discrete' if self.discrete else 'Continuous'}Model({', '.join(parts)})"
+
+    @property
+    def has_h(self) -> bool:
+        return self.functions is not None and self.functions.h is not None
 
     @property
     def is_data(self) -> bool:
         """Whether the model holds no function or LinearOperator."""
-        return not any(callable(unbound(matrix.value)) for matrix in self.schedules.values())
+        values = [unbound(matrix.value) for matrix in self.schedules.values()]
+        return self.functions is None and not any(map(callable, values))
 
     def varies(self, names: str) -> bool:
         """Whether any of the matrices with these one-letter names is a function."""
@@ -192,6 +212,8 @@ class Matrices:
     def algebraic(self, t: float, dim: int) -> Algebraic:
         """The algebraic Riccati equation, with the matrices of this time."""
         serial(dim, "an algebraic Riccati equation")
+        if self.functions is not None:
+            raise TypeError("a NonlinearModel has no Riccati equation; use a DiscreteModel")
         if self.varies("AFQCNE"):
             raise ValueError("model has matrices that are functions of time; give it constant ones")
         discrete, (C, N) = self.discrete, self.sensors_at(t, dim)

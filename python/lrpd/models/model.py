@@ -1,22 +1,25 @@
-"""`ContinuousModel` and `DiscreteModel`."""
+"""`ContinuousModel`, `DiscreteModel` and `NonlinearModel`."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import warn
-from .._types import MatrixLike
+from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of, form_of, tangent_at
 from ..covariance.gaussian import require_covariance
 from ..covariance.tangent import Tangent
 from ..operators.convert import unbound
-from ..processes.boundary import collective, row_layout_of
-from .matrices import ContinuousMatrices, DiscreteMatrices, Matrices
+from ..processes.boundary import collective, row_layout_of, serial
+from .matrices import ContinuousMatrices, DiscreteMatrices, Functions, Matrices
+from .state_maps import check_takes_step
 
 
 class Matrix:
@@ -36,7 +39,7 @@ class Matrix:
 
 
 class Model:
-    """A model whose covariance follows a Riccati equation."""
+    """What all state-space models have."""
 
     Q = Matrix()
     C = Matrix()
@@ -146,4 +149,69 @@ class DiscreteModel(Model):
         B: MatrixLike = None,
         rows: Any = None,
     ) -> None:
+        check_takes_step(F, "F", "f", row_layout_of(rows))
+        check_takes_step(C, "C", "f, h=h", row_layout_of(rows))
         self._matrices = DiscreteMatrices(row_layout_of(rows), F=F, Q=Q, C=C, N=N, B=B)
+
+
+class NonlinearModel(Model):
+    """x⁺ = f(x) + B u + w, and y = C x + v or y = h(x) + v. It needs no derivatives.
+
+    f and h take a state and return a vector. If they are `vectorized`, they take n states as the
+    rows of an (n, d) array and return a row for each. If they are `time_varying`, the step number
+    is their second argument. They may overwrite what they are given. `residual(y, predicted)` takes
+    the place of y − predicted, as angles need. The matrices are those of a `DiscreteModel`.
+
+    A step of a filter evaluates f at 2p + 2b + 9 states, for the rank p and blocks of b. With
+    `rows`, f gets and returns this process's entries, and h is not supported.
+    """
+
+    @collective
+    def __init__(
+        self,
+        f: Callable[..., ArrayLike],
+        Q: MatrixLike = 0.0,
+        C: MatrixLike = None,
+        N: MatrixLike = 1.0,
+        *,
+        h: Callable[..., ArrayLike] | None = None,
+        B: MatrixLike = None,
+        residual: Callable[[Array, Array], ArrayLike] | None = None,
+        vectorized: bool = False,
+        time_varying: bool = False,
+        rows: Any = None,
+    ) -> None:
+        if not callable(f):
+            raise TypeError(
+                f"f must be a function of the state, not {type(f).__name__}; for a matrix, use "
+                "DiscreteModel"
+            )
+        checks.optional_function(h, "h")
+        checks.optional_function(residual, "residual")
+        checks.instance(vectorized, "vectorized", (bool, np.bool_), "True or False")
+        checks.instance(time_varying, "time_varying", (bool, np.bool_), "True or False")
+        layout = row_layout_of(rows)
+        if h is not None:
+            serial(layout or 0, "h without a derivative")
+            if C is not None:
+                raise ValueError("h takes the place of C; give one of them")
+        check_takes_step(C, "C", "f, h=h", layout)
+        self._matrices = DiscreteMatrices(layout, F=1.0, Q=Q, C=C, N=N, B=B)
+        self._matrices.functions = self._functions = Functions(
+            f, h, residual, bool(vectorized), bool(time_varying)
+        )
+
+    @property
+    def f(self) -> Callable[..., ArrayLike]:
+        """The map from each state to the next."""
+        return self._functions.f
+
+    @property
+    def h(self) -> Callable[..., ArrayLike] | None:
+        """The map from a state to what is observed of it, unless that is C."""
+        return self._functions.h
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments: dict[str, Any] = self._functions._asdict() | self._matrices.given()
+        del arguments["F"]
+        return partial(type(self), **arguments), ()

@@ -98,6 +98,15 @@ class ErrorEnsemble:
             open_loop = sweep.store(errors + damping.remembered(increments, earlier))
         return replace(self, errors=sweep.store(errors), open_loop=open_loop)
 
+    def scaled(self, by: Array) -> ErrorEnsemble:
+        """With larger errors. The open loop gains as much, as it would from more noise."""
+        gained = tall(self.errors).scaled(by - 1.0)
+        with Sweep(gained.rows) as sweep:
+            errors, open_loop = (
+                sweep.store(tall(x) + gained) for x in (self.errors, self.open_loop)
+            )
+        return replace(self, errors=errors, open_loop=open_loop)
+
 
 def affordable_errors(dim: int) -> int:
     return in_one_block(_BUDGET // dim // FEWEST_ERRORS * FEWEST_ERRORS)

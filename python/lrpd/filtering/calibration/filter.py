@@ -14,6 +14,7 @@ from ..._caching import cached_property
 from ..._errors import warn
 from ..._types import Array
 from ...covariance.gaussian import Gaussian
+from ...factors.factors import Factors
 from ...factors.forms import Form
 from ...linalg.rows import zeros
 from ...linalg.sweep import Sweep
@@ -55,6 +56,13 @@ class Wrapper(Filter):
     def resume(self, mean: Array, skipped: float) -> Filter:
         """The filter after `skipped` updates that have moved only its mean."""
         return replace(self, inner=self.inner.resume(mean, skipped))
+
+    def moved_to(self, mean: Array) -> Filter:
+        return replace(self, inner=replace(self.inner, mean=mean))
+
+    def with_covariance(self, P: Factors, ratios: Array) -> Filter:
+        """With a truncated P, whose variances are these `ratios` times the present ones."""
+        return replace(self, inner=self.inner.narrowed(P))
 
 
 @dataclass(frozen=True)
@@ -232,6 +240,13 @@ class CalibratedFilter(Wrapper):
         calibration = replace(old, ensemble=ensemble, increments=increments, monitor=monitor)
         return CalibratedFilter(self.inner.resume(mean, skipped), self.form, self.seed, calibration)
 
+    def with_covariance(self, P: Factors, ratios: Array) -> Filter:
+        old = self.calibration
+        ensemble = old.ensemble.scaled(ratios**0.5)
+        variances = None if old.variances is None else ratios * old.variances
+        calibration = replace(old, ensemble=ensemble, variances=variances)
+        return replace(self, inner=self.inner.narrowed(P), calibration=calibration)
+
     def variances(self) -> Array:
         truncated = self if self.inner.is_truncated else self._truncated
         if (known := truncated.calibration.variances) is None:
@@ -253,8 +268,4 @@ class CalibratedFilter(Wrapper):
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        plain = self.truncate().plain
-        if plain.form != self.form:
-            P = self.form.compress(plain.factors, plain.rank).kept
-            plain = LowRankFilter(self.mean, P, self.form, plain.rank)
-        return plain.gaussian
+        return (self if self.inner.is_truncated else self._truncated).inner.shown_as(self.form)

@@ -1,0 +1,29 @@
+"""Notices that a filter has lost track, by a cumulative sum of its `nis` (Page 1954)."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..._errors import warn
+
+# An update adds its `nis`, but no more than the first number, less the second. So outliers and a
+# poor start do not reach the third, and a right model with one sensor does once in 10⁹ updates.
+_MOST, _TOLERATED, _ALARM = 6.0, 2.0, 50.0
+
+
+class InnovationMonitor(NamedTuple):
+    excess: float = 0.0  # it stays where it is once it has raised the alarm
+
+    def after(self, nis: float, time: float) -> InnovationMonitor:
+        """`nis` is NaN without observations, and infinite if the gate left out all of them."""
+        if math.isnan(nis) or self.excess >= _ALARM:
+            return self
+        excess = max(self.excess + min(nis, _MOST) - _TOLERATED, 0.0)
+        if excess >= _ALARM:
+            warn(
+                f"the filter has lost track by step or time {time:g}: `nis` stays far above 1, so "
+                "the errors are larger than the variances say. Check the model, Q and N, or try a "
+                "wider prior or one of higher rank"
+            )
+        return InnovationMonitor(excess)

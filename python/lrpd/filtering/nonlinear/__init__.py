@@ -1,0 +1,1 @@
+"""Models that are known as functions: their filter, its inflation, the smoother and forecasts."""

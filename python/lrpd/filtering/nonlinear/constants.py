@@ -1,0 +1,75 @@
+"""States that f leaves as they are, such as parameters that are estimated beside the state.
+
+All that is known of them comes from their covariance with the other states. A truncation that
+weakens it, or an inflation that stretches it, would bias their estimate for good.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._types import Array
+from ...diagonals.diagonal import DiagonalMatrix
+from ...factors.compression import Compression, keeping_variances
+from ...factors.factors import Factors
+from ...factors.forms import BlockForm, Form
+from ...linalg import small
+from ...linalg.precision import LOOSE_ROUNDING
+from ...linalg.roots import correlations
+from ...linalg.rows import axes, places_where
+from ...linalg.sweep import Sweep, inner
+from ...linalg.tall import Tall, hstack, tall
+
+
+def places_of(constant: Array, rank: int) -> tuple[int, ...]:
+    """Of the constant states, or none if they would take more than half of a low rank."""
+    room = rank if rank == constant.shape[0] else rank // 2
+    return tuple(places_where(constant).tolist()) if 0 < constant.sum() <= room else ()
+
+
+def unexplained(P: Factors, places: tuple[int, ...]) -> Tall:
+    """L, less its regression on the states at these places."""
+    L, K, D = P
+    if not places:
+        return L
+    E = tall(axes(L.rows, np.array(places)))
+    rows = inner(E, L)
+    white = small.product(_whitening(small.congruence(rows, K) + D.gram(E)), rows)
+    return L @ (np.eye(L.cols) - small.product(small.product(K, white.T), white))
+
+
+@dataclass(frozen=True)
+class PinnedForm(BlockForm):
+    """Its truncation spends a column on each state at `places`, to keep that row of P exact."""
+
+    places: tuple[int, ...]
+
+    @classmethod
+    def of(cls, form: Form, places: tuple[int, ...]) -> Form:
+        return cls(form.block, places) if places else form.per_state
+
+    def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
+        (L, K, D), count = self.own(P), len(self.places)
+        E = tall(axes(L.rows, np.array(self.places)))
+        others = 1.0 - (E @ np.ones((count, 1))).new_array()[:, 0]
+        moved = (E.scaled(D) @ _whitening(D.gram(E)).T).stored()
+        with Sweep(L.rows) as own:
+            D = D.plus_part(moved, -np.eye(count), own, definite=True)
+        L, K = hstack([L, moved]), small.block_diagonal(K, np.eye(count))
+        rows = inner(E, L)
+        pinned = small.product(K, small.product(_whitening(small.congruence(rows, K)), rows).T)
+        K = K - small.product(pinned, pinned.T)
+        rest = Factors(L.scaled(others), K, DiagonalMatrix(others).sandwich(D))
+        U, R, D = keeping_variances(rest, rank - count, sweep).kept
+        kept = Factors(hstack([U, L @ pinned]).stored(), small.block_diagonal(R, np.eye(count)), D)
+        return Compression(P, kept, None)
+
+
+def _whitening(covariance: Array) -> Array:
+    """W, for which WᵀW is the inverse of a covariance wherever that has any variance."""
+    scaled, units = correlations(covariance)
+    values, vectors = small.eigh(scaled)
+    weights = np.sqrt(small.reciprocal(np.where(values > LOOSE_ROUNDING, values, 0.0)))
+    return weights[:, None] * vectors.T * small.reciprocal(units)

@@ -1,0 +1,131 @@
+"""The filter and the smoother on chaotic models, against the truth of a twin."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import lrpd
+from twins import fa, jacobian_of, kuramoto_sivashinsky, lorenz63, lorenz96, twin
+
+# f, every, the prior's covariance, steps, and the error of a tuned ensemble filter or near it
+CASES = {
+    "rank 10": (lorenz96, 1, fa(40, 10), 800, 0.40),
+    "rank 20": (lorenz96, 1, fa(40, 20), 800, 0.19),
+    "full rank": (lorenz96, 1, fa(40, 40), 800, 0.19),
+    "every 2nd": (lorenz96, 2, fa(40, 20), 800, 0.30),
+    "every 4th": (lorenz96, 4, fa(40, 30), 800, 0.60),
+    "Kuramoto": (kuramoto_sivashinsky, 1, fa(128, 20), 300, 0.13),
+    "blocks": (lorenz96, 2, lrpd.BlockFA.identity(1000, 4, 0.1, block=20, rng=0), 200, 0.50),
+}
+
+
+def case(name, seed=0):
+    f, every, start, steps, _ = CASES[name]
+    return twin(f, start, steps, seed, every)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_keeps_track_without_tuning(name):
+    errors, coverages = np.transpose([case(name, seed).run() for seed in range(3)])
+    assert errors.mean() <= CASES[name][-1]
+    assert errors.max() <= 1.5 * CASES[name][-1]
+    assert (0.8 if name == "rank 10" else 0.88) <= coverages.mean() <= 0.99
+
+
+@pytest.mark.parametrize("name", ["rank 20", "every 2nd", "Kuramoto"])
+def test_the_smoother_improves_on_the_filter(name):
+    error, coverage = case(name).run(lrpd.kalman_smoother)
+    assert error <= 0.75 * case(name).run()[0]
+    assert coverage >= 0.85
+
+
+@pytest.mark.parametrize("call", [lrpd.kalman_filter, lrpd.kalman_smoother])
+@pytest.mark.parametrize("form", [lrpd.PPCA, lrpd.FA])
+@pytest.mark.parametrize("sensors", ["averages", "dense"])
+def test_sensors_of_several_states(rng, sensors, form, call):
+    """They make the core indefinite, which the inflation must not turn on the covariance."""
+    C = sp.diags_array([0.7, 0.7], offsets=[0, 1], shape=(40, 40), format="csr")
+    C = C if sensors == "averages" else rng.standard_normal((30, 40)) / 6
+    error, coverage = twin(lorenz96, form.identity(40, 24, 0.1, rng=0), 300, C=C).run(call)
+    assert error < 0.35
+    assert coverage > 0.85
+
+
+@pytest.mark.parametrize("rank", [2, 3])
+def test_three_states_of_which_one_is_seen(rank):
+    experiment = twin(lorenz63, fa(3, rank), 600, every=3)
+    error, coverage = experiment.run()
+    assert error < 1.2
+    assert coverage > 0.88
+    assert experiment.run(lrpd.kalman_smoother)[0] < 0.75 * error
+
+
+@pytest.mark.parametrize(("name", "climate"), [("rank 20", 3.6), ("Kuramoto", 1.3)])
+def test_a_long_gap_is_survived(name, climate):
+    experiment = case(name)
+    experiment.ys[60:200] = np.nan
+    result = lrpd.kalman_filter(*experiment[:3])
+    assert 0.8 * climate < np.sqrt(result.variances[160:200].mean()) < 2.5 * climate
+    assert np.sqrt(np.mean((result.means - experiment.truth)[260:] ** 2)) < 0.25
+
+
+def extended(experiment):
+    f = experiment.model.f
+    kf, rows = lrpd.KalmanFilter(lrpd.DiscreteModel(C=experiment.model.C), experiment.prior), []
+    for y in experiment.ys:
+        kf.update(y)
+        rows.append([kf.mean, kf.variances])
+        kf.predict(f=f, jacobian=jacobian_of(f))
+    return experiment.scores(*np.swapaxes(rows, 0, 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("rank 10", 0.265), ("full rank", 0.25), ("every 2nd", 0.4), ("Kuramoto", 0.2)],
+)
+def test_the_extended_filter_keeps_track(name, most):
+    error, coverage = extended(case(name))
+    assert error < most
+    assert coverage > 0.85
+
+
+def test_the_extended_filter_says_when_it_does_not():
+    with pytest.warns(lrpd.AccuracyWarning) as caught:
+        assert extended(case("every 4th"))[0] > 1.0
+    assert sum("lost track" in str(warning.message) for warning in caught) == 1
+
+
+def test_a_wrong_model_is_made_up_for():
+    experiment = twin(lorenz96, fa(40, 20), 400)
+    wrong = lrpd.NonlinearModel(lambda x: lorenz96(x, 7.0), C=1.0, vectorized=True)
+    error, coverage = experiment._replace(model=wrong).run()
+    assert error < 0.5
+    assert coverage > 0.85
+
+
+def test_a_fixed_inflation_is_all_there_is():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lrpd.AccuracyWarning)
+        result = lrpd.kalman_filter(*twin(lorenz96, fa(40, 20), 20)[:3], inflation=1.05)
+    assert result.inflation[1:] == pytest.approx(1.05)
+
+
+def with_forcing(x):
+    return np.concatenate([lorenz96(x[..., :-1], x[..., -1:]), x[..., -1:]], axis=-1)
+
+
+def test_a_constant_parameter_gets_a_calibrated_interval():
+    scores, deviations = [], []
+    for seed in range(6):
+        experiment = twin(lorenz96, fa(40, 20), 200, seed)
+        P = lrpd.approximate(np.diag(np.r_[np.full(40, 0.1), 1.0]), 24, form=lrpd.FA)
+        prior = lrpd.Gaussian(np.r_[experiment.prior.mean, 8.0 + (-1) ** seed], P)
+        model = lrpd.NonlinearModel(with_forcing, C=sp.eye_array(40, 41), vectorized=True)
+        result = lrpd.kalman_filter(model, prior, experiment.ys)
+        deviations.append(result.variances[-1, -1] ** 0.5)
+        scores.append((result.means[-1, -1] - 8.0) / deviations[-1])
+        assert np.all(np.diff(result.variances[:, -1]) <= 1e-9)
+    assert max(deviations) < 0.1
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.6

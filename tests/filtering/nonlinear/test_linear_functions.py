@@ -1,0 +1,75 @@
+"""A linear f must give what the Kalman filter gives."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import lrpd
+import reference
+from cases import spd
+from reference import assert_close, assert_estimates
+
+
+@pytest.fixture
+def problem(rng):
+    F, C = rng.standard_normal((6, 6)) / 2.5, rng.standard_normal((3, 6))
+    ys = rng.standard_normal((12, 3))
+    ys[3], ys[5, 1] = np.nan, np.nan
+    return F, spd(rng, 6), C, spd(rng, 3), ys
+
+
+@pytest.mark.parametrize("form", [lrpd.PPCA, lrpd.FA])
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("through_h", [False, True])
+def test_at_full_rank_it_is_the_kalman_filter(rng, problem, form, vectorized, through_h):
+    (F, Q, C, N, ys), B, us = problem, rng.standard_normal((6, 2)), rng.standard_normal((11, 2))
+    sensors = {"h": lambda x: x @ C.T} if through_h else {"C": C}
+    model = lrpd.NonlinearModel(lambda x: x @ F.T, Q, N=N, B=B, vectorized=vectorized, **sensors)
+    prior = lrpd.Gaussian(1.0, form.identity(6, 6, 2.0, rng=0))
+    truths = reference.kalman(np.ones(6), 2 * np.eye(6), ys, F, Q, C, N, lambda n: B @ us[n])
+    for call, truth in zip((lrpd.kalman_filter, lrpd.kalman_smoother), truths, strict=True):
+        assert_estimates(call(model, prior, ys, us=us), truth, 1e-7)
+
+
+def test_f_and_h_get_the_step(problem):
+    F, Q, C, N, ys = problem
+    model = lrpd.NonlinearModel(
+        lambda x, n: np.cos(n) * F @ x, Q, N=N, h=lambda x, n: (1 + n) * C @ x, time_varying=True
+    )
+    matrices = (lambda n: np.cos(n) * F), Q, (lambda n: (1 + n) * C), N
+    truth = reference.kalman(np.ones(6), np.eye(6), ys, *matrices)[1]
+    prior = lrpd.Gaussian(1.0, lrpd.FA.identity(6, 6, rng=0))
+    assert_estimates(lrpd.kalman_smoother(model, prior, ys), truth, 1e-7)
+
+
+def test_a_linear_jacobian_brings_no_inflation(problem):
+    F, Q, C, N, ys = problem
+    prior = lrpd.Gaussian(1.0, lrpd.FA.identity(6, 6, rng=0))
+    kf = lrpd.KalmanFilter(lrpd.DiscreteModel(Q=Q, C=C, N=N), prior)
+    for n, y in enumerate(ys):
+        if n:
+            kf.predict(f=lambda x: F @ x, jacobian=lambda x: F)
+        kf.update(y)
+    truth = reference.kalman(np.ones(6), np.eye(6), ys, F, Q, C, N)[0]
+    assert_close(reference.dense(kf.state.cov), truth.P)
+
+
+def ring(d, *weights):
+    return sum(w * sp.csr_array(np.roll(np.eye(d), k - 1, 1)) for k, w in enumerate(weights))
+
+
+@pytest.mark.parametrize("call", [lrpd.kalman_filter, lrpd.kalman_smoother])
+@pytest.mark.parametrize("name", ["independent", "diffusion", "advection"])
+def test_below_full_rank_the_variances_match_the_errors(name, call):
+    weights = {"independent": (0, 0.9, 0), "diffusion": (0.25, 0.48, 0.25), "advection": (0.98,)}
+    F, C = ring(120, *weights[name]), sp.eye_array(120, format="csr")[::4]
+    linear, prior = (
+        lrpd.DiscreteModel(F, 0.1, C, 0.2),
+        lrpd.Gaussian(0, lrpd.FA.identity(120, 10, rng=0)),
+    )
+    states, ys = lrpd.simulate(linear, prior, 200, rng=1)
+    result = call(lrpd.NonlinearModel(lambda x: x @ F.T, 0.1, C, 0.2, vectorized=True), prior, ys)
+    exact = call(linear, lrpd.Gaussian(0, lrpd.FA.identity(120, 120, rng=0)), ys)
+    error = np.mean((result.means - states) ** 2)
+    assert error < 1.2 * np.mean((exact.means - states) ** 2)
+    assert 0.75 < result.variances.mean() / error < 1.5
