@@ -72,7 +72,8 @@ def test_nis_tells_a_model_that_fits_from_one_that_does_not():
     prior, ys = twin.prior(lrpd.FA, 5), twin.draw(0)[1]
     assert 0.85 < lrpd.kalman_filter(twin.model, prior, ys).nis.mean() < 1.15
     sure = lrpd.DiscreteModel(twin.F, 0.0, twin.C, twin.N / 10)
-    assert lrpd.kalman_filter(sure, prior, ys).nis.mean() > 4.0
+    with pytest.warns(lrpd.AccuracyWarning, match="lost track"):
+        assert lrpd.kalman_filter(sure, prior, ys).nis.mean() > 4.0
 
 
 @every_form
@@ -112,9 +113,11 @@ def test_a_bearing_may_cross_the_cut(rng):
             )
             worst = max(worst, abs(kf.mean[1] - north))
             kf.predict()
-        return worst
+        return worst, kf.loglik
 
-    assert track(residual=wrapped) < 0.2 < 5.0 < track()
+    worst, loglik = track(residual=wrapped)
+    assert worst < 0.2
+    assert track()[1] < loglik - 1000
 
 
 def test_a_residual_works_with_c_and_with_gaps():

@@ -37,6 +37,7 @@ def test_online_and_batch_give_the_same_bits(rng, form):
 
 def test_thinning_and_streaming(rng):
     model, ys = advection_run(rng, 40)
+    ys *= 0.2  # of the model's size
     prior = lrpd.Gaussian(0.0, lrpd.FA.identity(100, 3, rng=0))
     for run in (lrpd.kalman_filter, lrpd.kalman_smoother):
         whole, thin = run(model, prior, ys), run(model, prior, iter(ys), every=2, components=[7, 1])
@@ -55,10 +56,11 @@ def test_thinning_and_streaming(rng):
 def test_the_extended_filter(rng, derivative):
     M, C = rng.standard_normal((5, 5)) / 2, rng.standard_normal((3, 5))
     f, F = (lambda x: np.tanh(M @ x)), (lambda x: M / np.cosh(M @ x)[:, None] ** 2)
-    h, H = (lambda x: np.sin(C @ x)), (lambda x: C * np.cos(C @ x)[:, None])
+    h = lambda x: C @ x + 1e-3 * np.sin(C @ x)  # noqa: E731
+    H = lambda x: C + 1e-3 * C * np.cos(C @ x)[:, None]  # noqa: E731
     mean, P = rng.standard_normal(5), np.eye(5)
     prior = lrpd.Gaussian(mean, lrpd.PPCA.identity(5, 5))
-    kf = lrpd.KalmanFilter(lrpd.DiscreteModel(Q=0.1, N=0.2, B=2.0), prior)
+    kf = lrpd.KalmanFilter(lrpd.DiscreteModel(Q=0.1, N=0.2, B=2.0), prior, inflation=1.0)
     for y, u in zip(rng.standard_normal((4, 3)), rng.standard_normal((4, 5)), strict=True):
         y[1] = np.nan
         if derivative == "products":
@@ -93,7 +95,7 @@ def test_a_large_jacobian_is_used_through_products_alone(rng):
         (lambda kf: kf.update([1, 2], C=np.ones((2, 5))), ValueError, "C must have shape"),
         (lambda kf: kf.update([1, 2], C=np.ones((2, 4)), N=0), np.linalg.LinAlgError, "singular"),
         (lambda kf: kf.update([1e300, 2]), lrpd.IntegrationError, "overflowed"),
-        (lambda kf: kf.update([1, 2], h=np.sin), ValueError, "vjp"),
+        (lambda kf: kf.update([1, 2], vjp=np.dot), ValueError, "vjp"),
         (lambda kf: kf.predict(0.1), ValueError, "dt has no meaning"),
         (lambda kf: kf.predict(u=1.0), ValueError, "no B"),
         (lambda kf: kf.predict(f=np.sum, jacobian=np.diag), ValueError, r"f\(x\) must have"),

@@ -306,6 +306,17 @@ def test_iterations_and_parameters_open_from_version_7_on():
     assert_close(fit.model.N, np.exp(fit.x[0]))
 
 
+def test_a_nonlinear_filter_of_version_8_goes_on(objects):
+    old = lrpd.load(VERSIONS[7] / "NonlinearFilter.npz")
+    new = copy.deepcopy(objects["NonlinearFilter"])
+    for kf in (old, new):
+        kf.update(saveable.YS[0])
+        kf.predict(f=saveable.bent)
+    assert old.time == 4
+    assert_close(old.mean, new.mean, 1e-6)
+    assert_close(old.variances, new.variances, 1e-6)
+
+
 def test_labels_of_version_5_open():
     old = opened(VERSIONS[4])
     frame, kf = old["LabelledEstimates"].to_pandas()["mean"], old["LabelledFilter"]

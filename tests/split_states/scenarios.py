@@ -229,6 +229,36 @@ def online(s, form):
     return s.gather(kf.state.mean), s.dense(kf.state.cov), kf.loglik
 
 
+def nonlinear(s, form, way):
+    """The last state is a parameter."""
+    F, (linear, ys) = ring(0.5, 0.3, 0.1), discrete(s, "straddling")
+
+    def f(x):
+        x = s.gather(x, -1)
+        moved = np.sin(x @ F.T) + 0.1 * x[..., -1:]
+        moved[..., -1] = x[..., -1]
+        return moved[..., s.own]
+
+    def jacobian(x):
+        x = s.gather(x)
+        J = np.cos(F @ x)[:, None] * F.toarray() + 0.1 * np.eye(D)[-1]
+        J[-1] = np.eye(D)[-1]
+        return sp.csr_array(J)[s.own]
+
+    if way == "jacobian":
+        kf = lrpd.KalmanFilter(linear, prior(s, form))
+        for y in ys:
+            kf.update(y)
+            kf.predict(f=f, jacobian=jacobian)
+        return s.gather(kf.mean), s.gather(kf.variances), kf.loglik
+    matrices = np.r_[np.full(D - 1, 0.1), 0.0][s.own], linear.C, linear.N
+    model = lrpd.NonlinearModel(f, *matrices, vectorized=way != "filter", rows=s.rows)
+    if way == "forecast":
+        return estimates(s, lrpd.forecast(model, prior(s, form), 3))
+    call = lrpd.kalman_filter if way == "filter" else lrpd.kalman_smoother
+    return estimates(s, call(model, prior(s, form), ys))
+
+
 def inference(s, form):
     target = lrpd.Gaussian(draw(14, D)[s.own], covariance(s, form, 2))
     start = lrpd.Gaussian(
@@ -242,6 +272,8 @@ def _all():
     for form in FORMS:
         for call in (algebra, construction, geometry, online):
             yield call, form
+        for way in ("filter", "smoother", "forecast", "jacobian"):
+            yield nonlinear, form, way
         for kind in ("points", "straddling", "dense", "all"):
             yield filtering, form, kind, lrpd.kalman_filter
             yield filtering, form, kind, lrpd.kalman_smoother

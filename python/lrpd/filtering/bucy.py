@@ -111,7 +111,7 @@ def kalman_bucy(
             if previous is not None and step.time > previous.time:
                 with failing_at(step, result):
                     method, stats, growth = method.advance(previous, step)
-            previous, monitor = step, monitor.after(stats.nis, step.time)
+            previous, monitor = step, monitor.after(stats, step.time)
             recorder.note(step.n, stats, growth)
             if recorder.wants(step.n):
                 recorder.record(step.n, *method.estimate())

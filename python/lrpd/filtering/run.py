@@ -170,7 +170,9 @@ class FilterRun:
             misfit = residual_of(residual, y, sensors.measure(self.filter.mean), self.model.dim)
             used, stats = self.update(misfit, name, sensors, zeros(sensors.count))
         try:
-            self.monitor = self.monitor.after(math.inf if used is None else stats.nis, self.time)
+            self.monitor = self.monitor.after(
+                UpdateStats(nis=math.inf) if used is None else stats, self.time
+            )
         except Warning:  # which the caller has made an error
             self.filter, self.loglik, self.nis, self.inflation = before
             raise

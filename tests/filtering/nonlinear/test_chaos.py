@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import lrpd
-from twins import fa, jacobian_of, kuramoto_sivashinsky, lorenz63, lorenz96, twin
+from chaotic import fa, jacobian_of, kuramoto_sivashinsky, lorenz63, lorenz96, twin
 
 # f, every, the prior's covariance, steps, and the error of a tuned ensemble filter or near it
 CASES = {
@@ -120,7 +120,7 @@ def test_a_constant_parameter_gets_a_calibrated_interval():
     scores, deviations = [], []
     for seed in range(6):
         experiment = twin(lorenz96, fa(40, 20), 200, seed)
-        P = lrpd.approximate(np.diag(np.r_[np.full(40, 0.1), 1.0]), 24, form=lrpd.FA)
+        P = lrpd.FA.from_factor(np.zeros((41, 24)), np.r_[np.full(40, 0.1), 1.0])
         prior = lrpd.Gaussian(np.r_[experiment.prior.mean, 8.0 + (-1) ** seed], P)
         model = lrpd.NonlinearModel(with_forcing, C=sp.eye_array(40, 41), vectorized=True)
         result = lrpd.kalman_filter(model, prior, experiment.ys)

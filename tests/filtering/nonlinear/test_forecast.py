@@ -5,8 +5,8 @@ import pytest
 import lrpd
 import reference
 from cases import spd
+from chaotic import fa, lorenz96, twin
 from reference import assert_close
-from twins import fa, lorenz96, twin
 
 
 def gaussian(d=4):
@@ -63,7 +63,10 @@ def test_the_noise_of_the_model_adds_up():
 
 def test_the_states_keep_their_labels():
     state = lrpd.Gaussian(pd.Series([1.0, 2.0], ["u", "v"]), fa(2, 2))
-    assert list(lrpd.forecast(lrpd.NonlinearModel(np.sin), state, 3).to_pandas()) == ["u", "v"]
+    assert list(lrpd.forecast(lrpd.NonlinearModel(np.sin), state, 3).to_pandas()["mean"]) == [
+        "u",
+        "v",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import lrpd
+from chaotic import fa, jacobian_of, lorenz96, low_rank, twin
 from reference import assert_close
-from twins import fa, jacobian_of, lorenz96, low_rank, twin
 
 FORMS = {
     "LowRank": low_rank(40, 20),
@@ -32,7 +32,7 @@ def test_a_step_is_one_call_at_few_points(name):
     model = lrpd.NonlinearModel(f, C=1.0, vectorized=True)
     result = lrpd.kalman_filter(model, experiment.prior, experiment.ys)
     assert len(shapes) == 7
-    assert max(shapes)[0] <= 2 * P.rank + 2 * getattr(P, "block", 1) + 9
+    assert max(shapes)[0] <= 2 * P.rank + 2 * (10 if name == "blocks" else 1) + 9
     assert (type(result.final.cov), result.final.cov.rank) == (type(P), P.rank)
 
 

@@ -36,6 +36,12 @@ def test_counts_give_their_rate(derivative, inflation):
     assert kf.variances[0] == pytest.approx(1 / 600, rel=0.05)
 
 
+def test_many_sensors_add_up_a_slight_curvature():
+    kf = filter_of(0.0, 1.0, 1)
+    kf.update(np.full(2000, 1.3), h=lambda x: np.exp(x) * np.ones(2000), N=1.0)
+    assert abs(kf.mean[0] - np.log(1.3)) < 0.1 * kf.variances[0] ** 0.5
+
+
 @pytest.mark.parametrize(
     ("h", "y", "noise", "mean", "variance"),
     [

@@ -6,17 +6,20 @@ import math
 from typing import NamedTuple
 
 from ..._errors import warn
+from ..base import UpdateStats
 
 # An update adds its `nis`, but no more than the first number, less the second. So outliers and a
-# poor start do not reach the third, and a right model with one sensor does once in 10⁹ updates.
+# poor start do not reach the third, and a right model does less than once in 10⁹ updates.
 _MOST, _TOLERATED, _ALARM = 6.0, 2.0, 50.0
+_SLACK = 0.5  # for a single sensor, whose `nis` comes in bursts if the rank loses much
 
 
 class InnovationMonitor(NamedTuple):
     excess: float = 0.0  # it stays where it is once it has raised the alarm
 
-    def after(self, nis: float, time: float) -> InnovationMonitor:
+    def after(self, stats: UpdateStats, time: float) -> InnovationMonitor:
         """`nis` is NaN without observations, and infinite if the gate left out all of them."""
+        nis = stats.nis / (1.0 + _SLACK / max(stats.observed, 1))
         if math.isnan(nis) or self.excess >= _ALARM:
             return self
         excess = max(self.excess + min(nis, _MOST) - _TOLERATED, 0.0)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ...arguments.observations import present
 from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
 from ...linalg import small
-from ...linalg.precision import DOUBLE_ROUNDING, SMALL_DENSE
+from ...linalg.precision import AMPLIFIED_ROUNDING, DOUBLE_ROUNDING, SMALL_DENSE
 from ...linalg.roots import correlations
 from ...linalg.rows import share, whole, zeros
 from ...linalg.sweep import inner, row_dots
@@ -28,7 +29,7 @@ from ...operators.explicit import Dense, Scaling
 from ...processes.boundary import call_out
 from ...riccati.stepping import Breakdown
 from ..base import Filter, UpdateStats
-from ..update.conditioning import Prior
+from ..update.conditioning import Prior, Update
 from ..update.sensors import Sensors, innovation_of, sensors_of
 from .functions import ModelFunction
 from .sigma_points import SigmaPoints
@@ -36,6 +37,7 @@ from .sigma_points import SigmaPoints
 Residual = Callable[[Array, Array], Any]
 
 _NEGLIGIBLE = 0.1  # of a sensor's deviation: an error of the linearisation that adds 1% to N
+_CONVERGED = 0.01  # the same, once h has shown itself to be curved
 _MOST_ITERATIONS, _MOST_HALVINGS = 50, 40  # an exponential takes one of each for a factor of e
 
 
@@ -60,7 +62,7 @@ class Measurement:
     is_differenced: bool
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     x: Array
     adjoint: Array  # x = mean + P · adjoint
     misfit: Array  # y − h(x), of the sensors that count
@@ -82,16 +84,22 @@ class IteratedUpdate:
         if np.isnan(self._y).all():
             return self._state, UpdateStats()
         plain = self._state.plain
-        point = _Point(self._mean, zeros(self._dim), self._misfit(self._given.expected))
-        for _ in range(_MOST_ITERATIONS):
+        point = _Iterate(self._mean, zeros(self._dim), self._misfit(self._given.expected))
+        for iteration in range(_MOST_ITERATIONS):
             sensors = self._sensors_at(point.x)
             innovation = point.misfit + sensors.measure(point.x - self._mean)
             updated, stats = self._state.update(sensors, innovation)
-            if self._is_linear_up_to(updated.mean, point, sensors):
+            condition = cache(partial(sensors.condition, plain.prior, plain.rank))
+            tolerance = _CONVERGED if iteration else _NEGLIGIBLE
+            if self._is_linear_up_to(updated, point, sensors, condition, tolerance):
                 if self._given.is_differenced:
-                    return self._with_curvature(updated, sensors, innovation) or (updated, stats)
+                    posterior = updated.plain.factors
+                    if plain.rank < self._dim:  # the truncation would widen it where h looks
+                        posterior = condition().posterior
+                    again = self._with_curvature(updated.mean, posterior, sensors, innovation)
+                    return again or (updated, stats)
                 return updated, stats
-            update = sensors.condition(plain.prior, plain.rank)
+            update = condition()
             solved = update.solve(innovation[:, None])
             x = (tall(self._mean) + update.increment(solved)).new_array()[:, 0]
             better = self._search(point, x, solved.adjoint.new_array()[:, 0], sensors)
@@ -119,16 +127,32 @@ class IteratedUpdate:
         except Breakdown:
             return None
 
-    def _is_linear_up_to(self, x: Array, point: _Point, sensors: Sensors) -> bool:
-        if (misfit := self._misfit_at(x)) is None:
+    def _is_linear_up_to(
+        self,
+        updated: Filter,
+        point: _Iterate,
+        sensors: Sensors,
+        condition: Callable[[], Update],
+        tolerance: float,
+    ) -> bool:
+        """Whether the error of the linearisation is small for each sensor and for each state."""
+        if (misfit := self._misfit_at(updated.mean)) is None:
             return False
-        change = sensors.measure(x - point.x)
+        change = sensors.measure(updated.mean - point.x)
         y = self._y if self._rows is None else self._y[self._rows]
-        allowed = _NEGLIGIBLE * np.sqrt(np.abs(sensors.operators()[1].diagonal.weights))
-        allowed = allowed + DOUBLE_ROUNDING * (np.abs(y) + np.abs(change))
-        return bool(np.all(np.abs(point.misfit - change - misfit) <= allowed))
+        error = point.misfit - change - misfit
+        error = np.where(np.abs(error) > DOUBLE_ROUNDING * (np.abs(y) + np.abs(change)), error, 0.0)
+        if np.any(error**2 > tolerance**2 * sensors.operators()[1].diagonal.weights):
+            return False
+        if not error.any():
+            return True
+        shift = condition().increment(condition().solve(error[:, None])).new_array()[:, 0]
+        allowed = tolerance**2 * updated.variances() + (DOUBLE_ROUNDING * updated.mean) ** 2
+        return bool(np.all(shift**2 <= allowed))
 
-    def _search(self, start: _Point, x: Array, adjoint: Array, sensors: Sensors) -> _Point | None:
+    def _search(
+        self, start: _Iterate, x: Array, adjoint: Array, sensors: Sensors
+    ) -> _Iterate | None:
         """The best of some points on the way to x, or None if none is noticeably better."""
         cost = self._cost(sensors)
         best, least = start, cost(start)
@@ -136,7 +160,7 @@ class IteratedUpdate:
         for halvings in range(_MOST_HALVINGS):
             between = start.x + 0.5**halvings * (x - start.x)
             if (misfit := self._misfit_at(between)) is not None:
-                point = _Point(
+                point = _Iterate(
                     between, start.adjoint + 0.5**halvings * (adjoint - start.adjoint), misfit
                 )
                 if (value := cost(point)) < least:
@@ -145,7 +169,7 @@ class IteratedUpdate:
                     break
         return best if least < initial - _NEGLIGIBLE**2 else None
 
-    def _cost(self, sensors: Sensors) -> Callable[[_Point], float]:
+    def _cost(self, sensors: Sensors) -> Callable[[_Iterate], float]:
         plain = self._state.plain
         try:
             noise = sensors.condition(
@@ -154,7 +178,7 @@ class IteratedUpdate:
         except np.linalg.LinAlgError:  # a sensor without noise counts as nearly so
             noise = sensors.condition(plain.prior.times(DOUBLE_ROUNDING), plain.rank)
 
-        def cost(point: _Point) -> float:
+        def cost(point: _Iterate) -> float:
             with suppress(FloatingPointError):
                 prior = inner(tall(point.adjoint), tall(point.x - self._mean))[0, 0]
                 return float(prior + noise.solve(point.misfit[:, None]).squared[0])
@@ -163,12 +187,14 @@ class IteratedUpdate:
         return cost
 
     def _with_curvature(
-        self, updated: Filter, sensors: Sensors, innovation: Array
+        self, mean: Array, P: Factors, sensors: Sensors, innovation: Array
     ) -> tuple[Filter, UpdateStats] | None:
         """The update once more, with the bias and the variance that the Jacobian leaves of h over
         the posterior (García-Fernández et al. 2015). None if they are negligible."""
+        if small.lowest_eigenvalue(P.K) < -AMPLIFIED_ROUNDING * small.largest(P.K):
+            return None  # its terms cancel, which their estimates would not
         h, (J, N) = self._given.h, sensors.operators()
-        points = SigmaPoints(updated.mean, updated.plain.factors, np.random.default_rng(h.step))
+        points = SigmaPoints(mean, P, np.random.default_rng(h.step))
 
         def remainder(x: Array) -> Array:
             misfits = np.array([self._misfit(value) for value in h.at(tall(x.T)).array().T])

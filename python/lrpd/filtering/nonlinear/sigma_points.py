@@ -141,6 +141,7 @@ class Propagation:
         weights = np.r_[points.signs, np.ones(probed.cols), points.signs > 0.0]
         P = Factors(columns, np.diag(weights), D)
         self.covariance = P if weights.min() >= 0.0 else made_definite(P)
+        self.upper_bound = Factors(columns, np.diag(np.maximum(weights, 0.0)), D)
 
     def origin(self) -> tuple[Tall, Diag, Diag]:
         """What f took to the first columns of `covariance`; the covariance of the rest of x with

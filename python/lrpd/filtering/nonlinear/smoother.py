@@ -52,7 +52,7 @@ def _step_back(forward: ForwardPass, later: SmoothedStep, seed: int) -> Smoothed
     noise = model.noise(step.before).in_blocks(P.D.block).factors
     if not (truncated := forward.steps[later.n].filter.factors.D).is_absent:
         # What the next truncation moves into D is noise too. Else G would amplify it, step by step.
-        more = np.maximum(truncated.weights - (moved.covariance.D + noise.D).weights, 0.0)
+        more = np.maximum(truncated.weights - (moved.upper_bound.D + noise.D).weights, 0.0)
         noise = Factors(noise.L, noise.K, noise.D + DiagonalMatrix(more))
     gain = _Gain(moved, noise)
     predicted = model.transition(step.before, 1).mean(moved.mean, step.u)
@@ -78,10 +78,11 @@ def _scaled(P: Factors, by: Array) -> Factors:
 
 
 class _Gain:
-    """G = J + W M, the regression of a state on the next."""
+    """G = J + W M, the regression of a state on the next. It leaves out the negative part of K,
+    with which the two would have no joint distribution."""
 
     def __init__(self, moved: Propagation, noise: Factors) -> None:
-        A, K, D = predicted = moved.covariance.plus(noise)
+        A, K, D = predicted = moved.upper_bound.plus(noise)
         X, cross, own = moved.origin()
         floor = AMPLIFIED_ROUNDING * predicted.variances() + LEAST_VARIANCE
         white: Diag = (D.at_least(0.0) + DiagonalMatrix(floor)) ** -0.5
