@@ -7,18 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import lrpd
-from chaotic import fa, jacobian_of, kuramoto_sivashinsky, lorenz63, lorenz96, twin
-
-# f, every, the prior's covariance, steps, and the error of a tuned ensemble filter or near it
-CASES = {
-    "rank 10": (lorenz96, 1, fa(40, 10), 800, 0.40),
-    "rank 20": (lorenz96, 1, fa(40, 20), 800, 0.19),
-    "full rank": (lorenz96, 1, fa(40, 40), 800, 0.19),
-    "every 2nd": (lorenz96, 2, fa(40, 20), 800, 0.30),
-    "every 4th": (lorenz96, 4, fa(40, 30), 800, 0.60),
-    "Kuramoto": (kuramoto_sivashinsky, 1, fa(128, 20), 300, 0.13),
-    "blocks": (lorenz96, 2, lrpd.BlockFA.identity(1000, 4, 0.1, block=20, rng=0), 200, 0.50),
-}
+from chaotic import CASES, fa, jacobian_of, lorenz63, lorenz96, twin
 
 
 def case(name, seed=0):
