@@ -106,18 +106,16 @@ def test_a_bearing_may_cross_the_cut(rng):
         kf, worst = lrpd.KalmanFilter(lrpd.DiscreteModel(1.0, [1e-6, 0.02], N=1e-4), prior), 0.0
         for north in np.linspace(1.0, -1.0, 20):
             kf.update(
-                [np.arctan2(north, -5.0) + 0.01 * rng.standard_normal()],
+                [np.arctan2(north, -5.0) % (2 * np.pi) + 0.01 * rng.standard_normal()],
                 h=lambda x: [np.arctan2(x[1], x[0])],
                 jacobian=lambda x: np.array([[-x[1], x[0]]]) / (x @ x),
                 **options,
             )
             worst = max(worst, abs(kf.mean[1] - north))
             kf.predict()
-        return worst, kf.loglik
+        return worst
 
-    worst, loglik = track(residual=wrapped)
-    assert worst < 0.2
-    assert track()[1] < loglik - 1000
+    assert track(residual=wrapped) < 0.2 < 0.9 < track()
 
 
 def test_a_residual_works_with_c_and_with_gaps():

@@ -62,8 +62,10 @@ def kalman_filter(
     With `inflation="auto"`, a filter whose form loses something measures its own error on a few
     simulated ones, drawn from `rng`, and corrects its gains, its variances, `nis` and `loglik` by
     them. If the rank is too low to be of use, it gives one `AccuracyWarning`. A number multiplies
-    each predicted covariance and does nothing else, so 1.0 is the plain filter. `gate` leaves out
-    each value that lies more than that many standard deviations from its prediction.
+    each predicted covariance and does nothing else, so 1.0 is the plain filter. In a
+    `NonlinearModel`, "auto" is an inflation that follows the innovations. In any model, `nis` that
+    stays far above 1 gives one `AccuracyWarning`. `gate` leaves out each value that lies more than
+    that many standard deviations from its prediction.
 
     The result keeps the given `components` of every `every`-th step, or no step if that is None.
     `callback(n, state)` sees each step, and stops the run by returning True. A run that cannot go

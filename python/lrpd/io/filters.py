@@ -76,6 +76,7 @@ def _split_nonlinear(state: NonlinearFilter) -> Fields:
         "is_linear": state.character.is_linear,
         "relaxation": state.relaxation and list(state.relaxation),
         "step": state.step,
+        "bias": state.bias,
         "has_sigma_points": isinstance(state.inner, LowRankFilter),
     }
 
@@ -89,7 +90,8 @@ def _nonlinear(inner: Filter, seed: int | None, fields: Fields) -> NonlinearFilt
         relaxation = Relaxation(*parts)
     character = Character(bool(fields["is_linear"]), constant)
     step = checks.count(fields["step"], "step", least=0)
-    state = NonlinearFilter(inner, inner.form, character, relaxation, seed or 0, step)
+    bias = None if fields["bias"] is None else table(fields["bias"], "bias", constant.shape)
+    state = NonlinearFilter(inner, inner.form, character, relaxation, seed or 0, step, bias)
     return state.for_sigma_points() if fields["has_sigma_points"] else state
 
 

@@ -105,16 +105,25 @@ def with_forcing(x):
     return np.concatenate([lorenz96(x[..., :-1], x[..., -1:]), x[..., -1:]], axis=-1)
 
 
-def test_a_constant_parameter_gets_a_calibrated_interval():
-    scores, deviations = [], []
-    for seed in range(6):
-        experiment = twin(lorenz96, fa(40, 20), 200, seed)
-        P = lrpd.FA.from_factor(np.zeros((41, 24)), np.r_[np.full(40, 0.1), 1.0])
+@pytest.mark.parametrize(("d", "rank"), [(40, 41), (400, 10), (400, 20)])
+def test_a_constant_parameter_gets_a_calibrated_interval(d, rank):
+    P = lrpd.FA.from_factor(np.zeros((d + 1, rank)), np.r_[np.full(d, 0.1), 1.0])
+    model = lrpd.NonlinearModel(with_forcing, C=sp.eye_array(d, d + 1), vectorized=True)
+    scores = []
+    for seed in range(5):
+        experiment = twin(lorenz96, fa(d, 1), 150, seed)
         prior = lrpd.Gaussian(np.r_[experiment.prior.mean, 8.0 + (-1) ** seed], P)
-        model = lrpd.NonlinearModel(with_forcing, C=sp.eye_array(40, 41), vectorized=True)
         result = lrpd.kalman_filter(model, prior, experiment.ys)
-        deviations.append(result.variances[-1, -1] ** 0.5)
-        scores.append((result.means[-1, -1] - 8.0) / deviations[-1])
-        assert np.all(np.diff(result.variances[:, -1]) <= 1e-9)
-    assert max(deviations) < 0.1
-    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.6
+        scores.append((result.means[-1, -1] - 8.0) / result.variances[-1, -1] ** 0.5)
+        assert result.variances[-1, -1] < 0.06**2
+        assert result.final.cov.diagonal() == pytest.approx(result.variances[-1])
+    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.6
+
+
+def test_a_parameter_without_effect_keeps_its_variance():
+    experiment = twin(lorenz96, fa(40, 1), 200)
+    model = lrpd.NonlinearModel(lambda x: np.r_[lorenz96(x[:-1]), x[-1]], C=sp.eye_array(40, 41))
+    P = lrpd.FA.from_factor(np.zeros((41, 16)), np.r_[np.full(40, 0.1), 2.0])
+    prior = lrpd.Gaussian(np.r_[experiment.prior.mean, 5.0], P)
+    result = lrpd.kalman_filter(model, prior, experiment.ys)
+    assert (result.means[-1, -1], result.variances[-1, -1]) == pytest.approx((5.0, 2.0), rel=0.02)

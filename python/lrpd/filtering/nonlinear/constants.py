@@ -19,8 +19,12 @@ from ...linalg import small
 from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.roots import correlations
 from ...linalg.rows import axes, places_where
-from ...linalg.sweep import Sweep, inner
+from ...linalg.sweep import Sweep, column_dots, inner
 from ...linalg.tall import Tall, hstack, tall
+
+# The correlation that is taken to be missing between states that f multiplies together. With it,
+# the forcing of Lorenz-96 is off by about one stated deviation at low ranks, and less at high ones.
+_MISSED_CORRELATION = 0.8
 
 
 def places_of(constant: Array, rank: int) -> tuple[int, ...]:
@@ -40,6 +44,27 @@ def unexplained(P: Factors, places: tuple[int, ...]) -> Tall:
     return L @ (np.eye(L.cols) - small.product(small.product(K, white.T), white))
 
 
+def added_bias(P: Factors, places: tuple[int, ...], curvature: Array) -> Array:
+    """By how much a prediction may throw the states at these places off, as a vector of all states.
+
+    The mean of f(x) depends on correlations that the form leaves out, through the `curvature` of f.
+    That error repeats in every step, so a parameter takes it up instead of averaging it out.
+    """
+    E = tall(axes(P.dim, np.array(places)))
+    cross = P.apply(E).new_array()
+    precision = small.reciprocal(inner(E, tall(cross)).diagonal())
+    left = P.variances()[:, None] - cross**2 * precision
+    weights = tall(cross * small.reciprocal(np.maximum(left, 0.0))).scaled(_others(E))
+    # Their regression on the other states, if those are independent but for them.
+    explained = 1.0 + column_dots(weights, tall(cross)) * precision
+    pull = inner(tall(np.abs(weights.new_array())), tall(curvature))[:, 0] / explained
+    return (E @ (_MISSED_CORRELATION * pull[:, None])).new_array()[:, 0]
+
+
+def _others(E: Tall) -> Array:
+    return 1.0 - (E @ np.ones((E.cols, 1))).new_array()[:, 0]
+
+
 @dataclass(frozen=True)
 class PinnedForm(BlockForm):
     """Its truncation spends a column on each state at `places`, to keep that row of P exact."""
@@ -53,7 +78,7 @@ class PinnedForm(BlockForm):
     def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
         (L, K, D), count = self.own(P), len(self.places)
         E = tall(axes(L.rows, np.array(self.places)))
-        others = 1.0 - (E @ np.ones((count, 1))).new_array()[:, 0]
+        others = _others(E)
         moved = (E.scaled(D) @ _whitening(D.gram(E)).T).stored()
         with Sweep(L.rows) as own:
             D = D.plus_part(moved, -np.eye(count), own, definite=True)

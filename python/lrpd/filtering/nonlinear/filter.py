@@ -10,6 +10,8 @@ import numpy as np
 from ..._caching import cached_property
 from ..._types import Array
 from ...covariance.gaussian import Gaussian
+from ...diagonals.diagonal import DiagonalMatrix
+from ...factors.factors import Factors
 from ...factors.forms import Form
 from ...linalg.rows import full
 from ...linalg.small import reciprocal
@@ -20,7 +22,7 @@ from ..predict.transition import Transition
 from ..square_root import SquareRootFilter
 from ..update.conditioning import Update
 from ..update.sensors import Sensors
-from .constants import PinnedForm, places_of
+from .constants import PinnedForm, added_bias, places_of
 from .functions import ModelFunction
 from .inflation import Relaxation
 from .sigma_points import Character, Propagation
@@ -40,6 +42,7 @@ class NonlinearFilter(Filter):
     relaxation: Relaxation | None  # None if the caller has set the inflation
     seed: int  # of the probes
     step: int = 0
+    bias: Array | None = field(default=None, repr=False)  # that the constant states may have
     correction: float = 1.0
     inflated: Array | None = field(default=None, repr=False)
 
@@ -61,7 +64,10 @@ class NonlinearFilter(Filter):
 
     @cached_property
     def _constants(self) -> tuple[int, ...]:
-        return places_of(self.character.constant, self.plain.rank)
+        constant = self.character.constant
+        if constant.any():
+            constant = constant & (self.plain.factors.variances() > 0.0)
+        return places_of(constant, self.plain.rank)
 
     def _around(self, inner: Filter) -> NonlinearFilter:
         return replace(self, inner=inner, correction=inner.correction, inflated=None)
@@ -84,20 +90,33 @@ class NonlinearFilter(Filter):
     ) -> NonlinearFilter:
         """Predicts by sigma points. `rest` has F = I, and adds the control and the noise."""
         plain = self.truncate().plain
-        moved = Propagation(plain.mean, plain.factors, f, self.seed)
+        moved = Propagation(plain, f, self.seed)
         mean, P = rest.mean(moved.mean, u), moved.covariance
         if isinstance(plain, LowRankFilter):
             plain = plain.widened(mean, *rest.covariance(P, plain.form.per_state).times(inflation))
         else:
             plain = SquareRootFilter.of_factors(mean, P, self.form).predict(rest, mean, inflation)
         character = self.character & moved.character
-        return replace(self._around(plain), character=character, step=f.step + 1).for_sigma_points()
+        result = replace(self._around(plain), character=character, step=f.step + 1)
+        if moved.curvature is not None and result._constants:
+            more = added_bias(P, result._constants, moved.curvature)
+            result = replace(result, bias=more if self.bias is None else self.bias + more)
+        return result.for_sigma_points()
 
     def predict(self, transition: Transition, mean: Array, inflation: float) -> NonlinearFilter:
         return self._around(self.inner.predict(transition, mean, inflation))
 
     def update(
         self, sensors: Sensors, innovation: Array, weight: float = 1.0
+    ) -> tuple[NonlinearFilter, UpdateStats]:
+        updated, stats = self._updated(sensors, innovation, weight)
+        if self.bias is None:
+            return updated, stats
+        left = updated.inner.variances() * reciprocal(self.plain.prior.flattened().variances())
+        return replace(updated, bias=self.bias * np.minimum(left, 1.0)), stats
+
+    def _updated(
+        self, sensors: Sensors, innovation: Array, weight: float
     ) -> tuple[NonlinearFilter, UpdateStats]:
         plain, relaxation = self.plain, self.relaxation
         inner: Filter
@@ -139,7 +158,7 @@ class NonlinearFilter(Filter):
         )
 
     def backward(self, forward: ForwardPass) -> Iterator[Smoother]:
-        return smooth(forward, self.seed)
+        return smooth(forward, self.seed, self.bias)
 
     def truncate(self) -> NonlinearFilter:
         inner = self.inner.truncate()
@@ -149,13 +168,17 @@ class NonlinearFilter(Filter):
         return replace(self, inner=self.inner.moved_to(mean))
 
     def variances(self) -> Array:
-        return self.inner.variances()
+        variances = self.inner.variances()
+        return variances if self.bias is None else variances + self.bias**2
 
     def measured_variances(self, sensors: Sensors) -> Array:
         return self.inner.measured_variances(sensors)
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        if isinstance(self.inner, LowRankFilter):
-            return self.inner.shown_as(self.form)
-        return self.inner.gaussian
+        if not isinstance(inner := self.inner, LowRankFilter):
+            return inner.gaussian
+        if self.bias is not None:
+            L, K, D = inner.truncate().factors
+            inner = inner.narrowed(Factors(L, K, D + DiagonalMatrix(self.bias**2)))
+        return inner.shown_as(self.form)

@@ -201,7 +201,7 @@ class IteratedUpdate:
             return -misfits - J.apply(tall(x.T)).array().T
 
         try:
-            _, *parts, bias = points.differences(
+            _, *parts, bias, _ = points.differences(
                 ModelFunction(remainder, "h", h.step, None, None, True)
             )
         except Breakdown:  # h is not defined so far from the mode

@@ -17,12 +17,14 @@ from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.compression import made_definite
 from ...factors.factors import Factors
 from ...linalg import small
-from ...linalg.draws import simplex_probes, uniform
+from ...linalg.draws import signs, simplex_probes, uniform
 from ...linalg.precision import CHAIN_ROUNDING
 from ...linalg.small import reciprocal
 from ...linalg.sweep import Sweep, inner, row_dots
 from ...linalg.tall import Tall, hstack, tall
 from ...riccati.stepping import Breakdown
+from ..base import PlainFilter
+from .constants import PinnedForm
 from .functions import ModelFunction
 
 _KURTOSIS = 3.0  # of a normal distribution: the squared step that matches its fourth moment
@@ -36,10 +38,6 @@ _SHARED_SLOPE, _MOST_SHARED = 2.5, 0.7
 # The second differences miss the p (p − 1) / 2 mixed derivatives. Each counts as this part of a
 # pure one, up to that part of a variance: beyond it the expansion fails, and would feed on itself.
 _MIXED, _MOST_MIXED = 0.3, 0.06
-
-
-def probe_count(block: int) -> int:
-    return 2 * block + _SPARE_PROBES
 
 
 class Character(NamedTuple):
@@ -82,31 +80,41 @@ class Differences(NamedTuple):
     second: Tall  # along the same; the expected value lies `shift` from the centre
     probed: Tall  # along the probes
     shift: Tall
+    mixed: Array | None  # between two random halves of a probe, if it was asked for
 
 
 class SigmaPoints:
     """For P = columns · diag(signs) · columnsᵀ + D, where probes · probesᵀ has the blocks of D."""
 
-    def __init__(self, mean: Array, P: Factors, rng: np.random.Generator) -> None:
+    def __init__(
+        self, mean: Array, P: Factors, rng: np.random.Generator, *, mixed: bool = False
+    ) -> None:
+        """A `mixed` difference takes the place of two probes."""
         L, K, self.D = P
         values, vectors = (K.diagonal(), np.eye(len(K))) if _is_diagonal(K) else small.eigh(K)
         self.mean, self.signs = mean, np.where(values < 0.0, -1.0, 1.0)
         self.columns = (L @ (vectors * np.sqrt(np.abs(values)))).stored()
-        self.probes = self.columns @ np.zeros((L.cols, 1))
-        if not self.D.is_absent:
-            white = simplex_probes(L.rows, probe_count(self.D.block), self.D.block, rng)
-            self.probes = tall(white).scaled(self.D**0.5).stored()
+        self.probes, self._halves = self.columns @ np.zeros((L.cols, 1)), []
+        if self.D.is_absent:
+            return
+        block = self.D.block
+        count = 2 * block + _SPARE_PROBES - 2 * mixed
+        self.probes = tall(simplex_probes(L.rows, count, block, rng)).scaled(self.D**0.5).stored()
+        if mixed:
+            half = 0.5 + 0.5 * signs(L.rows, 1, rng)[:, 0]
+            first = self.probes @ (math.sqrt(count) * np.eye(count, 1))
+            self._halves = [first.scaled(half), first.scaled(1.0 - half)]
 
     def differences(self, function: ModelFunction) -> Differences:
-        """It calls the function once, at 1 + 2 p + (the number of probes) points."""
+        """It calls the function once, at no more than 2 p + 2 b + 9 points."""
         p, n, step = self.columns.cols, self.probes.cols, math.sqrt(_KURTOSIS)
         ahead, behind = self.columns.scaled(step), self.columns.scaled(-step)
-        offsets = hstack([ahead, behind, self.probes.scaled(math.sqrt(n))])
+        offsets = hstack([ahead, behind, self.probes.scaled(math.sqrt(n)), *self._halves])
         mean = tall(self.mean)
         values = function.at(hstack([mean, offsets + mean @ np.ones((1, offsets.cols))])).array()
         centre = values[:, :1]
         apart = values[:, 1:] - centre
-        plus, minus, probed = tall(apart[:, :p]), tall(apart[:, p : 2 * p]), tall(apart[:, 2 * p :])
+        plus, minus, probed = (tall(apart[:, a : a + k]) for a, k in ((0, p), (p, p), (2 * p, n)))
         curvature = (plus + minus).scaled(0.5 / _KURTOSIS)
         return Differences(
             centre[:, 0].copy(),
@@ -114,21 +122,29 @@ class SigmaPoints:
             curvature.scaled(math.sqrt(_KURTOSIS - 1.0)).stored(),
             (probed @ ((np.eye(n) - 1.0 / n) / math.sqrt(n))).stored(),
             (curvature @ self.signs[:, None] + probed @ np.full((n, 1), 1.0 / n)).stored(),
+            apart[:, 2 * p] - apart[:, -2] - apart[:, -1] if self._halves else None,
         )
 
 
 class Propagation:
     """The distribution of f(x), and its covariance with x."""
 
-    def __init__(self, mean: Array, P: Factors, f: ModelFunction, seed: int) -> None:
-        points = SigmaPoints(mean, P, np.random.default_rng([seed, f.step]))
-        centre, first, second, probed, shift = points.differences(f)
+    def __init__(self, start: PlainFilter, f: ModelFunction, seed: int) -> None:
+        rng = np.random.default_rng([seed, f.step])
+        has_parameters = isinstance(start.form, PinnedForm)
+        points = SigmaPoints(start.mean, start.factors, rng, mixed=has_parameters)
+        centre, first, second, probed, shift, mixed = points.differences(f)
         self.mean = (tall(centre) + shift).new_array()[:, 0]
         offsets, moved = hstack([points.columns, points.probes]), hstack([first, probed])
         self.character = Character.of(offsets, moved, hstack([second, shift]), centre)
 
         room = _MOST_MIXED * row_dots(moved, moved) * reciprocal(row_dots(second, second))
         second = second.scaled(np.sqrt(1.0 + np.minimum(_MIXED * (first.cols - 1) / 2, room)))
+
+        self.curvature = None  # the scatter of the second order where the columns fall short
+        if mixed is not None:
+            missed = row_dots(probed, probed) * reciprocal(row_dots(moved, moved))
+            self.curvature = np.sqrt(mixed**2 + missed * row_dots(second, second))
 
         # The probes correlate distant states by chance, which constant ones would never forget.
         shared = np.where(self.character.constant, 0.0, _shared_part(probed))

@@ -32,14 +32,16 @@ class SmoothedStep:
     mean: Array
     P: Factors
     filtered: Array  # the filter's variances
+    bias: Array | None  # of constant states
 
     def variances(self) -> Array:
-        return np.minimum(self.P.variances(), self.filtered)
+        variances = np.minimum(self.P.variances(), self.filtered)
+        return variances if self.bias is None else variances + self.bias**2
 
 
-def smooth(forward: ForwardPass, seed: int) -> Iterator[SmoothedStep]:
+def smooth(forward: ForwardPass, seed: int, bias: Array | None) -> Iterator[SmoothedStep]:
     last = forward.steps[-1].filter
-    smoothed = SmoothedStep(len(forward.steps) - 1, last.mean, last.factors, last.variances())
+    smoothed = SmoothedStep(len(forward.steps) - 1, last.mean, last.factors, last.variances(), bias)
     yield smoothed
     while smoothed.n:
         yield (smoothed := _step_back(forward, smoothed, seed))
@@ -48,7 +50,7 @@ def smooth(forward: ForwardPass, seed: int) -> Iterator[SmoothedStep]:
 def _step_back(forward: ForwardPass, later: SmoothedStep, seed: int) -> SmoothedStep:
     model, step, earlier = forward.model, forward.steps[later.n].step, forward.steps[later.n - 1]
     start, P = earlier.filter, earlier.filter.factors
-    moved = Propagation(start.mean, P, model.f(step.before), seed)
+    moved = Propagation(start, model.f(step.before), seed)
     noise = model.noise(step.before).in_blocks(P.D.block).factors
     if not (truncated := forward.steps[later.n].filter.factors.D).is_absent:
         # What the next truncation moves into D is noise too. Else G would amplify it, step by step.
@@ -70,7 +72,7 @@ def _step_back(forward: ForwardPass, later: SmoothedStep, seed: int) -> Smoothed
     else:
         smoothed = start.form.per_state.compress(smoothed, start.rank).kept
     mean = (tall(start.mean) + increment).new_array()[:, 0]
-    return SmoothedStep(later.n - 1, mean, smoothed, start.variances())
+    return SmoothedStep(later.n - 1, mean, smoothed, start.variances(), later.bias)
 
 
 def _scaled(P: Factors, by: Array) -> Factors:
