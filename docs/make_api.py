@@ -64,7 +64,7 @@ def section(name: str, obj: Any) -> Iterator[str]:
 def _is_input(kind: type) -> bool:
     """Whether callers make it, and do not only receive it."""
     bases = (lrpd.Covariance, lrpd.Gaussian, lrpd.Gram, lrpd.Outer, lrpd.Diagonal)
-    models = (lrpd.ContinuousModel, lrpd.DiscreteModel)
+    models = (lrpd.ContinuousModel, lrpd.DiscreteModel, lrpd.NonlinearModel)
     return issubclass(kind, (*bases, *models)) and not inspect.isabstract(kind)
 
 

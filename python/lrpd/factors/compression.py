@@ -69,11 +69,14 @@ class Compression(NamedTuple):
         return self.known_exact
 
 
-def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
+def keeping_variances(
+    P: Factors, rank: int, sweep: Sweep | None = None, *, negative: float | None = None
+) -> Compression:
     """P with `rank` columns, and with its marginal variances unchanged.
 
     The directions are ranked by how much they change a Gaussian with the diagonal alone, so that
-    the choice does not depend on the units of the coordinates.
+    the choice does not depend on the units of the coordinates. Or else they are ranked by what they
+    add to that diagonal, where taking from it has the weight `negative`.
     """
     L, K, D = P = P.narrowed()
     if L.cols == rank:
@@ -88,6 +91,9 @@ def keeping_variances(P: Factors, rank: int, sweep: Sweep | None = None) -> Comp
     values, whole_basis = kernels.ranked_directions(precision.gram(L), K)
     # Where D is zero, a zero that is rounded down would count as indefinite.
     values[(values < 0.0) & (values > -AMPLIFIED_ROUNDING)] = 0.0
+    if negative is not None and values.min() < 0.0:
+        order = np.argsort(-np.maximum(values, -negative * values), kind="stable")
+        values, whole_basis = values[order], whole_basis[:, order]
     kept, dropped, to_basis = values[:rank], values[rank:], whole_basis[:, :rank]
     exact = None
     if largest(dropped) > SAME_CORRELATION + LONG_ROUNDING * largest(values):

@@ -30,7 +30,7 @@ from .model import PreparedModel, require_problem, watching_overflow
 from .nonlinear.filter import NonlinearFilter
 from .nonlinear.functions import ModelFunction
 from .nonlinear.iterated import IteratedUpdate, Measurement, Residual, residual_of
-from .nonlinear.jacobian import differenced
+from .nonlinear.jacobian import differenced, short_steps
 from .predict.transition import Transition
 from .series import LabelAlignment, Orders
 from .square_root import SquareRootFilter
@@ -191,12 +191,18 @@ class FilterRun:
         if jacobian is None:
             serial(self.model.dim, "h without a derivative")
 
-        def sensors(x: Array) -> Sensors:
-            C = jacobian(x) if jacobian else Entry(differenced(h, x, np.sqrt(P.variances())))
+        def sensors(C: Entry) -> Sensors:
             return self.model.sensors(self.time, C, N, h.order)
 
+        def secant(x: Array, steps: Array) -> Sensors:
+            steps = np.maximum(steps, short_steps(x, np.sqrt(P.variances())))
+            return sensors(Entry(differenced(h, x, steps)))
+
+        def tangent(x: Array) -> Sensors:
+            return secant(x, 0.0 * x) if jacobian is None else sensors(jacobian(x))
+
         expected = h(mean) if expected is None else expected
-        return Measurement(h, expected, Memo(sensors), residual, jacobian is None)
+        return Measurement(h, expected, Memo(tangent), residual, None if jacobian else secant)
 
     def _update_through(
         self, y: Array, name: str, given: Measurement

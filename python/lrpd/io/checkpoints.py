@@ -30,7 +30,8 @@ _FOLDER = re.compile(r"[^/\\]*\.[0-9a-f]{12}\.parts")
 
 # The axis that counts the states. Every other array is the same in all parts.
 _STATE_AXES = {
-    **dict.fromkeys(("U", "psi", "mean", "L", "errors", "blind", "gained", "constant", "bias"), 0),
+    **dict.fromkeys(("U", "psi", "mean", "L", "errors", "blind", "gained"), 0),
+    **dict.fromkeys(("constant", "bias", "curved"), 0),
     **dict.fromkeys(("A", "F", "Q", "E", "B", "D", "G", "v"), 0),
     "Audit.variances": 0,
     "C": -1,

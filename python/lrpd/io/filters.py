@@ -17,9 +17,11 @@ from ..filtering.calibration.ensemble import ADVICE, ErrorEnsemble, RankMonitor
 from ..filtering.calibration.filter import CalibratedFilter, Calibration, LosslessFilter
 from ..filtering.calibration.innovations import InnovationMonitor
 from ..filtering.low_rank import LowRankFilter
+from ..filtering.nonlinear.character import Character
+from ..filtering.nonlinear.errors import SimulatedErrors
 from ..filtering.nonlinear.filter import NonlinearFilter
 from ..filtering.nonlinear.inflation import Relaxation
-from ..filtering.nonlinear.sigma_points import Character
+from ..filtering.nonlinear.propagation import ERROR_COUNT
 from ..filtering.online import KalmanFilter, resumed, run_of
 from ..filtering.run import FilterRun, Options
 from ..filtering.series import Orders
@@ -77,6 +79,7 @@ def _split_nonlinear(state: NonlinearFilter) -> Fields:
         "relaxation": state.relaxation and list(state.relaxation),
         "step": state.step,
         "bias": state.bias,
+        "simulated": state.simulated,
         "has_sigma_points": isinstance(state.inner, LowRankFilter),
     }
 
@@ -91,8 +94,25 @@ def _nonlinear(inner: Filter, seed: int | None, fields: Fields) -> NonlinearFilt
     character = Character(bool(fields["is_linear"]), constant)
     step = checks.count(fields["step"], "step", least=0)
     bias = None if fields["bias"] is None else table(fields["bias"], "bias", constant.shape)
-    state = NonlinearFilter(inner, inner.form, character, relaxation, seed or 0, step, bias)
+    if (simulated := fields["simulated"]) is not None:
+        fits = isinstance(simulated, SimulatedErrors) and simulated.curved.shape == constant.shape
+        require(fits and isinstance(inner, LowRankFilter | LosslessFilter), "the errors do not fit")
+        require(fields["has_sigma_points"], "the errors do not belong")
+    state = NonlinearFilter(
+        inner, inner.form, character, relaxation, seed or 0, step, bias, simulated
+    )
     return state.for_sigma_points() if fields["has_sigma_points"] else state
+
+
+def _split_simulated(simulated: SimulatedErrors) -> Fields:
+    return vars(simulated) | {"curved": np.where(simulated.curved, 1.0, 0.0)}
+
+
+def _simulated(errors: Any, curved: Any, seed: Any, drift: Any, is_correcting: Any) -> Any:
+    errors = table(errors, "errors", (None, ERROR_COUNT))
+    curved = table(curved, "curved", errors.shape[:1]) > 0.0
+    numbers = checks.count(seed, "seed", least=0), checks.number(drift, "drift")
+    return SimulatedErrors(errors, curved, *numbers, bool(is_correcting))
 
 
 def _split_calibration(calibration: Calibration) -> Fields:
@@ -183,5 +203,6 @@ def _filter(model: Any, mean: Any, L: list[Any], K: Any, D: Any, **rest: Any) ->
 
 FILTER_SCHEMAS = {
     "KalmanFilter": Schema(KalmanFilter, _split_filter, _filter),
+    "SimulatedErrors": Schema(SimulatedErrors, _split_simulated, _simulated),
     "Audit": Schema(Calibration, _split_calibration, _calibration),
 }

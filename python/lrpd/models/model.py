@@ -162,7 +162,7 @@ class NonlinearModel(Model):
     is their second argument. They may overwrite what they are given. `residual(y, predicted)` takes
     the place of y − predicted, as angles need. The matrices are those of a `DiscreteModel`.
 
-    A step of a filter evaluates f at 2p + 2b + 9 states, for the rank p and blocks of b. With
+    A step of a filter evaluates f at up to 2p + 2b + 9 states, for the rank p and blocks of b. With
     `rows`, f gets and returns this process's entries, and h is not supported.
     """
 

@@ -83,3 +83,11 @@ def test_the_states_keep_their_labels():
 def test_bad_input(model, options, error, message):
     with pytest.raises(error, match=message):
         lrpd.forecast(model, gaussian(), 3, **options)
+
+
+def test_a_product_of_states_is_not_taken_for_linear():
+    model, state = lrpd.NonlinearModel(lambda x: [x[0] * x[1], x[1]]), lrpd.Gaussian(0, fa(2, 2))
+    assert lrpd.forecast(model, state, 1).variances[0, 0] == pytest.approx(0.01, rel=0.2)
+    kf = lrpd.KalmanFilter(model, state)
+    kf.predict()
+    assert kf.variances[0] == pytest.approx(0.01)

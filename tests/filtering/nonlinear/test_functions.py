@@ -195,3 +195,15 @@ def test_outliers_are_no_lost_track(rng):
         lrpd.DiscreteModel(0.0, 0.1, 1.0, 0.9), lrpd.Gaussian(0, fa(1, 1)), ys
     )
     assert result.nis.mean() > 10
+
+
+@pytest.mark.parametrize("fault", ["noise", "mixed rows"])
+def test_an_f_that_is_no_function_of_the_state_is_reported(rng, fault):
+    f = (
+        (lambda x: x + rng.standard_normal(x.shape))
+        if fault == "noise"
+        else lambda x: np.roll(x, 1)
+    )
+    kf = lrpd.KalmanFilter(lrpd.NonlinearModel(f, vectorized=True), lrpd.Gaussian(1, fa(5, 2)))
+    with pytest.warns(lrpd.AccuracyWarning, match="two different values"):
+        kf.predict()

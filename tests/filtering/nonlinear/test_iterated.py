@@ -122,3 +122,25 @@ def test_an_h_of_all_of_many_states_is_refused():
     kf = filter_of(1.0, 1.0, 100_000, 1)
     with pytest.raises(ValueError, match="too many of the 100000 states"):
         kf.update([1.0], h=lambda x: [x @ x])
+
+
+def test_a_quantised_sensor_counts():
+    kf = filter_of(0.0, 1.0, 1)
+    kf.update([1.3], h=lambda x: np.round(x, 1), N=0.01)
+    mean, variance = by_quadrature(lambda x: np.round(x, 1), 1.3, 0.01, 0.0, 1.0)
+    assert abs(kf.mean[0] - mean) < 0.5 * variance**0.5
+    assert kf.variances[0] == pytest.approx(variance, rel=0.4)
+
+
+def test_the_origin_does_not_matter():
+    def located(origin):
+        beacons, kf = np.array([[0, 0], [5, 0], [0, 5]]) + origin, filter_of(origin + 2.0, 0.1, 2)
+        kf.update([2.5, 3.4, 4.0], h=lambda x: np.hypot(*(x - beacons).T), N=1e-4)
+        return np.r_[kf.mean - origin, kf.variances**0.5]
+
+    assert located(5e6) == pytest.approx(located(0.0), rel=0.01)
+
+
+def test_a_second_mode_is_reported():
+    with pytest.warns(lrpd.AccuracyWarning, match="both sides"):
+        filter_of(0.5, 4.0, 1).update([9.0], h=np.square, N=0.1)

@@ -1,4 +1,4 @@
-"""A linear f must give what the Kalman filter gives."""
+"""A linear f must give what the Kalman filter gives, and a nearly linear one its real errors."""
 
 import numpy as np
 import pytest
@@ -75,3 +75,32 @@ def test_below_full_rank_the_variances_match_the_errors(name, call):
         exact = lrpd.kalman_filter(linear, prior, ys)
     assert error < 1.2 * np.mean((exact.means - states) ** 2)
     assert 0.75 < result.variances.mean() / error < 1.5
+
+
+def shallow_water(x):
+    """Stable, though one step can multiply an error that is white in these units."""
+    height, speed = np.split(x, 2, axis=-1)
+    speed = 0.98 * speed - 0.5 * (np.roll(height, -1, -1) - height)
+    flux = speed * (1.0 + 0.05 * height)
+    return np.concatenate([0.99 * height - 0.5 * (flux - np.roll(flux, 1, -1)), speed], axis=-1)
+
+
+def heat(x):
+    return 0.498 * x + 0.25 * (np.roll(x, 1, -1) + np.roll(x, -1, -1)) - 1e-4 * x**3
+
+
+@pytest.mark.parametrize("call", [lrpd.kalman_filter, lrpd.kalman_smoother])
+@pytest.mark.parametrize(
+    ("f", "Q", "C", "most"),
+    [(shallow_water, 1e-3, np.eye(80)[:40:4], 0.17), (heat, 1e-2, np.eye(200)[::50], 0.3)],
+)
+def test_correlations_outside_the_columns_are_allowed_for(f, Q, C, most, call):
+    model = lrpd.NonlinearModel(f, Q, C, 0.01, vectorized=True)
+    prior, squares = lrpd.Gaussian(0, lrpd.FA.identity(C.shape[1], 8, 0.05, rng=0)), []
+    for seed in range(3):
+        states, ys = lrpd.simulate(model, prior, 300, rng=seed)
+        result = call(model, prior, ys, rng=seed)
+        squares.append([(result.means - states)[100:] ** 2, result.variances[100:]])
+    error, stated = np.sqrt(np.mean(squares, axis=(0, 2, 3)))
+    assert error < most
+    assert 0.85 < stated / error < 1.3

@@ -130,6 +130,11 @@ class VarianceTest:
         return self._pooled.is_significant or bool(in_tail.any()) or apart
 
     @property
+    def log_ratio(self) -> float:
+        """The logarithm of the mean ratio."""
+        return self._pooled.estimate
+
+    @property
     def scatter(self) -> float:
         """The mean distance of the log-ratios from their median. Better variances have less."""
         logs = np.log(np.r_[_EDGES[0], _EDGES])

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
-from ...diagonals.diagonal import DiagonalMatrix
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.compression import Compression, keeping_variances
 from ...factors.factors import Factors
-from ...factors.forms import BlockForm, Form
+from ...factors.forms import BlockForm
 from ...linalg import small
 from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.roots import correlations
@@ -24,13 +24,15 @@ from ...linalg.tall import Tall, hstack, tall
 
 # The correlation that is taken to be missing between states that f multiplies together. With it,
 # the forcing of Lorenz-96 is off by about one stated deviation at low ranks, and less at high ones.
-_MISSED_CORRELATION = 0.8
+_MISSED_CORRELATION = 0.3
+# A column that takes from D loses its meaning in the next prediction. With more weight than this,
+# such columns crowd out the growing directions if each sensor reads several states.
+_NEGATIVE = 0.1
 
 
 def places_of(constant: Array, rank: int) -> tuple[int, ...]:
-    """Of the constant states, or none if they would take more than half of a low rank."""
-    room = rank if rank == constant.shape[0] else rank // 2
-    return tuple(places_where(constant).tolist()) if 0 < constant.sum() <= room else ()
+    """Of the constant states, or none if there are more than columns."""
+    return tuple(places_where(constant).tolist()) if 0 < constant.sum() <= rank else ()
 
 
 def unexplained(P: Factors, places: tuple[int, ...]) -> Tall:
@@ -67,16 +69,15 @@ def _others(E: Tall) -> Array:
 
 @dataclass(frozen=True)
 class PinnedForm(BlockForm):
-    """Its truncation spends a column on each state at `places`, to keep that row of P exact."""
+    """That of a filter on sigma points. Its truncation spends a column on each state at `places`,
+    to keep that row of P exact."""
 
     places: tuple[int, ...]
 
-    @classmethod
-    def of(cls, form: Form, places: tuple[int, ...]) -> Form:
-        return cls(form.block, places) if places else form.per_state
-
     def compress(self, P: Factors, rank: int, sweep: Sweep | None = None) -> Compression:
         (L, K, D), count = self.own(P), len(self.places)
+        if not count:
+            return keeping_variances(Factors(L, K, D), rank, sweep, negative=_NEGATIVE)
         E = tall(axes(L.rows, np.array(self.places)))
         others = _others(E)
         moved = (E.scaled(D) @ _whitening(D.gram(E)).T).stored()
@@ -87,9 +88,10 @@ class PinnedForm(BlockForm):
         pinned = small.product(K, small.product(_whitening(small.congruence(rows, K)), rows).T)
         K = K - small.product(pinned, pinned.T)
         rest = Factors(L.scaled(others), K, DiagonalMatrix(others).sandwich(D))
-        U, R, D = keeping_variances(rest, rank - count, sweep).kept
-        kept = Factors(hstack([U, L @ pinned]).stored(), small.block_diagonal(R, np.eye(count)), D)
-        return Compression(P, kept, None)
+        kept = Factors(L @ pinned, np.eye(count), rest.part() if count == rank else ABSENT)
+        if count < rank:
+            kept = kept.plus(keeping_variances(rest, rank - count, sweep, negative=_NEGATIVE).kept)
+        return Compression(P, Factors(kept.L.stored(), kept.K, kept.D), None)
 
 
 def _whitening(covariance: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,12 +21,13 @@ from ..calibration.filter import CalibratedFilter, Wrapper
 from ..low_rank import LowRankFilter
 from ..predict.transition import Transition
 from ..square_root import SquareRootFilter
-from ..update.conditioning import Update
 from ..update.sensors import Sensors
+from .character import Character
 from .constants import PinnedForm, added_bias, places_of
+from .errors import SimulatedErrors
 from .functions import ModelFunction
 from .inflation import Relaxation
-from .sigma_points import Character, Propagation
+from .propagation import Propagation
 from .smoother import smooth
 
 
@@ -43,6 +45,7 @@ class NonlinearFilter(Filter):
     seed: int  # of the probes
     step: int = 0
     bias: Array | None = field(default=None, repr=False)  # that the constant states may have
+    simulated: SimulatedErrors | None = field(default=None, repr=False)
     correction: float = 1.0
     inflated: Array | None = field(default=None, repr=False)
 
@@ -75,7 +78,7 @@ class NonlinearFilter(Filter):
     def for_sigma_points(self) -> NonlinearFilter:
         """With a plain filter inside, which has a variance for each state."""
         if isinstance(plain := self.plain, LowRankFilter):
-            plain = replace(plain, form=PinnedForm.of(self.form, self._constants))
+            plain = replace(plain, form=PinnedForm(self.form.block, self._constants))
         return replace(self, inner=plain)
 
     def having_probed(self, f: ModelFunction, value: Array) -> NonlinearFilter:
@@ -89,72 +92,87 @@ class NonlinearFilter(Filter):
         self, f: ModelFunction, rest: Transition, u: Array | None, inflation: float
     ) -> NonlinearFilter:
         """Predicts by sigma points. `rest` has F = I, and adds the control and the noise."""
-        plain = self.truncate().plain
-        moved = Propagation(plain, f, self.seed)
+        plain, simulated = (start := self.truncate()).plain, start.simulated
+        if simulated is None and self.relaxation is not None and isinstance(plain, LowRankFilter):
+            simulated = SimulatedErrors.drawn(plain.factors, self.seed)
+        moved = Propagation(plain, f, self.seed, simulated.errors if simulated else None)
+        simulated = simulated and simulated.predicted(rest, moved)
         mean, P = rest.mean(moved.mean, u), moved.covariance
         if isinstance(plain, LowRankFilter):
             plain = plain.widened(mean, *rest.covariance(P, plain.form.per_state).times(inflation))
         else:
             plain = SquareRootFilter.of_factors(mean, P, self.form).predict(rest, mean, inflation)
         character = self.character & moved.character
-        result = replace(self._around(plain), character=character, step=f.step + 1)
+        result = replace(
+            self._around(plain), character=character, step=f.step + 1, simulated=simulated
+        )
         if moved.curvature is not None and result._constants:
             more = added_bias(P, result._constants, moved.curvature)
             result = replace(result, bias=more if self.bias is None else self.bias + more)
         return result.for_sigma_points()
 
     def predict(self, transition: Transition, mean: Array, inflation: float) -> NonlinearFilter:
-        return self._around(self.inner.predict(transition, mean, inflation))
+        start = self.truncate()
+        simulated = start.simulated and start.simulated.predicted(transition, None)
+        inner = start.inner.predict(transition, mean, inflation)
+        return replace(start._around(inner), simulated=simulated)
 
     def update(
         self, sensors: Sensors, innovation: Array, weight: float = 1.0
     ) -> tuple[NonlinearFilter, UpdateStats]:
-        updated, stats = self._updated(sensors, innovation, weight)
-        if self.bias is None:
-            return updated, stats
-        left = updated.inner.variances() * reciprocal(self.plain.prior.flattened().variances())
-        return replace(updated, bias=self.bias * np.minimum(left, 1.0)), stats
-
-    def _updated(
-        self, sensors: Sensors, innovation: Array, weight: float
-    ) -> tuple[NonlinearFilter, UpdateStats]:
-        plain, relaxation = self.plain, self.relaxation
+        plain, relaxation, update = self.plain, self.relaxation, None
         inner: Filter
-        # Only a plain filter below full rank can have a wrong covariance for a linear f.
-        if relaxation is None or (self.character.is_linear and not self._is_plain):
-            inner, stats = self.inner.update(sensors, innovation, weight)
-            return self._around(inner), stats
         if isinstance(self.inner, LowRankFilter):
             update = sensors.condition(plain.prior, plain.rank)
             inner, stats = self.inner.apply(update, innovation)
         else:
             inner, stats = self.inner.update(sensors, innovation, weight)
-            try:
-                update = sensors.condition(plain.prior, plain.rank)
-            except np.linalg.LinAlgError:  # too ill-conditioned for all but a square root
-                return self._around(inner), stats
+            if relaxation is not None and not self.character.is_linear:
+                with suppress(np.linalg.LinAlgError):  # too ill-conditioned but for a square root
+                    update = sensors.condition(plain.prior, plain.rank)
+        result = self._around(inner)
+        if update is None:
+            return result, stats
+        left = update.posterior.variances() * reciprocal(update.prior.flattened().variances())
+        left = np.clip(left, 0.0, 1.0)
+        if self.bias is not None:
+            result = replace(result, bias=left * self.bias)
+        if self.simulated is not None:
+            result = replace(result, simulated=self.simulated.updated(update, sensors))._corrected()
+        if relaxation is None:
+            return result, stats
         rng = np.random.default_rng([self.seed, self.step, 1])
         is_calibrated = isinstance(inner, CalibratedFilter)
         relaxation = relaxation.after(update, sensors, innovation, rng, is_calibrated=is_calibrated)
-        return self._relaxed(inner, update, relaxation), stats
+        return result._relaxed(
+            relaxation, np.where(self.character.constant, 0.0, 1.0 - left)
+        ), stats
 
-    @property
-    def _is_plain(self) -> bool:
-        return isinstance(self.inner, LowRankFilter)
+    def _corrected(self) -> NonlinearFilter:
+        if self.simulated is None:
+            return self
+        before = self.plain.factors
+        exempt = self.character.constant & (not self.character.constant.all())
+        simulated, P = self.simulated.corrected(before, exempt)
+        result = replace(self, inner=replace(self.plain, factors=P), simulated=simulated)
+        return result if P is before else replace(result, correction=_growth(before, P))
 
-    def _relaxed(self, inner: Filter, update: Update, relaxation: Relaxation) -> NonlinearFilter:
-        left = update.posterior.variances() * reciprocal(update.prior.flattened().variances())
-        reduction = np.where(self.character.constant, 0.0, np.clip(1.0 - left, 0.0, 1.0))
-        P = relaxation.applied(inner.plain.factors, reduction, self._constants)
-        before, after = inner.plain.factors.variances(), P.variances()
-        inflated = np.where(before > 0.0, after * reciprocal(before), 1.0)
-        correction = inner.correction * (float(after.sum() / before.sum()) if before.any() else 1.0)
+    def _relaxed(self, relaxation: Relaxation, reduction: Array) -> NonlinearFilter:
+        inner, before = self.inner, self.plain.factors
+        P = relaxation.applied(before, reduction, self._constants)
+        variances = before.variances()
+        inflated = np.where(variances > 0.0, P.variances() * reciprocal(variances), 1.0)
         if isinstance(inner, Wrapper):
             inner = inner.with_covariance(P, inflated)
         else:
             inner = replace(inner.plain, factors=P)
         return replace(
-            self, inner=inner, relaxation=relaxation, correction=correction, inflated=inflated
+            self,
+            inner=inner,
+            relaxation=relaxation,
+            simulated=self.simulated and self.simulated.inflated(before, inflated),
+            correction=self.correction * _growth(before, P),
+            inflated=inflated,
         )
 
     def backward(self, forward: ForwardPass) -> Iterator[Smoother]:
@@ -162,7 +180,7 @@ class NonlinearFilter(Filter):
 
     def truncate(self) -> NonlinearFilter:
         inner = self.inner.truncate()
-        return self if inner is self.inner else self._around(inner)
+        return self if inner is self.inner else self._around(inner)._corrected()
 
     def moved_to(self, mean: Array) -> NonlinearFilter:
         return replace(self, inner=self.inner.moved_to(mean))
@@ -182,3 +200,8 @@ class NonlinearFilter(Filter):
             L, K, D = inner.truncate().factors
             inner = inner.narrowed(Factors(L, K, D + DiagonalMatrix(self.bias**2)))
         return inner.shown_as(self.form)
+
+
+def _growth(before: Factors, after: Factors) -> float:
+    total = float(before.variances().sum())
+    return float(after.variances().sum()) / total if total else 1.0

@@ -25,7 +25,7 @@ from .constants import unexplained
 
 # These were chosen together on twins of Lorenz-96 and Kuramoto–Sivashinsky. With less or slower
 # inflation the latter loses track for a while, and with more the error on the former grows.
-_LEAST, _MOST = 0.2, 3.0
+_LEAST, _MOST = 0.15, 3.0
 _RATE, _DIAGONAL_RATE = 0.08, 0.3  # per standard deviation of the score
 _MEMORY = 50.0  # updates
 _LARGEST_SCORE = 4.0  # standard deviations, so that an outlier moves a part only so far

@@ -19,11 +19,12 @@ from ...arguments.observations import present
 from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
 from ...linalg import small
-from ...linalg.precision import AMPLIFIED_ROUNDING, DOUBLE_ROUNDING, SMALL_DENSE
+from ...linalg.precision import AMPLIFIED_ROUNDING, CHAIN_ROUNDING, DOUBLE_ROUNDING, SMALL_DENSE
 from ...linalg.roots import correlations
 from ...linalg.rows import share, whole, zeros
 from ...linalg.sweep import inner, row_dots
 from ...linalg.tall import hstack, tall
+from ...operators.base import Operator
 from ...operators.composite import add
 from ...operators.explicit import Dense, Scaling
 from ...processes.boundary import call_out
@@ -32,12 +33,14 @@ from ..base import Filter, UpdateStats
 from ..update.conditioning import Prior, Update
 from ..update.sensors import Sensors, innovation_of, sensors_of
 from .functions import ModelFunction
-from .sigma_points import SigmaPoints
+from .sigma_points import KURTOSIS, SigmaPoints
 
 Residual = Callable[[Array, Array], Any]
 
 _NEGLIGIBLE = 0.1  # of a sensor's deviation: an error of the linearisation that adds 1% to N
 _CONVERGED = 0.01  # the same, once h has shown itself to be curved
+_OPPOSITE = np.array([0.7, 1.4, 2.1, 2.8])  # prior deviations, at which another mode is sought
+_MOST_SECANTS = 5  # those of a rough h need not converge
 _MOST_ITERATIONS, _MOST_HALVINGS = 50, 40  # an exponential takes one of each for a factor of e
 
 
@@ -59,7 +62,7 @@ class Measurement:
     expected: Array  # h at the predicted mean
     sensors: Callable[[Array], Sensors]
     residual: Residual | None
-    is_differenced: bool
+    secant: Callable[[Array, Array], Sensors] | None  # the same over given steps, if differenced
 
 
 class _Iterate(NamedTuple):
@@ -92,19 +95,16 @@ class IteratedUpdate:
             condition = cache(partial(sensors.condition, plain.prior, plain.rank))
             tolerance = _CONVERGED if iteration else _NEGLIGIBLE
             if self._is_linear_up_to(updated, point, sensors, condition, tolerance):
-                if self._given.is_differenced:
-                    posterior = updated.plain.factors
-                    if plain.rank < self._dim:  # the truncation would widen it where h looks
-                        posterior = condition().posterior
-                    again = self._with_curvature(updated.mean, posterior, sensors, innovation)
-                    return again or (updated, stats)
-                return updated, stats
+                return self._over_the_posterior(updated, sensors) or (updated, stats)
             update = condition()
             solved = update.solve(innovation[:, None])
             x = (tall(self._mean) + update.increment(solved)).new_array()[:, 0]
             better = self._search(point, x, solved.adjoint.new_array()[:, 0], sensors)
             if better is None:  # at the mode, where the curvature of h throws a full step off
-                return updated.moved_to(point.x), stats
+                updated = updated.moved_to(point.x)
+                return self._over_the_posterior(updated, sensors) or (updated, stats)
+            if not iteration:
+                self._check_for_another_mode(point, better, sensors)
             point = better
         warn(
             f"the update through h did not converge at step {self._given.h.step}, so its result "
@@ -113,8 +113,10 @@ class IteratedUpdate:
         return updated.moved_to(point.x), stats
 
     def _sensors_at(self, x: Array) -> Sensors:
-        sensors = self._given.sensors(x)
-        return innovation_of(x, self._y, self._name, sensors, self._given.expected)[0]
+        return self._present(self._given.sensors(x))
+
+    def _present(self, sensors: Sensors) -> Sensors:
+        return innovation_of(self._mean, self._y, self._name, sensors, self._given.expected)[0]
 
     def _misfit(self, predicted: Array) -> Array:
         misfit = residual_of(self._given.residual, self._y, predicted, self._dim)
@@ -141,13 +143,14 @@ class IteratedUpdate:
         change = sensors.measure(updated.mean - point.x)
         y = self._y if self._rows is None else self._y[self._rows]
         error = point.misfit - change - misfit
-        error = np.where(np.abs(error) > DOUBLE_ROUNDING * (np.abs(y) + np.abs(change)), error, 0.0)
+        rounding = CHAIN_ROUNDING * np.abs(y) + DOUBLE_ROUNDING * np.abs(change)
+        error = np.where(np.abs(error) > rounding, error, 0.0)
         if np.any(error**2 > tolerance**2 * sensors.operators()[1].diagonal.weights):
             return False
         if not error.any():
             return True
         shift = condition().increment(condition().solve(error[:, None])).new_array()[:, 0]
-        allowed = tolerance**2 * updated.variances() + (DOUBLE_ROUNDING * updated.mean) ** 2
+        allowed = tolerance**2 * updated.variances() + (CHAIN_ROUNDING * updated.mean) ** 2
         return bool(np.all(shift**2 <= allowed))
 
     def _search(
@@ -169,6 +172,21 @@ class IteratedUpdate:
                     break
         return best if least < initial - _NEGLIGIBLE**2 else None
 
+    def _check_for_another_mode(self, start: _Iterate, better: _Iterate, sensors: Sensors) -> None:
+        """There is one if a step away from the `better` point is good too."""
+        step, cost = better.x - start.x, self._cost(sensors)
+        length = math.sqrt(max(inner(tall(better.adjoint), tall(step))[0, 0], 0.0))
+        least = cost(start) - 1.0
+        for factor in _OPPOSITE / length if length else ():
+            misfit = self._misfit_at(x := start.x - factor * step)
+            if misfit is not None and cost(_Iterate(x, -factor * better.adjoint, misfit)) < least:
+                warn(
+                    "h fits the observation on both sides of the prediction, and the update "
+                    "follows only one, so its error may be far above its variance. Use a narrower "
+                    "prior, or sensors that tell the sides apart"
+                )
+                return
+
     def _cost(self, sensors: Sensors) -> Callable[[_Iterate], float]:
         plain = self._state.plain
         try:
@@ -186,31 +204,58 @@ class IteratedUpdate:
 
         return cost
 
-    def _with_curvature(
-        self, mean: Array, P: Factors, sensors: Sensors, innovation: Array
+    def _over_the_posterior(
+        self, updated: Filter, sensors: Sensors
     ) -> tuple[Filter, UpdateStats] | None:
-        """The update once more, with the bias and the variance that the Jacobian leaves of h over
-        the posterior (García-Fernández et al. 2015). None if they are negligible."""
-        if small.lowest_eigenvalue(P.K) < -AMPLIFIED_ROUNDING * small.largest(P.K):
-            return None  # its terms cancel, which their estimates would not
-        h, (J, N) = self._given.h, sensors.operators()
-        points = SigmaPoints(mean, P, np.random.default_rng(h.step))
-
-        def remainder(x: Array) -> Array:
-            misfits = np.array([self._misfit(value) for value in h.at(tall(x.T)).array().T])
-            return -misfits - J.apply(tall(x.T)).array().T
-
-        try:
-            _, *parts, bias, _ = points.differences(
-                ModelFunction(remainder, "h", h.step, None, None, True)
-            )
-        except Breakdown:  # h is not defined so far from the mode
+        """The update once more, with the slope of h over the posterior, and the bias and variance
+        that this leaves (García-Fernández et al. 2015). None if the tangent serves as well."""
+        if (secant := self._given.secant) is None:
             return None
-        scatter, shift = row_dots(hstack(parts), hstack(parts)), bias.new_array()[:, 0]
-        if np.all(scatter + shift**2 <= _NEGLIGIBLE**2 * N.diagonal.weights):
-            return None
-        noisier = sensors_of(J, add(N, Scaling(scatter)), self._dim)
-        return self._state.update(noisier, innovation - shift)
+        result, plain, N = None, self._state.plain, sensors.operators()[1]
+        with suppress(Breakdown):  # h is not defined so far from the mode
+            for _ in range(_MOST_SECANTS):
+                x, P = updated.mean, updated.plain.factors
+                if plain.rank < self._dim:  # the truncation would widen it where h looks
+                    P = sensors.condition(plain.prior, plain.rank).posterior
+                if small.lowest_eigenvalue(P.K) < -AMPLIFIED_ROUNDING * small.largest(P.K):
+                    break  # its terms cancel, which their estimates would not
+                if result is None:
+                    _, shift, scatter = self._remainder(x, P, sensors.operators()[0])
+                    if np.all(scatter + shift**2 <= _NEGLIGIBLE**2 * N.diagonal.weights):
+                        break
+                J = self._present(secant(x, np.sqrt(KURTOSIS * _given_the_others(P)))).operators()[
+                    0
+                ]
+                misfit, shift, scatter = self._remainder(x, P, J)
+                sensors = sensors_of(J, add(N, Scaling(scatter)), self._dim)
+                innovation = misfit - shift + sensors.measure(x - self._mean)
+                updated, _ = result = self._state.update(sensors, innovation)
+                if np.all((updated.mean - x) ** 2 <= _NEGLIGIBLE**2 * P.variances()):
+                    break
+        return result
+
+    def _remainder(self, x: Array, P: Factors, J: Operator) -> tuple[Array, Array, Array]:
+        """The misfit at x, and the mean and the variances of what J leaves of the change of h."""
+        h = self._given.h
+
+        def remainder(states: Array) -> Array:
+            values = h.at(tall(states.T)).array().T
+            misfits = np.array([self._misfit(value) for value in values])
+            return -misfits - J.apply(tall((states - x).T)).array().T
+
+        function = ModelFunction(remainder, "h", h.step, None, vectorized=True)
+        points = SigmaPoints(x, P, np.random.default_rng(h.step))
+        (centre, *parts, shift), _ = points.differences(function)
+        return -centre, shift.new_array()[:, 0], row_dots(hstack(parts), hstack(parts))
+
+
+def _given_the_others(P: Factors) -> Array:
+    """The variance of each state if the others were known, or about that below full rank."""
+    if P.L.cols < P.dim:
+        return P.D.entries(P.dim)
+    scaled, units = correlations(P.to_dense())
+    precision = np.linalg.inv(small.plus_identity(scaled, DOUBLE_ROUNDING))
+    return units**2 / precision.diagonal()
 
 
 def _redundant(sensors: Sensors, prior: Prior) -> Array | None:

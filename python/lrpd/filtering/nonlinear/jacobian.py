@@ -13,7 +13,7 @@ import scipy
 
 from ..._types import Array
 from ...linalg.draws import uniform
-from ...linalg.precision import CHAIN_ROUNDING, MOST_ENTRIES, TINY_DENSE
+from ...linalg.precision import CHAIN_ROUNDING, MOST_ENTRIES, SUM_ROUNDING, TINY_DENSE
 from ...linalg.small import reciprocal
 from ...linalg.tall import tall
 from ...operators.explicit import Dense, Explicit, Sparse
@@ -26,10 +26,16 @@ _ENTRIES_AT_ONCE = 2**22  # of the states in one call
 _DENSE_SHARE = 4  # with more entries than one in so many, colours save next to nothing
 
 
-def differenced(h: ModelFunction, x: Array, deviations: Array) -> Explicit:
-    dim, size = len(x), np.abs(x)
-    steps = np.clip(_OF_DEVIATION * deviations, _LEAST * size, _MOST * (size + 1.0))
-    steps *= 1.0 + 0.25 * uniform(dim, 1, None).new_array()[:, 0]  # so that no two cancel
+def short_steps(x: Array, deviations: Array) -> Array:
+    """Those for a derivative at x, for states with these prior deviations."""
+    size = np.abs(x)
+    least = np.clip(deviations, SUM_ROUNDING * size, _LEAST * size)
+    return np.clip(_OF_DEVIATION * deviations, least, _MOST * (size + 1.0))
+
+
+def differenced(h: ModelFunction, x: Array, steps: Array) -> Explicit:
+    dim = len(x)
+    steps = steps * (1.0 + 0.25 * uniform(dim, 1, None).new_array()[:, 0])  # so that none cancel
     assert h.size is not None
     # Row i of the pattern marks the intervals of this many states on which value i may depend.
     length = 1 if dim <= TINY_DENSE else 1 << (dim - 1).bit_length() - 1

@@ -23,7 +23,7 @@ from ...linalg.precision import AMPLIFIED_ROUNDING, LEAST_VARIANCE
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, hstack, tall
 from ..base import ForwardPass
-from .sigma_points import Propagation
+from .propagation import Propagation
 
 
 @dataclass
