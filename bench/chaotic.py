@@ -97,7 +97,7 @@ def low_rank(d: int, rank: int) -> lrpd.LowRank:
     return lrpd.LowRank(np.eye(d, rank), 0.1 * np.eye(rank))
 
 
-# f, every, the prior's covariance, steps, and the error of a tuned ensemble filter or near it
+# f, every, the prior's covariance, steps, and the error to stay below
 CASES = {
     "rank 10": (lorenz96, 1, fa(40, 10), 800, 0.40),
     "rank 20": (lorenz96, 1, fa(40, 20), 800, 0.19),

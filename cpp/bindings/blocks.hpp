@@ -50,6 +50,10 @@ inline void bind_blocks(py::module_& module) {
     const BlockArrays like(out);
     return released(invert_blocks, like, like.read(blocks), like.written(out));
   });
+  module.def("root_blocks", [](H blocks, H out) {
+    const BlockArrays like(out);
+    released(root_blocks, like, like.read(blocks), like.written(out));
+  });
   module.def("diagonalize_blocks", [](H blocks, H values, H vectors) {
     const BlockArrays like(blocks);
     released(diagonalize_blocks, like, like.read(blocks), to_writable(values, like.rows()),

@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import multivariate_normal
 
 import lrpd
+from lrpd.diagonals.blocks import Blocks
 
 
 def random_blocks(rng, count, b):
@@ -153,3 +154,12 @@ def test_inference_finds_a_target_of_this_form(rng, count, b, rank):
     fit = lrpd.fit_gaussian(lambda x: target.cov.solve(x - target.mean), start, rng=0)
     assert fit.converged
     assert fit.gaussian.kl(target) < 1e-3
+
+
+@pytest.mark.parametrize("rank", [0, 2, 5])
+def test_the_root_of_semidefinite_blocks(rng, rank):
+    units = 10.0 ** rng.integers(-8, 8, (30, 5, 1))
+    G = rng.standard_normal((30, 5, rank))
+    stack = (units * G) @ (units * G).swapaxes(1, 2)
+    root = Blocks(stack.reshape(-1, 5)).root.stack / units
+    assert np.abs(root @ root.swapaxes(1, 2) - G @ G.swapaxes(1, 2)).max() < 1e-8

@@ -8,6 +8,7 @@ namespace {
 constexpr int kMostJacobiSweeps = 40;    // it converges quadratically, within about eight
 constexpr double kUncorrelated = 1e-17;  // of a correlation, which then moves no eigenvalue
 constexpr double kSameEigenvalue = 1e-14;
+constexpr double kDetermined = 1e-12;  // of a variance: what rounding leaves, given the others
 
 template <class Size>
 void symmetric_part(Size b, const double* block, double* out) {
@@ -121,6 +122,26 @@ bool invert_blocks(BlockShape shape, const double* blocks, double* out) {
     std::copy_n(inverse, b * b, out + n * b * b);
   };
   return each_block(shape, 2 * shape.size, step).sum == 0.0;
+}
+
+void root_blocks(BlockShape shape, const double* blocks, double* out) {
+  each_block(shape, shape.size, [=](auto b, Index n, BlockTally&) {
+    const double* block = blocks + n * b * b;
+    double* root = out + n * b * b;
+    std::fill_n(root, b * b, 0.0);
+    for (Index i = 0; i < b; ++i) {
+      double left = block[i * b + i];
+      for (Index j = 0; j < i && left > 0.0; ++j) {
+        if (root[j * b + j] == 0.0) continue;
+        double sum = block[i * b + j];
+        for (Index k = 0; k < j; ++k) sum -= root[i * b + k] * root[j * b + k];
+        const double most = std::sqrt(left);  // which rounding over a small pivot could pass
+        root[i * b + j] = std::clamp(sum / root[j * b + j], -most, most);
+        left -= root[i * b + j] * root[i * b + j];
+      }
+      if (left > std::max(kDetermined * block[i * b + i], 0.0)) root[i * b + i] = std::sqrt(left);
+    }
+  });
 }
 
 void diagonalize_blocks(BlockShape shape, const double* blocks, double* values, double* vectors) {

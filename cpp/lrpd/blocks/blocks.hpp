@@ -19,6 +19,9 @@ void sandwich_blocks(BlockShape shape, const double* outer, const double* middle
 // The inverse, by elimination with pivoting. Returns whether there is one.
 bool invert_blocks(BlockShape shape, const double* blocks, double* out);
 
+// Cholesky's lower triangular factor of semi-definite blocks.
+void root_blocks(BlockShape shape, const double* blocks, double* out);
+
 // The d eigenvalues of symmetric blocks, and the blocks of their eigenvectors, by Jacobi's method,
 // which keeps the small eigenvalues of a block whose units differ widely.
 void diagonalize_blocks(BlockShape shape, const double* blocks, double* values, double* vectors);

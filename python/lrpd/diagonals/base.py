@@ -63,6 +63,11 @@ class Diag(metaclass=Abstract):
         return self.mapped(lambda values: values**power)
 
     @property
+    def root(self) -> Diag:
+        """Some S with S Sᵀ = D, for a semi-definite D."""
+        return self**0.5
+
+    @property
     def block(self) -> int:
         """The number of consecutive states that it ties together."""
         return 1

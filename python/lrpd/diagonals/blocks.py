@@ -146,6 +146,12 @@ class Blocks(Diag):
         """Rounding leaves the zeros of a singular block on either side."""
         return self.mapped(lambda values: np.maximum(values, 0.0) ** power)
 
+    @property
+    def root(self) -> Diag:
+        out = self._new()
+        kernels.root_blocks(self.values, out.values)
+        return out
+
     def at_least(self, floor: float) -> Diag:
         """A positive floor is raised until the rounding of its block leaves it visible."""
         if self.extent()[0] >= floor:

@@ -69,7 +69,7 @@ class Root(NamedTuple):
 
 
 def diagonal_sampler(D: Diag, dim: int) -> Sampler:
-    deviations = D**0.5
+    deviations = D.root
     return lambda count, rng: draws.white(dim, count, rng).scaled(deviations)
 
 

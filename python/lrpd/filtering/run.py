@@ -146,15 +146,18 @@ class FilterRun:
         self, u: Array | None, f: ModelFunction, value: Array, jacobian: Operator
     ) -> None:
         """A step of the extended filter, for the `value` and the `jacobian` of f at the mean."""
-        state, (inflation, _, seed) = self.filter, self.options
+        state, monitor, (inflation, _, seed) = self.filter, self.monitor, self.options
         with watching_overflow():
             if seed is not None:
                 state = NonlinearFilter.of(state, seed).having_probed(f, value)
+                if state.is_strained:
+                    monitor = monitor.strained(self.time)
             if u is not None:
                 B = self.model.matrices.at("B", self.time, self.model.dim)
                 value = (tall(value) + B.apply(tall(u))).new_array()[:, 0]
             state = state.predict(self.model.transition(self.time, 1, jacobian), value, inflation)
         self.filter, self.time, self.inflation = state, self.time + 1, inflation
+        self.monitor = monitor
 
     def observe(
         self, y: Array, name: str, sensors: Sensors | Measurement, residual: Residual | None = None

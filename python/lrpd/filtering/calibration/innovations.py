@@ -22,11 +22,17 @@ class InnovationMonitor(NamedTuple):
         nis = stats.nis / (1.0 + _SLACK / max(stats.observed, 1))
         if math.isnan(nis) or self.excess >= _ALARM:
             return self
-        excess = max(self.excess + min(nis, _MOST) - _TOLERATED, 0.0)
-        if excess >= _ALARM:
+        return self._plus(min(nis, _MOST) - _TOLERATED, time)
+
+    def strained(self, time: float) -> InnovationMonitor:
+        """After a step in which only an excessive inflation held `nis` down."""
+        return self if self.excess >= _ALARM else self._plus(_TOLERATED, time)
+
+    def _plus(self, more: float, time: float) -> InnovationMonitor:
+        if (excess := max(self.excess + more, 0.0)) >= _ALARM:
             warn(
-                f"the filter has lost track by step or time {time:g}: `nis` stays far above 1, so "
-                "the errors are larger than the variances say. Check the model, Q and N, or try a "
-                "wider prior or one of higher rank"
+                f"the filter has lost track by step or time {time:g}: its innovations stay far "
+                "larger than predicted, and so its errors are larger than the variances say. Check "
+                "the model, Q and N, or try a wider prior or one of higher rank"
             )
         return InnovationMonitor(excess)

@@ -65,6 +65,11 @@ class NonlinearFilter(Filter):
     def plain(self) -> PlainFilter:
         return self.inner.plain
 
+    @property
+    def is_strained(self) -> bool:
+        """Whether it gives back more than an update takes, as an extended filter does once lost."""
+        return self.relaxation is not None and self.relaxation.whole > 1.0
+
     @cached_property
     def _constants(self) -> tuple[int, ...]:
         constant = self.character.constant

@@ -53,7 +53,8 @@ class Relaxation(NamedTuple):
         A filter that `is_calibrated` makes up for its truncation itself, and needs only the rest.
         """
         L, K, D = update.prior.flattened()
-        errors = hstack([L, uniform(L.rows, _PROBES, rng).scaled(D**0.5)])
+        K = K + small.negative_part(K)  # where it is negative, a factor would shrink P
+        errors = hstack([L, uniform(L.rows, _PROBES, rng).scaled(D.root)])
         seen = hstack([tall(innovation), sensors.operators()[0].apply(errors.stored())])
         solved = update.solve(seen.new_array())
         a, M = solved.projected[:, 0], small.product(K, solved.projected[:, 1 : 1 + L.cols])

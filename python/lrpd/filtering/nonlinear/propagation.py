@@ -54,7 +54,7 @@ class Propagation:
         if start.rank == P.dim:
             more["corners"] = _corners(points.columns, rng)
         elif has_parameters:
-            more["pair"] = tall(signs(P.dim, 1, rng)).scaled(P.D**0.5) @ np.array([[1.0, -1.0]])
+            more["pair"] = tall(signs(P.dim, 1, rng)).scaled(P.D.root) @ np.array([[1.0, -1.0]])
         (centre, first, second, probed, shift), changes = points.differences(f, *more.values())
         found = dict(zip(more, changes, strict=True))
 

@@ -48,7 +48,7 @@ class SigmaPoints:
             self._two_sided -= (one_sided := min(spared, L.cols // 3))
             count = 2 * self.D.block + _SPARE_PROBES - spared + one_sided
             white = simplex_probes(L.rows, count, self.D.block, rng)
-            self.probes = tall(white).scaled(self.D**0.5).stored()
+            self.probes = tall(white).scaled(self.D.root).stored()
 
     def differences(self, function: ModelFunction, *more: Tall) -> tuple[Differences, list[Tall]]:
         """From one call, which also gives the changes of the function over `more` offsets."""
