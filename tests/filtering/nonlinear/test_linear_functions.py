@@ -104,3 +104,57 @@ def test_correlations_outside_the_columns_are_allowed_for(f, Q, C, most, call):
     error, stated = np.sqrt(np.mean(squares, axis=(0, 2, 3)))
     assert error < most
     assert 0.85 < stated / error < 1.3
+
+
+def test_the_smoother_takes_a_dense_noise():
+    apart = np.abs(np.subtract.outer(np.arange(40), np.arange(40)))
+    Q = 1e-3 * np.exp(-(apart**2) / 50) + 1e-5 * np.eye(40)
+    F = ring(40, 0.25, 0.48, 0.25)
+    model = lrpd.NonlinearModel(lambda x: np.tanh(F @ x), Q, np.eye(40)[::4], 0.01)
+    prior = lrpd.Gaussian(0, lrpd.FA.identity(40, 6, 0.1, rng=0))
+    states, ys = lrpd.simulate(model, prior, 200, rng=0)
+    filtered, smoothed = (f(model, prior, ys) for f in (lrpd.kalman_filter, lrpd.kalman_smoother))
+    assert np.std(smoothed.means - states) < np.std(filtered.means - states)
+
+
+def test_a_conserved_mean_is_not_corrected_by_chance():
+    F = ring(12, 0.3, 0.4, 0.3)
+    model = lrpd.NonlinearModel(lambda x: x @ F.T, C=np.eye(12)[::2], N=0.01, vectorized=True)
+    prior = lrpd.Gaussian(0, lrpd.FA.identity(12, 4, 0.1, rng=0))
+    runs = [lrpd.kalman_filter(model, prior, np.zeros((200, 6)), rng=seed) for seed in range(10)]
+    assert min(run.variances[-1].mean() for run in runs) > 0.01 / 1200  # of 1,200 readings
+
+
+def test_a_single_uncertain_state():
+    P = lrpd.FA.from_factor(np.zeros((40, 6)), 0.1 * np.eye(40)[0])
+    model = lrpd.NonlinearModel(lambda x: 0.9 * x, C=1.0)
+    result = lrpd.kalman_filter(model, lrpd.Gaussian(1.0, P), [None] * 5)
+    assert_close(result.variances[-1], 0.9**8 * P.diagonal())
+
+
+def test_more_parameters_than_columns_are_reported():
+    def f(x):
+        return np.r_[0.9 * x[:12] + 0.1 * x[12:].repeat(2), x[12:]]
+
+    model = lrpd.NonlinearModel(f, np.r_[np.full(12, 1e-3), np.zeros(6)], np.eye(18)[:12:2], 0.01)
+    prior = lrpd.Gaussian(0, lrpd.FA.identity(18, 2, rng=0))
+    with pytest.warns(lrpd.AccuracyWarning, match="f leaves 6 states as they are"):
+        lrpd.kalman_filter(model, prior, np.zeros((100, 6)))
+
+
+def test_blocks_keep_a_chain_of_pendulums():
+    def f(x):
+        angle, speed = x[:, ::2], x[:, 1::2]
+        pull = np.roll(angle, 1, 1) + np.roll(angle, -1, 1) - 2 * angle - np.sin(angle)
+        speed = speed + 0.1 * pull
+        return np.stack([angle + 0.1 * speed, speed], axis=-1).reshape(x.shape)
+
+    model = lrpd.NonlinearModel(f, C=np.eye(40)[::4], N=0.01, vectorized=True)
+    prior = lrpd.Gaussian(
+        0.5 * np.sin(np.arange(40)), lrpd.BlockFA.identity(40, 6, 0.05, block=4, rng=0)
+    )
+    states, ys = lrpd.simulate(model, prior, 500, rng=0)
+    result = lrpd.kalman_filter(model, prior, ys)
+    assert np.std((result.means - states)[100:]) < min(
+        0.12, 1.2 * result.variances[100:].mean() ** 0.5
+    )

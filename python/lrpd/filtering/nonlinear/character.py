@@ -18,23 +18,25 @@ from .functions import ModelFunction
 # Shares of a state's deviation. Less curvature than this changes no result by as much. Less change
 # than that is what single precision leaves of a parameter that is known to three digits.
 _STRAIGHT, _UNCHANGED = 1e-6, 1e-4
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
 
 
 class Character(NamedTuple):
     """What f was seen to do to the errors."""
 
     is_linear: bool
-    constant: Array  # marks the states whose errors it leaves as they are, such as parameters
+    constant: Array  # marks the states that it leaves as they are, such as parameters
 
     @classmethod
-    def of(cls, offsets: Tall, first: Tall, second: Tall, value: Array) -> Character:
-        """From the `first` and `second` differences of f about its `value`, at these `offsets`."""
+    def of(cls, offsets: Tall, first: Tall, second: Tall, mean: Array, value: Array) -> Character:
+        """From the `first` and `second` differences of f at these `offsets` from the mean."""
         change = first - offsets
         with Sweep(offsets.rows) as sweep:
             spread, curved = sweep.row_dots(first, first), sweep.row_dots(second, second)
             changed = sweep.row_dots(change, change)
         is_linear = np.all(curved <= _STRAIGHT**2 * spread + (CHAIN_ROUNDING * value) ** 2)
-        return cls(bool(is_linear), changed <= _UNCHANGED**2 * spread)
+        stays = np.abs(value - mean) <= _SINGLE_ROUNDING * np.abs(mean)
+        return cls(bool(is_linear), stays & (changed <= _UNCHANGED**2 * spread))
 
     @classmethod
     def probed(cls, mean: Array, P: Factors, f: ModelFunction, value: Array) -> Character:
@@ -46,7 +48,7 @@ class Character(NamedTuple):
             )
         except Breakdown:  # which no linear function has
             return cls(False, np.zeros_like(mean) > 0.0)
-        return cls.of(offset, (plus - minus).scaled(0.5), plus + minus, value)
+        return cls.of(offset, (plus - minus).scaled(0.5), plus + minus, mean, value)
 
     def __and__(self, other: Character) -> Character:
         return Character(self.is_linear and other.is_linear, self.constant & other.constant)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
-from ...diagonals.diagonal import ABSENT, DiagonalMatrix
+from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.compression import Compression, keeping_variances
 from ...factors.factors import Factors
 from ...factors.forms import BlockForm
@@ -88,10 +88,11 @@ class PinnedForm(BlockForm):
         pinned = small.product(K, small.product(_whitening(small.congruence(rows, K)), rows).T)
         K = K - small.product(pinned, pinned.T)
         rest = Factors(L.scaled(others), K, DiagonalMatrix(others).sandwich(D))
-        kept = Factors(L @ pinned, np.eye(count), rest.part() if count == rank else ABSENT)
-        if count < rank:
-            kept = kept.plus(keeping_variances(rest, rank - count, sweep, negative=_NEGATIVE).kept)
-        return Compression(P, Factors(kept.L.stored(), kept.K, kept.D), None)
+        L, K = L @ pinned, np.eye(count)
+        if count == rank:
+            return Compression(P, Factors(L.stored(), K, rest.part()), None)
+        U, R, D = keeping_variances(rest, rank - count, sweep, negative=_NEGATIVE).kept
+        return Compression(P, Factors(hstack([L, U]).stored(), small.block_diagonal(K, R), D), None)
 
 
 def _whitening(covariance: Array) -> Array:

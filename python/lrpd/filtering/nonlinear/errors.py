@@ -14,7 +14,9 @@ from ..._types import Array
 from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors
 from ...factors.sampling import sampler
+from ...linalg.roots import correlations
 from ...linalg.small import reciprocal
+from ...linalg.sweep import inner
 from ...linalg.tall import Tall, tall
 from ..calibration.ensemble import new_seed
 from ..calibration.statistics import VarianceTest
@@ -27,6 +29,7 @@ from .propagation import ERROR_COUNT, Propagation
 # above the first of the other two, which chance seldom reaches in a chaotic model, and end below
 # the second, where they would only add noise.
 _WINDOW, _BEGIN, _END = 20.0, 0.4, 0.1
+_SURE = 10.0  # variances are lowered by chance with a probability of about e to minus this
 # Where the second order has this share of a variance, errors that follow the first order would grow
 # past the climate. They are then held to so many deviations, and tell nothing.
 _CURVED, _HELD = 0.005, 2.0
@@ -76,6 +79,8 @@ class SimulatedErrors:
         test = VarianceTest(tall(self.errors).scaled(tested).new_array(), tested * stated)
         drift = self.drift + (test.log_ratio - self.drift) / _WINDOW
         is_correcting = abs(drift) > (_END if self.is_correcting else _BEGIN)
+        if is_correcting and drift < 0.0 and not self.is_correcting:
+            is_correcting = -drift > _BEGIN + _SURE * self._scatter(tested * reciprocal(stated))
         if is_correcting:
             change = tested * (test.variances() - stated)
             if drift > 0.0:  # a variance that fell by chance might lose the track
@@ -85,3 +90,8 @@ class SimulatedErrors:
                 rise = DiagonalMatrix(np.maximum(change, 0.0))
                 P = Factors(P.L.scaled(scale), P.K, DiagonalMatrix(scale).sandwich(P.D) + rise)
         return replace(self, drift=drift, is_correcting=is_correcting), P
+
+    def _scatter(self, weights: Array) -> float:
+        """The relative variance of their mean square. It is large if they lie in few directions."""
+        cosines = correlations(inner(tall(self.errors), tall(self.errors), weights))[0]
+        return float(2.0 * np.mean(cosines[np.triu_indices(ERROR_COUNT, 1)] ** 2) / ERROR_COUNT)

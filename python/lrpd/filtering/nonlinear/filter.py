@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._caching import cached_property
+from ..._errors import warn
 from ..._types import Array
 from ...covariance.gaussian import Gaussian
 from ...diagonals.diagonal import DiagonalMatrix
@@ -71,11 +72,13 @@ class NonlinearFilter(Filter):
         return self.relaxation is not None and self.relaxation.whole > 1.0
 
     @cached_property
-    def _constants(self) -> tuple[int, ...]:
+    def _unknown_constants(self) -> Array:
         constant = self.character.constant
-        if constant.any():
-            constant = constant & (self.plain.factors.variances() > 0.0)
-        return places_of(constant, self.plain.rank)
+        return constant & (self.plain.factors.variances() > 0.0) if constant.any() else constant
+
+    @cached_property
+    def _constants(self) -> tuple[int, ...]:
+        return places_of(self._unknown_constants, self.plain.rank)
 
     def _around(self, inner: Filter) -> NonlinearFilter:
         return replace(self, inner=inner, correction=inner.correction, inflated=None)
@@ -157,10 +160,22 @@ class NonlinearFilter(Filter):
         if self.simulated is None:
             return self
         before = self.plain.factors
-        exempt = self.character.constant & (not self.character.constant.all())
+        exempt = self.character.constant & bool(self._constants)
         simulated, P = self.simulated.corrected(before, exempt)
+        begins = simulated.is_correcting and not self.simulated.is_correcting
+        if begins and simulated.drift > 0.0 and not self._constants:
+            self._check_room_for_constants()
         result = replace(self, inner=replace(self.plain, factors=P), simulated=simulated)
         return result if P is before else replace(result, correction=_growth(before, P))
+
+    def _check_room_for_constants(self) -> None:
+        count, rank = int(self._unknown_constants.sum()), self.plain.rank
+        if rank < count < self.plain.factors.dim:
+            warn(
+                f"f leaves {count} states as they are, and the rank {rank} cannot hold what is "
+                "learnt of them, so their estimates and variances may be wrong. Try a prior of "
+                f"rank {count + rank}"
+            )
 
     def _relaxed(self, relaxation: Relaxation, reduction: Array) -> NonlinearFilter:
         inner, before = self.inner, self.plain.factors

@@ -14,8 +14,9 @@ from ...factors.compression import made_definite
 from ...factors.factors import Factors
 from ...linalg import small
 from ...linalg.draws import signs
+from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.small import reciprocal
-from ...linalg.sweep import Sweep, inner, row_dots
+from ...linalg.sweep import Sweep, row_dots
 from ...linalg.tall import Tall, hstack, tall
 from ..base import PlainFilter
 from .character import Character
@@ -74,7 +75,7 @@ class Propagation:
         else:
             room = _MOST_MIXED * spread * reciprocal(curved)
             second = second.scaled(np.sqrt(1.0 + np.minimum(_MIXED * (first.cols - 1) / 2, room)))
-        self.character = Character.of(offsets, moved, hstack([second, shift]), centre)
+        self.character = Character.of(offsets, moved, hstack([second, shift]), start.mean, centre)
 
         self.curvature = None  # the scatter of the second order where the columns fall short
         if "pair" in found:
@@ -86,12 +87,10 @@ class Propagation:
     def _assemble(self, first: Tall, probed: Tall, second: Tall) -> None:
         points, constant = self._points, self.character.constant
         # The probes correlate distant states by chance, which constant ones would never forget.
-        shared = np.where(constant, 0.0, _shared_part(probed))
-        self._shared, self._own, D = np.sqrt(shared), np.sqrt(1.0 - shared), ABSENT
+        shared = np.where(constant, 0.0, _shared_part(probed, points.D))
+        self._shared, self._own = np.sqrt(shared), np.sqrt(1.0 - shared)
         self._probed = probed.scaled(self._own)
-        if not points.D.is_absent:
-            with Sweep(first.rows) as sweep:
-                D = points.D.holding(ABSENT).plus_part(self._probed, np.eye(probed.cols), sweep)
+        D = ABSENT if points.D.is_absent else _blocks_of(self._probed, points.D)
         columns = hstack([first, probed.scaled(self._shared), second])
         crossed = np.ones(second.cols - first.cols)
         weights = np.r_[points.signs, np.ones(probed.cols), points.signs > 0.0, crossed]
@@ -126,14 +125,22 @@ def _crossed(changes: Tall, p: int, spread: Array) -> Tall:
     return crossed.scaled(np.sqrt(np.minimum(room, 1.0)))
 
 
-def _shared_part(probed: Tall) -> float:
+def _blocks_of(X: Tall, like: Diag) -> Diag:
+    """Those of X Xᵀ."""
+    with Sweep(X.rows) as sweep:
+        return like.holding(ABSENT).plus_part(X, np.eye(X.cols), sweep)
+
+
+def _shared_part(probed: Tall, D: Diag) -> float:
     """The part of the probes' outer product that becomes columns. The rest goes to D.
 
-    Independent states give the same eigenvalue in every direction, and coupled ones do not.
+    Independent blocks give the same eigenvalue in every direction, and coupled ones do not.
     """
     if probed.cols == 1:
         return 0.0
-    values = small.eigenvalues(inner(probed, probed, reciprocal(row_dots(probed, probed))))[1:]
+    unit = probed.scaled(np.sqrt(reciprocal(row_dots(probed, probed)))).stored()
+    blocks = _blocks_of(unit, D) + DiagonalMatrix(LOOSE_ROUNDING)
+    values = small.eigenvalues((1.0 / blocks).gram(unit))[1:]
     if not values[-1]:
         return 0.0
     return float(min(_SHARED_SLOPE * values.var() / values.mean() ** 2, _MOST_SHARED))

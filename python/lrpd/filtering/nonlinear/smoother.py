@@ -55,7 +55,8 @@ def _step_back(forward: ForwardPass, later: SmoothedStep, seed: int) -> Smoothed
     if not (truncated := forward.steps[later.n].filter.factors.D).is_absent:
         # What the next truncation moves into D is noise too. Else G would amplify it, step by step.
         more = np.maximum(truncated.weights - (moved.upper_bound.D + noise.D).weights, 0.0)
-        noise = Factors(noise.L, noise.K, noise.D + DiagonalMatrix(more))
+        core = noise.K + small.negative_part(noise.K)  # the truncation forgets that part
+        noise = Factors(noise.L, core, noise.D + DiagonalMatrix(more))
     gain = _Gain(moved, noise)
     predicted = model.transition(step.before, 1).mean(moved.mean, step.u)
     increment = gain.apply(tall(later.mean) - tall(predicted))
