@@ -152,9 +152,8 @@ class NonlinearFilter(Filter):
         rng = np.random.default_rng([self.seed, self.step, 1])
         is_calibrated = isinstance(inner, CalibratedFilter)
         relaxation = relaxation.after(update, sensors, innovation, rng, is_calibrated=is_calibrated)
-        return result._relaxed(
-            relaxation, np.where(self.character.constant, 0.0, 1.0 - left)
-        ), stats
+        reduction = np.where(self.character.constant, 0.0, 1.0 - left)
+        return result._relaxed(relaxation, reduction), stats
 
     def _corrected(self) -> NonlinearFilter:
         if self.simulated is None:
