@@ -93,7 +93,7 @@ set(scalar_sources diagonals/conditioning diagonals/neighbours diagonals/scalar_
                    rows/threads small/matrix)
 set(core_sources cores/bases cores/filtering cores/riccati cores/semidefinite)
 # These wait for memory or work on short rows, so eight lanes do no better than four.
-set(vector_sources blocks/blocks blocks/sensors
+set(vector_sources blocks/blocks blocks/sensors diagonals/series
                    diagonals/calibration rows/entries small/spectrum small/symmetry)
 set(tile_sources forms/projection forms/woodbury rows/combination rows/draws small/product sweep/plan sweep/run
                  sweep/sparse sweep/triangle tiles/panels tiles/product tiles/quadratic tiles/rows tiles/target)

@@ -20,6 +20,20 @@ def factor_table(
     return rng.normal(0, 3, count) + chains(rank) @ loadings + own
 
 
+def common_factors(
+    rng: np.random.Generator,
+    steps: int = 200,
+    count: int = 20,
+    persistence: float = 0.8,
+    noise: float = 0.3,
+) -> np.ndarray:
+    """Three factors of one size, and white noise."""
+    z = rng.standard_normal((steps, 3))
+    for t in range(1, steps):
+        z[t] = persistence * z[t - 1] + (1 - persistence**2) ** 0.5 * z[t]
+    return z @ rng.standard_normal((3, count)) + noise * rng.standard_normal((steps, count))
+
+
 def scattered(truth: np.ndarray, share: float = 0.4, seed: int = 1) -> np.ndarray:
     return np.where(np.random.default_rng(seed).random(truth.shape) < share, np.nan, truth)
 

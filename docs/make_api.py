@@ -54,7 +54,9 @@ def section(name: str, obj: Any) -> Iterator[str]:
         for member in obj.__all__:
             yield from section(f"{name}.{member}", getattr(obj, member))
         return
-    built = inspect.isclass(obj) and not (name in ("Adapt", "KalmanFilter") or _is_input(obj))
+    built = inspect.isclass(obj) and not (
+        name in ("Adapt", "Imputer", "KalmanFilter") or _is_input(obj)
+    )
     yield f"## `{name if built else signature(name, obj)}`\n\n{text(obj)}"
     if inspect.isclass(obj):
         items = (f"- `{title}`: {' '.join(note.split())}" for title, note in members(obj))

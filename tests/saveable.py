@@ -20,6 +20,11 @@ def discrete_model():
     return lrpd.DiscreteModel(sp.diags([0.1, 0.8], [-1, 0], (4, 4)), Q, np.tri(4)[1:3], [1, 2])
 
 
+def monthly():
+    values = np.sin(np.arange(48.0) ** 1.5).reshape(16, 3) + np.arange(16)[:, None] % 4
+    return pd.DataFrame(values, pd.date_range("2020", periods=16, freq="MS"), list("abc"))
+
+
 def bent(x):
     return np.r_[x[:3] + 0.1 * x[3] * np.sin(x[:3]), x[3]]
 
@@ -58,6 +63,8 @@ def everything():
         "LabelledEstimates": lrpd.kalman_filter(labelled.model, labelled.state, frame),
         "LabelledFilter": labelled,
         "LearnedModel": lrpd.learn_model(np.sin(np.arange(48.0) ** 1.5).reshape(12, 4), 1),
+        "Imputer": lrpd.Imputer(1, period=4, bounds=(-9, None)).fit(monthly()),
+        "LabelledLearnedModel": lrpd.learn_model(monthly(), 1),
         "ExactEstimates": lrpd.kalman_smoother(discrete_model(), gaussian, YS, rtol=0.01),
         "ParameterFit": lrpd.fit_parameters(
             lambda x: (lrpd.DiscreteModel(0.9, PSI, np.tri(4)[1:3], np.exp(x[0])), gaussian),

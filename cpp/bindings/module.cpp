@@ -6,6 +6,7 @@
 #include "bindings/gil.hpp"
 #include "bindings/memory.hpp"
 #include "bindings/parts.hpp"
+#include "bindings/series.hpp"
 #include "lrpd/diagonals/calibration.hpp"
 #include "lrpd/diagonals/conditioning.hpp"
 #include "lrpd/diagonals/scalar_riccati.hpp"
@@ -273,6 +274,7 @@ PYBIND11_MODULE(kernels, module) {
   module.def("copy_column", &bind_copy_column);
   module.def("invert_diagonal", &bind_invert_diagonal);
   bind_blocks(module);
+  bind_series(module);
   bind_small(module);
   bind_tall(module);
   bind_sweep(module);

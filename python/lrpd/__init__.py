@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from .inference.fit import Fit, FitStats, fit_gaussian
     from .io.files import load, save
     from .learning.data import LearningStats
-    from .learning.driver import LearnedModel, fill_gaps, learn_model
+    from .learning.driver import LearnedModel, learn_model
+    from .learning.gaps.imputer import Imputer, fill_gaps
     from .learning.parameters import ParameterFit, fit_parameters
     from .models.model import ContinuousModel, DiscreteModel, NonlinearModel
     from .riccati.adapt import Adapt
@@ -49,7 +50,8 @@ _HOMES = {
     "inference.fit": ("Fit", "FitStats", "fit_gaussian"),
     "io.files": ("load", "save"),
     "learning.data": ("LearningStats",),
-    "learning.driver": ("LearnedModel", "fill_gaps", "learn_model"),
+    "learning.driver": ("LearnedModel", "learn_model"),
+    "learning.gaps.imputer": ("Imputer", "fill_gaps"),
     "learning.parameters": ("ParameterFit", "fit_parameters"),
     "models.model": ("ContinuousModel", "DiscreteModel", "NonlinearModel"),
     "riccati.adapt": ("Adapt",),
@@ -74,6 +76,7 @@ __all__ = [
     "FitStats",
     "Gaussian",
     "Gram",
+    "Imputer",
     "IntegrationError",
     "KalmanFilter",
     "LearnedModel",

@@ -46,6 +46,8 @@ def content(obj):
         prior = lrpd.Gaussian(1.0, lrpd.FA.identity(4, 4, rng=0))
         options = {"times": [0, 1, 3], "us": saveable.YS[[0, 2]]} if obj.B is not None else {}
         return content(lrpd.kalman_filter(obj, prior, saveable.YS, **options))
+    if isinstance(obj, lrpd.Imputer):
+        return content([repr(obj), obj.periods_, obj.rank_, obj.forecast(3)])
     if isinstance(obj, lrpd.LearnedModel):
         return content([obj.model.F, obj.model.Q, obj.model.N, obj.prior, obj.offset, obj.stats])
     if isinstance(obj, lrpd.Estimates):
@@ -315,6 +317,15 @@ def test_a_nonlinear_filter_of_version_8_goes_on(objects):
     assert old.time == 4
     assert_close(old.mean, new.mean, 0.05)  # the probes may differ between releases
     assert_close(old.variances, new.variances, 0.2)
+
+
+def test_an_imputer_and_a_labelled_offset_of_version_9_open():
+    old, table = opened(VERSIONS[8]), saveable.monthly()
+    ahead = old["Imputer"].forecast(4).to_pandas()["mean"]
+    assert str(ahead.index[0].date()) == "2021-05-01"
+    assert np.abs(ahead.mean(axis=1) - np.arange(4)).max() < 1.0
+    offset = old["LabelledLearnedModel"].offset
+    assert (table[["c", "a", "b"]] - offset)[["a", "b", "c"]].equals(table - np.asarray(offset))
 
 
 def test_labels_of_version_5_open():

@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy.stats import multivariate_normal
+from scipy.linalg import block_diag
 
 import gappy
 import lrpd
-from lrpd.learning.factor_model import smooth_coupled, smooth_independent
+import reference
+from lrpd.learning import series
+from lrpd.learning.factor_model import smooth_coupled
+from reference import assert_close
 
 pytestmark = pytest.mark.unsanitized
 
@@ -30,25 +33,42 @@ def test_it_beats_the_best_eof_fill_with_calibrated_variances(shape, hide):
     assert 0.9 <= coverage <= 0.98
 
 
-def test_the_chains_match_a_dense_posterior(rng):
-    steps, rank, persistence = 6, 2, -0.6
+def test_the_factors_match_a_dense_posterior(rng):
+    steps, persistence = 6, np.array([-0.6, 0.9])
     lags = np.abs(np.subtract.outer(*[np.arange(steps)] * 2))
-    prior = np.kron(persistence**lags, np.eye(rank))
-    weights, y = rng.uniform(0.5, 2.0, (steps, rank)), rng.standard_normal((steps, rank))
-    posterior = np.linalg.inv(np.linalg.inv(prior) + np.diag(weights.ravel()))
-    mean = posterior @ (weights * y).ravel()
-    means, covariances, evidence = smooth_coupled(
-        weights[:, :, None] * np.eye(rank), weights * y, persistence
+    prior = sum(np.kron(p**lags, np.diag(e)) for p, e in zip(persistence, np.eye(2), strict=True))
+    roots, eta = rng.standard_normal((steps, 2, 2)), rng.standard_normal((steps, 2))
+    J = block_diag(*(information := roots @ roots.swapaxes(1, 2)))
+    posterior = np.linalg.inv(np.linalg.inv(prior) + J)
+    mean = posterior @ eta.ravel()
+    found = smooth_coupled(information, eta, persistence)
+    assert_close(found.means.ravel(), mean)
+    assert_close(found.covariances.diagonal(0, 1, 2).ravel(), posterior.diagonal())
+    second = (posterior + np.outer(mean, mean)).reshape(steps, 2, steps, 2)
+    assert_close(found.lagged, np.mean([second[t, :, t + 1] for t in range(steps - 1)], axis=0))
+    assert_close(
+        2 * found.evidence, mean @ eta.ravel() - np.linalg.slogdet(np.eye(12) + prior @ J)[1]
     )
-    for found in (
-        (means, covariances.diagonal(0, 1, 2)),
-        smooth_independent(weights, weights * y, persistence),
-    ):
-        np.testing.assert_allclose(found[0].ravel(), mean)
-        np.testing.assert_allclose(found[1].ravel(), posterior.diagonal())
-    noise = np.diag(1.0 / weights.ravel())
-    densities = [multivariate_normal(None, S).logpdf(y.ravel()) for S in (prior + noise, noise)]
-    assert evidence == pytest.approx(densities[0] - densities[1])
+
+
+def test_single_series_match_a_dense_smoother(rng):
+    rows = series._CANDIDATES[::3].copy()
+    ys = gappy.scattered(rng.standard_normal((21, len(rows))).cumsum(axis=0))
+    ys[0, ::2], ys[1] = np.nan, 1.0
+    (means, variances), (squares, logs) = series.smoothed(ys, rows), series.scores(ys, rows)
+    for n, (persistence, damping, level, slope, white, xx, xb, bb) in enumerate(rows):
+        F, P, y = (
+            np.array([[persistence, 1], [0, damping]]),
+            np.array([[xx, xb], [xb, bb]]),
+            ys[:, [n]],
+        )
+        model = F, np.diag([level, slope]), np.eye(1, 2), np.array([[white]])
+        truth = reference.kalman(np.zeros(2), P, y, *model)[1]
+        assert_close(means[:, n], truth.means[:, 0], 1e-7)
+        assert_close(variances[:, n], truth.variances[:, 0], 1e-5)
+        first = reference.kalman(np.zeros(2), P, y[: 1 + np.isnan(y[0, 0])], *model)[0].loglik
+        constant = (np.sum(~np.isnan(y)) - 1) * np.log(2 * np.pi)
+        assert_close(squares[n, n] + logs[n, n] + constant, 2 * (first - truth.loglik), 1e-7)
 
 
 def test_land_constants_units_and_empty_steps(tmp_path):

@@ -1,6 +1,9 @@
 """`learn_model`, by what a filter makes of its result."""
 
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -81,3 +84,27 @@ def test_what_does_not_fit_is_named():
         lrpd.learn_model(ys, 7)
     with pytest.raises(ValueError, match="one for each row of C"):
         lrpd.learn_model(ys, 2, C=np.ones((5, 9)))
+
+
+@pytest.mark.parametrize("persistence", [0.0, 0.3, 0.5, 0.7, 0.95])
+def test_it_finds_the_persistence(persistence):
+    ys = gappy.common_factors(np.random.default_rng(0), 700, 40, persistence, 0.1)
+    fit = lrpd.learn_model(ys[:400], 3)
+    assert abs(fit.model.F - persistence) < 0.07
+    kf, covered = lrpd.KalmanFilter(fit.model, fit.prior), []
+    for y in ys - fit.offset:
+        covered.append((y - kf.mean) ** 2 <= 3.84 * (kf.variances + fit.model.N))
+        kf.update(y)
+        kf.predict()
+    assert 0.92 <= np.mean(covered[400:]) <= 0.98
+
+
+def test_the_offset_is_matched_by_label():
+    ys = pd.DataFrame(gappy.factor_table(60, 4), columns=list("abcd"))
+    offset = lrpd.learn_model(ys, 1).offset
+    centred = ys - np.asarray(offset)
+    for each in (offset, pickle.loads(pickle.dumps(offset))):
+        assert (ys[list("dbca")] - each).equals(centred[list("dbca")])
+        assert (centred[list("ca")] + each).to_numpy() == pytest.approx(ys[list("ca")].to_numpy())
+        assert (ys.iloc[0, ::-1] - each)["a"] == centred["a"][0]
+    assert type(np.ones((2, 3, 4)) + offset) is np.ndarray

@@ -46,7 +46,7 @@ class Labelling(NamedTuple):
             index = columns if isinstance(columns, pandas.Index) else pandas.Index(columns)
             given = Labels((index.name,), (len(index),), tuple(index_keys(index, 0)))
             states, places = self._following(given, None, width)
-        index, columns = _index(self._timed(steps)), _index(states)
+        index, columns = pandas_index(self._timed(steps)), pandas_index(states)
         frames = {
             key: pandas.DataFrame(rearranged(x, places), index, columns)
             for key, x in tables.items()
@@ -121,7 +121,7 @@ def _with_coordinates(dataset: Any, labels: Labels, dims: tuple[Any, ...]) -> An
     return dataset
 
 
-def _index(labels: Labels) -> Any:
+def pandas_index(labels: Labels) -> Any:
     pandas, levels = _library("pandas"), []
     for axis, places in enumerate(np.indices(labels.shape).reshape(len(labels.shape), -1)):
         keys = labels.keys(axis) or [

@@ -23,12 +23,14 @@ from .checkpoints import Joiner
 from .filters import WrongModel
 from .schema import SCHEMAS
 
-_WHAT_WORKS = "a covariance, a Gaussian, a result, a KalmanFilter, or a model without functions"
+_WHAT_WORKS = (
+    "a covariance, a Gaussian, a result, a KalmanFilter, an Imputer, or a model without functions"
+)
 
 
 @collective
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Writes a covariance, a Gaussian, a result, a `KalmanFilter` or a model to exactly `path`.
+    """Writes a covariance, Gaussian, result, `KalmanFilter`, `Imputer` or model to exactly `path`.
 
     The file is an .npz without pickles, which every later release can load. An earlier file at
     `path` stays whole until the new one is complete. Functions and LinearOperators cannot be

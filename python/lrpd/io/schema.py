@@ -24,6 +24,7 @@ from ..filtering.estimates import Estimates, labelling_of
 from ..inference.fit import Fit, FitStats
 from ..learning.data import LearningStats
 from ..learning.driver import LearnedModel
+from ..learning.offset import labelled
 from ..learning.parameters import ParameterFit
 from ..linalg.small import largest, plus_identity
 from ..linalg.sweep import inner
@@ -54,6 +55,7 @@ from .fields import (
     table,
 )
 from .filters import FILTER_SCHEMAS
+from .imputers import IMPUTER_SCHEMAS
 
 _MOST_COLUMNS = 2**62  # of a process's rows, whose numbers are global
 
@@ -130,11 +132,16 @@ def _fit(gaussian: Any, converged: Any, stats: Any) -> Fit:
     return Fit(gaussian, bool(converged), stats)
 
 
-def _learned(model: Any, prior: Any, offset: Any, stats: Any) -> LearnedModel:
+def _split_learned(learned: LearnedModel) -> Fields:
+    offset = learned.offset
+    return vars(learned) | {"offset": np.asarray(offset), "labels": getattr(offset, "labels", None)}
+
+
+def _learned(model: Any, prior: Any, offset: Any, stats: Any, labels: Any = None) -> LearnedModel:
     kinds = zip((model, prior, stats), (DiscreteModel, Gaussian, LearningStats), strict=True)
     require(all(isinstance(part, kind) for part, kind in kinds), "a part is missing")
     offset = table(offset, "offset", (None,) * np.ndim(offset), gaps=True)
-    return LearnedModel(model, prior, offset, stats)
+    return LearnedModel(model, prior, labelled(offset, checked_labels(labels, offset.size)), stats)
 
 
 def _parameter_fit(x: Any, cov: Any, model: Any, prior: Any, **numbers: Any) -> ParameterFit:
@@ -241,13 +248,14 @@ SCHEMAS = {
         "steps rejections gradients hessian_products elbo elbo_error history history_steps "
         "pareto_k",
     ),
-    "LearnedModel": plain(LearnedModel, "model prior offset stats", _learned),
+    "LearnedModel": Schema(LearnedModel, _split_learned, _learned),
     "LearningStats": plain(LearningStats, "history ranks held_out rmse coverage"),
     "ParameterFit": plain(
         ParameterFit, "x cov loglik loglik_error converged evaluations model prior", _parameter_fit
     ),
     "Regulator": Schema(Regulator, _split_regulator, _regulator),
     **FILTER_SCHEMAS,
+    **IMPUTER_SCHEMAS,
     "ContinuousModel": Schema(ContinuousModel, _matrices, ContinuousModel),
     "DiscreteModel": Schema(DiscreteModel, _matrices, DiscreteModel),
     "DiscretePlant": Schema(DiscretePlant, _matrices, DiscretePlant),

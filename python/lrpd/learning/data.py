@@ -37,9 +37,10 @@ class ObservationTable:
     shape: tuple[int, ...]  # of a step
 
     @classmethod
-    def of(cls, ys: Any) -> ObservationTable:
+    def of(cls, ys: Any, order: Order | None = None) -> ObservationTable:
+        """Its series may be labelled as in `order`."""
         is_series = not isinstance(ys, list | tuple) and getattr(ys, "ndim", 2) == 1
-        steps = Steps(ys, "ys", 1 if is_series else None, None, fixed=True, regular=True)
+        steps = Steps(ys, "ys", 1 if is_series else None, order, fixed=True, regular=True)
         rows = list(steps)
         first = next((row for row in rows if row is not None), None)
         values = np.full((len(rows), 0 if first is None else first.values.size), np.nan)
@@ -55,17 +56,19 @@ class ObservationTable:
             values[n] = step
         if np.isinf(values).any():
             raise ValueError("ys contains infinity; mark a missing value with NaN")
-        observed = ~np.isnan(values)
-        dated = observed.any(axis=1).sum()
-        if dated < _FEWEST_STEPS or observed.sum() < _FEWEST_OBSERVATIONS:
-            raise ValueError(
-                f"ys has too little data to learn from: {observed.sum()} observations at {dated} "
-                f"steps. It takes at least {_FEWEST_OBSERVATIONS} at {_FEWEST_STEPS} steps, with "
-                "time first"
-            )
         labels = first and first.labels
         shape = () if is_series else labels.shape if labels else values.shape[1:]
         return cls(values, steps.times, labels, shape)
+
+    def require_enough(self) -> None:
+        observed = ~np.isnan(self.values)
+        dated = observed.any(axis=1).sum()
+        if dated < _FEWEST_STEPS or observed.sum() < _FEWEST_OBSERVATIONS:
+            raise ValueError(
+                f"ys has too little data to learn from: {observed.sum()} observations in {dated} "
+                f"sample(s) of {observed.shape[1]} feature(s). It takes at least "
+                f"{_FEWEST_OBSERVATIONS} at {_FEWEST_STEPS} steps, with time first"
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,13 @@ class Standardized:
         values = np.ascontiguousarray(values[:, columns]) * (sizes[columns] / scales[columns])
         return cls(values, observed.take(columns, 1), columns, first + sizes * means, scales)
 
+    @classmethod
+    def by(cls, table: Array, centres: Array, scales: Array) -> Standardized:
+        """With the centres and scales of another table."""
+        columns = np.flatnonzero(scales)
+        values = (table.take(columns, 1) - centres[columns]) / scales[columns]
+        return cls(np.nan_to_num(values), ~np.isnan(values), columns, centres, scales)
+
     def without(self, heldout: Array) -> Standardized:
         values = np.where(heldout, 0.0, self.values)
         return replace(self, values=values, observed=self.observed & ~heldout)
@@ -130,6 +140,11 @@ def held_out(observed: Array, rng: np.random.Generator) -> Array:
     if kept.any():
         return kept
     return heldout if heldout.any() else observed & (observed.cumsum(axis=0) == _FEWEST_FOR_SCALE)
+
+
+def stretches(cells: Array) -> int:
+    """The number of runs of marked cells along time."""
+    return int(np.sum(cells[1:] & ~cells[:-1]) + np.sum(cells[0]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,8 @@
-"""`learn_model` and `fill_gaps`."""
+"""`learn_model`."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,19 @@ from .._types import Array, MatrixLike, Seed
 from ..arguments import checks
 from ..arguments.labels import Labels
 from ..arguments.observations import Row, present
-from ..arguments.results import Labelling
 from ..covariance.factor_analysis import FA
 from ..covariance.gaussian import Gaussian, with_labels
-from ..filtering.estimates import Estimates
 from ..filtering.model import PreparedModel
 from ..filtering.series import LabelAlignment
 from ..linalg.draws import random_basis
 from ..linalg.precision import SMALLEST
-from ..linalg.roots import square_root
 from ..linalg.tall import tall
 from ..models.matrices import Matrices
 from ..models.model import DiscreteModel, matrices_of
 from .data import CONSTANT_STD, LearningStats, ObservationTable, Standardized, mean_squares
 from .em import MonteCarloEM, Parameters
+from .offset import labelled
+from .outliers import without_outliers
 from .search import ValidationSearch
 
 _BATCHES = 8  # of steps, whose means give the standard error of the mean of a persistent series
@@ -43,7 +42,8 @@ class LearnedModel:
     prior: Gaussian
     """For the first state."""
     offset: Array
-    """The mean of the data, in the shape of one step. It is NaN for a series without any."""
+    """The mean of the data, in the shape of one step. It is NaN for a series without any.
+    In `ys - offset`, labelled data are matched by label."""
     stats: LearningStats
     """The history of the fit, and its error on held-out observations."""
 
@@ -68,6 +68,8 @@ def learn_model(
     fit stops when it no longer improves on observations held out in the shapes of the gaps.
     """
     generator, table = checks.generator(rng), ObservationTable.of(ys)
+    table = replace(table, values=without_outliers(table))
+    table.require_enough()
     if C is None:
         raise ValueError("C must say what the sensors observe; omit it if they observe the states")
     given = DiscreteModel(1.0 if F is None else F, 0.0, C, 1.0 if N is None else N)
@@ -89,7 +91,7 @@ def learn_model(
     model, prior = guess.problem(C)
     if observes_states and "states" not in matrices.orders:
         prior = with_labels(prior, table.labels)
-    return LearnedModel(model, prior, checks.frozen(offset.reshape(table.shape)), stats)
+    return LearnedModel(model, prior, labelled(offset.reshape(table.shape), table.labels), stats)
 
 
 def _states(matrices: Matrices) -> int | None:
@@ -163,48 +165,4 @@ def _first_guess(
         FA(U, 0.0, _FIRST_SHARE * specific),
         _FIRST_SHARE * variances if N is None else N,
         FA(U, 0.0, specific),
-    )
-
-
-def fill_gaps(
-    ys: Any, rank: int | None = None, *, rng: Seed = 0, progress: bool = False
-) -> Estimates:
-    """Estimates every cell of a table with gaps, by a dynamic factor model of the table itself.
-
-    `ys` is (T, k) or a field with a time axis, and NaN, None or a mask marks a gap. `means` and
-    `variances` have time first, and then the shape of a step. The variances are those of an
-    observation, noise included. A series that is never observed stays NaN, and is zero in `final`.
-
-    The number of factors, up to `rank`, and the variances are fitted to observations held out in
-    the shapes of the gaps, as `rng` picks them. `loglik` is that of the factors with white noise.
-    An iteration costs O(T k p² + k p³).
-    """
-    rank = None if rank is None else checks.count(rank, "rank")
-    generator, table = checks.generator(rng), ObservationTable.of(ys)
-    data, steps = Standardized.of(table.values), len(table.values)
-    means, variances = (np.tile(row, (steps, 1)) for row in (data.centres, 0.0 * data.centres))
-    factor, specific = np.zeros((len(data.centres), 1)), np.zeros(len(data.centres))
-    loglik, scales = 0.0, data.scales[data.columns]
-    if data.columns.size:
-        with progress_bar(progress, "Filling gaps", 1.0) as report:
-            found = ValidationSearch(data, generator, calibrated=False).run(rank, report)
-        model, (w_common, w_specific) = found.model, found.weights
-        for chunk, part in model.predictions(data, found.posterior, found.hyper):
-            columns, units = data.columns[chunk], scales[chunk]
-            means[:, columns] += units * part.means
-            variances[:, columns] = units**2 * (w_common * part.common + w_specific * part.specific)
-            specific[columns] = units**2 * w_specific * part.specific[-1]
-        factor = np.zeros((len(specific), model.rank))
-        root = square_root(w_common * found.posterior.covariances[-1])
-        factor[data.columns] = scales[:, None] * model.loadings @ root
-        loglik = model.loglik(data, found.hyper.persistence)
-        loglik -= float(data.observed.sum(axis=0) @ np.log(scales))
-    final = Gaussian(np.nan_to_num(means[-1]), FA.from_factor(factor, specific))
-    return Estimates(
-        means.reshape(steps, *table.shape),
-        variances.reshape(steps, *table.shape),
-        loglik,
-        with_labels(final, table.labels),
-        np.arange(steps),
-        _labelling=Labelling(table.times, table.labels),
     )

@@ -1,8 +1,8 @@
 """A dynamic factor model of standardised series: y = offset + L z + e + v.
 
-The factors z and each series' specific part e are AR(1) processes with one coefficient φ, and
-v is white noise. This is the model with F = φ, C = 1 and Q in the FA form, whose smoother needs no
-truncation. The loadings L are learnt by variational EM, with automatic relevance determination to
+Each factor z is an AR(1) process with its own persistence. A series' specific part e is one too,
+and v is white noise. With one persistence φ for all, this is the model with F = φ, C = 1 and Q in
+the FA form. The loadings L are learnt by variational EM, with automatic relevance determination to
 shrink the factors that the data do not need (Ilin and Raiko 2010).
 """
 
@@ -18,63 +18,46 @@ from .._types import Array
 from ..linalg.draws import SPARE_COLUMNS
 from ..linalg.precision import LOOSE_ROUNDING
 from .data import Standardized
+from .series import autoregression, smoothed
 
 _CHUNK_NUMBERS = 2**21  # in the temporaries for one chunk of series
 _PRIOR_COUNT = 2.0  # pseudo-observations, which shrink a specific variance to the median one
 _LEAST_VARIANCE = 1e-9  # of e + v, so that the p × p systems stay regular
 _LEAST_SAMPLE_SIZE = 40  # the least effective length of a series, or its loadings would vanish
+MOST_PERSISTENCE = 0.999
+_COUPLED = 3.0  # standard errors, within which a lagged covariance of two factors is chance
+_HIDDEN = 2.5  # the autocorrelation of a fit's errors, over what its residuals show of it
+_LAGS = 12  # of the residuals' autocorrelation; beyond, its estimate is mostly noise
 _POWER_ITERATIONS = 3  # of the randomised SVD that finds new factors
 
 
-def _ar1_precision(steps: int, persistence: float) -> tuple[Array, float]:
-    """The diagonal and off-diagonal of the precision of an AR(1) process of unit variance."""
-    rest = 1.0 - persistence**2
-    diagonal = np.full(steps, (1.0 + persistence**2) / rest)
-    diagonal[[0, -1]] = 1.0 / rest
-    return diagonal, -persistence / rest
+def smooth_coupled(information: Array, eta: Array, persistence: Array) -> FactorPosterior:
+    """The posterior of p AR(1) processes of unit variance, under exp(ηᵀz − zᵀJ z / 2) at each step.
 
-
-def smooth_coupled(
-    information: Array, eta: Array, persistence: float
-) -> tuple[Array, Array, float]:
-    """The posterior of p AR(1) processes under the likelihood exp(ηᵀz − zᵀJ z / 2) at each step.
-
-    `information` is J, (T, p, p). Returns the means, (T, p), the covariances, (T, p, p), and the
-    log of the marginal likelihood, by a block tridiagonal elimination in O(T p³).
+    `information` is J, (T, p, p). It is a block tridiagonal elimination, in O(T p³).
     """
-    steps, rank = eta.shape
-    diagonal, off = _ar1_precision(steps, persistence)
-    cov, means = information + diagonal[:, None, None] * np.eye(rank), eta.copy()
+    (steps, rank), rest = eta.shape, 1.0 - persistence**2
+    diagonal, off = np.tile((2.0 - rest) / rest, (steps, 1)), -persistence / rest
+    diagonal[0] -= persistence**2 / rest
+    diagonal[-1] -= persistence**2 / rest
+    cov, means, both = information.copy(), eta.copy(), np.outer(off, off)
+    cov[:, range(rank), range(rank)] += diagonal
     cov[0] = np.linalg.inv(cov[0])
     for t in range(1, steps):
         means[t] -= off * cov[t - 1].dot(means[t - 1])
-        cov[t] = np.linalg.inv(cov[t] - off**2 * cov[t - 1])
-    logdet = np.linalg.slogdet(cov)[1].sum() - (steps - 1) * rank * np.log1p(-(persistence**2))
-    means[-1] = cov[-1].dot(means[-1])
+        cov[t] = np.linalg.inv(cov[t] - both * cov[t - 1])
+    logdet = np.linalg.slogdet(cov)[1].sum() - (steps - 1) * np.log(rest).sum()
+    means[-1], lagged = cov[-1].dot(means[-1]), np.zeros((rank, rank))
     for t in reversed(range(steps - 1)):
-        means[t] = cov[t].dot(means[t] - off * means[t + 1])
-        cov[t] += off**2 * cov[t].dot(cov[t + 1]).dot(cov[t])
-    return means, cov, 0.5 * float(np.vdot(eta, means) + logdet)
-
-
-def smooth_independent(information: Array, eta: Array, persistence: float) -> tuple[Array, Array]:
-    """The posterior means and variances, (T, m), of m AR(1) processes with diagonal J."""
-    diagonal, off = _ar1_precision(len(eta), persistence)
-    cov, means = information + diagonal[:, None], eta.copy()
-    cov[0] = 1.0 / cov[0]
-    for t in range(1, len(eta)):
-        gain = off * cov[t - 1]
-        means[t] -= gain * means[t - 1]
-        cov[t] = 1.0 / (cov[t] - off * gain)
-    means[-1] *= cov[-1]
-    for t in reversed(range(len(eta) - 1)):
-        means[t] = cov[t] * (means[t] - off * means[t + 1])
-        cov[t] += (off * cov[t]) ** 2 * cov[t + 1]
-    return means, cov
+        means[t], gain = cov[t].dot(means[t] - off * means[t + 1]), cov[t] * off
+        lagged -= (crossed := gain.dot(cov[t + 1]))
+        cov[t] += crossed.dot(gain.T)
+    lagged = (lagged + means[:-1].T @ means[1:]) / max(steps - 1, 1)
+    return FactorPosterior(means, cov, lagged, 0.5 * float(np.vdot(eta, means) + logdet))
 
 
 class Hyperparameters(NamedTuple):
-    persistence: float = 0.0  # φ
+    persistence: float = 0.0  # of e
     share: float = 0.5  # the share of e in the variance of e + v
     # Divides the log-likelihood, since the residuals of neighbouring series are correlated.
     tempering: float = 1.0
@@ -85,7 +68,8 @@ class FactorPosterior(NamedTuple):
 
     means: Array
     covariances: Array
-    evidence: float
+    lagged: Array  # the mean of z zᵀ between each step and the next
+    evidence: float  # the log of the marginal likelihood
 
 
 class SeriesMoments(NamedTuple):
@@ -100,12 +84,15 @@ class SeriesMoments(NamedTuple):
 class FactorModel:
     offsets: Array
     loadings: Array  # (m, p)
+    persistence: Array  # of each factor
     variances: Array  # the variances of e + v
     loading_errors: Array  # the share that the uncertainty of the loadings adds to those
 
     @classmethod
     def blank(cls, count: int) -> FactorModel:
-        return cls(np.zeros(count), np.zeros((count, 0)), np.ones(count), np.zeros(count))
+        return cls(
+            np.zeros(count), np.zeros((count, 0)), np.zeros(0), np.ones(count), np.zeros(count)
+        )
 
     @property
     def rank(self) -> int:
@@ -114,7 +101,7 @@ class FactorModel:
     def information(self, data: Standardized) -> tuple[Array, Array]:
         """Each step's J = Lᵀ R⁻¹ L and η = Lᵀ R⁻¹ (y − offset), for the variances R of e + v."""
         packed, eta = np.zeros((len(data.observed), _pairs(self.rank))), 0.0
-        for chunk in _chunks(data, self.rank):
+        for chunk in chunks(data, self.rank):
             weights, L = data.observed[:, chunk] / self.variances[chunk], self.loadings[chunk]
             packed += weights @ _products(L)
             eta += (weights * (data.values[:, chunk] - self.offsets[chunk])) @ L
@@ -130,51 +117,52 @@ class FactorModel:
         """The means of some series, and the variances that are due to e + v."""
         persistence, share, _ = hyper
         fitted = posterior.means @ self.loadings[series].T + self.offsets[series]
-        weights = share / (1.0 - share) * data.observed[:, series]
-        residuals = data.values[:, series] - fitted
-        specific, cov = smooth_independent(weights, weights * residuals, persistence)
-        rest = self.variances[series] * (share * cov + (1.0 - share + self.loading_errors[series]))
+        residuals = np.where(data.observed[:, series], data.values[:, series] - fitted, np.nan)
+        specific, cov = smoothed(residuals, autoregression(persistence, 1.0 - share))
+        rest = self.variances[series] * (cov + (1.0 - share + self.loading_errors[series]))
         return fitted + specific, rest
 
     def predicted(
         self, data: Standardized, posterior: FactorPosterior, hyper: Hyperparameters, series: Any
     ) -> SeriesMoments:
         means, specific = self.smoothed(data, posterior, hyper, series)
+        return SeriesMoments(means, self.common_variances(posterior, series), specific)
+
+    def common_variances(self, posterior: FactorPosterior, series: Any) -> Array:
         rows, cols = np.triu_indices(self.rank)
         doubled = posterior.covariances[:, rows, cols] * (2.0 - (rows == cols))
-        common = np.maximum(doubled @ _products(self.loadings[series]).T, 0.0)
-        return SeriesMoments(means, common, specific)
+        return np.maximum(doubled @ _products(self.loadings[series]).T, 0.0)
 
-    def predictions(
-        self, data: Standardized, posterior: FactorPosterior, hyper: Hyperparameters
-    ) -> Iterator[tuple[slice, SeriesMoments]]:
-        for chunk in _chunks(data, self.rank):
-            yield chunk, self.predicted(data, posterior, hyper, chunk)
+    def posterior(self, information: tuple[Array, Array], tempering: float) -> FactorPosterior:
+        precision, eta = (part / tempering for part in information)
+        return smooth_coupled(precision, eta, self.persistence)
 
-    def loglik(self, data: Standardized, persistence: float) -> float:
+    def loglik(self, data: Standardized) -> float:
         """The log-likelihood of the data, with e + v taken as white noise."""
         squares = np.square(self.residuals(data, np.zeros((1, self.rank)))).sum(axis=0)
         logs = data.observed.sum(axis=0) @ np.log(2.0 * np.pi * self.variances)
-        evidence = smooth_coupled(*self.information(data), persistence)[2]
+        evidence = self.posterior(self.information(data), 1.0).evidence
         return evidence - 0.5 * float(logs + squares @ (1.0 / self.variances))
 
     def refitted(
         self, data: Standardized, posterior: FactorPosterior, hyper: Hyperparameters
     ) -> FactorModel:
         """The M-step: a Bayesian regression of each series on the factors and a constant."""
-        (steps, rank), (persistence, share, tempering) = posterior.means.shape, hyper
-        # Autocorrelated residuals make so many steps count as one, by Bartlett's formula.
-        thinning = 1.0 + 2.0 * share * persistence**2 / (1.0 - persistence**2)
-        thinning = min(thinning, max(steps / _LEAST_SAMPLE_SIZE, 1.0))
-        z = np.hstack([posterior.means, np.ones((steps, 1))])
+        (steps, rank), tempering = posterior.means.shape, hyper.tempering
+        thinning = min(self._thinning(data, posterior), max(steps / _LEAST_SAMPLE_SIZE, 1.0))
+        axes = _principal_axes(self.loadings)  # in which the relevance is determined
+        z = np.hstack([posterior.means @ axes, np.ones((steps, 1))])
         rows, cols = np.triu_indices(rank + 1)
-        z_cov = np.pad(posterior.covariances, ((0, 0), (0, 1), (0, 1)))[:, rows, cols]
+        z_cov = np.pad(axes.T @ posterior.covariances @ axes, ((0, 0), (0, 1), (0, 1)))[
+            :, rows, cols
+        ]
         moments = _products(z) + z_cov
-        relevance = np.maximum(np.square(self.loadings).mean(axis=0), LOOSE_ROUNDING)
+        relevance = np.maximum(np.square(self.loadings @ axes).mean(axis=0), LOOSE_ROUNDING)
         relevance = np.append(relevance, np.inf)
         fits = np.empty((len(self.offsets), rank + 1))
-        squares, dof = np.empty((2, len(self.offsets)))
-        for chunk in _chunks(data, rank + 1):
+        squares, dof, errors = np.empty((3, len(self.offsets)))
+        second = _unpacked(moments.mean(axis=0, keepdims=True), rank + 1)[0]
+        for chunk in chunks(data, rank + 1):
             observed, values = data.observed[:, chunk].astype(float), data.values[:, chunk]
             prior = thinning * self.variances[chunk, None] / relevance + LOOSE_ROUNDING
             gram = _unpacked(observed.T @ moments, rank + 1)
@@ -182,6 +170,7 @@ class FactorModel:
             cov = np.linalg.inv(gram)
             fit = fits[chunk] = (cov @ (values.T @ z)[:, :, None])[:, :, 0]
             dof[chunk] = rank + 1 - np.einsum("ikk,ik->i", cov, prior)
+            errors[chunk] = np.einsum("ijk,jk->i", cov, second)
             summed = observed.T @ (z_cov * (2.0 - (rows == cols)))
             uncertainty = np.einsum("ik,ik->i", summed, _products(fit))
             residuals = observed * (values - z @ fit.T)
@@ -192,9 +181,22 @@ class FactorModel:
         shrunk = (squares + _PRIOR_COUNT * typical) / (free + _PRIOR_COUNT)
         variances = np.maximum(shrunk, _LEAST_VARIANCE)
         # Parameter expansion: EM alone would approach factors of unit variance only slowly.
-        second = _unpacked(moments.mean(axis=0, keepdims=True), rank + 1)[0, :rank, :rank]
-        L = fits[:, :rank] @ np.linalg.cholesky(second)
-        return FactorModel(fits[:, rank], _principal_axes(L), variances, dof / counts)
+        root = np.linalg.cholesky(second[:rank, :rank])
+        L = fits[:, :rank] @ root
+        whitening = np.linalg.solve(root.T, turn := _principal_axes(L)).T @ axes.T
+        persistence, modes = _modes(whitening @ posterior.lagged @ whitening.T, steps)
+        return FactorModel(fits[:, rank], L @ turn @ modes, persistence, variances, errors)
+
+    def _thinning(self, data: Standardized, posterior: FactorPosterior) -> float:
+        """Autocorrelated residuals make so many steps count as one, by Bartlett's formula."""
+        some = np.s_[:: max(data.observed.size // _CHUNK_NUMBERS, 1)]
+        rest = self.residuals(data, posterior.means, some) / np.sqrt(self.variances[some])
+        seen, total, decay = data.observed[:, some], 1.0, np.abs(self.persistence).max()
+        power = max(np.sum(rest**2) / max(seen.sum(), 1), LOOSE_ROUNDING)
+        for lag in range(1, min(_LAGS, len(rest) // 4) + 1):
+            pairs = max(np.count_nonzero(seen[lag:] & seen[:-lag]), 1)
+            total += 2.0 * _HIDDEN * decay**lag * np.vdot(rest[lag:], rest[:-lag]) / pairs / power
+        return max(float(total), 1.0)
 
     def widened(
         self, data: Standardized, means: Array, rank: int, rng: np.random.Generator
@@ -204,22 +206,30 @@ class FactorModel:
         V = rng.standard_normal((len(rest), more + SPARE_COLUMNS))
         for _ in range(_POWER_ITERATIONS):
             V = np.linalg.qr(rest @ (rest.T @ V))[0]
-        new = _principal_axes(rest.T @ V)[:, :more] / np.sqrt(len(rest) * data.observed.mean())
+        new = rest.T @ V
+        turn = _principal_axes(new)[:, :more]
+        z = np.pad(V @ turn, ((0, 0), (0, more - turn.shape[1])))
+        new = new @ turn / np.sqrt(len(rest) * data.observed.mean())
         new = np.pad(new, ((0, 0), (0, more - new.shape[1])))
-        return replace(self, loadings=np.hstack([self.loadings, new]))
-
-
-def posterior_of(information: tuple[Array, Array], hyper: Hyperparameters) -> FactorPosterior:
-    precision, eta = (part / hyper.tempering for part in information)
-    return FactorPosterior(*smooth_coupled(precision, eta, hyper.persistence))
+        lagged = np.clip(np.sum(z[1:] * z[:-1], axis=0), -MOST_PERSISTENCE, MOST_PERSISTENCE)
+        loadings = np.hstack([self.loadings, new])
+        return replace(self, loadings=loadings, persistence=np.r_[self.persistence, lagged])
 
 
 def _principal_axes(L: Array) -> Array:
-    """L, rotated to orthogonal columns of descending length."""
-    return L @ np.linalg.eigh(L.T @ L)[1][:, ::-1]
+    """The rotation of L to orthogonal columns of descending length."""
+    return np.linalg.eigh(L.T @ L)[1][:, ::-1]
 
 
-def _chunks(data: Standardized, rank: int) -> Iterator[slice]:
+def _modes(lagged: Array, steps: int) -> tuple[Array, Array]:
+    """The persistences of white factors with this lagged covariance, and the rotation to them."""
+    lagged = 0.5 * (lagged + lagged.T)
+    is_kept = (np.abs(lagged) > _COUPLED / np.sqrt(steps)) | np.eye(len(lagged), dtype=bool)
+    values, vectors = np.linalg.eigh(lagged * is_kept)
+    return np.clip(values, -MOST_PERSISTENCE, MOST_PERSISTENCE), vectors
+
+
+def chunks(data: Standardized, rank: int) -> Iterator[slice]:
     steps, count = data.observed.shape
     length = max(_CHUNK_NUMBERS // max(steps, rank**2), 1)
     return (slice(first, first + length) for first in range(0, count, length))

@@ -7,15 +7,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .._types import Array
-from ..linalg.precision import EPS, SMALLEST
-from .data import SIGNIFICANT, LearningStats, Standardized, coverage, held_out, rms
-from .factor_model import FactorModel, FactorPosterior, Hyperparameters, SeriesMoments, posterior_of
+from ..linalg.precision import SMALLEST
+from .data import SIGNIFICANT, LearningStats, Standardized, coverage, held_out, rms, stretches
+from .factor_model import (
+    MOST_PERSISTENCE,
+    FactorModel,
+    FactorPosterior,
+    Hyperparameters,
+    SeriesMoments,
+)
+from .series import autoregression, scores
 
 _DEFAULT_MAX_RANK = 64  # an iteration costs its square, and for short series its cube
 _VALIDATION_CELLS = 2**18  # in the series that judge a fit; more would hardly change a choice
@@ -24,9 +32,10 @@ _LEAST_GAIN = 5e-4  # in the loss, the log of an error, that is worth a change o
 _MOST_MOVES = 3  # of one hyperparameter in one iteration
 _TEMPERING_STEP, _MOST_TEMPERING = 2.0, 1e3
 _ODDS_STEP, _MOST_ODDS = 2.5, 100.0  # of the persistent share
-_PERSISTENCE_STEP, _MOST_PERSISTENCE = 0.25, 0.999  # the step is one of artanh φ
+_PERSISTENCE_STEP, _PERSISTENCE_TOLERANCE = 0.25, 0.02  # of artanh φ
+_SHARES = 1.0 / (1.0 + 2.0 ** np.arange(-6.0, 7.0))
+_CHANCE = 0.1  # by how much the losses of two ranks differ at random, in one held-out stretch
 _FINAL_ITERATIONS = 2  # on all observations
-_BALANCES = 2.0 ** np.arange(-6.0, 4.0, 0.5)  # of the common variance against the specific one
 
 
 class FactorFit(NamedTuple):
@@ -36,13 +45,20 @@ class FactorFit(NamedTuple):
     posterior: FactorPosterior
 
 
-@dataclass(frozen=True, eq=False)
-class SelectedModel:
+class Validation(NamedTuple):
+    """The best fit to the observations that were not held out."""
+
+    fit: FactorFit
+    series: Array  # that judged it
+    heldout: Array  # their cells that did
+
+
+class SelectedModel(NamedTuple):
     model: FactorModel
     hyper: Hyperparameters
     posterior: FactorPosterior
-    weights: tuple[float, float]  # of the two parts of a variance, so that their sum is calibrated
     stats: LearningStats
+    validation: Validation
 
 
 class ValidationSearch:
@@ -64,12 +80,13 @@ class ValidationSearch:
         """`report` is told the share of the work that is done."""
         steps, count = self._data.observed.shape
         ranks = _rank_schedule(min(rank or _DEFAULT_MAX_RANK, max(min(steps, count) - 1, 1)))
-        none = FactorPosterior(np.zeros((steps, 0)), np.zeros((steps, 0, 0)), 0.0)
+        none = FactorPosterior(np.zeros((steps, 0)), np.zeros((steps, 0, 0)), np.zeros((0, 0)), 0.0)
         best = last = FactorFit(math.inf, FactorModel.blank(count), Hyperparameters(), none)
+        worth = max(SIGNIFICANT, _CHANCE / math.sqrt(stretches(self._heldout)))
         for n, each in enumerate(ranks):
             before, last = last, self._fitted(last, each)
             report(sum(ranks[: n + 1]) / (sum(ranks) + ranks[-1]))
-            if last.loss < best.loss - SIGNIFICANT:
+            if last.loss < best.loss - worth:
                 best = last
             elif before is not best:  # the second rank in a row that did not help
                 break
@@ -80,7 +97,7 @@ class ValidationSearch:
     def _fitted(self, start: FactorFit, rank: int) -> FactorFit:
         """EM at a higher `rank`, with early stopping."""
         model = start.model.widened(self._data, start.posterior.means, rank, self._rng)
-        hyper = start.hyper if start.model.rank else self._initial_hyperparameters(model)
+        hyper = start.hyper if start.model.rank else Hyperparameters(float(model.persistence[0]))
         best = trial = self._tuned(model, hyper)
         for _ in range(_MOST_ITERATIONS):
             model = trial.model.refitted(self._data, trial.posterior, trial.hyper)
@@ -95,27 +112,55 @@ class ValidationSearch:
                 break
         return best
 
-    def _initial_hyperparameters(self, model: FactorModel) -> Hyperparameters:
-        z = posterior_of(model.information(self._data), Hyperparameters()).means[:, 0]
-        ratio = float(z[1:] @ z[:-1]) / max(float(z @ z), SMALLEST)
-        return Hyperparameters(float(np.clip(ratio, -_MOST_PERSISTENCE, _MOST_PERSISTENCE)))
+    def _with_one_persistence(
+        self, data: Standardized, model: FactorModel, hyper: Hyperparameters
+    ) -> tuple[FactorModel, Hyperparameters]:
+        """The likeliest one for the factors and the specific parts together, and the share."""
+        information, series = model.information(data), self._series
+        residuals = model.residuals(data, model.posterior(information, 1.0).means, series)
+        residuals = np.where(data.observed[:, series], residuals, np.nan)
+        counts = np.maximum(data.observed[:, series].sum(axis=0) - 1, 0)
+        weight = (len(model.offsets) - model.rank) / len(series)
+
+        def shared(persistence: float) -> FactorModel:
+            return replace(model, persistence=np.full(model.rank, persistence))
+
+        def specific(persistence: float) -> Array:
+            rows = np.array([autoregression(persistence, 1.0 - share) for share in _SHARES])
+            squares, logs = scores(residuals, rows)
+            return -0.5 * weight * np.sum(logs + counts * np.log(squares + SMALLEST), axis=1)
+
+        def loss(x: float) -> float:
+            evidence = shared(math.tanh(x)).posterior(information, 1.0).evidence
+            return -evidence - specific(math.tanh(x)).max()
+
+        most = math.atanh(MOST_PERSISTENCE)
+        best = math.tanh(scipy.optimize.fminbound(loss, -most, most, xtol=_PERSISTENCE_TOLERANCE))
+        return shared(best), hyper._replace(
+            persistence=best, share=_SHARES[specific(best).argmax()]
+        )
 
     def _tuned(self, model: FactorModel, hyper: Hyperparameters) -> FactorFit:
         """A coordinate search: a few moves of each hyperparameter in turn."""
+        moves = [_move_tempering, _move_share, _move_persistence]
+        if self._calibrated:  # held-out cells are filled from other series, and hardly test those
+            (model, hyper), moves = self._with_one_persistence(self._data, model, hyper), moves[:1]
         information = model.information(self._data)
 
         def tried(hyper: Hyperparameters, posterior: FactorPosterior | None = None) -> FactorFit:
-            trial = FactorFit(0.0, model, hyper, posterior or posterior_of(information, hyper))
+            trial = FactorFit(
+                0.0, model, hyper, posterior or model.posterior(information, hyper.tempering)
+            )
             return trial._replace(loss=self._loss(trial))
 
         best = tried(hyper)
-        for move in (_move_tempering, _move_share, _move_persistence):
+        for move in moves:
             for direction in (1, -1):
                 start = best
                 for _ in range(_MOST_MOVES):
                     if (moved := move(best.hyper, direction)) == best.hyper:
                         break
-                    trial = tried(moved, best.posterior if move is _move_share else None)
+                    trial = tried(moved, None if move is _move_tempering else best.posterior)
                     if not trial.loss < best.loss - _LEAST_GAIN:
                         break
                     best = trial
@@ -132,28 +177,29 @@ class ValidationSearch:
     def _loss(self, trial: FactorFit) -> float:
         if self._calibrated:
             errors, common, specific = self._errors(trial)
-            return _nlpd(errors, common + trial.hyper.tempering * specific)
+            return nlpd(errors, common + trial.hyper.tempering * specific)
         means = trial.model.smoothed(self._data, trial.posterior, trial.hyper, self._series)[0]
         return math.log(rms(self._truth - means[self._heldout]) + SMALLEST)
 
     def _finished(self, best: FactorFit) -> SelectedModel:
-        """Calibrates the best fit, and refits it to all observations."""
+        """Refits the best fit to all observations."""
         _, model, hyper, _ = best
         errors, common, specific = self._errors(best)
-        weights = 1.0, hyper.tempering
-        if not self._calibrated:
-            weights = _calibration_weights(errors, common, specific)
-        covered = coverage(errors, weights[0] * common + weights[1] * specific)
+        covered = coverage(errors, common + hyper.tempering * specific)
         scales = self._all.scales[self._all.columns[self._series]]
         scales = np.broadcast_to(scales, self._heldout.shape)
         history, ranks = map(np.array, zip(*self._history, strict=True))
         rmse = rms(errors * scales[self._heldout])
         stats = LearningStats(history, ranks, len(errors), rmse, covered)
         for _ in range(_FINAL_ITERATIONS):
-            posterior = posterior_of(model.information(self._all), hyper)
+            posterior = model.posterior(model.information(self._all), hyper.tempering)
             model = model.refitted(self._all, posterior, hyper)
-        posterior = posterior_of(model.information(self._all), hyper)
-        return SelectedModel(model, hyper, posterior, weights, stats)
+            if self._calibrated:
+                model, hyper = self._with_one_persistence(self._all, model, hyper)
+        posterior = model.posterior(model.information(self._all), hyper.tempering)
+        return SelectedModel(
+            model, hyper, posterior, stats, Validation(best, self._series, self._heldout)
+        )
 
 
 def _rank_schedule(highest: int) -> list[int]:
@@ -173,20 +219,9 @@ def _move_share(hyper: Hyperparameters, direction: int) -> Hyperparameters:
 
 def _move_persistence(hyper: Hyperparameters, direction: int) -> Hyperparameters:
     moved = math.tanh(math.atanh(hyper.persistence) + direction * _PERSISTENCE_STEP)
-    return hyper._replace(persistence=min(max(moved, -_MOST_PERSISTENCE), _MOST_PERSISTENCE))
+    return hyper._replace(persistence=min(max(moved, -MOST_PERSISTENCE), MOST_PERSISTENCE))
 
 
-def _nlpd(errors: Array, variances: Array) -> float:
+def nlpd(errors: Array, variances: Array) -> float:
     """The mean negative log predictive density, up to a constant."""
     return 0.5 * float(np.mean(np.log(variances) + errors**2 / variances))
-
-
-def _calibration_weights(errors: Array, common: Array, specific: Array) -> tuple[float, float]:
-    """The weights of the two variances that make these errors likeliest."""
-
-    def weights(balance: float) -> tuple[float, float]:
-        factor = max(float(np.mean(errors**2 / (balance * common + specific))), EPS)
-        return factor * balance, factor
-
-    candidates = map(weights, _BALANCES)
-    return min(candidates, key=lambda w: _nlpd(errors, w[0] * common + w[1] * specific))

@@ -1,0 +1,1 @@
+"""Gap filling: the model of a table, and the imputer that keeps it."""
