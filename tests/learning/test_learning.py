@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 
 import gappy
 import lrpd
@@ -108,3 +109,13 @@ def test_the_offset_is_matched_by_label():
         assert (centred[list("ca")] + each).to_numpy() == pytest.approx(ys[list("ca")].to_numpy())
         assert (ys.iloc[0, ::-1] - each)["a"] == centred["a"][0]
     assert type(np.ones((2, 3, 4)) + offset) is np.ndarray
+
+
+def test_the_offset_of_a_field_is_never_misplaced():
+    coords = {"time": range(40), "lat": [1, 2, 3], "lon": [4, 5, 6]}
+    field = xr.DataArray(gappy.factor_table(40, 9).reshape(40, 3, 3), coords)
+    offset = lrpd.learn_model(field, 1).offset
+    turned = field.transpose("time", "lon", "lat") - offset
+    assert turned.transpose(*field.dims).equals(field - np.asarray(offset))
+    with pytest.raises(ValueError, match="lat"):
+        field.isel(lat=[2, 0, 1]) - offset

@@ -109,8 +109,11 @@ class Standardized:
     def by(cls, table: Array, centres: Array, scales: Array) -> Standardized:
         """With the centres and scales of another table."""
         columns = np.flatnonzero(scales)
-        values = (table.take(columns, 1) - centres[columns]) / scales[columns]
-        return cls(np.nan_to_num(values), ~np.isnan(values), columns, centres, scales)
+        values = table.take(columns, 1)
+        values -= centres[columns]
+        values /= scales[columns]
+        values[gaps := np.isnan(values)] = 0.0
+        return cls(values, ~gaps, columns, centres, scales)
 
     def without(self, heldout: Array) -> Standardized:
         values = np.where(heldout, 0.0, self.values)

@@ -101,7 +101,7 @@ class FactorModel:
     def information(self, data: Standardized) -> tuple[Array, Array]:
         """Each step's J = Lᵀ R⁻¹ L and η = Lᵀ R⁻¹ (y − offset), for the variances R of e + v."""
         packed, eta = np.zeros((len(data.observed), _pairs(self.rank))), 0.0
-        for chunk in chunks(data, self.rank):
+        for chunk in _chunks(data, self.rank):
             weights, L = data.observed[:, chunk] / self.variances[chunk], self.loadings[chunk]
             packed += weights @ _products(L)
             eta += (weights * (data.values[:, chunk] - self.offsets[chunk])) @ L
@@ -162,7 +162,7 @@ class FactorModel:
         fits = np.empty((len(self.offsets), rank + 1))
         squares, dof, errors = np.empty((3, len(self.offsets)))
         second = _unpacked(moments.mean(axis=0, keepdims=True), rank + 1)[0]
-        for chunk in chunks(data, rank + 1):
+        for chunk in _chunks(data, rank + 1):
             observed, values = data.observed[:, chunk].astype(float), data.values[:, chunk]
             prior = thinning * self.variances[chunk, None] / relevance + LOOSE_ROUNDING
             gram = _unpacked(observed.T @ moments, rank + 1)
@@ -229,7 +229,7 @@ def _modes(lagged: Array, steps: int) -> tuple[Array, Array]:
     return np.clip(values, -MOST_PERSISTENCE, MOST_PERSISTENCE), vectors
 
 
-def chunks(data: Standardized, rank: int) -> Iterator[slice]:
+def _chunks(data: Standardized, rank: int) -> Iterator[slice]:
     steps, count = data.observed.shape
     length = max(_CHUNK_NUMBERS // max(steps, rank**2), 1)
     return (slice(first, first + length) for first in range(0, count, length))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._types import Array
 from ..arguments import checks
 from ..arguments.labels import Labels, labels_of
 from ..arguments.matching import Order, rearranged
+from ..arguments.results import Labelling
 
 
 class Offset(np.ndarray):
@@ -28,6 +30,23 @@ class Offset(np.ndarray):
 
     def __deepcopy__(self, memo: Any) -> Any:
         return labelled(np.array(self), self.labels)
+
+    @property
+    def variable(self) -> Any:
+        """With `coords`, what xarray looks for in an operand. It matches axes by name, and refuses
+        coordinates in another order."""
+        return self._field().variable
+
+    @property
+    def coords(self) -> Any:
+        return self._field().coords
+
+    def _field(self) -> Any:
+        if self.labels is None or None in self.labels.names or "xarray" not in sys.modules:
+            raise AttributeError("this offset is no field")
+        table = np.asarray(self).reshape(1, -1)
+        field = Labelling(None, self.labels).to_xarray(np.arange(1), None, mean=table)["mean"]
+        return field.isel({field.dims[0]: 0}, drop=True)
 
     def _matched(self, other: Any) -> Array:
         values, given = np.asarray(self), labels_of(other)

@@ -11,12 +11,12 @@ from .data import ObservationTable
 
 # The gap, in the distances from the median to its near side. The second serves for a series whose
 # other values reach no further than so many interquartile ranges, where it is about 9 deviations.
-_GAP, _LIGHT_GAP, _LIGHT_REACH = 8.0, 2.0, 3.0
-_FEWEST, _FEWEST_LIGHT = 5, 50  # different values before the gap
+_GAP, _LIGHT_GAP, _LIGHT_REACH = 8.0, 2.5, 3.0
+_FEWEST, _AMPLE, _FEWEST_LIGHT = 5, 20, 50  # different values before the gap
 _GROSS = 100.0  # times their range: with such a gap, or with a usual sentinel, fewer will do
 _SENTINELS = 99.0, 999.0, 9999.0, 99999.0, 999999.0, 99.9, 999.9, 9999.9, 32767.0, 32768.0, 1e20
 _MOST_KINDS, _MOST_SHARE = 3, 0.02  # of different values beyond it: so many, or this share
-_CHUNK_CELLS = 2**21
+_CHUNK_CELLS = 2**18
 
 
 def without_outliers(
@@ -54,17 +54,20 @@ def _highest(values: Array) -> Array:
     if len(values) <= _FEWEST:
         return np.full(values.shape[1], np.inf)
     ordered, counts = np.sort(values, axis=0), np.sum(~np.isnan(values), axis=0)
-    places = (np.array([[0.1], [0.25], [0.5], [0.75]]) * np.maximum(counts - 1, 0)).astype(int)
+    places = (np.array([[0.02], [0.25], [0.5], [0.75]]) * np.maximum(counts - 1, 0)).astype(int)
     low, lower, median, upper = np.take_along_axis(ordered, places, 0)
     with np.errstate(over="ignore", invalid="ignore"):
         gaps, reach = np.diff(ordered, axis=0), np.maximum(ordered[:-1] - median, median - low)
         kinds = np.cumsum(gaps > 0.0, axis=0)
         is_light = (kinds >= _FEWEST_LIGHT) & (reach < _LIGHT_REACH * (upper - lower))
-        is_wide = gaps > np.where(is_light, _LIGHT_GAP, _GAP) * reach
+        # The reach of a few values may be short by chance.
+        usual = _GAP * np.maximum(_AMPLE / np.maximum(kinds, 1), 1.0) ** 2
+        is_wide = (gaps > np.where(is_light, _LIGHT_GAP, usual) * reach) & (kinds >= _FEWEST)
+        whole = ordered[:-1] - ordered[0]
+        is_wide |= (gaps > _GROSS * whole) & (whole > 0.0) & (counts >= _AMPLE)
+        is_wide |= (gaps > _GAP * reach) & np.isin(np.abs(ordered[1:]), _SENTINELS)
     is_few = kinds[-1] - kinds < np.maximum(_MOST_KINDS, _MOST_SHARE * counts)
-    whole = ordered[:-1] - ordered[0]
-    is_gross = (gaps > _GROSS * whole) & (whole > 0.0) | np.isin(np.abs(ordered[1:]), _SENTINELS)
-    found = is_wide & is_few & ((kinds >= _FEWEST) | is_gross) & (ordered[:-1] >= median)
+    found = is_wide & is_few & (ordered[:-1] >= median)
     return np.where(found.any(axis=0), ordered[found.argmax(axis=0), range(len(counts))], np.inf)
 
 

@@ -6,7 +6,6 @@ common each model is comes from all series together, so that a short one borrows
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -80,61 +79,47 @@ def smoothed(values: Array, dynamics: Array) -> tuple[Array, Array]:
     return means, variances
 
 
-@dataclass(frozen=True, eq=False)
-class SeriesModels:
-    """For each series, a few models, their probabilities, and the factors on their variances."""
+def predicted(values: Array, favoured: Array | None = None) -> tuple[Array, Array]:
+    """The mean and the variance of an observation at each step, by each series' likeliest models.
 
-    dynamics: Array  # (_AVERAGED, m, 8)
-    weights: Array  # (_AVERAGED, m)
-    scales: Array
+    `values` is (T, m), with NaN in the gaps.
+    """
+    centres = np.nansum(values, axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1)
+    values, parts, misfits = values - centres, [], np.zeros(values.shape)
+    for dynamics, weights, scales in zip(*_likeliest(values, favoured), strict=True):
+        (means, variances), white = smoothed(values, dynamics), dynamics[:, _WHITE]
+        parts.append((weights, means, scales * (variances + white)))
+        # Each value's squared error if it had been left out, over the variance of that.
+        left = scales * np.maximum(white - variances, LOOSE_ROUNDING * white)
+        misfits += weights * (values - means) ** 2 / left
+    mean = sum(weights * means for weights, means, _ in parts)
+    variance = sum(w * (variances + (means - mean) ** 2) for w, means, variances in parts)
+    return centres + mean, variance * _local_excess(misfits)
 
-    @classmethod
-    def fitted(cls, values: Array, favoured: Array | None = None) -> SeriesModels:
-        """`values` is (T, m), with NaN in the gaps."""
-        candidates = _CANDIDATES if favoured is None else np.vstack([_CANDIDATES, favoured])
-        counts = np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
-        squares, logs = scores(values - _centres(values), candidates)
-        squares += _LEAST_SQUARE * (1 + counts)
-        logliks = -0.5 * (logs + counts * np.log(squares))
-        if favoured is not None:
-            logliks[-1] += _FAVOUR + _FAVOUR_EACH * counts
-        likelihoods = np.exp(logliks - logliks.max(axis=0))
-        shares = np.ones(len(candidates))
-        for _ in range(_POOLING_ITERATIONS):  # with one more series, spread over all models
-            shares = shares * (likelihoods @ (1.0 / (shares @ likelihoods))) + 1.0 / len(shares)
-        posterior = shares[:, None] * likelihoods
-        best = np.argpartition(-posterior, _AVERAGED, axis=0)[:_AVERAGED]
-        weights = np.take_along_axis(posterior, best, 0)
-        known = counts >= min(counts.max(), _FEWEST)
-        typical = np.median(squares[:, known] / np.maximum(counts[known], 1), axis=1)
-        lacking = np.maximum(_FEWEST - counts, 0)
-        # Student's variance allows for the error of the scale.
-        scales = (np.take_along_axis(squares, best, 0) + lacking * typical[best]) / (
-            counts + lacking - 2
-        )
-        return cls(candidates[best], weights / weights.sum(axis=0), scales)
 
-    def predicted(self, values: Array, series: slice = slice(None)) -> tuple[Array, Array]:
-        """The mean and variance of an observation at each step, given the `values` of `series`."""
-        centres = _centres(values)
-        values, parts, misfits = values - centres, [], np.zeros(values.shape)
-        for dynamics, weights, scales in zip(self.dynamics, self.weights, self.scales, strict=True):
-            means, variances = smoothed(values, dynamics[series])
-            white = dynamics[series, _WHITE]
-            parts.append((weights[series], means, scales[series] * (variances + white)))
-            # Each value's squared error if it had been left out, over the variance of that.
-            left = scales[series] * np.maximum(white - variances, LOOSE_ROUNDING * white)
-            misfits = misfits + weights[series] * (values - means) ** 2 / left
-        mean = sum(weights * means for weights, means, _ in parts)
-        variance = sum(w * (variances + (means - mean) ** 2) for w, means, variances in parts)
-        return centres + mean, variance * _local_excess(misfits)
+def _likeliest(values: Array, favoured: Array | None) -> tuple[Array, Array, Array]:
+    """For each series, a few dynamics, their probabilities, and the factors on their variances."""
+    candidates = _CANDIDATES if favoured is None else np.vstack([_CANDIDATES, favoured])
+    counts = np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
+    squares, logs = scores(values, candidates)
+    squares += _LEAST_SQUARE * (1 + counts)
+    logliks = -0.5 * (logs + counts * np.log(squares))
+    if favoured is not None:
+        logliks[-1] += _FAVOUR + _FAVOUR_EACH * counts
+    likelihoods, shares = np.exp(logliks - logliks.max(axis=0)), np.ones(len(candidates))
+    for _ in range(_POOLING_ITERATIONS):  # with one more series, spread over all models
+        shares = shares * (likelihoods @ (1.0 / (shares @ likelihoods))) + 1.0 / len(shares)
+    posterior = shares[:, None] * likelihoods
+    best = np.argpartition(-posterior, _AVERAGED, axis=0)[:_AVERAGED]
+    weights = np.take_along_axis(posterior, best, 0)
+    known, lacking = counts >= min(counts.max(), _FEWEST), np.maximum(_FEWEST - counts, 0)
+    typical = np.median(squares[:, known] / np.maximum(counts[known], 1), axis=1)
+    squares = np.take_along_axis(squares, best, 0) + lacking * typical[best]
+    # Student's variance allows for the error of the scale.
+    return candidates[best], weights / weights.sum(axis=0), squares / (counts + lacking - 2)
 
 
 def _local_excess(misfits: Array) -> Array:
     """Their mean about each step, where that is clearly above 1: the series is rougher there."""
     excess = smoothed(misfits - 1.0, _ROUGHNESS)[0]
     return 1.0 + np.maximum(excess - _CHANCE**2 / np.maximum(excess, _CHANCE), 0.0)
-
-
-def _centres(values: Array) -> Array:
-    return np.nansum(values, axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1)

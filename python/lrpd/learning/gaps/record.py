@@ -112,16 +112,20 @@ class Record:
     ) -> Estimates:
         data, loglik = Standardized.by(values, self.centres, self.scales), 0.0
         count, scales = len(values[rows]), self.scales[data.columns]
-        means, variances = (np.tile(row, (count, 1)) for row in (self.centres, 0.0 * self.centres))
         factor = np.zeros((len(self.centres), 1 if self.model is None else self.model.factors.rank))
         if self.model is not None:
             _check_growth(values)
             filled = self.model.filled(data, first)
-            means[:, data.columns] += scales * filled.means[rows]
-            variances[:, data.columns] = scales**2 * filled.variances[rows]
             if np.arange(len(values))[rows][-1] == len(values) - 1:
                 factor[data.columns] = scales[:, None] * filled.factor
             loglik = filled.loglik - float(data.observed.sum(axis=0) @ np.log(scales))
+        del data  # its memory serves the result
+        means, variances = (np.tile(row, (count, 1)) for row in (self.centres, 0.0 * self.centres))
+        if self.model is not None:
+            varying = self.scales > 0.0
+            means[:, varying] += scales * filled.means[rows]
+            variances[:, varying] = scales**2 * filled.variances[rows]
+            del filled
         if self.bounds is not None:
             np.clip(means, *self.bounds, out=means)
         means, variances, factor = means[:, columns], variances[:, columns], factor[columns]

@@ -12,7 +12,7 @@ from ..._types import Array
 from ...linalg.precision import LOOSE_ROUNDING
 from ...linalg.small import reciprocal
 from ..data import rms
-from ..series import SeriesModels
+from ..series import predicted
 
 _FEWEST_CYCLES, _FEWEST_HINTED = 2.5, 1.9  # of a period in the record; if its dates suggest it
 _MOST_HARMONICS = 64  # of one period
@@ -126,7 +126,7 @@ def find_periods(values: Array, hints: tuple[float, ...]) -> tuple[float, ...]:
     judges = min(max(_JUDGED_CELLS // steps, 4), _JUDGES)
     values = values[:, np.unique(np.linspace(0, count - 1, judges).astype(int))]
     observed, periods = ~np.isnan(values), tuple[float, ...]()
-    ratios = _line_ratios(SeriesModels.fitted(values).predicted(values)[0], values)
+    ratios = _line_ratios(predicted(values)[0], values)
     hints, tried = tuple(x for x in hints if 2.0 <= x <= steps / _FEWEST_HINTED), 0
     for period in _candidates(ratios, steps, hints):
         if len(_harmonics((*periods, period), steps)) == len(_harmonics(periods, steps)):
@@ -145,7 +145,7 @@ def find_periods(values: Array, hints: tuple[float, ...]) -> tuple[float, ...]:
 def _error(values: Array, hidden: Array, periods: tuple[float, ...]) -> float:
     rest = np.where(hidden, np.nan, values)
     seasonal = Seasons.fitted(rest, periods).at(np.arange(len(rest)))
-    means = seasonal + SeriesModels.fitted(rest - seasonal).predicted(rest - seasonal)[0]
+    means = seasonal + predicted(rest - seasonal)[0]
     return rms((values - means)[hidden]) if hidden.any() else 0.0
 
 

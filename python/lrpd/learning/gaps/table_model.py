@@ -11,13 +11,16 @@ import numpy as np
 from ..._types import Array
 from ...linalg.roots import square_root
 from ...linalg.small import reciprocal
-from ..data import Standardized, rms, stretches
-from ..factor_model import FactorModel, FactorPosterior, Hyperparameters, chunks
+from ..data import Standardized, mean_squares, rms, stretches
+from ..factor_model import FactorModel, FactorPosterior, Hyperparameters
 from ..search import Validation, ValidationSearch, nlpd
-from ..series import SeriesModels, autoregression
+from ..series import autoregression, predicted
 from .seasons import Seasons, find_periods
 
-_BALANCES = 2.0 ** np.arange(-2.0, 4.0, 0.5)  # of the common variance against the specific one
+_CHUNK_CELLS = 2**18  # of the series whose own dynamics are fitted together
+# Of the common variance against the specific one. What exceeds the former is an error of the model,
+# which does not fall with it when the held-out cells are put back.
+_BALANCES = 2.0 ** np.arange(-2.0, 0.1, 0.5)
 # A series goes alone where that leaves less than this share of the variance. The first is usual,
 # since the two variances are estimates. Another takes its place if it saves `_WORTH` of the error.
 _MARGINS, _WORTH = (0.5, 0.1, 2.0), 0.01
@@ -35,35 +38,24 @@ class Accounts(NamedTuple):
     lone_means: Array
     lone_variances: Array
 
-
-@dataclass(frozen=True, eq=False)
-class Dynamics:
-    """Those of some series, alone and beside the factors."""
-
-    alone: SeriesModels
-    specific: SeriesModels
-    shortfall: Array  # the factor by which the residuals of the fit are smaller than its errors
-
     @classmethod
-    def fitted(
-        cls, values: Array, model: FactorModel, z: Array, hyper: Hyperparameters, series: Any
-    ) -> Dynamics:
-        rest = values - z @ model.loadings[series].T - model.offsets[series]
-        squares = np.nansum(rest**2, axis=0) / np.maximum(np.sum(~np.isnan(rest), axis=0), 1)
-        shared = autoregression(hyper.persistence, 1.0 - hyper.share)
-        shortfall = np.maximum(model.variances[series] * reciprocal(squares), 1.0)
-        return cls(SeriesModels.fitted(values), SeriesModels.fitted(rest, shared), shortfall)
-
-    def accounts(
-        self, values: Array, model: FactorModel, posterior: FactorPosterior, series: Any, own: slice
+    def of(
+        cls,
+        values: Array,
+        model: FactorModel,
+        posterior: FactorPosterior,
+        hyper: Hyperparameters,
+        series: Any,
     ) -> Accounts:
-        """For the `values` of the model's `series`, which are its `own`."""
-        shared = posterior.means @ model.loadings[series].T
-        means, specific = self.specific.predicted(values - shared, own)
-        specific *= self.shortfall[own]
+        """For the `values` of these `series`, to which their own dynamics are fitted."""
+        shared = posterior.means @ model.loadings[series].T + model.offsets[series]
+        rest, usual = values - shared, autoregression(hyper.persistence, 1.0 - hyper.share)
+        means, specific = predicted(rest, usual)
+        # The residuals of a fit are smaller than its errors.
+        specific *= np.maximum(model.variances[series] * reciprocal(mean_squares(rest)), 1.0)
         specific += model.variances[series] * model.loading_errors[series]
         common = model.common_variances(posterior, series)
-        return Accounts(shared + means, common, specific, *self.alone.predicted(values, own))
+        return cls(shared + means, common, specific, *predicted(values))
 
 
 class Blend(NamedTuple):
@@ -77,10 +69,7 @@ class Blend(NamedTuple):
     def validated(cls, values: Array, validation: Validation) -> Blend:
         (_, model, hyper, posterior), series, heldout = validation
         truth, rest = values[:, series][heldout], np.where(heldout, np.nan, values[:, series])
-        dynamics = Dynamics.fitted(rest, model, posterior.means, hyper, series)
-        cells = Accounts(
-            *(x[heldout] for x in dynamics.accounts(rest, model, posterior, series, np.s_[:]))
-        )
+        cells = Accounts(*(x[heldout] for x in Accounts.of(rest, model, posterior, hyper, series)))
         errors = truth - cells.means
 
         def weights(balance: float) -> tuple[float, float]:
@@ -167,14 +156,13 @@ class TableModel:
         if self.seasons.periods:
             data = replace(data, values=data.observed * (data.values - self.seasons.at(steps)))
         posterior = model.posterior(model.information(data), self.hyper.tempering)
-        values = np.where(data.observed, data.values, np.nan)
-        # These follow the data at hand, in which a series may have taken another turn.
-        dynamics = Dynamics.fitted(values, model, posterior.means, self.hyper, np.s_[:])
         is_empty = np.logical_not(data.observed.any(axis=1, keepdims=True))
         means, variances = np.empty((2, *data.values.shape))
         shared = np.empty(len(model.offsets))
-        for series in chunks(data, model.rank):
-            cells = dynamics.accounts(values[:, series], model, posterior, series, series)
+        width = max(_CHUNK_CELLS // max(len(steps), model.rank**2 // 8), 16)
+        for series in (np.s_[n : n + width] for n in range(0, len(shared), width)):
+            values = np.where(data.observed[:, series], data.values[:, series], np.nan)
+            cells = Accounts.of(values, model, posterior, self.hyper, series)
             mean, variance, common = self.blend.of(cells, is_empty)
             means[:, series] = mean + self.seasons.at(steps, series)
             variances[:, series] = variance + self.seasons.variances[series]
