@@ -65,6 +65,8 @@ def entry(method: Callable[[np.ndarray], Fill], panel: np.ndarray, gap: str, len
     rows = []
     for seed in range(DRAWS):
         truth, marks = hidden(gap, panel, length, seed)
+        known = np.sum(~marks & ~np.isnan(truth), axis=0) > 1
+        truth, marks = truth[:, known], marks[:, known]
         start = time.perf_counter()
         means, variances = method(np.where(marks, np.nan, truth))
         seconds, scored = time.perf_counter() - start, marks & ~np.isnan(truth)

@@ -13,9 +13,8 @@ from lrpd.learning import series
 from lrpd.learning.factor_model import smooth_coupled
 from reference import assert_close
 
-pytestmark = pytest.mark.unsanitized
 
-
+@pytest.mark.unsanitized
 @pytest.mark.parametrize(
     ("shape", "hide"),
     [
@@ -71,6 +70,7 @@ def test_single_series_match_a_dense_smoother(rng):
         assert_close(squares[n, n] + logs[n, n] + constant, 2 * (first - truth.loglik), 1e-7)
 
 
+@pytest.mark.unsanitized
 def test_land_constants_units_and_empty_steps(tmp_path):
     ys = gappy.scattered(gappy.factor_table(60, 20))
     ys[:, 0], ys[:, 1], ys[7] = np.nan, 0.1 + 0.0 * ys[:, 1], np.nan
