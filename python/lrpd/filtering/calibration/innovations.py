@@ -11,7 +11,7 @@ from ..base import UpdateStats
 # An update adds its `nis`, but no more than the first number, less the second. So outliers and a
 # poor start do not reach the third, and a right model does less than once in 10⁹ updates.
 _MOST, _TOLERATED, _ALARM = 6.0, 2.0, 50.0
-_SLACK = 0.5  # for a single sensor, whose `nis` comes in bursts if the rank loses much
+_SLACK = 1.0  # for a single sensor, whose `nis` comes in bursts if the rank loses much
 
 
 class InnovationMonitor(NamedTuple):
