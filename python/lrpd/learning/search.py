@@ -33,7 +33,7 @@ _MOST_MOVES = 3  # of one hyperparameter in one iteration
 _TEMPERING_STEP, _MOST_TEMPERING = 2.0, 1e3
 _ODDS_STEP, _MOST_ODDS = 2.5, 100.0  # of the persistent share
 _PERSISTENCE_STEP, _PERSISTENCE_TOLERANCE = 0.25, 0.02  # of artanh φ
-_SHARES = 1.0 / (1.0 + 2.0 ** np.arange(-6.0, 7.0))
+_SHARES = 1.0 / (1.0 + 2.0 ** np.arange(-6.0, 7.0))  # persistent ones, at odds that double
 _CHANCE = 0.1  # by how much the losses of two ranks differ at random, in one held-out stretch
 _FINAL_ITERATIONS = 2  # on all observations
 
@@ -56,7 +56,6 @@ class Validation(NamedTuple):
 class SelectedModel(NamedTuple):
     model: FactorModel
     hyper: Hyperparameters
-    posterior: FactorPosterior
     stats: LearningStats
     validation: Validation
 
@@ -196,10 +195,7 @@ class ValidationSearch:
             model = model.refitted(self._all, posterior, hyper)
             if self._calibrated:
                 model, hyper = self._with_one_persistence(self._all, model, hyper)
-        posterior = model.posterior(model.information(self._all), hyper.tempering)
-        return SelectedModel(
-            model, hyper, posterior, stats, Validation(best, self._series, self._heldout)
-        )
+        return SelectedModel(model, hyper, stats, Validation(best, self._series, self._heldout))
 
 
 def _rank_schedule(highest: int) -> list[int]:

@@ -73,7 +73,7 @@ def usual_periods(times: Labels | None) -> tuple[float, ...]:
 def steps_of(times: Labels | None, record: Labels | None) -> Array | None:
     """The step of the `record` for each of the `times`, or None if they do not tell."""
     key, origin = _key(times), _key(record)
-    if key is None or origin is None or not len(key.values):
+    if key is None or origin is None:
         return None
     is_date = [x.values.dtype.kind == "M" or bool(x.kind) for x in (key, origin)]
     if not any(is_date) and key.values[0] == 0:  # rows that are only counted

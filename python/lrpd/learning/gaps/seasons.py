@@ -23,7 +23,7 @@ _FALSE_LINE = 2e-3  # the chance that noise gives a period a trial
 _CLEAR = 4.0  # times its noise, beyond which a series' own harmonic needs no pooling
 _MOST_TRIALS, _MOST_PERIODS = 5, 3
 _WORTH = 0.02  # the share of the held-out error that a period must save
-_JUDGES, _JUDGED_CELLS = 256, 2**17  # the series that choose the periods, and their cells
+_MOST_SERIES, _MOST_CELLS = 256, 2**17  # the series that choose the periods, and their cells
 _CONVERGED = 1e-30  # a squared residual, of a standardised series
 _RIDGE = 0.1  # of a first fit, for each harmonic: a noise of that share of the seasons' variance
 _PASSES, _ITERATIONS = 2, 10  # between the level and the seasons; of conjugate gradients in each
@@ -123,8 +123,8 @@ def _pooled(excess: Array, noise: Array) -> Array:
 def find_periods(values: Array, hints: tuple[float, ...]) -> tuple[float, ...]:
     """Those of the `hints` and of the strongest lines that help to fill held-out steps."""
     steps, count = values.shape
-    judges = min(max(_JUDGED_CELLS // steps, 4), _JUDGES)
-    values = values[:, np.unique(np.linspace(0, count - 1, judges).astype(int))]
+    sampled = min(max(_MOST_CELLS // steps, 4), _MOST_SERIES)
+    values = values[:, np.unique(np.linspace(0, count - 1, sampled).astype(int))]
     observed, periods = ~np.isnan(values), tuple[float, ...]()
     ratios = _line_ratios(predicted(values)[0], values)
     hints, tried = tuple(x for x in hints if 2.0 <= x <= steps / _FEWEST_HINTED), 0
@@ -162,8 +162,8 @@ def _line_ratios(fills: Array, values: Array) -> Array:
     return ratios / max(np.median(ratios), LOOSE_ROUNDING)
 
 
-def _surprise(ratios: Array) -> Array:
-    """Minus the logarithm of the chance of each ratio, in a gamma distribution of their spread."""
+def _significance(ratios: Array) -> Array:
+    """Minus the logarithm of each ratio's p-value, in a gamma distribution of their spread."""
     lower, upper = np.quantile(np.log(ratios + LOOSE_ROUNDING), [0.25, 0.75])
     shape = 0.26 + (1.35 / max(float(upper - lower), 0.1)) ** 2  # nearly, from a shape of 1 on
     chances = scipy.special.gammaincc(shape, ratios * float(scipy.special.gammaincinv(shape, 0.5)))
@@ -173,7 +173,7 @@ def _surprise(ratios: Array) -> Array:
 def _candidates(ratios: Array, steps: int, hints: tuple[float, ...]) -> Iterator[float]:
     """The significant `hints`. Then for each line in turn, its period, and the multiple of that
     which explains most other lines."""
-    size, left = _PADDING * steps, _surprise(ratios)
+    size, left = _PADDING * steps, _significance(ratios)
 
     def places(period: float) -> Array:
         return np.rint(size * _harmonics((period,), steps)).astype(int)
@@ -193,8 +193,8 @@ def _candidates(ratios: Array, steps: int, hints: tuple[float, ...]) -> Iterator
 
     yield from (explained(period) for period in hints if chance(period) < _FALSE_LINE)
     left[: int(_FEWEST_CYCLES * _PADDING)] = 0.0
-    while (surprising := left > np.log(steps / _FALSE_LINE)).any():
-        peak = int((ratios * surprising).argmax())
+    while (significant := left > np.log(steps / _FALSE_LINE)).any():
+        peak = int((ratios * significant).argmax())
         period = _refined(ratios, size / peak, steps)
         left[max(peak - 2 * _PADDING, 0) : peak + 2 * _PADDING + 1] = 0.0
         yield explained(period)

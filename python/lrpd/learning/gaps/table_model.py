@@ -24,12 +24,12 @@ _BALANCES = 2.0 ** np.arange(-2.0, 0.1, 0.5)
 # A series goes alone where that leaves less than this share of the variance. The first is usual,
 # since the two variances are estimates. Another takes its place if it saves `_WORTH` of the error.
 _MARGINS, _WORTH = (0.5, 0.1, 2.0), 0.01
-_ALWAYS = 1e100
+_ALWAYS = 1e100  # the margin if the factors do not help
 _CHANCE = 0.7  # the standard error of the logarithm of the error in one stretch
 _LEAST_WEIGHT = 0.5  # on the specific variance, which a lucky validation would lower further
 
 
-class Accounts(NamedTuple):
+class Predictions(NamedTuple):
     """Two predictions of some cells: by the factors and what they leave, and by a series alone."""
 
     means: Array
@@ -46,7 +46,7 @@ class Accounts(NamedTuple):
         posterior: FactorPosterior,
         hyper: Hyperparameters,
         series: Any,
-    ) -> Accounts:
+    ) -> Predictions:
         """For the `values` of these `series`, to which their own dynamics are fitted."""
         shared = posterior.means @ model.loadings[series].T + model.offsets[series]
         rest, usual = values - shared, autoregression(hyper.persistence, 1.0 - hyper.share)
@@ -59,7 +59,7 @@ class Accounts(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """How the accounts make one prediction, as held-out cells have shown."""
+    """How the two predictions make one, as held-out cells have shown."""
 
     common: float  # the factors on those two variances
     specific: float
@@ -69,7 +69,9 @@ class Blend(NamedTuple):
     def validated(cls, values: Array, validation: Validation) -> Blend:
         (_, model, hyper, posterior), series, heldout = validation
         truth, rest = values[:, series][heldout], np.where(heldout, np.nan, values[:, series])
-        cells = Accounts(*(x[heldout] for x in Accounts.of(rest, model, posterior, hyper, series)))
+        cells = Predictions(
+            *(x[heldout] for x in Predictions.of(rest, model, posterior, hyper, series))
+        )
         errors = truth - cells.means
 
         def weights(balance: float) -> tuple[float, float]:
@@ -94,7 +96,7 @@ class Blend(NamedTuple):
     def uses_factors(self) -> bool:
         return self.margin < _ALWAYS
 
-    def of(self, cells: Accounts, is_empty: Array | bool) -> tuple[Array, Array, Array]:
+    def of(self, cells: Predictions, is_empty: Array | bool) -> tuple[Array, Array, Array]:
         """The means, the variances and their common parts. Few held-out steps are empty, so at
         those the models count as they are."""
         common = np.where(is_empty, 1.0, self.common) * cells.common
@@ -119,7 +121,7 @@ class Filled(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    """A cell takes the account that is surer of it. So the factors fill a gap while other series
+    """A cell takes the prediction that is surer of it. So the factors fill a gap while other series
     report, and a series' own trend carries it through an outage."""
 
     seasons: Seasons
@@ -145,7 +147,7 @@ class TableModel:
         if seasons.periods:
             values -= seasons.at(np.arange(len(values)))
             data = replace(data, values=np.nan_to_num(values))
-        model, hyper, _, _, validation = ValidationSearch(data, rng, calibrated=False).run(
+        model, hyper, _, validation = ValidationSearch(data, rng, calibrated=False).run(
             rank, report
         )
         return cls(seasons, model, hyper, Blend.validated(values, validation))
@@ -162,7 +164,7 @@ class TableModel:
         width = max(_CHUNK_CELLS // max(len(steps), model.rank**2 // 8), 16)
         for series in (np.s_[n : n + width] for n in range(0, len(shared), width)):
             values = np.where(data.observed[:, series], data.values[:, series], np.nan)
-            cells = Accounts.of(values, model, posterior, self.hyper, series)
+            cells = Predictions.of(values, model, posterior, self.hyper, series)
             mean, variance, common = self.blend.of(cells, is_empty)
             means[:, series] = mean + self.seasons.at(steps, series)
             variances[:, series] = variance + self.seasons.variances[series]
