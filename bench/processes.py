@@ -50,7 +50,9 @@ def work(call: str, side: int, is_split: bool) -> None:
     marks = []
 
     def mark(*_: object) -> bool:
-        marks.append((time.perf_counter(), asdict(rows.__rows__.channel.traffic) if rows else {}))
+        marks.append(
+            (time.perf_counter(), asdict(rows.__rows__.channel.transport.traffic) if rows else {})
+        )
         return len(marks) > STEPS + 1
 
     if call == "riccati":

@@ -125,6 +125,15 @@ def test_no_algorithm_asks_whether_the_states_are_split():
     assert not users & ALGORITHMS
 
 
+def test_the_small_algebra_of_the_kernels_is_shared_among_processes():
+    bindings = (ROOT / "cpp" / "bindings" / "small.cpp").read_text(encoding="utf-8")
+    names = {f"kernels.{name}" for name in re.findall(r'module\.def\("(\w+)"', bindings)}
+    used = Counter(text for _, node in nodes(ast.Attribute) if (text := ast.unparse(node)) in names)
+    calls = (call for _, call in nodes(ast.Call) if ast.unparse(call.func) == "shared")
+    wrapped = Counter(ast.unparse(call.args[0]) for call in calls)
+    assert set(used - wrapped) == {"kernels.plus_identity"}  # which rounds alike everywhere
+
+
 def test_no_two_classes_share_a_name():
     counts = Counter(node.name for _, node in nodes(ast.ClassDef))
     assert counts["Factors"] == 1

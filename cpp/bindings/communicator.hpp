@@ -34,6 +34,7 @@ class PythonCommunicator final : public Communicator {
   void keep_greatest(double* values, Index count) const override {
     reduce("highest", values, count);
   }
+  void share(double* values, Index count) const override { reduce("first_of", values, count); }
 
  private:
   void reduce(const char* method, double* values, Index count) const {

@@ -9,6 +9,7 @@ namespace lrpd::bindings {
 struct Hooks {
   pybind11::handle numpy, multiply, singular;  // the module, its ufunc, and LinAlgError
   pybind11::handle overflow, own;              // `Overflow`, and `rows.own`
+  pybind11::handle share;                      // `share_in_place`, once any states are split
 };
 
 inline Hooks hooks;

@@ -224,8 +224,8 @@ auto bind_invert_diagonal(py::handle diagonal, py::handle out) {
 void set_hooks(py::object overflow, py::object own) {
   py::object numpy = py::module_::import("numpy");
   py::object multiply = numpy.attr("multiply"), singular = numpy.attr("linalg").attr("LinAlgError");
-  hooks = {numpy.release(), multiply.release(), singular.release(), overflow.release(),
-           own.release()};
+  hooks = {numpy.release(),    multiply.release(), singular.release(),
+           overflow.release(), own.release(),      hooks.share};
 }
 
 void translate(std::exception_ptr thrown) {
@@ -280,6 +280,7 @@ PYBIND11_MODULE(kernels, module) {
   bind_sweep(module);
   module.def("empty", &empty, py::arg("rows"), py::arg("cols") = py::none());
   module.def("set_hooks", &set_hooks);
+  module.def("share_with", [](py::object share) { hooks.share = share.release(); });
   module.def("allow_idle", [](double bytes) { return MemoryPool::shared().allow(bytes); });
   module.def("count_runs", [](int change) { MemoryPool::shared().count_runs(change); });
   module.def("cap_default_threads", &lrpd::cap_default_threads);

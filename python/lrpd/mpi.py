@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import builtins
 from collections.abc import Sequence
-from functools import cache
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._kernels import share_cores, usable_cores
+from ._kernels import kernels, share_cores, usable_cores
 from ._types import Array
 from .arguments import checks
 from .linalg.rows import share_allowance, whole
-from .processes.boundary import collective, inward, require_same
-from .processes.channel import Channel
+from .processes.agreement import same_everywhere, share_in_place
+from .processes.boundary import collective, inward
+from .processes.channel import require_running
 from .processes.layout import RowLayout
+from .processes.lifetime import channel_of
 
 __all__ = ["Rows"]
 
@@ -34,11 +35,14 @@ class Rows:
         mpi = _mpi()
         self._comm = mpi.COMM_WORLD if comm is None else comm
         checks.instance(self._comm, "comm", mpi.Intracomm, "an mpi4py intracommunicator")
-        channel = _channel_of(self._comm)
+        require_running(mpi)
+        if self._comm == mpi.COMM_NULL:
+            raise ValueError("comm is null or has been freed; pass one that holds this process")
+        channel = channel_of(self._comm, mpi, _prepare)
         with channel.together(inside=True):
             counts = _checked_counts(checks.count(dim, "dim"), counts, channel.size)
             self.__rows__ = RowLayout(channel, counts)
-            require_same(np.array(self.__rows__.counts), self.__rows__, "dim, and counts,")
+            same_everywhere(np.array(self.__rows__.counts), self.__rows__, "dim, and counts,")
 
     def __repr__(self) -> str:
         return f"Rows({self.dim}, counts={list(self.__rows__.counts)})"
@@ -75,20 +79,12 @@ def _mpi() -> Any:
         raise ImportError("lrpd.mpi needs mpi4py; install lrpd with the extra mpi") from None
 
 
-@cache
-def _key() -> int:
-    return _mpi().Comm.Create_keyval()
-
-
-def _channel_of(comm: Any) -> Channel:
-    """One for each communicator, so that equal splits fit together."""
-    if (channel := comm.Get_attr(_key())) is None:
-        comm.Set_attr(_key(), channel := Channel(comm))
-        neighbours = comm.Split_type(_mpi().COMM_TYPE_SHARED)
-        share_cores(neighbours.allgather(usable_cores()))
-        share_allowance(neighbours.Get_size())
-        neighbours.Free()
-    return channel
+def _prepare(comm: Any) -> None:
+    kernels.share_with(share_in_place)
+    neighbours = comm.Split_type(_mpi().COMM_TYPE_SHARED)
+    share_cores(neighbours.allgather(usable_cores()))
+    share_allowance(neighbours.Get_size())
+    neighbours.Free()
 
 
 def _checked_counts(dim: int, counts: Any, processes: int) -> list[int]:

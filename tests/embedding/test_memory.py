@@ -1,5 +1,7 @@
 """Running out of memory, under a limit on the address space."""
 
+import re
+
 import pytest
 
 from embedding.child import on_linux, run, with_openmp
@@ -61,3 +63,58 @@ def test_any_shortage_gives_the_usual_bits_or_a_memory_error():
     assert 0 < len(finished) < len(outcomes)
     assert {bits for bits, _ in finished} == {usual}
     assert min(threads for _, threads in finished) < 4  # some ran with no room for thread stacks
+
+
+def test_a_call_that_cannot_fit_is_refused_before_it_starts():
+    code = """
+        import scipy.sparse as sp
+        d, steps = 10**5, 20_000
+        P = lrpd.FA.identity(d, 5, rng=0)
+        prior, C, ys = lrpd.Gaussian(0.0, P), sp.eye_array(1, d, format="csr"), np.zeros(steps)
+        model, varying = (lrpd.DiscreteModel(F, 1.0, C, 1.0) for F in (0.9, lambda n: 0.9))
+        times, few = np.arange(steps), {"components": [0]}
+        calls = [
+            lambda: lrpd.kalman_filter(model, prior, ys),
+            lambda: lrpd.kalman_smoother(model, prior, ys, **few),
+            lambda: lrpd.kalman_smoother(varying, prior, ys[:200], **few),
+            lambda: lrpd.kalman_smoother(model, prior, ys[:200] + np.nan, **few),
+            lambda: lrpd.kalman_smoother(model, prior, ys[:100], rtol=0.1, **few),
+            lambda: lrpd.sample_paths(model, prior, ys[:10], 1000),
+            lambda: lrpd.simulate(model, prior, steps),
+            lambda: lrpd.forecast(model, prior, steps),
+            lambda: lrpd.solve_riccati(lrpd.ContinuousModel(-1.0, 1.0), P, [0, steps], t_eval=times),
+            lambda: lrpd.dlqr(0.9, np.ones((d, 1)), 1.0, 1.0, P, steps=steps),
+            lambda: prior.sample(steps),
+            P.to_dense,
+        ]
+        messages, before = [], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        for call in calls:
+            try:
+                with room_for(800):
+                    call()
+            except MemoryError as error:
+                messages.append(str(error))
+        print(json.dumps([messages, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before]))
+        """
+    messages, kilobytes = run(PREAMBLE + code, OMP_NUM_THREADS="1")
+    sizes = [float(re.search(r"would take ([\d.]+) GB.*only 0.8.*; \w+", m)[1]) for m in messages]
+    assert sizes == [32, 16, 1.12, 1.12, 1.36, 8, 16, 32, 80, 80, 16, 80]
+    assert kilobytes < 100_000
+
+
+def test_a_smoother_stops_before_a_stream_fills_the_memory():
+    code = """
+        import itertools, scipy.sparse as sp
+        d = 2 * 10**5
+        model = lrpd.DiscreteModel(lambda n: 0.9, 1.0, sp.eye_array(1, d, format="csr"), 1.0)
+        prior, ys = lrpd.Gaussian(0.0, lrpd.FA.identity(d, 30, rng=0)), itertools.repeat([1.0])
+        lrpd.linalg.memory.memory_room = lambda: 6e8 - 8 * 32 * d * len(seen)
+        lrpd.linalg.memory._ALWAYS_FITS, seen = 0, []
+        try:
+            lrpd.kalman_smoother(model, prior, (seen.append(y) or y for y in ys), every=None)
+        except MemoryError as error:
+            print(json.dumps([str(error), len(seen)]))
+        """
+    message, steps = run(PREAMBLE + code, OMP_NUM_THREADS="1")
+    assert "windows of ys" in message
+    assert 9 <= steps <= 12

@@ -5,12 +5,13 @@ import os
 import pytest
 
 from embedding.child import on_linux, run, with_openmp
-from lrpd._kernels.quota import cpu_quota
+from lrpd._kernels.limits import cpu_quota, memory_room
 
 pytestmark = on_linux
 
 V2 = "30 23 0:26 {top} {mount} rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
 V1 = "33 32 0:30 {top} {mount} rw,relatime - cgroup cgroup rw,cpu,cpuacct"
+MEMORY = "36 32 0:33 {top} {mount} rw,relatime - cgroup cgroup rw,memory"
 CPUSET = "35 32 0:32 {top} {mount} rw,relatime - cgroup cgroup rw,cpuset"
 
 
@@ -53,8 +54,26 @@ def test_the_quota_is_read_from_either_version(tmp_path, groups, mount, top, fil
     assert cpu_quota(mock_proc(tmp_path, groups, mount, files, top)) == expected
 
 
+@pytest.mark.parametrize(
+    ("groups", "mount", "files", "kilobytes"),
+    [
+        ("0::/", V2, {"memory.max": "max"}, 1000 + 200),
+        ("0::/a/b", V2, {"a/memory.max": 512_000, "a/b/memory.max": "max"}, 500 + 200),
+        ("0::/", V2, {"memory.max": 512_000, "memory.swap.max": 0}, 500),
+        ("4:memory:/", MEMORY, {"memory.limit_in_bytes": 2**63 - 4096}, 1000 + 200),
+        ("4:memory:/a", MEMORY, {"a/memory.memsw.limit_in_bytes": 307_200}, 300),
+    ],
+)
+def test_the_room_in_memory_is_read_from_either_version(tmp_path, groups, mount, files, kilobytes):
+    (own := tmp_path / "self").mkdir()
+    (tmp_path / "meminfo").write_text("MemTotal:  1000 kB\nMemFree: 5 kB\nSwapTotal: 200 kB\n")
+    (own / "status").write_text("VmSize:\t 900 kB\nRssAnon:\t 70 kB\n")
+    assert memory_room(mock_proc(own, groups, mount, files)) == 1024 * (kilobytes - 70)
+
+
 def test_a_system_without_cgroups_has_no_quota(tmp_path):
     assert cpu_quota(str(tmp_path)) is None
+    assert memory_room(str(tmp_path)) == float("inf")
 
 
 def in_container(folder, cpu_max, code, **settings):

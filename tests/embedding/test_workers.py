@@ -1,9 +1,13 @@
 """Other processes and other Python threads, and the same bits from all of them."""
 
 import multiprocessing
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
+import lrpd
 from embedding.child import run, with_openmp
 
 
@@ -118,3 +122,21 @@ def test_bits_depend_on_the_seed_and_the_thread_count_alone():
     assert run(code, OMP_NUM_THREADS="3", PYTHONHASHSEED="2", OMP_DYNAMIC="true") == first
     # Sums in another order round differently, which shows that the work above was split.
     assert run(code, OMP_NUM_THREADS="1")[0] != first[0]
+
+
+def test_threads_take_turns_on_one_filter():
+    dim, updates = 5000, 20
+    prior = lrpd.Gaussian(0.0, lrpd.FA.identity(dim, 2, rng=0))
+    kf = lrpd.KalmanFilter(lrpd.DiscreteModel(1.0, 0.0, 1.0, 1.0), prior)
+
+    def work(_):
+        for _ in range(updates):
+            kf.update(np.ones(dim))
+            kf.predict()
+            seen = pickle.loads(pickle.dumps(kf))
+            np.testing.assert_allclose(seen.mean, 1.0 - seen.variances)
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(work, range(3)))
+    np.testing.assert_allclose(1.0 / kf.variances, 1 + 3 * updates)
+    assert kf.time == 3 * updates

@@ -19,8 +19,11 @@ from scenarios import D, Split
 import lrpd
 import lrpd.mpi
 from lrpd.linalg.draws import uniform
+from lrpd.linalg.sweep import inner
 from lrpd.linalg.tall import tall
 from lrpd.operators.split import OwnRows, SplitSparse
+from lrpd.processes import transport
+from lrpd.processes.agreement import shared
 from lrpd.processes.array import DistributedArray
 from lrpd.processes.layout import Halo, RowLayout
 
@@ -38,10 +41,43 @@ def assert_close(found, wanted, name=""):
 def agreement(word=""):
     names = [name for name in scenarios.SCENARIOS if word in name]
     assert names
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         found = {name: scenarios.run(name, SPLIT) for name in names}
+        for name, first in WORLD.bcast(found).items():
+            assert all(map(np.array_equal, found[name], first)), name
         for name in names[WORLD.rank :: WORLD.size]:
             assert_close(found[name], scenarios.run(name, WHOLE), name)
+
+
+def small_results():
+    def rounded_here(x):
+        if WORLD.rank == x:
+            raise np.linalg.LinAlgError
+        return np.full(WORLD.rank + 1, 5.0 + WORLD.rank)
+
+    with ROWS.__rows__.channel.together(inside=True):
+        assert shared(rounded_here)(1).tolist() == [5.0]
+        with pytest.raises(np.linalg.LinAlgError):
+            shared(rounded_here)(0)
+        assert inner(X := tall(np.full((2, 1), 1.0 + WORLD.rank)), X) == 2.0
+    assert len(shared(rounded_here)(-1)) == WORLD.rank + 1
+
+    P = scenarios.covariance(SPLIT, lrpd.PPCA)
+    nearly = lrpd.PPCA(P.U, P.R * (1.0 + 1e-15 * WORLD.rank), 0.3, rows=ROWS)
+    assert np.array_equal(nearly.R, P.R)
+    with pytest.raises(ValueError, match="R must be the same"):
+        lrpd.PPCA(P.U, P.R * (1.0 + 1e-9 * WORLD.rank), 0.3, rows=ROWS)
+
+
+def long_messages(size, piece=transport._MESSAGE_BYTES):
+    size, transport._MESSAGE_BYTES = int(size), int(piece)
+    whole = lrpd.mpi.Rows(size + 1, counts=[size, 1]).gather(
+        np.resize(np.arange(251, dtype=np.uint8), 1 if IS_LAST else size)
+    )
+    assert len(whole) == size + 1
+    assert whole[-3:].tolist() == [(size - 2) % 251, (size - 1) % 251, 0]
+    agreement("online-FA")
 
 
 def errors():
@@ -90,7 +126,8 @@ def one_voice():
     (model, ys), prior = scenarios.discrete(SPLIT, "points"), scenarios.prior(SPLIT, lrpd.FA)
     with contextlib.redirect_stderr(io.StringIO()) as bar:
         lrpd.kalman_filter(model, prior, ys, progress=True)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         lrpd.fit_gaussian(lambda X: X**3, prior, max_gradients=200, rng=0)
     assert bool(bar.getvalue()) == bool(caught) == (WORLD.rank == 0)
 
@@ -160,6 +197,10 @@ def carried_on(s, name, obj):
 def save(folder):
     for name, obj in saved_objects(SPLIT).items():
         lrpd.save(Path(folder, name), obj)
+
+
+def save_one(path):
+    lrpd.save(path, scenarios.covariance(SPLIT, lrpd.FA))
 
 
 def save_whole(folder):

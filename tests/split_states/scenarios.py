@@ -268,6 +268,58 @@ def inference(s, form):
     return s.gather(fit.gaussian.mean), s.dense(fit.gaussian.cov), fit.converged
 
 
+def inference_with_curvature(s, form):
+    """A target that is not Gaussian, with its Hessian's products and its potential."""
+    A, weights = ring(2.0, -0.7, -0.7), variances(18)
+
+    def gradient(X):
+        X = s.gather(X, 1) - 1.0
+        return (X @ A + weights * np.tanh(X))[:, s.own]
+
+    def hvp(x, V):
+        x, V = s.gather(x) - 1.0, s.gather(V, 1)
+        return (V @ A + V * weights / np.cosh(x) ** 2)[:, s.own]
+
+    def potential(X):
+        X = s.gather(X, 1) - 1.0
+        return 0.5 * np.sum(X * (X @ A), axis=1) + np.log(np.cosh(X)) @ weights
+
+    options = {"hvp": hvp, "potential": potential, "vectorized": True, "rng": 0}
+    fit = lrpd.fit_gaussian(gradient, prior(s, form), **options)
+    return s.gather(fit.gaussian.mean), s.dense(fit.gaussian.cov)
+
+
+def many_dense_sensors(s, form, count):
+    """Their noise is correlated, and each process computes it for itself. So it does the inputs."""
+    G = draw(19, count, count) / count**0.5
+    C, N = draw(20, count, D)[:, s.own], G @ G.T + np.eye(count)
+    F, B = ring(0.7, 0.2, 0.05)[s.own], draw(21, D, 2)[s.own]
+    model = lrpd.DiscreteModel(F, 0.1 * variances(6)[s.own], C, N, B=B, rows=s.rows)
+    ys, us = readings(slice(None), count), draw(22, STEPS, count) @ G[:, :2]
+    return estimates(s, lrpd.kalman_smoother(model, prior(s, form), ys, us=us))
+
+
+def mass_matrix(s, form):
+    C, N, *_ = sensors(s, "dense")
+    A, E = ring(-1.5, 0.8, 0.3)[s.own], ring(1.0, 0.2, 0.2)[s.own]
+    model = lrpd.ContinuousModel(A, lrpd.Gram(draw(23, D, 2)[s.own]), C, N, E=E, rows=s.rows)
+    return [s.dense(lrpd.solve_riccati(model, covariance(s, form), [0.0, 0.2]).final)]
+
+
+def curved_sensors(s, form):
+    (model, ys), C = discrete(s, "dense"), draw(2, 3, D) / D
+    kf = lrpd.KalmanFilter(model, prior(s, form))
+    for y in ys:
+        kf.update(
+            0.1 * y,
+            h=lambda x: np.sin(C @ s.gather(x)),
+            jacobian=lambda x: (np.cos(C @ s.gather(x))[:, None] * C)[:, s.own],
+            N=0.01,
+        )
+        kf.predict()
+    return s.gather(kf.mean), s.gather(kf.variances), kf.loglik
+
+
 def _all():
     for form in FORMS:
         for call in (algebra, construction, geometry, online):
@@ -286,6 +338,11 @@ def _all():
         yield exact_smoothing, form, kind
     yield (exact_smoothing_of_shared_cells,)
     yield (parameters,)
+    yield inference_with_curvature, lrpd.FA
+    yield many_dense_sensors, lrpd.PPCA, 20
+    yield many_dense_sensors, lrpd.FA, 200
+    yield mass_matrix, lrpd.PPCA
+    yield curved_sensors, lrpd.FA
     yield converging, lrpd.FA
     for kind in ("points", "straddling"):
         yield local_noise, kind
@@ -296,7 +353,7 @@ def _all():
 
 
 def _name(part):
-    return "+".join(part) if isinstance(part, dict) else getattr(part, "__name__", part)
+    return "+".join(part) if isinstance(part, dict) else getattr(part, "__name__", str(part))
 
 
 SCENARIOS = {"-".join(map(_name, parts)).strip("-"): parts for parts in _all()}

@@ -1,48 +1,43 @@
 """Split states under a real mpiexec."""
 
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import lrpd
 from split_states import scenarios
+from split_states.launch import HERE, MARKS, mpiexec, other_processor
 
-pytestmark = pytest.mark.unsanitized
-HERE = Path(__file__).parent
-# MPICH then treats each process as a machine of its own.
+pytestmark = MARKS
+# MPI then treats each process as a machine of its own.
 OVER_TCP = {
     "MPIR_CVAR_NOLOCAL": "1",
     "MPIR_CVAR_CH4_NETMOD": "ofi",
     "FI_PROVIDER": "tcp",
     "FI_TCP_IFACE": "lo",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "tcp,self",
+    "OMPI_MCA_btl_tcp_if_include": "lo",
 }
-
-
-def mpiexec(processes, *args, script=HERE / "on_processes.py", succeeds=True, **environment):
-    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = [launcher, "-n", str(processes), sys.executable, "-m", "mpi4py", script, *args]
-    done = subprocess.run(
-        command,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join([str(HERE), *sys.path])} | environment,
-        capture_output=True,
-        text=True,
-        timeout=300,
-        check=False,
-    )
-    assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
-    return done.stdout
+# MPICH then adds the terms of an `Iallreduce` in another order on each process.
+UNEQUAL_SUMS = {
+    "MPIR_CVAR_IALLREDUCE_INTRA_ALGORITHM": "tsp_recexch_single_buffer",
+    "MPIR_CVAR_IALLREDUCE_RECEXCH_KVAL": "3",
+}
 
 
 @pytest.mark.parametrize(
     ("processes", "word"), [(1, "-FA"), (2, ""), (3, "PPCA-dense"), (4, "-FA-points")]
 )
 def test_results_agree_with_the_serial_ones(processes, word):
-    mpiexec(processes, "agreement", word)
+    mpiexec(processes, "agreement", word, each=other_processor, **UNEQUAL_SUMS)
+
+
+def test_each_small_result_is_that_of_the_first_process():
+    mpiexec(3, "small_results")
+
+
+def test_long_messages_go_in_pieces():
+    mpiexec(2, "long_messages", "1000", "64")
 
 
 def test_over_tcp():
@@ -85,6 +80,16 @@ def test_a_kill_leaves_the_earlier_checkpoint_whole(tmp_path):
         part.unlink()
     with pytest.raises(ValueError, match="lacks its part"):
         lrpd.load(path)
+
+
+def test_a_later_save_removes_what_a_killed_one_left(tmp_path):
+    mpiexec(2, "killed", path := tmp_path / "state", succeeds=False)
+    renamed = path.rename(tmp_path / "kept")
+    mpiexec(2, "killed", tmp_path / "other", succeeds=False)
+    mpiexec(2, "save_one", path)
+    assert len(list(tmp_path.glob("state.*.parts"))) == 2
+    assert len(list(tmp_path.glob("other.*.parts"))) == 2
+    np.testing.assert_allclose(lrpd.load(renamed).to_dense(), lrpd.load(path).to_dense())
 
 
 def test_the_example():

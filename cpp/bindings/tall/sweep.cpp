@@ -1,4 +1,6 @@
 // The Python class `Sweep`, and the passes that have one request. _baseline.pyi describes them.
+#include <pybind11/stl.h>
+
 #include <cmath>
 #include <functional>
 
@@ -36,7 +38,7 @@ class Requests {
   py::object store_formula(const Formula& x, py::object out) {
     if (out.is_none()) out = empty(x.rows, py::int_(x.cols));
     plan_.store(number_of(x), to_output(kept(out), held_, x.cols));
-    return out;
+    return noted(out);
   }
 
   py::array inner(py::handle left, py::handle right, py::handle weights, bool symmetric) {
@@ -49,20 +51,20 @@ class Requests {
     plan_.inner(first, second, {entries_of(raw), y.raw.cols},
                 first == second || (symmetric && same_mix), to_weights(kept(weights), held_));
     kept(raw);
-    if (!x.mix && !y.mix) return raw;
+    if (!x.mix && !y.mix) return noted(raw);
     py::array out = new_array(2, x.cols(), y.cols());
-    afterwards_.push_back([=, before = x.mix, after = y.mix]() mutable {
+    mixings_.push_back([=, before = x.mix, after = y.mix]() mutable {
       py::array result = mixed_inner(before, raw, after, symmetric);
       std::copy_n(entries_of(result), out.size(), entries_of(out));
     });
-    return out;
+    return noted(out, true);
   }
 
   py::object row_dots(py::handle x, py::handle y, py::handle plus, double floor) {
     const auto [first, second] = numbers_of(x, y);
     py::object out = empty(whole(x).rows);
     plan_.dot_rows(first, second, to_writable(kept(out), held_), shift(plus, floor));
-    return out;
+    return noted(out);
   }
 
   py::object quadratic(py::handle tall, py::object k, py::handle plus, double floor) {
@@ -73,7 +75,7 @@ class Requests {
             "a core does not fit");
     py::object out = empty(x.raw.rows);
     plan_.quadratic(number_of(x.raw), core, to_writable(kept(out), held_), shift(plus, floor));
-    return out;
+    return noted(out);
   }
 
   py::array column_dots(py::handle x, py::handle y, py::handle weights) {
@@ -81,14 +83,14 @@ class Requests {
     py::array out = new_array(1, whole(x).cols);
     plan_.dot_columns(first, second, entries_of(out), to_weights(kept(weights), held_));
     kept(out);
-    return out;
+    return noted(out);
   }
 
   py::array squared_norm(py::handle x) {
     py::array out = new_array(0);
     plan_.square(number_of(whole(x)), entries_of(out));
     kept(out);
-    return out;
+    return noted(out);
   }
 
   void then(py::object finish) {
@@ -100,14 +102,24 @@ class Requests {
     Sweep plan = std::exchange(plan_, Sweep{held_});
     const auto formulas = std::exchange(formulas_, {});
     const auto arrays = std::exchange(arrays_, {});
-    const auto afterwards = std::exchange(afterwards_, {});
+    const auto mixings = std::exchange(mixings_, {}), afterwards = std::exchange(afterwards_, {});
+    const auto unshared = std::exchange(unshared_, {});
     const bool finite = formulas.empty() || without_gil([&] { return std::move(plan).run(comm_); });
+    for (const auto& mix : mixings) mix();
+    if (!unshared.empty()) hooks.share(*py::cast(unshared));
     for (const auto& finish : afterwards) finish();
     return finite;
   }
 
  private:
   static const Formula& whole(py::handle x) { return tall_of(x).whole(); }
+
+  // Each process computes a result for itself if the rows are not split, or a sum `is_mixed`.
+  template <class Array>
+  Array noted(Array result, bool is_mixed = false) {
+    if (hooks.share && (is_mixed || comm_.is_alone())) unshared_.push_back(result);
+    return result;
+  }
 
   py::handle kept(py::handle array) {
     return arrays_.emplace_back(py::reinterpret_borrow<py::object>(array));
@@ -137,7 +149,8 @@ class Requests {
   Sweep plan_;
   std::vector<std::vector<HeldTerm>> formulas_;  // which keep their arrays alive, as do these:
   std::vector<py::object> arrays_;
-  std::vector<std::function<void()>> afterwards_;
+  std::vector<py::object> unshared_;
+  std::vector<std::function<void()>> mixings_, afterwards_;
 };
 
 // A request as a pass of its own.
@@ -159,6 +172,7 @@ void qr(py::handle tall, py::handle q, py::handle t) {
   const Tall columns = x.view(rows);
   double *basis = to_writable(q, rows * x.cols), *triangle = to_writable(t, x.cols * x.cols);
   if (!without_gil([&] { return tall_qr(columns, basis, triangle, comm); })) throw Overflow{};
+  if (hooks.share && comm.is_alone()) hooks.share(q, t);
 }
 
 }  // namespace

@@ -208,7 +208,7 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
   Sums sums = run_pass(nullptr, core);
   // A sum over the rows may itself be off by a few roundings for each.
   const double tolerance = regular ? std::max(kTolerance, 4 * kRounding * dim) : kPlainTolerance;
-  const double goal = std::max(tolerance * std::sqrt(sums.rz), noise / scale);
+  const double goal = comm.shared(std::max(tolerance * std::sqrt(sums.rz), noise / scale));
   Move move{0.0, 0.0};
   double length = 0.0;  // ‖direction‖², in the norm of the preconditioner
   int iterations = 0;
@@ -221,17 +221,19 @@ int solve_diagonal(const Panel& u, const double* leverages, const double* diagon
       curvature += of_direction[i] * of_direction[i];
     }
     length = before + beta * beta * length;
-    if (!(curvature > kNullCurvature * length)) break;
+    move.alpha = comm.shared(curvature > kNullCurvature * length ? before / curvature : 0.0);
+    if (move.alpha == 0.0) break;
 
-    move.alpha = before / curvature;
     for (Index i = 0; i < size; ++i) compressed[i] += scale * move.alpha * of_direction[i];
     if (regular && contraction * std::sqrt(before) <= goal) {
       reduce_rows(rows, kLastMoveWork, [&] { return LastMove{system, move}; });
-      return iterations + 1;
+      ++iterations;
+      break;
     }
     sums = run_pass(&move, of_direction.data());
     move.beta = sums.rz / before;
   }
+  comm.share(compressed, size);
   return iterations;
 }
 

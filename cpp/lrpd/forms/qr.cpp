@@ -122,7 +122,7 @@ class Reflections {
 bool tall_qr(const Tall& x, double* q, double* t, const Communicator& comm) {
   const Index rows = x.front().source.rows(), cols = cols_of(x);
   const Panel stored = Panel::of(q, rows, cols);
-  Small total = Small::Identity(cols, cols), gram(cols, cols), lower, inverse;
+  Small total = Small::Identity(cols, cols), gram(cols, cols), lower = total, inverse = total;
 
   // An array can be read a second time, where a formula is better stored.
   bool is_stored = !(is_bare(x) && x.front().source.is_array()), is_done = false;
@@ -133,15 +133,16 @@ bool tall_qr(const Tall& x, double* q, double* t, const Communicator& comm) {
     Small cosines = Small::NullaryExpr(
         cols, cols, [&](Index i, Index j) { return gram(i, j) / (lengths[i] * lengths[j]); });
     const double conditioning =
-        split(cosines, lower, inverse) ? condition(cosines, inverse) : HUGE_VAL;
+        comm.shared(split(cosines, lower, inverse) ? condition(cosines, inverse) : HUGE_VAL);
     if (!(conditioning * kShift < 1.0)) {
       cosines.diagonal().array() += kShift * cols;
-      if (!split(cosines, lower, inverse)) break;
+      if (!comm.shared(split(cosines, lower, inverse))) break;
     }
     for (Index j = 0; j < cols; ++j) {
       lower.row(j) *= lengths[j];
       inverse.col(j) /= lengths[j];
     }
+    comm.share(inverse.data(), inverse.size());
     total = product(transposed(lower), total);
     const Source source{is_stored ? stored : x.front().source.dense};
     is_done = conditioning < kWellConditioned;
@@ -155,6 +156,7 @@ bool tall_qr(const Tall& x, double* q, double* t, const Communicator& comm) {
     total = product(Reflections(q, rows, cols, comm).factor(scale > 0.0 ? scale : 1.0), total);
   }
   std::copy_n(total.data(), cols * cols, t);
+  comm.share(t, cols * cols);
   return true;
 }
 

@@ -125,6 +125,7 @@ void quadratic_form(const DiagonalPlusLowRank& matrix, const Panel& x, const dou
     dot_rows(along, mixed.block(points.rows, rank), out + first);
     for (Index j = 0; j < points.rows; ++j) out[first + j] += sums.squares[j];
   }
+  comm.share(out, x.rows);
 }
 
 }  // namespace lrpd

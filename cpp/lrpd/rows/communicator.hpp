@@ -18,6 +18,14 @@ class Communicator {
   virtual void add(double*, Index) const {}
   virtual void keep_greatest(double*, Index) const {}
 
+  // Each entry becomes that of the first process, since processors differ in their rounding.
+  virtual void share(double*, Index) const {}
+
+  double shared(double value) const {
+    share(&value, 1);
+    return value;
+  }
+
   bool all(bool condition) const {
     double failures = !condition;
     keep_greatest(&failures, 1);

@@ -8,7 +8,7 @@ import os
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from .quota import cpu_quota
+from .limits import cpu_quota
 
 # OpenMP's idle workers spin for milliseconds by default. BLAS threads, which run between our
 # kernels, then wait for a core, and a step can take ten times as long.

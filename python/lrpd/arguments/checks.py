@@ -17,8 +17,9 @@ from .._types import Array
 from ..linalg.precision import DOUBLE_ROUNDING
 from ..linalg.rows import anywhere, empty, full, local
 from ..linalg.small import largest
+from ..processes.agreement import same_everywhere
 from ..processes.array import DistributedArray
-from ..processes.boundary import inward, require_same, row_layout_of
+from ..processes.boundary import inward, row_layout_of
 from ..processes.layout import RowLayout
 
 _READ_IN_PLACE = (np.dtype(np.float64), np.dtype(np.float32))
@@ -290,7 +291,7 @@ def generator(rng: Any, rows: int | None = None) -> np.random.Generator:
             f"rng must be a non-negative seed, a numpy.random.Generator or None, not {rng!r}"
         ) from None
     if isinstance(rows, RowLayout):
-        require_same(copy.deepcopy(result).random(1), rows, "rng")
+        same_everywhere(copy.deepcopy(result).random(1), rows, "rng")
     return result
 
 

@@ -94,7 +94,7 @@ class Steps:
         regular: bool,
     ) -> None:
         self._name, self._regular = name, regular
-        self._rows: Iterable[Any]
+        self.rows: Iterable[Any]
         self.times: Labels | None = None
         self._labels: Labels | None = None
         self._stamps: list[Any] = []
@@ -104,17 +104,17 @@ class Steps:
             given = "None" if series is None else type(series).__name__
             raise TypeError(f"{name} must be an array or a sequence, not {given}")
         if _is_stream(series):
-            self._rows = series
+            self.rows = series
         else:
             table = Table.of(series, name, order)
-            self._rows, self.times, self._labels = _shaped(table, name, width, order, fixed)
+            self.rows, self.times, self._labels = _shaped(table, name, width, order, fixed)
         if self.times is not None:
             check_steps(self.times, name, regular=regular)
-        self.count = len(self._rows) if isinstance(self._rows, Sized) else None
+        self.count = len(self.rows) if isinstance(self.rows, Sized) else None
 
     def __iter__(self) -> Iterator[Row | None]:
         is_dated = self.times is None
-        for n, row in enumerate(self._rows):
+        for n, row in enumerate(self.rows):
             if is_dated := is_dated and (stamp := stamp_of(row)) is not None:
                 self._stamps.append(stamp)
             yield None if row is None else Row.of(row, f"{self._name}[{n}]", self._labels)

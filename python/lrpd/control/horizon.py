@@ -20,6 +20,7 @@ from ..covariance.conversion import covariance_of, factors_of, form_of, of_dense
 from ..covariance.spectral import PPCA
 from ..factors.factors import Factors
 from ..factors.forms import PPCA_FORM, padded
+from ..linalg.memory import require_memory
 from ..models.algebraic import Algebraic
 from ..models.equation import Equations
 from ..models.schedule import Memo
@@ -61,6 +62,7 @@ def continuous_regulator(
     progress: bool,
 ) -> Regulator:
     """The regulator with the final cost X, and with a cost at each time of the `grid`."""
+    _require_room(len(grid), X, adapt, "times")
     mass_varies = plant.varies("E")
     equation = plant.dual_without_mass if mass_varies else plant.dual
     equations = Equations(lambda back: equation(-back, X.dim), plant.is_varying)
@@ -99,6 +101,11 @@ def continuous_regulator(
     return check_and_refine(result, exact, accuracy, run.is_checked, progress)
 
 
+def _require_room(count: int, X: Covariance, adapt: Adapt | None, name: str) -> None:
+    remedy = f"pass fewer {name}, or none for an infinite horizon"
+    require_memory(count * X.dim * (1 if adapt else X.rank), "the costs to go", remedy)
+
+
 def _transformed(X: Covariance, T: Operator) -> Covariance:
     """Tᵀ X T, as nearly as the form and rank of X allow."""
     return _nearest_like(X, congruence(T, factors_of(X).operator()))
@@ -119,6 +126,7 @@ def discrete_regulator(
     progress: bool,
 ) -> Regulator:
     """The regulator with the final cost X. Each gain comes from the untruncated cost."""
+    _require_room(steps, X, adapt, "steps")
     costs, gains, next_cost, discarded = [X], list[Array](), factors_of(X), 0.0
 
     def regulator() -> Regulator:

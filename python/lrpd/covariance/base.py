@@ -21,7 +21,7 @@ from ..factors.factors import Factors
 from ..factors.forms import Form
 from ..factors.inverse import Inverse, apply
 from ..factors.projection import ProjectionSums
-from ..linalg import small
+from ..linalg import cores, small
 from ..linalg.bases import qr
 from ..linalg.precision import FEW_ROUNDINGS, HALF_DIGITS, LARGE_DENSE, NEAR_UNDERFLOW
 from ..linalg.rows import share
@@ -398,7 +398,7 @@ class Covariance(Structured):
         """R^½ exp(step · R^−½ δR R^−½) R^½ if R is positive definite, and else R + step · δR."""
         if not self._R_is_definite:
             return self._R + step * dR
-        return kernels.exponential_retraction(*self._spectrum, step * dR)
+        return cores.exponential_retraction(*self._spectrum, step * dR)
 
     def _retracted(
         self: Self, velocity: Velocity, step: float, R: Array, turn: Array | None = None

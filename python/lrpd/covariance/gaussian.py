@@ -15,6 +15,7 @@ from ..arguments.labels import Labels, vector_labels
 from ..arguments.matching import Order
 from ..arguments.observations import points
 from ..linalg.draws import normal
+from ..linalg.memory import require_memory
 from ..linalg.rows import empty, held
 from ..linalg.tall import as_rows, tall
 from ..processes.boundary import collective, outward, require_same_split
@@ -89,6 +90,7 @@ class Gaussian:
         generator, mean = checks.generator(rng, self._cov.dim), self._mean
         if not n:
             return empty(0, self._cov.dim)
+        require_memory(n * held(self._cov.dim), "the draws", "pass a smaller n, several times")
         centre = tall(mean) if n == 1 else tall(mean) @ np.ones((1, n))
         return as_rows(self._cov._color(normal(centre.rows, n, generator), generator) + centre)
 

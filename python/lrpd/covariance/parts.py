@@ -20,7 +20,7 @@ from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import tall
 from ..operators.convert import require_symmetric
-from ..processes.boundary import require_same
+from ..processes.agreement import agreed, same_everywhere, shared
 from ..processes.layout import RowLayout
 
 
@@ -42,7 +42,7 @@ def checked_parts(
     rounding = max(checks.rounding(R), 0.0 if core is R else checks.rounding(core))
     as_given, core = core, np.empty(core.shape)
     require_symmetric(as_given, "R", core, R)
-    require_same(core, rows, "R")
+    core = same_everywhere(core, rows, "R")
 
     with Sweep(dim) as sweep:
         source = tall(given)
@@ -57,7 +57,7 @@ def checked_parts(
         )
     if defect > LOOSE_ROUNDING:  # as after a trip through float32
         basis, triangle = qr(tall(basis))
-        core = small.symmetrize(triangle @ core @ triangle.T)
+        core = small.symmetrize(agreed(triangle @ core @ triangle.T))
     return basis, core, rounding
 
 
@@ -67,9 +67,10 @@ def factor_parts(L: ArrayLike, rows: int | None) -> tuple[Array, Array]:
     try:
         U, triangle = qr(tall(factor))
         if _is_collinear(triangle):  # its square would lose what is small beside the rest
-            U, triangle = qr(tall(factor) @ np.linalg.svd(triangle, full_matrices=False)[2].T)
+            rotation = shared(np.linalg.svd)(triangle, full_matrices=False)[2]
+            U, triangle = qr(tall(factor) @ rotation.T)
         with np.errstate(over="ignore", invalid="ignore"):
-            core = small.symmetrize(triangle @ triangle.T)
+            core = small.symmetrize(agreed(triangle @ triangle.T))
         if math.isfinite(largest(core)):
             return U, core
     except FloatingPointError:

@@ -24,6 +24,7 @@ from ..linalg.roots import correlations
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall
 from ..operators.base import Action
+from ..processes.agreement import agreed
 from ..processes.boundary import collective, row_layout_of
 from .base import Covariance
 from .parts import checked_parts, factor_parts
@@ -70,7 +71,7 @@ class Spectral(Covariance):
         if not (values[0] > 0.5 * self._shift > 0.0 and small.is_clearly_definite(scaled)):
             return False
         logdet = np.linalg.slogdet(scaled)[1] + 2.0 * np.log(units).sum()
-        return bool(abs(logdet - np.log(values).sum()) < HALF_DIGITS)
+        return agreed(bool(abs(logdet - np.log(values).sum()) < HALF_DIGITS))
 
     @collective
     def inv(self: Self) -> Self:

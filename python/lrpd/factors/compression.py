@@ -12,7 +12,7 @@ from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import ABSENT, DiagonalMatrix
-from ..linalg import small
+from ..linalg import cores, small
 from ..linalg.bases import qr
 from ..linalg.draws import uniform
 from ..linalg.precision import (
@@ -88,7 +88,7 @@ def keeping_variances(
         jittered = tall(variances) + uniform(P.dim, 1, None).scaled(variances).scaled(_TIE_BREAK)
         units = D + DiagonalMatrix(jittered.scaled(_VARIANCE_SHARE).new_array()[:, 0])
     units, precision = positive(units)
-    values, whole_basis = kernels.ranked_directions(precision.gram(L), K)
+    values, whole_basis = cores.ranked_directions(precision.gram(L), K)
     # Where D is zero, a zero that is rounded down would count as indefinite.
     values[(values < 0.0) & (values > -AMPLIFIED_ROUNDING)] = 0.0
     if negative is not None and values.min() < 0.0:
@@ -169,7 +169,7 @@ def with_semidefinite_core(P: Factors) -> Factors:
 
 def _lowest(L: Tall, K: Array, D: Diag) -> float:
     """The least eigenvalue of L K Lᵀ, in the units that make D the identity."""
-    return float(kernels.ranked_directions(positive(D)[1].gram(L), K)[0].min())
+    return float(cores.ranked_directions(positive(D)[1].gram(L), K)[0].min())
 
 
 def replace_by_diagonal(

@@ -19,6 +19,7 @@ from ..linalg.tall import Tall, tall
 from ..operators.base import Operator
 from ..operators.composite import Factored
 from ..operators.norms import magnitude
+from ..processes.agreement import agreed
 
 _DENSE_LIMIT = 96  # up to this dimension the search space is the whole space
 _GUARDS = 3  # extra vectors, which speed up the last ones that are wanted
@@ -106,7 +107,7 @@ class RitzIteration:
         V, values, vectors = self._space, self._values, self._vectors
         size = max(abs(values[0]), abs(values[-1]), self.scale)
         # The longer the search takes, the flatter the spectrum and the less the choice matters.
-        tolerance = LONG_ROUNDING * _EASING**self._rounds
+        tolerance = LONG_ROUNDING * agreed(_EASING**self._rounds)
         self._rounds += 1
         if V.cols == V.rows:
             self.basis = (V @ vectors[:, keep]).new_array()

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import Overflow
-from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.blocks import diagonal_blocks
 from ..diagonals.diagonal import ABSENT
-from ..linalg import small
+from ..linalg import cores, small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
+from ..linalg.memory import require_memory
 from ..linalg.precision import AMPLIFIED_ROUNDING, LOOSE_ROUNDING
 from ..linalg.rows import held, identity, own, whole
 from ..linalg.small import largest, reciprocal
@@ -80,6 +80,7 @@ class Factors(NamedTuple):
 
     def to_dense(self) -> Array:
         """The whole d × d matrix, on every process."""
+        require_memory(self.dim**2, "a dense matrix", "use products with @, or diagonal()")
         L = whole(self.L.array())
         dense = small.symmetrize(L.dot(self.K) @ L.T, in_place=True)
         self.D.add_to(dense)
@@ -180,10 +181,10 @@ def combine(P: Factors, information: Factors) -> Factors:
         J = (information.D * left).between(L, L, sweep)
         H, W = left.between(rows, L, sweep), D.between(rows, rows, sweep)
     L, spread = L.scaled(left), rows.scaled(D)
-    precision = kernels.shrunk_core(information.K, W)
+    precision = cores.shrunk_core(information.K, W)
     if largest(K) == 0.0 and D.any():
         return Factors(spread, -precision, D)
-    core = kernels.shrunk_core(K, J + small.congruence(H.T, precision))
+    core = cores.shrunk_core(K, J + small.congruence(H.T, precision))
     if not D.any():
         return Factors(L, core, D.holding(ABSENT))
     columns = hstack([L - spread @ small.product(precision, H), spread])

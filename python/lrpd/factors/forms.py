@@ -9,12 +9,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks
 from ..diagonals.diagonal import ABSENT, DiagonalMatrix, Isotropic
-from ..linalg import small
+from ..linalg import cores, small
 from ..linalg.bases import qr, widened
 from ..linalg.draws import probes
 from ..linalg.precision import EPS, SUM_ROUNDING
@@ -215,7 +214,7 @@ class PPCAForm(SpectralForm):
     def select(self, values: Array, rest: float, dim: int, rank: int) -> tuple[Array, float]:
         if rank == dim:
             return np.arange(len(values)), 0.0
-        keep, s = kernels.isotropic_truncation(values, rest, dim - len(values), rank)
+        keep, s = cores.isotropic_truncation(values, rest, dim - len(values), rank)
         return np.array(keep), s
 
 

@@ -22,6 +22,7 @@ from ..linalg.rows import axes, empty, lowest, places_where, whole
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep, column_dots, inner, row_dots
 from ..linalg.tall import Tall, hstack, tall
+from ..processes.agreement import agreed, shared
 from ..processes.boundary import inward
 from .factors import Factors
 
@@ -160,7 +161,7 @@ def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
 
     excess, axes = small.eigh(T @ K @ T.T)
     if excess[-1] > _SWAMPED * (1.0 + excess[0]) and (found := _graded(T, K)) is not None:
-        core = small.symmetrize(to_factor @ found[0] @ to_factor.T)
+        core = small.symmetrize(agreed(to_factor @ found[0] @ to_factor.T))
         logdet = float(own_logdet + found[1])
         return Inverse(DiagonalMatrix(precision), weights, factor, core, logdet)
     # The unit eigenvalues outside Q count too, since rounding in the largest can swamp them.
@@ -171,6 +172,7 @@ def woodbury(U: Array, K: Array, psi: Array) -> Inverse | None:
     return Inverse(DiagonalMatrix(precision), weights, factor, core, logdet)
 
 
+@shared
 def _graded(T: Array, K: Array) -> tuple[Array, float] | None:
     """(I + T K Tᵀ)⁻¹ − I and the log-determinant, from K + (TᵀT)⁻¹ in the units of its diagonal.
 
@@ -225,5 +227,5 @@ def share_along(U: Tall, D: Diag, K: Array) -> tuple[Array, Diag]:
     spectrum = _gram_spectrum(U, weights)
     if spectrum is not None:
         return small.from_spectrum(1.0 / spectrum[0], spectrum[1]), DiagonalMatrix(weights)
-    inverse = np.linalg.inv(qr(U.scaled(np.sqrt(weights)))[1])
-    return small.symmetrize(inverse @ inverse.T), DiagonalMatrix(weights)
+    inverse = shared(np.linalg.inv)(qr(U.scaled(np.sqrt(weights)))[1])
+    return small.symmetrize(agreed(inverse @ inverse.T)), DiagonalMatrix(weights)

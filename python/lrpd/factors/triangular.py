@@ -10,6 +10,7 @@ from .._types import Array
 from ..diagonals.diagonal import ABSENT
 from ..linalg.roots import is_root_of, nonzero_columns, square_root
 from ..linalg.tall import tall
+from ..processes.agreement import shared
 from .factors import Factors
 
 _BLOCK = 64  # LAPACK's widest block of reflections, which sets the size of its work space
@@ -22,7 +23,7 @@ class Rotation:
         rows, self.size = columns.shape
         # With the long columns first, their rounding error mostly stays out of the short ones.
         self._order = np.argsort(-np.abs(columns).max(axis=0), kind="stable")
-        self._packed, self._scales, _, _ = scipy.linalg.lapack.dgeqrf(
+        self._packed, self._scales, _, _ = shared(scipy.linalg.lapack.dgeqrf)(
             columns.take(self._order, axis=1).T, lwork=_BLOCK * rows, overwrite_a=True
         )
         self.triangle: Array = np.tril(self._packed[:rows].T)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -16,13 +17,15 @@ from .._progress import progress_bar
 from .._types import Seed
 from ..arguments import checks
 from ..covariance.gaussian import Gaussian
-from ..linalg.rows import reusing_memory
+from ..linalg.memory import require_memory, room
+from ..linalg.rows import held, reusing_memory
 from ..models.model import Model
-from ..processes.boundary import asks_to_stop, collective, require_same
+from ..processes.agreement import same_everywhere
+from ..processes.boundary import asks_to_stop, collective
 from ..riccati.driver import checked_rtol
 from ..riccati.stepping import Breakdown
 from .base import Filter, FilteredStep, ForwardPass, Smoother, Step, UpdateStats
-from .calibration.ensemble import new_seed
+from .calibration.ensemble import FEWEST_ERRORS, new_seed
 from .estimates import Estimates, Recorder
 from .exact.smoother import ExactSmoother
 from .model import watching_overflow
@@ -134,7 +137,7 @@ def rtol_to_iterate(run: FilterRun, rtol: float | None) -> float | None:
     if run.model.matrices.functions is not None:
         raise ValueError("rtol needs a linear model, whose smoother is exact; leave it out")
     rtol = checked_rtol(rtol)
-    require_same(np.array(rtol), run.model.dim, "rtol")
+    same_everywhere(np.array(rtol), run.model.dim, "rtol")
     return None if run.model.rank == run.model.dim and run.options.inflation == 1.0 else rtol
 
 
@@ -183,11 +186,33 @@ class Batch:
     def filter_all(
         self, report: Callable[[int], None] | None = None, *, is_provisional: bool = False
     ) -> None:
-        """Keeps every step. The accuracy of a pass that `is_provisional` is not worth a warning."""
+        """Keeps every step. A pass that `is_provisional` only starts an iteration.
+
+        A step keeps its mean and its factors, unless it reuses those of a converged gain.
+        """
+        model, count = self._run.model, self.count or 0
+        states, width = held(model.dim), model.rank + 2
+        may_converge = not (model.matrices.varies("FAQCNE") or model.matrices.functions)
+        unsteady = self._series.incomplete if may_converge else count
+        columns = count * (1 + 2 * FEWEST_ERRORS * is_provisional) + unsteady * (width - 1)
+        self._require_room(columns * states + self.recorder.size)
+        patience = room(8.0 * (self.count or math.inf) * states * width) / (16.0 * states or 1.0)
         with provisional() if is_provisional else nullcontext():
             for n in self.forward(keep=True):
+                kept = 1 if self.kept.steps[n].steady else width
+                if (patience := patience - kept) < 0.0:  # half of the memory is used
+                    ahead = count - n - 1 if count else n // 8  # a stream is stopped a little early
+                    self._require_room(ahead * states * kept)
                 if report is not None:
                     report(n + 1)
+
+    @staticmethod
+    def _require_room(numbers: int) -> None:
+        remedy = (
+            "pass overlapping windows of ys or a prior of lower rank, split the states over "
+            "machines with rows, or use kalman_filter, which keeps no steps"
+        )
+        require_memory(numbers, "the steps that a smoother keeps", remedy)
 
     def smooth(
         self,

@@ -13,8 +13,11 @@ from ..arguments import checks
 from ..arguments.labels import Labels
 from ..arguments.results import Labelling
 from ..covariance.gaussian import Gaussian, with_labels
+from ..linalg.memory import require_memory
 from ..linalg.rows import held, local
 from .base import UpdateStats
+
+_KEEP_FEWER = "keep fewer of them with every or components"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +92,9 @@ class Recorder:
         self._rows = 0
         self._notes: list[tuple[float, float, float, int]] = []
         rows = -(-(count or 0) // self._every) if self._every else 0
-        try:
-            self._means, self._variances = np.empty((2, rows, self._width))
-        except MemoryError:
-            raise MemoryError(
-                f"the estimates would take {16e-9 * rows * self._width:.3g} GB; keep fewer of them "
-                "with every or components"
-            ) from None
+        self.size = 2 * rows * self._width  # numbers
+        require_memory(self.size, "the estimates", _KEEP_FEWER)
+        self._means, self._variances = np.empty((2, rows, self._width))
 
     def wants(self, n: int) -> bool:
         return self._every is not None and n % self._every == 0
@@ -104,6 +103,7 @@ class Recorder:
         mean, variances = local(mean), local(variances)
         row = n // (self._every or 1)
         if row >= len(self._means):  # the observations are a stream, whose room doubles
+            require_memory(2 * (row + 1) * self._width, "more estimates", _KEEP_FEWER)
             room = np.empty((row + 1, self._width))
             self._means = np.vstack([self._means, room])
             self._variances = np.vstack([self._variances, room])

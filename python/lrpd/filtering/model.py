@@ -20,7 +20,8 @@ from ..models.model import ContinuousModel, DiscreteModel, Model, matrices_of
 from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
 from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
-from ..processes.boundary import inward, require_same, serial
+from ..processes.agreement import same_everywhere
+from ..processes.boundary import inward, serial
 from ..riccati.resolvent import factor_cache
 from ..riccati.stepping import overflow_as_breakdown
 from .nonlinear.functions import ModelFunction
@@ -121,7 +122,7 @@ class PreparedModel:
         if rows is not None and (C is not None or "C" in self.matrices):
             count = (C or self.matrices.entry("C", time)).operator.size or rows
             y = full(count, np.nan) if y is None or not len(y) else inward(y, count, name)
-            require_same(y, rows, f"{name}, for a dense C,")
+            y = same_everywhere(y, rows, f"{name}, for a dense C,")
         return None if y is None else unless_all_missing(y, name)
 
     def transition(self, time: float, h: float, F: Operator | None = None) -> Transition:

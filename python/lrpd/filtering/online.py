@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 import math
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,14 +35,26 @@ from .update.sensors import Sensors
 
 Function = Callable[[Array], Any]
 JacobianProduct = Callable[[Array, Array], Any]
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _in_turn(method: Method) -> Method:
+    """Python threads wait for one another, since a step replaces several parts of the run."""
+
+    @wraps(method)
+    def call(self: KalmanFilter, *args: Any, **options: Any) -> Any:
+        with self._lock:
+            return method(self, *args, **options)
+
+    return cast(Method, call)
 
 
 class KalmanFilter:
     """A filter that takes its observations one at a time, in the form and rank of `prior`.
 
     `prior` holds at `time`, the time or step number of the first observation. Alternate `update`
-    and `predict`; either may be repeated. A call that fails leaves the filter as it was. The other
-    options are those of `kalman_filter`.
+    and `predict`; either may be repeated. A call that fails leaves the filter as it was, and
+    threads take turns. The other options are those of `kalman_filter`.
     """
 
     @collective
@@ -55,13 +69,18 @@ class KalmanFilter:
         rng: Seed = 0,
     ) -> None:
         self._run = FilterRun.begun(model, prior, time, inflation, gate, rng)
+        self._lock = threading.RLock()
+
+    @_in_turn
+    def __getstate__(self) -> dict[str, FilterRun]:
+        return {"_run": copy.copy(self._run)}
+
+    def __setstate__(self, state: dict[str, FilterRun]) -> None:
+        self._run, self._lock = state["_run"], threading.RLock()
 
     @property
     def __rows__(self) -> int | None:
         return self._run.model.dim if vars(self) else None
-
-    def __copy__(self) -> KalmanFilter:
-        return resumed(copy.copy(self._run))
 
     def __repr__(self) -> str:
         shape = (
@@ -76,6 +95,7 @@ class KalmanFilter:
 
     @property
     @collective
+    @_in_turn
     def state(self) -> Gaussian:
         """The present estimate. Reading it does not change the course of the filter.
 
@@ -91,6 +111,7 @@ class KalmanFilter:
 
     @property
     @collective
+    @_in_turn
     def variances(self) -> Array:
         """The marginal variances of the error of `mean`, whatever the form."""
         return self._run.filter.variances()
@@ -114,6 +135,7 @@ class KalmanFilter:
         return self._run.time
 
     @collective
+    @_in_turn
     def update(
         self,
         y: ArrayLike | None,
@@ -177,6 +199,7 @@ class KalmanFilter:
             run.observe(values, "y", sensors, residual)
 
     @collective
+    @_in_turn
     def predict(
         self,
         dt: float | None = None,
@@ -227,12 +250,13 @@ class KalmanFilter:
 
 
 def run_of(kf: KalmanFilter) -> FilterRun:
-    return kf._run
+    """A copy, which no other thread changes."""
+    return kf.__getstate__()["_run"]
 
 
 def resumed(run: FilterRun) -> KalmanFilter:
     kf = object.__new__(KalmanFilter)
-    kf._run = run
+    kf.__setstate__({"_run": run})
     return kf
 
 

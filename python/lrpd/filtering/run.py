@@ -20,7 +20,8 @@ from ..models.equation import IDENTITY
 from ..models.model import Model
 from ..models.schedule import Entry, Memo
 from ..operators.base import Operator
-from ..processes.boundary import require_same, serial
+from ..processes.agreement import agreed, same_everywhere
+from ..processes.boundary import serial
 from .base import Filter, UpdateStats
 from .calibration.ensemble import new_seed
 from .calibration.filter import LosslessFilter
@@ -54,7 +55,7 @@ class Options(NamedTuple):
             raise ValueError(
                 f'inflation must be "auto" or a positive number (1.0 for none), not {inflation!r}'
             )
-        require_same(np.array([factor or 0.0, gate or 0.0]), rows, "inflation, and gate,")
+        same_everywhere(np.array([factor or 0.0, gate or 0.0]), rows, "inflation, and gate,")
         return cls(1.0, gate, new_seed(generator)) if factor is None else cls(factor, gate, None)
 
 
@@ -207,6 +208,11 @@ class FilterRun:
         expected = h(mean) if expected is None else expected
         return Measurement(h, expected, Memo(tangent), residual, None if jacobian else secant)
 
+    def _counted(self, stats: UpdateStats) -> UpdateStats:
+        stats = agreed(stats)
+        self.loglik, self.nis = self.loglik + stats.loglik, stats.nis
+        return stats
+
     def _update_through(
         self, y: Array, name: str, given: Measurement
     ) -> tuple[Array | None, UpdateStats]:
@@ -218,8 +224,7 @@ class FilterRun:
                 used = np.where(np.isnan(inside), np.nan, y)
                 self.filter, stats = IteratedUpdate(self.filter, given, used, name).run()
                 self.inflation *= self.filter.correction
-        self.loglik, self.nis = self.loglik + stats.loglik, stats.nis
-        return used, stats
+        return used, self._counted(stats)
 
     def update(
         self,
@@ -239,8 +244,7 @@ class FilterRun:
                 sensors, innovation = innovation_of(self.filter.mean, used, name, sensors, expected)
                 self.filter, stats = self.filter.update(sensors, innovation, weight)
                 self.inflation *= self.filter.correction
-        self.loglik, self.nis = self.loglik + stats.loglik, stats.nis
-        return used, stats
+        return used, self._counted(stats)
 
     def truncate(self) -> None:
         with watching_overflow():

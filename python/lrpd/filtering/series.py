@@ -23,7 +23,7 @@ from ..linalg.rows import held
 from ..models.matrices import Matrices
 from ..models.schedule import Entry
 from ..operators.explicit import Scaling
-from ..processes.boundary import require_same
+from ..processes.agreement import same_everywhere
 from .base import Step
 from .model import PreparedModel
 
@@ -165,8 +165,7 @@ def checked_control(
         return None
     B, count = prepared.inputs(time, name)
     control = checks.exact_vector(labels.control(u, name, B), name, count)
-    require_same(control, prepared.matrices.rows, name)
-    return control
+    return same_everywhere(control, prepared.matrices.rows, name)
 
 
 class Series:
@@ -235,6 +234,14 @@ class Series:
             times = Coordinate("time", (0,), np.array(self._times))
             return Labels(("time",), (len(self._times),), (times,))
         return labels
+
+    @property
+    def incomplete(self) -> int:
+        """The steps that are known beforehand to have a gap."""
+        rows = self._ys.rows
+        if not isinstance(rows, np.ndarray) or not rows.size:
+            return 0
+        return int(np.isnan(rows.max(axis=tuple(range(1, rows.ndim)))).sum())
 
     def _mismatch(self, count: object) -> ValueError:
         assert self._times is not None

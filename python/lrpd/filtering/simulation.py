@@ -20,6 +20,7 @@ from ..arguments import checks
 from ..arguments.times import checked_times
 from ..covariance.gaussian import Gaussian
 from ..linalg.draws import NormalSource
+from ..linalg.memory import require_memory
 from ..linalg.rows import held, local
 from ..linalg.tall import tall
 from ..models.model import Model
@@ -61,6 +62,7 @@ def simulate(
     prepared = PreparedModel(model, dim, prior.cov.rank, 1.0)
     labels = LabelAlignment(prepared.matrices)
     x = labels.ordered(prior).sample(1, rng=generator)[0]
+    require_memory(steps * held(dim), "the states", "take fewer steps, and go on from the last")
     states, observations = np.empty((steps, held(dim))), []
     for step in Series(prepared, labels, repeat(None, steps), times, us):
         try:
@@ -123,6 +125,8 @@ def sample_paths(
     n, generator = checks.count(n, "n", least=0), checks.generator(rng, prior.cov.dim)
     run = FilterRun.begun(model, prior, 0, "auto", None, generator)
     rtol, batch = rtol_to_iterate(run, rtol), Batch(run, ys, times, us, None, None)
+    size = n * (batch.count or 0) * held(prior.cov.dim)
+    require_memory(size, "the paths", "pass a smaller n, and call it again for more")
     with progress_bar(progress, "Kalman filter", batch.count) as report:
         batch.filter_all(report, is_provisional=rtol is not None)
     paths = np.empty((n, len(batch.kept.steps), held(prior.cov.dim)))

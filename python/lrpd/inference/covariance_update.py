@@ -27,6 +27,7 @@ from ..linalg.precision import EPS, FEW_ROUNDINGS, HALF_DIGITS, LOOSE_ROUNDING
 from ..linalg.rows import empty, local, own, share, summed, whole
 from ..linalg.sweep import Sweep, column_dots, inner, row_dots
 from ..linalg.tall import Tall, as_rows, hstack, tall
+from ..processes.agreement import shared
 from .expectations import (
     MIN_BATCH,
     SMALL_DIM,
@@ -130,7 +131,7 @@ class LowRankUpdate:
         """The search space V, the number of its columns that are Q or guards, VᵀH V, the noise."""
         V, rank = tall(cov.basis), cov.rank
         if is_low_dimensional(cov):
-            V = tall(share(np.linalg.qr(whole(cov.basis), mode="complete")[0], cov.dim))
+            V = tall(share(shared(np.linalg.qr)(whole(cov.basis), mode="complete")[0], cov.dim))
         elif self._guards is not None:
             V = widened(V, self._guards)
         variances = _padded(cov.variances, V.cols)
@@ -219,7 +220,7 @@ def _interpolate(
     Returns its eigenvalues, its eigenvectors, and the logarithm of the full update in their basis.
     """
     deviations = np.sqrt(new)
-    excess, rotation = gram_spectrum(np.linalg.qr(old / deviations)[1].T)
+    excess, rotation = gram_spectrum(shared(np.linalg.qr)(old / deviations)[1].T)
     logs = _limited(-np.log(excess))
     roots = np.sqrt(excess) * np.exp(0.5 * rule.log_factors(logs, fraction))
     factor = deviations[:, None] * rotation * roots
@@ -352,7 +353,9 @@ class DiagonalUpdate:
             return
         # Whole orthonormal bases give the diagonal of a constant H exactly.
         for part in batches(math.ceil(count / dim), dim * dim):
-            bases = np.linalg.qr(self._rng.standard_normal((part.stop - part.start, dim, dim)))[0]
+            bases = shared(np.linalg.qr)(
+                self._rng.standard_normal((part.stop - part.start, dim, dim))
+            )[0]
             rows = bases.transpose(0, 2, 1).reshape(-1, dim)
             yield tall(share(rows.T, dim)), np.sqrt(self._rng.chisquare(dim + 2, (len(rows), 1)))
 

@@ -27,6 +27,7 @@ from ..linalg.draws import normal
 from ..linalg.rows import empty, identity, local, share, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, as_rows, combined_rows, tall
+from ..processes.agreement import shared
 from .target import CACHE_SIZE, Target
 from .whitened import Whitened
 
@@ -120,7 +121,7 @@ class _CentralDifferences:
     def add(self, centres: Array) -> None:
         """Adds one set of m differences around each row, for 2m gradients."""
         (count, dim), sets = self._steps.shape, len(centres)
-        rotations = np.linalg.qr(self._rng.standard_normal((sets, count, count)))[0]
+        rotations = shared(np.linalg.qr)(self._rng.standard_normal((sets, count, count)))[0]
         directions = rotations.reshape(-1, count)
         radii = np.sqrt(self._rng.chisquare(count + 2, (len(directions), 1)))
         set_of = np.repeat(np.arange(sets), count)

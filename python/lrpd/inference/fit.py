@@ -19,6 +19,7 @@ from ..covariance.conversion import form_of
 from ..covariance.gaussian import LOG_2PI, Gaussian, labels_of_states, with_labels
 from ..linalg.precision import LEAST_SQUARE
 from ..linalg.rows import reusing_memory
+from ..processes.agreement import shared
 from ..processes.boundary import asks_to_stop, collective
 from ..riccati.stepping import Breakdown
 from .controller import AutoController, FitController, FitStatus
@@ -243,6 +244,7 @@ def _with_diagnostics(fit: Fit, cov: Whitened, target: Target, rng: np.random.Ge
     return replace(fit, stats=replace(fit.stats, elbo=elbo, elbo_error=error, pareto_k=k))
 
 
+@shared
 def pareto_k(log_ratios: Array) -> float:
     """The shape of the tail of n importance ratios (Vehtari and others 2024).
 

@@ -26,6 +26,7 @@ from ..linalg import small
 from ..linalg.precision import LEAST_SQUARE, LOOSE_ROUNDING
 from ..linalg.rows import share, whole
 from ..linalg.tall import combined_rows, tall
+from ..processes.agreement import shared
 from ..riccati.stepping import Breakdown
 from .covariance_update import DIAGONAL_UPDATES, LowRankUpdate
 from .expectations import (
@@ -199,7 +200,7 @@ def _newton_step(
     move = -gradient / values
     if dot(move, move) > cov.dim + 2:  # the mean squared radius of the differences
         return None
-    shift = share(np.linalg.solve(whole(first.whitener).T, vectors @ move), cov.dim)
+    shift = share(shared(np.linalg.solve)(whole(first.whitener).T, vectors @ move), cov.dim)
     reduction = Reduction(-0.5 * dot(gradient, move), 0.5 * dot(error, error / values))
     return cov.whiten(shift[None])[0], reduction
 

@@ -13,7 +13,8 @@ from .._types import Array
 from ..arguments.checks import real_array
 from ..linalg.rows import empty, local
 from ..linalg.small import largest
-from ..processes.boundary import calling_out, require_same
+from ..processes.agreement import same_everywhere
+from ..processes.boundary import calling_out
 from ..riccati.stepping import Breakdown
 
 CACHE_SIZE = 2**17  # float64 numbers that fit in a core's cache
@@ -89,8 +90,8 @@ class Target:
     def potentials(self, points: Array) -> Array:
         """V/ε, from (n, d) to (n,)."""
         values = self._evaluate("potential", points, np.empty(len(points)))
-        require_same(values, self._dim, "the result of potential, which is the whole of V,")
-        return values
+        name = "the result of potential, which is the whole of V,"
+        return same_everywhere(values, self._dim, name)
 
     def _evaluate(self, name: str, rows: Array, values: Array, point: Array | None = None) -> Array:
         out, rows, values, point = values, local(rows), local(values), local(point)

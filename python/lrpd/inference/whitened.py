@@ -21,6 +21,7 @@ from ..linalg.precision import EPS, HALF_DIGITS, SUM_ROUNDING
 from ..linalg.rows import full, identity, share, whole
 from ..linalg.sweep import inner
 from ..linalg.tall import Tall, as_rows, hstack, tall
+from ..processes.agreement import shared
 
 _ILL_CONDITIONED = 1e6  # a ratio of variances that leaves the smaller only ten digits in a sum
 
@@ -77,7 +78,7 @@ class Whitened:
         least, most = self.scale.extent()
         if self.rank < self.dim and most > math.sqrt(_ILL_CONDITIONED) * least:
             # With columns sorted by size, rounding in the large entries of R spares the small.
-            rotation = np.linalg.svd(T)[2]
+            rotation = shared(np.linalg.svd)(T)[2]
             U, T = qr(factor @ rotation.T)
             T = T @ rotation
         R = small.from_spectrum(self.variances - 1.0, T)
@@ -162,6 +163,7 @@ class IsotropicWhitened(Whitened):
         return self.rescaled(Isotropic(math.exp(0.5 * float(np.log(self.variances).mean()))))
 
 
+@shared
 def gram_spectrum(factor: Array) -> tuple[Array, Array]:
     """The ascending, positive eigenvalues of F Fᵀ for a square F, and their eigenvectors.
 

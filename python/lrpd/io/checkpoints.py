@@ -70,6 +70,31 @@ def write(path: Path, row_layout: RowLayout, tree: Any, arrays: dict[str, Array]
         except Exception:
             shutil.rmtree(folder, ignore_errors=True)
             raise
+    _remove_orphans(target, folder)
+
+
+def _remove_orphans(target: Path, current: Path) -> None:
+    """The folders that killed saves left. A list that was renamed keeps its own."""
+    with suppress(OSError):
+        name, siblings = archive.short_name(target), [*target.parent.iterdir()]
+        orphans = {path for path in siblings if _owner(path) == name} - {current}
+        if orphans and name == target.name:  # a name that was cut short may be another's too
+            for orphan in orphans - set(map(_listed_folder, siblings)):
+                shutil.rmtree(orphan, ignore_errors=True)
+
+
+def _owner(folder: Path) -> str | None:
+    """The name under which these parts were saved."""
+    return folder.name.rsplit(".", 2)[0] if _FOLDER.fullmatch(folder.name) else None
+
+
+def _listed_folder(path: Path) -> Path | None:
+    """None unless the file is a checkpoint's list."""
+    with suppress(Exception):
+        if path.is_file():
+            with path.open("rb") as file:
+                return folder_of(path, archive.Reader(file).tree)
+    return None
 
 
 def _new_folder(target: Path) -> str:
@@ -79,12 +104,10 @@ def _new_folder(target: Path) -> str:
 @contextmanager
 def replacing(target: Path) -> Iterator[None]:
     """Removes the parts of the checkpoint at `target`, once the block has put another there."""
-    earlier = None
-    with suppress(Exception), target.open("rb") as file:
-        earlier = folder_of(target, archive.Reader(file).tree)
+    earlier = _listed_folder(target)
     yield
     # A copy of a list under another name does not own the parts.
-    if earlier is not None and earlier.name.rsplit(".", 2)[0] == archive.short_name(target):
+    if earlier is not None and _owner(earlier) == archive.short_name(target):
         shutil.rmtree(earlier, ignore_errors=True)
 
 

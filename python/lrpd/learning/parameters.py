@@ -26,7 +26,8 @@ from ..filtering.run import FilterRun
 from ..filtering.series import Series
 from ..linalg.rows import reusing_memory
 from ..models.model import Model
-from ..processes.boundary import call_out, collective, require_same
+from ..processes.agreement import led, same_everywhere
+from ..processes.boundary import call_out, collective
 from ..riccati.stepping import Breakdown
 from .maximize import Box, Optimum, descend, polish, standard_errors
 
@@ -111,18 +112,18 @@ def fit_parameters(
 
 def _search(objective: _Objective, box: Box) -> Optimum:
     """Descends on the gains of one filter after another, until a descent gains little."""
-    errors = None
+    errors, rows = None, objective.rows
     for _ in range(_MOST_ROUNDS):
         before = objective.restart()
         with suppress(_StaleGains):
-            errors = standard_errors(objective, objective.best, box, errors)
-            descend(objective, objective.best, box, errors)
+            errors = led(rows, standard_errors, objective, objective.best, box, errors)
+            led(rows, descend, objective, objective.best, box, errors)
         # New gains and probes alone move the maximum, by a fraction of a nat for each parameter.
         if before - objective(objective.best) <= len(objective.best):
             break
     objective.accept_stale_gains()
-    errors = standard_errors(objective, objective.best, box, errors)
-    return polish(objective, objective.best, box, errors)
+    errors = led(rows, standard_errors, objective, objective.best, box, errors)
+    return led(rows, polish, objective, objective.best, box, errors)
 
 
 def _warn_of(optimum: Optimum) -> None:
@@ -148,15 +149,15 @@ class _Objective:
         self, build: Build, start: Array, data: tuple[Any, Any, Any], rng: Seed, report: Any
     ) -> None:
         self._build, self._data, self._report = build, data, report
-        self._rows: int | None = None
+        self.rows: int | None = None
         self.best, self.evaluations = start, 0
         self.is_exact = False  # whether the filter was, at the latest restart
-        self._rows = self.built(start)[1].cov.dim
-        require_same(start, self._rows, "start")
-        self._seed = new_seed(checks.generator(rng, self._rows))
+        self.rows = self.built(start)[1].cov.dim
+        self.best = same_everywhere(start, self.rows, "start")
+        self._seed = new_seed(checks.generator(rng, self.rows))
 
     def built(self, x: Array) -> tuple[Model, Gaussian]:
-        problem = call_out(self._rows, self._build, x.copy())
+        problem = call_out(self.rows, self._build, x.copy())
         if not isinstance(problem, tuple | list) or len(problem) != 2:
             given = type(problem).__name__
             raise TypeError(f"build must return the pair (model, prior), not {given}")

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .._types import Array
+from . import cores
 from .precision import AMPLIFIED_ROUNDING, EPS
 from .rows import empty, identity, whole
 from .small import cholesky, eigenvalues, eigh, invert_lower, product
@@ -77,10 +78,10 @@ def _remainder(
         if also is not None:
             also(sweep)
         overlap, gram = sweep.inner(V, X), sweep.inner(X, X)
-    mix, least = kernels.remainder_mix(overlap, gram)
+    mix, least = cores.remainder_mix(overlap, gram)
     rest, is_done = _Remainder(work, overlap, mix), least > _MILD
     if slack and not is_done:  # the rounding of the sums, as the formula would magnify it
-        magnified = 1.0 / max(least, EPS) + kernels.cancellation(_mix_of(V), overlap, mix)
+        magnified = 1.0 / max(least, EPS) + cores.cancellation(_mix_of(V), overlap, mix)
         is_done = EPS * magnified <= slack
     if is_done and X.cols <= room:
         return rest
@@ -118,7 +119,7 @@ def widened(V: Tall, X: Tall, also: Requests | None = None, *, slack: float = 0.
     if mix.shape[1] < work.shape[1]:  # columns that were dropped would go on costing
         work, kept = rest.formula(V).new_array(), mix.shape[1]
         overlap, mix = overlap[:, :kept] * 0.0, np.eye(kept)
-    return hstack([V.raw, tall(work)]).mixed(kernels.widened_mix(_mix_of(V), overlap, mix))
+    return hstack([V.raw, tall(work)]).mixed(cores.widened_mix(_mix_of(V), overlap, mix))
 
 
 def _mix_of(V: Tall) -> Array:

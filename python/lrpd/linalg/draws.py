@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from ..processes.agreement import agreed
 from .bases import qr
 from .rows import first_row, held, own
 from .sweep import inner
@@ -107,7 +108,7 @@ def alignment(L: Tall, root: Array) -> Array:
     this, one seed would give other draws on another number of threads or processes.
     """
     left, _, right = np.linalg.svd(root.T @ inner(L, uniform(L.rows, root.shape[1], None)))
-    return left @ right
+    return agreed(left @ right)
 
 
 def _drawn(rows: int, cols: int, seed: int, is_normal: bool) -> Tall:

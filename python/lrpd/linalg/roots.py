@@ -11,16 +11,18 @@ import scipy
 
 from .._kernels import kernels
 from .._types import Array
+from ..processes.agreement import shared
 from .precision import HALF_DIGITS
 from .small import reciprocal
 
-square_root, is_root_of = kernels.square_root, kernels.is_root_of
+square_root, is_root_of = shared(kernels.square_root), shared(kernels.is_root_of)
 
 
 def nonzero_columns(root: Array) -> Array:
     return root[:, root.any(axis=0)]
 
 
+@shared
 def pivoted_cholesky(matrix: Array, tolerance: float) -> Array:
     """A square G whose long columns come first. Pivots below the `tolerance` give zeros."""
     triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix, tolerance, lower=True)

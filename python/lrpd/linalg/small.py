@@ -1,4 +1,4 @@
-"""Functions of small symmetric matrices, and sizes of arrays."""
+"""Functions of small matrices, which all processes hold whole, and sizes of arrays."""
 
 from __future__ import annotations
 
@@ -6,18 +6,28 @@ import numpy as np
 
 from .._kernels import kernels
 from .._types import Array
+from ..processes.agreement import agreed, shared
 from .precision import LEAST_SQUARE
 
 _UNTHREADED = 10_000  # entries, up to which OpenBLAS keeps a dot product on one thread
 
-# Unlike NumPy's, these leave the BLAS threads asleep, which would spin on the cores that the sweeps
+# Unlike NumPy's, these leave the BLAS threads idle, which would spin on the cores that the sweeps
 # need. They raise `Overflow` if a result is not finite. `_kernels/_baseline.pyi` describes them.
-product, congruence, plus_identity = kernels.product, kernels.congruence, kernels.plus_identity
-in_basis, solve, inverse = kernels.in_basis, kernels.solve, kernels.inverse
-cholesky, invert_lower = kernels.cholesky, kernels.invert_lower
-eigh, from_spectrum, negative_part = kernels.eigh, kernels.from_spectrum, kernels.negative_part
-definite_inverse, is_clearly_definite = kernels.definite_inverse, kernels.is_clearly_definite
-eigenvalues, without_rounding = kernels.eigenvalues, kernels.without_rounding
+plus_identity = kernels.plus_identity
+product = shared(kernels.product)
+congruence = shared(kernels.congruence)
+in_basis = shared(kernels.in_basis)
+solve = shared(kernels.solve)
+inverse = shared(kernels.inverse)
+cholesky = shared(kernels.cholesky)
+invert_lower = shared(kernels.invert_lower)
+eigh = shared(kernels.eigh)
+eigenvalues = shared(kernels.eigenvalues)
+from_spectrum = shared(kernels.from_spectrum)
+negative_part = shared(kernels.negative_part)
+definite_inverse = shared(kernels.definite_inverse)
+is_clearly_definite = shared(kernels.is_clearly_definite)
+without_rounding = shared(kernels.without_rounding)
 
 
 def lowest_eigenvalue(matrix: Array) -> float:
@@ -53,7 +63,7 @@ def norm(array: Array) -> float:
 
 def dot(x: Array, y: Array) -> float:
     """xᵀy, without waking the BLAS threads."""
-    return float(np.vdot(x, y) if len(x) <= _UNTHREADED else np.einsum("i,i->", x, y))
+    return agreed(float(np.vdot(x, y) if len(x) <= _UNTHREADED else np.einsum("i,i->", x, y)))
 
 
 def block_diagonal(first: Array, second: Array) -> Array:

@@ -26,8 +26,9 @@ from ..operators.expressions import (
     require_finite_factors,
     with_rows_in_order,
 )
+from ..processes.agreement import same_everywhere
 from ..processes.array import unsupported
-from ..processes.boundary import call_out, require_same
+from ..processes.boundary import call_out
 from ..processes.layout import RowLayout
 
 Result = TypeVar("Result")
@@ -51,7 +52,7 @@ class Given:
                 raise unsupported(f"matching the labels of {name}")
             value = bound(snapshot(given, name, rows), name, layout, rows)
             if np.isscalar(value) or getattr(value, "ndim", 1) == 0:
-                require_same(np.float64(value), rows, f"{name}, as a number,")
+                value = same_everywhere(float(value), rows, f"{name}, as a number,")
             return cls(value)
         if is_sequence(given) and len(given) and labels_of(given[0]) and given[0].ndim == 2:
             return cls._stacked(given, name, layout)

@@ -16,6 +16,7 @@ from ..linalg.rows import share, whole
 from ..linalg.small import largest, plus_identity
 from ..linalg.sweep import inner
 from ..linalg.tall import Csr, Tall, hstack, tall
+from ..processes.agreement import shared
 from ..processes.layout import RowLayout
 from .base import Operator
 from .composite import Factored, Product, add, parts_of
@@ -197,6 +198,7 @@ def _invert_explicit(operator: Explicit, name: str) -> Operator:
     return Scaling(1.0 / operator.diagonal)
 
 
+@shared
 def _dense_inverse(matrix: Array, name: str) -> Array:
     try:
         inverse = np.linalg.inv(matrix)

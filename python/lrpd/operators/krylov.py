@@ -27,6 +27,7 @@ from ..linalg.roots import square_root
 from ..linalg.rows import zeros
 from ..linalg.sweep import Sweep, column_dots, inner
 from ..linalg.tall import Tall, hstack, tall
+from ..processes.agreement import agreed, shared
 from .base import Operator
 from .composite import Product
 from .explicit import Scaling, Sparse
@@ -45,7 +46,7 @@ Stack: TypeAlias = list[Tall]
 def ritz_values(A: Operator) -> Array:
     """Estimates of the outer eigenvalues, from a Krylov space."""
     V = krylov(tall(qr(probes(A.size, 1))[0]), A, _RITZ_WIDTH)
-    return np.linalg.eigvals(inner(V, A.apply(V)))
+    return shared(np.linalg.eigvals)(inner(V, A.apply(V)))
 
 
 def largest_eigenvalue(H: Operator) -> float:
@@ -213,7 +214,7 @@ def conjugate_gradients(system: System, residual: Stack, room: int = 0) -> Itera
             overlap, left = overlap + crossed, left + float(squares.sum())
         earlier.note(direction, image, inverse)
         del image
-        energy += float(np.vdot(slope, step))
+        energy += agreed(float(np.vdot(slope, step)))
         reduction, bound = ((max(left, 0.0) / (unit or first)) ** 0.5 for unit in (first, energy))
         yield Iterate([output @ step for output in outputs], reduction, bound)
         del outputs
@@ -268,6 +269,7 @@ def _products(left: Stack, first: Stack, second: Stack) -> tuple[Array, Array]:
     return tuple(np.sum(products, axis=0))
 
 
+@shared
 def _pseudoinverse(gram: Array) -> Array:
     """The inverse without the dependent directions, which appear once some columns converge."""
     lengths = np.sqrt(np.where(gram.diagonal() > 0.0, gram.diagonal(), np.inf))
@@ -286,6 +288,7 @@ class ColumnSolution(NamedTuple):
     converged: bool
 
 
+@shared
 def log_quadrature(steps: ArrayLike, ratios: ArrayLike) -> Array:
     """bᵀ log(H) b / bᵀb for each column b, by Lanczos quadrature from the coefficients of CG."""
     values = []

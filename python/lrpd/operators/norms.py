@@ -22,6 +22,7 @@ from ..linalg.rows import full, summed, whole
 from ..linalg.small import dot, eigh, largest, lowest_eigenvalue, norm, plus_identity, symmetrize
 from ..linalg.sweep import Sweep, inner, squared_norm
 from ..linalg.tall import Tall, hstack, tall
+from ..processes.agreement import agreed, shared
 from .base import Operator
 from .composite import Factored, parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
@@ -180,7 +181,7 @@ def spectral_radius(multiply: Callable[..., list[Tall]], *start: Tall) -> float:
             return 0.0
         parts = [part.array() for part in multiply(*(tall(x).scaled(1.0 / size) for x in parts))]
         growth.append(math.hypot(*map(norm, parts)) ** (1.0 / POWER_ITERATIONS))
-    return math.prod(growth[POWER_ITERATIONS:])
+    return agreed(math.prod(growth[POWER_ITERATIONS:]))
 
 
 def require_semidefinite(H: Operator, name: str, rounding: float) -> None:
@@ -218,7 +219,7 @@ def is_semidefinite(H: Operator, rounding: float) -> bool:
         projected = inner(basis, H.apply(basis))
     scale = largest(projected) or 1.0
     try:
-        np.linalg.cholesky(plus_identity(symmetrize(projected) / scale, _SLACK * rounding))
+        shared(np.linalg.cholesky)(plus_identity(symmetrize(projected) / scale, _SLACK * rounding))
     except np.linalg.LinAlgError:
         return False
     return bool(other or H.diagonal.extent()[0] >= -rounding * scale)

@@ -17,6 +17,7 @@ from ..diagonals.diagonal import DiagonalMatrix
 from ..linalg.rows import empty, first_row, full, held, local, numbers, own
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Csr, Tall, Term, from_terms
+from ..processes.agreement import alone
 from ..processes.array import DistributedArray, unsupported
 from ..processes.layout import Delivery, Halo, RowLayout
 from .base import Operator
@@ -114,9 +115,7 @@ class SplitSparse(Sparse):
         product = X.premultiplied(own, self.shape[0])
         if self._halo.is_empty:
             return product
-        sent = empty(len(picking[1]), X.cols)
-        with Sweep(len(sent)) as sweep:
-            sweep.store(X.premultiplied(picking), sent)
+        sent = alone(_stored, X.premultiplied(picking), len(picking[1]))
         received = self._halo.fill(sent, empty(halo[3], X.cols))
         # Beside each run of columns, so that nothing has to be multiplied to add them up.
         starts, terms = sorted({term[-1] for term in product.terms}), list[Term]()
@@ -196,6 +195,11 @@ class SplitSparse(Sparse):
         product = (self.matrix.T @ self.rescaled(weights).matrix).tocoo()
         rows, cols = self._numbers(product.row), self._numbers(product.col)
         return self.assembled((self.shape[1],) * 2, rows, cols, product.data, symmetric=True)
+
+
+def _stored(X: Tall, rows: int) -> Array:
+    with Sweep(rows) as sweep:
+        return sweep.store(X, empty(rows, X.cols))
 
 
 def _rows(matrix: Any, columns: Array, dim: int) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._types import Array
 from .array import DistributedArray, unsupported
-from .channel import Channel
+from .channel import ACTIVE, Channel
 from .layout import RowLayout
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -31,6 +30,8 @@ def collective(function: Function) -> Function:
             return function(*args, **options)
         with row_layout.channel.together(inside=True):
             result = function(*args, **options)
+            if isinstance(result, float):  # on which a caller may decide
+                result = row_layout.channel.agreed(result)
         return tuple(map(outward, result)) if type(result) is tuple else outward(result)
 
     return cast(Function, call)
@@ -76,19 +77,10 @@ def require_same_split(dim: int, other: int | None, name: str, source: str) -> N
         )
 
 
-def require_same(value: Any, rows: int | None, name: str) -> None:
-    """Raises ValueError unless an array that is not split is the same on all processes."""
-    if isinstance(rows, RowLayout) and type(value) is not DistributedArray:
-        canonical = np.nan_to_num(value, nan=np.pi, posinf=np.inf, neginf=-np.inf)
-        digest = zlib.crc32(canonical.tobytes())
-        highest, negated = rows.greatest([digest, -digest])
-        if highest != -negated:
-            raise ValueError(f"{name} must be the same on all processes, but differs")
-
-
 def calling_out(rows: int | None) -> AbstractContextManager[None]:
     """Guards the call of a caller's function: if it raises on one process, it does on all."""
-    return rows.channel.together(inside=False) if isinstance(rows, RowLayout) else nullcontext()
+    channel = rows.channel if isinstance(rows, RowLayout) else ACTIVE.get()
+    return nullcontext() if channel is None else channel.together(inside=False)
 
 
 def call_out(rows: int | None, function: Callable[..., Any], *args: Any) -> Any:

@@ -2,66 +2,83 @@
 
 Every exchange begins with the same short reduction, the header. A process that fails leaves its
 block of `together` and sends headers that say so, until all others have seen one and have left too.
-So no process waits for a message that will never come.
+One that closes the channel says so in a last header. So no process waits for a message that will
+never come.
 """
 
 from __future__ import annotations
 
-import os
+import hashlib
 import pickle
-import time
+import re
+import threading
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from importlib import import_module
-from typing import Any, ClassVar
+from contextvars import ContextVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 
 from .._errors import IS_MUTED, IntegrationError, Overflow
 from .._types import Array
+from .transport import Messages, Transport
+
+Value = TypeVar("Value")
 
 # Places in the header, whose maximum is taken. That of a negated number gives its minimum.
-_FAILED, _OVERFLOWED, _LEVEL, _MINUS_LEVEL, _TAG, _MINUS_TAG, _CARRIED = range(7)
+_FAILED, _OVERFLOWED, _CLOSED, _LEVEL, _TAG, _THREAD, _CARRIED = 0, 1, 2, 3, 5, 7, 9
 _CARRIES = 3  # numbers, whose maxima then need no message of their own
 _AT_WORK = 1e9  # the level of a process that is not leaving a block
-_yield = getattr(os, "sched_yield", lambda: time.sleep(0))
-_SPINS = 20  # tests of a request, after which the core is offered to other processes
+_DIGEST_BYTES = 6  # which a float64 holds exactly
+_OBJECTS, _NEIGHBOURS, _AGREEMENT = 0.25, 0.5, 0.75  # the tags of reductions are whole numbers
+
+_TWO_THREADS = (
+    "two threads have used one communicator at once; give each thread a Rows on a comm.Dup() of "
+    "its own"
+)
+
+# The channel of the call that the package is working on, and None in a caller's code.
+ACTIVE: ContextVar[Channel | None] = ContextVar("ACTIVE", default=None)
 
 
 class Stopped(BaseException):
     """Another process has failed. No handler of ordinary errors may hold this one up."""
 
 
-@dataclass
-class Traffic:
-    """What one process has sent."""
-
-    reductions: int = 0
-    reduced_bytes: int = 0
-    exchanges: int = 0
-    exchanged_bytes: int = 0
-
-
 class Channel:
     any_is_open: ClassVar[bool] = False
 
     def __init__(self, comm: Any) -> None:
-        self._mpi, self._comm = import_module("mpi4py.MPI"), comm.Dup()
+        self.transport = Transport(comm)
         self.rank: int = comm.Get_rank()
         self.size: int = comm.Get_size()
-        self.traffic = Traffic()
-        self.is_inside = False  # the package, and not in a caller's code
         self.has_overflowed = False  # here, which the next header turns into an error everywhere
-        self._depth = 0
+        self.why_closed: str | None = None
+        self._depth, self._lock = 0, threading.RLock()
+        self._thread, self._has_two_threads = 0, False
         Channel.any_is_open = True
 
+    @property
+    def is_inside(self) -> bool:
+        return ACTIVE.get() is self
+
     def reduced(self, values: Array, operation: str) -> Array:
-        """The "SUM" or the "MAX" of float64 arrays."""
+        """The "SUM" or the "MAX" of float64 arrays, with the same bits on all processes."""
         if operation == "MAX" and values.size <= _CARRIES:
             return self._meet(-values.size, values.ravel()).reshape(values.shape)
         self._meet(2 * values.size + (operation == "MAX"))
-        return self._all_reduce(values, operation)
+        return self.transport.reduced(values, operation)
+
+    def agreed(self, value: Value) -> Value:
+        """A copy of process 0's value, or this very one if all have the same bits."""
+        data = pickle.dumps(value)
+        digest = int.from_bytes(hashlib.blake2b(data, digest_size=_DIGEST_BYTES).digest(), "big")
+        highest, negated, size = self._meet(_AGREEMENT, (digest, -digest, len(data)))
+        if highest == -negated:
+            return value
+        padded = np.frombuffer(bytearray(data.ljust(int(size))), np.uint8)
+        return pickle.loads(self.transport.broadcast(padded).data)
 
     def everyones(self, value: Any) -> list[Any]:
         """What each process passed."""
@@ -69,33 +86,56 @@ class Channel:
 
     def exchanged(self, values: Sequence[Any]) -> list[Any]:
         """Sends each process its value, and returns what they sent."""
-        pickles = {id(value): pickle.dumps(value) for value in values}
-        self._meet(_Tag.OBJECTS)
-        return self._exchange([pickles[id(value)] for value in values])
+        distinct = {id(value): value for value in values}
+        pickles = {key: pickle.dumps(value) for key, value in distinct.items()}
+        self._meet(_OBJECTS)
+        return self._unpickled([pickles[id(value)] for value in values])
 
-    def swap(self, sent: Sequence[tuple[int, Array]], wanted: Sequence[tuple[int, Array]]) -> None:
+    def swap(self, sent: Messages, wanted: Messages) -> None:
         """Sends arrays to some processes, and fills others from some."""
-        self._meet(_Tag.NEIGHBOURS)
-        requests = [self._comm.Irecv(array, source) for source, array in wanted]
-        self._wait(*requests, *(self._comm.Isend(array, target) for target, array in sent))
-        self.traffic.exchanges += 1
-        self.traffic.exchanged_bytes += sum(array.nbytes for _, array in sent)
+        self._meet(_NEIGHBOURS)
+        self.transport.swap(sent, wanted)
+
+    def close(self, why: str) -> Any:
+        """Returns the request of its last header, or None if the others know already."""
+        if self.why_closed is not None or self.transport.mpi.Is_finalized():
+            return None
+        self.why_closed, header = why, np.zeros(_CARRIED + _CARRIES)
+        header[_CLOSED] = self.rank + 1
+        return self.transport.start_maximum(header)
 
     @contextmanager
     def together(self, *, inside: bool) -> Iterator[None]:
         """An exception that leaves the block on one process leaves it on all."""
-        before, error = self.is_inside, None
-        self._depth, self.is_inside, voice = self._depth + 1, inside, IS_MUTED.set(self.rank > 0)
+        with self._one_thread():
+            error, level = None, self._depth + 1
+            self._depth, voice = level, IS_MUTED.set(self.rank > 0)
+            active = ACTIVE.set(self if inside else None)
+            try:
+                yield
+            except BaseException as raised:
+                error = raised
+            self._depth = level - 1
+            ACTIVE.reset(active)
+            IS_MUTED.reset(voice)
+            self._leave(level, error)
+
+    @contextmanager
+    def _one_thread(self) -> Iterator[None]:
+        if not self._lock.acquire(blocking=False):
+            self._has_two_threads = True  # and the other processes may have let this one in
+            raise RuntimeError(_TWO_THREADS)
         try:
+            self._require_open()
+            self._thread = self._thread if self._depth else _thread_number()
             yield
-        except BaseException as raised:
-            error = raised
-        level, self._depth = self._depth, self._depth - 1
-        self.is_inside = before
-        IS_MUTED.reset(voice)
+        finally:
+            self._lock.release()
+
+    def _leave(self, level: int, error: BaseException | None) -> None:
         while True:
             header = self._header(error is not None, level)
-            deepest, shallowest = header[_LEVEL], -header[_MINUS_LEVEL]
+            deepest, shallowest = header[_LEVEL], -header[_LEVEL + 1]
             if deepest == shallowest:
                 break
             if level > shallowest:
@@ -106,7 +146,7 @@ class Channel:
     def _shared(self, error: BaseException | None, overflowed: bool) -> BaseException:
         """A process's own error, or else a copy of the first."""
         own = None if isinstance(error, Stopped) else error
-        errors = self._exchange([_portable(own)] * self.size)
+        errors = self._unpickled([_portable(own)] * self.size)
         if own is not None:
             return own
         for rank, first in enumerate(errors):
@@ -120,57 +160,65 @@ class Channel:
             "and the same number of steps"
         )
 
-    def _meet(self, tag: float, carried: Array | None = None) -> Array:
+    def _meet(self, tag: float, carried: Sequence[float] | Array = ()) -> Array:
         header = self._header(False, _AT_WORK, tag, carried)
-        if (
-            header[_FAILED]
-            or -header[_MINUS_LEVEL] < _AT_WORK
-            or header[_TAG] != -header[_MINUS_TAG]
-        ):
+        if header[_FAILED] or -header[_LEVEL + 1] < _AT_WORK or header[_TAG] != -header[_TAG + 1]:
             raise Stopped
         if header[_OVERFLOWED]:
             raise Overflow
-        return header[_CARRIED : _CARRIED + (0 if carried is None else len(carried))]
+        return header[_CARRIED : _CARRIED + len(carried)]
 
     def _header(
-        self, failed: bool, level: float, tag: float = 0, carried: Array | None = None
+        self, failed: bool, level: float, tag: float = 0, carried: Sequence[float] | Array = ()
     ) -> Array:
+        self._require_open()
+        threads = (np.inf, np.inf) if self._has_two_threads else (self._thread, -self._thread)
         header = np.zeros(_CARRIED + _CARRIES)
-        header[:_CARRIED] = failed, self.has_overflowed, level, -level, tag, -tag
-        if carried is not None:
-            header[_CARRIED : _CARRIED + len(carried)] = carried
+        header[:_CARRIED] = failed, self.has_overflowed, 0, level, -level, tag, -tag, *threads
+        header[_CARRIED : _CARRIED + len(carried)] = carried
         self.has_overflowed = False
-        return self._all_reduce(header, "MAX")
+        self.transport.wait(self.transport.start_maximum(header))
+        if header[_CLOSED]:
+            self._give_up(
+                f"process {header[_CLOSED] - 1:.0f} has ended, or has freed the communicator, "
+                "while this one is still making calls; all must make the same ones"
+            )
+        if header[_THREAD] != -header[_THREAD + 1]:
+            self._give_up(_TWO_THREADS)
+        return header
 
-    def _all_reduce(self, values: Array, operation: str) -> Array:
-        result = np.empty(values.shape)
-        self._wait(self._comm.Iallreduce(values, result, getattr(self._mpi, operation)))
-        self.traffic.reductions += 1
-        self.traffic.reduced_bytes += values.nbytes
-        return result
+    def _give_up(self, why: str) -> NoReturn:
+        self.why_closed = why
+        raise RuntimeError(why)
 
-    def _exchange(self, pickles: list[bytes]) -> list[Any]:
-        sizes = np.array([len(each) for each in pickles], np.int64)
-        coming, sent = np.empty_like(sizes), np.frombuffer(b"".join(pickles), np.uint8)
-        self._wait(self._comm.Ialltoall(sizes, coming))
-        received = np.empty(coming.sum(), np.uint8)
-        self._wait(self._comm.Ialltoallv([sent, sizes], [received, coming]))
-        self.traffic.exchanges += 1
-        self.traffic.exchanged_bytes += sent.nbytes
-        return [pickle.loads(part.data) for part in np.split(received, np.cumsum(coming)[:-1])]
+    def _require_open(self) -> None:
+        require_running(self.transport.mpi)
+        if self.why_closed is not None:
+            raise RuntimeError(self.why_closed)
 
-    def _wait(self, *requests: Any) -> None:
-        """MPI's own waiting spins, which starves the others where processes outnumber the cores."""
-        tests = 0
-        while not self._mpi.Request.Testall(requests):
-            if (tests := tests + 1) > _SPINS:
-                _yield()
+    def _unpickled(self, pickles: list[bytes]) -> list[Any]:
+        return [pickle.loads(part.data) for part in self.transport.exchanged(pickles)]
 
 
-class _Tag:
-    """Those of reductions are whole numbers."""
+def require_running(mpi: Any) -> None:
+    if mpi.Is_finalized() or not mpi.Is_initialized():
+        raise RuntimeError(
+            "MPI is not running; use what is split between MPI.Init and MPI.Finalize, and gather "
+            "or save what is needed afterwards"
+        )
 
-    OBJECTS, NEIGHBOURS = 0.25, 0.5
+
+def _thread_number() -> int:
+    """Which of the living threads of its kind this is, as all processes would count."""
+
+    def kind(thread: threading.Thread) -> str:
+        return type(thread).__name__ + re.sub(r"\d", "", thread.name)
+
+    own = threading.current_thread()
+    if own is threading.main_thread():
+        return 0
+    place = [thread for thread in threading.enumerate() if kind(thread) == kind(own)].index(own)
+    return zlib.crc32(f"{kind(own)} {place}".encode())
 
 
 def _portable(error: BaseException | None) -> bytes:

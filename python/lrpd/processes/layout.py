@@ -87,6 +87,10 @@ class RowLayout(int):
         """`greatest`, of float64 numbers without NaN."""
         return self.channel.reduced(values, "MAX")
 
+    def first_of(self, values: Array) -> Array:
+        """Those of process 0, for a kernel whose small algebra may round differently on each."""
+        return self.channel.agreed(values)
+
 
 class _LocalLayout(RowLayout):
     def total(self, values: Any) -> Array:

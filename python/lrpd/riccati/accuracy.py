@@ -30,6 +30,7 @@ from ..linalg.rows import numbers
 from ..linalg.sweep import Sweep, inner
 from ..linalg.tall import Tall, hstack, tall
 from ..operators.base import Operator
+from ..processes.agreement import agreed
 from .adapt import Adapt, RankControl
 from .dual import ExactSolution, Tolerance, in_batches
 
@@ -226,7 +227,7 @@ def estimate_error(
     if norm and ours:  # as far as the two matrices are alike, the probes misjudge both norms alike
         squared_cosine = min(max(ours + theirs - apart, 0.0) ** 2 / (4.0 * ours * theirs), 1.0)
         theirs *= (count * (norm / unit) ** 2 / ours) ** squared_cosine
-    return Estimate(math.sqrt(apart / theirs), math.sqrt(uncertain / theirs))
+    return agreed(Estimate(math.sqrt(apart / theirs), math.sqrt(uncertain / theirs)))
 
 
 def _allowed_error(product: Tall, least: float, value: Tall) -> float:

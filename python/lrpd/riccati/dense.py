@@ -8,19 +8,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._kernels import kernels
 from .._types import Array
-from ..linalg import small
+from ..linalg import cores, small
 from ..linalg.precision import LOOSE_ROUNDING, MOST_MAGNIFICATION
 from ..linalg.roots import square_root
 from ..linalg.rows import whole
 from ..linalg.small import largest
 from ..models.equation import Equation
+from ..processes.agreement import shared
 
 _MOST_EXPONENT = 200  # of two: a fifth of the range of float64
 _BALANCE_ABOVE = 64.0  # rate times step, below which poor scaling costs neither time nor digits
 
 
+@shared
 def advance_matrix(
     X: Array, a: Array, q: Array, s: Array, h: float, *, rotated: bool = False
 ) -> Array:
@@ -29,18 +30,19 @@ def advance_matrix(
     On a basis that is `rotated`, entries far below the others need not be accurate.
     """
     a, q, s, scale = balanced(a, q, s, h)
-    flow, doublings = kernels.short_flow(a, q, s, h, rotated)
-    return kernels.repeated_flow(flow, X, doublings, scale)
+    flow, doublings = cores.short_flow(a, q, s, h, rotated)
+    return cores.repeated_flow(flow, X, doublings, scale)
 
 
+@shared
 def balanced(a: Array, q: Array, s: Array, h: float) -> tuple[Array, Array, Array, Array | None]:
     """The coefficients after a symplectic balancing (Benner 2001), and its scale factors, if any.
 
     With poor scaling, a large entry would be mistaken for a fast mode, or for growth of the flow.
     """
-    if kernels.riccati_stiffness(a, q, s, h) <= _BALANCE_ABOVE:
+    if cores.riccati_stiffness(a, q, s, h) <= _BALANCE_ABOVE:
         return a, q, s, None
-    sizes = small.plus_identity(np.abs(kernels.hamiltonian(a, q, s, h)[0]), 1.0)
+    sizes = small.plus_identity(np.abs(cores.hamiltonian(a, q, s, h)[0]), 1.0)
     exponents = balancing_exponents(sizes)
     scale = powers_of_two(exponents - exponents.mean())
     outer = np.outer(scale, scale)

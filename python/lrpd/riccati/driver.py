@@ -18,8 +18,9 @@ from ..arguments.checks import real_array
 from ..covariance.base import Covariance
 from ..covariance.conversion import factors_of, form_of
 from ..covariance.gaussian import require_covariance
+from ..linalg.memory import require_memory
 from ..linalg.precision import LOOSE_ROUNDING, SUM_ROUNDING
-from ..linalg.rows import reusing_memory
+from ..linalg.rows import held, reusing_memory
 from ..models.equation import Equations
 from ..models.model import ContinuousModel, continuous_matrices_of, matrices_of
 from ..operators.base import Operator
@@ -130,6 +131,9 @@ def solve_riccati(
     start, end = _checked_span(t_span)
     outputs = None if t_eval is None else _checked_outputs(t_eval, start, end)
     checks.optional_function(callback, "callback")
+    if outputs is not None:
+        size = len(np.unique(outputs)) * held(P0.dim) * (1 if adapt else P0.rank)
+        require_memory(size, "the covariances", "pass a shorter t_eval, or read them in a callback")
     matrices = continuous_matrices_of(model)
     equations = Equations(partial(matrices.equation, dim=P0.dim), matrices.varies("AQCNE"))
     rtol = checked_rtol(rtol)

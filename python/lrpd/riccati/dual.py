@@ -30,6 +30,7 @@ from ..operators.composite import Factored, Product, add, multiply
 from ..operators.explicit import Dense, Scaling, Sparse
 from ..operators.krylov import Iterate, Stack, conjugate_gradients
 from ..operators.norms import largest_gain
+from ..processes.agreement import shared
 
 _FEW_CONTROLS = 64  # up to which B is stored as columns, and the feedback gain is exact
 _POWER_MARGIN = 2.0  # by which a few power iterations may underestimate the largest eigenvalue
@@ -95,7 +96,7 @@ class Controls:
         """(h N + BᵀX B)⁻¹. For many controls it is N⁻¹, scaled so as not to exceed that."""
         if self._columns is not None:
             projected = small.symmetrize(inner(self._columns, X.apply(self._columns)))
-            return Dense(np.linalg.inv(self.N.to_dense(self.N.size) + projected))
+            return Dense(shared(np.linalg.inv)(self.N.to_dense(self.N.size) + projected))
         inverse, margin = self.precision, _POWER_MARGIN
         if (bound := self._gershgorin(X)) is not None:
             root = Scaling((1.0 + self._weight * bound) ** -0.5)

@@ -14,13 +14,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._kernels import kernels
 from .._types import Array
 from ..diagonals.base import Diag
 from ..diagonals.diagonal import ABSENT, DiagonalMatrix, Rates
 from ..factors.factors import Factors
 from ..factors.forms import Truncation
-from ..linalg import small
+from ..linalg import cores, small
 from ..linalg.bases import qr, widened
 from ..linalg.precision import CHAIN_ROUNDING, LOOSE_ROUNDING
 from ..linalg.sweep import Sweep
@@ -28,6 +27,7 @@ from ..linalg.tall import Tall, tall
 from ..models.equation import Equation
 from ..operators.base import Operator
 from ..operators.explicit import Scaling
+from ..processes.agreement import shared
 from .dense import advance_matrix
 from .projection import (
     PROBE_NOISE,
@@ -118,7 +118,7 @@ class WhitenedProjection(Projection):
             before, after = basis.variances(D, known.end)
         alone = advance_matrix(before, *basis.coefficients(*diagonal_terms), h, rotated=True)
         X = advance_matrix(small.congruence(basis.T, K) + before, *projected, h, rotated=True)
-        core = kernels.defect_corrected(X, alone, after, _LEAST_SCALE) - after
+        core = cores.defect_corrected(X, alone, after, _LEAST_SCALE) - after
         core = small.congruence(small.invert_lower(basis.T.T).T, core)
         return Factors(V, core, known.end), known.rates
 
@@ -189,7 +189,7 @@ def _has_spurious_growth(a: Array, A: Operator, V: Tall, h: float) -> bool:
     if isinstance(A, Scaling) or h * small.eigenvalues(small.symmetrize(a))[-1] < 0.5:
         return False
     bound = small.eigenvalues(A.action(V, with_diagonal=False).core)[-1]
-    return bool(h * (np.linalg.eigvals(a).real.max() - bound) > 0.5)
+    return bool(h * (shared(np.linalg.eigvals)(a).real.max() - bound) > 0.5)
 
 
 def _diagonal_equation(basis: WhitenedBasis, P: Factors, equation: Equation, h: float) -> Rates:

@@ -17,12 +17,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import scipy
 
-from .._kernels import kernels
 from .._types import Array
 from ..covariance.conversion import factors_of, is_definite
 from ..diagonals.diagonal import ABSENT
 from ..factors.factors import Factors
-from ..linalg import small
+from ..linalg import cores, small
 from ..linalg.precision import DOUBLE_ROUNDING, HALF_DIGITS, LONG_ROUNDING
 from ..linalg.roots import nonzero_columns, square_root
 from ..linalg.small import largest
@@ -212,7 +211,7 @@ class DenseEquation:
         if self.discrete:
             return A, S, Q
         rate = largest(A) + largest(Q) ** 0.5 * largest(S) ** 0.5
-        return kernels.short_flow(A, Q, S, 1.0 / (rate or 1.0), False)[0]
+        return cores.short_flow(A, Q, S, 1.0 / (rate or 1.0), False)[0]
 
     def doubling(self, extra_noise: float = 0.0) -> Array:
         """The limit from zero. It is stabilising only if noise drives every unstable mode, which
@@ -220,7 +219,7 @@ class DenseEquation:
         F, G, W = self.flow()
         W = small.plus_identity(W, extra_noise * (largest(W) or 1.0))
         for _ in range(_MAX_DOUBLINGS):
-            (F, G, W), before = kernels.doubled((F, G, W)), W
+            (F, G, W), before = cores.doubled((F, G, W)), W
             # What a doubling adds goes with the square of F.
             if largest(F) < HALF_DIGITS or np.array_equal(W, before):
                 break
@@ -269,7 +268,7 @@ class DenseEquation:
     def limit_from(self, start: Array) -> Array | None:
         """The limit of the discrete recursion, or None if it has not converged in 2³⁰ steps."""
         # In twice as many doublings, rounding would move a mode that stands still.
-        X = kernels.repeated_flow(self.flow(), start, _MAX_DOUBLINGS // 2, None)
+        X = cores.repeated_flow(self.flow(), start, _MAX_DOUBLINGS // 2, None)
         H, _, residual = self.residual(X)
         if self.Q.any():
             return X if residual <= BOUNDARY_ERROR else None

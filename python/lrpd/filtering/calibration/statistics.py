@@ -15,7 +15,9 @@ from ..._types import Array
 from ...diagonals.base import Diag
 from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors
+from ...linalg import cores
 from ...linalg.rows import anywhere, empty, first_row, held, joined, own, selection, summed
+from ...processes.agreement import agreed, shared
 
 # The chance, in one test, of taking a filter that is right for one that is wrong.
 FALSE_ALARM = 1e-5
@@ -43,7 +45,7 @@ class Deviation(NamedTuple):
     @property
     def is_significant(self) -> bool:
         critical = _critical(self.samples, self.candidates)
-        return abs(self.estimate) > max(critical * self.standard_error, _NEGLIGIBLE)
+        return agreed(abs(self.estimate) > max(critical * self.standard_error, _NEGLIGIBLE))
 
     @property
     def shrunk(self) -> float:
@@ -59,9 +61,10 @@ class Deviation(NamedTuple):
         return min(max(1.0 + self.shrunk, 0.0), 1.0)
 
 
+@shared
 def log_mean(ratios: Array) -> Deviation:
     """The logarithm of the mean of non-negative ratios, which should be 1 on average."""
-    mean, error = kernels.ratio_of_means(ratios, None)
+    mean, error = cores.ratio_of_means(ratios, None)
     if not mean > 0.0:
         return Deviation(0.0, math.inf, len(ratios))
     return Deviation(math.log(mean), error / mean, len(ratios))
@@ -69,7 +72,7 @@ def log_mean(ratios: Array) -> Deviation:
 
 def slope(products: Array, squares: Array) -> Deviation:
     """The regression slope of y on x, given each sample's xᵀy and xᵀx."""
-    estimate, error = kernels.ratio_of_means(products, squares)
+    estimate, error = cores.ratio_of_means(products, squares)
     if math.isnan(estimate):
         raise Overflow
     return Deviation(estimate, error, len(squares))
@@ -127,7 +130,7 @@ class VarianceTest:
         expected = self._chi_square
         in_tail = (expected.below < bound * below) | (expected.above < bound * above)
         apart = any(part.rejects for _, part in self._outlying)
-        return self._pooled.is_significant or bool(in_tail.any()) or apart
+        return self._pooled.is_significant or agreed(bool(in_tail.any())) or apart
 
     @property
     def log_ratio(self) -> float:
@@ -139,7 +142,7 @@ class VarianceTest:
         """The mean distance of the log-ratios from their median. Better variances have less."""
         logs = np.log(np.r_[_EDGES[0], _EDGES])
         median = logs[np.searchsorted(np.cumsum(self._counts), 0.5 * self._counts.sum())]
-        return float(self._counts @ np.abs(logs - median)) / self._rows
+        return agreed(float(self._counts @ np.abs(logs - median))) / self._rows
 
     def variances(self) -> Array:
         """The corrected variances."""
@@ -172,7 +175,7 @@ class VarianceTest:
         variance = self._pooled.samples * self._pooled.standard_error**2
         independent = min(2.0 / variance if variance else math.inf, self._rows)
         likelihoods = self._chi_square.of_bin
-        return kernels.posterior_ratios(self._counts, likelihoods, _CANDIDATES, independent)
+        return cores.posterior_ratios(self._counts, likelihoods, _CANDIDATES, independent)
 
 
 def _outlying_segments(bins: Array, dim: int) -> list[Array]:

@@ -24,6 +24,7 @@ from ...linalg.tall import Tall, tall
 from ...operators.composite import add, parts_of
 from ...operators.explicit import Scaling, Sparse
 from ...operators.krylov import column_coefficients, log_quadrature
+from ...processes.agreement import agreed
 from ...riccati.stepping import Breakdown
 from ..base import ForwardPass, PlainFilter, Step
 from ..calibration.ensemble import affordable_errors
@@ -82,7 +83,7 @@ class FixedGainLikelihood:
         mean = float(np.average(logs, weights=squares[0]))
         scatter = float(np.std(squares[0] * (logs - mean), ddof=1)) / math.sqrt(self.probes)
         logdet = self._logdet + self._count * mean
-        value = -0.5 * (quadratic + logdet + self._count * LOG_2PI)
+        value = agreed(-0.5 * (quadratic + logdet + self._count * LOG_2PI))
         return LogLikelihood(value, 0.5 * math.hypot(scatter, self._logdet_error), len(lengths))
 
 

@@ -19,6 +19,7 @@ from ...linalg import small
 from ...linalg.draws import uniform
 from ...linalg.sweep import column_dots
 from ...linalg.tall import hstack, tall
+from ...processes.agreement import agreed
 from ..update.conditioning import Update
 from ..update.sensors import Sensors
 from .constants import unexplained
@@ -58,7 +59,7 @@ class Relaxation(NamedTuple):
         seen = hstack([tall(innovation), sensors.operators()[0].apply(errors.stored())])
         solved = update.solve(seen.new_array())
         a, M = solved.projected[:, 0], small.product(K, solved.projected[:, 1 : 1 + L.cols])
-        step = _RATE * _standardized(a @ K @ a - M.trace(), np.sum(M * M.T))
+        step = _RATE * _standardized(agreed(a @ K @ a) - M.trace(), np.sum(M * M.T))
         if is_calibrated:
             return Relaxation(_moved(self.whole, step, 0.0), 0.0)
         adjoint = solved.adjoint.stored()

@@ -18,7 +18,6 @@ import scipy
 
 from ..._caching import cached_property
 from ..._errors import warn
-from ..._kernels import kernels
 from ..._types import Array
 from ...covariance.conversion import covariance_of, factors_of
 from ...diagonals.base import Diag
@@ -28,7 +27,7 @@ from ...factors.factors import Factors
 from ...factors.forms import FA_FORM, Form, form_for
 from ...factors.sampling import Sampler
 from ...factors.triangular import root_of
-from ...linalg import small
+from ...linalg import cores, small
 from ...linalg.bases import widened
 from ...linalg.draws import STOCHASTIC_RTOL, probes
 from ...linalg.precision import CHAIN_ROUNDING, DOUBLE_ROUNDING, LONG_ROUNDING
@@ -42,6 +41,7 @@ from ...operators.explicit import Dense, Scaling, Sparse
 from ...operators.krylov import ritz_values
 from ...operators.norms import largest_gain
 from ...operators.split import diag_operator, of_square
+from ...processes.agreement import agreed
 from ...riccati.dense import balanced
 from ...riccati.driver import automatic
 from ...riccati.resolvent import FactorCache, Resolvents
@@ -316,15 +316,15 @@ def _matrices(equations: Equations, inputs: Inputs, t: float, dim: int) -> list[
 def _dense(equations: Equations, inputs: Inputs, t: float, h: float, dim: int) -> list[Array]:
     A, Q, B = _matrices(equations, inputs, t, dim)
     A, Q, S, units = balanced(A, small.symmetrize(Q), 0.0 * Q, h)
-    flow, doublings = kernels.short_flow(A, Q, S, h, False)
+    flow, doublings = cores.short_flow(A, Q, S, h, False)
     generator = np.zeros((2 * dim, 2 * dim))
     generator[:dim] = h / 2**doublings * np.hstack([A, np.eye(dim)])
     integral = scipy.linalg.expm(generator)[:dim, dim:]
     for _ in range(doublings):
-        integral, flow = integral + flow[0] @ integral, kernels.doubled(flow)
+        integral, flow = integral + flow[0] @ integral, cores.doubled(flow)
     if units is not None:
-        integral, flow = integral * units[:, None] / units, kernels.unscaled(flow, units)
-    return [flow[0], flow[2], integral @ B]
+        integral, flow = integral * units[:, None] / units, cores.unscaled(flow, units)
+    return [flow[0], flow[2], agreed(integral @ B)]
 
 
 def _dense_varying(

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..._kernels import kernels
 from ..._types import Array
-from ...linalg import small
+from ...linalg import cores, small
 from ...linalg.rows import identity
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, hstack, tall
@@ -73,7 +72,7 @@ class KrylovPath(NamedTuple):
 
     def coordinates(self) -> Array:
         """z(h)"""
-        return kernels.exponential(self.h * self.generator, False)[:, -1:]
+        return cores.exponential(self.h * self.generator, False)[:, -1:]
 
     def end(self) -> Array:
         """x(h)"""

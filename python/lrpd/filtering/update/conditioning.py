@@ -29,6 +29,7 @@ from ...linalg.rows import share, whole
 from ...linalg.sweep import Sweep
 from ...linalg.tall import Tall, hstack, tall
 from ...operators.explicit import Explicit, Scaling, Sparse
+from ...processes.agreement import agreed
 
 # The smoother works with N⁻¹, and takes a sensor without noise to have this share of the variance
 # that it measures.
@@ -133,7 +134,7 @@ class DenseUpdate(Update):
             root = small.cholesky(total)
         except np.linalg.LinAlgError:
             raise singular_innovation() from None
-        size = np.sum(np.abs(H) @ np.abs(K) * np.abs(H), axis=1) + W.diagonal()
+        size = agreed(np.sum(np.abs(H) @ np.abs(K) * np.abs(H), axis=1)) + W.diagonal()
         if np.any((root.diagonal() ** 2 <= 0.5 * FEW_ROUNDINGS * size) & (N.diagonal() == 0.0)):
             raise singular_innovation()
         self._H, self._whiten = H, small.invert_lower(root)
@@ -149,8 +150,8 @@ class DenseUpdate(Update):
         self.posterior = Factors(hstack([L, spread]) if count else L, small.symmetrize(core), D)
 
     def solve(self, innovations: Array) -> Solved:
-        white = self._whiten @ whole(innovations)
-        weights = self._whiten.T @ white
+        white = agreed(self._whiten @ whole(innovations))
+        weights = agreed(self._whiten.T @ white)
         squared, count = np.sum(white * white, axis=0), innovations.shape[0]
         return Solved(
             self._rows @ weights, self._H.T @ weights, squared, lambda: tall(share(weights, count))

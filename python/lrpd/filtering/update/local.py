@@ -16,8 +16,9 @@ from ..._kernels import kernels
 from ..._types import Array
 from ...diagonals.diagonal import DiagonalMatrix
 from ...factors.factors import Factors
+from ...linalg import cores
 from ...linalg.rows import anywhere, empty, first_row, held, holding, local, own, summed, zeros
-from ...linalg.sweep import Sweep, column_dots, inner
+from ...linalg.sweep import Sweep, inner
 from ...linalg.tall import Csr, Tall, tall
 from ...operators.explicit import Explicit, Scaling, Sparse, kernel_csr
 from ...operators.split import as_sparse_rows
@@ -80,8 +81,8 @@ class Points:
         merging, whiten = self._repeats
         white = whiten * innovations
         innovations = merging @ white
-        scatter = tall(white - merging.T @ innovations)
-        return own(innovations, self.count), summed(column_dots(scatter, scatter), self.count)
+        scatter = np.square(white - merging.T @ innovations).sum(axis=0)
+        return own(innovations, self.count), summed(scatter, self.count)
 
     def expanded(self, weights: Array, innovations: Array) -> Array:
         """Σ⁻¹ r for the sensors' `innovations` r, given the same for the `merged` ones."""
@@ -116,7 +117,7 @@ class PointUpdate(Update):
         with Sweep(H.rows) as sweep:
             self._H = tall(sweep.store(H))
             J = sweep.inner(H, H, self._precision)
-        core, self._shrink, growth = kernels.conditioned_core(K, J)
+        core, self._shrink, growth = cores.conditioned_core(K, J)
         self.logdet += nonsingular(growth)
         self.posterior = Factors(L.scaled(left), core, DiagonalMatrix(lowered))
 
@@ -246,7 +247,7 @@ class BlockUpdate(Update):
         self.logdet = nonsingular(float(summed(logdet + sensors.logdet, P.dim)))
         L = L.gatherable()
         self._H = self._decorrelated(L.premultiplied(sensors.rows, count))
-        core, self._shrink, growth = kernels.conditioned_core(
+        core, self._shrink, growth = cores.conditioned_core(
             K, inner(self._H, self._H, self._precision)
         )
         self.logdet += nonsingular(growth)

@@ -17,7 +17,7 @@ from ..._types import Array
 from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.compression import replace_by_diagonal
 from ...factors.factors import Factors
-from ...linalg import small
+from ...linalg import cores, small
 from ...linalg.draws import MANY_PROBES, STOCHASTIC_RTOL, signs
 from ...linalg.precision import (
     AMPLIFIED_ROUNDING,
@@ -35,6 +35,7 @@ from ...operators.explicit import Dense, Explicit, Scaling, Sparse, kernel_csr
 from ...operators.inverse import SparseInverse, fills_in
 from ...operators.krylov import ColumnSolution, log_quadrature, solve_by_columns
 from ...operators.split import as_sparse, scaled_columns
+from ...processes.agreement import agreed, shared
 from .conditioning import LEAST_NOISE, Prior, Solved, Update, nonsingular
 
 # Up to this many sensors, or this many coordinates that they read, variances are exact.
@@ -121,13 +122,14 @@ class Packed(InnovationSolver):
         W = summed((self._columns.T @ self._columns).toarray(), dim)
         W += whole(self._M.to_dense(count))
         self._root, failed = scipy.linalg.lapack.dpotrf(W.T, overwrite_a=True)
-        pivots = self._root.diagonal()
+        failed, pivots = agreed((failed, self._root.diagonal()))
         if failed or pivots.min() ** 2 < MANY_ROUNDINGS * len(pivots) ** 0.5:
             raise np.linalg.LinAlgError("C D Cᵀ + N is singular; give N positive variances")
         self.logdet += 2.0 * float(np.log(pivots).sum())
 
     def _solve(self, B: Tall) -> Tall:
-        return tall(share(scipy.linalg.lapack.dpotrs(self._root, whole(B.array()))[0], B.rows))
+        solved = agreed(scipy.linalg.lapack.dpotrs(self._root, whole(B.array()))[0])
+        return tall(share(solved, B.rows))
 
     def _left(self) -> Array:
         upper = scipy.linalg.lapack.dpotri(self._root)[0]  # with zeros below the diagonal
@@ -227,7 +229,7 @@ class SparseUpdate(Update):
         self._H, self._K = H.stored(), K
         self._solved = self._W.solve(self._H)
         J = small.symmetrize(inner(self._H, self._solved))
-        core, self._shrink, growth = kernels.conditioned_core(K, J)
+        core, self._shrink, growth = cores.conditioned_core(K, J)
         self.logdet = self._W.logdet + nonsingular(growth)
         self.logdet_variance = self._W.logdet_variance
         D = self._D = prior.flattened().D
@@ -257,11 +259,11 @@ class SparseUpdate(Update):
     def information(self) -> Factors:
         L, D = self.prior.factors.L, self._D
         if not D.any():  # the prior is confined to L, and only the information there counts
-            dual = L @ np.linalg.pinv(inner(L, L), hermitian=True)
+            dual = L @ shared(np.linalg.pinv)(inner(L, L), hermitian=True)
             J = inner(self._H, self._solved)
             if len(J) > L.cols:
                 noise = np.s_[L.cols :]
-                hidden = kernels.conditioned_core(self._K[noise, noise], J[noise, noise])[0]
+                hidden = cores.conditioned_core(self._K[noise, noise], J[noise, noise])[0]
                 J = J - J[:, noise] @ hidden @ J[noise]
             return Factors(dual, small.symmetrize(J[: L.cols, : L.cols]), ABSENT)
         gained = 1.0 / self._remaining.at_least(LEAST_NOISE) - 1.0
