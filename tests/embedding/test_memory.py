@@ -72,7 +72,7 @@ def test_a_call_that_cannot_fit_is_refused_before_it_starts():
         P = lrpd.FA.identity(d, 5, rng=0)
         prior, C, ys = lrpd.Gaussian(0.0, P), sp.eye_array(1, d, format="csr"), np.zeros(steps)
         model, varying = (lrpd.DiscreteModel(F, 1.0, C, 1.0) for F in (0.9, lambda n: 0.9))
-        times, few = np.arange(steps), {"components": [0]}
+        flow, times, few = lrpd.ContinuousModel(-1.0, 1.0), np.arange(steps), {"components": [0]}
         calls = [
             lambda: lrpd.kalman_filter(model, prior, ys),
             lambda: lrpd.kalman_smoother(model, prior, ys, **few),
@@ -82,7 +82,7 @@ def test_a_call_that_cannot_fit_is_refused_before_it_starts():
             lambda: lrpd.sample_paths(model, prior, ys[:10], 1000),
             lambda: lrpd.simulate(model, prior, steps),
             lambda: lrpd.forecast(model, prior, steps),
-            lambda: lrpd.solve_riccati(lrpd.ContinuousModel(-1.0, 1.0), P, [0, steps], t_eval=times),
+            lambda: lrpd.solve_riccati(flow, P, [0, steps], t_eval=times),
             lambda: lrpd.dlqr(0.9, np.ones((d, 1)), 1.0, 1.0, P, steps=steps),
             lambda: prior.sample(steps),
             P.to_dense,

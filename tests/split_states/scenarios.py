@@ -269,7 +269,7 @@ def inference(s, form):
 
 
 def inference_with_curvature(s, form):
-    """A target that is not Gaussian, with its Hessian's products and its potential."""
+    """Two steps on a target that is not Gaussian. Later ones depend on rounding, also unsplit."""
     A, weights = ring(2.0, -0.7, -0.7), variances(18)
 
     def gradient(X):
@@ -285,7 +285,7 @@ def inference_with_curvature(s, form):
         return 0.5 * np.sum(X * (X @ A), axis=1) + np.log(np.cosh(X)) @ weights
 
     options = {"hvp": hvp, "potential": potential, "vectorized": True, "rng": 0}
-    fit = lrpd.fit_gaussian(gradient, prior(s, form), **options)
+    fit = lrpd.fit_gaussian(gradient, prior(s, form), max_gradients=400, **options)
     return s.gather(fit.gaussian.mean), s.dense(fit.gaussian.cov)
 
 
