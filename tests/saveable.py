@@ -62,6 +62,7 @@ def everything():
         "NonlinearFilter": nonlinear,
         "LabelledEstimates": lrpd.kalman_filter(labelled.model, labelled.state, frame),
         "LabelledFilter": labelled,
+        "BytesGaussian": lrpd.Gaussian(pd.Series(PSI, [b"w", b"x", b"y", b"\xff"]), gaussian.cov),
         "LearnedModel": lrpd.learn_model(np.sin(np.arange(48.0) ** 1.5).reshape(12, 4), 1),
         "Imputer": lrpd.Imputer(1, period=4, bounds=(-9, None)).fit(monthly()),
         "LabelledLearnedModel": lrpd.learn_model(monthly(), 1),

@@ -9,10 +9,11 @@ import numpy as np
 
 from ._types import Array
 from .arguments import checks
+from .arguments.labels import Coordinate, Labels
 from .covariance.base import Covariance
 from .covariance.conversion import factors_of, spectrum_of
 from .covariance.factor_analysis import FA
-from .covariance.gaussian import Gaussian
+from .covariance.gaussian import Gaussian, labels_of_states, with_labels
 from .covariance.spectral import PPCA
 from .linalg.precision import LOOSE_ROUNDING
 from .processes.boundary import serial
@@ -51,18 +52,30 @@ def from_numpyro(distribution: Any) -> Gaussian:
 
 
 def from_sklearn(estimator: Any) -> Gaussian:
-    """A fitted `PCA` as a Gaussian in the PPCA form, or a `FactorAnalysis` in the FA form."""
+    """A fitted `PCA` as a Gaussian in the PPCA form, or a `FactorAnalysis` in the FA form.
+
+    Its feature names label the mean.
+    """
     if not all(hasattr(estimator, name) for name in ("components_", "noise_variance_", "mean_")):
         raise TypeError(f"estimator must be a fitted PCA or FactorAnalysis, not {estimator!r}")
     directions, noise = estimator.components_.T, estimator.noise_variance_
+    cov: Covariance
     if hasattr(estimator, "explained_variance_"):
         cov = PPCA(directions, estimator.explained_variance_, max(noise, 0.0))
-        return Gaussian(estimator.mean_, cov)
-    return Gaussian(estimator.mean_, FA.from_factor(directions, noise))
+    else:
+        cov = FA.from_factor(directions, noise)
+    gaussian = Gaussian(estimator.mean_, cov)
+    if (names := getattr(estimator, "feature_names_in_", None)) is None:
+        return gaussian
+    key = Coordinate(None, (0,), np.array(names, object))
+    return with_labels(gaussian, Labels((None,), (len(names),), (key,)))
 
 
 def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
-    """A fitted `FactorAnalysis` for the FA form, and a fitted `PCA` for the others."""
+    """A fitted `FactorAnalysis` for the FA form, and a fitted `PCA` for the others.
+
+    Labels of the mean that are all text become its feature names.
+    """
     decomposition = import_module("sklearn.decomposition")
     gaussian = _as_gaussian(gaussian)
     P = gaussian.cov
@@ -82,6 +95,8 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
         estimator.explained_variance_ratio_ = values[::-1] / (P.trace() or 1.0)
         estimator.noise_variance_ = noise
     estimator.mean_, estimator.n_features_in_ = gaussian.mean.copy(), P.dim
+    if (labels := labels_of_states(gaussian)) and (names := labels.feature_names) is not None:
+        estimator.feature_names_in_ = names
     return estimator
 
 

@@ -126,7 +126,8 @@ def test_what_is_ambiguous_is_named(changes, ys, message):
 
 def test_labels_from_different_schemes_go_by_position():
     model = lrpd.DiscreteModel(**MATRICES)
-    estimates = lrpd.kalman_smoother(model, PRIOR, YS.set_axis([7, 8, 9], axis=1), us=US)
+    with pytest.warns(UserWarning, match=r"ys has labels such as \[7, 8, 9\] and C has \['a', "):
+        estimates = lrpd.kalman_smoother(model, PRIOR, YS.set_axis([7, 8, 9], axis=1), us=US)
     assert_close(estimates.means, clean().means)
 
 

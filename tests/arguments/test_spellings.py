@@ -90,4 +90,5 @@ def test_psi_follows_the_rows_of_its_factor():
 def test_packed_values_and_the_default_fill_are_decoded():
     values = np.array([[2.0, 9.969209968386869e36], [4.0, 6.0]], np.float32)
     packed = xr.DataArray(values, dims=("time", "x"), attrs={"scale_factor": 0.5, "add_offset": 1})
-    assert_close(means(1.0, packed), means(1.0, [[2.0, np.nan], [3.0, 4.0]]))
+    with pytest.warns(UserWarning, match="taken to be still packed"):
+        assert_close(means(1.0, packed), means(1.0, [[2.0, np.nan], [3.0, 4.0]]))

@@ -22,7 +22,7 @@ from cases import covariance, every_form
 from lrpd.io.schema import SCHEMAS
 from reference import assert_close, dense
 
-VERSIONS = sorted(Path(__file__).parent.glob("version*"))
+VERSIONS = sorted(Path(__file__).parent.glob("version*"), key=lambda path: int(path.name[7:]))
 VERSION1, VERSION2, VERSION3 = VERSIONS[:3]
 NAMES = sorted(path.stem for path in VERSIONS[-1].glob("*.npz"))
 
@@ -140,7 +140,7 @@ def test_later_files_open(objects, folder):
     assert old["Fit"].converged
     assert_close(old["Regulator"].gain(1.0), saveable.U.T @ dense(objects["FA"]) / 2)
 
-    assert (old["Fit"].stats.pareto_k is None) == (folder <= VERSION3)
+    assert (old["Fit"].stats.pareto_k is None) == (folder in VERSIONS[:3])
 
     estimates, kf = old["Estimates"], old["KalmanFilter"]
     assert estimates.readings.tolist() == [2, 1, 2]
@@ -326,6 +326,12 @@ def test_an_imputer_and_a_labelled_offset_of_version_9_open():
     assert np.abs(ahead.mean(axis=1) - np.arange(4)).max() < 1.0
     offset = old["LabelledLearnedModel"].offset
     assert (table[["c", "a", "b"]] - offset)[["a", "b", "c"]].equals(table - np.asarray(offset))
+
+
+def test_bytes_of_version_10_open():
+    old = lrpd.load(VERSIONS[9] / "BytesGaussian.npz")
+    point = pd.Series(saveable.PSI, [b"w", b"x", b"y", b"\xff"])
+    assert old.logpdf(point[::-1]) == old.logpdf(saveable.PSI)
 
 
 def test_labels_of_version_5_open():

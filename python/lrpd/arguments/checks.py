@@ -6,7 +6,7 @@ import copy
 import math
 import operator
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,19 +21,21 @@ from ..processes.agreement import same_everywhere
 from ..processes.array import DistributedArray
 from ..processes.boundary import inward, row_layout_of
 from ..processes.layout import RowLayout
+from .labels import Labels
+from .netcdf import decoded, is_variable, labels_of_variable
+from .tables import collected, is_table, read_table
+from .times import PIVOT
 
 _READ_IN_PLACE = (np.dtype(np.float64), np.dtype(np.float32))
-_FILL_VALUES = ("_FillValue", "missing_value")  # the attributes of the CF conventions
-_NETCDF_FILL = 9.969209968386869e36  # of a variable that names none
 
 # How far from symmetric or definite rounding alone may leave a matrix of float32 or float16.
 SINGLE_ROUNDING, _HALF_ROUNDING = 1e-5, 4e-3
 
 
-def real_array(value: Any, name: str) -> Array:
+def real_array(value: Any, name: str, labels: Labels | None = None) -> Array:
     """`value` as a float64 or float32 array, copied only if the kernels could not read it.
 
-    None, NA, a mask and a file's fill value all become NaN.
+    None, NA, a mask and a file's fill value all become NaN. A message names a cell by its `labels`.
     """
     if value is None:
         raise TypeError(f"{name} must hold real numbers, not None")
@@ -42,12 +44,25 @@ def real_array(value: Any, name: str) -> Array:
         return array
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex; pass real values, such as {name}.real")
-    try:
-        if array.dtype.kind in "fiubO":
-            return (_without_marks(array) if array.dtype.kind == "O" else array).astype(np.float64)
-    except (TypeError, ValueError):
-        pass
-    raise TypeError(f"{name} must hold real numbers, not {array.dtype} values")
+    if array.dtype.kind == "O":
+        return _from_objects(array, name, labels)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype} values")
+    return array.astype(np.float64)
+
+
+def labelled_array(value: Any, name: str) -> tuple[Array, Labels | None]:
+    """A `real_array`, and the labels of its container."""
+    if not is_table(value):
+        return real_array(value, name), labels_of(value)
+    cells, labels = read_table(collected(value), name)
+    return real_array(cells, name, labels), labels
+
+
+def labels_of(value: Any) -> Labels | None:
+    if is_table(value):
+        return read_table(collected(value), "a table")[1]
+    return labels_of_variable(value) if is_variable(value) else None
 
 
 def is_sparse(value: Any) -> bool:
@@ -61,11 +76,6 @@ def is_gap(value: Any) -> bool:
         return True
     masked, pandas = sys.modules.get("numpy.ma.core"), sys.modules.get("pandas")
     return bool((masked and value is masked.masked) or (pandas and value is pandas.NA))
-
-
-def is_file_variable(value: Any) -> bool:
-    """Whether this is a variable of netCDF4, or of a library with the same interface."""
-    return isinstance(getattr(value, "dimensions", None), tuple) and hasattr(value, "shape")
 
 
 def is_sequence(value: Any) -> bool:
@@ -83,36 +93,24 @@ def _unwrapped(value: Any, name: str) -> Array:
         raise TypeError(f"{name} is a dict; pass pandas.Series({name}), or its values in order")
     if hasattr(value, "data_vars"):
         raise TypeError(f"{name} is a Dataset; pass one of its variables")
+    if is_table(value):
+        return labelled_array(value, name)[0]
     if is_sequence(value):
         if not all(map(_is_plain, set(map(type, value)))):
             value = [np.nan if entry is None else real_array(entry, name) for entry in value]
-        return np.asarray(_as_array(value, name))
-    if hasattr(value, "isna") and hasattr(value, "to_numpy"):
-        return _from_pandas(value, name)
-    fills, attributes = _fill_values(value), getattr(value, "attrs", None)
-    if is_file_variable(value):
-        value = value[...]
+    elif is_variable(value):
+        value = decoded(value, name)
     elif hasattr(value, "dask") and hasattr(value, "compute"):  # whose chunks may have masks
         value = value.compute()
     elif hasattr(value, "detach"):  # a PyTorch tensor, which may be tracking gradients
         value = value.detach()
-    array = _as_array(value, name)
+    try:
+        array = np.asanyarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
     gaps = getattr(array, "mask", getattr(value, "mask", False))
     gaps = gaps if isinstance(gaps, np.ndarray | np.bool_) and gaps.dtype == bool else False
     array = np.asarray(getattr(array, "unmasked", array))
-    if fills and array.dtype.kind in "fiu":
-        gaps = gaps | np.isin(
-            array, np.array(fills, array.dtype if array.dtype.kind == "f" else None)
-        )
-    if isinstance(attributes, Mapping) and array.dtype.kind in "fiu":  # as the file has it
-        gaps = (
-            gaps | (array == _NETCDF_FILL)
-            if array.dtype.kind == "f" and array.itemsize > 2
-            else gaps
-        )
-        if "scale_factor" in attributes or "add_offset" in attributes:
-            scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
-            array = array.astype(np.float64) * scale + offset
     return np.where(gaps, np.nan, real_array(array, name)) if np.any(gaps) else array
 
 
@@ -121,37 +119,21 @@ def _is_plain(kind: type) -> bool:
     return kind is np.ndarray or issubclass(kind, float | int | complex | str | np.generic)
 
 
-def _as_array(value: Any, name: str) -> Array:
-    try:
-        return np.asanyarray(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
-
-
-def _without_marks(objects: Array) -> Array:
-    gaps = np.fromiter(map(is_gap, objects.flat), bool, objects.size).reshape(objects.shape)
-    return np.where(gaps, np.nan, objects)
-
-
-def _from_pandas(value: Any, name: str) -> Array:
-    kinds = set(value.dtypes) if value.ndim == 2 else {value.dtype}
-    if any(kind.kind not in "fiubcO" for kind in kinds):
-        raise TypeError(
-            f"{name} must hold real numbers alone, but has the types "
-            f"{', '.join(sorted(map(str, kinds)))}; move dates and labels to the index"
-        )
-    return value.to_numpy()
-
-
-def _fill_values(value: Any) -> list[float]:
-    """The markers of missing values that a reader of the file has left in place."""
-    attributes = getattr(value, "attrs", None)
-    if isinstance(attributes, Mapping):
-        found = [attributes.get(key) for key in _FILL_VALUES]
-    else:
-        found = [getattr(value, key, None) for key in _FILL_VALUES if is_file_variable(value)]
-    fills = [np.ravel(fill) for fill in found if fill is not None]
-    return [fill for some in fills if some.dtype.kind in "fiu" for fill in some.tolist()]
+def _from_objects(cells: Array, name: str, labels: Labels | None) -> Array:
+    numbers = np.empty(cells.shape)
+    for place, cell in np.ndenumerate(cells):
+        try:
+            numbers[place] = np.nan if is_gap(cell) else float(cell)
+        except (TypeError, ValueError):
+            fault = f"{name} must hold real numbers, but has {cell!r}"
+            if labels is None or cells.ndim != 2:
+                raise TypeError(f"{fault} at {list(place)}") from None
+            title = ", ".join(key.shown(place[1]) for key in labels.keys(1)) or place[1]
+            raise TypeError(
+                f"{fault} in row {place[0]} of the column {title!r}; correct the cell, mark a gap "
+                f"with NaN or null, or drop the column. One column may hold dates; {PIVOT}"
+            ) from None
+    return numbers
 
 
 def require_finite(array: Array, name: str) -> None:
@@ -226,6 +208,17 @@ def ascending(value: Any, name: str) -> Array:
             f"{times[n + 1]:g}; sort it"
         )
     return times
+
+
+def checked_times(times: Any) -> Array:
+    values = np.asarray(times)
+    dated = values.dtype == object and values.size and hasattr(values.flat[0], "year")
+    if dated or values.dtype.kind in "Mm":
+        raise TypeError(
+            "times must be numbers in the model's unit of time, not dates or durations; for days, "
+            "use (times - times[0]) / numpy.timedelta64(1, 'D')"
+        )
+    return ascending(times, "times")
 
 
 def number(value: Any, name: str) -> float:

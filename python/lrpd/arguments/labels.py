@@ -1,23 +1,29 @@
-"""The names of an array's axes and entries, to and from pandas, xarray and netCDF4."""
+"""The names of an array's axes and entries, whichever library they came from."""
 
 from __future__ import annotations
 
 import datetime
 import math
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import warn_of_input
 from .._types import Array
-from .checks import is_file_variable
 
 _EPOCH = "microseconds since 1970-01-01"
 
 FREQUENCY = "pandas_freq"  # the attribute that keeps that of an index
+
+
+def library(name: str, purpose: str = "this kind of time") -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ImportError(f"{purpose} needs {name}; run pip install {name}") from None
 
 
 class Coordinate(NamedTuple):
@@ -37,46 +43,71 @@ class Coordinate(NamedTuple):
         texts = [pair for pair in (attrs or {}).items() if all(isinstance(x, str) for x in pair)]
         return cls(name, axes, *_plain(given), is_key, tuple(texts))
 
+    @property
+    def is_dated(self) -> bool:
+        return bool(self.kind) or self.values.dtype.kind in "Mm"
+
+    @property
+    def is_count(self) -> bool:
+        """Whether it is the default 0, 1, 2 and so on, which is no label."""
+        is_whole = self.values.dtype.kind in "iu"
+        return is_whole and np.array_equal(self.values, np.arange(self.values.size))
+
     def restored(self) -> Any:
         """The values as pandas and xarray have them."""
         kind, _, detail = self.kind.partition(":")
         if kind == "calendar":
-            return import_module("cftime").num2date(self.values, _EPOCH, detail)
+            return library("cftime").num2date(self.values, _EPOCH, detail)
         if kind in ("", "date") or self.values.ndim != 1:
             return self.values.astype(object) if kind == "date" else self.values
-        pandas = import_module("pandas")
+        pandas = library("pandas")
         if kind == "period":
             dtype = pandas.api.types.pandas_dtype(detail)
             return pandas.PeriodIndex(pandas.arrays.PeriodArray(self.values, dtype=dtype))
         times = pandas.DatetimeIndex(self.values).tz_localize("UTC")
-        with suppress(LookupError, ValueError):  # a zone without a name leaves the same instants
-            times = times.tz_convert(detail)
-        return times
+        try:
+            return times.tz_convert(detail)
+        except (LookupError, ValueError):
+            warn_of_input(f"the time zone {detail} has no known name, so times are given in UTC")
+            return times
+
+    def shown(self, n: int) -> str:
+        """One entry, for a message."""
+        if self.values.dtype.kind != "M":
+            return str(self.restored()[n])
+        text = str(self.values[n].astype("datetime64[s]")).replace("T", " ")
+        return f"{text} UTC" if self.kind.startswith("zone") else text.removesuffix(" 00:00:00")
 
 
 def _plain(given: Any) -> tuple[Array, str]:
-    dtype = getattr(given, "dtype", None)
-    if getattr(dtype, "tz", None) is not None and hasattr(given, "tz_convert"):
-        return np.asarray(given.tz_convert(None)), f"zone:{given.tz}"
-    if str(dtype).startswith("period"):
-        return np.array(given.asi8), f"period:{dtype}"
+    dtype: Any = getattr(given, "dtype", getattr(given, "type", None))
+    if zone := getattr(dtype, "tz", getattr(dtype, "time_zone", None)):
+        unit = getattr(dtype, "unit", None) or dtype.time_unit
+        return np.asarray(given, f"datetime64[{unit}]"), _zone_kind(zone)
     values = np.asarray(given)
-    if values.dtype != object or not values.size:
-        return values, ""
-    first = values.flat[0]
+    first: Any = values.flat[0] if values.size and values.dtype == object else None
     if not (hasattr(first, "year") and all(type(x) is type(first) for x in values.flat)):
         return values, ""
     if hasattr(first, "calendar"):
-        numbers = import_module("cftime").date2num(values, _EPOCH, first.calendar)
+        numbers = library("cftime").date2num(values, _EPOCH, first.calendar)
         return np.asarray(numbers, np.int64), f"calendar:{first.calendar}"
     if hasattr(first, "ordinal"):
-        return _plain(import_module("pandas").PeriodIndex(values))
+        periods = library("pandas").PeriodIndex(values.ravel())
+        return periods.asi8.reshape(values.shape), f"period:{periods.dtype}"
     if not isinstance(first, datetime.datetime):
         return values.astype("datetime64[D]"), "date:"
     if first.tzinfo is None:
         return values.astype("datetime64[us]"), ""
     utc = [x.astimezone(datetime.timezone.utc).replace(tzinfo=None) for x in values.flat]
-    return np.array(utc, "datetime64[us]").reshape(values.shape), f"zone:{first.tzinfo}"
+    return np.array(utc, "datetime64[us]").reshape(values.shape), _zone_kind(first.tzinfo)
+
+
+def _zone_kind(zone: Any) -> str:
+    """With the name by which pandas finds the zone again."""
+    if file := getattr(zone, "_filename", None):
+        return f"zone:dateutil/{file.rpartition('zoneinfo/')[2]}"
+    offset = None if isinstance(zone, str) else zone.utcoffset(None)
+    return f"zone:{zone if offset is None or hasattr(zone, 'key') else datetime.timezone(offset)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +130,16 @@ class Labels:
     def has_keys(self) -> bool:
         return any(coordinate.is_key for coordinate in self.coordinates)
 
+    @property
+    def feature_names(self) -> Array | None:
+        """As scikit-learn has them: one string for each entry."""
+        keys = self.keys() if len(self.shape) == 1 else []
+        are_names = len(keys) == 1 and all(isinstance(name, str) for name in keys[0].values)
+        return keys[0].values.astype(object) if are_names else None
+
+    def is_labelled(self, axis: int = 0) -> bool:
+        return not all(key.is_count for key in self.keys(axis))
+
     def keys(self, axis: int = 0) -> list[Coordinate]:
         """Several for an index with levels, and none for an axis that is only counted."""
         return [each for each in self.coordinates if each.is_key and each.axes == (axis,)]
@@ -118,8 +159,9 @@ class Labels:
 
     def squeezed(self) -> Labels:
         """The labels of a vector, for a table of one row or one column."""
-        is_flat = len(self.shape) == 2 and 1 in self.shape
-        return self.without(int(self.shape[1] == 1)) if is_flat else self
+        if len(self.shape) != 2 or 1 not in self.shape:
+            return self
+        return self.without(int(self.shape[0] != 1 or (self.size == 1 and self.is_labelled())))
 
     def taken(self, entries: Array) -> Labels:
         """The labels of some entries along one axis."""
@@ -131,62 +173,3 @@ class Labels:
         )
         name = self.names[0] if len(self.shape) == 1 else None
         return Labels((name,), (len(entries),), tuple(coordinates))
-
-
-def labels_of(value: Any) -> Labels | None:
-    """The labels of a container, or None if it has none."""
-    if isinstance(value, np.ndarray) or not hasattr(value, "shape"):
-        return None
-    if hasattr(value, "dims") and hasattr(value, "coords"):
-        return _of_xarray(value)
-    if hasattr(value, "isna") and hasattr(value, "axes"):
-        keys = [key for n, index in enumerate(value.axes) for key in index_keys(index, n)]
-        return Labels(tuple(index.name for index in value.axes), value.shape, tuple(keys))
-    return _of_file(value) if is_file_variable(value) else None
-
-
-def vector_labels(value: Any) -> Labels | None:
-    """The labels of one state or one observation, which may be a field."""
-    labels = labels_of(value)
-    return labels.squeezed() if labels and labels.shape else None
-
-
-def index_keys(index: Any, axis: int) -> list[Coordinate]:
-    levels = map(index.get_level_values, range(index.nlevels)) if index.nlevels > 1 else [index]
-    return [
-        Coordinate.of(
-            level.name, (axis,), level, True, {FREQUENCY: getattr(level, "freqstr", None)}
-        )
-        for level in levels
-    ]
-
-
-def _of_xarray(value: Any) -> Labels:
-    dims, coordinates, indexes = tuple(value.dims), [], value.xindexes
-    for name, coordinate in value.coords.variables.items():
-        axes = tuple(map(dims.index, coordinate.dims))
-        is_key = name in indexes and len(axes) == 1
-        given = coordinate.to_index() if is_key else coordinate.values
-        if getattr(given, "nlevels", 1) == 1:  # the levels of an index come one by one too
-            coordinates.append(Coordinate.of(name, axes, given, is_key, coordinate.attrs))
-    return Labels(dims, value.shape, tuple(coordinates))
-
-
-def _of_file(value: Any) -> Labels:
-    variables = value.group().variables if hasattr(value, "group") else {}
-    coordinates = []
-    for axis, name in enumerate(value.dimensions):
-        if name in variables and variables[name].dimensions == (name,):
-            attrs = {key: variables[name].getncattr(key) for key in variables[name].ncattrs()}
-            given = np.asarray(variables[name][...])
-            if " since " in str(attrs.get("units")):
-                with suppress(ValueError):  # as for months, which the numbers count as well
-                    given, attrs = _decoded(given, attrs), {}
-            coordinates.append(Coordinate.of(name, (axis,), given, True, attrs))
-    return Labels(value.dimensions, tuple(value.shape), tuple(coordinates))
-
-
-def _decoded(numbers: Array, attrs: dict[str, Any]) -> Array:
-    calendar = attrs.get("calendar", "standard")
-    decode = import_module("cftime").num2date
-    return decode(numbers, attrs["units"], calendar, only_use_cftime_datetimes=False)

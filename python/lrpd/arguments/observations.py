@@ -14,10 +14,11 @@ from ..linalg.rows import selection
 from ..linalg.small import largest
 from ..processes.boundary import inward
 from ..processes.layout import RowLayout
-from .checks import flat, is_gap, is_sequence, real_array
-from .labels import Labels, labels_of, vector_labels
+from .checks import flat, is_gap, is_sequence, labelled_array, labels_of, real_array
+from .labels import Coordinate, Labels
 from .matching import Order, rearranged
-from .times import axis_of, check_steps, stamp_of, time_axis
+from .tables import is_table
+from .times import check_steps, is_time_name, parsed, stamp_of, time_axis
 
 _SAMPLE_NAMES = ("sample", "samples", "draw", "member", "ensemble", "realization", "realisation")
 
@@ -31,11 +32,20 @@ class Row(NamedTuple):
     @classmethod
     def of(cls, value: Any, name: str, labels: Labels | None = None) -> Row:
         """A field is read row by row."""
-        array = flat(real_array(value, name))
-        labels = labels or vector_labels(value)
-        if labels is None and array.ndim > 1:
-            labels = Labels.of_shape(array.shape)
-        return cls(np.array(array, np.float64, order="C").reshape(-1), labels)
+        array, own = labelled_vector(value, name)
+        return cls(np.array(array, np.float64, order="C").reshape(-1), labels or own)
+
+
+def labelled_vector(value: Any, name: str) -> tuple[Array, Labels | None]:
+    """One state or observation. A field keeps its axes of length one, but for that of time."""
+    array, labels = labelled_array(value, name)
+    if labels is None or not labels.shape:
+        return flat(array), Labels.of_shape(array.shape) if flat(array).ndim > 1 else None
+    for axis in reversed(range(len(labels.shape))):
+        is_dated = labels.shape[axis] == 1 and any(parsed(x).is_dated for x in labels.keys(axis))
+        is_time = is_dated or (labels.shape[axis] == 1 and is_time_name(labels.names[axis]))
+        labels = labels.without(axis) if is_time and len(labels.shape) > 1 else labels
+    return flat(array), labels.squeezed() if is_table(value) else labels
 
 
 def unless_all_missing(y: Array, name: str) -> Array | None:
@@ -64,15 +74,13 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, series: Any, name: str, order: Order | None = None) -> Table:
         """Where no axis is marked as time, it is the first that `order` does not count."""
-        labels = labels_of(series)
-        values = real_array(series, name)
+        values, labels = labelled_array(series, name)
         if labels is None or not values.ndim:
             return cls(values, None, None)
         axis = time_axis(labels, name)
         if axis is None and values.ndim == 2 and order is not None:
             axis = int(order.shares_keys(labels, 0) and not order.shares_keys(labels, 1))
-        rest = labels.without(axis or 0).squeezed()
-        axis = axis or 0
+        rest = labels.without(axis := axis or 0)
         return cls(np.moveaxis(values, axis, 0), labels.along([axis]), rest if rest.shape else None)
 
 
@@ -119,7 +127,8 @@ class Steps:
                 self._stamps.append(stamp)
             yield None if row is None else Row.of(row, f"{self._name}[{n}]", self._labels)
         if is_dated and self._stamps:
-            self.times = axis_of(self._stamps)
+            name, values = self._stamps[0][0], np.array([time for _, time in self._stamps])
+            self.times = Labels((name,), values.shape, (Coordinate.of(name, (0,), values),))
             check_steps(self.times, self._name, regular=self._regular)
 
 
@@ -127,7 +136,7 @@ def _is_stream(series: Any) -> bool:
     if is_sequence(series):
         numbers = all(is_gap(entry) or np.isscalar(entry) for entry in series)
         return not numbers or all(entry is None for entry in series)
-    has_axes = hasattr(series, "shape") or hasattr(series, "data_vars")
+    has_axes = any(hasattr(series, mark) for mark in ("shape", "data_vars", "__array__"))
     return isinstance(series, Iterable) and not has_axes
 
 
@@ -151,6 +160,8 @@ def _shaped(table: Table, name: str, width: int | None, order: Order | None, fix
         by_label or not fixed or width in (None, math.prod(values.shape[1:])) or not len(values)
     ):
         return Table(values, times, labels)
+    if times is not None:  # a long table has a better message
+        check_steps(times, name, regular=False)
     is_transposed = values.ndim > 1 and math.prod(values.shape[:-1]) == width
     advice = "; transpose it, time goes first" if is_transposed else ""
     raise ValueError(
@@ -165,9 +176,7 @@ def _is_series(table: Table, order: Order | None) -> bool:
 
 def as_samples(value: Any, name: str) -> Array:
     """(n, d), where each sample may be a field."""
-    if (rows := _labelled_rows(value, name, None)) is not None:
-        return rows
-    array, labels = real_array(value, name), labels_of(value)
+    array, labels = _labelled_rows(value, name, None)
     axis = (labels and _sample_axis(labels, name)) or 0
     if axis and array.ndim == 2:
         _warn_of_layout(name)
@@ -182,12 +191,10 @@ def points(value: Any, name: str, dim: int, order: Order | None) -> Array:
         if part.ndim not in (1, 2):
             raise ValueError(f"{name} must be a vector or a matrix, but has {part.ndim} axes")
         return part
-    array, labels = _labelled_rows(value, name, order), labels_of(value)
-    if array is None:
-        array = real_array(value, name)
+    array, labels = _labelled_rows(value, name, order)
     is_field = order is not None and len(order.labels.shape) == array.ndim > 1
     if array.ndim == 1 or (array.size == dim > 1 and (is_field or array.shape == (dim, 1))):
-        rows, labels = array.reshape(-1), labels and labels.squeezed()
+        rows, labels = array.reshape(-1), labels and labelled_vector(value, name)[1]
     elif array.ndim:
         axis = (labels and _axis_of_points(labels, name, dim, order)) or 0
         rows, labels = _as_rows(array, axis), labels and labels.without(axis)
@@ -232,16 +239,13 @@ def _as_rows(array: Array, axis: int) -> Array:
     return array.reshape(len(array), math.prod(array.shape[1:]))
 
 
-def _labelled_rows(value: Any, name: str, order: Order | None) -> Array | None:
-    """A sequence of labelled samples, in the `order`, or else in that of the first."""
-    if not (is_sequence(value) and len(value) and vector_labels(value[0])):
-        return None
-    order = order or Order.of(vector_labels(value[0]), f"{name}[0]")
-    rows = [
-        rearranged(
-            real_array(row, name).reshape(-1),
-            order and order.places(vector_labels(row), f"{name}[{n}]"),
-        )
-        for n, row in enumerate(value)
-    ]
-    return real_array(rows, name)
+def _labelled_rows(value: Any, name: str, order: Order | None) -> tuple[Array, Labels | None]:
+    """A sequence of labelled samples is brought into the `order`, or else that of the first."""
+    if not (is_sequence(value) and len(value) and labels_of(value[0])):
+        return labelled_array(value, name)
+    rows = [Row.of(row, f"{name}[{n}]") for n, row in enumerate(value)]
+    if rows[0].labels is None:
+        return real_array(value, name), None
+    order = order or Order(rows[0].labels, f"{name}[0]")
+    places = (order.places(row.labels, f"{name}[{n}]") for n, row in enumerate(rows))
+    return real_array([*map(rearranged, (row.values for row in rows), places)], name), None

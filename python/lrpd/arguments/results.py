@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Array
-from .checks import real_array
-from .labels import FREQUENCY, Coordinate, Labels, index_keys, labels_of
+from .checks import labels_of, real_array
+from .labels import FREQUENCY, Coordinate, Labels, library
 from .matching import Order, rearranged
+from .tables import index_keys
 
 
 class Labelling(NamedTuple):
@@ -20,7 +20,7 @@ class Labelling(NamedTuple):
     components: Array | None = None  # the states in the columns, unless they are all
 
     def to_xarray(self, steps: Array, like: Any, **tables: Array) -> Any:
-        xarray = _library("xarray")
+        xarray = library("xarray", "to_xarray")
         width, places = next(iter(tables.values())).shape[1], None
         if like is None:
             states = self._own(width)
@@ -38,7 +38,7 @@ class Labelling(NamedTuple):
         return _with_coordinates(_with_coordinates(dataset, states, dims[1:]), times, dims[:1])
 
     def to_pandas(self, steps: Array, columns: Any, **tables: Array) -> Any:
-        pandas = _library("pandas")
+        pandas = library("pandas", "to_pandas")
         width, places = next(iter(tables.values())).shape[1], None
         if columns is None:
             states = self._own(width)
@@ -93,13 +93,6 @@ class Labelling(NamedTuple):
         return given, places
 
 
-def _library(name: str) -> Any:
-    try:
-        return import_module(name)
-    except ImportError:
-        raise ImportError(f"to_{name} needs {name}; run pip install {name}") from None
-
-
 def _names(labels: Labels, default: str, taken: tuple[Any, ...]) -> tuple[Any, ...]:
     defaults = (
         [default] if len(labels.shape) == 1 else [f"dim_{n}" for n in range(len(labels.shape))]
@@ -122,7 +115,7 @@ def _with_coordinates(dataset: Any, labels: Labels, dims: tuple[Any, ...]) -> An
 
 
 def pandas_index(labels: Labels) -> Any:
-    pandas, levels = _library("pandas"), []
+    pandas, levels = library("pandas"), []
     for axis, places in enumerate(np.indices(labels.shape).reshape(len(labels.shape), -1)):
         keys = labels.keys(axis) or [
             Coordinate(labels.names[axis], (0,), np.arange(labels.shape[axis]))

@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from .._errors import warn_of_input
+from .._errors import muted, warn_of_input
 from .._types import Array
-from . import checks
 from .labels import Coordinate, Labels
 
+PIVOT = (
+    "a long table needs a column for each series, from unstack() or "
+    "pivot(index='date', columns='station', values='value'), with on= for columns= in polars"
+)
 _TIME_NAMES = (
     *("time", "t", "step", "date", "times", "steps", "dates", "datetime", "timestamp"),
     *("valid_time", "day", "week", "month", "year"),
 )
-_ISO_DATE = re.compile(r"(\d{4}-\d\d(?:-\d\d(?:[T ][\d:.]+)?)?) ?(?:Z|UTC|([+-]\d\d):?(\d\d))?")
-_DAY_AND_MONTH = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4})")
+_SPELLINGS = (  # of a day, with spaces for whatever separates its parts
+    *("%Y %m %d", "%Y %m", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y"),
+    *("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %Y", "%d %B %Y", "%B %d %Y", "%B %Y"),
+)
+_LIKE_A_DATE = re.compile(r"\d{4}-\d\d|\w+[-/. ]\w+[-/., ]+\d\d|[A-Za-z]{3}\W\d{4}")
+_COMPACT = re.compile(r"^((?:19|20)\d\d)(\d\d)(\d\d)?$")  # such as 20240131
+_DAY_AND_TIME = re.compile(r"(?:T| (?=\d+:))(\d\d?)(.*?) ?(?:Z|UTC)?$")
 _CYCLES = {"month": 12, "week": 53, "day": 366}  # counts that start again
 _SKIP = 1.5  # of the shortest step: months, and days that change the clocks, stay below it
 _DATES, _DURATIONS, _NAMED = 3, 2, 1  # how surely labels stand for time
@@ -49,28 +59,24 @@ def is_time_name(title: Any) -> bool:
 
 
 def _sureness(axis: Labels) -> int:
-    if (clock := _clock(axis)) is None or not _is_dated(clock):
+    if (clock := clock_of(axis)) is None or not clock.is_dated:
         return _NAMED * is_time_name(axis.names[0])
     return _DURATIONS if clock.values.dtype.kind == "m" else _DATES
 
 
-def _is_dated(clock: Coordinate) -> bool:
-    return bool(clock.kind) or clock.values.dtype.kind in "Mm"
-
-
-def _clock(axis: Labels) -> Coordinate | None:
+def clock_of(axis: Labels) -> Coordinate | None:
     """The coordinate that tells the time along an axis."""
-    keys = axis.keys()
-    candidates = [
-        _parsed(each)
-        for each in axis.coordinates
-        if (each.is_key and len(keys) == 1) or is_time_name(each.name)
-    ]
-    if len(keys) > 1:  # a level in which times repeat is no clock
-        dated = [*filter(_is_dated, map(_parsed, [*keys, *_joined(keys)]))]
-        return next((each for each in dated if len(set(each.values.tolist())) == axis.size), None)
-    numbers = (x for x in candidates if is_time_name(x.name) and x.values.dtype.kind in "fiu")
-    return next(filter(_is_dated, candidates), None) or next(numbers, None)
+    if len(keys := axis.keys()) > 1:  # a level in which times repeat is no clock
+        dated = [each for each in map(parsed, [*keys, *_joined(keys)]) if each.is_dated]
+        return next((each for each in dated if _distinct(each) == axis.size), None)
+    candidates = [parsed(x) for x in axis.coordinates if x.is_key or is_time_name(x.name)]
+    numbers = [x for x in candidates if x.values.dtype.kind in "fiu"]
+    counts = (x for x in numbers if is_time_name(x.name) or np.all(x.values[1:] > x.values[:-1]))
+    return next((x for x in candidates if x.is_dated), None) or next(counts, None)
+
+
+def _distinct(key: Coordinate) -> int:
+    return len(set(key.values.tolist()))
 
 
 def _joined(keys: list[Coordinate]) -> list[Coordinate]:
@@ -82,36 +88,37 @@ def _joined(keys: list[Coordinate]) -> list[Coordinate]:
     return [Coordinate("date", (0,), 100 * numbers + levels["day"] if "day" in levels else numbers)]
 
 
-def _parsed(coordinate: Coordinate) -> Coordinate:
-    """Dates often come as the text that a file had, or as numbers such as 20240131."""
+def parsed(coordinate: Coordinate) -> Coordinate:
+    """Dates from text, or from numbers such as 20240131, if most are. The others are NaT."""
     values = coordinate.values
     if values.ndim != 1 or not values.size or coordinate.kind:
         return coordinate
-    with suppress(ValueError, TypeError):
-        if isinstance(values[0], str):
-            return coordinate._replace(values=_dates_of(values.tolist()))
-        if values.dtype.kind in "iu" and is_time_name(coordinate.name):
-            parts = [re.findall(r"^((?:19|20)\d\d)(\d\d)(\d\d)?$", str(x)) for x in values]
-            texts = ["-".join(filter(None, part[0])) if part else "" for part in parts]
-            return coordinate._replace(values=_dates_of(texts))
-    return coordinate
+    if is_time_name(coordinate.name) and _COMPACT.match(str(values[0])):
+        texts = [_COMPACT.sub(r"\1 \2 \3", str(x)) for x in values]
+    elif any(isinstance(x, str) and _LIKE_A_DATE.match(x.strip()) for x in values[:2]):
+        texts = [str(x).strip() for x in values]
+    else:
+        return coordinate
+    dates = _dates_of(tuple(texts))
+    return coordinate._replace(values=dates) if np.isnat(dates).mean() < 0.5 else coordinate
 
 
-def _dates_of(texts: list[str]) -> Array:
-    """Raises ValueError unless all are dates."""
-    if all(iso := [_ISO_DATE.fullmatch(text) for text in texts]):
-        parts = [match.groups("") for match in iso if match]
-        dates = np.array([date for date, _, _ in parts], "datetime64")
-        zones = [60 * int(h or 0) + int(h[:1] + m or 0) for _, h, m in parts]
-        return dates - np.array(zones, "timedelta64[m]") if any(zones) else dates
-    if not all(short := [_DAY_AND_MONTH.fullmatch(text) for text in texts]):
-        raise ValueError
-    candidates = []
-    for month, day in ((1, 2), (2, 1)):
-        with suppress(ValueError):
-            dated = [f"{x[3]}-{x[month]:0>2}-{x[day]:0>2}" for x in short if x]
-            candidates.append(np.array(dated, "datetime64[D]"))
-    return min(candidates, key=lambda dates: np.abs(np.diff(dates)).sum())  # the smoother one
+@lru_cache(maxsize=2)  # an axis is asked for its times several times in a row
+def _dates_of(texts: tuple[str, ...]) -> Array:
+    """Of the spellings that fit, such as day or month first, that with the most even steps."""
+    spellings = [x for x in _SPELLINGS if any(_date(text, x) for text in texts[:2])] or [""]
+    readings = [np.array([_date(text, x) for text in texts], "datetime64[us]") for x in spellings]
+    return min(readings, key=lambda x: (np.isnat(x).sum(), np.abs(np.diff(x, 2)).sum()))
+
+
+def _date(text: str, spelling: str) -> datetime.datetime | None:
+    """In UTC, if it has an offset."""
+    day, hour, rest, *_ = *_DAY_AND_TIME.split(text), "", ""
+    with suppress(ValueError, OverflowError):
+        date = datetime.datetime.strptime(" ".join(re.findall(r"\w+", day)), spelling)
+        time = datetime.time.fromisoformat(f"{hour:0>2}{rest}")
+        return date.combine(date, time, None) - (time.utcoffset() or datetime.timedelta())
+    return None
 
 
 def _unwound(clock: Coordinate) -> Coordinate:
@@ -126,31 +133,39 @@ def _unwound(clock: Coordinate) -> Coordinate:
 
 def check_steps(axis: Labels, name: str, *, regular: bool) -> None:
     """Time must run forwards. If the steps are to be `regular`, it warns of the first gap."""
-    if (clock := _clock(axis)) is None or axis.size < 2:
+    if (clock := clock_of(axis)) is None or axis.size < 2:
+        _check_levels(axis, name)
         return
-    clock = _unwound(clock)
-    values = clock.values
-    if np.any(values != values):
-        raise ValueError(f"one of the times that label {name} is missing; drop that step")
-    if np.any(values[1:] < values[:-1]):
-        raise ValueError(f"the times that label {name} go backwards; sort it")
-    if not regular or (n := _first_irregular(clock)) is None:
-        return
-    before, after = (str(x).removesuffix("T00:00:00") for x in _shown(clock)[n : n + 2])
-    if values[n] == values[n + 1]:
-        fault, remedy = f"repeat {before}", "merge those rows"
-    else:
-        fault = f"skip from {before} to {after}"
-        remedy = "fill the gap with rows of NaN, by asfreq, resample or reindex"
-    warn_of_input(
-        f"the times that label {name} {fault}, but each row counts as one step; {remedy}, or use "
-        "a ContinuousModel with times"
-    )
+    values = (unwound := _unwound(clock)).values
+    given = next((x for x in axis.coordinates if x.name == clock.name), clock)
+    times = f"the times that label {name}" + (f" ({clock.name!r})" if clock.name else "")
+    if (unknown := values != values).any():
+        fault = f"{times} have {given.shown(n := int(unknown.argmax()))!r} in row {n}"
+        if not isinstance(given.values[n], str):
+            raise ValueError(f"{fault}, so one is missing; drop that step")
+        warn_of_input(f"{fault}, which is not a date as the others are; correct or drop that row")
+    elif (back := values[1:] < values[:-1]).any():
+        raise ValueError(f"{times} go backwards after {given.shown(int(back.argmax()))}; sort it")
+    elif regular and (first := _first_irregular(unwound)) is not None:
+        fault = f"skip from {given.shown(first)} to {given.shown(first + 1)}"
+        remedy = "fill the gap with rows of NaN, by asfreq, resample, upsample or reindex"
+        if values[first] == values[first + 1]:
+            fault, remedy = f"repeat {given.shown(first)}", "merge those rows, pivot a long table"
+        warn_of_input(
+            f"{times} {fault}, but each row counts as one step; {remedy}, or use a "
+            "ContinuousModel with times"
+        )
 
 
-def _shown(clock: Coordinate) -> Any:
-    is_plain = not clock.kind and clock.values.dtype.kind == "M"
-    return clock.values.astype("datetime64[s]") if is_plain else clock.restored()
+def _check_levels(axis: Labels, name: str) -> None:
+    """Stacked series have levels that repeat. Dates beside names can be nothing else."""
+    levels = [parsed(key) for key in axis.keys(0) if 1 < _distinct(key) < axis.size]
+    others = [x for x in levels if not (x.is_dated or is_time_name(x.name) or x.name == "hour")]
+    if len(levels) > 1 and others:
+        fault = f"the rows of {name} seem to stack series, such as {others[0].shown(0)!r}"
+        if any(x.is_dated for x in levels) and others[0].values.dtype.kind in "OSU":
+            raise ValueError(f"{fault}; {PIVOT}")
+        warn_of_input(f"{fault}, but each counts as one step; {PIVOT}")
 
 
 def _first_irregular(clock: Coordinate) -> int | None:
@@ -165,28 +180,12 @@ def _first_irregular(clock: Coordinate) -> int | None:
 def _days(clock: Coordinate) -> Array | None:
     """The local dates."""
     times = clock.values
-    with suppress(ImportError, ValueError):
+    with suppress(ImportError, ValueError), muted():
         if clock.kind.startswith("zone"):
             times = np.asarray(clock.restored().tz_localize(None))
         elif clock.kind.startswith("period"):
             times = np.asarray(clock.restored().to_timestamp())
     return times.astype("datetime64[D]") if times.dtype.kind == "M" else None
-
-
-def check_same_steps(axis: Labels, name: str, other: Labels, source: str) -> None:
-    """Each step of `axis` leads from one of `other` to the next, and is dated by either."""
-    first, second = _clock(axis), _clock(other)
-    if first is None or second is None or not (_is_dated(first) and _is_dated(second)):
-        return
-    are_dates = first.values.dtype.kind == second.values.dtype.kind == "M"
-    is_alike = are_dates or first.kind == second.kind
-    count = min(axis.size, other.size - 1)
-    starts = (np.array_equal(first.values[:count], second.values[n : n + count]) for n in (0, 1))
-    if is_alike and not any(starts):
-        warn_of_input(
-            f"{name} and {source} are labelled with different times, but are matched row by row; "
-            f"reindex {name} to the times of {source}"
-        )
 
 
 def stamp_of(row: Any) -> tuple[Any, Any] | None:
@@ -199,19 +198,3 @@ def stamp_of(row: Any) -> tuple[Any, Any] | None:
         dated = [x for x in scalars if hasattr(x[1], "year") or isinstance(x[1], np.datetime64)]
         return max(dated, key=lambda pair: is_time_name(pair[0]), default=None)
     return None
-
-
-def axis_of(stamps: list[tuple[Any, Any]]) -> Labels:
-    name, values = stamps[0][0], np.array([value for _, value in stamps])
-    return Labels((name,), (len(stamps),), (Coordinate.of(name, (0,), values),))
-
-
-def checked_times(times: Any) -> Array:
-    values = np.asarray(times)
-    dated = values.dtype == object and values.size and hasattr(values.flat[0], "year")
-    if dated or values.dtype.kind in "Mm":
-        raise TypeError(
-            "times must be numbers in the model's unit of time, not dates or durations; for days, "
-            "use (times - times[0]) / numpy.timedelta64(1, 'D')"
-        )
-    return checks.ascending(times, "times")

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from .._caching import cached_property
 from .._types import Array, MatrixLike, Seed
 from ..arguments import checks
-from ..arguments.checks import real_array
-from ..arguments.labels import labels_of, vector_labels
+from ..arguments.checks import labels_of, real_array
 from ..arguments.matching import Order, rearranged
 from ..diagonals.base import Diag
 from ..diagonals.blocks import Blocks, stack_of
@@ -145,10 +144,10 @@ class FA(NonIsotropic):
 def _psi_beside(factor: ArrayLike, psi: ArrayLike, dim: int) -> Diag:
     """psi, checked, and in the order of the factor's rows if both have labels."""
     values = checks.variances(psi, "psi", dim)
-    if (labels := vector_labels(psi)) is None or (rows := labels_of(factor)) is None:
+    if (labels := labels_of(psi)) is None or (rows := labels_of(factor)) is None:
         return DiagonalMatrix(values)
     order = Order.of(rows.along([0]), "the factor")
-    return DiagonalMatrix(rearranged(values, order and order.places(labels, "psi")))
+    return DiagonalMatrix(rearranged(values, order and order.places(labels.squeezed(), "psi")))
 
 
 class BlockFA(NonIsotropic):

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._types import Array, Seed
 from ..arguments import checks
-from ..arguments.checks import real_array
-from ..arguments.labels import Labels, vector_labels
+from ..arguments.labels import Labels
 from ..arguments.matching import Order
-from ..arguments.observations import points
+from ..arguments.observations import labelled_vector, points
 from ..linalg.draws import normal
 from ..linalg.memory import require_memory
 from ..linalg.rows import empty, held
@@ -40,9 +39,9 @@ class Gaussian:
     @collective
     def __init__(self, mean: ArrayLike, cov: Covariance) -> None:
         require_covariance(cov, "cov")
-        values, labels = checks.flat(real_array(mean, "mean")), vector_labels(mean)
+        values, labels = labelled_vector(mean, "mean")
         if values.ndim > 1 and values.size == held(cov.dim):
-            values, labels = values.reshape(-1), labels or Labels.of_shape(values.shape)
+            values = values.reshape(-1)
         self._mean = checks.frozen(checks.vector(values, "mean", cov.dim))
         self._cov = cov
         fits = labels and labels.size == cov.dim and type(cov.dim) is not RowLayout

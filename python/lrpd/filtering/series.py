@@ -15,9 +15,8 @@ from .._errors import warn_of_input
 from .._types import Array
 from ..arguments import checks
 from ..arguments.labels import Coordinate, Labels
-from ..arguments.matching import Order, rearranged
+from ..arguments.matching import Order, check_same_steps, rearranged
 from ..arguments.observations import Row, Steps
-from ..arguments.times import check_same_steps, checked_times
 from ..covariance.gaussian import Gaussian, labels_of_states, with_states_in_order
 from ..linalg.rows import held
 from ..models.matrices import Matrices
@@ -191,7 +190,7 @@ class Series:
             raise ValueError("times is needed: a continuous model has no step of its own")
         if not prepared.continuous and times is not None:
             raise ValueError("times has no meaning in a discrete model; use a ContinuousModel")
-        self._times = None if times is None else checked_times(times).tolist()
+        self._times = None if times is None else checks.checked_times(times).tolist()
         self.start = self._times[0] if self._times else first
         self.end = self._times[-1] if self._times else 0
         model, regular = prepared.matrices, not prepared.continuous

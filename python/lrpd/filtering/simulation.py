@@ -17,7 +17,7 @@ from .._errors import IntegrationError
 from .._progress import progress_bar
 from .._types import Array, Seed
 from ..arguments import checks
-from ..arguments.times import checked_times
+from ..arguments.checks import checked_times
 from ..covariance.gaussian import Gaussian
 from ..linalg.draws import NormalSource
 from ..linalg.memory import require_memory

@@ -77,10 +77,16 @@ def checked_labels(labels: Any, size: int | None = None) -> Any:
     return labels
 
 
+class _Bytes(NamedTuple):
+    hex: str
+
+
 def _simple(label: Any) -> Any:
-    """A label as JSON holds it. Anything but numbers, strings and tuples is kept as its text."""
+    """A label as JSON holds it. All but numbers, strings, bytes and tuples are kept as text."""
     if isinstance(label, tuple):
         return [_simple(part) for part in label]
+    if isinstance(label, bytes):
+        return _Bytes(label.hex())
     label = label.item() if isinstance(label, np.number | np.bool_) else label
     return label if label is None or isinstance(label, int | float | str) else str(label)
 
@@ -88,7 +94,7 @@ def _simple(label: Any) -> Any:
 def _hashable(label: Any) -> Any:
     if isinstance(label, list):
         return tuple(map(_hashable, label))
-    require(label is None or isinstance(label, int | float | str), "a label is of no known type")
+    require(isinstance(label, int | float | str | bytes | None), "a label is of no known type")
     return label
 
 
@@ -98,7 +104,8 @@ def _split_coordinate(coordinate: Coordinate) -> Fields:
     if values.dtype.kind in "Mm":
         values = values.astype(np.int64)
     elif values.dtype.kind not in "fiuU" or not values.dtype.itemsize:
-        dtype, values = "object", [_simple(label) for label in values.flat]
+        dtype = "bytes" if values.dtype.kind == "S" else "object"
+        values = [_simple(label) for label in values.flat]
     return coordinate._asdict() | {
         "name": _simple(coordinate.name),
         "values": values,
@@ -109,8 +116,8 @@ def _split_coordinate(coordinate: Coordinate) -> Fields:
 def _coordinate(
     name: Any, axes: Any, values: Any, kind: Any, dtype: Any, **rest: Any
 ) -> Coordinate:
-    if dtype == "object":
-        values = np.fromiter(map(_hashable, values), object, len(values))
+    if dtype in ("object", "bytes"):
+        values = np.fromiter(map(_hashable, values), object, len(values)).astype(dtype)
     elif dtype.startswith(("datetime64", "timedelta64")):
         require(values.dtype == np.int64, "times have the wrong type")
         values = values.view(dtype)
@@ -145,6 +152,7 @@ def _order(labels: Any, source: Any) -> Order:
 
 
 LABEL_SCHEMAS = {
+    "Bytes": plain(_Bytes, "hex", lambda hex: bytes.fromhex(hex)),
     "Coordinate": Schema(Coordinate, _split_coordinate, _coordinate),
     "Labels": Schema(Labels, _split_labels, _labels),
     "Order": Schema(Order, Order._asdict, _order),

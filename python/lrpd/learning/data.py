@@ -39,7 +39,7 @@ class ObservationTable:
     @classmethod
     def of(cls, ys: Any, order: Order | None = None) -> ObservationTable:
         """Its series may be labelled as in `order`."""
-        is_series = not isinstance(ys, list | tuple) and getattr(ys, "ndim", 2) == 1
+        is_series = (hasattr(ys, "shape") or hasattr(ys, "__array__")) and len(np.shape(ys)) == 1
         steps = Steps(ys, "ys", 1 if is_series else None, order, fixed=True, regular=True)
         rows = list(steps)
         first = next((row for row in rows if row is not None), None)
@@ -61,6 +61,8 @@ class ObservationTable:
         return cls(values, steps.times, labels, shape)
 
     def require_enough(self) -> None:
+        if len(self.values) and self.labels is not None and not self.labels.size:
+            raise ValueError("ys has no columns of values; check the separator of its file")
         observed = ~np.isnan(self.values)
         dated = observed.any(axis=1).sum()
         if dated < _FEWEST_STEPS or observed.sum() < _FEWEST_OBSERVATIONS:

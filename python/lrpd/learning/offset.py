@@ -11,13 +11,16 @@ import numpy as np
 
 from .._types import Array
 from ..arguments import checks
-from ..arguments.labels import Labels, labels_of
+from ..arguments.labels import Labels
 from ..arguments.matching import Order, rearranged
+from ..arguments.netcdf import labels_of_variable
 from ..arguments.results import Labelling
+from ..arguments.tables import collected, is_table
+from .gaps.filled import as_table
 
 
 class Offset(np.ndarray):
-    """A plain array, but that pandas data are matched by label when it is added or subtracted."""
+    """A plain array, but that labelled data are matched by label when it is added or subtracted."""
 
     labels: Labels | None = None  # which no view or result inherits
     __pandas_priority__ = 5000  # so that a table leaves the arithmetic to it
@@ -31,36 +34,50 @@ class Offset(np.ndarray):
     def __deepcopy__(self, memo: Any) -> Any:
         return labelled(np.array(self), self.labels)
 
+    # What xarray looks for in an operand. It aligns only its own arrays, and never hands an
+    # operation over, so the other operand is found as the `self` of the method that asks. Should
+    # that fail, xarray refuses coordinates in another order.
     @property
     def variable(self) -> Any:
-        """With `coords`, what xarray looks for in an operand. It matches axes by name, and refuses
-        coordinates in another order."""
-        return self._field().variable
+        return self._field(sys._getframe(1).f_locals.get("self")).variable
 
     @property
     def coords(self) -> Any:
-        return self._field().coords
+        return self._field(sys._getframe(1).f_locals.get("self")).coords
 
-    def _field(self) -> Any:
-        if self.labels is None or None in self.labels.names or "xarray" not in sys.modules:
+    def _field(self, other: Any) -> Any:
+        xarray, own = sys.modules.get("xarray"), self.labels
+        if own is None or None in own.names or xarray is None:
             raise AttributeError("this offset is no field")
+        if isinstance(other, xarray.DataArray) and set(own.names) <= set(other.dims):
+            given = labels_of_variable(other).along(map(other.dims.index, own.names))
+            return xarray.DataArray(self._following(given).reshape(given.shape), dims=own.names)
         table = np.asarray(self).reshape(1, -1)
-        field = Labelling(None, self.labels).to_xarray(np.arange(1), None, mean=table)["mean"]
+        field = Labelling(None, own).to_xarray(np.arange(1), None, mean=table)["mean"]
         return field.isel({field.dims[0]: 0}, drop=True)
 
-    def _matched(self, other: Any) -> Array:
-        values, given = np.asarray(self), labels_of(other)
-        if self.labels is None or given is None or not hasattr(other, "isna"):
-            return values
-        order, own = Order.of(given.along([other.ndim - 1]), "the data"), self.labels
-        if order is None or (other.ndim == 1 and not order.is_shuffled(own)):
-            return values
-        return rearranged(values.reshape(-1), order.places(own, "offset", more=True))
+    def _following(self, given: Labels) -> Array:
+        places = Order(given, "the data").places(self.labels, "offset", more=True)
+        return rearranged(np.asarray(self).reshape(-1), places)
+
+    def _combined(self, other: Any, operation: Callable[[Any, Any], Any]) -> Any:
+        """operation(offset, other), where a table keeps its type and its column of dates."""
+        if self.labels is None or not is_table(other):
+            return operation(np.asarray(self), other)
+        values, labels = checks.labelled_array(other := collected(other), "the data")
+        assert labels is not None
+        if values.ndim == 1:  # one step, or else one series
+            is_step = Order(labels, "").is_shuffled(self.labels)
+            return operation(self._following(labels) if is_step else np.asarray(self), other)
+        offset = self._following(labels.along([1]))
+        if hasattr(other, "isna") and other.shape == values.shape:
+            return operation(offset, other)
+        return as_table(operation(offset, values), np.ones(values.shape, bool), labels, other)
 
 
 def _delegate(name: str, operation: Callable[[Any, Any], Any]) -> None:
-    setattr(Offset, f"__{name}__", lambda x, other: operation(x._matched(other), other))
-    setattr(Offset, f"__r{name}__", lambda x, other: operation(other, x._matched(other)))
+    setattr(Offset, f"__{name}__", lambda x, other: x._combined(other, operation))
+    setattr(Offset, f"__r{name}__", lambda x, y: x._combined(y, lambda a, b: operation(b, a)))
 
 
 for _name in ("add", "sub", "mul", "truediv"):

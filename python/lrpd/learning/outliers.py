@@ -6,7 +6,6 @@ import numpy as np
 
 from .._errors import warn_of_input
 from .._types import Array
-from ..arguments.results import pandas_index
 from .data import ObservationTable
 
 # The gap, in the distances from the median to its near side. The second serves for a series whose
@@ -75,5 +74,5 @@ def _cell(table: ObservationTable, step: int, column: int) -> str:
     place = ", ".join(map(str, np.unravel_index(column, table.shape) if table.shape else (0,)))
     text = f"at step {step} of series {place}"
     pairs = (table.times, step), (table.labels, column)
-    names = [str(pandas_index(x.taken(np.array([n])))[0]) for x, n in pairs if x and x.has_keys]
+    names = [key.shown(0) for x, n in pairs if x for key in x.taken(np.array([n])).keys(0)]
     return f"{text} ({', '.join(names)})" if names else text

@@ -13,9 +13,10 @@ import scipy
 
 from .._types import Array, MatrixLike
 from ..arguments import checks
-from ..arguments.checks import flat, frozen, is_sequence, is_sparse
-from ..arguments.labels import Labels, labels_of
+from ..arguments.checks import flat, frozen, is_sequence, is_sparse, labels_of
+from ..arguments.labels import Labels
 from ..arguments.matching import Layout, Order, Sides, reordered
+from ..arguments.tables import collected
 from ..arguments.times import check_steps, time_axis
 from ..linalg.rows import numbers
 from ..operators.base import Operator
@@ -54,8 +55,10 @@ class Given:
             if np.isscalar(value) or getattr(value, "ndim", 1) == 0:
                 value = same_everywhere(float(value), rows, f"{name}, as a number,")
             return cls(value)
-        if is_sequence(given) and len(given) and labels_of(given[0]) and given[0].ndim == 2:
+        first = labels_of(given[0]) if is_sequence(given) and len(given) else None
+        if first is not None and len(first.shape) == 2:
             return cls._stacked(given, name, layout)
+        given = collected(given)
         value, labels, times = snapshot(given, name), labels_of(given), None
         if isinstance(value, Structured):
             order = order_of_rows(value)

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from .._errors import Overflow
 from .._types import Array
 from ..arguments import checks
-from ..arguments.checks import real_array
-from ..arguments.labels import labels_of
+from ..arguments.checks import labels_of, real_array
 from ..arguments.matching import Order
 from ..linalg.rows import local
 from ..linalg.small import symmetrize
@@ -88,7 +87,7 @@ class Structured(ABC):
             raise ValueError("the result overflows float64; rescale x") from None
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
-        return (self @ (x.T if labels_of(x) else real_array(x, "x").T)).T  # type: ignore[union-attr]
+        return (self @ (x.T if labels_of(x) and hasattr(x, "T") else real_array(x, "x").T)).T
 
     __pandas_priority__ = 5000  # so that a frame times this comes to __rmatmul__ too
 

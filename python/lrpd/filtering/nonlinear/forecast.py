@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..._types import Array, Seed
 from ...arguments import checks
-from ...arguments.times import checked_times
+from ...arguments.checks import checked_times
 from ...covariance.gaussian import Gaussian
 from ...diagonals.diagonal import ABSENT
 from ...factors.factors import Factors

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import re
 import warnings
-from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -12,8 +10,8 @@ import numpy as np
 
 from ..._types import Array
 from ...arguments.labels import FREQUENCY, Coordinate, Labels
+from ...arguments.times import parsed
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d")
 _DAYS = 1.0, 7.0, 365.25  # in the usual cycles
 _WHOLE = 0.005  # the share by which a period may miss a whole number, as twelve months do
 _FARTHEST = 1e7  # steps
@@ -24,11 +22,8 @@ def _key(times: Labels | None) -> Coordinate | None:
     keys = times.keys() if times else []
     if len(keys) != 1 or not keys[0].values.size:
         return None
-    if (key := keys[0]).values.dtype.kind in "UO" and _ISO_DATE.match(str(key.values[0])):
-        with suppress(ValueError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of a zone, for which it gives UTC
-            return key._replace(values=key.values.astype(str).astype("datetime64[us]"))
-    return key if key.values.dtype.kind in "Mmiuf" else None
+    key = parsed(keys[0])
+    return key if key.values.dtype.kind in "Mmiuf" and np.all(key.values == key.values) else None
 
 
 def _elapsed(key: Coordinate, origin: Coordinate) -> Array:

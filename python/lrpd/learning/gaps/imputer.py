@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..._errors import muted
 from ..._progress import progress_bar
 from ..._types import Array, Seed
 from ...arguments import checks
 from ...arguments.matching import Order, rearranged
 from ...arguments.observations import Row
+from ...arguments.tables import collected
 from ...filtering.estimates import Estimates
 from ..data import ObservationTable
+from .filled import filled_like
 from .record import Record
 
 _PARAMETERS = "rank", "period", "bounds", "rng"
@@ -108,12 +111,17 @@ class Imputer:
 
     def transform(self, ys: Any) -> Any:
         """A copy of `ys`, of its type, with the gaps filled and all other cells as they are."""
-        filled = _like(ys, self.estimate(ys))
-        if getattr(self, "_sklearn_output_config", {}).get("transform") == "pandas":
-            pandas = import_module("pandas")
-            if not isinstance(filled, pandas.DataFrame):
-                return pandas.DataFrame(filled, columns=self.get_feature_names_out())
-        return filled
+        estimates = self.estimate(given := collected(ys))
+        with muted():  # `estimate` has warned of the same data
+            filled = filled_like(given, estimates)
+            wanted = getattr(self, "_sklearn_output_config", {}).get("transform", "default")
+            if wanted == "default":
+                return filled if given is ys else filled.lazy()
+            if isinstance(filled, frame := import_module(wanted).DataFrame):
+                return filled
+            values, labels = checks.labelled_array(filled, "ys")
+        names = self.get_feature_names_out(labels and labels.along([1]).feature_names)
+        return frame(dict(zip(names, values.T, strict=True)))
 
     def fit_transform(self, ys: Any, y: Any = None) -> Any:
         """`fit`, and then `transform`."""
@@ -158,10 +166,9 @@ class Imputer:
     def feature_names_in_(self) -> Array:
         """The names of the series, if they had any."""
         labels = self._fitted.table.labels
-        keys = labels.keys() if labels and len(labels.shape) == 1 else []
-        if len(keys) != 1 or not all(isinstance(name, str) for name in keys[0].values):
+        if labels is None or (names := labels.feature_names) is None:
             raise AttributeError("the data of the fit had no names for their series")
-        return keys[0].values.astype(object)
+        return names
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the series, as scikit-learn asks for them."""
@@ -183,9 +190,11 @@ class Imputer:
         return self
 
     def set_output(self, *, transform: str | None = None) -> Imputer:
-        """With "pandas", `transform` gives a DataFrame for an array too."""
-        if transform not in (None, "default", "pandas"):
-            raise ValueError(f'transform must be "default" or "pandas", not {transform!r}')
+        """With "pandas" or "polars", `transform` gives such a DataFrame for an array too."""
+        if transform not in (None, "default", "pandas", "polars"):
+            raise ValueError(
+                f'transform must be "default", "pandas" or "polars", not {transform!r}'
+            )
         if transform is not None:
             self._sklearn_output_config = {"transform": transform}
         return self
@@ -248,39 +257,3 @@ def _table(ys: Any, record: Record | None) -> ObservationTable:
             times=None,
         )
     return table
-
-
-def _like(ys: Any, estimates: Estimates) -> Any:
-    if hasattr(ys, "dims") and hasattr(ys, "coords"):
-        means = estimates.to_xarray()["mean"]
-        means = means.isel({name: 0 for name in means.dims if name not in ys.dims})
-        return ys.copy(data=ys.variable.fillna(means.variable).transpose(*ys.dims).data)
-    values = checks.real_array(ys, "ys") if not isinstance(ys, list | tuple) else None
-    if values is None:
-        values = (
-            ObservationTable.of(ys).values
-            if any(row is not None for row in ys)
-            else np.nan * estimates.means
-        )
-        values = values.reshape(estimates.means.shape)
-    means = estimates.means
-    if hasattr(ys, "isna") and values.ndim == 2 and means.shape != values.shape:
-        means = means.T
-    filled = np.where(np.isnan(values), means.reshape(values.shape), values)
-    if hasattr(ys, "isna"):
-        return _with_dtypes(type(ys)(filled, *ys.axes), ys)
-    if isinstance(ys, np.ndarray) and (ys.dtype.kind == "f" or not np.isnan(values).any()):
-        filled = np.where(np.isnan(values), filled.astype(ys.dtype), np.asarray(ys))
-    return np.ma.masked_invalid(filled) if np.ma.isMaskedArray(ys) else filled
-
-
-def _with_dtypes(filled: Any, given: Any) -> Any:
-    """Of a pandas table or series. Only integers with gaps have to become floats."""
-    if given.ndim == 1:
-        if not given.isna().any():
-            return given.copy()
-        filled.name = given.name
-        return filled.astype(given.dtype) if given.dtype.kind == "f" else filled
-    for n in np.flatnonzero(given.dtypes != np.float64):
-        filled.isetitem(n, _with_dtypes(filled.iloc[:, n], given.iloc[:, n]).array)
-    return filled

@@ -1,0 +1,150 @@
+"""Variables of NetCDF files and of xarray: libraries decode them, and the CF conventions label."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn_of_input
+from .._types import Array
+from .labels import Coordinate, Labels, library
+
+CODING = frozenset(("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"))
+_DEFAULT_FILL = np.float32(9.969209968386869e36)  # in unwritten floats, which xarray leaves
+
+
+def is_variable(value: Any) -> bool:
+    """Whether this is one of xarray, netCDF4, h5netcdf or scipy.io."""
+    return isinstance(getattr(value, "dims", getattr(value, "dimensions", None)), tuple)
+
+
+def _attributes(variable: Any) -> dict[str, Any]:
+    if hasattr(type(variable), "ncattrs"):
+        return {key: getattr(variable, key) for key in variable.ncattrs()}
+    return dict(getattr(variable, "attrs", getattr(variable, "_attributes", {})))
+
+
+def decoded(variable: Any, name: str) -> Array:
+    """The values, unpacked, with a mask or NaN in the gaps. The variable is left as it was."""
+    if hasattr(variable, "set_auto_maskandscale"):  # netCDF4's, perhaps over several files
+        parts = [(part, part.mask, part.scale) for part in getattr(variable, "_recVar", [variable])]
+        try:
+            variable.set_auto_maskandscale(True)
+            return variable[...]
+        finally:
+            for part, mask, scale in parts:
+                part.set_auto_mask(mask)
+                part.set_auto_scale(scale)
+    attrs = _attributes(variable)
+    coding = {key: attrs[key] for key in CODING & set(attrs)}
+    if hasattr(variable, "maskandscale"):  # SciPy knows neither _Unsigned nor a second marker
+        variable = copy.copy(variable)
+        is_simple = "_Unsigned" not in coding and not {"_FillValue", "missing_value"} <= set(coding)
+        vars(variable)["maskandscale"] = is_simple
+        coding = {} if is_simple else coding
+    values = np.asanyarray(variable.values if hasattr(variable, "dims") else variable[...].copy())
+    if values.dtype.kind not in "fiu":
+        return values
+    if values.dtype.kind == "f" and (unwritten := values == _DEFAULT_FILL).any():
+        values = np.where(unwritten, np.nan, np.ma.filled(values, np.nan))
+    if coding and _is_raw(variable, values, coding, name):
+        xarray = library("xarray", f"decoding {name}")
+        with warnings.catch_warnings():  # of two markers for gaps, which are both masked
+            warnings.simplefilter("ignore", xarray.SerializationWarning)
+            raw = xarray.Dataset({"raw": ("cell", values.ravel(), coding)})
+            values = xarray.decode_cf(raw)["raw"].values.reshape(values.shape)
+    _check_range(values, getattr(variable, "encoding", {}) | attrs, name)
+    return values
+
+
+def _is_raw(variable: Any, values: Array, coding: dict[str, Any], name: str) -> bool:
+    """xarray's arithmetic keeps the attributes, but drops the `encoding` with the file's type."""
+    is_packed = coding.get("scale_factor", 1) != 1 or coding.get("add_offset", 0) != 0
+    if not is_packed or values.dtype.kind != "f" or not hasattr(variable, "encoding"):
+        return True
+    if str(variable.encoding.get("dtype")) == str(values.dtype):
+        return True
+    is_whole = np.array_equal(values, np.rint(values), equal_nan=True)
+    warn_of_input(
+        f"{name} holds floats but has a scale_factor or add_offset, and is taken to be "
+        f"{'still packed' if is_whole else 'unpacked already'}; let xarray decode the file, or "
+        "drop those attributes"
+    )
+    return is_whole
+
+
+def _check_range(values: Array, attrs: dict[str, Any], name: str) -> None:
+    """Limits in integers, or in the type that the file has, are those of the packed values."""
+    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    for limit, is_beyond in ((np.asarray(low), np.less), (np.asarray(high), np.greater)):
+        if limit.dtype.kind not in "fiu":
+            continue
+        stored = values
+        if limit.dtype.kind != "f" or str(limit.dtype) == str(attrs.get("dtype")):
+            stored = (values - attrs.get("add_offset", 0.0)) / attrs.get("scale_factor", 1.0)
+        if limit.dtype.kind == "i" and attrs.get("_Unsigned") in ("true", b"true"):
+            limit = limit.astype(f"u{limit.itemsize}")
+        if (outside := is_beyond(stored, limit) & ~np.isclose(stored, limit)).any():
+            warn_of_input(
+                f"{name} has the value {values[outside][0]:g}, which lies outside its valid_range, "
+                "valid_min or valid_max but is taken as data; mask it, or drop that attribute"
+            )
+
+
+def labels_of_variable(variable: Any) -> Labels:
+    """An axis without a coordinate of its own is keyed by another that has distinct names."""
+    dims = variable.dims if hasattr(variable, "dims") else variable.dimensions
+    found = _of_xarray(variable) if hasattr(variable, "coords") else _of_file(variable, dims)
+    for n, each in enumerate(found):
+        is_free = each.values.ndim == 1 and not any(x.is_key and x.axes == each.axes for x in found)
+        names = set(each.values.tolist()) if is_free and each.values.dtype.kind in "OSU" else ()
+        if names and len(names) == len(each.values):
+            found[n] = each._replace(is_key=True)
+    return Labels(dims, tuple(variable.shape), tuple(found))
+
+
+def _of_xarray(field: Any) -> list[Coordinate]:
+    found, indexes = [], field.xindexes
+    for name, coordinate in field.coords.variables.items():
+        axes = tuple(map(field.dims.index, coordinate.dims))
+        is_key = name in indexes and len(axes) == 1
+        given = coordinate.to_index() if is_key else coordinate.values
+        if getattr(given, "nlevels", 1) == 1:  # the levels of an index come one by one too
+            found.append(Coordinate.of(name, axes, given, is_key, coordinate.attrs))
+    return found
+
+
+def _of_file(variable: Any, dims: tuple[str, ...]) -> list[Coordinate]:
+    group = variable.group() if hasattr(variable, "group") else getattr(variable, "_parent", None)
+    found, auxiliary = [], str(_attributes(variable).get("coordinates", "")).split()
+    for path in dict.fromkeys([*dims, *auxiliary]):
+        if (source := _nearest(group, path)) is None:
+            continue
+        name, attrs = path.rpartition("/")[2], _attributes(source)
+        values = np.asarray(decoded(source, name))
+        if values.dtype == "S1" and source.dimensions and source.dimensions[-1] not in dims:
+            values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+            values = np.char.strip(np.char.decode(values, "utf-8", "replace"))
+        with suppress(ValueError, ImportError):  # as for months, which the numbers count as well
+            if " since " in str(attrs.get("units")):
+                units, calendar = attrs["units"], attrs.get("calendar", "standard")
+                values, attrs = library("cftime").num2date(values, units, calendar, False), {}
+        own = source.dimensions[: np.ndim(values)]
+        if set(own) <= set(dims):
+            axes = tuple(map(dims.index, own))
+            found.append(Coordinate.of(name, axes, values, own == (name,), attrs))
+    return found
+
+
+def _nearest(group: Any, path: str) -> Any:
+    """The variable in this group or one above it, up to that which has such a dimension."""
+    if group is None:
+        return None
+    with suppress(LookupError):
+        if is_variable(found := group[path.lstrip("./")]):
+            return found
+    return None if path in group.dimensions else _nearest(group.parent, path)
