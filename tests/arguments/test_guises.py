@@ -7,6 +7,8 @@ import cftime
 import netCDF4
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 
@@ -26,6 +28,8 @@ CLOCKS = [
     xr.CFTimeIndex([cftime.Datetime360Day(2001, month, 30) for month in range(1, T + 1)]),
 ]
 C = np.random.default_rng(0).standard_normal((6, 4))
+HEIGHTS = 10.1 + np.arange(6) / 3
+STEP = 2.0**-10  # of the packed values
 NOISE = np.linspace(0.1, 2.0, 6)
 PRIOR = lrpd.Gaussian(0.0, lrpd.FA.identity(4, 4, rng=0))
 
@@ -45,11 +49,26 @@ def as_file(frame, steps, rng, files):
     file.createVariable("station", str, ("station",))[:] = np.array(frame.columns, object)
     times = file.createVariable("time", "f8", ("time",))
     times.units, times[:] = "days since 2000-01-01", steps
-    flip = rng.random() < 0.5
-    variable = file.createVariable("y", "f8", ("time", "station")[:: 1 - 2 * flip], fill_value=-9.0)
-    variable[:] = np.ma.masked_invalid((frame.T if flip else frame).to_numpy())
+    flip, is_packed = rng.random(2) < 0.5
+    group = file.createGroup("a/b") if rng.random() < 0.5 else file
+    axes, kind = ("time", "station")[:: 1 - 2 * flip], "i2" if is_packed else "f8"
+    variable = group.createVariable("y", kind, axes, fill_value=0 if is_packed else -9)
+    if is_packed:
+        variable.scale_factor, variable.add_offset = STEP, -9.0
+    values = (frame.T if flip else frame).to_numpy()
+    variable[:] = np.ma.array(np.nan_to_num(values), mask=np.isnan(values))
     variable.set_auto_mask(rng.random() < 0.5)
+    variable.set_auto_scale(rng.random() < 0.5)
     return variable
+
+
+def as_columns(frame, steps, rng):
+    """With the dates in a column, anywhere."""
+    days = [DAYS, DAYS.tz_localize("Asia/Tokyo"), DAYS.strftime("%d/%m/%Y")][rng.integers(3)]
+    frame = frame.reset_index(drop=True)
+    frame.insert(int(rng.integers(7)), "when", days[steps])
+    table = pl.from_pandas(frame)
+    return [frame, table, table.lazy(), pa.table(frame)][rng.integers(4)]
 
 
 def guise(ys, rng, files):
@@ -78,7 +97,13 @@ def guise(ys, rng, files):
         lambda: labelled,
         lambda: labelled.T,
         lambda: labelled.fillna(-9.0).assign_attrs(_FillValue=-9.0),
-        lambda: as_file(frame, steps, rng, files),
+        lambda: (
+            ((labelled + 9.0) / STEP)
+            .fillna(0)
+            .astype("i2")
+            .assign_attrs(_FillValue=0, scale_factor=STEP, add_offset=-9.0)
+        ),
+        *[lambda: as_file(frame, steps, rng, files), lambda: as_columns(frame, steps, rng)] * 2,
     ]
     if rng.random() < 0.3:
         return plain[rng.integers(len(plain))], False
@@ -89,11 +114,17 @@ def guise(ys, rng, files):
 def test_the_clean_result_or_a_message(seed):
     rng, files = np.random.default_rng(seed), []
     ys = np.where(rng.random((T, 6)) < 0.25, np.nan, rng.standard_normal((T, 6)))
-    ys[2, 0] = 1.0
+    ys[2, :2] = 1.0, 0.0
+    ys = np.rint(ys / STEP) * STEP
     clean = lrpd.kalman_filter(lrpd.DiscreteModel(0.9, 0.3, C, NOISE), PRIOR, ys).means
     noise = pd.Series(NOISE, NAMES).iloc[rng.permutation(6)]
-    model = lrpd.DiscreteModel(0.9, 0.3, pd.DataFrame(C, NAMES), noise)
     given, is_flawed = guise(ys, rng, files)
+    sensors = NAMES
+    if isinstance(given, xr.DataArray) and rng.random() < 0.5:
+        rounded = [HEIGHTS.astype("f4"), HEIGHTS.round(3), HEIGHTS * 0.1 * 10][rng.integers(3)]
+        given = given.assign_coords(station=pd.Series(rounded, NAMES)[given.station.values].values)
+        sensors, noise = HEIGHTS, noise.rename(dict(zip(NAMES, HEIGHTS, strict=True)))
+    model = lrpd.DiscreteModel(0.9, 0.3, pd.DataFrame(C, sensors), noise)
     if is_flawed:
         with pytest.raises((ValueError, UserWarning), match=r"go backwards|skip from"):
             lrpd.kalman_filter(model, PRIOR, given)

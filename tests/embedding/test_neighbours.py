@@ -62,5 +62,6 @@ def test_the_import_loads_nothing_heavy_and_leaves_the_process_as_it_was():
         """
     )
     heavy = {"scipy.linalg", "scipy.sparse", "tqdm", "matplotlib", "pandas", "sklearn", "torch"}
+    heavy |= {"polars", "pyarrow", "xarray", "netCDF4"}
     assert not heavy.intersection(modules)
     assert unchanged

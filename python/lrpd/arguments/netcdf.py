@@ -25,7 +25,8 @@ def is_variable(value: Any) -> bool:
 def _attributes(variable: Any) -> dict[str, Any]:
     if hasattr(type(variable), "ncattrs"):
         return {key: getattr(variable, key) for key in variable.ncattrs()}
-    return dict(getattr(variable, "attrs", getattr(variable, "_attributes", {})))
+    attrs = getattr(variable, "attrs", getattr(variable, "_attributes", {}))
+    return {key: x.decode("latin-1") if isinstance(x, bytes) else x for key, x in attrs.items()}
 
 
 def decoded(variable: Any, name: str) -> Array:
@@ -86,7 +87,7 @@ def _check_range(values: Array, attrs: dict[str, Any], name: str) -> None:
         stored = values
         if limit.dtype.kind != "f" or str(limit.dtype) == str(attrs.get("dtype")):
             stored = (values - attrs.get("add_offset", 0.0)) / attrs.get("scale_factor", 1.0)
-        if limit.dtype.kind == "i" and attrs.get("_Unsigned") in ("true", b"true"):
+        if limit.dtype.kind == "i" and attrs.get("_Unsigned") == "true":
             limit = limit.astype(f"u{limit.itemsize}")
         if (outside := is_beyond(stored, limit) & ~np.isclose(stored, limit)).any():
             warn_of_input(

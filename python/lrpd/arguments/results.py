@@ -108,7 +108,7 @@ def _with_coordinates(dataset: Any, labels: Labels, dims: tuple[Any, ...]) -> An
         is_alone = each.is_key and len(labels.keys(each.axes[0])) == 1
         name = axes[0] if is_alone and each.name in (None, *labels.names) else each.name
         name = f"{axes[0]}_level_{n}" if name is None else name
-        if name not in dataset.data_vars:
+        if name not in dataset.data_vars and (axes or name not in dataset.dims):
             attributes = {key: text for key, text in each.attributes if key != FREQUENCY}
             dataset = dataset.assign_coords({name: (axes, each.restored(), attributes)})
     return dataset

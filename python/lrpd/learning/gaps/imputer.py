@@ -24,6 +24,7 @@ from .filled import filled_like
 from .record import Record
 
 _PARAMETERS = "rank", "period", "bounds", "rng"
+_OUTPUTS = "default", "pandas", "polars"
 
 
 def fill_gaps(
@@ -191,10 +192,8 @@ class Imputer:
 
     def set_output(self, *, transform: str | None = None) -> Imputer:
         """With "pandas" or "polars", `transform` gives such a DataFrame for an array too."""
-        if transform not in (None, "default", "pandas", "polars"):
-            raise ValueError(
-                f'transform must be "default", "pandas" or "polars", not {transform!r}'
-            )
+        if transform not in (None, *_OUTPUTS):
+            raise ValueError(f"transform must be one of {_OUTPUTS}, not {transform!r}")
         if transform is not None:
             self._sklearn_output_config = {"transform": transform}
         return self
