@@ -113,6 +113,11 @@ def test_axes_of_length_one_come_back(tmp_path, shape):
         xr.testing.assert_allclose(result.assign_coords(time=DAYS), field)
 
 
+def test_a_scalar_coordinate_comes_back(tmp_path):
+    ys = line(GRID).assign_coords(depth=5.0).expand_dims(time=DAYS)
+    assert through_file(echo(ys, 4), tmp_path).to_xarray().depth == 5.0
+
+
 def test_steps_that_keep_an_axis_of_time():
     field = xr.DataArray(np.ones((4, 2, 2)), {"time": DAYS, "lat": [1, 2], "lon": [3, 4]})
     assert_reads([field[n : n + 1] for n in range(4)], np.ones((4, 4)), field[:1])
@@ -147,8 +152,11 @@ def test_time_zones_survive_a_file(tmp_path, zone):
 
 
 def test_a_zone_without_a_name_is_given_in_utc():
-    days = DAYS.tz_localize(dateutil.tz.tzlocal())
-    assert (echo(pd.Series(1.0, days), 1).to_pandas().index == days).all()
+    zone = dateutil.tz.tzstr("ABC-1DEF")
+    times = [datetime.datetime(2024, 1, day, tzinfo=zone) for day in (1, 2)]
+    with pytest.warns(UserWarning, match="given in UTC"):
+        index = echo(pd.Series(1.0, pd.Index(times, object)), 1).to_pandas().index
+    assert list(index) == times
 
 
 @pytest.mark.parametrize("kind", [PCA, FactorAnalysis])

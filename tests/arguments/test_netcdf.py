@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 import h5netcdf
+import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -23,7 +24,16 @@ CODINGS = {
     "unwritten": ("f4", {}, [1, netCDF4.default_fillvals["f4"]], [1, NAN]),
     "valid": ("i2", {"scale_factor": 10.0, "valid_max": np.int16(5)}, [1, 5], [10, 50]),
 }
-READERS = ["netCDF4", "switched off", "xarray", "raw", "h5netcdf", "scipy", "scipy decoding"]
+READERS = [
+    "netCDF4",
+    "switched off",
+    "xarray",
+    "raw",
+    "h5netcdf",
+    "h5py",
+    "scipy",
+    "scipy decoding",
+]
 
 
 @contextmanager
@@ -43,8 +53,8 @@ def variable(folder, reader, kind, attributes, stored):
         with scipy.io.netcdf_file(path, mmap=False, maskandscale=reader != "scipy") as file:
             yield file.variables["v"]
             assert file.variables["v"].maskandscale == (reader != "scipy")
-    elif reader == "h5netcdf":
-        with h5netcdf.File(path, "r") as file:
+    elif reader.startswith("h5"):
+        with (h5py if reader == "h5py" else h5netcdf).File(path, "r") as file:
             yield file["v"]
     else:
         with netCDF4.Dataset(path) as file:

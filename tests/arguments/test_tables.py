@@ -109,6 +109,13 @@ def test_a_column_of_text_is_the_time(kind, spelling):
         echo(kind(table.drop(5)), 3)
 
 
+@every_kind
+def test_blank_text_is_a_gap(kind):
+    assert_reads(
+        kind(pd.DataFrame({"a": ["1.5", " "], "b": ["", " 2"]})), [[1.5, np.nan], [np.nan, 2]]
+    )
+
+
 def test_months_with_the_day_first():
     echo(pd.Series(1.0, pd.date_range("2020", periods=30, freq="MS").strftime("%d/%m/%Y")), 1)
 
@@ -136,6 +143,9 @@ TEXT = WHOLE.reset_index().astype(str)
         (TEXT.assign(date=DAYS.where(TEXT.index != 9)), "row 9, so one is missing"),
         (TEXT[["a"]].map(lambda x: x.replace(".", ",")), "row 0 of the column 'a'"),
         (WHOLE.reset_index().assign(date=45292 + np.arange(24)), "'date' of ys seems to count"),
+        (WHOLE.reset_index().assign(**{"Unnamed: 4": np.nan}), "'Unnamed: 4' of ys seems"),
+        (pd.DataFrame({"jour": DAYS.strftime("%d janv. %Y"), "a": 1.0}), "the column 'jour'"),
+        (WHOLE.reset_index().assign(b=np.inf), r"infinity at step 0 .*\(2024-01-01, b\)"),
     ],
 )
 def test_what_is_no_wide_table_of_numbers_is_named(kind, table, message):

@@ -21,7 +21,7 @@ from ..processes.agreement import same_everywhere
 from ..processes.array import DistributedArray
 from ..processes.boundary import inward, row_layout_of
 from ..processes.layout import RowLayout
-from .labels import Labels
+from .labels import Coordinate, Labels
 from .netcdf import decoded, is_variable, labels_of_variable
 from .tables import collected, is_table, read_table
 from .times import PIVOT
@@ -53,6 +53,8 @@ def real_array(value: Any, name: str, labels: Labels | None = None) -> Array:
 
 def labelled_array(value: Any, name: str) -> tuple[Array, Labels | None]:
     """A `real_array`, and the labels of its container."""
+    if type(value) is np.ndarray:
+        return real_array(value, name), None
     if not is_table(value):
         return real_array(value, name), labels_of(value)
     cells, labels = read_table(collected(value), name)
@@ -123,15 +125,17 @@ def _from_objects(cells: Array, name: str, labels: Labels | None) -> Array:
     numbers = np.empty(cells.shape)
     for place, cell in np.ndenumerate(cells):
         try:
-            numbers[place] = np.nan if is_gap(cell) else float(cell)
+            is_blank = isinstance(cell, str) and not cell.strip()
+            numbers[place] = np.nan if is_blank or is_gap(cell) else float(cell)
         except (TypeError, ValueError):
             fault = f"{name} must hold real numbers, but has {cell!r}"
             if labels is None or cells.ndim != 2:
                 raise TypeError(f"{fault} at {list(place)}") from None
             title = ", ".join(key.shown(place[1]) for key in labels.keys(1)) or place[1]
             raise TypeError(
-                f"{fault} in row {place[0]} of the column {title!r}; correct the cell, mark a gap "
-                f"with NaN or null, or drop the column. One column may hold dates; {PIVOT}"
+                f"{fault} in row {place[0]} of the column {title!r}; correct the cell, drop the "
+                "column, or tell the reader the file's separator, decimal mark and missing values. "
+                f"One column may hold dates; {PIVOT}"
             ) from None
     return numbers
 
@@ -200,9 +204,8 @@ def ascending(value: Any, name: str) -> Array:
     """A new vector of finite times that never go backwards."""
     given = real_array(value, name)
     times = vector(given, name, given.size)
-    back = np.flatnonzero(np.diff(times) < 0)
-    if back.size:
-        n = back[0]
+    if (back := np.diff(times) < 0).any():
+        n = back.argmax()
         raise ValueError(
             f"{name} must be in ascending order, but {times[n]:g} at position {n} is followed by "
             f"{times[n + 1]:g}; sort it"
@@ -211,9 +214,7 @@ def ascending(value: Any, name: str) -> Array:
 
 
 def checked_times(times: Any) -> Array:
-    values = np.asarray(times)
-    dated = values.dtype == object and values.size and hasattr(values.flat[0], "year")
-    if dated or values.dtype.kind in "Mm":
+    if Coordinate.of(None, (0,), times).is_dated:
         raise TypeError(
             "times must be numbers in the model's unit of time, not dates or durations; for days, "
             "use (times - times[0]) / numpy.timedelta64(1, 'D')"

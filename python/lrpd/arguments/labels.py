@@ -75,7 +75,8 @@ class Coordinate(NamedTuple):
         """One entry, for a message."""
         if self.values.dtype.kind != "M":
             return str(self.restored()[n])
-        text = str(self.values[n].astype("datetime64[s]")).replace("T", " ")
+        text = str(self.values[n].astype("datetime64[s]"))
+        text = text if text == "NaT" else text.replace("T", " ")
         return f"{text} UTC" if self.kind.startswith("zone") else text.removesuffix(" 00:00:00")
 
 
@@ -155,7 +156,9 @@ class Labels:
         )
 
     def without(self, axis: int) -> Labels:
-        return self.along(n for n in range(len(self.shape)) if n != axis)
+        rest = self.along(n for n in range(len(self.shape)) if n != axis)
+        scalars = tuple(each for each in self.coordinates if not each.axes)
+        return Labels(rest.names, rest.shape, rest.coordinates + scalars)
 
     def squeezed(self) -> Labels:
         """The labels of a vector, for a table of one row or one column."""

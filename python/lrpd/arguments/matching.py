@@ -36,7 +36,7 @@ class Order(NamedTuple):
 
     @classmethod
     def of(cls, labels: Labels | None, source: str) -> Order | None:
-        tells = labels is not None and (labels.coordinates or len(labels.shape) > 1)
+        tells = labels and (len(labels.shape) > 1 or any(x.axes for x in labels.coordinates))
         return cls(labels, source) if labels and tells else None
 
     def places(

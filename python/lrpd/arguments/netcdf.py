@@ -18,14 +18,16 @@ _DEFAULT_FILL = np.float32(9.969209968386869e36)  # in unwritten floats, which x
 
 
 def is_variable(value: Any) -> bool:
-    """Whether this is one of xarray, netCDF4, h5netcdf or scipy.io."""
-    return isinstance(getattr(value, "dims", getattr(value, "dimensions", None)), tuple)
+    """Whether this is an array with attributes, as those of xarray, netCDF4 and HDF5 are."""
+    has_attributes = hasattr(value, "attrs") or isinstance(getattr(value, "dimensions", 0), tuple)
+    return has_attributes and hasattr(value, "shape")
 
 
 def _attributes(variable: Any) -> dict[str, Any]:
     if hasattr(type(variable), "ncattrs"):
         return {key: getattr(variable, key) for key in variable.ncattrs()}
     attrs = getattr(variable, "attrs", getattr(variable, "_attributes", {}))
+    attrs = {key: x[0] if getattr(x, "shape", ()) == (1,) else x for key, x in attrs.items()}
     return {key: x.decode("latin-1") if isinstance(x, bytes) else x for key, x in attrs.items()}
 
 
@@ -47,7 +49,7 @@ def decoded(variable: Any, name: str) -> Array:
         is_simple = "_Unsigned" not in coding and not {"_FillValue", "missing_value"} <= set(coding)
         vars(variable)["maskandscale"] = is_simple
         coding = {} if is_simple else coding
-    values = np.asanyarray(variable.values if hasattr(variable, "dims") else variable[...].copy())
+    values = np.asanyarray(variable if hasattr(variable, "encoding") else variable[...].copy())
     if values.dtype.kind not in "fiu":
         return values
     if values.dtype.kind == "f" and (unwritten := values == _DEFAULT_FILL).any():
@@ -80,13 +82,16 @@ def _is_raw(variable: Any, values: Array, coding: dict[str, Any], name: str) -> 
 
 def _check_range(values: Array, attrs: dict[str, Any], name: str) -> None:
     """Limits in integers, or in the type that the file has, are those of the packed values."""
-    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    for limit, is_beyond in ((np.asarray(low), np.less), (np.asarray(high), np.greater)):
+    limits = np.ravel(attrs.get("valid_range", [None]))
+    for key, end, is_beyond in (("valid_min", 0, np.less), ("valid_max", -1, np.greater)):
+        limit, stored = np.asarray(attrs.get(key, limits[end])), values
         if limit.dtype.kind not in "fiu":
             continue
-        stored = values
         if limit.dtype.kind != "f" or str(limit.dtype) == str(attrs.get("dtype")):
             stored = (values - attrs.get("add_offset", 0.0)) / attrs.get("scale_factor", 1.0)
+            stored = (
+                np.rint(stored) if limit.dtype.kind != "f" and "scale_factor" in attrs else stored
+            )
         if limit.dtype.kind == "i" and attrs.get("_Unsigned") == "true":
             limit = limit.astype(f"u{limit.itemsize}")
         if (outside := is_beyond(stored, limit) & ~np.isclose(stored, limit)).any():
@@ -98,8 +103,13 @@ def _check_range(values: Array, attrs: dict[str, Any], name: str) -> None:
 
 def labels_of_variable(variable: Any) -> Labels:
     """An axis without a coordinate of its own is keyed by another that has distinct names."""
-    dims = variable.dims if hasattr(variable, "dims") else variable.dimensions
-    found = _of_xarray(variable) if hasattr(variable, "coords") else _of_file(variable, dims)
+    is_field = hasattr(type(variable), "xindexes")
+    dims = (
+        variable.dims
+        if is_field
+        else getattr(variable, "dimensions", (None,) * len(variable.shape))
+    )
+    found = _of_xarray(variable) if is_field else _of_file(variable, dims)
     for n, each in enumerate(found):
         is_free = each.values.ndim == 1 and not any(x.is_key and x.axes == each.axes for x in found)
         names = set(each.values.tolist()) if is_free and each.values.dtype.kind in "OSU" else ()
@@ -119,7 +129,7 @@ def _of_xarray(field: Any) -> list[Coordinate]:
     return found
 
 
-def _of_file(variable: Any, dims: tuple[str, ...]) -> list[Coordinate]:
+def _of_file(variable: Any, dims: tuple[Any, ...]) -> list[Coordinate]:
     group = variable.group() if hasattr(variable, "group") else getattr(variable, "_parent", None)
     found, auxiliary = [], str(_attributes(variable).get("coordinates", "")).split()
     for path in dict.fromkeys([*dims, *auxiliary]):

@@ -12,9 +12,10 @@ from .._types import Array
 from .labels import FREQUENCY, Coordinate, Labels
 from .times import PIVOT, is_time_name, parsed
 
-_NUMERAL = re.compile(r"\W*\d[\d\W]*")  # as a number or a date is, however badly spelt
-_ROW_NUMBERS = ("", "Unnamed: 0", "index")  # what readers call the column of a saved index
+_NUMERAL = re.compile(r"\W*\d[\d\W]*|.*\b(19|20)\d\d\b.*")  # a number or a date, however spelt
+_NAMELESS = re.compile(r"|Unnamed: \d+")  # as readers call a column without a heading
 _LONG = 0.75  # distinct dates a row, below which they repeat by design and not by accident
+_FEWEST_ROWS = 6  # that are seldom in order by chance
 
 
 def is_table(value: Any) -> bool:
@@ -37,29 +38,33 @@ def read_table(table: Any, name: str) -> tuple[Array, Labels]:
     """A column of dates labels the rows, or else a first column of distinct names."""
     if hasattr(table, "isna"):
         return _read_pandas(table, name)
-    columns, length = columns_of(table), len(table)
-    keys, place = [], _index_place(columns, name)
-    if place is not None:
-        title, column = columns.pop(place)
-        keys.append(Coordinate.of(title, (0,), column))
-    titles = [title for title, _ in columns]
+    columns = columns_of(table)
+    index = _index_among(columns, name)
+    titles = [title for title, _ in columns if index is None or title != index.name]
+    keys = [] if index is None else [index]
     if titles != [f"column_{n}" for n in range(len(titles))]:  # polars' count
-        keys.append(Coordinate.of(None, (1,), np.array(titles, object)))
-    labels = Labels((None if place is None else title, None), (length, len(titles)), tuple(keys))
-    cells = [np.asarray(column) for _, column in columns]
-    cells = [x.astype(str) if x.dtype.kind in "Mm" else x for x in cells]  # never as numbers
-    cells = [x if x.dtype.kind in "fiub" else np.fromiter(x.tolist(), object) for x in cells]
+        keys.append(Coordinate(None, (1,), np.array(titles, object)))
+    labels = Labels((index and index.name, None), (len(table), len(titles)), tuple(keys))
+    cells = [_cells(column) for title, column in columns if index is None or title != index.name]
     return np.column_stack(cells) if cells else np.empty(labels.shape), labels
 
 
+def _cells(column: Any) -> Array:
+    """Numbers, or else objects, among which no time may pass for a number."""
+    cells = np.asarray(column)
+    cells = cells.astype(str) if cells.dtype.kind in "Mm" else cells
+    return cells if cells.dtype.kind in "fiub" else np.fromiter(cells.tolist(), object)
+
+
 def _read_pandas(table: Any, name: str) -> tuple[Array, Labels]:
-    are_numbers = table.ndim == 1 or all(kind.kind in "fiubc" for kind in set(table.dtypes))
-    if table.ndim == 2 and table.index.nlevels == 1 and table.index.dtype.kind in "iu":
-        columns = (table.iloc[:, :1] if are_numbers else table).items()
-        if (place := _index_place([(title, x.array) for title, x in columns], name)) is not None:
-            table = table.set_index(table.columns[place]).rename(columns=lambda title: title)
-    keys = [key for n, index in enumerate(table.axes) for key in index_keys(index, n)]
-    labels = Labels(tuple(index.name for index in table.axes), table.shape, tuple(keys))
+    if table.ndim == 2 and table.index.dtype.kind in "iu":
+        kinds = enumerate(zip(table.columns.tolist(), table.dtypes.tolist(), strict=True))
+        odd = [n for n, (x, kind) in kinds if not n or kind.kind not in "fiub" or _is_suspect(x)]
+        columns = [(title, x.array) for title, x in table.iloc[:, odd].items()]
+        if (index := _index_among(columns, name)) is not None:
+            table = table.set_index(index.name).rename(columns=lambda title: title)
+    keys = [key for n, axis in enumerate(table.axes) for key in index_keys(axis, n)]
+    labels = Labels(tuple(axis.name for axis in table.axes), table.shape, tuple(keys))
     values = table.to_numpy()
     return table.to_numpy(object) if values.dtype.kind in "Mm" else values, labels
 
@@ -72,22 +77,29 @@ def index_keys(index: Any, axis: int) -> list[Coordinate]:
     ]
 
 
-def _index_place(columns: list[tuple[Any, Any]], name: str) -> int | None:
-    for place, (title, column) in enumerate(columns):
-        if (dates := parsed(Coordinate.of(title, (0,), column))).is_dated:
-            if len(np.unique(dates.values)) < _LONG * len(column):
-                raise ValueError(f"the dates in the column {title!r} of {name} repeat; {PIVOT}")
-            return place
-    if not columns:
-        return None
-    title, cells = columns[0][0], np.asarray(columns[0][1])
-    if cells.dtype.kind in "fiu":
-        is_counter = (is_time_name(title) or title in _ROW_NUMBERS) and len(cells) > 2
-        if is_counter and np.all(cells[1:] >= cells[:-1]) and cells[-1] > cells[0]:
+def _is_suspect(title: Any) -> bool:
+    return isinstance(title, str) and (is_time_name(title) or bool(_NAMELESS.fullmatch(title)))
+
+
+def _index_among(columns: list[tuple[Any, Any]], name: str) -> Coordinate | None:
+    keys = [Coordinate.of(title, (0,), column) for title, column in columns]
+    index = next((key for key in keys if parsed(key).is_dated), None)
+    if index is not None and len(np.unique(parsed(index).values)) < _LONG * len(index.values):
+        raise ValueError(f"the dates in the column {index.name!r} of {name} repeat; {PIVOT}")
+    if index is None and keys and not is_time_name(keys[0].name):
+        cells = keys[0].values.tolist()
+        names = {x for x in cells if isinstance(x, str) and not _NUMERAL.fullmatch(x)}
+        index = keys[0] if len(names) == len(cells) > 0 else None
+    for key in keys:
+        if key is not index and _is_suspect(key.name) and _is_no_series(key.values):
             warn_of_input(
-                f"the column {title!r} of {name} seems to count the rows, but is taken as data; "
-                "drop it, make it dates or the index, or give it another name"
+                f"the column {key.name!r} of {name} seems to count the rows or to be empty, but is "
+                "taken as data; drop it, make it dates or the index, or give it another name"
             )
-        return None
-    names = {x for x in cells.tolist() if isinstance(x, str) and not _NUMERAL.fullmatch(x)}
-    return 0 if len(names) == len(cells) > 0 and not is_time_name(title) else None
+    return index
+
+
+def _is_no_series(cells: Array) -> bool:
+    numbers = [x for x in cells.tolist() if isinstance(x, int | float) and x == x]
+    is_sorted = sorted(numbers) in (numbers, numbers[::-1])
+    return len(cells) >= _FEWEST_ROWS and is_sorted and not any(isinstance(x, str) for x in cells)

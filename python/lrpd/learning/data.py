@@ -54,11 +54,21 @@ class ObservationTable:
             if len(step := rearranged(row.values, places)) != values.shape[1]:
                 raise ValueError(f"ys[{n}] must have {values.shape[1]} entries, not {len(step)}")
             values[n] = step
-        if np.isinf(values).any():
-            raise ValueError("ys contains infinity; mark a missing value with NaN")
         labels = first and first.labels
         shape = () if is_series else labels.shape if labels else values.shape[1:]
-        return cls(values, steps.times, labels, shape)
+        table = cls(values, steps.times, labels, shape)
+        if (is_infinite := np.isinf(values)).any():
+            cell = table.cell(*np.argwhere(is_infinite)[0])
+            raise ValueError(f"ys contains infinity {cell}; mark a missing value with NaN")
+        return table
+
+    def cell(self, step: int, column: int) -> str:
+        """Its place and its labels, for a message."""
+        place = ", ".join(map(str, np.unravel_index(column, self.shape) if self.shape else (0,)))
+        text = f"at step {step} of series {place}"
+        pairs = (self.times, step), (self.labels, column)
+        names = [key.shown(0) for x, n in pairs if x for key in x.taken(np.array([n])).keys(0)]
+        return f"{text} ({', '.join(names)})" if names else text
 
     def require_enough(self) -> None:
         if len(self.values) and self.labels is not None and not self.labels.size:

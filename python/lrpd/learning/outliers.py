@@ -40,7 +40,7 @@ def without_outliers(
     step, column = np.unravel_index(marks.argmax(), marks.shape)
     more = int(marks.sum()) - 1
     warn_of_input(
-        f"ys has the value {values[step, column]:g} {_cell(table, int(step), int(column))}, which "
+        f"ys has the value {values[step, column]:g} {table.cell(int(step), int(column))}, which "
         f"lies {'outside bounds or ' * (bounds is not None)}far from the rest of its series"
         f"{f', and {more} more like it' * bool(more)}. Such values are not learnt from; mark a "
         "missing value with NaN"
@@ -68,11 +68,3 @@ def _highest(values: Array) -> Array:
     is_few = kinds[-1] - kinds < np.maximum(_MOST_KINDS, _MOST_SHARE * counts)
     found = is_wide & is_few & (ordered[:-1] >= median)
     return np.where(found.any(axis=0), ordered[found.argmax(axis=0), range(len(counts))], np.inf)
-
-
-def _cell(table: ObservationTable, step: int, column: int) -> str:
-    place = ", ".join(map(str, np.unravel_index(column, table.shape) if table.shape else (0,)))
-    text = f"at step {step} of series {place}"
-    pairs = (table.times, step), (table.labels, column)
-    names = [key.shown(0) for x, n in pairs if x for key in x.taken(np.array([n])).keys(0)]
-    return f"{text} ({', '.join(names)})" if names else text
