@@ -168,6 +168,14 @@ def test_feature_names_go_both_ways(rng, tmp_path, kind):
     assert lrpd.interop.to_sklearn(gaussian).feature_names_in_.tolist() == list("abcd")
 
 
+@pytest.mark.parametrize("times", [pd.Index([5, 6, 7, 8], name="year"), DAYS])
+def test_controls_at_other_times(times):
+    model, prior = lrpd.DiscreteModel(C=1.0, B=1.0), lrpd.Gaussian(0.0, lrpd.FA.identity(1, 1))
+    ys = pd.Series(VALUES, pd.Index([1, 2, 3, 4], name="year"))
+    with pytest.warns(UserWarning, match="labelled with different times"):
+        lrpd.kalman_filter(model, prior, ys, us=pd.Series(VALUES, times))
+
+
 def test_counted_steps_that_skip(rng):
     table = pd.DataFrame(rng.standard_normal((20, 3)))
     with pytest.warns(UserWarning, match="skip from 4 to 6"):

@@ -86,6 +86,13 @@ def test_a_flag_is_masked_or_named(tmp_path, reader, limits):
                 echo(ys, 2)
 
 
+@pytest.mark.parametrize("reader", ["raw", "h5netcdf", "scipy"])
+@pytest.mark.parametrize("marker", [1e20, np.array([-1.0, 1e20])])
+def test_a_marker_of_higher_precision(tmp_path, reader, marker):
+    with variable(tmp_path, reader, "f4", {"missing_value": marker}, [1, 1e20]) as ys:
+        assert_reads(ys, [[1, NAN]])
+
+
 def test_floats_that_kept_their_scale_factor_are_in_doubt(tmp_path):
     with variable(tmp_path, "raw", "i2", {"scale_factor": 0.01}, [150, 225]) as raw:
         for ys, state in ((raw * 0.01, "unpacked already"), (raw.where(raw > 0), "still packed")):

@@ -53,7 +53,7 @@ def real_array(value: Any, name: str, labels: Labels | None = None) -> Array:
 
 def labelled_array(value: Any, name: str) -> tuple[Array, Labels | None]:
     """A `real_array`, and the labels of its container."""
-    if type(value) is np.ndarray:
+    if isinstance(value, np.ndarray | float):
         return real_array(value, name), None
     if not is_table(value):
         return real_array(value, name), labels_of(value)

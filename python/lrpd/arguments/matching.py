@@ -230,10 +230,8 @@ def check_same_steps(axis: Labels, name: str, other: Labels, source: str) -> Non
     first, second = clock_of(axis), clock_of(other)
     if first is None or second is None or first.is_count or second.is_count:
         return
-    if first.values.dtype.kind != second.values.dtype.kind and (first.is_dated or second.is_dated):
-        return
     (x, y), count = _reconciled(first, second), min(axis.size, other.size - 1)
-    if not any(np.array_equal(x[:count], y[n : n + count]) for n in (0, 1)):
+    if not any(_are_equal(x[:count], y[n : n + count]) for n in (0, 1)):
         warn_of_input(
             f"{name} and {source} are labelled with different times, but are matched row by row; "
             f"reindex {name} to the times of {source}"

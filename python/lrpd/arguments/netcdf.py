@@ -31,6 +31,10 @@ def _attributes(variable: Any) -> dict[str, Any]:
     return {key: x.decode("latin-1") if isinstance(x, bytes) else x for key, x in attrs.items()}
 
 
+def _is_coding(key: str, value: Any) -> bool:
+    return key == "_Unsigned" or np.asarray(value).dtype.kind in "fiu"
+
+
 def decoded(variable: Any, name: str) -> Array:
     """The values, unpacked, with a mask or NaN in the gaps. The variable is left as it was."""
     if hasattr(variable, "set_auto_maskandscale"):  # netCDF4's, perhaps over several files
@@ -43,11 +47,15 @@ def decoded(variable: Any, name: str) -> Array:
                 part.set_auto_mask(mask)
                 part.set_auto_scale(scale)
     attrs = _attributes(variable)
-    coding = {key: attrs[key] for key in CODING & set(attrs)}
+    coding = {key: attrs[key] for key in CODING & set(attrs) if _is_coding(key, attrs[key])}
+    markers = [key for key in ("_FillValue", "missing_value") if key in coding]
+    dtype = variable.dtype if hasattr(variable, "dtype") else variable.data.dtype
+    if np.dtype(dtype).kind == "f":  # a float64 marker, such as 1e20, equals no float32
+        coding |= {key: np.asarray(coding[key], dtype)[()] for key in markers}
     if hasattr(variable, "maskandscale"):  # SciPy knows neither _Unsigned nor a second marker
+        is_simple = "_Unsigned" not in coding and sum(np.size(coding[key]) for key in markers) < 2
         variable = copy.copy(variable)
-        is_simple = "_Unsigned" not in coding and not {"_FillValue", "missing_value"} <= set(coding)
-        vars(variable)["maskandscale"] = is_simple
+        vars(variable).update(maskandscale=is_simple, _attributes=coding)
         coding = {} if is_simple else coding
     values = np.asanyarray(variable if hasattr(variable, "encoding") else variable[...].copy())
     if values.dtype.kind not in "fiu":
@@ -89,9 +97,8 @@ def _check_range(values: Array, attrs: dict[str, Any], name: str) -> None:
             continue
         if limit.dtype.kind != "f" or str(limit.dtype) == str(attrs.get("dtype")):
             stored = (values - attrs.get("add_offset", 0.0)) / attrs.get("scale_factor", 1.0)
-            stored = (
-                np.rint(stored) if limit.dtype.kind != "f" and "scale_factor" in attrs else stored
-            )
+        if limit.dtype.kind != "f" and "scale_factor" in attrs:
+            stored = np.rint(stored)
         if limit.dtype.kind == "i" and attrs.get("_Unsigned") == "true":
             limit = limit.astype(f"u{limit.itemsize}")
         if (outside := is_beyond(stored, limit) & ~np.isclose(stored, limit)).any():
@@ -103,13 +110,11 @@ def _check_range(values: Array, attrs: dict[str, Any], name: str) -> None:
 
 def labels_of_variable(variable: Any) -> Labels:
     """An axis without a coordinate of its own is keyed by another that has distinct names."""
-    is_field = hasattr(type(variable), "xindexes")
-    dims = (
-        variable.dims
-        if is_field
-        else getattr(variable, "dimensions", (None,) * len(variable.shape))
-    )
-    found = _of_xarray(variable) if is_field else _of_file(variable, dims)
+    if hasattr(type(variable), "xindexes"):
+        dims, found = variable.dims, _of_xarray(variable)
+    else:
+        dims = getattr(variable, "dimensions", (None,) * len(variable.shape))
+        found = _of_file(variable, dims)
     for n, each in enumerate(found):
         is_free = each.values.ndim == 1 and not any(x.is_key and x.axes == each.axes for x in found)
         names = set(each.values.tolist()) if is_free and each.values.dtype.kind in "OSU" else ()

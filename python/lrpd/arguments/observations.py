@@ -18,7 +18,7 @@ from .checks import flat, is_gap, is_sequence, labelled_array, labels_of, real_a
 from .labels import Coordinate, Labels
 from .matching import Order, rearranged
 from .tables import is_table
-from .times import check_steps, is_time_name, parsed, stamp_of, time_axis
+from .times import check_steps, stamp_of, time_axis
 
 _SAMPLE_NAMES = ("sample", "samples", "draw", "member", "ensemble", "realization", "realisation")
 
@@ -41,10 +41,10 @@ def labelled_vector(value: Any, name: str) -> tuple[Array, Labels | None]:
     array, labels = labelled_array(value, name)
     if labels is None or not labels.shape:
         return flat(array), Labels.of_shape(array.shape) if flat(array).ndim > 1 else None
-    for axis in reversed(range(len(labels.shape))):
-        is_dated = labels.shape[axis] == 1 and any(parsed(x).is_dated for x in labels.keys(axis))
-        is_time = is_dated or (labels.shape[axis] == 1 and is_time_name(labels.names[axis]))
-        labels = labels.without(axis) if is_time and len(labels.shape) > 1 else labels
+    singles = [n for n, size in enumerate(labels.shape) if size == 1]
+    if singles and len(labels.shape) > 1:
+        axis = time_axis(labels.along(singles), name)
+        labels = labels if axis is None else labels.without(singles[axis])
     return flat(array), labels.squeezed() if is_table(value) else labels
 
 
