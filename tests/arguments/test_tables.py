@@ -58,6 +58,12 @@ def test_a_model_and_its_data(kind):
     kf.update(kind(WHOLE[["b"]][:1].reset_index()))
 
 
+@pytest.mark.parametrize("kind", [KINDS["polars"], KINDS["arrow"]])
+def test_a_table_times_a_factored_matrix(kind):
+    H = lrpd.Gram(kind(pd.DataFrame({"state": ["a", "b"], "g": [1.0, 2.0]})))
+    assert_close(kind(pd.DataFrame({"b": [1.0], "a": [0.0]})) @ H, [[2.0, 4.0]])
+
+
 @every_kind
 def test_samples_and_points(kind):
     cov = lrpd.PPCA.from_samples(kind(WHOLE.reset_index()), 3)

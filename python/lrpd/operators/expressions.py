@@ -13,7 +13,7 @@ from .._errors import Overflow
 from .._types import Array
 from ..arguments import checks
 from ..arguments.checks import labels_of, real_array
-from ..arguments.matching import Order
+from ..arguments.matching import Order, rearranged
 from ..linalg.rows import local
 from ..linalg.small import symmetrize
 from ..linalg.tall import tall
@@ -87,7 +87,10 @@ class Structured(ABC):
             raise ValueError("the result overflows float64; rescale x") from None
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
-        return (self @ (x.T if labels_of(x) and hasattr(x, "T") else real_array(x, "x").T)).T
+        rows, labels = checks.labelled_array(x, "x")
+        if labels is not None and rows.ndim and self._order is not None:
+            rows = rearranged(rows, self._order.places(labels.along([rows.ndim - 1]), "x"))
+        return (self @ rows.T).T
 
     __pandas_priority__ = 5000  # so that a frame times this comes to __rmatmul__ too
 
