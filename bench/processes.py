@@ -26,6 +26,7 @@ import scipy.sparse as sp
 import lrpd
 
 RANK, STEPS = 10, 3
+WARM_UP = {"filter": 3, "riccati": 2}  # steps, in which either side still touches fresh memory
 STENCIL = {(0, 0): 0.5, (0, -1): 0.25, (0, 1): 0.05, (-1, 0): 0.1, (1, 0): 0.08}
 
 
@@ -53,21 +54,22 @@ def work(call: str, side: int, is_split: bool) -> None:
         marks.append(
             (time.perf_counter(), asdict(rows.__rows__.channel.transport.traffic) if rows else {})
         )
-        return len(marks) > STEPS + 1
+        return len(marks) == WARM_UP[call] + STEPS
 
     if call == "riccati":
         model = lrpd.ContinuousModel(F, 0.1, C, 1.0, rows=rows)
         lrpd.solve_riccati(model, P, [0.0, 100.0], check=False, callback=mark)
     else:
         model = lrpd.DiscreteModel(F, 0.1, C, 1.0, rows=rows)
-        ys = np.ones((STEPS + 2, C.shape[0]))
+        ys = np.ones((WARM_UP[call] + STEPS, C.shape[0]))
         lrpd.kalman_filter(model, lrpd.Gaussian(0.0, P), ys, every=None, callback=mark)
-    (start, before), (end, after) = marks[1], marks[-1]
+    (start, before), (end, after) = marks[WARM_UP[call] - 1], marks[-1]
+    steps = len(marks) - WARM_UP[call]  # the Riccati run ends sooner
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     peak = max(rows.comm.allgather(peak)) if rows else peak
     if rows is None or rows.comm.rank == 0:
-        sent = {name: (after[name] - before[name]) / STEPS for name in after}
-        print(json.dumps({"seconds": (end - start) / STEPS, "GB": peak, "sent": sent}))
+        sent = {name: (after[name] - before[name]) / steps for name in after}
+        print(json.dumps({"seconds": (end - start) / steps, "GB": peak, "sent": sent}))
 
 
 def launch(call: str, dim: int, processes: int) -> dict[str, Any]:

@@ -21,6 +21,7 @@ import twins
 from cases import covariance, every_form
 from lrpd.io.schema import SCHEMAS
 from reference import assert_close, dense
+from split_states import scenarios
 
 VERSIONS = sorted(Path(__file__).parent.glob("version*"), key=lambda path: int(path.name[7:]))
 VERSION1, VERSION2, VERSION3 = VERSIONS[:3]
@@ -326,6 +327,18 @@ def test_an_imputer_and_a_labelled_offset_of_version_9_open():
     assert np.abs(ahead.mean(axis=1) - np.arange(4)).max() < 1.0
     offset = old["LabelledLearnedModel"].offset
     assert (table[["c", "a", "b"]] - offset)[["a", "b", "c"]].equals(table - np.asarray(offset))
+
+
+@pytest.mark.parametrize("folder", VERSIONS[9:], ids=lambda folder: folder.name)
+def test_checkpoints_of_two_processes_open(folder):
+    new = scenarios.checkpointed(scenarios.Split())
+    old = {name: lrpd.load(folder / "split" / name) for name in new}
+    assert len(list(folder.glob("split/*.parts/1.npz"))) == len(new)
+    assert_close(old["Gaussian"].mean, new["Gaussian"].mean)
+    assert_close(dense(old["Gaussian"].cov), dense(new["Gaussian"].cov))
+    assert old["KalmanFilter"].time == 2
+    assert_close(old["KalmanFilter"].mean, new["KalmanFilter"].mean, 0.05)
+    assert_close(old["KalmanFilter"].variances, new["KalmanFilter"].variances, 0.2)
 
 
 def test_bytes_of_version_10_open():

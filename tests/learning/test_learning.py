@@ -117,7 +117,5 @@ def test_the_offset_of_a_field_is_never_misplaced():
     offset = lrpd.learn_model(field, 1).offset
     turned = field.transpose("time", "lon", "lat") - offset
     assert turned.transpose(*field.dims).equals(field - np.asarray(offset))
-    for rows in ([2, 0, 1], [2, 0]):
-        assert (field.isel(lat=rows) - offset).equals((field - np.asarray(offset)).isel(lat=rows))
-    with pytest.raises(ValueError, match="label 9, which offset lacks"):
-        field.assign_coords(lat=[1, 2, 9]) - offset
+    with pytest.raises(ValueError, match="lat"):
+        field.isel(lat=[2, 0, 1]) - offset

@@ -1,12 +1,14 @@
 """What runs under mpiexec: `python on_processes.py NAME ARGUMENT...`. It fails by raising."""
 
 import contextlib
+import gc
 import io
 import os
 import signal
 import sys
 import tracemalloc
 import warnings
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -199,6 +201,18 @@ def save(folder):
         lrpd.save(Path(folder, name), obj)
 
 
+def save_for_later_releases(folder):
+    for name, obj in scenarios.checkpointed(SPLIT).items():
+        lrpd.save(Path(folder, name), obj)
+
+
+def load_from_earlier_release(folder):
+    for name in ("Gaussian", "KalmanFilter"):
+        split, whole = (lrpd.load(Path(folder, name), rows=s.rows) for s in (SPLIT, WHOLE))
+        assert np.array_equal(SPLIT.gather(split.mean), whole.mean)
+    assert_close(carried_on(SPLIT, "straddling", split), carried_on(WHOLE, "straddling", whole))
+
+
 def save_one(path):
     lrpd.save(path, scenarios.covariance(SPLIT, lrpd.FA))
 
@@ -227,7 +241,7 @@ def killed(path):
 
 
 def memory():
-    """A process with few rows holds nothing of length d."""
+    """A process with few rows holds nothing of length d, and no array waits for the collector."""
     dim = 400_000
     rows = lrpd.mpi.Rows(dim, counts=[dim - 100, 100])
     own = np.arange(dim)[rows.slice].copy()
@@ -239,6 +253,11 @@ def memory():
     lrpd.kalman_smoother(model, prior, np.ones((3, len(own[::10]))))
     lrpd.solve_riccati(lrpd.ContinuousModel(shift, 0.1, rows=rows), prior.cov, [0.0, 0.01])
     assert (tracemalloc.get_traced_memory()[1] < 8 * dim) == IS_LAST
+
+    gc.disable()
+    seen = weakref.ref(part := DistributedArray.of(np.ones(len(own)), rows.__rows__, 0))
+    part = part + 1.0
+    assert seen() is None
 
 
 if __name__ == "__main__":

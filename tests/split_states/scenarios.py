@@ -320,6 +320,16 @@ def curved_sensors(s, form):
     return s.gather(kf.mean), s.gather(kf.variances), kf.loglik
 
 
+def checkpointed(s):
+    """What `tests/io/version*/split` holds."""
+    model, ys = discrete(s, "straddling")
+    kf = lrpd.KalmanFilter(model, prior(s, lrpd.FA))
+    for y in ys[:2]:
+        kf.update(y)
+        kf.predict()
+    return {"Gaussian": prior(s, lrpd.BlockFA), "KalmanFilter": kf}
+
+
 def _all():
     for form in FORMS:
         for call in (algebra, construction, geometry, online):

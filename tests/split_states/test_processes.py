@@ -71,6 +71,10 @@ def test_an_ordinary_file_opens_on_several(tmp_path):
     mpiexec(3, "load", tmp_path)
 
 
+def test_the_first_saved_checkpoint_opens_on_several():
+    mpiexec(3, "load_from_earlier_release", HERE.parent / "io" / "version10" / "split")
+
+
 def test_a_kill_leaves_the_earlier_checkpoint_whole(tmp_path):
     mpiexec(2, "killed", path := tmp_path / "state", succeeds=False)
     wanted = scenarios.covariance(scenarios.Split(), lrpd.FA)

@@ -140,6 +140,13 @@ class Worker {
     return values_[x].block(block_.size(), formula.cols);
   }
 
+  // Whether it is a sparse product without entries in these rows, as that with a halo mostly is.
+  bool is_zero(const Step& step) const {
+    const Source& source = plan_->sources[step.source];
+    const std::int64_t* starts = source.sparse.starts;
+    return source.is_sparse() && starts[block_.begin] == starts[block_.end];
+  }
+
   // Columns are filled from left to right, so each group overwrites its neighbour's overhang.
   void evaluate(const Formula& formula, Scratch& value) {
     if (formula.is_source) return;
@@ -147,6 +154,7 @@ class Worker {
     Index offset = -1;
     for (const Step& step : formula.steps) {
       const bool accumulate = std::exchange(offset, step.offset) == step.offset;
+      if (accumulate && is_zero(step)) continue;
       const double* weights = step.weights ? step.weights + block_.begin : nullptr;
       const Target out = value.target(offset);
       if (!accumulate && plan_->is_gathered_in_place(step)) {
@@ -170,6 +178,7 @@ class Worker {
     double* __restrict column = space.row(0);
     std::fill_n(column, block_.size(), 0.0);
     for (const Step& step : formula.steps) {
+      if (is_zero(step)) continue;
       const Block x =
           step.factor.data ? times_column(step, space.row(1)) : source_rows(step.source, false);
       const double scale = step.factor.data ? 1.0 : step.scale;

@@ -13,7 +13,6 @@ from .._types import Array
 from ..arguments import checks
 from ..arguments.labels import Labels
 from ..arguments.matching import Order, rearranged
-from ..arguments.netcdf import labels_of_variable
 from ..arguments.results import Labelling
 from ..arguments.tables import collected, is_table
 from .gaps.filled import as_table
@@ -34,24 +33,19 @@ class Offset(np.ndarray):
     def __deepcopy__(self, memo: Any) -> Any:
         return labelled(np.array(self), self.labels)
 
-    # What xarray looks for in an operand. It aligns only its own arrays, and never hands an
-    # operation over, so the other operand is found as the `self` of the method that asks. Should
-    # that fail, xarray refuses coordinates in another order.
     @property
     def variable(self) -> Any:
-        return self._field(sys._getframe(1).f_locals.get("self")).variable
+        """With `coords`, what xarray looks for in an operand. It matches axes by name, and refuses
+        coordinates in another order."""
+        return self._field().variable
 
     @property
     def coords(self) -> Any:
-        return self._field(sys._getframe(1).f_locals.get("self")).coords
+        return self._field().coords
 
-    def _field(self, other: Any) -> Any:
-        xarray, own = sys.modules.get("xarray"), self.labels
-        if own is None or None in own.names or xarray is None:
+    def _field(self) -> Any:
+        if (own := self.labels) is None or None in own.names or "xarray" not in sys.modules:
             raise AttributeError("this offset is no field")
-        if isinstance(other, xarray.DataArray) and set(own.names) <= set(other.dims):
-            given = labels_of_variable(other).along(map(other.dims.index, own.names))
-            return xarray.DataArray(self._following(given).reshape(given.shape), dims=own.names)
         table = np.asarray(self).reshape(1, -1)
         field = Labelling(None, own).to_xarray(np.arange(1), None, mean=table)["mean"]
         return field.isel({field.dims[0]: 0}, drop=True)

@@ -168,12 +168,9 @@ class DistributedArray(np.ndarray[Any, Any]):
         raise unsupported(f"numpy.{function.__name__}")
 
     def _entrywise(self, function: Any, inputs: Any, options: Any) -> Any:
-        def own(value: Any) -> Any:
-            if isinstance(value, tuple):
-                return tuple(map(own, value))
-            return _own(value, self.row_layout, self.axis)
-
-        inputs, options = own(tuple(inputs)), {name: own(value) for name, value in options.items()}
+        split = self.row_layout, self.axis
+        inputs = [_own(value, *split) for value in inputs]
+        options = {name: _own(value, *split) for name, value in options.items()}
         try:
             result = function(*inputs, **options)
         except FloatingPointError:  # which must stop the others too
@@ -202,6 +199,8 @@ class DistributedArray(np.ndarray[Any, Any]):
 
 def _own(value: Any, row_layout: RowLayout, axis: int) -> Any:
     """This process's entries of a part, or of an array that all processes hold whole."""
+    if isinstance(value, tuple):
+        return tuple(_own(each, row_layout, axis) for each in value)
     if isinstance(value, DistributedArray):
         if value.axis != axis or not (
             value.row_layout is row_layout or value.row_layout.matches(row_layout)

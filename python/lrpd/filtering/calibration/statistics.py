@@ -190,7 +190,7 @@ def _outlying_segments(bins: Array, dim: int) -> list[Array]:
     segments = np.arange(min(first // _SEGMENT, count - 1), min(end, count))
     segments = segments if len(bins) else segments[:0]
     starts = np.maximum(segments * _SEGMENT - first, 0)
-    sums = np.add.reduceat(bins, starts, dtype=np.int64)
+    sums = np.add.reduceat(bins, starts, dtype=np.uint16).astype(np.int64)
     # A segment at either end may have rows on other processes.
     ends = np.unique([0, len(starts) - 1]) if len(starts) else starts
     shared, parts = joined(segments[ends], dim), joined(sums[ends], dim)
