@@ -150,3 +150,26 @@ def test_a_raw_field_is_filled_in_its_units(rng):
     filled = lrpd.Imputer(1).fit_transform(raw)
     assert not filled.attrs
     assert 200 < filled.min() < filled.max() < 300
+
+
+@pytest.mark.filterwarnings("ignore:WARNING. missing_value not used", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("reader", ["netCDF4", "xarray", "h5netcdf"])
+def test_a_marker_that_float32_cannot_hold_is_a_gap(tmp_path, reader):
+    with variable(tmp_path, reader, "f4", {"missing_value": -99.9}, [-99.9, 2]) as v:
+        assert_reads(v, [[NAN, 2]])
+
+
+@pytest.mark.parametrize("reader", ["xarray", "h5netcdf", "scipy"])
+def test_a_default_fill_that_stays_unmasked_gives_a_warning(tmp_path, reader):
+    with (
+        variable(tmp_path, reader, "i2", {"scale_factor": 0.1}, [-32767, 2]) as v,
+        pytest.warns(UserWarning, match="fill value -32767"),
+    ):
+        echo(v, 2)
+
+
+def test_names_label_an_axis_whose_coordinate_only_counts():
+    coords = {"station": [0, 1], "name": ("station", ["b", "a"])}
+    ys = xr.DataArray([[2.0, 1.0]], coords, ("time", "station"))
+    with pytest.warns(UserWarning, match="matched by label"):
+        assert_reads(ys, [[1, 2]], pd.Series(0.0, ["a", "b"]))

@@ -190,3 +190,12 @@ imputer.forecast(2).to_pandas()
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stderr.endswith("run pip install pandas\n"), run.stderr
     assert "to_pandas needs pandas" in run.stderr
+
+
+def test_an_index_of_numbers_is_read_as_time():
+    table = pd.DataFrame(np.ones((7, 2)), [202310, 202311, 202312, *range(202401, 202405)])
+    assert_reads(table, table.to_numpy())
+    with pytest.warns(UserWarning, match="fall; sort it"):
+        echo(table[::-1], 2)
+    with pytest.warns(UserWarning, match="__index_level_0__"):
+        echo(pa.Table.from_pandas(table), 3)

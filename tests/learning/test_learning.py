@@ -2,6 +2,7 @@
 
 import pickle
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -117,5 +118,19 @@ def test_the_offset_of_a_field_is_never_misplaced():
     offset = lrpd.learn_model(field, 1).offset
     turned = field.transpose("time", "lon", "lat") - offset
     assert turned.transpose(*field.dims).equals(field - np.asarray(offset))
-    with pytest.raises(ValueError, match="lat"):
-        field.isel(lat=[2, 0, 1]) - offset
+    for rows in ([2, 0, 1], [2, 0]):
+        assert (field.isel(lat=rows) - offset).equals((field - np.asarray(offset)).isel(lat=rows))
+    with pytest.raises(ValueError, match="label 9, which offset lacks"):
+        field.assign_coords(lat=[1, 2, 9]) - offset
+
+
+def test_the_offset_of_a_table_follows_a_field_and_refuses_a_reordered_file(tmp_path):
+    table = pd.DataFrame(gappy.factor_table(40, 3) + np.arange(3), columns=[10.0, 20.0, 30.0])
+    offset, field = lrpd.learn_model(table, 1).offset, xr.DataArray(table, dims=("time", "lat"))
+    centred = (table - offset).to_numpy()
+    np.testing.assert_array_equal(field[:, ::-1] - offset, centred[:, ::-1])
+    xr.Dataset({"same": field, "turned": field[:, ::-1].rename(lat="y")}).to_netcdf(tmp_path / "a")
+    with netCDF4.Dataset(tmp_path / "a") as file:
+        np.testing.assert_array_equal(file["same"] - offset, centred)
+        with pytest.raises(ValueError, match="another order"):
+            file["turned"] - offset

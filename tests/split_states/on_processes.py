@@ -95,6 +95,16 @@ def errors():
     with pytest.raises((RuntimeError, ValueError)):
         lrpd.kalman_filter(model, prior, ys[: 3 + IS_LAST])
 
+    flow, differing = scenarios.continuous(SPLIT, "dense")[0], [0.0, 1.0 + IS_LAST]
+    for name, call in {
+        "times": lambda: lrpd.simulate(flow, prior, 2, times=differing, rng=0),
+        "dt": lambda: lrpd.KalmanFilter(flow, prior).predict(differing[1]),
+        "t_span": lambda: lrpd.solve_riccati(flow, prior.cov, differing),
+        "N": lambda: lrpd.DiscreteModel(1.0, 1.0, flow.C, np.full(3, differing[1]), rows=ROWS),
+    }.items():
+        with pytest.raises(ValueError, match=f"{name} must be the same"):
+            call()
+
     def failing(result):
         def function(*args):
             if IS_LAST:
@@ -109,7 +119,6 @@ def errors():
         )
     with pytest.raises(KeyError, match="caller's own"):
         lrpd.fit_gaussian(failing(lambda X: X), prior)
-    flow = scenarios.continuous(SPLIT, "dense")[0]
     with pytest.raises(KeyError, match="caller's own"):
         lrpd.solve_riccati(flow, prior.cov, [0.0, 0.1], callback=failing(lambda *_: False))
     with pytest.raises(NotImplementedError, match="one process"):

@@ -119,7 +119,8 @@ def construction(s, form):
 def geometry(s, form):
     P = covariance(s, form)
     changes = lrpd.Gram(draw(13, D, 3)[s.own]), ring(1.0, 0.4, 0.4)[s.own]
-    return [s.dense(P.retract(P.project(H), 0.01)) for H in changes]
+    moved = [s.dense(P.retract(P.project(H), 0.01)) for H in changes]
+    return *moved, *map(P.residual, changes)
 
 
 def riccati(s, form, kind, options):

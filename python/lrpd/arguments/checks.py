@@ -203,7 +203,7 @@ def exact_vector(value: Any, name: str, size: int) -> Array:
 def ascending(value: Any, name: str) -> Array:
     """A new vector of finite times that never go backwards."""
     given = real_array(value, name)
-    times = vector(given, name, given.size)
+    times = same_everywhere(vector(given, name, given.size), None, name)
     if (back := np.diff(times) < 0).any():
         n = back.argmax()
         raise ValueError(
@@ -231,7 +231,7 @@ def number(value: Any, name: str) -> float:
         value = array.item()
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, but is {value}")
-    return float(value)
+    return same_everywhere(float(value), None, name)
 
 
 def positive(value: Any, name: str) -> float:

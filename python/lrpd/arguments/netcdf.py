@@ -41,7 +41,7 @@ def decoded(variable: Any, name: str) -> Array:
         parts = [(part, part.mask, part.scale) for part in getattr(variable, "_recVar", [variable])]
         try:
             variable.set_auto_maskandscale(True)
-            return variable[...]
+            return _without_unmatched(variable[...], _attributes(variable))
         finally:
             for part, mask, scale in parts:
                 part.set_auto_mask(mask)
@@ -68,7 +68,19 @@ def decoded(variable: Any, name: str) -> Array:
             warnings.simplefilter("ignore", xarray.SerializationWarning)
             raw = xarray.Dataset({"raw": ("cell", values.ravel(), coding)})
             values = xarray.decode_cf(raw)["raw"].values.reshape(values.shape)
-    _check_range(values, getattr(variable, "encoding", {}) | attrs, name)
+    attrs = {"dtype": np.dtype(dtype).name} | getattr(variable, "encoding", {}) | attrs
+    _check_range(values, attrs, name)
+    return _without_unmatched(values, attrs)
+
+
+def _without_unmatched(values: Array, attrs: dict[str, Any]) -> Array:
+    """The libraries miss a `missing_value` that is text, or that float32 can only approach."""
+    with suppress(KeyError, ValueError):
+        marker = np.asarray(attrs["missing_value"])
+        near = marker.astype(float).astype(np.float32)
+        is_missed = marker.dtype.kind == "U" or np.any(near != marker)
+        if is_missed and not {"scale_factor", "add_offset"} & set(attrs):
+            return np.ma.masked_where(np.isin(values, near), values)
     return values
 
 
@@ -90,6 +102,11 @@ def _is_raw(variable: Any, values: Array, coding: dict[str, Any], name: str) -> 
 
 def _check_range(values: Array, attrs: dict[str, Any], name: str) -> None:
     """Limits in integers, or in the type that the file has, are those of the packed values."""
+    if str(attrs["dtype"]) in ("int16", "int32") and not {"_FillValue", "_Unsigned"} & set(attrs):
+        fill = np.iinfo(attrs["dtype"]).min + 1  # NetCDF's default, which only netCDF4 masks
+        stored = (values - attrs.get("add_offset", 0.0)) / attrs.get("scale_factor", 1.0)
+        if np.any(np.rint(stored) == fill):
+            warn_of_input(f"{name} has the fill value {fill}, which is taken as data; mask it")
     limits = np.ravel(attrs.get("valid_range", [None]))
     for key, end, is_beyond in (("valid_min", 0, np.less), ("valid_max", -1, np.greater)):
         limit, stored = np.asarray(attrs.get(key, limits[end])), values
@@ -116,10 +133,12 @@ def labels_of_variable(variable: Any) -> Labels:
         dims = getattr(variable, "dimensions", (None,) * len(variable.shape))
         found = _of_file(variable, dims)
     for n, each in enumerate(found):
-        is_free = each.values.ndim == 1 and not any(x.is_key and x.axes == each.axes for x in found)
+        keys = [m for m, x in enumerate(found) if x.is_key and x.axes == each.axes]
+        is_free = each.values.ndim == 1 and all(found[m].is_count for m in keys)
         names = set(each.values.tolist()) if is_free and each.values.dtype.kind in "OSU" else ()
         if names and len(names) == len(each.values):
-            found[n] = each._replace(is_key=True)
+            for m in [*keys, n]:
+                found[m] = found[m]._replace(is_key=m == n)
     return Labels(dims, tuple(variable.shape), tuple(found))
 
 

@@ -13,7 +13,7 @@ from .labels import FREQUENCY, Coordinate, Labels
 from .times import PIVOT, is_time_name, parsed
 
 _NUMERAL = re.compile(r"\W*\d[\d\W]*|.*\b(19|20)\d\d\b.*")  # a number or a date, however spelt
-_NAMELESS = re.compile(r"|Unnamed: \d+")  # as readers call a column without a heading
+_NAMELESS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # a column without a heading
 _LONG = 0.75  # distinct dates a row, below which they repeat by design and not by accident
 _FEWEST_ROWS = 6  # that are seldom in order by chance
 

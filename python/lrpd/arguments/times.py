@@ -136,6 +136,8 @@ def check_steps(axis: Labels, name: str, *, regular: bool) -> None:
     if (clock := clock_of(axis)) is None or axis.size < 2:
         _check_levels(axis, name)
         return
+    if clock.name is None:  # numbers such as 202401
+        clock = parsed(clock._replace(name="date"))._replace(name=None)
     values = (unwound := _unwound(clock)).values
     given = next((x for x in axis.coordinates if x.name == clock.name), clock)
     times = f"the times that label {name}" + (f" ({clock.name!r})" if clock.name else "")
@@ -158,7 +160,10 @@ def check_steps(axis: Labels, name: str, *, regular: bool) -> None:
 
 
 def _check_levels(axis: Labels, name: str) -> None:
-    """Stacked series have levels that repeat. Dates beside names can be nothing else."""
+    """An index that is no clock. Dates that repeat beside names can only be stacked series."""
+    first = axis.keys(0)[0].values if len(axis.keys(0)) == 1 < axis.size else np.array("")
+    if first.dtype.kind in "fiu" and np.all(first[1:] < first[:-1]):
+        warn_of_input(f"the numbers that label the steps of {name} fall; sort it, or drop them")
     levels = [parsed(key) for key in axis.keys(0) if 1 < _distinct(key) < axis.size]
     others = [x for x in levels if not (x.is_dated or is_time_name(x.name) or x.name == "hour")]
     if len(levels) > 1 and others:

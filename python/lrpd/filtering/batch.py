@@ -20,7 +20,6 @@ from ..covariance.gaussian import Gaussian
 from ..linalg.memory import require_memory, room
 from ..linalg.rows import held, reusing_memory
 from ..models.model import Model
-from ..processes.agreement import same_everywhere
 from ..processes.boundary import asks_to_stop, collective
 from ..riccati.driver import checked_rtol
 from ..riccati.stepping import Breakdown
@@ -137,7 +136,6 @@ def rtol_to_iterate(run: FilterRun, rtol: float | None) -> float | None:
     if run.model.matrices.functions is not None:
         raise ValueError("rtol needs a linear model, whose smoother is exact; leave it out")
     rtol = checked_rtol(rtol)
-    same_everywhere(np.array(rtol), run.model.dim, "rtol")
     return None if run.model.rank == run.model.dim and run.options.inflation == 1.0 else rtol
 
 

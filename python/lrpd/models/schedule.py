@@ -60,6 +60,8 @@ class Given:
             return cls._stacked(given, name, layout)
         given = collected(given)
         value, labels, times = snapshot(given, name), labels_of(given), None
+        if name.startswith("N") and isinstance(value, np.ndarray | float):  # as for a dense C
+            value = same_everywhere(value, None, name)
         if isinstance(value, Structured):
             order = order_of_rows(value)
             side = order and order.labels

@@ -22,7 +22,7 @@ from ..linalg.rows import full, summed, whole
 from ..linalg.small import dot, eigh, largest, lowest_eigenvalue, norm, plus_identity, symmetrize
 from ..linalg.sweep import Sweep, inner, squared_norm
 from ..linalg.tall import Tall, hstack, tall
-from ..processes.agreement import agreed, shared
+from ..processes.agreement import agreed, alone, shared
 from .base import Operator
 from .composite import Factored, parts_of
 from .explicit import Dense, Explicit, Scaling, Sparse
@@ -43,7 +43,7 @@ def squared_frobenius(H: Operator, dim: int) -> float | None:
         result = (explicit.diagonal * explicit.diagonal).trace(dim)
     else:
         entries = explicit.matrix.data if isinstance(explicit, Sparse) else explicit.entries(dim)
-        result = summed(squared_norm(tall(entries)), dim)
+        result = summed(alone(squared_norm, tall(entries)), dim)
     if not factored:
         return result
     first = factored[0]

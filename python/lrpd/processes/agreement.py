@@ -86,11 +86,16 @@ def led(
 
 
 def same_everywhere(value: Any, rows: int | None, name: str) -> Any:
-    """A caller's array that is not split. It must be process 0's, but for rounding."""
-    if not isinstance(rows, RowLayout) or type(value) is DistributedArray:
+    """A caller's array that is not split. It must be process 0's, but for rounding.
+
+    The processes are those of `rows`, or else those of the call that is under way.
+    """
+    channel = rows.channel if isinstance(rows, RowLayout) else ACTIVE.get()
+    if channel is None or type(value) is DistributedArray:
         return value
-    first = rows.channel.agreed(value)
-    if first is not value and rows.total(not _is_close(np.asarray(value), np.asarray(first))):
+    if (first := channel.agreed(value)) is not value and not all(
+        channel.everyones(_is_close(np.asarray(value), np.asarray(first)))
+    ):
         raise ValueError(f"{name} must be the same on all processes, but differs")
     return first
 

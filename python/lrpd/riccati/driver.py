@@ -24,6 +24,7 @@ from ..linalg.rows import held, reusing_memory
 from ..models.equation import Equations
 from ..models.model import ContinuousModel, continuous_matrices_of, matrices_of
 from ..operators.base import Operator
+from ..processes.agreement import same_everywhere
 from ..processes.boundary import asks_to_stop, collective
 from .accuracy import TOO_WRONG, Accuracy, Check, Estimate, error_of
 from .adapt import Adapt, RankControl, checked_adapt
@@ -166,7 +167,7 @@ def _checked_span(t_span: ArrayLike) -> tuple[float, float]:
     span = checks.flat(real_array(t_span, "t_span"))
     if span.shape != (2,):
         raise ValueError(f"t_span must be a pair (start, end), but has shape {span.shape}")
-    start, end = checks.vector(span, "t_span", 2).tolist()
+    start, end = same_everywhere(checks.vector(span, "t_span", 2), None, "t_span").tolist()
     if end < start:
         raise ValueError(f"t_span must run forwards, but is ({start:g}, {end:g})")
     return start, end
