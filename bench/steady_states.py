@@ -1,8 +1,9 @@
-"""Regulators beside pyMOR's RADI (pip install pymor), and steady states beside the best cut.
+"""Regulators and Gramians beside pyMOR (pip install pymor), and steady states beside the best cut.
 
 rail    the steel rail of Benner and Saak, d = 1,357; --data is the folder of rail1357.mat, which
         is assembled from ODE_unit_matrices_1357.mat of github.com/mpimd-csc/mmess
 heat    a plate of 500 × 500 cells, with five heaters and five thermometers
+chains  three damped chains of masses, d = 3,002: a regulator and both Gramians
 swarm   agents that are all linked to the one with a fix, at d = 200 and d = 1,000
 """
 
@@ -10,6 +11,7 @@ import argparse
 import resource
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import lrpd
+from twins import three_chains
 
 
 def residual(A: Any, E: Any, B: np.ndarray, C: np.ndarray, Z: np.ndarray) -> float:
@@ -37,29 +40,48 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def beside_pymor(A: Any, E: Any, B: np.ndarray, C: np.ndarray, rtol: float, rounds: int) -> None:
+def beside_pymor(A: Any, E: Any, B: Any, C: np.ndarray, rtol: float, rounds: int) -> None:
+    """A regulator beside RADI, or without B the observability Gramian beside ADI."""
     from pymor.core.logger import set_log_levels
-    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation, RiccatiEquation
     from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 
+    def ours() -> Any:
+        if B is None:
+            return lrpd.steady_state(lrpd.ContinuousModel(A.T, lrpd.Gram(C.T), E=E.T), rtol=rtol)
+        return lrpd.lqr(A, B, lrpd.Gram(C.T), 1.0, E=E, rtol=rtol).costs[0]
+
     def theirs() -> np.ndarray:
-        equation = RiccatiEquation.from_matrices(A, E, B, C, trans=True)
+        if B is None:
+            equation = LyapunovEquation.from_matrices(A, E, C, trans=True)
+            with suppress(RuntimeError):  # it finds no first shift, and RADI has to serve
+                return equation.solve_lr(ADILyapunovSolver(adi_tol=rtol)).to_numpy()
+        equation = RiccatiEquation.from_matrices(A, E, inputs, C, trans=True)
         return equation.solve_lr(RADIRiccatiSolver(radi_tol=rtol)).to_numpy()
 
     set_log_levels({"pymor": "ERROR"})
-    seconds, peak = np.empty((rounds, 2)), 0.0
+    seconds, peak, inputs = np.empty((rounds, 2)), 0.0, 0.0 * C.T if B is None else B
     for row in seconds:
-        row[0], regulator = timed(lambda: lrpd.lqr(A, B, lrpd.Gram(C.T), 1.0, E=E, rtol=rtol))
+        row[0], X = timed(ours)
         peak = peak or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
         row[1], Z = timed(theirs)
-    ours, pymor = np.median(seconds, axis=0)
-    X = regulator.costs[0]
-    print(
-        f"lrpd   {ours:.3g} s, rank {X.rank}, residual {residual(A, E, B, C, X.to_factor()[0]):.1e}"
-        f" (stated {regulator.residual:.1e}), pole {regulator.pole:.3g}, peak {peak:.2f} GB"
-    )
-    print(f"pyMOR  {pymor:.3g} s, rank {Z.shape[1]}, residual {residual(A, E, B, C, Z):.1e}")
-    print(f"{pymor / ours:.1f} times as fast")
+    medians = np.median(seconds, axis=0)
+    for name, median, L in zip(("lrpd", "pyMOR"), medians, (X.to_factor()[0], Z), strict=True):
+        left = residual(A, E, inputs, C, L)
+        print(f"{name:6} {median:.3g} s, rank {L.shape[1]}, residual {left:.1e}")
+    print(f"{medians[1] / medians[0]:.1f} times as fast, in {peak:.2f} GB")
+
+
+def chains() -> None:
+    E, A, B, C = three_chains(500, 2.0, 5.0)
+    for name, problem in {
+        "regulator": (A, E, B, C, 1e-10),
+        "controllability Gramian": (A.T, E.T, None, B.T, 1e-8),
+        "observability Gramian": (A, E, None, C, 1e-8),
+    }.items():
+        print(name)
+        beside_pymor(*problem, rounds=5)
 
 
 def rail(folder: Path) -> None:
@@ -107,11 +129,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("case", choices=["rail", "heat", "swarm"])
+    parser.add_argument("case", choices=["rail", "heat", "chains", "swarm"])
     parser.add_argument("--data", type=Path, metavar="DIR")
     options = parser.parse_args()
     if options.case != "rail":
-        {"heat": heat, "swarm": swarm}[options.case]()
+        {"heat": heat, "chains": chains, "swarm": swarm}[options.case]()
     elif options.data is None:
         parser.error("rail needs --data")
     else:

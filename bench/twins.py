@@ -158,3 +158,20 @@ def local_noise(side: int = 30) -> Twin:
     C = points(side**2, np.sort(np.random.default_rng(3).choice(side**2, 90, replace=False)))
     G = sp.csr_array(sp.kron(blur, blur)) * (0.08**0.5 / 70)
     return Twin(sp.csr_array(sp.kronsum(along, along)), 1e-4, C, 0.01, 40, G)
+
+
+def three_chains(masses: int, mass_damping: float, spring_damping: float) -> tuple[Any, ...]:
+    """E, A, B and C of three chains of masses that meet in a heavy one (Truhar and Veselić).
+
+    The states are positions and velocities. E and A are symmetric, and E is indefinite.
+    """
+    springs = np.array([10.0, 20.0, 1.0])
+    links = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(masses, masses))
+    ends = -np.kron(springs, np.eye(1, masses, masses - 1))
+    K = sp.block_array([[sp.kron(np.diag(springs), links), ends.T], [ends, np.array([[81.0]])]])
+    M = sp.diags_array(np.r_[np.repeat([1.0, 2.0, 3.0], masses), 10.0])
+    dampers = 5.0 * np.isin(np.arange(3 * masses + 1), [0, masses - 1, 2 * masses])
+    D = mass_damping * M + spring_damping * K + sp.diags_array(dampers)
+    A, ones = sp.block_array([[None, -K], [-K, -D]], format="csc"), np.ones((1, 3 * masses + 1))
+    E = sp.csc_array(sp.block_diag([-K, M]))
+    return E, A, np.hstack([0.0 * ones, ones]).T, np.hstack([ones, 0.0 * ones])

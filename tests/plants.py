@@ -1,5 +1,7 @@
 """Control problems, and the dense truth about a regulator."""
 
+import warnings
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -21,8 +23,30 @@ def rod(cells, growth=0.0, flow=0.0):
     return sp.csr_array(100.0 * curvature(cells) + growth * sp.eye_array(cells) + flow * slope)
 
 
+def random_system(rng, discrete, stable):
+    """A sparse A that may oscillate, a C, and the factor of a Q. Half of them are large."""
+    dim = rng.integers(2, 30) if rng.random() < 0.5 else rng.integers(257, 280)
+    A = sp.diags_array(list(rng.normal(size=(3, dim))), offsets=[-1, 0, 1], shape=(dim, dim))
+    poles, margin = np.linalg.eigvals(A.toarray()), rng.uniform(0.03, 0.3) if stable else -0.03
+    if discrete:
+        A = A * (1.0 - margin) / np.abs(poles).max()
+    else:
+        A = A - (poles.real.max() + margin) * sp.eye_array(dim)
+    sensors, inputs = rng.integers(1, 4, 2)
+    return sp.csr_array(A), rng.normal(size=(sensors, dim)), rng.normal(size=(dim, inputs))
+
+
 def solver(discrete):
     return lrpd.dlqr if discrete else lrpd.lqr
+
+
+def honestly(solve, *arguments, rtol=1e-8, **options):
+    """The result, which must have come with a warning exactly if its residual is above rtol."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "the residual is", lrpd.AccuracyWarning)
+        result = solve(*arguments, rtol=rtol, **options)
+    assert len(caught) == (result.residual > rtol)
+    return result
 
 
 def solution(discrete, A, B, Q, R, **more):

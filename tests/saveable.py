@@ -56,6 +56,7 @@ def everything():
         ),
         "Regulator": lrpd.lqr(-1.0, U, 1.0, 2.0, gaussian.cov, times=[0, 1]),
         "RefinedRegulator": lrpd.lqr(-1.0, U, 1.0, 2.0, gaussian.cov, times=[0, 1], refine=True),
+        "Observer": lrpd.lqe(lrpd.DiscreteModel(0.9 * np.eye(4, k=1), 1.0, U.T, 2.0)),
         "SteadyRegulator": lrpd.dlqr(0.9 * np.eye(4, k=1), U, 1.0, 2.0, gaussian.cov, S=0.1 * U),
         "Estimates": lrpd.kalman_filter(discrete_model(), gaussian, YS),
         "KalmanFilter": kf,

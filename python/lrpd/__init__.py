@@ -19,6 +19,7 @@ from .operators.expressions import Diagonal, Gram, Outer
 if TYPE_CHECKING:
     from . import interop, mpi, plot, problems
     from .control.lqr import dlqr, lqr
+    from .control.observer import Observer, lqe
     from .control.regulator import Regulator
     from .filtering.batch import kalman_filter, kalman_smoother
     from .filtering.bucy import kalman_bucy
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 _MODULES = ("interop", "mpi", "plot", "problems")
 _HOMES = {
     "control.lqr": ("dlqr", "lqr"),
+    "control.observer": ("Observer", "lqe"),
     "control.regulator": ("Regulator",),
     "filtering.batch": ("kalman_filter", "kalman_smoother"),
     "filtering.bucy": ("kalman_bucy",),
@@ -83,6 +85,7 @@ __all__ = [
     "LearningStats",
     "LowRank",
     "NonlinearModel",
+    "Observer",
     "Outer",
     "ParameterFit",
     "Regulator",
@@ -100,6 +103,7 @@ __all__ = [
     "kalman_smoother",
     "learn_model",
     "load",
+    "lqe",
     "lqr",
     "mpi",
     "plot",

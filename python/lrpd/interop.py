@@ -1,4 +1,4 @@
-"""Gaussians to and from PyTorch, NumPyro and scikit-learn. None of them is a dependency."""
+"""Objects of PyTorch, NumPyro, scikit-learn and python-control. None of them is a dependency."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ._types import Array
+from ._errors import warn_of_input
+from ._types import Array, MatrixLike
 from .arguments import checks
 from .arguments.labels import Coordinate, Labels
 from .covariance.base import Covariance
@@ -16,9 +17,18 @@ from .covariance.factor_analysis import FA
 from .covariance.gaussian import Gaussian, labels_of_states, with_labels
 from .covariance.spectral import PPCA
 from .linalg.precision import LOOSE_ROUNDING
+from .models.model import ContinuousModel, DiscreteModel
 from .processes.boundary import serial
 
-__all__ = ["from_numpyro", "from_sklearn", "from_torch", "to_numpyro", "to_sklearn", "to_torch"]
+__all__ = [
+    "from_control",
+    "from_numpyro",
+    "from_sklearn",
+    "from_torch",
+    "to_numpyro",
+    "to_sklearn",
+    "to_torch",
+]
 
 
 def to_torch(gaussian: Gaussian | Covariance) -> Any:
@@ -98,6 +108,28 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
     if (labels := labels_of_states(gaussian)) and (names := labels.feature_names) is not None:
         estimator.feature_names_in_ = names
     return estimator
+
+
+def from_control(
+    system: Any, Q: MatrixLike = 0.0, N: MatrixLike = 1.0
+) -> ContinuousModel | DiscreteModel:
+    """A `StateSpace` of python-control or `scipy.signal`, as a model with the noises Q and N.
+
+    It is discrete if the system has a time step. Q is that of the states, so pass `Gram(system.B)`
+    for noise on the inputs. A model has no feedthrough: a D that is not zero gives a warning.
+    """
+    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+        raise TypeError(
+            f"system must be a StateSpace, not {type(system).__name__}; convert it by "
+            "control.ss(system) or system.to_ss()"
+        )
+    A, B, C, D = (checks.real_array(getattr(system, name), f"system.{name}") for name in "ABCD")
+    if not A.size:
+        raise ValueError("system has no states; give one with dynamics")
+    if D.any():
+        warn_of_input("system has a feedthrough D, which the model lacks; subtract D u from y")
+    kind = DiscreteModel if system.dt else ContinuousModel
+    return kind(A, Q, C if C.size else None, N, B=B if B.size else None)
 
 
 def _as_gaussian(value: Gaussian | Covariance) -> Gaussian:

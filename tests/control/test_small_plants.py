@@ -25,7 +25,8 @@ def test_the_solution_is_scipys(discrete, kind, seed):
     X = plants.solution(discrete, A, B, Q, R, s=S)
     units = 10.0 ** rng.uniform(-8, 8, d) if kind == "badly scaled" else np.ones(d)
     rows = units[:, None]
-    regulator = plants.solver(discrete)(A / rows * units, B / rows, Q * rows * units, R, S=S * rows)
+    plant = A / rows * units, B / rows, Q * rows * units, R
+    regulator = plants.honestly(plants.solver(discrete), *plant, S=S * rows)
     found, K = dense(regulator.costs[0]) / rows / units, regulator.gain() / units
     theirs, ours = (plants.residual(discrete, A, B, Q, R, P, S) for P in (X, found))
     assert ours <= 10 * theirs + 1e-14 * np.linalg.norm(X)
@@ -37,13 +38,14 @@ def test_the_solution_is_scipys(discrete, kind, seed):
 @pytest.mark.parametrize(("eps", "start"), [(1e-7, 0.0), (1e-5, 1.0)])
 def test_a_pole_beside_the_axis(eps, start):
     A = np.ones((2, 2)) + eps * np.eye(2)
-    regulator = lrpd.lqr(A, np.eye(2), eps**2, 1.0, lrpd.LowRank(np.eye(2), start))
+    regulator = plants.honestly(lrpd.lqr, A, np.eye(2), eps**2, 1.0, lrpd.LowRank(np.eye(2), start))
     assert regulator.pole == pytest.approx(-(2**0.5) * eps, rel=0.02)
 
 
 def test_twenty_one_integrators():
     eye = np.eye(21)
-    assert lrpd.lqr(np.eye(21, k=1), eye[-1], eye[0], 1.0).gain()[0, 0] == pytest.approx(1, 1e-6)
+    regulator = plants.honestly(lrpd.lqr, np.eye(21, k=1), eye[-1], eye[0], 1.0)
+    assert regulator.gain()[0, 0] == pytest.approx(1, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:the closed loop is not stable")

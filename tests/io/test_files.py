@@ -43,6 +43,8 @@ def content(obj):
         return content([obj.model, obj.state, obj.time, obj.loglik, obj.variances, obj.nis])
     if isinstance(obj, lrpd.Regulator):
         return content([obj.times, obj.costs, obj.gain(0.5), obj.pole, obj.residual, obj.error])
+    if isinstance(obj, lrpd.Observer):
+        return content([obj.covariance, obj.gain(), obj.pole, obj.residual, obj.method])
     if isinstance(obj, lrpd.DiscreteModel | lrpd.ContinuousModel):
         prior = lrpd.Gaussian(1.0, lrpd.FA.identity(4, 4, rng=0))
         options = {"times": [0, 1, 3], "us": saveable.YS[[0, 2]]} if obj.B is not None else {}
@@ -339,6 +341,16 @@ def test_checkpoints_of_two_processes_open(folder):
     assert old["KalmanFilter"].time == 2
     assert_close(old["KalmanFilter"].mean, new["KalmanFilter"].mean, 0.05)
     assert_close(old["KalmanFilter"].variances, new["KalmanFilter"].variances, 0.2)
+
+
+def test_observers_and_methods_open_from_version_11_on():
+    before, since = opened(VERSIONS[9]), opened(VERSIONS[10])
+    assert before["SteadyRegulator"].method is None
+    assert before["Regulator"].method == "integration"
+    assert since["SteadyRegulator"].method == since["Observer"].method == "dense"
+    F, C = 0.9 * np.eye(4, k=1), saveable.U.T
+    P = scipy.linalg.solve_discrete_are(F.T, C.T, np.eye(4), 2 * np.eye(2))
+    assert_close(since["Observer"].gain() @ (C @ P @ C.T + 2 * np.eye(2)), F @ P @ C.T)
 
 
 def test_bytes_of_version_10_open():

@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 
 import lrpd
+import plants
 import reference
 from cases import covariance, every_form, invertible_forms, orthonormal
 from reference import assert_close, dense, relative_error
@@ -48,7 +49,7 @@ def test_a_large_state_at_rest_does_not_hide_small_ones_that_move(seed, exponent
 @pytest.mark.parametrize("speed", [0.2, 5.0])
 def test_a_chain_of_integrators_has_the_poles_of_a_butterworth_filter(speed):
     A, B, Q = np.eye(8, k=1), np.eye(8)[-1], np.eye(8)[0]
-    K = lrpd.lqr(A, B, Q, speed**-16, lrpd.PPCA.identity(8, 8, rng=0)).gain()
+    K = plants.honestly(lrpd.lqr, A, B, Q, speed**-16, lrpd.PPCA.identity(8, 8, rng=0)).gain()
     poles = np.exp(1j * np.pi * (np.arange(8) + 4.5) / 8)
     assert_close(K[0, ::-1] / speed ** np.arange(1, 9), np.poly(poles).real[1:], 1e-7)
 

@@ -5,27 +5,21 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import Array, MatrixLike
+from .._types import MatrixLike
 from ..arguments import checks
 from ..covariance.base import Covariance
-from ..covariance.conversion import covariance_with
 from ..covariance.gaussian import require_covariance
-from ..factors.forms import form_for
 from ..processes.boundary import collective, serial
 from ..riccati.accuracy import Accuracy, Check
 from ..riccati.adapt import Adapt, checked_adapt
 from ..riccati.driver import checked_rtol
 from ..riccati.stepping import DEFAULT_RTOL
 from ..steady.driver import solve
-from ..steady.problem import SteadyProblem
+from ..steady.problem import CONTROL, SteadyProblem
 from .horizon import continuous_regulator, discrete_regulator, zero_final_cost
-from .regulator import DiscretePlant, Plant, Regulator
+from .regulator import DiscretePlant, Plant, Regulator, feedback_from
 
 _STEADY_RTOL = 1e-8  # that of `steady_state`
-_ADVICE = (
-    "every mode of A that does not decay must be reachable through B, by more than rounding error, "
-    "and the rank must be high enough to hold those that behave differently from the rest"
-)
 
 
 @collective
@@ -51,8 +45,8 @@ def lqr(
     chooses the rank to meet its own tolerance.
 
     Without `times` the horizon is infinite, and `rtol`, 1e-8 by default, bounds the residual before
-    the rank is truncated. A loop that is not stable gives an `AccuracyWarning`. The weights may be
-    indefinite, as long as the stabilising cost is not.
+    any truncation to `X` or by `adapt`. A larger one, or a loop that is not stable, gives an
+    `AccuracyWarning`. The weights may be indefinite, as long as the stabilising cost is not.
 
     With `times`, an increasing grid that ends at the horizon, the final state costs (E x)ᵀ X (E x),
     or nothing. The matrices may then be functions of time, and `rtol`, `check` and `refine` are
@@ -126,15 +120,9 @@ def _infinite_horizon(
         )
     rtol = checked_rtol(_STEADY_RTOL if rtol is None else rtol)
     equation = plant.algebraic(0, plant.states(0) if X is None else X.dim)
-    problem = SteadyProblem(equation, X, rtol, accuracy.adapt, stabilising=True, advice=_ADVICE)
-    cost, (untruncated, _, poles) = solve(problem)
+    problem = SteadyProblem(equation, X, rtol, accuracy.adapt, stabilising=True, terms=CONTROL)
+    cost, candidate, method = solve(problem)
     plant.clear_cache()
-    assert poles is not None
-    feedback: Array | Covariance
-    if equation.has_few_sensors:
-        feedback = checks.frozen(equation.gain(untruncated).to_dense(equation.count).T)
-    else:
-        form = form_for(untruncated.D)
-        L, K, D = untruncated
-        feedback = covariance_with(form, L.array(), K, form.diagonal(D, equation.dim))
-    return Regulator(plant, None, [cost], feedback, poles.worst)
+    assert candidate.poles is not None
+    feedback = feedback_from(equation, candidate.P)
+    return Regulator(plant, None, [cost], feedback, candidate.poles.worst, method=method)

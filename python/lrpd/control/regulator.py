@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from .._types import Array, MatrixLike
 from ..arguments import checks
 from ..covariance.base import Covariance
-from ..covariance.conversion import factors_of
+from ..covariance.conversion import covariance_with, factors_of
+from ..factors.factors import Factors
+from ..factors.forms import form_for
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..models.equation import IDENTITY, ZERO, Assembly, Equation, Observation
@@ -130,6 +132,9 @@ class Regulator:
 
     `error` is the estimated relative error of the gain at the first of `times`, in the Frobenius
     norm. It is None if that was not checked, as for an infinite horizon.
+
+    `method` is "dense", "radi" or "iterative" for an infinite horizon, and "integration" or
+    "recursion" for a finite one. It is None for an infinite one from a file before version 11.
     """
 
     def __init__(
@@ -140,6 +145,7 @@ class Regulator:
         feedback: Array | Covariance | None = None,
         pole: complex | None = None,
         error: float | None = None,
+        method: str | None = None,
     ) -> None:
         """`feedback` is K, or one for each time, or for many inputs the X that it comes from."""
         self._plant, self._feedback, self._pole = plant, feedback, pole
@@ -147,6 +153,7 @@ class Regulator:
         self.times = times
         self.costs = costs
         self.error = error
+        self.method = method if times is None else "recursion" if plant.discrete else "integration"
 
     def __repr__(self) -> str:
         horizon = "infinite" if self.times is None else f"{self.times[-1]:g}"
@@ -178,11 +185,7 @@ class Regulator:
     def gain(self, t: float | None = None) -> Array:
         """K, (m, d) for m inputs: R⁻¹(BᵀX E + Sᵀ), where X is interpolated between two of `times`.
         In discrete time it is (R + BᵀX B)⁻¹(BᵀX A + Sᵀ), with the X of the step after t."""
-        K = self._gain(t)
-        assert K.shape is not None
-        if K.shape[0] * K.shape[1] > _MAX_GAIN_ENTRIES:
-            raise ValueError(f"the gain would have shape {K.shape}; use control(x) to apply it")
-        return K.T.to_dense(K.size).T
+        return dense_gain(self._gain(t), "control(x)")
 
     def _gain(self, t: float | None) -> Operator:
         if self.times is None:
@@ -212,6 +215,21 @@ class Regulator:
 
     def _gain_from(self, t: float, X: Covariance) -> Operator:
         return self._plant.algebraic(t, X.dim).gain(factors_of(X)).T
+
+
+def feedback_from(equation: Algebraic, P: Factors) -> Array | Covariance:
+    """The transposed gain at P, or for many sensors P itself, which takes less room."""
+    if equation.has_few_sensors:
+        return checks.frozen(equation.gain(P).to_dense(equation.count).T)
+    form = form_for(P.D)
+    return covariance_with(form, P.L.array(), P.K, form.diagonal(P.D, equation.dim))
+
+
+def dense_gain(K: Operator, instead: str) -> Array:
+    assert K.shape is not None
+    if K.shape[0] * K.shape[1] > _MAX_GAIN_ENTRIES:
+        raise ValueError(f"the gain would have shape {K.shape}; use {instead} to apply it")
+    return K.T.to_dense(K.size).T
 
 
 def first_gain(regulator: Regulator) -> Operator:

@@ -18,6 +18,7 @@ from ..linalg.rows import full, held
 from ..models.matrices import ContinuousMatrices, count_sensors, require_fit
 from ..models.model import ContinuousModel, DiscreteModel, Model, matrices_of
 from ..models.schedule import Entry, Memo
+from ..models.state_maps import refuse_system
 from ..operators.base import Operator
 from ..operators.explicit import MAX_SPARSE_SIZE, Scaling, Sparse
 from ..processes.agreement import same_everywhere
@@ -35,6 +36,7 @@ _MOST_KEPT, _KEPT_ROWS = 16, 2**19
 
 
 def require_problem(model: Model, prior: Gaussian, *, linear: bool = False) -> None:
+    refuse_system(model, "model")
     if linear:
         kinds = (DiscreteModel, ContinuousModel)
         checks.instance(model, "model", kinds, "a DiscreteModel or a ContinuousModel")

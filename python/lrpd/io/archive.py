@@ -16,7 +16,7 @@ import numpy as np
 
 from .._types import Array
 
-VERSION = 10
+VERSION = 11
 _HEADER = "lrpd"
 _NAME_BYTES = 200  # of the target's name in a draft's, which most file systems hold to 255
 

@@ -37,7 +37,7 @@ _STATE_AXES = {
     "C": -1,
 }
 _MODELS = ("ContinuousModel", "DiscreteModel")
-_OF_ONE_PROCESS = ("Regulator", "Plant", "DiscretePlant", "Labelled", "Imputer")
+_OF_ONE_PROCESS = ("Regulator", "Observer", "Plant", "DiscretePlant", "Labelled", "Imputer")
 _LABELS = ("labels", "states")  # of all the states, which no process may hold
 
 Picks = dict[int, Any]  # for each part that has some, a slice or a mask of what to take
@@ -163,7 +163,7 @@ class Joiner:
             return self._sparse(tree, self._states)
         if kind in _OF_ONE_PROCESS:
             raise archive.Damaged(
-                "holds a regulator, an imputer or labelled matrices, which cannot be split"
+                "holds a gain, an imputer or labelled matrices, which cannot be split"
             )
         if kind in _MODELS:
             given = self._sensors(fields) | {"rows": self._rows}

@@ -13,6 +13,7 @@ import scipy
 from ..arguments import checks
 from ..arguments.matching import Sides
 from ..arguments.results import Labelling
+from ..control.observer import Observer, model_and_feedback
 from ..control.regulator import DiscretePlant, Plant, Regulator, plant_and_feedback
 from ..covariance.base import Covariance
 from ..covariance.conversion import covariance_with, factors_of
@@ -162,9 +163,14 @@ def _split_regulator(regulator: Regulator) -> Fields:
         "times": regulator.times,
         "costs": regulator.costs,
         "feedback": feedback,
-        "pole": None if pole is None or cmath.isnan(pole) else [pole.real, pole.imag],
+        "pole": _split_pole(pole),
         "error": regulator.error,
+        "method": regulator.method,
     }
+
+
+def _split_pole(pole: complex | None) -> list[float] | None:
+    return None if pole is None or cmath.isnan(pole) else [pole.real, pole.imag]
 
 
 def _regulator(
@@ -174,7 +180,9 @@ def _regulator(
     feedback: Any = None,
     pole: Any = None,
     error: Any = None,
+    method: Any = None,
 ) -> Regulator:
+    require(isinstance(method, str | None), "the method is no name")
     require(isinstance(plant, Plant), "the plant is missing")
     require(costs and all(isinstance(X, Covariance) for X in costs), "a cost is no covariance")
     if not isinstance(feedback, Covariance | None):
@@ -182,7 +190,27 @@ def _regulator(
         feedback = table(feedback, "feedback", (*steps, None, costs[0].dim))
     times = None if times is None else table(times, "times", (len(costs),))
     pole = None if feedback is None or times is not None else complex(*pole or [math.nan])
-    return Regulator(plant, times, costs, feedback, pole, _error(error))
+    return Regulator(plant, times, costs, feedback, pole, _error(error), method)
+
+
+def _split_observer(observer: Observer) -> Fields:
+    model, feedback = model_and_feedback(observer)
+    return {
+        "model": model,
+        "covariance": observer.covariance,
+        "feedback": feedback,
+        "pole": _split_pole(observer.pole),
+        "method": observer.method,
+    }
+
+
+def _observer(model: Any, covariance: Any, feedback: Any, pole: Any, method: Any) -> Observer:
+    require(isinstance(model, ContinuousModel | DiscreteModel), "the model is missing")
+    require(isinstance(covariance, Covariance), "the covariance is missing")
+    require(isinstance(method, str), "the method is no name")
+    if not isinstance(feedback, Covariance):
+        feedback = table(feedback, "feedback", (None, covariance.dim))
+    return Observer(model, covariance, feedback, complex(*pole or [math.nan]), method)
 
 
 def _matrices(model: Model | Plant) -> Fields:
@@ -254,6 +282,7 @@ SCHEMAS = {
         ParameterFit, "x cov loglik loglik_error converged evaluations model prior", _parameter_fit
     ),
     "Regulator": Schema(Regulator, _split_regulator, _regulator),
+    "Observer": Schema(Observer, _split_observer, _observer),
     **FILTER_SCHEMAS,
     **IMPUTER_SCHEMAS,
     "ContinuousModel": Schema(ContinuousModel, _matrices, ContinuousModel),

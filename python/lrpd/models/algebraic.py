@@ -12,7 +12,7 @@ from .._types import Array
 from ..factors.factors import Factors
 from ..linalg import small
 from ..linalg.draws import probes
-from ..linalg.precision import DOUBLE_ROUNDING, MOST_MAGNIFICATION
+from ..linalg.precision import DOUBLE_ROUNDING, EPS, HALF_DIGITS, MOST_MAGNIFICATION
 from ..linalg.tall import hstack, tall
 from ..operators.base import Operator
 from ..operators.composite import Factored, Product, add, congruence, multiply
@@ -164,6 +164,21 @@ class Algebraic:
         """An estimate of `residual` to about a tenth, from a few products with random vectors."""
         scale = self.noise_norm or self._drift_norm(P)
         return rough_frobenius(self.residual_matrix(P), self.dim) / scale
+
+    def rounding_residual(self, P: Factors) -> float:
+        """About the `residual` that an exact P would have, once its entries are rounded.
+
+        They are disturbed at random by far more than that, and the change is scaled back.
+        """
+        rng = np.random.default_rng(0)
+
+        def disturbed(X: Array) -> Array:
+            return X * (1.0 + HALF_DIGITS * rng.uniform(-0.5, 0.5, X.shape))
+
+        other = Factors(tall(disturbed(P.L.array())), small.symmetrize(disturbed(P.K)), P.D)
+        change = add(self.residual_matrix(other), self.residual_matrix(P).scaled(-1.0))
+        scale = self.noise_norm or self._drift_norm(P)
+        return rough_frobenius(change, self.dim) / scale * (EPS / HALF_DIGITS)
 
     @cached_property
     def noise_norm(self) -> float:

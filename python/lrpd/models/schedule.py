@@ -31,6 +31,7 @@ from ..processes.agreement import same_everywhere
 from ..processes.array import unsupported
 from ..processes.boundary import call_out
 from ..processes.layout import RowLayout
+from .state_maps import refuse_system
 
 Result = TypeVar("Result")
 Check = Callable[[Operator, str, float], None]  # of a matrix, with its name and its rounding
@@ -158,6 +159,7 @@ class Schedule:
         check: Check | None,
         rows: int | None = None,
     ) -> None:
+        refuse_system(value, name)
         self.name, self._rows = name, rows
         self._layout, self._check = layout, check
         self.is_function = callable(value) and not is_linear_operator(value)

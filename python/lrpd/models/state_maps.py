@@ -1,4 +1,4 @@
-"""Tells a function of the state, given by mistake, from one of the step number."""
+"""Tells what is given by mistake for a function of time: one of the state, or a whole system."""
 
 from __future__ import annotations
 
@@ -16,9 +16,20 @@ _STATE_NAMES = re.compile(r"_?([xuvwyzXUZ]|psi|phi|state|field|ensemble|vec(tor)
 _ARRAY_TYPES = re.compile("array|tensor", re.IGNORECASE)
 
 
+def refuse_system(value: Any, name: str) -> None:
+    """Those of python-control can be called, as a function of time can."""
+    bases = {kind.__name__ for kind in type(value).__mro__}
+    if bases & {"InputOutputSystem", "LTI", "LinearTimeInvariant"}:
+        raise TypeError(
+            f"{name} is a {type(value).__name__} system; make a model of it with "
+            "lrpd.interop.from_control, or pass its matrices, such as system.A"
+        )
+
+
 def check_takes_step(matrix: Any, name: str, arguments: str, rows: int | None) -> None:
     """Raises if a function that looks like a map of states fails for steps, and warns if it only
     passes the step through its arithmetic."""
+    refuse_system(matrix, name)
     if not callable(matrix) or is_linear_operator(matrix) or not _looks_like_a_state_map(matrix):
         return
     message = (

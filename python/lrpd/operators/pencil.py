@@ -24,6 +24,7 @@ Solve = Callable[[Array], Array]
 
 _MAX_FILL = 16  # a product of sparse matrices is formed up to this multiple of their entries
 _KEPT_ENTRIES = 2**26  # of factors that are kept for another use: about 800 MB
+_KEPT_FACTORS = 64  # more shifts than that are for lightly damped modes, each of which is used once
 _NUDGE = 1.03  # moves a shift off an eigenvalue
 
 
@@ -94,6 +95,7 @@ class Pencil:
 
     A: Bordered
     E: Bordered
+    _both: Any  # the first pencil's matrices as A + i E, which gives them one pattern
     _transposed: bool = False
     _factors: dict[complex, _Factors] = field(default_factory=dict)
 
@@ -105,7 +107,10 @@ class Pencil:
         if first is None or second is None:
             return None
         pattern = from_entries(abs(first.matrix) + abs(second.matrix))
-        return None if fills_in(pattern) else cls(first, second)
+        if fills_in(pattern):
+            return None
+        both = first.matrix + 1j * second.matrix
+        return cls(first, second, both if isinstance(both, np.ndarray) else both.tocsc())
 
     @property
     def T(self) -> Pencil:
@@ -121,33 +126,34 @@ class Pencil:
 
         The distance is |σ − τ| / |σ + τ̄|, which is what an ADI step at τ leaves of a mode at −σ.
         """
-
-        def distance(other: complex) -> float:
-            return abs(shift - other) / (abs(shift + other.conjugate()) or SMALLEST)
-
-        nearest = min(self._factors, key=distance, default=None)
-        if nearest is not None and distance(nearest) <= reach:
+        known = list(self._factors)
+        sums = np.maximum(np.abs(shift + np.conj(known)), SMALLEST)
+        distances = np.abs(shift - np.array(known)) / sums
+        if known and distances.min() <= reach:
+            nearest = known[distances.argmin()]
             shift, factors = nearest, self._factors.pop(nearest)
         else:
             shift, factors = self._factored(shift)
         self._factors[shift] = factors
-        while len(self._factors) > 1 and self._entries() > _KEPT_ENTRIES:
+        while len(self._factors) > min(max(_KEPT_ENTRIES // factors.entries, 1), _KEPT_FACTORS):
             del self._factors[next(iter(self._factors))]
         left = np.hstack([self.A.left, -shift * self.E.left])
         right = np.hstack([self.A.right, self.E.right])
         return shift, _woodbury(lambda B: factors.solve(B, self._transposed), left, right)
 
-    def _entries(self) -> int:
-        return sum(factors.entries for factors in self._factors.values())
-
     def _factored(self, shift: complex) -> tuple[complex, _Factors]:
-        original = self.T if self._transposed else self
-        A, E = original.A.matrix, original.E.matrix
         shift = shift if shift.imag else float(shift.real)
         try:
-            return shift, _lu(A - shift * E)
+            return shift, _lu(self._shifted(shift))
         except np.linalg.LinAlgError:
-            return _NUDGE * shift, _lu(A - _NUDGE * shift * E)
+            return _NUDGE * shift, _lu(self._shifted(_NUDGE * shift))
+
+    def _shifted(self, shift: complex) -> Any:
+        both = self._both
+        if isinstance(both, np.ndarray):
+            return both.real - shift * both.imag
+        values = both.data.real - shift * both.data.imag
+        return scipy.sparse.csc_array((values, both.indices, both.indptr), both.shape)
 
 
 def _lu(matrix: Any) -> _Factors:

@@ -23,6 +23,7 @@ from ..linalg.precision import LOOSE_ROUNDING, SUM_ROUNDING
 from ..linalg.rows import held, reusing_memory
 from ..models.equation import Equations
 from ..models.model import ContinuousModel, continuous_matrices_of, matrices_of
+from ..models.state_maps import refuse_system
 from ..operators.base import Operator
 from ..processes.agreement import same_everywhere
 from ..processes.boundary import asks_to_stop, collective
@@ -151,6 +152,7 @@ def solve_riccati(
 
 
 def require_problem(model: ContinuousModel, P0: Covariance) -> None:
+    refuse_system(model, "model")
     checks.instance(model, "model", ContinuousModel, "a ContinuousModel")
     require_covariance(P0, "P0")
     matrices_of(model).require_dim(P0.dim, "P0")

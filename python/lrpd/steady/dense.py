@@ -31,7 +31,7 @@ from ..operators.composite import congruence
 from ..operators.inverse import invert
 from ..riccati.dense import balancing_exponents, powers_of_two
 from .poles import SMALL_DIM, Poles
-from .problem import Candidate, RoundingLevel, SteadyProblem
+from .problem import SOLVER_SHARE, Candidate, RoundingLevel, SteadyProblem
 
 # Up to this dimension the Schur method takes seconds, and doubling less time than an iteration.
 MEDIUM_DIM = 600
@@ -52,11 +52,16 @@ class DenseSolver:
     In discrete time it also finds a limit from `start` that is not stabilising.
     """
 
+    name: ClassVar[str] = "dense"
     replaces_candidate: ClassVar[bool] = True
 
     def solve(self, problem: SteadyProblem) -> Candidate | None:
         dense = DenseEquation.of(problem.equation)
         best = _best_solution(dense, allow_marginal=problem.stabilising)
+        if best and len(best.X) > SMALL_DIM and _misses(problem, dense.from_balanced(best.X)):
+            with _ignoring_failure():  # Newton's slow steps have ended too early
+                better = dense.newton(best.X, _EXACT)
+                best = better if better.is_stabilising else best
         if problem.stabilising or problem.start is None:
             return best and best.candidate(dense)
         start = dense.to_balanced(factors_of(problem.start))
@@ -67,6 +72,10 @@ class DenseSolver:
             if dense.discrete and (limit := dense.limit_from(start)) is not None:
                 return Candidate(dense.from_balanced(limit), RoundingLevel(0.0))
         return None
+
+
+def _misses(problem: SteadyProblem, P: Factors) -> bool:
+    return problem.equation.rough_residual(P) > SOLVER_SHARE * problem.rtol
 
 
 class _DenseSolution(NamedTuple):
@@ -104,7 +113,7 @@ def _best_solution(dense: DenseEquation, *, allow_marginal: bool) -> _DenseSolut
     enough = _EXACT if is_small else _SOLVED
     for method in methods:
         with _ignoring_failure():
-            solutions.append(dense.newton(method()))
+            solutions.append(dense.newton(method(), _EXACT if is_small else _NEARLY_EXACT))
         if any(each.is_stabilising and each.backward_error <= enough for each in solutions):
             break
     good = [each for each in solutions if each.is_stabilising]
@@ -236,13 +245,13 @@ class DenseEquation:
             return scipy.linalg.solve_discrete_lyapunov(loop, H)
         return scipy.linalg.solve_continuous_lyapunov(loop, -H)
 
-    def newton(self, X: Array) -> _DenseSolution:
-        """X after Newton steps, for as long as each halves the residual."""
+    def newton(self, X: Array, enough: float) -> _DenseSolution:
+        """X after Newton steps, for as long as each halves a residual that is above `enough`."""
         H, backward_error, residual = self.residual(X)
         last_step = 0.0
         with suppress(ArithmeticError, ValueError):
             for _ in range(_MAX_NEWTON_STEPS):
-                if residual <= (_EXACT if len(X) <= SMALL_DIM else _NEARLY_EXACT):
+                if residual <= enough:
                     break
                 better = small.symmetrize(X + self._lyapunov(self._closed_loop(X), H))
                 after = self.residual(better)

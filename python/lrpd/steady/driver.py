@@ -25,6 +25,7 @@ from ..linalg.sweep import Sweep
 from ..linalg.tall import tall
 from ..models.algebraic import Algebraic
 from ..models.model import ContinuousModel, DiscreteModel, matrices_of
+from ..models.state_maps import refuse_system
 from ..processes.boundary import collective
 from ..riccati.adapt import (
     FEW_FACTORS,
@@ -41,42 +42,64 @@ from .dense import BOUNDARY_ERROR, MEDIUM_DIM, DenseSolver
 from .iterative import IterativeSolver
 from .limit import NoLimit
 from .poles import MAX_DENSE_DIM, SMALL_DIM, undetectable_pole
-from .problem import SOLVER_SHARE, Candidate, Solver, SteadyProblem, assess
+from .problem import (
+    CONTROL,
+    SOLVER_SHARE,
+    Candidate,
+    ErrorEstimate,
+    Solver,
+    SteadyProblem,
+    assess,
+    shortfall,
+)
 from .radi import RadiSolver
 
 _EQUAL_TIME = 24  # working ranks, up to which dimension a dense solve is as fast as an iteration
 _NEGATIVE_CORRELATION = 1e-3  # an eigenvalue in each state's own units that is no rounding error
 
-_ADVICE = (
-    "every mode that does not decay must be observed by C, and the rank must be high enough to "
-    "hold those that behave differently from the rest"
-)
-
 
 @collective
 def steady_state(
     model: ContinuousModel | DiscreteModel,
-    P0: Covariance,
+    P0: Covariance | None = None,
     *,
     rtol: float = 1e-8,
     adapt: Adapt | None = None,
 ) -> Covariance:
-    """The limit of the covariance from `P0`, truncated to the form and rank of `P0`.
+    """The limit of the covariance. Without C it solves a Lyapunov equation, as a Gramian does.
 
-    For a `DiscreteModel` that is the covariance before an update. The solution is truncated once,
-    and with `adapt` to the least rank that meets its tolerance. `rtol` is the target for the
-    residual before that. Above 256 states a solver may stop earlier, once the result is nearly the
-    best that its rank allows; one that is clearly worse gives an `AccuracyWarning`.
+    For a `DiscreteModel` that is the covariance before an update. Without `P0` it is the covariance
+    of `lqe`, or without C the limit from zero, in the form and rank that meet `rtol` in the
+    residual. With `P0` it is the limit from there, truncated once to that form and rank, or with
+    `adapt` to the least rank that meets its tolerance. `rtol` then holds before the truncation.
+
+    A residual above `rtol` gives an `AccuracyWarning`. Above 256 states, the solver for a Q of high
+    rank instead aims at the best that `P0` or `adapt` allow, and warns if it is clearly worse.
 
     Raises `IntegrationError` if there is no limit; its `partial` is the last covariance.
     """
+    return solve(problem_of(model, P0, rtol, adapt, stabilising=P0 is None))[0]
+
+
+def problem_of(
+    model: ContinuousModel | DiscreteModel,
+    P0: Covariance | None,
+    rtol: float,
+    adapt: Adapt | None,
+    *,
+    stabilising: bool,
+) -> SteadyProblem:
+    """The checked arguments. Only a model with sensors can have a `stabilising` solution."""
+    refuse_system(model, "model")
     kinds = ContinuousModel, DiscreteModel
     checks.instance(model, "model", kinds, "a ContinuousModel or a DiscreteModel")
-    require_covariance(P0, "P0")
-    matrices_of(model).require_dim(P0.dim, "P0")
+    matrices = matrices_of(model)
+    if P0 is not None:
+        require_covariance(P0, "P0")
+        matrices.require_dim(P0.dim, "P0")
     rtol, adapt = checked_rtol(rtol), checked_adapt(adapt)
-    equation = matrices_of(model).algebraic(0, P0.dim)
-    return solve(SteadyProblem(equation, P0, rtol, adapt, advice=_ADVICE))[0]
+    equation = matrices.algebraic(0, (matrices.dim or 1) if P0 is None else P0.dim)
+    return SteadyProblem(equation, P0, rtol, adapt, stabilising and "C" in matrices)
 
 
 def select_solvers(problem: SteadyProblem) -> list[Solver]:
@@ -96,7 +119,7 @@ def select_solvers(problem: SteadyProblem) -> list[Solver]:
     fast: list[Solver] = []
     if _has_low_rank_noise(problem.equation):
         fast.append(RadiSolver())
-    if problem.stabilising and problem.is_semidefinite:  # a regulator
+    if problem.stabilising and problem.is_semidefinite:
         fast.append(StabilisabilityCheck())
 
     if dim < WORKING_RANKS * working_rank:  # an iteration would take as much memory
@@ -114,15 +137,19 @@ def select_solvers(problem: SteadyProblem) -> list[Solver]:
     return [*fast, IterativeSolver(max_doublings=1), DenseSolver()]
 
 
-def solve(problem: SteadyProblem) -> tuple[Covariance, Candidate]:
-    """The truncated solution, and the candidate that it comes from. Warns unless it is accepted."""
+def solve(problem: SteadyProblem) -> tuple[Covariance, Candidate, str]:
+    """The truncated solution, the candidate that it comes from, and the name of its solver.
+
+    It warns of whatever falls short.
+    """
     if not problem.equation.discrete:
         problem.equation.precision  # noqa: B018 (raises if N is singular)
-    candidate, no_limit = None, None
+    candidate, method, no_limit = None, "", None
     for solver in select_solvers(problem):
         if candidate is None or solver.replaces_candidate:
             try:
-                candidate = solver.solve(problem) or candidate
+                if (found := solver.solve(problem)) is not None:
+                    candidate, method = found, solver.name
             except NoLimit as error:
                 no_limit = error
         if candidate is not None and assess(problem, candidate).is_accepted:
@@ -134,20 +161,36 @@ def solve(problem: SteadyProblem) -> tuple[Covariance, Candidate]:
             "the weights are indefinite, and so is the stabilising solution X, but a cost must be "
             "positive semi-definite; raise the weight Q until Q − S R⁻¹Sᵀ is"
         )
-    for message in assess(problem, candidate).warnings:
+    result, warnings = _truncate(problem, candidate.P), assess(problem, candidate).warnings
+    if not isinstance(candidate.error, ErrorEstimate):
+        is_chosen = problem.start is None and problem.adapt is None
+        message = shortfall(problem, candidate, factors_of(result) if is_chosen else candidate.P)
+        warnings = [message, *warnings] if message else warnings
+    for message in warnings:
         warn(message)
-    return _truncate(problem, candidate.P), candidate
+    return result, candidate, method
 
 
 class StabilisabilityCheck:
     """Solves nothing, but raises at once where the slow solvers would fail after all their work."""
 
+    name: ClassVar[str] = ""
     replaces_candidate: ClassVar[bool] = False
 
     def solve(self, problem: SteadyProblem) -> None:
         if (pole := undetectable_pole(problem.equation)) is not None:
-            message = f"there is no stabilising feedback: B does not reach the pole {pole:.3g} of A"
-            raise IntegrationError(f"{message}; {problem.advice}", problem.start)
+            blind = "B does not reach" if problem.terms is CONTROL else "C does not observe"
+            message = f"there is no stabilising feedback: {blind} the pole {pole:.3g} of A"
+            raise IntegrationError(f"{message}; {_advice(problem)}", problem.start)
+
+
+def _advice(problem: SteadyProblem) -> str:
+    need = "reachable through B" if problem.terms is CONTROL else "observed by C"
+    return (
+        f"every mode that does not decay must be {need}, by more than rounding error, and the rank "
+        "must be high enough to hold those that behave differently from the rest, as all "
+        "lightly damped ones do"
+    )
 
 
 def _has_low_rank_noise(equation: Algebraic) -> bool:
@@ -162,7 +205,7 @@ def _no_solution(problem: SteadyProblem, no_limit: NoLimit | None) -> Exception:
     if no_limit is not None:
         like = problem.start or PPCA.identity(equation.dim, 1, rng=0)
         last = truncate_to_rank(no_limit.last, form_of(like), like.rank)
-        return IntegrationError(f"no steady state was found: {no_limit}; {problem.advice}", last)
+        return IntegrationError(f"no steady state was found: {no_limit}; {_advice(problem)}", last)
     try:
         equation.precision  # noqa: B018 (raises if N is singular)
     except np.linalg.LinAlgError:
@@ -207,7 +250,8 @@ def _truncate(problem: SteadyProblem, P: Factors) -> Covariance:
         truncated = factors_of(truncate_to_rank(P, form, rank))
         return equation.rough_residual(truncated) <= SOLVER_SHARE * problem.rtol
 
-    for form in forms if P.dim > TINY_DENSE else []:
+    can_fit = P.dim > TINY_DENSE and equation.rough_residual(P) <= SOLVER_SHARE * problem.rtol
+    for form in forms if can_fit else []:
         limit = min(P.rank, FEW_FACTORS if form == FA_FORM and len(forms) > 1 else P.dim // 2)
         # Most solutions fit no rank, which the limit shows at once.
         if fits(form, limit) and (rank := least_rank(partial(fits, form), limit)):

@@ -64,6 +64,7 @@ class IterativeSolver:
 
     max_doublings: int | None = None  # of the working rank, if fewer than the problem allows
     cayley: bool = True  # whether to solve a discrete equation by its transform, if it has one
+    name: ClassVar[str] = "iterative"
     replaces_candidate: ClassVar[bool] = False
 
     def solve(self, problem: SteadyProblem) -> Candidate | None:

@@ -51,7 +51,7 @@ _MAX_SHIFTS = 30  # complex ones, each of which takes a factorisation
 _MAX_STABILISATIONS = 20  # each moves all the unstable poles that one search finds
 _MAX_RITZ_ERROR = 0.3  # a relative residual, beyond which a Ritz value says nothing
 _RITZ_MARGIN = 0.25  # of its residual: how far the spectrum may reach beyond a Ritz value
-# The decay test may take so many solves, or so many over d if that is more.
+# Where no dense method can help, the decay test may take so many solves, or so many over d.
 _DECAY_SOLVES, _DECAY_ENTRIES = 3000, 20_000_000
 _DECAYED = 1e-2  # a norm that a vector keeps by chance in one case of a hundred, if a mode grows
 _ARPACK_RESTARTS = 300  # which bound its work at about 20,000 products
@@ -74,8 +74,10 @@ class Poles(NamedTuple):
 
     @classmethod
     def of_dense(cls, matrix: Array, discrete: bool) -> Poles:
-        values, vectors = np.linalg.eig(matrix)
         scale = np.abs(scipy.linalg.lapack.dgebal(matrix, scale=1)[0]).sum(axis=0).max()
+        values, vectors = np.linalg.eigvals(matrix), np.zeros((0, len(matrix)))
+        if _growth(values, discrete).max() > 0.0:  # only unstable poles need their vectors
+            values, vectors = np.linalg.eig(matrix)
         return cls.of_eigenpairs(values.astype(complex), vectors, discrete, max(scale, discrete))
 
     @property
@@ -262,7 +264,8 @@ def _power_iteration(pencil: Pencil, discrete: bool, shifts: list[float], x: Arr
     iteration ends there, or when x has grown clearly, or when its work is used up.
     """
     solvers = [pencil.solver(complex(shift), 0.0) for shift in shifts]
-    for _ in range(max(_DECAY_SOLVES, _DECAY_ENTRIES // len(x)) // len(solvers)):
+    solves = len(x) if len(x) <= MAX_DENSE_DIM else max(_DECAY_SOLVES, _DECAY_ENTRIES // len(x))
+    for _ in range(solves // len(solvers)):
         for shift, solve in solvers:
             if discrete:  # z² (σ z − 1) / (z − σ), whose z² shrinks the poles far from 1
                 x = shift.real * x + (shift.real**2 - 1.0) * solve(x)

@@ -31,10 +31,22 @@ _MAX_DOUBLINGS = 2  # of the working rank, where the rank of the result is given
 # tolerance is many digits away, or of the error.
 _RESIDUAL_PROGRESS, _ERROR_PROGRESS = 0.25, 0.85
 _MAX_ROUNDING_ERROR = 1e-5  # of a dense solution, beyond which it is worth a warning
-_RESIDUAL_SLACK = 100.0  # times rtol, where the truncation to a given rank loses far more
+_ROUNDINGS = 100.0  # of the solution's entries, which the steps that compute it may add up to
 _ERROR_SLACK = 10.0  # times rtol, as an error can be so many times its residual
 _AVOIDABLE_SHARE = 0.5  # of the error, which is then 1.15 times the least for the rank
 _BARELY_STABLE = 1e-7  # of the fastest rate
+
+
+class Terms(NamedTuple):
+    """What messages call the parts of an equation, which are each other's duals."""
+
+    start: str  # the argument that sets the rank
+    sensing: str  # what C, or B, does to a mode
+    driving: str  # and Q
+
+
+FILTERING = Terms("P0", "C observes", "Q gives it noise")
+CONTROL = Terms("X", "B reaches", "Q gives it a weight")
 
 
 @dataclass(frozen=True)
@@ -46,7 +58,7 @@ class SteadyProblem:
     rtol: float
     adapt: Adapt | None
     stabilising: bool = False  # whether that solution is wanted, or else the limit from `start`
-    advice: str = ""  # for the error that says that there is none
+    terms: Terms = FILTERING
     finite_horizon: bool = False  # whether only some steps of the recursion are wanted
 
     @property
@@ -78,7 +90,7 @@ class SteadyProblem:
     @cached_property
     def is_semidefinite(self) -> bool:
         """Whether N⁻¹ exists and Q − M N⁻¹ Mᵀ is semi-definite, as a filter's recursion needs."""
-        if not self.stabilising:  # a model's noises are covariances
+        if self.terms is FILTERING:  # a model's noises are covariances
             return True
         try:
             return bool(self.equation.precision) and not self.equation.is_indefinite
@@ -96,6 +108,7 @@ class Residual(NamedTuple):
     """The norm of a solution's residual, over that of Q."""
 
     norm: float
+    rounding: float = 0.0  # the same for the rounding of its entries alone, if that is known
 
 
 class ErrorEstimate(NamedTuple):
@@ -118,6 +131,7 @@ class Candidate(NamedTuple):
 
 
 class Solver(Protocol):
+    name: ClassVar[str]
     replaces_candidate: ClassVar[bool]  # whether it runs even if there is an unaccepted candidate
 
     def solve(self, problem: SteadyProblem) -> Candidate | None:
@@ -146,10 +160,11 @@ def assess(problem: SteadyProblem, candidate: Candidate) -> Assessment:
         if is_barely_stable and problem.equation.rough_residual(P) > USEFUL_RESIDUAL:
             excess, pole = math.inf, poles.worst
             warning = f"the rank may be why the closed loop has the pole {pole:.3g}; raise it"
-    warnings = [] if excess <= 1.0 else [warning]
+    warnings = [warning] if excess > 1.0 and warning else []
     if poles is None or poles.are_stable:
         return Assessment(excess, warnings)
-    return Assessment(math.inf if poles.are_unstable else excess, [*warnings, _instability(poles)])
+    warnings.append(_instability(poles, problem.terms))
+    return Assessment(math.inf if poles.are_unstable else excess, warnings)
 
 
 def _excess_error(problem: SteadyProblem, candidate: Candidate) -> tuple[float, str]:
@@ -161,11 +176,7 @@ def _excess_error(problem: SteadyProblem, candidate: Candidate) -> tuple[float, 
             f"{error.error:.0e} in its solution; rescale or simplify the model"
         )
     if isinstance(error, Residual):
-        remedy = "" if rank or adapt else ", or choose the rank by passing X or adapt"
-        return error.norm / (_RESIDUAL_SLACK * rtol if rank else rtol), (
-            f"the search stopped at a residual of {error.norm:.1g} at the rank {candidate.P.rank}, "
-            f"which falls too slowly for rtol={rtol:g}; raise rtol or rescale the states{remedy}"
-        )
+        return error.norm / max(rtol, _ROUNDINGS * error.rounding), ""  # see `shortfall`
     if adapt is not None:
         return error.untruncated / (SOLVER_SHARE * adapt.tol), (
             f"the solution is about {error.untruncated:.1g} off at the working rank "
@@ -181,15 +192,35 @@ def _excess_error(problem: SteadyProblem, candidate: Candidate) -> tuple[float, 
     )
 
 
-def _instability(poles: Poles) -> str:
+def shortfall(problem: SteadyProblem, candidate: Candidate, P: Factors) -> str | None:
+    """The warning if the residual of P, which comes from the `candidate`, is above rtol."""
+    equation, rtol = problem.equation, problem.rtol
+    if equation.rough_residual(P) <= SOLVER_SHARE * rtol:
+        return None
+    if (residual := equation.residual(P)) <= rtol:
+        return None
+    fault = f"the residual is {residual:.2g}, above rtol={rtol:g}"
+    if residual <= _ROUNDINGS * (rounding := equation.rounding_residual(P)):
+        return f"{fault}: rounding the solution's entries alone leaves {rounding:.1g}; raise rtol"
+    if isinstance(candidate.error, RoundingLevel):
+        return f"{fault}: the dense solver's rounding errors allow no less; raise rtol"
+    remedy = f", or choose the rank by passing {problem.terms.start} or adapt"
+    return (
+        f"{fault}: the search stopped at the rank {P.rank}, as it falls too slowly; raise rtol or "
+        f"rescale the states{'' if problem.rank or problem.adapt else remedy}"
+    )
+
+
+def _instability(poles: Poles, terms: Terms) -> str:
+    remedy = f"raise the rank or leave {terms.start} out"
     if math.isnan(poles.growth) or (poles.growth < 0.0 and not poles.is_conclusive):
         return (
             "the search for the closed loop's poles did not converge, so it may be unstable; "
-            "simulate it to be sure, and raise the rank or leave X out"
+            f"simulate it to be sure, and {remedy}"
         )
     return (
-        f"the closed loop is not stable: it has the pole {poles.worst:.3g}. Check that B reaches "
-        "that mode and that Q gives it a weight, and raise the rank or leave X out"
+        f"the closed loop is not stable: it has the pole {poles.worst:.3g}. Check that "
+        f"{terms.sensing} that mode and that {terms.driving}, and {remedy}"
     )
 
 
