@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 import scipy.sparse as sp
 
@@ -64,7 +65,7 @@ def test_messages_speak_of_the_model():
         lrpd.lqe(lrpd.ContinuousModel(-1.0, 1.0))
     with pytest.raises(ValueError, match="functions of time"):
         lrpd.lqe(lrpd.ContinuousModel(lambda t: -1.0, 1.0, 1.0))
-    with pytest.warns(lrpd.AccuracyWarning, match="not stable.*C observes.*P0"):
+    with pytest.warns(lrpd.AccuracyWarning, match="not stable.*C observes"):
         lrpd.lqe(lrpd.ContinuousModel([0.0, -1.0], [0.0, 3.0], 1.0))
     for dim in (4, 300):
         rates = np.r_[0.5, -np.arange(1.0, dim)]
@@ -121,3 +122,32 @@ def test_what_a_model_cannot_hold_is_said():
     for system in (control.tf([1], [1, 1]), scipy.signal.TransferFunction([1], [1, 1])):
         with pytest.raises(TypeError, match="to_ss"):
             lrpd.interop.from_control(system)
+
+
+@pytest.mark.parametrize("cells", [100, 140])
+@pytest.mark.parametrize("unit", [1e-5, 1e-10])
+def test_a_channel_in_small_units_is_kept(cells, unit):
+    A, b, c = plants.rod(cells, -1.0), np.eye(cells, 1, -10), np.ones((1, cells))
+    G, C = scipy.linalg.block_diag(b, unit * b), scipy.linalg.block_diag(c, c / unit)
+    observer = lrpd.lqe(lrpd.ContinuousModel(sp.block_diag([A, A]), lrpd.Gram(G), C, 1e-2))
+    L, variances = observer.gain(), np.diag(C @ dense(observer.covariance) @ C.T)
+    assert_close(L[cells:, 1] / unit, L[:cells, 0], 1e-4)
+    assert variances[1] == pytest.approx(variances[0], rel=1e-4)
+
+
+def test_exact_sensors_do_not_stop_the_search_for_a_rank(rng):
+    F, G, C = np.linspace(-0.9, 0.9, 100), rng.normal(size=(100, 2)), rng.normal(size=(2, 100))
+    observer = lrpd.lqe(lrpd.DiscreteModel(F, lrpd.Gram(G), C, 0.0))
+    P = plants.solution(True, np.diag(F), C.T, G @ G.T, np.zeros((2, 2)))
+    assert_close(dense(observer.covariance), P, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:the residual is")
+def test_a_fast_unstable_pair_among_real_poles_is_found():
+    cells, frequency = 300, 10**4.5
+    weights = (cells + 1.0) ** 2 * np.array([1, -2, 1]) + 2 * (cells + 1) * np.array([1, -1, 0])
+    flow = sp.diags_array(list(weights), offsets=[-1, 0, 1], shape=(cells, cells))
+    A = sp.block_diag([flow, frequency * np.array([[0.1, 1.0], [-1.0, 0.1]])], "csc")
+    B = np.vstack([(cells + 1) * np.eye(cells)[:, [30, 150]], np.eye(2)])
+    regulator = lrpd.lqr(A, B, lrpd.Gram(np.r_[np.full(cells, 1 / (cells + 1)), 0, 0]), 1.0)
+    assert plants.worst_pole(False, A.toarray(), B, regulator.gain()).real < 0.0

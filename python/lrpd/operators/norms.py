@@ -133,6 +133,11 @@ def signed_root(H: Operator, dim: int) -> tuple[Array, Array] | None:
     explicit, factored, other = parts_of(H)
     spans, entries = [term.left for term in factored], explicit.entries(dim)
     rows = np.flatnonzero(abs(entries).sum(axis=1))
+    is_gram = len(factored) == 1 and factored[0].is_gram and not (other or rows.size)
+    if is_gram and spans[0].cols <= COLUMNS_AT_ONCE:  # as given, however small some columns are
+        weight = float(factored[0].core)
+        signs = np.full(spans[0].cols, math.copysign(1.0, weight))
+        return spans[0].new_array() * abs(weight) ** 0.5, signs
     # A rank of r on n rows takes at least n² / r entries.
     if len(rows) > _LOW_RANK and entries.size * _LOW_RANK < len(rows) ** 2:
         return None

@@ -185,6 +185,11 @@ class StabilisabilityCheck:
 
 
 def _advice(problem: SteadyProblem) -> str:
+    if problem.terms is not CONTROL and problem.start is None and not problem.stabilising:
+        return (
+            "a Gramian needs a stable model, and if that is large and lightly damped, a P0 of "
+            "high rank"
+        )
     need = "reachable through B" if problem.terms is CONTROL else "observed by C"
     return (
         f"every mode that does not decay must be {need}, by more than rounding error, and the rank "
@@ -244,13 +249,16 @@ def _truncate(problem: SteadyProblem, P: Factors) -> Covariance:
         return truncate_to_rank(P, form_of(start), start.rank)
     forms = forms_for(P)
     if forms == [LOW_RANK_FORM]:
-        return _drop_eigenpairs(equation, P, TRUNCATION_SHARE * problem.rtol * equation.noise_norm)
+        return _drop_eigenpairs(equation, P, TRUNCATION_SHARE * problem.goal * equation.noise_norm)
 
     def fits(form: Form, rank: int) -> bool:
         truncated = factors_of(truncate_to_rank(P, form, rank))
-        return equation.rough_residual(truncated) <= SOLVER_SHARE * problem.rtol
+        try:
+            return equation.rough_residual(truncated) <= SOLVER_SHARE * problem.goal
+        except np.linalg.LinAlgError:  # too low a rank leaves N + C P Cᵀ singular
+            return False
 
-    can_fit = P.dim > TINY_DENSE and equation.rough_residual(P) <= SOLVER_SHARE * problem.rtol
+    can_fit = P.dim > TINY_DENSE and equation.rough_residual(P) <= SOLVER_SHARE * problem.goal
     for form in forms if can_fit else []:
         limit = min(P.rank, FEW_FACTORS if form == FA_FORM and len(forms) > 1 else P.dim // 2)
         # Most solutions fit no rank, which the limit shows at once.

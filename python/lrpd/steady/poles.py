@@ -3,7 +3,7 @@
 A small loop gets a dense eigendecomposition. A large one gets the shift-and-invert Arnoldi method:
 first with a real shift for each two decades of its time scales, and then with a complex shift
 beside each unconverged Ritz value that may be less stable than the known poles. That can miss an
-oscillating mode, so a loop with such modes counts as stable only if a random vector decays under
+oscillating mode, so a loop counts as stable only if a random vector decays under
 its Cayley transforms. A loop that cannot be factored is left to ARPACK.
 """
 
@@ -27,7 +27,6 @@ from ..linalg.precision import (
     HALF_DIGITS,
     LONG_ROUNDING,
     LOOSE_ROUNDING,
-    SMALLEST,
     SUM_ROUNDING,
 )
 from ..linalg.sweep import inner
@@ -47,6 +46,7 @@ SHIFT_REUSE = 0.5
 
 _ARNOLDI_STEPS = 20  # for each shift
 _SHIFT_RATIO = 100.0  # between two real shifts, each of which resolves a decade on either side
+_FAR_SHIFT = 12.0  # a ratio to the nearest shift, at which a transform leaves 85% of a mode
 _MAX_SHIFTS = 30  # complex ones, each of which takes a factorisation
 _MAX_STABILISATIONS = 20  # each moves all the unstable poles that one search finds
 _MAX_RITZ_ERROR = 0.3  # a relative residual, beyond which a Ritz value says nothing
@@ -174,7 +174,7 @@ class _PoleSearch:
     def run(self) -> tuple[Poles, bool]:
         """The poles, and whether the first is unstable or else known to be the worst."""
         shifts, decays = self._scan_real_shifts(), True
-        if self._oscillates() and not self._unstable.size:
+        if not self._unstable.size:
             x = _power_iteration(self._pencil, self._discrete, shifts, self._start)
             if not (decays := small.norm(x) <= _DECAYED):
                 self._start, self._unconverged = x, []  # x is rich in the least stable modes
@@ -205,12 +205,6 @@ class _PoleSearch:
                 break
             rate /= _SHIFT_RATIO
         return shifts
-
-    def _oscillates(self) -> bool:
-        """Whether an unconverged Ritz value turns faster than it decays."""
-        values = np.array([ritz.value for ritz in self._unconverged], complex)
-        rates = np.log(values + SMALLEST) if self._discrete else values
-        return bool(np.any(np.abs(rates.imag) > np.abs(rates.real)))
 
     def _refine_ritz_values(self) -> None:
         """Puts a shift on the unstable side of each doubtful Ritz value, the worst first."""
@@ -261,11 +255,13 @@ def _power_iteration(pencil: Pencil, discrete: bool, shifts: list[float], x: Arr
     """The random x after Cayley transforms, which shrink every stable mode and no other.
 
     Each mode starts with a coefficient of about 1, so a norm below `_DECAYED` shows stability. The
-    iteration ends there, or when x has grown clearly, or when its work is used up.
+    iteration ends there, or when x has grown clearly, or when its work is used up. A time scale
+    that is left in x, and far from all the `shifts`, gets one of its own.
     """
     solvers = [pencil.solver(complex(shift), 0.0) for shift in shifts]
     solves = len(x) if len(x) <= MAX_DENSE_DIM else max(_DECAY_SOLVES, _DECAY_ENTRIES // len(x))
-    for _ in range(solves // len(solvers)):
+    origin = float(discrete)
+    while (solves := solves - len(solvers)) > 0:
         for shift, solve in solvers:
             if discrete:  # z² (σ z − 1) / (z − σ), whose z² shrinks the poles far from 1
                 x = shift.real * x + (shift.real**2 - 1.0) * solve(x)
@@ -274,6 +270,11 @@ def _power_iteration(pencil: Pencil, discrete: bool, shifts: list[float], x: Arr
                 x = x + 2.0 * shift.real * solve(pencil.E.apply(x))
             if not _DECAYED < small.norm(x) < len(x) / HALF_DIGITS:
                 return x
+        mass = pencil.E.apply(x)
+        rate = small.norm(pencil.A.apply(x) - origin * mass) / small.norm(mass)
+        ratios = rate / (np.real([shift for shift, _ in solvers]) - origin)
+        if rate > HALF_DIGITS * origin and np.abs(np.log(ratios)).min() > math.log(_FAR_SHIFT):
+            solvers.append(pencil.solver(origin + rate))
     return x
 
 

@@ -17,6 +17,7 @@ from .._caching import cached_property
 from ..covariance.base import Covariance
 from ..factors.factors import Factors
 from ..linalg.draws import SPARE_COLUMNS
+from ..linalg.small import largest
 from ..models.algebraic import Algebraic
 from ..riccati.adapt import Adapt, default_rank_limit
 from .poles import Poles
@@ -32,6 +33,8 @@ _MAX_DOUBLINGS = 2  # of the working rank, where the rank of the result is given
 _RESIDUAL_PROGRESS, _ERROR_PROGRESS = 0.25, 0.85
 _MAX_ROUNDING_ERROR = 1e-5  # of a dense solution, beyond which it is worth a warning
 _ROUNDINGS = 100.0  # of the solution's entries, which the steps that compute it may add up to
+_LEADING = 0.99  # of a state's noise, which a column that merely overlaps others seldom gives
+_CHANNEL_SLACK = 100.0  # times rtol, which is left of the shortest such column
 _ERROR_SLACK = 10.0  # times rtol, as an error can be so many times its residual
 _AVOIDABLE_SHARE = 0.5  # of the error, which is then 1.15 times the least for the rank
 _BARELY_STABLE = 1e-7  # of the fastest rate
@@ -81,6 +84,19 @@ class SteadyProblem:
             limit = 2 * self.adapt.max_rank + SPARE_COLUMNS
         doublings = _MAX_DOUBLINGS if self.rank else dim.bit_length()
         return sorted({min(first << n, max(limit, first), dim) for n in range(doublings + 1)})
+
+    @cached_property
+    def goal(self) -> float:
+        """The residual to aim at: rtol, or less if that would lose states in small units.
+
+        Those show as a short column of Q's factor that gives some state most of its noise.
+        """
+        if (root := self.equation.noise_root) is None or not root[0].any():
+            return self.rtol
+        squares = np.square(root[0] / largest(root[0]))
+        leads = np.any(squares > _LEADING * squares.sum(axis=1, keepdims=True), axis=0)
+        sizes = squares.sum(axis=0)
+        return self.rtol * min(_CHANNEL_SLACK * sizes[leads].min(initial=np.inf) / sizes.max(), 1.0)
 
     @cached_property
     def in_continuous_time(self) -> Algebraic:
@@ -163,7 +179,7 @@ def assess(problem: SteadyProblem, candidate: Candidate) -> Assessment:
     warnings = [warning] if excess > 1.0 and warning else []
     if poles is None or poles.are_stable:
         return Assessment(excess, warnings)
-    warnings.append(_instability(poles, problem.terms))
+    warnings.append(_instability(poles, problem))
     return Assessment(math.inf if poles.are_unstable else excess, warnings)
 
 
@@ -203,7 +219,10 @@ def shortfall(problem: SteadyProblem, candidate: Candidate, P: Factors) -> str |
     if residual <= _ROUNDINGS * (rounding := equation.rounding_residual(P)):
         return f"{fault}: rounding the solution's entries alone leaves {rounding:.1g}; raise rtol"
     if isinstance(candidate.error, RoundingLevel):
-        return f"{fault}: the dense solver's rounding errors allow no less; raise rtol"
+        return (
+            f"{fault}: the dense solver's rounding errors allow no less. If that is far too much, "
+            f"check that {problem.terms.sensing} each mode that hardly decays"
+        )
     remedy = f", or choose the rank by passing {problem.terms.start} or adapt"
     return (
         f"{fault}: the search stopped at the rank {P.rank}, as it falls too slowly; raise rtol or "
@@ -211,16 +230,17 @@ def shortfall(problem: SteadyProblem, candidate: Candidate, P: Factors) -> str |
     )
 
 
-def _instability(poles: Poles, terms: Terms) -> str:
-    remedy = f"raise the rank or leave {terms.start} out"
+def _instability(poles: Poles, problem: SteadyProblem) -> str:
+    terms = problem.terms
+    remedy = f", and raise the rank or leave {terms.start} out" if problem.rank else ""
     if math.isnan(poles.growth) or (poles.growth < 0.0 and not poles.is_conclusive):
         return (
             "the search for the closed loop's poles did not converge, so it may be unstable; "
-            f"simulate it to be sure, and {remedy}"
+            f"simulate it to be sure{remedy}"
         )
     return (
         f"the closed loop is not stable: it has the pole {poles.worst:.3g}. Check that "
-        f"{terms.sensing} that mode and that {terms.driving}, and {remedy}"
+        f"{terms.sensing} that mode and that {terms.driving}{remedy}"
     )
 
 

@@ -74,7 +74,7 @@ class RadiSolver:
 
     def solve(self, problem: SteadyProblem) -> Candidate | None:
         equation, start = problem.equation, problem.start
-        tolerance = _RTOL_SHARE * problem.rtol * equation.noise_norm
+        tolerance = _RTOL_SHARE * problem.goal * equation.noise_norm
         continuous = problem.in_continuous_time
         try:
             if (least := _least_solution(continuous, tolerance)) is None:
