@@ -16,7 +16,13 @@ _IS_PROVISIONAL = ContextVar("_IS_PROVISIONAL", default=False)
 
 
 class IntegrationError(RuntimeError):
-    """A run cannot go on. `partial` holds its result up to the last good state."""
+    """A run cannot go on.
+
+    Attributes
+    ----------
+    partial : object
+        The result of the run up to the last good state, or None if there is none.
+    """
 
     def __init__(self, message: str, partial: Any = None) -> None:
         super().__init__(message)

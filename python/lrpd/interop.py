@@ -32,20 +32,88 @@ __all__ = [
 
 
 def to_torch(gaussian: Gaussian | Covariance) -> Any:
-    """A float64 `torch.distributions.LowRankMultivariateNormal`. A covariance gets a zero mean."""
+    """Convert a Gaussian to PyTorch's low-rank normal distribution.
+
+    Parameters
+    ----------
+    gaussian : Gaussian or Covariance
+        What to convert. A covariance gets a zero mean.
+
+    Returns
+    -------
+    torch.distributions.LowRankMultivariateNormal
+        In float64.
+
+    Raises
+    ------
+    ValueError
+        If the covariance is not L Lᵀ + diag(v) with v > 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> P = lrpd.FA.from_factor(np.ones((5, 1)), 0.5)
+    >>> tuple(lrpd.interop.to_torch(P).event_shape)
+    (5,)
+    """
     torch = import_module("torch")
     parts = map(torch.tensor, _parts(gaussian, "PyTorch"))
     return torch.distributions.LowRankMultivariateNormal(*parts)
 
 
 def to_numpyro(gaussian: Gaussian | Covariance) -> Any:
-    """A `numpyro.distributions.LowRankMultivariateNormal`, in JAX's default precision."""
+    """Convert a Gaussian to NumPyro's low-rank normal distribution.
+
+    Parameters
+    ----------
+    gaussian : Gaussian or Covariance
+        What to convert. A covariance gets a zero mean.
+
+    Returns
+    -------
+    numpyro.distributions.LowRankMultivariateNormal
+        In JAX's default precision.
+
+    Raises
+    ------
+    ValueError
+        If the covariance is not L Lᵀ + diag(v) with v > 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> P = lrpd.FA.from_factor(np.ones((5, 1)), 0.5)
+    >>> tuple(lrpd.interop.to_numpyro(P).event_shape)
+    (5,)
+    """
     parts = map(import_module("jax.numpy").asarray, _parts(gaussian, "NumPyro"))
     return import_module("numpyro.distributions").LowRankMultivariateNormal(*parts)
 
 
 def from_torch(distribution: Any) -> Gaussian:
-    """A `LowRankMultivariateNormal` without batch axes, as a Gaussian in the FA form."""
+    """Convert PyTorch's low-rank normal distribution to a Gaussian.
+
+    Parameters
+    ----------
+    distribution : torch.distributions.LowRankMultivariateNormal
+        It must have no batch axes.
+
+    Returns
+    -------
+    Gaussian
+        In the FA form.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> import torch
+    >>> from torch.distributions import LowRankMultivariateNormal
+    >>> normal = LowRankMultivariateNormal(torch.zeros(5), torch.ones(5, 1), torch.ones(5))
+    >>> lrpd.interop.from_torch(normal).cov.shape
+    (5, 5)
+    """
     if not all(hasattr(distribution, name) for name in ("loc", "cov_factor", "cov_diag")):
         raise TypeError(
             f"distribution must be a LowRankMultivariateNormal, not {type(distribution).__name__}"
@@ -57,14 +125,52 @@ def from_torch(distribution: Any) -> Gaussian:
 
 
 def from_numpyro(distribution: Any) -> Gaussian:
-    """A `LowRankMultivariateNormal` without batch axes, as a Gaussian in the FA form."""
+    """Convert NumPyro's low-rank normal distribution to a Gaussian.
+
+    Parameters
+    ----------
+    distribution : numpyro.distributions.LowRankMultivariateNormal
+        It must have no batch axes.
+
+    Returns
+    -------
+    Gaussian
+        In the FA form.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> import jax.numpy as jnp
+    >>> from numpyro.distributions import LowRankMultivariateNormal
+    >>> normal = LowRankMultivariateNormal(jnp.zeros(5), jnp.ones((5, 1)), jnp.ones(5))
+    >>> lrpd.interop.from_numpyro(normal).cov.shape
+    (5, 5)
+    """
     return from_torch(distribution)
 
 
 def from_sklearn(estimator: Any) -> Gaussian:
-    """A fitted `PCA` as a Gaussian in the PPCA form, or a `FactorAnalysis` in the FA form.
+    """Convert a fitted scikit-learn decomposition to a Gaussian.
 
-    Its feature names label the mean.
+    Parameters
+    ----------
+    estimator : PCA or FactorAnalysis
+        Its feature names label the mean.
+
+    Returns
+    -------
+    Gaussian
+        In the PPCA form for a `PCA`, and in the FA form for a `FactorAnalysis`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> from sklearn.decomposition import PCA
+    >>> X = np.random.default_rng(0).standard_normal((30, 5))
+    >>> lrpd.interop.from_sklearn(PCA(2).fit(X)).cov.U.shape
+    (5, 2)
     """
     if not all(hasattr(estimator, name) for name in ("components_", "noise_variance_", "mean_")):
         raise TypeError(f"estimator must be a fitted PCA or FactorAnalysis, not {estimator!r}")
@@ -82,9 +188,31 @@ def from_sklearn(estimator: Any) -> Gaussian:
 
 
 def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
-    """A fitted `FactorAnalysis` for the FA form, and a fitted `PCA` for the others.
+    """Convert a Gaussian to a fitted scikit-learn decomposition.
 
-    Labels of the mean that are all text become its feature names.
+    Parameters
+    ----------
+    gaussian : Gaussian or Covariance
+        What to convert. A covariance gets a zero mean.
+
+    Returns
+    -------
+    FactorAnalysis or PCA
+        The first for the FA form, and the second for the others. Labels of the mean that are all
+        text become its feature names.
+
+    Raises
+    ------
+    ValueError
+        If `to_factor` refuses the covariance, or if an `FA` has zeros in `psi`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> P = lrpd.FA.from_factor(np.ones((5, 1)), 0.5)
+    >>> lrpd.interop.to_sklearn(P).components_.shape
+    (1, 5)
     """
     decomposition = import_module("sklearn.decomposition")
     gaussian = _as_gaussian(gaussian)
@@ -113,10 +241,34 @@ def to_sklearn(gaussian: Gaussian | Covariance) -> Any:
 def from_control(
     system: Any, Q: MatrixLike = 0.0, N: MatrixLike = 1.0
 ) -> ContinuousModel | DiscreteModel:
-    """A `StateSpace` of python-control or `scipy.signal`, as a model with the noises Q and N.
+    """Convert a `StateSpace` of python-control or `scipy.signal` to a model.
 
-    It is discrete if the system has a time step. Q is that of the states, so pass `Gram(system.B)`
-    for noise on the inputs. A model has no feedthrough: a D that is not zero gives a warning.
+    Parameters
+    ----------
+    system : StateSpace
+        The matrices A, B and C.
+    Q : (d, d) matrix, default 0.0
+        The noise of the states, so pass `Gram(system.B)` for noise on the inputs.
+    N : (k, k) matrix, default 1.0
+        The noise of the observations.
+
+    Returns
+    -------
+    ContinuousModel or DiscreteModel
+        It is discrete if the system has a time step.
+
+    Warns
+    -----
+    UserWarning
+        If D is not zero, as a model has no feedthrough.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> from scipy.signal import StateSpace
+    >>> system = StateSpace([[0.5]], [[1.0]], [[1.0]], [[0.0]], dt=0.1)
+    >>> lrpd.interop.from_control(system, Q=0.1).discrete
+    True
     """
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise TypeError(

@@ -24,11 +24,26 @@ __all__ = ["Rows"]
 
 
 class Rows:
-    """Which of `dim` states each process of `comm` holds. All processes build it together.
+    """The split of the states over MPI processes, which all build it together.
 
-    `comm` defaults to `COMM_WORLD`. `counts` lists how many consecutive states each holds, and
-    defaults to an even split. Unless `OMP_NUM_THREADS` is set, the processes on one machine share
-    its cores.
+    Unless `OMP_NUM_THREADS` is set, the processes on one machine share its cores.
+
+    Parameters
+    ----------
+    dim : int
+        The number of states, d.
+    comm : mpi4py.MPI.Intracomm, optional
+        The processes, by default `COMM_WORLD`.
+    counts : sequence of int, optional
+        How many consecutive states each process holds. By default the split is even.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> rows = lrpd.mpi.Rows(100)
+    >>> P = lrpd.FA.identity(100, 2, rng=0, rows=rows)
+    >>> rows.gather(P.diagonal()).shape
+    (100,)
     """
 
     def __init__(self, dim: int, comm: Any = None, *, counts: Sequence[int] | None = None) -> None:
@@ -49,7 +64,7 @@ class Rows:
 
     @property
     def dim(self) -> int:
-        """d"""
+        """The number of states on all processes together, d."""
         return int(self.__rows__)
 
     @property
@@ -64,7 +79,20 @@ class Rows:
 
     @collective
     def gather(self, x: ArrayLike, axis: int = 0) -> Array:
-        """The whole array, on every process, from each one's part along `axis`."""
+        """Assemble the whole array on every process.
+
+        Parameters
+        ----------
+        x : array_like
+            This process's part.
+        axis : int, default 0
+            The axis of the states.
+
+        Returns
+        -------
+        ndarray
+            The parts, joined along `axis`.
+        """
         part = np.asarray(x)
         if not part.ndim:
             raise ValueError("x must have an axis of states, but is a scalar")

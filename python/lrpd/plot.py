@@ -27,9 +27,35 @@ def estimate(
     truth: ArrayLike | None = None,
     ax: Any = None,
 ) -> Any:
-    """One column of `estimates` over time, with its 95% band. Returns the axes.
+    """Plot one component of an estimate over time, with its 95% band.
 
-    `times` and `truth` have an entry for each row of `estimates.means`.
+    Parameters
+    ----------
+    estimates : Estimates
+        The result of a filter or a smoother.
+    component : int, default 0
+        The column of `estimates.means`.
+    times : array_like, optional
+        One for each row of `estimates.means`. By default the step numbers.
+    truth : array_like, optional
+        The true values, one for each row, to draw too.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.DiscreteModel(F=0.9, Q=0.1, C=1.0, N=0.5)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(20, 2, rng=0))
+    >>> states, ys = lrpd.simulate(model, prior, 30, rng=0)
+    >>> ax = lrpd.plot.estimate(lrpd.kalman_filter(model, prior, ys), 3, truth=states[:, 3])
+    >>> ax.get_ylabel()
+    'component 3'
     """
     checks.instance(estimates, "estimates", Estimates, "the result of a filter or a smoother")
     rows, columns = estimates.means.shape
@@ -50,9 +76,30 @@ def estimate(
 
 
 def nis(estimates: Estimates, *, times: ArrayLike | None = None, ax: Any = None) -> Any:
-    """`estimates.nis` over time, with the band that holds 95% of it if the model fits.
+    """Plot `estimates.nis` over time, with the band that holds 95% of it if the model fits.
 
-    Returns the axes. `times` has an entry for each row of `estimates.means`.
+    Parameters
+    ----------
+    estimates : Estimates
+        The result of a filter or a smoother.
+    times : array_like, optional
+        One for each row of `estimates.means`. By default the step numbers.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.DiscreteModel(F=0.9, Q=0.1, C=1.0, N=0.5)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(20, 2, rng=0))
+    >>> states, ys = lrpd.simulate(model, prior, 30, rng=0)
+    >>> lrpd.plot.nis(lrpd.kalman_filter(model, prior, ys)).get_xlabel()
+    'step'
     """
     checks.instance(estimates, "estimates", Estimates, "the result of a filter or a smoother")
     if estimates.nis is None or estimates.readings is None:
@@ -81,10 +128,37 @@ def field(
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """One value for each state as a map, with a colour bar. Returns the axes.
+    """Plot one value for each state as a map, with a colour bar.
 
-    The states lie row by row on a grid of `shape`, or at `coordinates`, (d, 2). `style`, such as
-    `cmap` or `vmax`, goes to Matplotlib.
+    Give either `shape` or `coordinates`.
+
+    Parameters
+    ----------
+    values : (d,) array_like
+        The values.
+    shape : (int, int), optional
+        The grid on which the states lie, row by row.
+    coordinates : (d, 2) array_like, optional
+        The points at which the states lie.
+    label : str, default ""
+        The label of the colour bar.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+    **style
+        Options for Matplotlib, such as `cmap` or `vmax`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> ax = lrpd.plot.field(np.arange(12.0), shape=(3, 4), label="height")
+    >>> ax.images[0].get_array().shape
+    (3, 4)
     """
     given = real_array(values, "values")
     colours = checks.vector(given, "values", given.size)
@@ -120,16 +194,56 @@ def field(
 
 
 def variance_map(variances: ArrayLike | Covariance | Gaussian, **options: Any) -> Any:
-    """`field` for marginal variances, given as such or by a covariance or a Gaussian."""
+    """Plot marginal variances as a map.
+
+    Parameters
+    ----------
+    variances : (d,) array_like, Covariance or Gaussian
+        The variances, or what has them.
+    **options
+        As in `field`. `label` defaults to "variance".
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> ax = lrpd.plot.variance_map(lrpd.FA.identity(12, 2, rng=0), shape=(3, 4))
+    >>> ax.images[0].get_array().shape
+    (3, 4)
+    """
     source = variances.cov if isinstance(variances, Gaussian) else variances
     values = source.diagonal() if isinstance(source, Covariance) else source
     return field(values, **{"label": "variance", **options})
 
 
 def history(solution: Solution, *, errors: ArrayLike | None = None, ax: Any = None) -> Any:
-    """What each step of a Riccati run discarded, and its rank on a second axis. Returns the axes.
+    """Plot what each step of a Riccati run discarded, and its rank on a second axis.
 
-    `errors`, one for each of `solution.t`, are drawn too.
+    Parameters
+    ----------
+    solution : Solution
+        The result of `solve_riccati`.
+    errors : array_like, optional
+        One for each of `solution.t`, to draw too.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> P0 = lrpd.PPCA.identity(10, 2, rng=0)
+    >>> solution = lrpd.solve_riccati(lrpd.problems.brownian(noise=4.0), P0, (0.0, 1.0))
+    >>> lrpd.plot.history(solution).get_xlabel()
+    'time'
     """
     checks.instance(solution, "solution", Solution, "the result of solve_riccati")
     known = None if errors is None else checks.exact_vector(errors, "errors", len(solution.t))

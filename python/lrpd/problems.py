@@ -20,10 +20,28 @@ __all__ = ["advection", "brownian", "heat", "local_noise", "swarm"]
 
 
 def swarm(dim: int = 200, *, rng: Seed = 0) -> ContinuousModel:
-    """The paper's swarm: dim / 2 agents in the plane, driven by their controls and by noise.
+    """Build the paper's swarm: agents in the plane, driven by their controls and by noise.
 
     Each agent measures the position of one other relative to its own, and the first also has a
     GPS, so C is sparse with dim + 2 rows. N = 2 I, and Q is diagonal with values around 1.
+
+    Parameters
+    ----------
+    dim : int, default 200
+        Twice the number of agents: even, and at least 4.
+    rng : int or numpy.random.Generator, default 0
+        Picks whom each agent sees, and Q.
+
+    Returns
+    -------
+    ContinuousModel
+        With A = 0 and B = I.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> lrpd.problems.swarm(20).C.shape
+    (22, 20)
     """
     dim = checks.count(dim, "dim", least=4)
     if dim % 2:
@@ -40,10 +58,28 @@ def swarm(dim: int = 200, *, rng: Seed = 0) -> ContinuousModel:
 
 
 def brownian(*, noise: float = 1.0, sensor_noise: float = 1.0) -> ContinuousModel:
-    """A Brownian motion of any dimension, with every coordinate observed.
+    """Build a Brownian motion of any dimension, with every coordinate observed.
 
-    Q = `noise` · I and N = `sensor_noise` · I, and the covariance tends to the square root of
-    their product, times I.
+    The covariance tends to √(noise · sensor_noise) I.
+
+    Parameters
+    ----------
+    noise : float, default 1.0
+        Q = `noise` · I.
+    sensor_noise : float, default 1.0
+        N = `sensor_noise` · I.
+
+    Returns
+    -------
+    ContinuousModel
+        It takes its dimension from the covariance that it is used with.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.problems.brownian(noise=9.0)
+    >>> round(float(lrpd.steady_state(model, lrpd.PPCA.identity(10, 2, rng=0)).s), 2)
+    3.0
     """
     Q = checks.non_negative(noise, "noise")
     return ContinuousModel(Q=Q, C=1.0, N=checks.positive(sensor_noise, "sensor_noise"))
@@ -52,10 +88,29 @@ def brownian(*, noise: float = 1.0, sensor_noise: float = 1.0) -> ContinuousMode
 def heat(
     shape: int | tuple[int, ...] = 100, *, diffusivity: float = 0.1, sensors: int = 3
 ) -> ContinuousModel:
-    """Diffusion in the unit interval, square or cube, held at zero on the boundary.
+    """Build the heat equation in the unit interval, square or cube, held at zero on the boundary.
 
-    `shape` counts the grid points along each axis. Q = I, N = 0.1 I, and the point sensors are
-    spread evenly along the diagonal.
+    Q = I and N = 0.1 I.
+
+    Parameters
+    ----------
+    shape : int or tuple of int, default 100
+        The number of grid points along each axis.
+    diffusivity : float, default 0.1
+        The factor of the Laplacian in A.
+    sensors : int, default 3
+        The number of point sensors, which are spread evenly along the diagonal.
+
+    Returns
+    -------
+    ContinuousModel
+        With a state for each grid point, and a sparse A.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> lrpd.problems.heat((8, 8)).C.shape
+    (3, 64)
     """
     sides = [checks.count(side, "shape") for side in np.atleast_1d(shape)]
     if not sides:
@@ -70,11 +125,30 @@ def heat(
 
 
 def advection(side: int = 50, *, sensors: int | None = None, rng: Seed = 0) -> DiscreteModel:
-    """A tracer that drifts, spreads and decays on a periodic grid of side × side cells.
+    """Build the model of a tracer that drifts, spreads and decays on a periodic grid.
 
     F is a five-point upwind stencil. The noise is the sum of eight long waves and of white noise,
-    with variances 0.08 and 0.01 in each cell. The point sensors lie in random cells, a tenth of
-    them by default, and N = 0.01 I.
+    with variances 0.08 and 0.01 in each cell. N = 0.01 I.
+
+    Parameters
+    ----------
+    side : int, default 50
+        The grid has side × side cells, and `side` is at least 3.
+    sensors : int, optional
+        The number of point sensors, in random cells. By default a tenth of the cells have one.
+    rng : int or numpy.random.Generator, default 0
+        Picks those cells.
+
+    Returns
+    -------
+    DiscreteModel
+        With side² states.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> lrpd.problems.advection(10).C.shape
+    (10, 100)
     """
     side = checks.count(side, "side", least=3)
     dim = side * side
@@ -95,10 +169,35 @@ def local_noise(
     *,
     period: ArrayLike | None = None,
 ) -> Any:
-    """A sparse covariance for points with these `coordinates`, (d,) or (d, n), to serve as Q.
+    """Build a sparse covariance for points in space, to serve as Q.
 
-    The correlation is Wendland's function of the distance. It is about 0.2 at `length`, and zero
-    from twice that. `period` wraps the axes around, and coordinates must then lie in [0, period).
+    The correlation is Wendland's function of the distance.
+
+    Parameters
+    ----------
+    coordinates : (d,) or (d, n) array_like
+        The points.
+    length : float
+        The correlation is zero from twice this distance. At it, the correlation is about 0.2 in two
+        or three dimensions, and 0.3 in one.
+    variances : float or (d,) array_like, default 1.0
+        The variance at each point.
+    period : float or (n,) array_like, optional
+        Wraps the axes around. It must be at least 4 · `length`, and the coordinates must then lie
+        in [0, period).
+
+    Returns
+    -------
+    scipy.sparse matrix
+        The covariance, (d, d), in CSR format.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> Q = lrpd.problems.local_noise(np.arange(4.0), length=1.0)
+    >>> Q.toarray()[0].round(2).tolist()
+    [1.0, 0.31, 0.0, 0.0]
     """
     points = np.asarray(real_array(coordinates, "coordinates"), np.float64)
     points = checks.matrix(points[:, None] if points.ndim == 1 else points, "coordinates", "(d, n)")

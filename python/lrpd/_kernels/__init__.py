@@ -84,7 +84,17 @@ __all__ = ["SUPPORTED", "kernels", "share_cores", "show_config", "usable_cores"]
 
 
 def show_config() -> None:
-    """Print the instruction set, thread count, compiler and Eigen version of the kernels."""
+    """Print the instruction set, thread count, compiler and Eigen version of the kernels.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> lrpd.show_config()
+    instruction set: ...
+    threads: ...
+    compiler: ...
+    Eigen: ...
+    """
     info = kernels.build_info()
     available = ", ".join(SUPPORTED)
     print(f"instruction set: {info['simd']} (available: {available})")

@@ -39,18 +39,63 @@ def lqr(
     refine: bool = False,
     progress: bool = False,
 ) -> Regulator:
-    """The feedback that minimises ∫ xᵀQ x + 2 xᵀS u + uᵀR u dt subject to E ẋ = A x + B u.
+    """Design the linear-quadratic regulator in continuous time.
 
-    `X` sets the form and rank of the cost. Without it they are chosen to meet `rtol`, and `adapt`
-    chooses the rank to meet its own tolerance.
+    The feedback u = −K x minimises ∫ xᵀQ x + 2 xᵀS u + uᵀR u dt subject to E ẋ = A x + B u. The
+    matrices are of the kinds that `ContinuousModel` takes, and may be functions of time only with
+    `times`. For an infinite horizon the weights may be indefinite, as long as the stabilising cost
+    is not.
 
-    Without `times` the horizon is infinite, and `rtol`, 1e-8 by default, bounds the residual before
-    any truncation to `X` or by `adapt`. A larger one, or a loop that is not stable, gives an
-    `AccuracyWarning`. The weights may be indefinite, as long as the stabilising cost is not.
+    Parameters
+    ----------
+    A : (d, d) matrix
+        The dynamics.
+    B : (d, m) matrix
+        The input matrix.
+    Q : (d, d) matrix
+        The weight of the states.
+    R : (m, m) matrix
+        The weight of the inputs.
+    X : Covariance, optional
+        Sets the form and rank of the cost, which by default are chosen to meet `rtol`. With
+        `times`, the final state costs (E x)ᵀ X (E x), or by default nothing.
+    S : (d, m) matrix, optional
+        The cross weight, zero by default.
+    E : (d, d) matrix, optional
+        The mass matrix, the identity by default.
+    times : array_like, optional
+        An increasing grid that ends at the horizon. By default the horizon is infinite.
+    rtol : float, optional
+        For an infinite horizon, the bound on the residual before any truncation to `X` or by
+        `adapt`, 1e-8 by default. With `times`, as in `solve_riccati`, 1e-3 by default.
+    adapt : Adapt, optional
+        Chooses the rank to meet its own tolerance.
+    check : bool or "auto", default "auto"
+        With `times`, as in `solve_riccati`. The error that is checked is that of the gain at the
+        first time.
+    refine : bool, default False
+        With `times`, as in `solve_riccati`.
+    progress : bool, default False
+        Whether to show a progress bar.
 
-    With `times`, an increasing grid that ends at the horizon, the final state costs (E x)ᵀ X (E x),
-    or nothing. The matrices may then be functions of time, and `rtol`, `check` and `refine` are
-    those of `solve_riccati`. The error that is checked is that of the gain at the first time.
+    Returns
+    -------
+    Regulator
+        The gain and the cost.
+
+    Warns
+    -----
+    AccuracyWarning
+        For an infinite horizon, if the residual is above `rtol` or the loop is not stable.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> A, B = np.array([[0.0, 1.0], [0.0, 0.0]]), np.array([[0.0], [1.0]])
+    >>> regulator = lrpd.lqr(A, B, Q=1.0, R=1.0)
+    >>> regulator.gain().round(2).tolist()
+    [[1.0, 1.73]]
     """
     plant = Plant(A=A, B=B, Q=Q, R=R, S=S, E=E)
     _check_arguments(plant, X, adapt)
@@ -82,10 +127,47 @@ def dlqr(
     refine: bool = False,
     progress: bool = False,
 ) -> Regulator:
-    """The feedback that minimises Σ xᵀQ x + 2 xᵀS u + uᵀR u subject to x⁺ = A x + B u.
+    """Design the linear-quadratic regulator in discrete time.
 
-    The arguments are those of `lqr`. With `steps`, the sum runs over the steps 0 to `steps` − 1,
-    the final state costs xᵀX x, and the matrices may be functions of the step.
+    The feedback u = −K x minimises Σ xᵀQ x + 2 xᵀS u + uᵀR u subject to x⁺ = A x + B u.
+
+    Parameters
+    ----------
+    A, B, Q, R
+        As in `lqr`.
+    X
+        As in `lqr`.
+    S
+        As in `lqr`.
+    steps : int, optional
+        The horizon, infinite by default. With it, the sum runs over the steps 0 to `steps` − 1,
+        the final state costs xᵀX x, and the matrices may be functions of the step.
+    rtol
+        As in `lqr`.
+    adapt
+        As in `lqr`.
+    check
+        As in `lqr`.
+    refine, progress
+        As in `lqr`.
+
+    Returns
+    -------
+    Regulator
+        The gain and the cost.
+
+    Warns
+    -----
+    AccuracyWarning
+        As in `lqr`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> A, B = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.0], [1.0]])
+    >>> lrpd.dlqr(A, B, Q=1.0, R=1.0).gain().round(2).tolist()
+    [[0.42, 1.24]]
     """
     plant = DiscretePlant(A=A, B=B, Q=Q, R=R, S=S)
     _check_arguments(plant, X, adapt)

@@ -17,8 +17,14 @@ from .regulator import dense_gain, feedback_from
 class Observer:
     """The steady Kalman filter of a model, as `lqe` returns it.
 
-    `covariance` is that of its error: in discrete time, before an update. `pole` is the least
-    stable pole of A − L C or F − L C, and `method` the solver: "dense", "radi" or "iterative".
+    Attributes
+    ----------
+    covariance : Covariance
+        The covariance of its error: in discrete time, before an update.
+    pole : complex
+        The least stable pole of A − L C or F − L C.
+    method : str
+        The solver: "dense", "radi" or "iterative".
     """
 
     def __init__(
@@ -42,9 +48,12 @@ class Observer:
         return self._model.residual(self.covariance)
 
     def gain(self) -> Array:
-        """L, (d, k), for E ẋ = A x + L (y − C x), or x⁺ = F x + L (y − C x).
+        """Form the gain L of E ẋ = A x + L (y − C x), or of x⁺ = F x + L (y − C x).
 
-        It is taken from the solution before its rank was truncated.
+        Returns
+        -------
+        (d, k) ndarray
+            L, taken from the solution before its rank was truncated.
         """
         if isinstance(self._feedback, np.ndarray):
             return self._feedback.T.copy()
@@ -60,11 +69,42 @@ def lqe(
     rtol: float = 1e-8,
     adapt: Adapt | None = None,
 ) -> Observer:
-    """The steady Kalman gain of a constant model, under which the observer is stable.
+    """Design the steady Kalman filter, whose gain makes the observer stable.
 
-    `P0` sets the form and rank of the covariance. Without it they are chosen to meet `rtol`, and
-    `adapt` chooses the rank to meet its own tolerance. A residual above `rtol`, or a loop that is
-    not stable, gives an `AccuracyWarning`.
+    Parameters
+    ----------
+    model : ContinuousModel or DiscreteModel
+        A constant model with sensors.
+    P0 : Covariance, optional
+        Sets the form and rank of the covariance, which by default are chosen to meet `rtol`.
+    rtol : float, default 1e-8
+        The bound on the residual of the algebraic Riccati equation.
+    adapt : Adapt, optional
+        Chooses the rank to meet its own tolerance.
+
+    Returns
+    -------
+    Observer
+        The gain, and the covariance of the error.
+
+    Raises
+    ------
+    ValueError
+        If the model has no C.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the residual is above `rtol`, or the loop is not stable.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> A = np.array([[0.0, 1.0], [0.0, 0.0]])
+    >>> observer = lrpd.lqe(lrpd.ContinuousModel(A, Q=1.0, C=[1.0, 0.0], N=1.0))
+    >>> observer.gain().round(2).tolist()
+    [[1.73], [1.0]]
     """
     problem = problem_of(model, P0, rtol, adapt, stabilising=True)
     if not problem.stabilising:

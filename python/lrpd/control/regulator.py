@@ -125,16 +125,23 @@ def _require_weight(R: Operator, name: str, rounding: float) -> None:
 class Regulator:
     """The optimal feedback u = −K x, as `lqr` or `dlqr` returns it.
 
-    `costs` holds X at each of `times`; the cost still to pay from the state x is (E x)ᵀ X (E x).
-    For an infinite horizon, `times` is None and there is one X. Then, and in discrete time, K is
-    taken from the solution before its rank was truncated, so it is better than X would give. That
-    also holds with `refine`, for up to 256 inputs.
+    For an infinite horizon, and in discrete time, K is taken from the solution before its rank was
+    truncated, so it is better than X would give. That also holds with `refine`, for up to 256
+    inputs.
 
-    `error` is the estimated relative error of the gain at the first of `times`, in the Frobenius
-    norm. It is None if that was not checked, as for an infinite horizon.
-
-    `method` is "dense", "radi" or "iterative" for an infinite horizon, and "integration" or
-    "recursion" for a finite one. It is None for an infinite one from a file before version 11.
+    Attributes
+    ----------
+    times : ndarray or None
+        The times or steps of `costs`. None for an infinite horizon.
+    costs : list of Covariance
+        X at each of `times`, or one X for an infinite horizon. The cost still to pay from the
+        state x is (E x)ᵀ X (E x).
+    error : float or None
+        The estimated relative error of the gain at the first of `times`, in the Frobenius norm.
+        None if that was not checked, as for an infinite horizon.
+    method : str or None
+        "dense", "radi" or "iterative" for an infinite horizon, and "integration" or "recursion"
+        for a finite one. None for an infinite one from a file before version 11.
     """
 
     def __init__(
@@ -161,8 +168,10 @@ class Regulator:
 
     @property
     def residual(self) -> float | None:
-        """The residual of `costs[0]` in the algebraic Riccati equation, in the Frobenius norm and
-        over the norm of Q. None for a finite horizon."""
+        """The relative residual of `costs[0]`, or None for a finite horizon.
+
+        It is the Frobenius norm of what is left of the algebraic Riccati equation, over that of Q.
+        """
         if self._residual is None and self.times is None:
             X = self.costs[0]
             self._residual = self._plant.algebraic(0, X.dim).residual(factors_of(X))
@@ -170,21 +179,53 @@ class Regulator:
 
     @property
     def pole(self) -> complex | None:
-        """The least stable pole of the closed loop under `gain()`: the one of the largest real
-        part, or in discrete time of the largest modulus. None for a finite horizon."""
+        """The least stable pole of the closed loop under `gain()`, or None for a finite horizon.
+
+        It is the one of the largest real part, or in discrete time of the largest modulus.
+        """
         if self._pole is None and self.times is None:  # from an older file
             X = self.costs[0]
             self._pole = closed_loop_poles(self._plant.algebraic(0, X.dim), factors_of(X)).worst
         return self._pole
 
     def control(self, x: ArrayLike, t: float | None = None) -> Array:
-        """−K x for a state x, (d,), in time linear in d. `t` defaults to the first of `times`."""
+        """Compute the input −K x, in time linear in d.
+
+        Parameters
+        ----------
+        x : (d,) array_like
+            The state.
+        t : float, optional
+            The time or step, by default the first of `times`. An infinite horizon ignores it.
+
+        Returns
+        -------
+        (m,) ndarray
+            The input.
+        """
         state = tall(checks.vector(x, "x", self.costs[0].dim))
         return -self._gain(t).apply(state).new_array()[:, 0]
 
     def gain(self, t: float | None = None) -> Array:
-        """K, (m, d) for m inputs: R⁻¹(BᵀX E + Sᵀ), where X is interpolated between two of `times`.
-        In discrete time it is (R + BᵀX B)⁻¹(BᵀX A + Sᵀ), with the X of the step after t."""
+        """Form the gain K = R⁻¹(BᵀX E + Sᵀ), where X is interpolated between two of `times`.
+
+        In discrete time it is (R + BᵀX B)⁻¹(BᵀX A + Sᵀ), with the X of the step after t.
+
+        Parameters
+        ----------
+        t : float, optional
+            As in `control`.
+
+        Returns
+        -------
+        (m, d) ndarray
+            K, for m inputs.
+
+        Raises
+        ------
+        ValueError
+            If K is too large to form. `control` still applies it.
+        """
         return dense_gain(self._gain(t), "control(x)")
 
     def _gain(self, t: float | None) -> Operator:

@@ -106,12 +106,12 @@ class Covariance(Structured):
 
     @property
     def dim(self) -> int:
-        """d"""
+        """The dimension d, which is the number of states."""
         return self._U.shape[0]
 
     @property
     def rank(self) -> int:
-        """p"""
+        """The rank p, which is the number of columns of `U`."""
         return self._U.shape[1]
 
     @property
@@ -120,7 +120,7 @@ class Covariance(Structured):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(d, d)"""
+        """The shape of the matrix, (d, d)."""
         return self.dim, self.dim
 
     @collective
@@ -147,21 +147,57 @@ class Covariance(Structured):
 
     @collective
     def solve(self, b: ArrayLike) -> Array:
-        """P⁻¹ b for b of shape (d,) or (d, m), by Woodbury's identity, in O(d p m).
+        """Solve P x = b by Woodbury's identity, in O(d p m).
 
         The first call factors P in O(d p²), and later calls reuse that.
-        Raises `numpy.linalg.LinAlgError` if P is singular.
+
+        Parameters
+        ----------
+        b : (d,) or (d, m) array_like
+            The right-hand sides.
+
+        Returns
+        -------
+        ndarray
+            P⁻¹ b, in the shape of `b`.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If P is singular.
         """
         return apply(self._inverse.parts, b, "b")
 
     @collective
     def logdet(self) -> float:
-        """log det P. Raises `numpy.linalg.LinAlgError` if P is singular."""
+        """Compute the log-determinant.
+
+        Returns
+        -------
+        float
+            log det P.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If P is singular.
+        """
         return self._inverse.logdet
 
     @abstractmethod
     def inv(self: Self) -> Self:
-        """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular."""
+        """Invert P.
+
+        Returns
+        -------
+        Covariance
+            P⁻¹, in the same form.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If P is singular.
+        """
 
     @collective
     def diagonal(self) -> Array:
@@ -180,26 +216,56 @@ class Covariance(Structured):
 
     @collective
     def to_factor(self) -> tuple[Array, Array]:
-        """L, (d, p), and v, (d,), with P = L Lᵀ + diag(v): PyTorch's `cov_factor` and `cov_diag`.
+        """Write P as L Lᵀ + diag(v).
 
-        Raises ValueError if P is below its diagonal part in some direction.
+        Returns
+        -------
+        L : (d, p) ndarray
+            The factor, which is PyTorch's `cov_factor`.
+        v : (d,) ndarray
+            The diagonal part, which is PyTorch's `cov_diag`.
+
+        Raises
+        ------
+        ValueError
+            If P is below its diagonal part in some direction.
         """
         return factor_and_diagonal(self._factors, repr(self))
 
     @collective
     def project(self, H: MatrixLike) -> Tangent:
-        """The orthogonal projection of a symmetric H onto the tangent space at P.
+        """Project H orthogonally onto the tangent space at P.
 
         It costs O(d p²) besides one product of H with U. Where the core (R, or R − sI in PPCA) is
         singular, δU uses its pseudo-inverse.
+
+        Parameters
+        ----------
+        H : (d, d) matrix
+            A symmetric matrix: dense, sparse, factored or a LinearOperator.
+
+        Returns
+        -------
+        Tangent
+            The projection.
         """
         return self._tangent(self._project(self._checked_action(H)[1]))
 
     @collective
     def residual(self, H: MatrixLike) -> float:
-        """‖H − project(H)‖, in the Frobenius norm.
+        """Measure the part of H that lies outside the tangent space at P.
 
         It is a difference of squares, so it resolves no less than about 1e-7 ‖H‖.
+
+        Parameters
+        ----------
+        H : (d, d) matrix
+            A symmetric matrix: dense, sparse, factored or a LinearOperator.
+
+        Returns
+        -------
+        float
+            ‖H − project(H)‖, in the Frobenius norm.
         """
         operator, action = self._checked_action(H)
         rate = self._diagonal_rate(action)
@@ -222,10 +288,22 @@ class Covariance(Structured):
 
     @collective
     def retract(self: Self, tangent: Tangent, step: float) -> Self:
-        """The covariance that a `step` along `tangent` reaches, in O(d p²).
+        """Take a step along a tangent, in O(d p²).
 
         U follows the QR retraction. R follows the exponential one if it is positive definite, and
         the additive one otherwise. A variance that would pass zero stops there.
+
+        Parameters
+        ----------
+        tangent : Tangent
+            A direction at P, as `project` returns it.
+        step : float
+            The multiple of `tangent` to move by.
+
+        Returns
+        -------
+        Covariance
+            The covariance that is reached, of the same form and rank.
         """
         checks.instance(tangent, "tangent", Tangent, "a Tangent, as project returns")
         step = checks.number(step, "step")
@@ -245,10 +323,24 @@ class Covariance(Structured):
     @classmethod
     @collective
     def approximate(cls: type[Self], H: MatrixLike, rank: int, *, rows: Any = None) -> Self:
-        """The matrix of this form and rank that is nearest to a symmetric H (Frobenius norm).
+        """Find the matrix of this form and rank that is nearest to H, in the Frobenius norm.
 
         A large H is only multiplied by tall matrices. For `FA` the problem is not convex: the
         result is a local minimum, no farther from H than the nearest `PPCA`.
+
+        Parameters
+        ----------
+        H : (d, d) matrix
+            A symmetric matrix: dense, sparse, factored or a LinearOperator.
+        rank : int
+            The rank p of the result.
+        rows : lrpd.mpi.Rows, optional
+            The split of the states over processes. By default one process holds them all.
+
+        Returns
+        -------
+        Covariance
+            The approximation, of the class that this is called on.
         """
         return cls._approximate(cls._form, H, rank, rows)
 
@@ -267,9 +359,21 @@ class Covariance(Structured):
     @classmethod
     @collective
     def from_samples(cls: type[Self], X: ArrayLike, rank: int, *, rows: Any = None) -> Self:
-        """`approximate` for the sample covariance of X, (n, d), as `numpy.cov` defines it.
+        """Apply `approximate` to the sample covariance of X, as `numpy.cov` defines it.
 
-        Each sample may be a field. Labelled samples are brought into the order of the first.
+        Parameters
+        ----------
+        X : (n, d) array_like
+            The samples. Each may be a field. Labelled ones are brought into the order of the first.
+        rank
+            As in `approximate`.
+        rows
+            As in `approximate`.
+
+        Returns
+        -------
+        Covariance
+            The approximation, of the class that this is called on.
         """
         return cls._from_samples(cls._form, X, rank, rows)
 

@@ -56,9 +56,18 @@ class NonIsotropic(Covariance):
 
     @collective
     def inv(self) -> Any:
-        """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular.
+        """Invert P.
 
-        The rank grows by one for each variance in D that is zero or far below all others.
+        Returns
+        -------
+        FA or BlockFA
+            P⁻¹, in the same form. The rank grows by one for each variance in the diagonal part
+            that is zero or far below all others.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If P is singular.
         """
         inverse = self._inverse
         U, T = qr(inverse.left)
@@ -105,10 +114,31 @@ class NonIsotropic(Covariance):
 
 
 class FA(NonIsotropic):
-    """P = U R Uᵀ + diag(psi), for an orthonormal U, (d, p), a symmetric R, (p, p), and psi ≥ 0.
+    """The factor-analysis covariance P = U R Uᵀ + diag(psi).
 
-    R may be indefinite as long as P is positive semi-definite: that is how a diagonal minus a
-    low-rank matrix is held. The arrays are copied.
+    The arrays are copied. See `Covariance` for the methods that all forms share.
+
+    Parameters
+    ----------
+    U : (d, p) array_like
+        An orthonormal basis.
+    R : (p, p) array_like
+        The symmetric core, or its diagonal. It may be indefinite as long as P is positive
+        semi-definite: that is how a diagonal minus a low-rank matrix is held.
+    psi : (d,) array_like or float
+        The diagonal part, at least 0.
+    rows : lrpd.mpi.Rows, optional
+        The split of the states over processes. By default one process holds them all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> P = lrpd.FA(np.eye(3, 1), [[4.0]], [1.0, 2.0, 3.0])
+    >>> P.diagonal().round(2).tolist()
+    [5.0, 2.0, 3.0]
+    >>> P.solve(np.ones(3)).round(2).tolist()
+    [0.2, 0.5, 0.33]
     """
 
     _form, _base_name = FA_FORM, "psi"
@@ -124,14 +154,48 @@ class FA(NonIsotropic):
     def identity(
         cls, dim: int, rank: int, scale: float = 1.0, *, rng: Seed = None, rows: Any = None
     ) -> FA:
-        """scale · I, on a random basis, with R = 0."""
+        """Build scale · I, on a random basis, with R = 0.
+
+        Parameters
+        ----------
+        dim : int
+            The dimension d.
+        rank : int
+            The rank p, at most d.
+        scale : float, default 1.0
+            The variance of every state.
+        rng : int or numpy.random.Generator, optional
+            The source of the basis. By default it differs from call to call.
+        rows : lrpd.mpi.Rows, optional
+            The split of the states over processes. By default one process holds them all.
+
+        Returns
+        -------
+        FA
+            The scaled identity.
+        """
         P = PPCA.identity(dim, rank, scale, rng=rng, rows=rows)
         return cls._trusted(P.U, np.zeros_like(P.R), cls._form.diagonal(P._base, P.dim))
 
     @classmethod
     @collective
     def from_factor(cls, L: ArrayLike, psi: ArrayLike, *, rows: Any = None) -> FA:
-        """L Lᵀ + diag(psi) for any L, (d, p), in O(d p²)."""
+        """Build L Lᵀ + diag(psi), in O(d p²).
+
+        Parameters
+        ----------
+        L : (d, p) array_like
+            Any factor.
+        psi : (d,) array_like or float
+            The diagonal part, at least 0.
+        rows : lrpd.mpi.Rows, optional
+            The split of the states over processes. By default one process holds them all.
+
+        Returns
+        -------
+        FA
+            The covariance, of rank p.
+        """
         U, core = factor_parts(L, row_layout_of(rows))
         return cls._trusted(U, core, _psi_beside(L, psi, U.shape[0]))
 
@@ -151,10 +215,27 @@ def _psi_beside(factor: ArrayLike, psi: ArrayLike, dim: int) -> Diag:
 
 
 class BlockFA(NonIsotropic):
-    """P = U R Uᵀ + blockdiag(blocks), for U and R as in `FA`, and blocks ≥ 0, (d / b, b, b).
+    """The covariance P = U R Uᵀ + blockdiag(blocks).
 
-    A block is b consecutive states, such as an agent's position and velocity. One b × b matrix
-    stands for all. A model that is block diagonal is filtered exactly. The arrays are copied.
+    A block is b consecutive states, such as an agent's position and velocity. A model that is
+    block diagonal is filtered exactly. The arrays are copied.
+
+    Parameters
+    ----------
+    U, R
+        As in `FA`.
+    blocks : (d / b, b, b) or (b, b) array_like
+        The positive semi-definite blocks. One b × b matrix stands for all.
+    rows : lrpd.mpi.Rows, optional
+        The split of the states over processes. By default one process holds them all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> P = lrpd.BlockFA(np.eye(4, 1), [[1.0]], [[2.0, 0.5], [0.5, 1.0]])
+    >>> P.block_diagonal()[0].round(2).tolist()
+    [[3.0, 0.5], [0.5, 1.0]]
     """
 
     _base_name = "blocks"
@@ -188,7 +269,28 @@ class BlockFA(NonIsotropic):
         rng: Seed = None,
         rows: Any = None,
     ) -> BlockFA:
-        """scale · I, on a random basis, with R = 0."""
+        """Build scale · I, on a random basis, with R = 0.
+
+        Parameters
+        ----------
+        dim : int
+            The dimension d.
+        rank : int
+            The rank p, at most d.
+        scale : float, default 1.0
+            The variance of every state.
+        block : int
+            The size b of a block, which must divide d.
+        rng : int or numpy.random.Generator, optional
+            The source of the basis. By default it differs from call to call.
+        rows : lrpd.mpi.Rows, optional
+            The split of the states over processes. By default one process holds them all.
+
+        Returns
+        -------
+        BlockFA
+            The scaled identity.
+        """
         form, P = _form_of(block), PPCA.identity(dim, rank, scale, rng=rng, rows=rows)
         require_whole_blocks(P.dim, form.block)
         return cls._trusted(P.U, np.zeros_like(P.R), form.diagonal(P._base, P.dim))
@@ -196,7 +298,22 @@ class BlockFA(NonIsotropic):
     @classmethod
     @collective
     def from_factor(cls, L: ArrayLike, blocks: ArrayLike, *, rows: Any = None) -> BlockFA:
-        """L Lᵀ + blockdiag(blocks) for any L, (d, p), in O(d p²)."""
+        """Build L Lᵀ + blockdiag(blocks), in O(d p²).
+
+        Parameters
+        ----------
+        L : (d, p) array_like
+            Any factor.
+        blocks
+            As in `BlockFA`.
+        rows
+            As in `BlockFA`.
+
+        Returns
+        -------
+        BlockFA
+            The covariance, of rank p.
+        """
         U, core = factor_parts(L, row_layout_of(rows))
         return cls._trusted(U, core, checked_blocks(blocks, U.shape[0]))
 
@@ -205,7 +322,24 @@ class BlockFA(NonIsotropic):
     def approximate(  # type: ignore[override]
         cls, H: MatrixLike, rank: int, *, block: int, rows: Any = None
     ) -> BlockFA:
-        """The matrix with blocks of this size and this rank that is nearest to a symmetric H."""
+        """Find the matrix of this rank and block size that is nearest to H.
+
+        Parameters
+        ----------
+        H : (d, d) matrix
+            A symmetric matrix: dense, sparse, factored or a LinearOperator.
+        rank : int
+            The rank p of the result.
+        block : int
+            The size b of a block, which must divide d.
+        rows : lrpd.mpi.Rows, optional
+            The split of the states over processes. By default one process holds them all.
+
+        Returns
+        -------
+        BlockFA
+            The approximation.
+        """
         return cls._approximate(_form_of(block), H, rank, rows)
 
     @classmethod
@@ -213,7 +347,22 @@ class BlockFA(NonIsotropic):
     def from_samples(  # type: ignore[override]
         cls, X: ArrayLike, rank: int, *, block: int, rows: Any = None
     ) -> BlockFA:
-        """`approximate` for the sample covariance of X, (n, d), with blocks of this size."""
+        """Apply `approximate` to the sample covariance of X.
+
+        Parameters
+        ----------
+        X : (n, d) array_like
+            The samples.
+        rank, block
+            As in `approximate`.
+        rows
+            As in `approximate`.
+
+        Returns
+        -------
+        BlockFA
+            The approximation.
+        """
         return cls._from_samples(_form_of(block), X, rank, rows)
 
     @property
@@ -223,7 +372,13 @@ class BlockFA(NonIsotropic):
 
     @collective
     def block_diagonal(self) -> Array:
-        """Each block's whole covariance, (d / b, b, b), in O(d p (p + b))."""
+        """Compute each block's whole covariance, in O(d p (p + b)).
+
+        Returns
+        -------
+        (d / b, b, b) ndarray
+            The diagonal blocks of P.
+        """
         return stack_of(self._factors.part())
 
 

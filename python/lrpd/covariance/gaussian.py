@@ -30,10 +30,25 @@ def require_covariance(value: Any, name: str) -> None:
 
 
 class Gaussian:
-    """N(mean, cov), for a mean of shape (d,), a field of d cells or a scalar.
+    """The normal distribution N(mean, cov), which is immutable.
 
-    It is immutable and copies the mean. If that has labels, `cov` is in their order, and labelled
-    arguments are matched to them.
+    Parameters
+    ----------
+    mean : array_like
+        (d,), a field of d cells, or a scalar. It is copied. If it has labels, `cov` is in their
+        order, and labelled arguments are matched to them.
+    cov : Covariance
+        The covariance, in any form.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> gaussian = lrpd.Gaussian(0.0, lrpd.PPCA.identity(10, 2, rng=0))
+    >>> gaussian.sample(3, rng=0).shape
+    (3, 10)
+    >>> round(float(gaussian.logpdf(np.zeros(10))), 2)
+    -9.19
     """
 
     @collective
@@ -59,7 +74,7 @@ class Gaussian:
 
     @property
     def mean(self) -> Array:
-        """(d,), read-only."""
+        """The mean, (d,), read-only."""
         return outward(self._mean)
 
     @property
@@ -73,9 +88,17 @@ class Gaussian:
 
     @collective
     def logpdf(self, x: ArrayLike) -> Any:
-        """The log-density: a float for x of shape (d,), an (n,) array for (n, d). O(n d p).
+        """Evaluate the log-density, in O(n d p).
 
-        A field may stand in place of each vector.
+        Parameters
+        ----------
+        x : (d,) or (n, d) array_like
+            The points. A field may stand in place of each vector.
+
+        Returns
+        -------
+        float or (n,) ndarray
+            The log-density at each point.
         """
         dim = self._cov.dim
         rows, inverse = points(x, "x", dim, self._order), self._cov._inverse
@@ -84,7 +107,20 @@ class Gaussian:
 
     @collective
     def sample(self, n: int, *, rng: Seed = None) -> Array:
-        """n draws, (n, d), in O(n d p). The covariance may be singular."""
+        """Draw samples, in O(n d p). The covariance may be singular.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        rng : int or numpy.random.Generator, optional
+            The source of the draws. By default they differ from call to call.
+
+        Returns
+        -------
+        (n, d) ndarray
+            The draws.
+        """
         n = checks.count(n, "n", least=0)
         generator, mean = checks.generator(rng, self._cov.dim), self._mean
         if not n:
@@ -100,7 +136,18 @@ class Gaussian:
 
     @collective
     def kl(self, other: Gaussian) -> float:
-        """KL(self ‖ other), in nats and O(d p²). The two may differ in form and rank."""
+        """Compute the Kullback–Leibler divergence from another Gaussian, in O(d p²).
+
+        Parameters
+        ----------
+        other : Gaussian
+            Of the same dimension. It may differ in form and rank.
+
+        Returns
+        -------
+        float
+            KL(self ‖ other), in nats.
+        """
         checks.instance(other, "other", Gaussian, "a Gaussian")
         P = self._cov
         if (dim := other._cov.dim) != P.dim:

@@ -75,7 +75,18 @@ class Spectral(Covariance):
 
     @collective
     def inv(self: Self) -> Self:
-        """P⁻¹, in the same form. Raises `numpy.linalg.LinAlgError` if P is singular."""
+        """Invert P.
+
+        Returns
+        -------
+        PPCA or LowRank
+            P⁻¹, in the same form.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If P is singular.
+        """
         outside = self._inverse.diagonal
         values, vectors = self._spectrum
         return self._trusted(self._U, small.from_spectrum(1.0 / values, vectors), outside)
@@ -106,9 +117,26 @@ class Spectral(Covariance):
 
 
 class LowRank(Spectral):
-    """P = U R Uᵀ, for an orthonormal U, (d, p), and a positive semi-definite R, (p, p).
+    """The covariance P = U R Uᵀ, which is singular unless p = d.
 
-    It is singular unless p = d. The arrays are copied.
+    The arrays are copied. See `Covariance` for the methods that all forms share.
+
+    Parameters
+    ----------
+    U : (d, p) array_like
+        An orthonormal basis.
+    R : (p, p) array_like
+        The positive semi-definite core, or its diagonal.
+    rows : lrpd.mpi.Rows, optional
+        The split of the states over processes. By default one process holds them all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> P = lrpd.LowRank(np.eye(4, 2), [9.0, 4.0])
+    >>> P.rank, round(float(P.trace()), 2)
+    (2, 13.0)
     """
 
     _form = LOW_RANK_FORM
@@ -122,7 +150,20 @@ class LowRank(Spectral):
     @classmethod
     @collective
     def from_factor(cls, L: ArrayLike, *, rows: Any = None) -> LowRank:
-        """L Lᵀ for any L, (d, p), in O(d p²)."""
+        """Build L Lᵀ, in O(d p²).
+
+        Parameters
+        ----------
+        L : (d, p) array_like
+            Any factor.
+        rows : lrpd.mpi.Rows, optional
+            The split of the states over processes. By default one process holds them all.
+
+        Returns
+        -------
+        LowRank
+            The covariance, of rank p.
+        """
         return cls._trusted(*factor_parts(L, row_layout_of(rows)), ABSENT)
 
     def _diagonal_rate(self, action: Action) -> Diag:
@@ -130,10 +171,29 @@ class LowRank(Spectral):
 
 
 class PPCA(Spectral):
-    """P = U R Uᵀ + s (I − U Uᵀ): the covariance R on the span of U, and the variance s elsewhere.
+    """The probabilistic-PCA covariance P = U R Uᵀ + s (I − U Uᵀ).
 
-    U, (d, p), is orthonormal, R, (p, p), is positive semi-definite, and s ≥ 0. R may have
-    eigenvalues on either side of s. The arrays are copied.
+    The arrays are copied. See `Covariance` for the methods that all forms share.
+
+    Parameters
+    ----------
+    U : (d, p) array_like
+        An orthonormal basis.
+    R : (p, p) array_like
+        The positive semi-definite covariance on the span of U, or its diagonal. It may have
+        eigenvalues on either side of s.
+    s : float
+        The variance outside the span of U, at least 0.
+    rows : lrpd.mpi.Rows, optional
+        The split of the states over processes. By default one process holds them all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> P = lrpd.PPCA(np.eye(4, 2), [9.0, 4.0], 0.5)
+    >>> P.diagonal().round(2).tolist()
+    [9.0, 4.0, 0.5, 0.5]
     """
 
     _form = PPCA_FORM
@@ -150,7 +210,26 @@ class PPCA(Spectral):
     def identity(
         cls, dim: int, rank: int, scale: float = 1.0, *, rng: Seed = None, rows: Any = None
     ) -> PPCA:
-        """scale · I, on a random basis."""
+        """Build scale · I, on a random basis.
+
+        Parameters
+        ----------
+        dim : int
+            The dimension d.
+        rank : int
+            The rank p, at most d.
+        scale : float, default 1.0
+            The variance of every state.
+        rng : int or numpy.random.Generator, optional
+            The source of the basis. By default it differs from call to call.
+        rows : lrpd.mpi.Rows, optional
+            The split of the states over processes. By default one process holds them all.
+
+        Returns
+        -------
+        PPCA
+            The scaled identity.
+        """
         dim = checks.dimension(dim, rows)
         rank = checks.count(rank, "rank", most=dim)
         scale = checks.non_negative(scale, "scale")
@@ -160,7 +239,22 @@ class PPCA(Spectral):
     @classmethod
     @collective
     def from_factor(cls, L: ArrayLike, s: float, *, rows: Any = None) -> PPCA:
-        """L Lᵀ + s I for any L, (d, p), in O(d p²)."""
+        """Build L Lᵀ + s I, in O(d p²).
+
+        Parameters
+        ----------
+        L : (d, p) array_like
+            Any factor.
+        s : float
+            The isotropic variance, at least 0.
+        rows : lrpd.mpi.Rows, optional
+            The split of the states over processes. By default one process holds them all.
+
+        Returns
+        -------
+        PPCA
+            The covariance, of rank p.
+        """
         s = checks.non_negative(s, "s")
         U, core = factor_parts(L, row_layout_of(rows))
         return cls._trusted(U, small.plus_identity(core, s), Isotropic(s))

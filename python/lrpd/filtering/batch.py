@@ -53,25 +53,72 @@ def kalman_filter(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Estimates:
-    """Estimates each state from the observations up to it, in the form and rank of `prior`.
+    """Estimate each state from the observations up to it.
 
-    `prior` holds at the first observation. `ys` is (T, k), a field with a time axis, or any
-    iterable of vectors whose lengths follow C. NaN, None or a mask marks what is missing, and
-    labelled sensors are matched by label. A continuous model needs `times`. `us[n]` acts from
-    observation n to the next. A step costs O(d p²) at the rank p, which k dense sensors
-    raise to p + k.
+    The covariance keeps the form and rank of `prior`. A step costs O(d p²) at the rank p, which k
+    dense sensors raise to p + k.
 
-    With `inflation="auto"`, a filter whose form loses something measures its own error on a few
-    simulated ones, drawn from `rng`, and corrects its gains, its variances, `nis` and `loglik` by
-    them. If the rank is too low to be of use, it gives one `AccuracyWarning`. A number multiplies
-    each predicted covariance and does nothing else, so 1.0 is the plain filter. In a
-    `NonlinearModel`, "auto" is an inflation that follows the innovations. In any model, `nis` that
-    stays far above 1 gives one `AccuracyWarning`. `gate` leaves out each value that lies more than
-    that many standard deviations from its prediction.
+    Parameters
+    ----------
+    model : DiscreteModel, ContinuousModel or NonlinearModel
+        The dynamics and the sensors.
+    prior : Gaussian
+        The distribution of the state at the first observation.
+    ys : array_like or iterable
+        The observations: (T, k), a field with a time axis, or any iterable of vectors whose
+        lengths follow C. NaN, None or a mask marks what is missing. Labelled sensors are matched
+        by label.
+    times : (T,) array_like, optional
+        The times of the observations, which a continuous model needs.
+    us : array_like or iterable, optional
+        The controls. `us[n]` acts from observation n to the next.
+    inflation : float or "auto", default "auto"
+        With "auto", a filter whose form loses something measures its own error on a few simulated
+        ones, and corrects its gains, its variances, `nis` and `loglik` by them. In a
+        `NonlinearModel`, "auto" is an inflation that follows the innovations. A number multiplies
+        each predicted covariance and does nothing else, so 1.0 is the plain filter.
+    gate : float, optional
+        Leaves out each value that lies more than this many standard deviations from its
+        prediction. By default all values are used.
+    rng : int or numpy.random.Generator, default 0
+        The source of the simulated errors.
+    every : int or None, default 1
+        The result keeps one step in this many, from the first, or no step if it is None.
+    components : slice, mask or indices, optional
+        The states that the result keeps. By default all.
+    callback : callable, optional
+        `callback(n, state)` sees each step's `Gaussian`, and stops the run by returning True.
+    progress : bool, default False
+        Whether to show a progress bar.
 
-    The result keeps the given `components` of every `every`-th step, or no step if that is None.
-    `callback(n, state)` sees each step, and stops the run by returning True. A run that cannot go
-    on raises `IntegrationError`.
+    Returns
+    -------
+    Estimates
+        The means and variances, the log-likelihood, and the final `Gaussian`.
+
+    Raises
+    ------
+    IntegrationError
+        If the run cannot go on.
+
+    Warns
+    -----
+    AccuracyWarning
+        Once if "auto" finds the rank too low to be of use, and once if `nis` stays far above 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> model = lrpd.DiscreteModel(F=0.9, Q=0.1, C=1.0, N=0.5)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(20, 2, rng=0))
+    >>> states, ys = lrpd.simulate(model, prior, 30, rng=0)
+    >>> ys[10:15, 0] = np.nan
+    >>> estimates = lrpd.kalman_filter(model, prior, ys)
+    >>> estimates.means.shape
+    (30, 20)
+    >>> round(float(estimates.variances[-1, 0]), 2)
+    0.16
     """
     run = FilterRun.begun(model, prior, 0, inflation, gate, rng)
     checks.optional_function(callback, "callback")
@@ -102,13 +149,63 @@ def kalman_smoother(
     rtol: float | None = None,
     progress: bool = False,
 ) -> Estimates:
-    """Estimates each state from all the observations. The arguments are those of `kalman_filter`.
+    """Estimate each state from all the observations.
 
     It keeps O(T d p) numbers, and calls the model's functions again in its backward pass.
 
-    With `rtol`, it iterates until the root mean square distance of `means` from the exact
-    smoother's is at most that many posterior standard deviations, and warns if it stops short. The
-    rank then sets only the speed. `variances` and `final` describe the error of those means.
+    Parameters
+    ----------
+    model
+        As in `kalman_filter`.
+    prior
+        As in `kalman_filter`.
+    ys
+        As in `kalman_filter`.
+    times
+        As in `kalman_filter`.
+    us
+        As in `kalman_filter`.
+    inflation : float or "auto", default "auto"
+        As in `kalman_filter`, but a number must be at least 1.
+    gate
+        As in `kalman_filter`.
+    rng
+        As in `kalman_filter`.
+    every
+        As in `kalman_filter`.
+    components
+        As in `kalman_filter`.
+    rtol : float, optional
+        Iterate until the root mean square distance of `means` from the exact smoother's is at most
+        this many posterior standard deviations. The rank then sets only the speed, and `variances`
+        and `final` describe the error of those means. By default there is one backward pass.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Estimates
+        The smoothed means and variances.
+
+    Raises
+    ------
+    IntegrationError
+        If the run cannot go on.
+
+    Warns
+    -----
+    AccuracyWarning
+        As in `kalman_filter`, and if the iteration stops short of `rtol`.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.DiscreteModel(F=0.9, Q=0.1, C=1.0, N=0.5)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(20, 2, rng=0))
+    >>> states, ys = lrpd.simulate(model, prior, 30, rng=0)
+    >>> smoothed = lrpd.kalman_smoother(model, prior, ys)
+    >>> round(float(smoothed.variances[15, 0]), 2)
+    0.11
     """
     run = FilterRun.begun(model, prior, 0, inflation, gate, rng)
     if run.options.inflation < 1.0:

@@ -77,17 +77,60 @@ def kalman_bucy(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Estimates:
-    """The continuous filter: ṁ = A m + B u + P CᵀN⁻¹(y − C m), beside the Riccati equation.
+    """Run the Kalman–Bucy filter on observations in continuous time.
 
-    N is a noise intensity. `ys[n]` and `us[n]` hold from `times[n]` to `times[n + 1]`, so their
-    last rows may be left out. Row n of the result is the estimate at `times[n]`, and row 0 is the
-    prior. `loglik` is relative to observations of pure noise: ∫ (y − ½ C m)ᵀ N⁻¹ C m dt. `nis` is
-    that of the innovation's integral over the interval before each row.
+    It integrates ṁ = A m + B u + P CᵀN⁻¹(y − C m) beside the Riccati equation.
 
-    `rtol` bounds the error of each time step. With `inflation="auto"`, once the form has lost more
-    than that, the run goes on as `kalman_filter` would, in steps that are short enough for an error
-    of about √rtol. A number multiplies P at the start of each interval. The other arguments are
-    those of `kalman_filter`.
+    Parameters
+    ----------
+    model : ContinuousModel
+        The dynamics and the sensors. N is a noise intensity.
+    prior : Gaussian
+        The state at `times[0]`. It sets the form and rank.
+    ys : array_like or iterable
+        `ys[n]` holds from `times[n]` to `times[n + 1]`, so the last row may be left out.
+    times : (T,) array_like
+        The ends of the intervals.
+    us : array_like or iterable, optional
+        The controls, which hold over the intervals as `ys` does.
+    rtol : float, default 1e-4
+        The bound on the error of each time step.
+    inflation : float or "auto", default "auto"
+        With "auto", once the form has lost more than `rtol`, the run goes on as `kalman_filter`
+        would, in steps that are short enough for an error of about √rtol. A number multiplies P at
+        the start of each interval.
+    rng
+        As in `kalman_filter`.
+    every
+        As in `kalman_filter`.
+    components
+        As in `kalman_filter`.
+    callback
+        As in `kalman_filter`.
+    progress
+        As in `kalman_filter`.
+
+    Returns
+    -------
+    Estimates
+        Row n is the estimate at `times[n]`, and row 0 is the prior. `loglik` is relative to
+        observations of pure noise: ∫ (y − ½ C m)ᵀ N⁻¹ C m dt. `nis` is that of the innovation's
+        integral over the interval before each row.
+
+    Raises
+    ------
+    IntegrationError
+        If the run cannot go on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> model = lrpd.ContinuousModel(Q=1.0, C=1.0, N=1.0)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.PPCA.identity(10, 2, rng=0))
+    >>> estimates = lrpd.kalman_bucy(model, prior, np.ones((4, 10)), np.linspace(0, 1, 5))
+    >>> round(float(estimates.means[-1, 0]), 2)  # 1 − exp(−1)
+    0.63
     """
     checks.instance(model, "model", ContinuousModel, "a ContinuousModel")
     require_problem(model, prior)

@@ -55,18 +55,36 @@ class Estimates:
         return self.final.cov.dim
 
     def to_xarray(self, like: Any = None) -> Any:
-        """An `xarray.Dataset` of `mean` and `variance`, with time first.
+        """Convert to an `xarray.Dataset`.
 
         Times keep the labels that `ys` had. So do the states, where C is a scalar or a diagonal, or
-        else they have those of the model or the prior. `like` is a DataArray with the shape and
-        labels of one state. It may be larger, with NaN in just the cells that are no states.
+        else they have those of the model or the prior.
+
+        Parameters
+        ----------
+        like : xarray.DataArray, optional
+            The shape and labels of one state. It may be larger, with NaN in just the cells that
+            are no states.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables `mean` and `variance`, with time first.
         """
         return self._labelling.to_xarray(self.steps, like, **self._tables())
 
     def to_pandas(self, columns: Any = None) -> Any:
-        """A `pandas.DataFrame` with the column groups `mean` and `variance`, labelled likewise.
+        """Convert to a `pandas.DataFrame`, labelled as by `to_xarray`.
 
-        `columns` names the states.
+        Parameters
+        ----------
+        columns : sequence, optional
+            The names of the states.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column groups `mean` and `variance`, with a row for each step.
         """
         return self._labelling.to_pandas(self.steps, columns, **self._tables())
 

@@ -50,11 +50,37 @@ def _in_turn(method: Method) -> Method:
 
 
 class KalmanFilter:
-    """A filter that takes its observations one at a time, in the form and rank of `prior`.
+    """A filter that takes its observations one at a time.
 
-    `prior` holds at `time`, the time or step number of the first observation. Alternate `update`
-    and `predict`; either may be repeated. A call that fails leaves the filter as it was, and
-    threads take turns. The other options are those of `kalman_filter`.
+    Alternate `update` and `predict`; either may be repeated. A call that fails leaves the filter
+    as it was, and threads take turns.
+
+    Parameters
+    ----------
+    model : DiscreteModel, ContinuousModel or NonlinearModel
+        The dynamics and the sensors.
+    prior : Gaussian
+        The distribution of the state at `time`. It sets the form and rank.
+    time : float, default 0
+        The time or step number of the first observation.
+    inflation
+        As in `kalman_filter`.
+    gate
+        As in `kalman_filter`.
+    rng
+        As in `kalman_filter`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> model = lrpd.DiscreteModel(F=0.9, Q=0.1, C=1.0, N=0.5)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(20, 2, rng=0))
+    >>> kf = lrpd.KalmanFilter(model, prior)
+    >>> kf.update(np.ones(20))
+    >>> kf.predict()
+    >>> round(float(kf.mean[0]), 2), round(float(kf.variances[0]), 2)
+    (0.6, 0.37)
     """
 
     @collective
@@ -90,7 +116,7 @@ class KalmanFilter:
 
     @property
     def model(self) -> Model:
-        """The model."""
+        """The model that the filter was given."""
         return self._run.model.given
 
     @property
@@ -106,7 +132,7 @@ class KalmanFilter:
 
     @property
     def mean(self) -> Array:
-        """`state.mean`, without the work of building `state`."""
+        """The present mean, (d,): `state.mean`, without the work of building `state`."""
         return outward(checks.frozen(self._run.filter.mean.view()))
 
     @property
@@ -147,14 +173,29 @@ class KalmanFilter:
         jacobian: Callable[[Array], MatrixLike] | None = None,
         residual: Residual | None = None,
     ) -> None:
-        """Conditions on y = C x + v. NaN, None or a mask marks a sensor that did not report.
+        """Condition on an observation y = C x + v, or y = h(x) + v.
 
-        `C` and `N` replace the model's for this update. For y = h(x) + v, give `h`, and the update
-        is iterated until h is as good as linear over its last step. h is differenced, unless it
-        comes with `vjp(x, w)`, the product Jᵀw with its Jacobian at x, or `jacobian(x)`, J as any
-        matrix. `residual(y, predicted)` takes the place of y − predicted, as angles need. Where a
-        value is missing, it gets the predicted one. Raises `numpy.linalg.LinAlgError` if
-        C P Cᵀ + N is singular, unless that is because values of h determine each other.
+        Parameters
+        ----------
+        y : (k,) array_like or None
+            The observation. NaN, None or a mask marks a sensor that did not report.
+        C, N : matrix, optional
+            They replace the model's for this update.
+        h : callable, optional
+            A function of the state, in place of C. The update is iterated until h is as good as
+            linear over its last step. It is differenced, unless `vjp` or `jacobian` is given.
+        vjp : callable, optional
+            `vjp(x, w)` is the product Jᵀw with the Jacobian of h at x.
+        jacobian : callable, optional
+            `jacobian(x)` is J, as any matrix.
+        residual : callable, optional
+            `residual(y, predicted)` takes the place of y − predicted, as angles need. Where a
+            value is missing, it gets the predicted one.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If C P Cᵀ + N is singular, unless that is because values of h determine each other.
         """
         has_derivative = checked_derivative(h, "h", vjp, "vjp", jacobian)
         if h is not None and C is not None:
@@ -209,11 +250,21 @@ class KalmanFilter:
         jvp: JacobianProduct | None = None,
         jacobian: Callable[[Array], MatrixLike] | None = None,
     ) -> None:
-        """Moves on by one step, or by the time `dt` in a continuous model, under the control u.
+        """Move on by one step, or by the time `dt` in a continuous model.
 
-        For x⁺ = f(x) + B u + w in a discrete model, give `f`, which is then evaluated as that of a
-        `NonlinearModel`. With `jvp(x, v)`, the product J v with its Jacobian at x, or
-        `jacobian(x)`, J as any matrix, this is the extended Kalman filter.
+        Parameters
+        ----------
+        dt : float, optional
+            The time to advance by. A continuous model needs it, and a discrete one refuses it.
+        u : (m,) array_like, optional
+            The control. By default there is none.
+        f : callable, optional
+            The map in x⁺ = f(x) + B u + w, for a discrete model. It is evaluated as that of a
+            `NonlinearModel`. With `jvp` or `jacobian`, this is the extended Kalman filter.
+        jvp : callable, optional
+            `jvp(x, v)` is the product J v with the Jacobian of f at x.
+        jacobian : callable, optional
+            `jacobian(x)` is J, as any matrix.
         """
         has_derivative = checked_derivative(f, "f", jvp, "jvp", jacobian)
         if self._run.model.continuous:

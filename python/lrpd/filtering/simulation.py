@@ -49,10 +49,44 @@ def simulate(
     us: Any = None,
     rng: Seed = None,
 ) -> tuple[Array, Any]:
-    """Draws states (T, d) and their observations (T, k), for a filter with the same arguments.
+    """Draw states and their observations, for a filter with the same arguments.
 
-    A continuous model needs `times`, with one for each step. The observations are a list if
-    their number varies, and None for a model without C. They are NaN where N is.
+    Parameters
+    ----------
+    model : DiscreteModel, ContinuousModel or NonlinearModel
+        The dynamics and the sensors.
+    prior : Gaussian
+        The distribution of the first state.
+    steps : int
+        The number of states, T.
+    times : (T,) array_like, optional
+        The time of each step, which a continuous model needs.
+    us : array_like or iterable, optional
+        The controls, as in `kalman_filter`.
+    rng : int or numpy.random.Generator, optional
+        The source of the draws. By default they differ from call to call.
+
+    Returns
+    -------
+    states : (T, d) ndarray
+        The trajectory.
+    observations : (T, k) ndarray, list or None
+        A list if their number varies, and None for a model without sensors. They are NaN where N
+        is.
+
+    Raises
+    ------
+    IntegrationError
+        If the states overflow, or a function of the model fails.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.DiscreteModel(F=0.9, Q=0.1, C=1.0, N=0.5)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(20, 2, rng=0))
+    >>> states, ys = lrpd.simulate(model, prior, 30, rng=0)
+    >>> states.shape, ys.shape
+    ((30, 20), (30, 20))
     """
     require_problem(model, prior)
     steps, dim = checks.count(steps, "steps"), prior.cov.dim
@@ -114,12 +148,46 @@ def sample_paths(
     rng: Seed = None,
     progress: bool = False,
 ) -> Array:
-    """Draws n trajectories given all the observations, as an (n, T, d) array.
+    """Draw trajectories given all the observations.
 
-    The other arguments are those of `kalman_smoother`. Any function of a trajectory, such as a
-    regional mean or a trend, has its uncertainty in the spread over them. It costs a run of the
-    smoother, and a backward pass for every 64 paths. With `rtol` the paths are those of the exact
-    posterior, and the iteration is repeated for every 64.
+    Any function of a trajectory, such as a regional mean or a trend, has its uncertainty in the
+    spread over them. It costs a run of the smoother, and a backward pass for every 64 paths.
+
+    Parameters
+    ----------
+    model : DiscreteModel or ContinuousModel
+        The dynamics and the sensors.
+    prior
+        As in `kalman_smoother`.
+    ys
+        As in `kalman_smoother`.
+    n : int
+        The number of trajectories.
+    times
+        As in `kalman_smoother`.
+    us
+        As in `kalman_smoother`.
+    rtol : float, optional
+        As in `kalman_smoother`. With it the paths are those of the exact posterior, and the
+        iteration is repeated for every 64.
+    rng : int or numpy.random.Generator, optional
+        The source of the draws. By default they differ from call to call.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    (n, T, d) ndarray
+        The trajectories.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.DiscreteModel(F=0.9, Q=0.1, C=1.0, N=0.5)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(20, 2, rng=0))
+    >>> states, ys = lrpd.simulate(model, prior, 30, rng=0)
+    >>> lrpd.sample_paths(model, prior, ys, 5, rng=1).shape
+    (5, 30, 20)
     """
     require_problem(model, prior, linear=True)
     n, generator = checks.count(n, "n", least=0), checks.generator(rng, prior.cov.dim)

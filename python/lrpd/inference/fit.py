@@ -119,37 +119,75 @@ def fit_gaussian(
     callback: Callable[[int, Gaussian], object] | None = None,
     progress: bool = False,
 ) -> Fit:
-    """The Gaussian q, in the form and rank of `initial`, that minimises KL(q ‖ exp(−V/ε)).
+    """Fit a Gaussian to the density exp(−V/ε), by variational inference.
 
-    At full rank it is the stationary point of μ̇ = −E[∇V], Ṗ = 2εI − E[∇²V] P − P E[∇²V]. Time and
-    memory are linear in d. If V is not convex, the minimum is a local one.
+    The result q minimises KL(q ‖ exp(−V/ε)), in the form and rank of `initial`. At full rank it is
+    the stationary point of μ̇ = −E[∇V], Ṗ = 2εI − E[∇²V] P − P E[∇²V]. Time and memory are linear
+    in d. If V is not convex, the minimum is a local one.
 
-    Args:
-        grad: x ↦ ∇V(x), from (d,) to (d,).
-        initial: where to start, with a `PPCA`, `FA` or `BlockFA` covariance.
-        hvp: (x, v) ↦ ∇²V(x) v. Without it, or if its results prove erratic, differences of
-            `grad` are used.
-        potential: x ↦ V(x). It serves only to report the ELBO and Pareto's k.
-        vectorized: `grad` maps (n, d) to (n, d), `potential` maps (n, d) to (n,), and `hvp` takes
-            one x and maps (m, d) to (m, d).
-        epsilon: the temperature ε.
-        method: "auto" updates the diagonal, the low-rank part and the mean in turn. "stein" is
-            the paper's sampled flow, which works only in low dimension.
-        samples: the points for each product with E[∇²V]. "auto" starts from this many (4) and
-            adds more as needed; "stein" keeps to it (64).
-        dt: the time step. In "stein" it defaults to a quarter of the inverse of the largest
-            curvature. In "auto" the mean and the variances take the fixed share 1 − exp(−dt) of
-            each update, and the run never ends by averaging its steps.
-        max_steps: the most steps to take (500 in "auto", 10,000 in "stein").
-        max_gradients: the most gradients and Hessian products to evaluate, counted together.
-        rng: a seed or a `numpy.random.Generator`.
-        callback: called with the step number and the Gaussian. A true result ends the run.
-        progress: whether to show a bar.
+    Parameters
+    ----------
+    grad : callable
+        x ↦ ∇V(x), from (d,) to (d,).
+    initial : Gaussian
+        Where to start, with a `PPCA`, `FA` or `BlockFA` covariance.
+    hvp : callable, optional
+        (x, v) ↦ ∇²V(x) v. Without it, or if its results prove erratic, differences of `grad` are
+        used.
+    potential : callable, optional
+        x ↦ V(x). It serves only to report the ELBO and Pareto's k.
+    vectorized : bool, default False
+        Whether `grad` maps (n, d) to (n, d), `potential` maps (n, d) to (n,), and `hvp` takes one
+        x and maps (m, d) to (m, d).
+    epsilon : float, default 1.0
+        The temperature ε.
+    method : {"auto", "stein"}, default "auto"
+        "auto" updates the diagonal, the low-rank part and the mean in turn. "stein" is the paper's
+        sampled flow, which works only in low dimension.
+    samples : int, optional
+        The points for each product with E[∇²V]. "auto" starts from this many (4 by default) and
+        adds more as needed; "stein" keeps to it (64 by default).
+    dt : float, optional
+        The time step. In "stein" it defaults to a quarter of the inverse of the largest curvature.
+        If it is given in "auto", the mean and the variances take the fixed share 1 − exp(−dt) of
+        each update, and the run never ends by averaging its steps.
+    max_steps : int, optional
+        The most steps to take: by default 500 in "auto", and 10,000 in "stein".
+    max_gradients : int, optional
+        The most gradients and Hessian products to evaluate, counted together. By default there is
+        no limit.
+    rng : int or numpy.random.Generator, optional
+        The source of the samples. By default they differ from call to call.
+    callback : callable, optional
+        Called with the step number and the Gaussian. A true result ends the run.
+    progress : bool, default False
+        Whether to show a progress bar.
 
-    Warns with `AccuracyWarning` if the run ends by itself without converging, and then returns the
-    best fit that it has passed, or its average so far. Raises `IntegrationError`, with the last
-    good `Fit` as its `partial`, if `grad` or `hvp` keeps returning NaN or infinity, or if exp(−V)
-    proves to have no finite integral.
+    Returns
+    -------
+    Fit
+        The Gaussian, whether it converged, and the course of the run.
+
+    Raises
+    ------
+    IntegrationError
+        If `grad` or `hvp` keeps returning NaN or infinity, or if exp(−V) proves to have no finite
+        integral. Its `partial` is the last good `Fit`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the run ends by itself without converging. It then returns the best fit that it has
+        passed, or its average so far.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> initial = lrpd.Gaussian(0.0, lrpd.FA.identity(10, 2, rng=0))
+    >>> fit = lrpd.fit_gaussian(lambda x: 4.0 * (x - 3.0), initial, rng=0)
+    >>> q = fit.gaussian
+    >>> round(float(q.mean[0]), 1), round(float(q.cov.diagonal()[0]), 2)
+    (3.0, 0.25)
     """
     if not callable(grad):
         raise TypeError(f"grad must be a function, not {type(grad).__name__}")

@@ -30,12 +30,25 @@ _WHAT_WORKS = (
 
 @collective
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Writes a covariance, Gaussian, result, `KalmanFilter`, `Imputer` or model to exactly `path`.
+    """Write an object to a file that every later release can load.
 
-    The file is an .npz without pickles, which every later release can load. An earlier file at
-    `path` stays whole until the new one is complete. Functions and LinearOperators cannot be
-    saved: a filter whose model has any is saved without it. Of what is split over processes, each
-    writes its part into a folder beside `path`, and the file lists them.
+    The file is an .npz without pickles. Of what is split over processes, each writes its part into
+    a folder beside `path`, and the file lists them.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The exact name of the file. An earlier file there stays whole until the new one is complete.
+    obj : object
+        A covariance, `Gaussian`, result, `KalmanFilter`, `Imputer` or model. Functions and
+        LinearOperators cannot be saved: a filter whose model has any is saved without it.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> lrpd.save("covariance.npz", lrpd.FA.identity(10, 2, rng=0))
+    >>> lrpd.load("covariance.npz").rank
+    2
     """
     target = _checked_path(path)
     arrays: dict[str, Array] = {}
@@ -52,10 +65,34 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
 
 @collective
 def load(path: str | os.PathLike[str], *, model: Model | None = None, rows: Any = None) -> Any:
-    """Reads what `save` wrote. A filter that was saved without its model needs it as `model`.
+    """Read what `save` wrote. It runs no code from the file.
 
-    With `rows`, each process gets its part, however many wrote the file. Raises ValueError if the
-    file is damaged, foreign, or from a newer release. It runs no code.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+    model : DiscreteModel, ContinuousModel or NonlinearModel, optional
+        The model of a filter that was saved without it.
+    rows : lrpd.mpi.Rows, optional
+        Gives each process its part, however many wrote the file. By default it is that of `model`,
+        if there is any.
+
+    Returns
+    -------
+    object
+        What was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, foreign, or from a newer release, or does not fit `model`.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> lrpd.save("prior.npz", lrpd.Gaussian(1.0, lrpd.FA.identity(3, 1, rng=0)))
+    >>> lrpd.load("prior.npz").mean.tolist()
+    [1.0, 1.0, 1.0]
     """
     source = _checked_path(path)
     row_layout = row_layout_of(rows) or getattr(model, "__rows__", None)

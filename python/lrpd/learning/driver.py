@@ -61,11 +61,44 @@ def learn_model(
     rng: Seed = 0,
     progress: bool = False,
 ) -> LearnedModel:
-    """Fits x⁺ = F x + w, y = offset + C x + v to data with gaps, at a cost linear in T and d.
+    """Fit a linear state-space model to data with gaps.
 
-    It finds the offset, Q as an `FA` of this `rank`, a diagonal N, and F as one number. What is
-    given stays fixed, and may be any matrix of a `DiscreteModel`. `ys` is as for `fill_gaps`. The
-    fit stops when it no longer improves on observations held out in the shapes of the gaps.
+    The model is x⁺ = F x + w, y = offset + C x + v. The offset and Q are always learned, and what
+    is given stays fixed. The fit stops when it no longer improves on observations held out in the
+    shapes of the gaps. Its cost is linear in T and d.
+
+    Parameters
+    ----------
+    ys : array_like
+        As in `fill_gaps`.
+    rank : int
+        The rank of Q, which is an `FA`.
+    F : matrix, optional
+        Any matrix of a `DiscreteModel`, as are `C` and `N`. By default it is learned as one number.
+    C : matrix, default 1.0
+        The sensors, which by default observe the states themselves.
+    N : matrix, optional
+        The covariance of v. By default it is learned as a diagonal.
+    rng : int or numpy.random.Generator, default 0
+        The source of the fit's random choices.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    LearnedModel
+        The model, a prior, the offset, and the held-out error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> rng = np.random.default_rng(0)
+    >>> ys = np.sin(np.arange(60) / 5)[:, None] + 0.1 * rng.standard_normal((60, 4))
+    >>> ys[20:25, 0] = np.nan
+    >>> learned = lrpd.learn_model(ys, rank=1)
+    >>> learned.model.Q.rank, learned.offset.shape
+    (1, (4,))
     """
     generator, table = checks.generator(rng), ObservationTable.of(ys)
     table = replace(table, values=without_outliers(table))

@@ -56,11 +56,11 @@ class ParameterFit:
     converged: bool
     """Whether Newton's method would gain less than 0.01 nats from `x`."""
     evaluations: int
-    """Of the likelihood."""
+    """The number of evaluations of the likelihood."""
     model: Model
-    """What `build(x)` gives."""
+    """The model that `build(x)` gives."""
     prior: Gaussian
-    """Likewise."""
+    """The prior that `build(x)` gives."""
 
     @property
     def __rows__(self) -> int:
@@ -81,16 +81,52 @@ def fit_parameters(
     rng: Seed = 0,
     progress: bool = False,
 ) -> ParameterFit:
-    """Maximises the exact log-likelihood of `ys` over a few parameters, from `start`.
+    """Maximise the exact log-likelihood of observations over a few parameters.
 
-    `build(x)` returns the pair (model, prior), as `kalman_filter` takes them with `ys`, `times` and
-    `us`. The rank of the prior sets only the speed and `loglik_error`: below full rank, each
-    likelihood is an iteration on random probes, which `rng` draws. `bounds` has a pair (low, high)
-    for each parameter, with None for no limit. Equal limits hold a parameter fixed.
+    The maximum is a local one. The rank of the prior sets only the speed and `loglik_error`: below
+    full rank, each likelihood is an iteration on random probes. If `build` or the filter fails at
+    a trial point, the step is shortened. At `start`, the error is raised.
 
-    If `build` or the filter fails at a trial point, the step is shortened. At `start`, the error is
-    raised. An `AccuracyWarning` tells of a search that has not converged, and of a parameter that
-    is at a bound or that the data do not determine. The maximum is a local one.
+    Parameters
+    ----------
+    build : callable
+        `build(x)` returns the pair (model, prior), as `kalman_filter` takes them.
+    start : (n,) array_like
+        The first guess of the parameters.
+    ys : array_like or iterable
+        The observations, as in `kalman_filter`.
+    bounds : sequence of (low, high), optional
+        A pair for each parameter, with None for no limit. Equal limits hold a parameter fixed.
+    times
+        As in `kalman_filter`.
+    us
+        As in `kalman_filter`.
+    rng : int or numpy.random.Generator, default 0
+        The source of the probes.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ParameterFit
+        The estimate, its covariance, and the model and prior that it gives.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the search has not converged, or if a parameter is at a bound or is not determined by
+        the data.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(20, 1, rng=0))
+    >>> def build(x):
+    ...     return lrpd.DiscreteModel(F=x[0], Q=1.0, C=1.0, N=0.1), prior
+    >>> states, ys = lrpd.simulate(*build([0.7]), 15, rng=0)
+    >>> fit = lrpd.fit_parameters(build, [0.5], ys)
+    >>> bool(abs(fit.x[0] - 0.7) < 0.2)
+    True
     """
     if not callable(build):
         raise TypeError(f"build must be a function, not {type(build).__name__}")

@@ -50,6 +50,7 @@ class Model:
 
     @property
     def discrete(self) -> bool:
+        """Whether the model moves in steps, rather than in continuous time."""
         return self._matrices.discrete
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -64,11 +65,20 @@ class Model:
 
     @collective
     def residual(self, P: Covariance) -> float:
-        """How far P is from steady: the Frobenius norm of what it leaves of the algebraic Riccati
-        equation, over that of Q, or over that of the first term if Q is zero.
+        """Measure how far a covariance is from steady.
 
         It is exact up to 2,048 states, and beyond that estimates the part that is not of low rank.
-        In discrete time, P is the covariance before an update.
+
+        Parameters
+        ----------
+        P : Covariance
+            The candidate. In discrete time, it is the covariance before an update.
+
+        Returns
+        -------
+        float
+            The Frobenius norm of what P leaves of the algebraic Riccati equation, over that of Q,
+            or over that of the first term if Q is zero.
         """
         require_covariance(P, "P")
         self._matrices.require_dim(P.dim, "P")
@@ -80,12 +90,36 @@ def matrices_of(model: Model) -> Matrices:
 
 
 class ContinuousModel(Model):
-    """E ẋ = A x + B u + w and y = C x + v, where the noises w and v have intensities Q and N.
+    """The linear model E ẋ = A x + B u + w, y = C x + v.
 
-    Its covariance follows E Ṗ Eᵀ = A P Eᵀ + E P Aᵀ + Q − E P Cᵀ N⁻¹ C P Eᵀ, the Lyapunov equation
-    if C is None. Each matrix may be a scalar, a diagonal, a dense or sparse matrix, a factored
-    matrix, a covariance, a LinearOperator, or a function of t that returns one of them. A 1-D C is
-    one row, and a 1-D B is one column. Arrays are copied; factored matrices stay borrowed.
+    Its covariance follows E Ṗ Eᵀ = A P Eᵀ + E P Aᵀ + Q − E P Cᵀ N⁻¹ C P Eᵀ. Each matrix may be a
+    scalar, a diagonal, a dense or sparse matrix, a factored matrix, a covariance, a LinearOperator,
+    or a function of t that returns one of them. Arrays are copied; factored matrices stay borrowed.
+
+    Parameters
+    ----------
+    A : (d, d) matrix, default 0.0
+        The dynamics.
+    Q : (d, d) matrix, default 0.0
+        The intensity of the process noise w.
+    C : (k, d) matrix, optional
+        The sensors; a 1-D array is one row. Without it the equation is the Lyapunov equation.
+    N : (k, k) matrix, default 1.0
+        The intensity of the observation noise v.
+    B : (d, m) matrix, optional
+        The input matrix; a 1-D array is one column. By default there are no controls.
+    E : (d, d) matrix, optional
+        The mass matrix, the identity by default.
+    rows : lrpd.mpi.Rows, optional
+        The split of the states over processes. By default one process holds them all.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.ContinuousModel(A=-1.0, Q=3.0, C=1.0, N=1.0)
+    >>> P = lrpd.PPCA.identity(100, 2, rng=0)
+    >>> round(float(model.residual(P)), 2)  # P = I is steady
+    0.0
     """
 
     A = Matrix()
@@ -108,7 +142,20 @@ class ContinuousModel(Model):
 
     @collective
     def derivative(self, P: Covariance, t: float = 0.0) -> Tangent:
-        """The right-hand side Ṗ at time t, projected onto the tangent space at P."""
+        """Project the right-hand side Ṗ onto the tangent space at P.
+
+        Parameters
+        ----------
+        P : Covariance
+            The point at which it is evaluated.
+        t : float, default 0.0
+            The time.
+
+        Returns
+        -------
+        Tangent
+            The projection.
+        """
         require_covariance(P, "P")
         self._matrices.require_dim(P.dim, "P")
         equation = self._matrices.equation(checks.number(t, "t"), P.dim)
@@ -129,11 +176,35 @@ def continuous_matrices_of(model: ContinuousModel) -> ContinuousMatrices:
 
 
 class DiscreteModel(Model):
-    """x⁺ = F x + B u + w and y = C x + v, where the noises w and v have covariances Q and N.
+    """The linear model x⁺ = F x + B u + w, y = C x + v.
 
     The matrices are of the kinds that `ContinuousModel` takes. A function gets the step number n:
-    C(n) and N(n) belong to observation n, and F(n), Q(n) and B(n) lead from it to the next. A
-    3-D array is a stack with one matrix for each n. N may be NaN where a value is missing.
+    C(n) and N(n) belong to observation n, and F(n), Q(n) and B(n) lead from it to the next. A 3-D
+    array is a stack with one matrix for each n.
+
+    Parameters
+    ----------
+    F : (d, d) matrix, default 1.0
+        The transition matrix.
+    Q : (d, d) matrix, default 0.0
+        The covariance of the process noise w.
+    C : (k, d) matrix, optional
+        The sensors. By default there are none.
+    N : (k, k) matrix, default 1.0
+        The covariance of the observation noise v. It may be NaN where a value is missing.
+    B : (d, m) matrix, optional
+        The input matrix. By default there are no controls.
+    rows : lrpd.mpi.Rows, optional
+        The split of the states over processes. By default one process holds them all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> F = np.array([[1.0, 1.0], [0.0, 1.0]])  # a position and a velocity
+    >>> model = lrpd.DiscreteModel(F, Q=0.01, C=[1.0, 0.0], N=0.25)
+    >>> lrpd.steady_state(model).shape
+    (2, 2)
     """
 
     F = Matrix()
@@ -155,15 +226,44 @@ class DiscreteModel(Model):
 
 
 class NonlinearModel(Model):
-    """x⁺ = f(x) + B u + w, and y = C x + v or y = h(x) + v. It needs no derivatives.
+    """The model x⁺ = f(x) + B u + w, with y = C x + v or y = h(x) + v.
 
-    f and h take a state and return a vector. If they are `vectorized`, they take n states as the
-    rows of an (n, d) array and return a row for each. If they are `time_varying`, the step number
-    is their second argument. They may overwrite what they are given. `residual(y, predicted)` takes
-    the place of y − predicted, as angles need. The matrices are those of a `DiscreteModel`.
+    It needs no derivatives. A step of a filter evaluates f at up to 2p + 2b + 9 states, for the
+    rank p and blocks of b. f and h may overwrite what they are given.
 
-    A step of a filter evaluates f at up to 2p + 2b + 9 states, for the rank p and blocks of b. With
-    `rows`, f gets and returns this process's entries, and h is not supported.
+    Parameters
+    ----------
+    f : callable
+        Takes a state, (d,), and returns the next.
+    Q
+        As in `DiscreteModel`.
+    C
+        As in `DiscreteModel`.
+    N
+        As in `DiscreteModel`.
+    h : callable, optional
+        Takes a state and returns what is observed of it, (k,), in place of `C`.
+    B : (d, m) matrix, optional
+        As in `DiscreteModel`.
+    residual : callable, optional
+        `residual(y, predicted)` takes the place of y − predicted, as angles need.
+    vectorized : bool, default False
+        Whether f and h take n states as the rows of an (n, d) array, and return a row for each.
+    time_varying : bool, default False
+        Whether f and h take the step number as their second argument.
+    rows : lrpd.mpi.Rows, optional
+        The split of the states over processes. With it, f gets and returns this process's entries,
+        and h is not supported.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> model = lrpd.NonlinearModel(np.sin, Q=0.1, C=1.0, N=0.5)
+    >>> prior = lrpd.Gaussian(0.0, lrpd.FA.identity(5, 2, rng=0))
+    >>> states, ys = lrpd.simulate(model, prior, 10, rng=0)
+    >>> lrpd.kalman_filter(model, prior, ys).means.shape
+    (10, 5)
     """
 
     @collective

@@ -37,7 +37,7 @@ class Structured(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """(d, d)"""
+        """The shape of the matrix, (d, d)."""
 
     @abstractmethod
     def _operator(self) -> Operator: ...
@@ -165,6 +165,7 @@ class _Borrower(Structured):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape of the matrix, (d, d)."""
         dim = next(iter(self._arrays.values())).shape[0]
         return dim, dim
 
@@ -188,7 +189,21 @@ def _factor(value: ArrayLike, name: str) -> Array:
 
 
 class Gram(_Borrower):
-    """G Gᵀ for a (d, r) array G, which is read in place, in any order, as float64 or float32."""
+    """The matrix G Gᵀ, which is never formed.
+
+    Parameters
+    ----------
+    G : (d, r) array_like
+        The factor. It is read in place, in any order, as float64 or float32.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> Q = lrpd.Gram(np.ones((2, 1))) + lrpd.Diagonal([1.0, 2.0])
+    >>> Q.to_dense().tolist()
+    [[2.0, 1.0], [1.0, 3.0]]
+    """
 
     def __init__(self, G: ArrayLike) -> None:
         super().__init__({"G": _factor(G, "G")}, G)
@@ -198,7 +213,19 @@ class Gram(_Borrower):
 
 
 class Outer(_Borrower):
-    """D Bᵀ + B Dᵀ for two (d, r) arrays, which are read in place."""
+    """The matrix D Bᵀ + B Dᵀ, which is never formed.
+
+    Parameters
+    ----------
+    D, B : (d, r) array_like
+        The factors, which are read in place.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> lrpd.Outer([[1.0], [2.0]], [[1.0], [1.0]]).to_dense().tolist()
+    [[2.0, 3.0], [3.0, 4.0]]
+    """
 
     def __init__(self, D: ArrayLike, B: ArrayLike) -> None:
         left, right = _factor(D, "D"), _factor(B, "B")
@@ -214,7 +241,22 @@ class Outer(_Borrower):
 
 
 class Diagonal(_Borrower):
-    """diag(v) for a vector v."""
+    """The matrix diag(v), which is never formed.
+
+    Sums and scalar multiples of `Diagonal`, `Gram` and `Outer` stay factored.
+
+    Parameters
+    ----------
+    v : (d,) array_like
+        The diagonal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> (2.0 * lrpd.Diagonal([1.0, 2.0, 3.0]) @ np.ones(3)).tolist()
+    [2.0, 4.0, 6.0]
+    """
 
     def __init__(self, v: ArrayLike) -> None:
         values = checks.flat(real_array(v, "v"))

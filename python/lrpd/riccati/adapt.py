@@ -32,11 +32,26 @@ _DEFAULT_BASIS_NUMBERS = 2**25  # 256 MiB for U; a step needs about ten times th
 
 @dataclass(frozen=True)
 class Adapt:
-    """Lets a solver choose the rank, so that its result has a relative error of at most `tol`.
+    """A request that a solver choose the rank, to meet a tolerance.
 
-    It warns if `max_rank` keeps it from that, which defaults to 512, or less where U would pass
-    256 MiB. With `switch_form`, PPCA becomes FA when that discards clearly less, and FA becomes
-    PPCA when its diagonal is isotropic.
+    Parameters
+    ----------
+    tol : float
+        The most relative error that the result may have, between 0 and 1.
+    max_rank : int, optional
+        The highest rank: by default 512, or less where U would pass 256 MiB. The solver warns if
+        this keeps it from `tol`.
+    switch_form : bool, default False
+        Whether PPCA becomes FA when that discards clearly less, and FA becomes PPCA when its
+        diagonal is isotropic.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.problems.heat(30)
+    >>> P = lrpd.steady_state(model, adapt=lrpd.Adapt(0.05))
+    >>> bool(P.rank < 30)
+    True
     """
 
     tol: float

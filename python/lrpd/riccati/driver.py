@@ -113,21 +113,64 @@ def solve_riccati(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Integrates the model's Riccati equation over `t_span`, in the form and rank of `P0`.
+    """Integrate a model's differential Riccati equation.
 
-    `method="auto"` keeps every state semi-definite at any step, and copes with a stiff A. Its
-    steps are `dt` long, or else chosen so that each adds a relative error of at most `rtol` to
-    that of the rank. `adapt` lets it choose the rank too. `method="euler"` is the paper's scheme,
-    and needs `dt`. A step costs O(d p²) besides products with the model's matrices.
+    The equation is E Ṗ Eᵀ = A P Eᵀ + E P Aᵀ + Q − E P Cᵀ N⁻¹ C P Eᵀ. A step costs O(d p²) besides
+    products with the model's matrices. Below full rank the result can be far from the true
+    solution: see `check`.
 
-    Below full rank the result can be far from the true solution. `check=True` estimates that error,
-    as `Solution.error`, and gives an `AccuracyWarning` if it is above 0.5. "auto" does so unless
-    the run discarded next to nothing, or is Euler's. `refine=True` refits each returned covariance
-    to the true solution, in its form and rank.
+    Parameters
+    ----------
+    model : ContinuousModel
+        The matrices of the equation.
+    P0 : Covariance
+        The initial value. It sets the form and rank.
+    t_span : (2,) array_like
+        The first and the last time.
+    method : {"auto", "euler"}, default "auto"
+        "auto" keeps every state semi-definite at any step, and copes with a stiff A. "euler" is
+        the paper's scheme, and needs `dt`.
+    dt : float, optional
+        The length of a step. By default the steps are chosen to meet `rtol`.
+    rtol : float, default 1e-3
+        The most relative error that a chosen step adds to that of the rank.
+    t_eval : array_like, optional
+        The times whose states are kept; by default the last alone. Steps end at these times, so
+        list here the ends of any brief event in a varying model.
+    adapt : Adapt, optional
+        Lets "auto" choose the rank too. By default the rank is fixed.
+    check : bool or "auto", default "auto"
+        Whether to estimate the distance from the true solution, as `Solution.error`. "auto" does
+        so unless the run discarded next to nothing, or is Euler's.
+    refine : bool, default False
+        Whether to refit each returned covariance to the true solution, in its form and rank.
+    callback : callable, optional
+        `callback(t, P)` is called after each step, and stops the run by returning True.
+    progress : bool, default False
+        Whether to show a progress bar.
 
-    The states at `t_eval` are kept, or else the last one alone. Steps end at those times, so list
-    there the ends of any brief event in a varying model. `callback(t, P)` is called after each
-    step, and stops the run by returning True. A run that cannot go on raises `IntegrationError`.
+    Returns
+    -------
+    Solution
+        The covariances, and the statistics of the run.
+
+    Raises
+    ------
+    IntegrationError
+        If the run cannot go on.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the checked error is above 0.5.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.ContinuousModel(Q=4.0, C=1.0, N=1.0)
+    >>> solution = lrpd.solve_riccati(model, lrpd.PPCA.identity(50, 3, rng=0), (0.0, 5.0))
+    >>> round(float(solution.final.s), 2)  # √(Q N)
+    2.0
     """
     require_problem(model, P0)
     start, end = _checked_span(t_span)

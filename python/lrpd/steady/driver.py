@@ -66,17 +66,46 @@ def steady_state(
     rtol: float = 1e-8,
     adapt: Adapt | None = None,
 ) -> Covariance:
-    """The limit of the covariance. Without C it solves a Lyapunov equation, as a Gramian does.
+    """Find the limit of a constant model's covariance.
 
-    For a `DiscreteModel` that is the covariance before an update. Without `P0` it is the covariance
-    of `lqe`, or without C the limit from zero, in the form and rank that meet `rtol` in the
-    residual. With `P0` it is the limit from there, truncated once to that form and rank, or with
-    `adapt` to the least rank that meets its tolerance. `rtol` then holds before the truncation.
+    This solves the algebraic Riccati equation, or without C a Lyapunov equation, as for a Gramian.
 
-    A residual above `rtol` gives an `AccuracyWarning`. Above 256 states, the solver for a Q of high
-    rank instead aims at the best that `P0` or `adapt` allow, and warns if it is clearly worse.
+    Parameters
+    ----------
+    model : ContinuousModel or DiscreteModel
+        The matrices of the equation.
+    P0 : Covariance, optional
+        With it, the result is the limit from `P0`, truncated once to its form and rank. Without
+        it, the result is the covariance of `lqe`, or without C the limit from zero, in the form
+        and rank that meet `rtol`.
+    rtol : float, default 1e-8
+        The bound on the residual, before any truncation to `P0` or by `adapt`.
+    adapt : Adapt, optional
+        Truncates to the least rank that meets its tolerance.
 
-    Raises `IntegrationError` if there is no limit; its `partial` is the last covariance.
+    Returns
+    -------
+    Covariance
+        The limit. For a `DiscreteModel` it is the covariance before an update.
+
+    Raises
+    ------
+    IntegrationError
+        If there is no limit. Its `partial` is the last covariance.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the residual is above `rtol`. Above 256 states, the solver for a Q of high rank instead
+        aims at the best that `P0` or `adapt` allow, and warns if it is clearly worse.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> model = lrpd.ContinuousModel(A=-np.arange(1.0, 5.0), Q=12.0)
+    >>> lrpd.steady_state(model).diagonal().round(2).tolist()
+    [6.0, 3.0, 2.0, 1.5]
     """
     return solve(problem_of(model, P0, rtol, adapt, stabilising=P0 is None))[0]
 

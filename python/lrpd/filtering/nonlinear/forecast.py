@@ -51,14 +51,40 @@ def forecast(
     us: Any = None,
     rng: Seed = 0,
 ) -> Estimates:
-    """The means and variances 1, 2, … `steps` steps after `state`, such as a filter's `final`.
-
-    A continuous model needs `times`: that of `state` and then those of the rows, or only the latter
-    if `state` holds at 0. A discrete model that varies may get its step numbers in the same way.
-    `us[n]` leads to row n.
+    """Predict the means and variances 1, 2, … `steps` steps after a state.
 
     A linear model is run as `kalman_filter` would without observations. A nonlinear one moves an
-    ensemble of 64 to 512 members, drawn from `rng`, without inflation.
+    ensemble of 64 to 512 members, without inflation.
+
+    Parameters
+    ----------
+    model : DiscreteModel, ContinuousModel or NonlinearModel
+        The dynamics.
+    state : Gaussian
+        Where to start, such as a filter's `final`.
+    steps : int
+        The number of rows to predict.
+    times : (steps + 1,) or (steps,) array_like, optional
+        The time of `state` and then those of the rows, or only the latter if `state` holds at 0. A
+        continuous model needs them. A discrete model that varies may get its step numbers in the
+        same way; with only those of the rows, `state` holds one step before the first.
+    us : array_like or iterable, optional
+        The controls. `us[n]` leads to row n.
+    rng : int or numpy.random.Generator, default 0
+        The source of the ensemble.
+
+    Returns
+    -------
+    Estimates
+        The forecast, with one row for each step.
+
+    Examples
+    --------
+    >>> import lrpd
+    >>> model = lrpd.DiscreteModel(F=0.5, Q=0.1)
+    >>> state = lrpd.Gaussian(8.0, lrpd.FA.identity(20, 2, rng=0))
+    >>> lrpd.forecast(model, state, 3).means[:, 0].round(2).tolist()
+    [4.0, 2.0, 1.0]
     """
     checks.instance(state, "state", Gaussian, "a Gaussian, such as the `final` of a filter")
     steps, generator = checks.count(steps, "steps"), checks.generator(rng, state.cov.dim)

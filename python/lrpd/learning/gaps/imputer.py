@@ -36,19 +36,52 @@ def fill_gaps(
     rng: Seed = 0,
     progress: bool = False,
 ) -> Estimates:
-    """Estimates every cell of a table with gaps, by a model of the table itself.
+    """Estimate every cell of a table with gaps, by a model of the table itself.
 
-    `ys` is (T, k) or a field with a time axis, and NaN, None or a mask marks a gap. `means` and
-    `variances` have time first, and then the shape of a step. The variances are those of an
-    observation, noise included. A series that is never observed stays NaN, and is zero in `final`.
+    The model has seasons, common factors, and each series' own dynamics. Each part is kept if it
+    helps on held-out observations. An iteration costs O(T k p² + k p³).
 
-    The model has seasons, up to `rank` common factors, and each series' own dynamics. Each part is
-    kept if it helps on held-out observations, as `rng` picks them. `period` is a number of steps,
-    several of them, None for no seasons, or "auto" to find them from the data and their dates.
-    `bounds` is a pair (lower, upper) for the means; each is None, a number or one for each series.
-    A value outside them, or far from the rest of its series, gets a warning and counts as a gap.
+    Parameters
+    ----------
+    ys : array_like
+        (T, k), or a field with a time axis. NaN, None or a mask marks a gap.
+    rank : int, optional
+        The limit on the number p of common factors, 64 by default.
+    period : float, sequence of float, None or "auto", default "auto"
+        The periods of the seasons, in steps. None means no seasons, and "auto" finds them from the
+        data and their dates.
+    bounds : (lower, upper), optional
+        Limits for the means. Each is None, a number, or one for each series.
+    rng : int or numpy.random.Generator, default 0
+        Picks the held-out observations.
+    progress : bool, default False
+        Whether to show a progress bar.
 
-    `loglik` is that of the factors with white noise. An iteration costs O(T k p² + k p³).
+    Returns
+    -------
+    Estimates
+        `means` and `variances` have time first, and then the shape of a step. The variances are
+        those of an observation, noise included. A series that is never observed stays NaN, and is
+        zero in `final`. `loglik` is that of the factors with white noise.
+
+    Warns
+    -----
+    UserWarning
+        If a value is outside `bounds`, or far from the rest of its series. It counts as a gap.
+    AccuracyWarning
+        If a series that ends in a gap seems to grow by a factor, so that its intervals there may
+        be too narrow.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> rng = np.random.default_rng(0)
+    >>> ys = np.sin(np.arange(60) / 5)[:, None] + 0.1 * rng.standard_normal((60, 4))
+    >>> ys[20:25, 0] = np.nan
+    >>> filled = lrpd.fill_gaps(ys, rank=1, period=None)
+    >>> bool(abs(filled.means[22, 0] - np.sin(22 / 5)) < 0.3)
+    True
     """
     return _fitted(ObservationTable.of(ys), rank, period, bounds, rng, progress).own_estimates()
 
@@ -91,12 +124,36 @@ def _bounds(bounds: Any, table: ObservationTable) -> tuple[Array, Array] | None:
 
 
 class Imputer:
-    """Learns from a table once, and then fills gaps in it and in other rows, or forecasts.
+    """Learn from a table once, and then fill gaps in it and in other rows, or forecast.
 
-    The options are those of `fill_gaps`. It is a scikit-learn transformer, but needs no
-    scikit-learn. It keeps the table, which is the past of all later rows. Those are placed by their
-    times if they have any. Else they follow the table at once, unless they repeat a stretch of it.
-    Labelled series may come in any order, and some may be left out.
+    It is a scikit-learn transformer, but needs no scikit-learn. It keeps the table, which is the
+    past of all later rows. Those are placed by their times if they have any. Else they follow the
+    table at once, unless they repeat a stretch of it. Labelled series may come in any order, and
+    some may be left out.
+
+    Parameters
+    ----------
+    rank
+        As in `fill_gaps`.
+    period
+        As in `fill_gaps`.
+    bounds
+        As in `fill_gaps`.
+    rng
+        As in `fill_gaps`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lrpd
+    >>> rng = np.random.default_rng(0)
+    >>> ys = np.sin(np.arange(60) / 5)[:, None] + 0.1 * rng.standard_normal((60, 4))
+    >>> ys[20:25, 0] = np.nan
+    >>> imputer = lrpd.Imputer(rank=1, period=None).fit(ys)
+    >>> bool(np.isnan(imputer.transform(ys)).any())
+    False
+    >>> imputer.forecast(3).means.shape
+    (3, 4)
     """
 
     def __init__(
@@ -105,13 +162,37 @@ class Imputer:
         self.rank, self.period, self.bounds, self.rng = rank, period, bounds, rng
 
     def fit(self, ys: Any, y: Any = None) -> Imputer:
-        """Learns from `ys`, as for `fill_gaps`, but an array needs two axes. `y` is ignored."""
+        """Learn from a table.
+
+        Parameters
+        ----------
+        ys : array_like
+            As in `fill_gaps`, but an array needs two axes.
+        y : object, optional
+            Ignored.
+
+        Returns
+        -------
+        Imputer
+            This imputer.
+        """
         table = _table(ys, None)
         self._record = _fitted(table, self.rank, self.period, self.bounds, self.rng, False)
         return self
 
     def transform(self, ys: Any) -> Any:
-        """A copy of `ys`, of its type, with the gaps filled and all other cells as they are."""
+        """Fill the gaps in rows of the fitted series.
+
+        Parameters
+        ----------
+        ys : array_like
+            The table of the fit, or other rows.
+
+        Returns
+        -------
+        array_like
+            A copy of `ys`, of its type, with the gaps filled and all other cells as they are.
+        """
         estimates = self.estimate(given := collected(ys))
         with muted():  # `estimate` has warned of the same data
             filled = filled_like(given, estimates)
@@ -125,14 +206,38 @@ class Imputer:
         return frame(dict(zip(names, values.T, strict=True)))
 
     def fit_transform(self, ys: Any, y: Any = None) -> Any:
-        """`fit`, and then `transform`."""
+        """Learn from a table, and then fill its gaps.
+
+        Parameters
+        ----------
+        ys
+            As in `fit`.
+        y
+            As in `fit`.
+
+        Returns
+        -------
+        array_like
+            The filled copy, as from `transform`.
+        """
         self.fit(ys)
         with warnings.catch_warnings():  # `fit` has named the outliers
             warnings.filterwarnings("ignore", "ys has the value")
             return self.transform(ys)
 
     def estimate(self, ys: Any) -> Estimates:
-        """The mean and the variance of every cell of `ys`, as from `fill_gaps`."""
+        """Estimate the mean and the variance of every cell.
+
+        Parameters
+        ----------
+        ys : array_like
+            The table of the fit, or other rows.
+
+        Returns
+        -------
+        Estimates
+            As from `fill_gaps`.
+        """
         record = self._fitted
         table = _table(ys, record)
         count, expected = table.values.shape[1], len(record.centres)
@@ -143,12 +248,23 @@ class Imputer:
         return record.estimates(table)
 
     def forecast(self, steps: int) -> Estimates:
-        """The means and variances of so many steps after the table of the fit."""
+        """Predict the steps after the table of the fit.
+
+        Parameters
+        ----------
+        steps : int
+            The number of steps.
+
+        Returns
+        -------
+        Estimates
+            Their means and variances.
+        """
         return self._fitted.forecast(checks.count(steps, "steps"))
 
     @property
     def periods_(self) -> tuple[float, ...]:
-        """Those of the seasons, in steps."""
+        """The periods of the fitted seasons, in steps."""
         model = self._fitted.model
         return tuple(sorted(model.seasons.periods)) if model else ()
 
@@ -172,7 +288,18 @@ class Imputer:
         return names
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The names of the series, as scikit-learn asks for them."""
+        """Get the names of the series, as scikit-learn asks for them.
+
+        Parameters
+        ----------
+        input_features : sequence of str, optional
+            The names to return. By default those of the fit, or else "x0", "x1", …
+
+        Returns
+        -------
+        ndarray
+            The names, as objects.
+        """
         names = (
             getattr(self, "feature_names_in_", None) if input_features is None else input_features
         )
@@ -180,18 +307,52 @@ class Imputer:
         return np.asarray(names, object)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The options."""
+        """Get the options.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Ignored, as there are no nested estimators.
+
+        Returns
+        -------
+        dict
+            The arguments of the constructor, by name.
+        """
         return {name: getattr(self, name) for name in _PARAMETERS}
 
     def set_params(self, **options: Any) -> Imputer:
-        """Changes options, for the next fit."""
+        """Change options, for the next fit.
+
+        Parameters
+        ----------
+        **options
+            Arguments of the constructor.
+
+        Returns
+        -------
+        Imputer
+            This imputer.
+        """
         if unknown := set(options) - set(_PARAMETERS):
             raise ValueError(f"Imputer has no option {unknown.pop()!r}, only {_PARAMETERS}")
         vars(self).update(options)
         return self
 
     def set_output(self, *, transform: str | None = None) -> Imputer:
-        """With "pandas" or "polars", `transform` gives such a DataFrame for an array too."""
+        """Choose the type that `transform` returns.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            With "pandas" or "polars", it gives such a DataFrame for an array too. None changes
+            nothing.
+
+        Returns
+        -------
+        Imputer
+            This imputer.
+        """
         if transform not in (None, *_OUTPUTS):
             raise ValueError(f"transform must be one of {_OUTPUTS}, not {transform!r}")
         if transform is not None:
