@@ -144,7 +144,7 @@ py::object arrays_of(py::handle self) {
     arrays.append(as_matrix(term.source));
     next += term.cols;
   }
-  return std::move(arrays);
+  return py::object(std::move(arrays));
 }
 
 py::object with_stored(py::handle self, py::handle product, py::object value) {
