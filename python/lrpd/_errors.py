@@ -10,6 +10,11 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
+from numpy.linalg import LinAlgError
+
+# In NumPy 1.24 the last is no ValueError.
+NUMERICAL_ERRORS = ArithmeticError, ValueError, LinAlgError
+
 # Whether a call is under way for which another process speaks.
 IS_MUTED = ContextVar("IS_MUTED", default=False)
 _IS_PROVISIONAL = ContextVar("_IS_PROVISIONAL", default=False)

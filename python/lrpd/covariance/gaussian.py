@@ -25,7 +25,7 @@ LOG_2PI = math.log(2.0 * math.pi)
 
 
 def require_covariance(value: Any, name: str) -> None:
-    wanted = "a LowRank, PPCA or FA (FA.approximate makes one from any other matrix)"
+    wanted = "a LowRank, PPCA or FA, or a BlockFA (FA.approximate makes one from any matrix)"
     checks.instance(value, name, Covariance, wanted)
 
 

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
+from .._errors import NUMERICAL_ERRORS
 from .array import DistributedArray
 from .channel import ACTIVE, Channel
 from .layout import RowLayout
@@ -38,7 +39,7 @@ def shared(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         outcome: Any
         try:
             outcome = alone(function, *args, **options)
-        except (ArithmeticError, ValueError) as error:
+        except NUMERICAL_ERRORS as error:
             outcome = error
         if isinstance(outcome := channel.agreed(outcome), Exception):
             raise outcome

@@ -17,6 +17,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import scipy
 
+from .._errors import NUMERICAL_ERRORS
 from .._types import Array
 from ..covariance.conversion import factors_of, is_definite
 from ..diagonals.diagonal import ABSENT
@@ -131,7 +132,7 @@ def _best_solution(dense: DenseEquation, *, allow_marginal: bool) -> _DenseSolut
 def _ignoring_failure() -> Iterator[None]:
     """Ends a block at a numerical error, and mutes SciPy, as results are judged by residuals."""
     strict = np.errstate(over="raise", invalid="raise", divide="raise", under="ignore")
-    with suppress(ArithmeticError, ValueError), strict, warnings.catch_warnings():
+    with suppress(*NUMERICAL_ERRORS), strict, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
@@ -249,7 +250,7 @@ class DenseEquation:
         """X after Newton steps, for as long as each halves a residual that is above `enough`."""
         H, backward_error, residual = self.residual(X)
         last_step = 0.0
-        with suppress(ArithmeticError, ValueError):
+        with suppress(*NUMERICAL_ERRORS):
             for _ in range(_MAX_NEWTON_STEPS):
                 if residual <= enough:
                     break

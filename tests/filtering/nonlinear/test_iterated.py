@@ -111,7 +111,7 @@ def test_a_local_h_of_many_states_takes_few_calls(rng):
 
 
 def test_a_sparse_h_is_differenced_exactly(rng):
-    C = sp.random_array((150, 400), density=0.01, rng=rng, format="csr")
+    C = sp.random_array((150, 400), density=0.01, random_state=rng, format="csr")
     y, (differenced, linear) = rng.standard_normal(150), (filter_of(1.0, 1.0, 400, 5) for _ in "ab")
     differenced.update(y, h=C.__matmul__)
     linear.update(y, C=C)

@@ -66,8 +66,9 @@ def forecast(
         The number of rows to predict.
     times : (steps + 1,) or (steps,) array_like, optional
         The time of `state` and then those of the rows, or only the latter if `state` holds at 0. A
-        continuous model needs them. A discrete model that varies may get its step numbers in the
-        same way; with only those of the rows, `state` holds one step before the first.
+        Gaussian does not carry its time, so a continuous model needs them. A discrete model that
+        varies may get its step numbers in the same way; with only those of the rows, `state` holds
+        one step before the first.
     us : array_like or iterable, optional
         The controls. `us[n]` leads to row n.
     rng : int or numpy.random.Generator, default 0
