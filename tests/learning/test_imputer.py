@@ -72,10 +72,10 @@ def test_periods_are_found_given_or_left_out(rng):
 def test_later_rows_are_placed_by_their_dates(rng):
     table = hourly(cycle(rng, 600))
     imputer, later = lrpd.Imputer().fit(table[:480]), table[545:560]
-    assert (imputer.transform(later * np.nan) - later).std(axis=None) < 0.25
+    assert np.nanstd(imputer.transform(later * np.nan) - later, ddof=1) < 0.25
     ahead = imputer.forecast(30).to_pandas()["mean"]
     assert ahead.index.equals(table.index[480:510])
-    assert (ahead - table[480:510]).std(axis=None) < 0.25
+    assert np.nanstd(ahead - table[480:510], ddof=1) < 0.25
 
 
 def test_rows_without_times_follow_the_table_or_repeat_it(rng):
@@ -93,7 +93,7 @@ def test_columns_are_matched_and_observed_cells_untouched(rng):
     imputer = lrpd.Imputer().fit(gappy[:250])
     filled = imputer.transform(gappy[250:])
     assert filled.where(gappy[250:].notna()).equals(gappy[250:])
-    assert (filled - truth[250:]).std(axis=None) < 0.3
+    assert np.nanstd(filled - truth[250:], ddof=1) < 0.3
     shuffled = list("hcadgbfe")
     assert imputer.transform(gappy[250:][shuffled]).equals(filled[shuffled])
     assert list(imputer.transform(gappy[250:][["g", "a"]])) == ["g", "a"]
@@ -199,7 +199,7 @@ def test_dates_of_every_kind_place_the_rows(rng, index, rows):
     }[index]
     table = pd.DataFrame(cycle(rng, 240, 10), dates)
     filled = lrpd.Imputer().fit(table[10:230]).transform(np.nan * table[rows])
-    assert (filled - table[rows]).std(axis=None) < 0.3
+    assert np.nanstd(filled - table[rows], ddof=1) < 0.3
 
 
 def test_dtypes_are_kept(rng):

@@ -208,8 +208,8 @@ class StabilisabilityCheck:
 
     def solve(self, problem: SteadyProblem) -> None:
         if (pole := undetectable_pole(problem.equation)) is not None:
-            blind = "B does not reach" if problem.terms is CONTROL else "C does not observe"
-            message = f"there is no stabilising feedback: {blind} the pole {pole:.3g} of A"
+            fault = "B does not reach" if problem.terms is CONTROL else "C does not observe"
+            message = f"there is no stabilising feedback: {fault} the pole {pole:.3g} of A"
             raise IntegrationError(f"{message}; {_advice(problem)}", problem.start)
 
 
