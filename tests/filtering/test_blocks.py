@@ -85,6 +85,33 @@ def test_in_continuous_time_too(rng, count):
     )
 
 
+def clocks(count):
+    """A, Q and C of clocks whose phases are read, and whose rates have a common noise."""
+    A, C = (sp.kron(sp.eye(count), M, "csr") for M in ([[0, 1], [0, -0.1]], [[1.0, 0]]))
+    return A, lrpd.Gram(np.tile([0, 0.3], count)) + lrpd.Diagonal(np.tile([0.01, 0.02], count)), C
+
+
+@pytest.mark.parametrize(("rank", "tolerance"), [(4, 2e-3), (6, 1e-3), (16, 1e-5), (24, 1e-8)])
+def test_more_columns_bring_clocks_nearer_to_the_dense_filter(rng, rank, tolerance):
+    (A, Q, C), ys = clocks(60), rng.standard_normal((12, 60))
+    ys[rng.random(ys.shape) < 0.3] = np.nan
+    F, W, _ = reference.discretized(A.toarray(), Q @ np.eye(120), np.zeros((120, 1)), 1.0)
+    prior = lrpd.Gaussian(0.0, lrpd.BlockFA.identity(120, rank, block=2, rng=0))
+    model, times = lrpd.ContinuousModel(A, Q, C, 0.25), np.arange(12.0)
+    truth = dense_runs(F, W, C, 0.25, prior, ys)[0]
+    reference.assert_estimates(lrpd.kalman_filter(model, prior, ys, times=times), truth, tolerance)
+
+
+def test_the_smoother_takes_information_whose_blocks_are_singular():
+    (A, Q, C), ys = clocks(60), np.zeros((25, 60))
+    F, W, _ = reference.discretized(A.toarray(), Q @ np.eye(120), np.zeros((120, 1)), 1.0)
+    prior = lrpd.Gaussian(0.0, lrpd.BlockFA.identity(120, 4, block=2, rng=0))
+    model, times = lrpd.ContinuousModel(A, Q, C, 0.25), np.arange(25.0)
+    found = lrpd.kalman_smoother(model, prior, ys, times=times, inflation=1.0)
+    truth = dense_runs(F, W, C, 0.25, prior, ys)[1]
+    np.testing.assert_allclose(found.variances, truth.variances, rtol=0.05)
+
+
 def dense_means(twin, ys):
     """The filter's and the smoother's from the standard normal, by Bryson and Frazier's method."""
     F, Q, x, P, steps = twin.F, twin.covariance, np.zeros(twin.dim), np.eye(twin.dim), []

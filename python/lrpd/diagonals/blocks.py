@@ -154,7 +154,8 @@ class Blocks(Diag):
 
     def at_least(self, floor: float) -> Diag:
         """A positive floor is raised until the rounding of its block leaves it visible."""
-        if self.extent()[0] >= floor:
+        least, most = self.extent()
+        if least >= (max(floor, CHAIN_ROUNDING * most) if floor > 0.0 else floor):
             return self
         floors = np.full(held(self.size), floor)
         if floor > 0.0:

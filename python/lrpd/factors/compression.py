@@ -27,7 +27,7 @@ from ..linalg.precision import (
     WELL_SCALED,
 )
 from ..linalg.roots import correlations
-from ..linalg.rows import identity
+from ..linalg.rows import identity, whole
 from ..linalg.small import largest
 from ..linalg.sweep import Sweep
 from ..linalg.tall import Tall, tall
@@ -156,15 +156,17 @@ def made_definite(P: Factors, part: Diag | None = None) -> Factors:
         step = min(max(step + further, _STEP_GROWTH * step), 1.0)
 
 
-def with_semidefinite_core(P: Factors) -> Factors:
-    """The factors `of_dense`, with as much of D moved into the core as makes that semi-definite.
+def with_semidefinite_core(matrix: Array, local: Array, block: int) -> Factors:
+    """A dense covariance as factors with L = I, and with a D from its summand `local`.
 
-    A matrix of low rank then has no D, which a truncation would keep.
+    D is the largest multiple of that summand's blocks that leaves it semi-definite. A matrix of low
+    rank then has no D, which a truncation would keep.
     """
-    L, K, D = P
+    L, K, D = Factors.of_dense(local, block)
     moved = min(max(-_lowest(L, K, D), 0.0), 1.0)
-    (moved * D).add_to(K := K.copy())
-    return Factors(L, K, (1.0 - moved) * D if moved < 1.0 - AMPLIFIED_ROUNDING else 0.0 * D)
+    D = (1.0 - moved) * D if moved < 1.0 - AMPLIFIED_ROUNDING else 0.0 * D
+    (-D).add_to(K := small.symmetrize(whole(matrix)))
+    return Factors(L, K, D)
 
 
 def _lowest(L: Tall, K: Array, D: Diag) -> float:
@@ -208,7 +210,7 @@ def positive(D: Diag) -> tuple[Diag, Diag]:
     if math.isnan(most):
         raise Overflow
     floor = max(_ZERO_SHARE * max(-least, most), SMALLEST) if least or most else LEAST_VARIANCE
-    D = D.at_least(floor) if least < floor else D
+    D = D.at_least(floor)
     return D, 1.0 / D
 
 

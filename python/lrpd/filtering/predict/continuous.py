@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -36,7 +37,7 @@ from ...linalg.tall import Tall, tall
 from ...models.equation import Equation, Equations, vanishes
 from ...models.matrices import ContinuousMatrices
 from ...operators.base import Operator
-from ...operators.composite import multiply
+from ...operators.composite import add, multiply, parts_of
 from ...operators.explicit import Dense, Scaling, Sparse
 from ...operators.krylov import ritz_values
 from ...operators.norms import largest_gain
@@ -279,12 +280,15 @@ def discretize(
     affordable = _DENSE_RANKS * rank if series else rank
     affordable = max(affordable, _RANK_OF_PRECISE) if precise else affordable
     if is_small(dim, affordable) and not (varies and _is_stiff(equations, start, h, dim)):
-        dense = _dense_varying if varies else _dense
-        F, W, B = (share(X, dim) for X in dense(equations, inputs, start, h, dim))
+        dense = partial(_dense_varying if varies else _dense, inputs=inputs, t=start, h=h, dim=dim)
+        F, W, B = (share(X, dim) for X in dense(equations))
+        # The noise of Q's low-rank terms belongs to the core whole. If D took a part of it, the rest
+        # would have full rank, and a truncation would make false correlations of that.
+        local = share(dense(_without_columns(equations))[1], dim) if parts_of(Q).factored else W
         is_square = "B" in model and model.at("B", start, dim).shape in (None, (dim, dim))
         return DiscreteTransition(
             LinearMap(of_square(F), dim, affordable, reused=False),
-            Noise(with_semidefinite_core(Factors.of_dense(W))),
+            Noise(with_semidefinite_core(W, local, block)),
             of_square(B) if is_square else Dense(B),
         )
     if series:
@@ -292,6 +296,14 @@ def discretize(
         return taylor_transition(series, noise(Q), inputs(start), rank, rtol)
     integrated = IntegratedTransition(equations, inputs, draws, varies, start, h, shape, cache)
     return integrated.precise() if precise else integrated
+
+
+def _without_columns(equations: Equations) -> Equations:
+    def at(t: float) -> Equation:
+        explicit, _, other = parts_of(equations(t).Q)
+        return replace(equations(t), Q=add(explicit, *other))
+
+    return Equations(at, equations.vary)
 
 
 def _is_stiff(equations: Equations, t: float, h: float, dim: int) -> bool:

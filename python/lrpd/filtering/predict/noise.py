@@ -40,7 +40,7 @@ class Noise:
 
     def __init__(self, factors: Factors, source: Operator | None = None) -> None:
         self.factors, self.source = factors, source
-        self._in_blocks = {1: self}
+        self._in_blocks = {1: self, factors.D.block: self}
         self.matrix = source  # Q, where that is known
 
     def in_blocks(self, block: int) -> Noise:
