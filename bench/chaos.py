@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lrpd
-from chaotic import CASES, Array, Function, Twin, lorenz96, twin
+from problems.chaotic import CASES, Array, Function, Twin, lorenz96, twin
 from report import figure, heading, line
 
 SEEDS, TUNING_SEEDS = (0, 1, 2), (3, 4, 5)

@@ -4,7 +4,7 @@ cannot hold. The data are drawn from the models themselves. Prints a Markdown ta
 import numpy as np
 
 import lrpd
-import twins
+from problems import twins
 
 RANKS = {
     twins.wave: (5, 20),

@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-import gappy
 import lrpd
+from problems import gappy
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import sst

@@ -12,7 +12,7 @@ import numpy as np
 
 import lrpd
 from inference_posteriors import Sblrc
-from posteriors import REGRESSIONS, best_gaussian
+from problems.posteriors import REGRESSIONS, best_gaussian
 
 BUDGETS = (125, 250, 500, 1000, 2000, 4000, 8000)
 BATCH = 32

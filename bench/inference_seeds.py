@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 import lrpd
-from posteriors import HIERARCHIES, OTHERS, RARE_EVENTS, REGRESSIONS, Posterior
+from problems.posteriors import HIERARCHIES, OTHERS, RARE_EVENTS, REGRESSIONS, Posterior
 
 POSTERIORS = {"rare events": RARE_EVENTS, **OTHERS}
 POSTERIORS |= {f"groups: {name}": posterior for name, posterior in HIERARCHIES.items()}

@@ -21,7 +21,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import lrpd
-from twins import three_chains
+from problems.twins import three_chains
 
 
 def residual(A: Any, E: Any, B: np.ndarray, C: np.ndarray, Z: np.ndarray) -> float:
