@@ -1,0 +1,1 @@
+"""What all benchmarks share: options, timers, fresh processes, errors and tables."""
