@@ -1,22 +1,10 @@
-"""Seeded calls of the public interface, beside the same calls in another installation.
+"""A regression check: seeded calls of the public interface, in two installations."""
 
-It shows that a change which should keep the results has done so. To compare with a commit:
-
-    git worktree add /tmp/old COMMIT && pip install --no-deps --target /tmp/site /tmp/old
-    python bench/same_results.py --beside /tmp/site
-
-Where eigenvalues tie, rounding decides what a truncation keeps. Such calls are recognised by
-running the other installation with two instruction sets, and are counted apart.
-"""
-
-import argparse
-import os
-import pickle
-import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -26,6 +14,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import lrpd
+from measuring.command import execute
+from measuring.isolation import installed_in, isolated, threads
 
 Calls = Iterator[tuple[str, Callable[[], Any]]]
 
@@ -185,7 +175,7 @@ def learning() -> Calls:
     yield "fill_gaps", partial(lrpd.fill_gaps, table)
 
 
-GROUPS = algebra, filters, continuous, riccati, steady, learning
+GROUPS = {f.__name__: f for f in (algebra, filters, continuous, riccati, steady, learning)}
 FIELDS = "means", "variances", "loglik", "nis", "inflation", "final", "cov", "error"
 
 
@@ -200,17 +190,17 @@ def arrays(result: Any) -> list[np.ndarray]:
     return [np.nan_to_num(np.asarray(result, float))]
 
 
-def serve(groups: list[str]) -> None:
-    """Writes each call's arrays, or the name of its error."""
+def results(groups: Sequence[str]) -> dict[str, Any]:
+    """Each call's arrays, or the name of its error."""
     warnings.simplefilter("ignore")
-    results: dict[str, Any] = {}
-    for group in (group for group in GROUPS if group.__name__ in groups):
-        for name, call in group():
+    found: dict[str, Any] = {}
+    for group in groups:
+        for name, call in GROUPS[group]():
             try:
-                results[f"{group.__name__}: {name}"] = arrays(call())
+                found[f"{group}: {name}"] = arrays(call())
             except (lrpd.IntegrationError, np.linalg.LinAlgError) as error:
-                results[f"{group.__name__}: {name}"] = type(error).__name__
-    pickle.dump(results, sys.stdout.buffer)
+                found[f"{group}: {name}"] = type(error).__name__
+    return found
 
 
 def difference(first: Any, second: Any) -> float:
@@ -222,27 +212,20 @@ def difference(first: Any, second: Any) -> float:
     return max(np.linalg.norm(x - y) / (np.linalg.norm(y) or 1.0) for x, y in pairs)
 
 
-def main() -> None:
-    names = [group.__name__ for group in GROUPS]
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+def compare(cases: Sequence[str] = tuple(GROUPS), *, beside: Path) -> None:
+    """Shows that a change which should keep the results has done so. To compare with a commit:
+
+        git worktree add /tmp/old COMMIT && pip install --no-deps --target /tmp/site /tmp/old
+        python bench/same_results.py --beside /tmp/site
+
+    Where eigenvalues tie, rounding decides what a truncation keeps. Such calls are recognised by
+    running the other installation with two instruction sets, and are counted apart.
+    """
+    other = installed_in(beside)
+    ours, theirs, rounded = (
+        isolated(results, cases, env=threads(1) | env)
+        for env in ({}, other, other | {"LRPD_SIMD": "baseline"})
     )
-    parser.add_argument("groups", nargs="*", default=names, help=f"any of {', '.join(names)}")
-    parser.add_argument("--beside", type=Path, metavar="DIR", help="where the other one is")
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.serve:
-        return serve(options.groups)
-    if not (options.beside and (options.beside / "lrpd").is_dir()):
-        parser.error("--beside must name a folder that holds another lrpd")
-
-    def results(**settings: str) -> dict[str, Any]:
-        command = [sys.executable, __file__, "--serve", *options.groups]
-        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        return pickle.loads(subprocess.check_output(command, env=os.environ | threads | settings))
-
-    other = partial(results, PYTHONPATH=str(options.beside))
-    ours, theirs, rounded = results(), other(), other(LRPD_SIMD="baseline")
     apart = {name: difference(ours[name], theirs[name]) for name in ours}
     own = {name: difference(rounded[name], theirs[name]) for name in ours}
     different = [name for name in ours if apart[name] > TOLERANCE]
@@ -253,8 +236,9 @@ def main() -> None:
         f"{len(ours) - len(different)} of {len(ours)} calls agree to {TOLERANCE:g}; "
         f"{len(different) - changed} others amplify rounding; {changed} have changed"
     )
-    return sys.exit(bool(changed))
+    sys.exit(bool(changed))
 
 
 if __name__ == "__main__":
-    main()
+    # Under its own name, by which the other processes find `results`.
+    execute(import_module("same_results").compare, "bench/same_results.py", sys.argv[1:])
