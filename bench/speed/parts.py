@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import calls
-import cases
-from cases import Case
+from measuring import isolation
+from speed import cases, small_cases
+from speed.cases import Case
 
 MILLION = 10**6
 PAPER = MILLION, 10, 100  # d, p and r
@@ -18,7 +18,7 @@ class Part(NamedTuple):
     title: str
     goals: Callable[[], Goals]
     rounds: int = 3
-    environment: tuple[tuple[str, str], ...] = ()
+    env: isolation.Environment | None = None
 
 
 def table() -> Goals:
@@ -75,7 +75,7 @@ def algebra() -> Goals:
 
 
 def beside_jax() -> Goals:
-    import jax_peers
+    from speed import jax_peers
 
     yield jax_peers.projection(*PAPER), 3.0
     for case in (jax_peers.solve, jax_peers.euler_step, jax_peers.filtering_step):
@@ -91,22 +91,20 @@ def small() -> Goals:
         yield cases.algebra(operation, dim, rank), goal
     for step in (cases.euler_step, cases.default_step, cases.filtering_step, cases.sampled_step):
         yield step(dim, rank), goal
-    for group in (calls.conversions, calls.geometry, calls.gaussians):
+    for group in (small_cases.conversions, small_cases.geometry, small_cases.gaussians):
         for case in group(dim, rank):
             yield case, goal
 
 
-ONE_THREAD = ("OMP_NUM_THREADS", "1"), ("OPENBLAS_NUM_THREADS", "1")
-
 PARTS = {
     "table": Part("Projection at the paper's shape", table, rounds=7),
     "threads": Part("All threads beside one", threads, rounds=5),
-    "serial": Part("One thread on both sides", lambda: isotropic(None), environment=ONE_THREAD),
-    "avx2": Part("AVX2 forced", lambda: isotropic(3.0), 5, (("LRPD_SIMD", "avx2"),)),
-    "layouts": Part("Other layouts of G", layouts, rounds=5),
-    "shapes": Part("Other shapes", shapes),
-    "steps": Part("Steps", steps, rounds=5),
+    "serial": Part("One thread on both sides", lambda: isotropic(None), env=isolation.threads(1)),
+    "avx2": Part("AVX2 forced", lambda: isotropic(3.0), 5, {"LRPD_SIMD": "avx2"}),
+    "layouts": Part("Projection for other layouts of G", layouts, rounds=5),
+    "shapes": Part("Projection at other shapes", shapes),
+    "steps": Part("Steps of the Riccati solvers, the filter and Stein's method", steps, rounds=5),
     "algebra": Part("Solves, densities and samples", algebra, rounds=5),
-    "jax": Part("Beside JAX", beside_jax, rounds=5),
+    "jax": Part("A projection, a solve and two steps, beside JAX", beside_jax, rounds=5),
     "small": Part("Small problems", small, rounds=5),
 }

@@ -1,23 +1,17 @@
-"""Error against time on a large grid with local noise, beside a localised ensemble filter.
+"""A large grid with local noise, and a localised ensemble filter that scales to it."""
 
-    python bench/ensemble.py [--side 150] [--output ensemble.png]
-
-The ensemble filter is Sakov and Oke's deterministic one, with a sparse taper and a sparse solve.
-Its taper is the best of a few, chosen on a small grid.
-"""
-
-import argparse
-import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import lrpd
+from measuring.tables import table
+from measuring.timing import timed
 
 STEPS, NOISE = 16, 0.01
 PAIRS = 2048  # of cells, whose covariances are taken together and stay in cache
@@ -80,17 +74,19 @@ def ensemble(case: Twin, members: int, weights: Any) -> np.ndarray:
 
 def scored(case: Twin, run: Callable[[], np.ndarray]) -> tuple[float, float]:
     """The seconds for each step, and the RMSE in the second half."""
-    start = time.perf_counter()
-    errors = (run() - case.truth)[STEPS // 2 :]
-    return (time.perf_counter() - start) / STEPS, float(np.sqrt(np.mean(errors**2)))
+    errors, seconds = timed(lambda: (run() - case.truth)[STEPS // 2 :])
+    return seconds / STEPS, float(np.sqrt(np.mean(errors**2)))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=150)
-    parser.add_argument("--output", default="ensemble.png")
-    options = parser.parse_args()
-    case, small = twin(options.side), twin(40)
+def compare(side: int = 150, plot: Path = Path("ensemble.png")) -> None:
+    """Error against time on a large grid, beside a localised ensemble filter.
+
+    The ensemble filter is Sakov and Oke's deterministic one, with a sparse taper and a sparse
+    solve. Its taper is the best of a few, chosen on a small grid.
+    """
+    from matplotlib.figure import Figure
+
+    case, small = twin(side), twin(40)
     tapers = {length: taper(small, length) for length in (2.0, 3.0, 4.0, 6.0)}
     runs = {"lrpd": {"plain, rank 2": partial(ours, case, 2, inflation=1.0)}, "ensemble": {}}
     runs["lrpd"] |= {f"rank {rank}": partial(ours, case, rank) for rank in (2, 10)}
@@ -99,21 +95,16 @@ def main() -> None:
             tapers, key=lambda x: scored(small, partial(ensemble, small, members, tapers[x]))[1]
         )
         runs["ensemble"][f"{members} members"] = partial(ensemble, case, members, taper(case, best))
-    figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+    row = table("filter", "setting", "seconds a step:.3f", "RMSE:.4f")
+    ax = Figure(figsize=(6, 3.5), layout="constrained").subplots()
     for family, each in runs.items():
         points = {name: scored(case, run) for name, run in each.items()}
         ax.semilogx(*zip(*points.values(), strict=True), "o", label=family)
         for n, (name, point) in enumerate(points.items()):
             offset = -12, -13 if n % 2 else 6
             ax.annotate(name, point, offset, textcoords="offset points", fontsize=8)
-            print(f"{family:9} {name:14} {point[0]:.3f} s a step, RMSE {point[1]:.4f}")
-    ax.set(
-        xlabel="seconds for a step", ylabel="RMSE", title=f"local noise, d = {options.side**2:,}"
-    )
+            row(family, name, *point)
+    ax.set(xlabel="seconds for a step", ylabel="RMSE", title=f"local noise, d = {side**2:,}")
     ax.margins(0.2)
     ax.legend()
-    figure.savefig(options.output, dpi=100)
-
-
-if __name__ == "__main__":
-    main()
+    ax.figure.savefig(plot, dpi=100)

@@ -1,14 +1,5 @@
-"""Error, coverage and time at equal memory: FA and PPCA beside low-rank and ensemble filters.
+"""FA and PPCA beside the exact, a low-rank and an ensemble filter, on grids of moderate size."""
 
-FA at rank p holds (p + 2) d numbers with its mean, so the low-rank filter gets rank p + 1 and the
-ensemble p + 2 members. That is for the plain filters: by default, FA and PPCA also hold simulated
-errors. The ensemble's inflation and localisation are tuned on the scored data.
-"""
-
-import argparse
-import itertools
-import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,9 +9,9 @@ import numpy as np
 import scipy.sparse
 
 import lrpd
-
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import sst
+from measuring.tables import table
+from measuring.timing import timed
+from problems.public import sst
 
 Run = tuple[np.ndarray, np.ndarray]  # means and variances
 
@@ -120,15 +111,14 @@ def ensemble(case: Case, members: int, taper: np.ndarray, inflation: float) -> R
 
 
 def compare(title: str, case: Case, rank: int) -> None:
-    def report(name: str, run: Callable[[], Run]) -> None:
-        start = time.perf_counter()
-        estimates = run()
-        seconds = time.perf_counter() - start
-        rmse, covered = sst.score(*estimates, case.truth)
-        print(f"  {name:44} RMSE {rmse:.3f}  coverage {covered:.3f}  {seconds:5.2f} s", flush=True)
-
     dim = len(case.q)
-    print(f"{title}, d = {dim}, p = {rank}")
+    columns = "filter", "RMSE:.3f", "coverage:.3f", "seconds:.2f"
+    row = table(*columns, title=f"{title}, d = {dim}, p = {rank}")
+
+    def report(name: str, run: Callable[[], Run]) -> None:
+        estimates, seconds = timed(run)
+        row(name, *sst.score(*estimates, case.truth), seconds)
+
     report("exact", partial(exact, case))
     for form in (lrpd.FA, lrpd.PPCA):
         P0 = form.identity(dim, rank, rng=0)
@@ -139,24 +129,21 @@ def compare(title: str, case: Case, rank: int) -> None:
 
     tapers = {width: gaspari_cohn(case.distances / width) for width in (1.5, 2.5, 4, 6, 9, 14, 20)}
     runs = {
-        (width, inflation): partial(ensemble, case, rank + 2, tapers[width], inflation)
-        for width, inflation in itertools.product(
-            tapers, (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.1, 1.2)
-        )
+        (width, inflation): partial(ensemble, case, rank + 2, taper, inflation)
+        for width, taper in tapers.items()
+        for inflation in (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.1, 1.2)
     }
     best = min(runs, key=lambda settings: sst.score(*runs[settings](), case.truth)[0])
     report(f"ensemble, half-width {best[0]}, inflation {best[1]}", runs[best])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    sst.add_data_option(parser)
-    parser.add_argument("--rank", type=int, default=10)
-    options = parser.parse_args()
-    compare("SST", sea(options.data), options.rank)
-    compare("advection, broad noise", advection(40, 8.0, 0.01), options.rank)
-    compare("advection, local noise", advection(40, 1.5, 0.0001), options.rank)
+def equal_memory(data: Path, rank: int = 10) -> None:
+    """FA and PPCA beside low-rank and ensemble filters of equal memory.
 
-
-if __name__ == "__main__":
-    main()
+    FA at rank p holds (p + 2) d numbers with its mean, so the low-rank filter gets rank p + 1 and
+    the ensemble p + 2 members. That is for the plain filters: by default, FA and PPCA also hold
+    simulated errors. The ensemble's inflation and localisation are tuned on the scored data.
+    """
+    compare("SST", sea(data), rank)
+    compare("advection, broad noise", advection(40, 8.0, 0.01), rank)
+    compare("advection, local noise", advection(40, 1.5, 0.0001), rank)

@@ -1,9 +1,9 @@
-"""Error and calibration of the filter and the smoother, on models that low rank plus diagonal
-cannot hold. The data are drawn from the models themselves. Prints a Markdown table."""
+"""Whether the variances of the filter and the smoother match their actual errors."""
 
 import numpy as np
 
 import lrpd
+from measuring.tables import table
 from problems import twins
 
 RANKS = {
@@ -28,20 +28,19 @@ def filtered(twin: twins.Twin, prior: lrpd.Gaussian, rank: int) -> np.ndarray:
     return np.mean(scores, axis=0)
 
 
-def main() -> None:
+def calibration() -> None:
+    """Stated against actual error, on models that the form cannot hold.
+
+    The data are drawn from the models themselves. Entries are the RMSE, the coverage of 95%
+    intervals, and the stated over the actual RMSE.
+    """
     entry = "{:.3g}, {:.2f}, {:.3g}".format
-    print("| model | d | rank | no data | full rank | plain filter | filter | smoother |")
-    print("| --- " * 8 + "|")
+    row = table("model", "d", "rank", "no data", "full rank", "plain filter", "filter", "smoother")
     for make, ranks in RANKS.items():
         twin = make()
         for rank in ranks:
             prior = twin.prior(lrpd.FA, rank)
-            blind, *scores = twin.scores(prior)
+            without_data, *scores = twin.scores(prior)
             best = filtered(twin, prior, twin.dim)[0]
-            cells = [f"`{make.__name__}`", twin.dim, rank, f"{blind:.3g}", f"{best:.3g}"]
-            cells += [entry(*score) for score in (filtered(twin, prior, rank), *scores)]
-            print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+            entries = (entry(*score) for score in (filtered(twin, prior, rank), *scores))
+            row(f"`{make.__name__}`", twin.dim, rank, without_data, best, *entries)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 import lrpd
-import peers
-from cases import Array, Case, difference, factor, in_deviations, parts
+from measuring.errors import difference, in_deviations
+from speed.cases import Array, Case, factor, parts
+from speed.numpy_peers import Woodbury
 
 WIDTH, SAMPLES, STEP = 100, 50, 1e-3
 
@@ -22,7 +23,7 @@ def same_matrix(P: lrpd.FA | lrpd.PPCA, theirs: tuple[Array, Array, Any]) -> flo
 
 def conversions(dim: int, rank: int) -> Iterator[Case]:
     (U, R, psi), G = parts(dim, rank), factor(dim, WIDTH, "C")
-    P, twin = lrpd.FA(U, R, psi), peers.Woodbury(U, R, psi)
+    P, twin = lrpd.FA(U, R, psi), Woodbury(U, R, psi)
     L, X, H = G[:, :rank].copy(), G[:, :SAMPLES].T.copy(), G @ G.T
 
     def from_factor() -> tuple[Any, ...]:
@@ -90,7 +91,7 @@ def gaussians(dim: int, rank: int) -> Iterator[Case]:
     (U, R, psi), rng = parts(dim, rank), np.random.default_rng(2)
     mean, x = rng.standard_normal((2, dim))
     q, other = lrpd.Gaussian(mean, lrpd.FA(U, R, psi)), lrpd.Gaussian(x, lrpd.PPCA(U, R, 1.0))
-    core, K = peers.Woodbury(U, R, psi).core, R - np.eye(rank)
+    core, K = Woodbury(U, R, psi).core, R - np.eye(rank)
     L, deviations = U @ np.linalg.cholesky(R), np.sqrt(psi)
     constant = q.cov.logdet() - other.cov.logdet() - dim
 

@@ -1,16 +1,12 @@
-"""The FA filter with a five-point F and point sensors.
+"""A step of the FA filter with a five-point F and point sensors, beside the same in NumPy."""
 
-The plain step is timed beside the same algorithm in NumPy, and the default step beside the plain.
-"""
-
-import argparse
-import resource
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 import lrpd
+from measuring.tables import table
+from measuring.timing import after_pause
 
 Q, N = 0.01, 0.01
 
@@ -98,47 +94,16 @@ def case(dim: int, rank: int) -> tuple[Step, Step]:
     return stepper(model, prior, y, inflation=1.0), numpy
 
 
-def in_turns(sides: Sequence[Step], steps: int) -> tuple[np.ndarray, list[Estimate]]:
-    """The median milliseconds of each, and their last results."""
-    seconds = np.empty((steps, len(sides)))
-    for row in seconds:
-        results = []
-        for n, step in enumerate(sides):
-            time.sleep(0.1)  # until the other side's threads are asleep
-            start = time.perf_counter()
-            results.append(step())
-            row[n] = time.perf_counter() - start
-    return 1e3 * np.median(seconds, axis=0), results
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dim", type=int, default=1_000_000)
-    parser.add_argument("--rank", type=int, default=10)
-    parser.add_argument("--steps", type=int, default=100)
-    options = parser.parse_args()
-
-    model, prior, y = problem(options.dim, options.rank)
-    start = time.perf_counter()
-    lrpd.kalman_filter(model, prior, [y] * options.steps, every=10)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"kalman_filter, every=10: {time.perf_counter() - start:.1f} s, peak {peak:.2f} GiB")
-
+def overhead(dim: int = 1_000_000, rank: int = 10, steps: int = 100) -> None:
+    """The default filter step beside the plain one, for three kinds of model."""
+    model, prior, y = problem(dim, rank)
+    row = table("model", "default, ms", "× plain:.2f")
     for name, varied in {
-        "problems.advection": lrpd.problems.advection(round(options.dim**0.5)),
+        "problems.advection": lrpd.problems.advection(round(dim**0.5)),
         "the same with white noise": model,
         "F = 0.9, which loses nothing": lrpd.DiscreteModel(0.9, Q, model.C, N),
     }.items():
         sides = [stepper(varied, prior, y, inflation) for inflation in ("auto", 1.0)]
-        default, plain = in_turns(sides, options.steps)[0]
-        print(f"{name}: default {default:.0f} ms, {default / plain:.2f} times the plain step")
-    del model, prior, varied, sides
-
-    (ours, numpy), results = in_turns(case(options.dim, options.rank), options.steps)
-    difference = max(np.abs(a - b).max() for a, b in zip(*results, strict=True))
-    print(f"plain step: lrpd {ours:.0f} ms, NumPy {numpy:.0f} ms, {numpy / ours:.2f} times as fast")
-    print(f"largest difference after {options.steps} steps: {difference:.1e}")
-
-
-if __name__ == "__main__":
-    main()
+        times = [[after_pause(step, 0.1)[1] for step in sides] for _ in range(steps)]
+        default, plain = np.median(times, axis=0)
+        row(name, 1e3 * default, default / plain)

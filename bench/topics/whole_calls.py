@@ -1,27 +1,21 @@
-"""The calls that users make, beside the same calls in another installation of the package.
+"""The calls that users make. Only the public interface is used, so that any release can run."""
 
-Each side runs in a process of its own, and they take turns. To compare with a commit:
-
-    git worktree add /tmp/old COMMIT && pip install --no-deps --target /tmp/site /tmp/old
-    python bench/whole_calls.py --beside /tmp/site
-"""
-
-import argparse
 import inspect
-import os
 import statistics
-import subprocess
-import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 import lrpd
+from measuring.isolation import installed_in, peak_bytes, streamed
+from measuring.tables import table
+from measuring.timing import Clock, after_pause, seconds, timed
 
 Timed = Callable[[], float]  # does the work once more, and returns its seconds
 PAUSE = 0.15  # until the other side's threads are asleep
@@ -29,10 +23,10 @@ STEPS, INTERVAL = 4, 0.05
 LEAST_TURN = 0.3  # seconds, for which a short call is repeated
 
 
-def seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+class Options(NamedTuple):
+    dim: int
+    rank: int
+    data: Path | None
 
 
 def covariance(form: str, dim: int, rank: int) -> lrpd.Covariance:
@@ -45,7 +39,7 @@ def plain(function: Callable[..., object]) -> dict[str, float]:
     return {"inflation": 1.0} if "inflation" in inspect.signature(function).parameters else {}
 
 
-def riccati(form: str, method: str, options: argparse.Namespace) -> Timed:
+def riccati(form: str, method: str, options: Options) -> Timed:
     """The default method controls its steps, which the stops hold to one length."""
     model, P0 = lrpd.problems.swarm(options.dim), covariance(form, options.dim, options.rank)
     stops = 0.01 * np.arange(1, STEPS + 1)
@@ -53,23 +47,22 @@ def riccati(form: str, method: str, options: argparse.Namespace) -> Timed:
     if "check" in inspect.signature(lrpd.solve_riccati).parameters:
         steps["check"] = False
 
-    def timed() -> float:
-        clock: list[float] = []
-        note = lambda t, P: clock.append(time.perf_counter())  # noqa: E731
-        lrpd.solve_riccati(model, P0, (0, stops[-1]), method=method, callback=note, **steps)
-        return float(np.median(np.diff(clock)))
+    def run() -> float:
+        clock = Clock()
+        lrpd.solve_riccati(model, P0, (0, stops[-1]), method=method, callback=clock, **steps)
+        return clock.median_step()
 
-    return timed
+    return run
 
 
-def advection(options: argparse.Namespace) -> tuple[lrpd.DiscreteModel, lrpd.Gaussian, np.ndarray]:
+def advection(options: Options) -> tuple[lrpd.DiscreteModel, lrpd.Gaussian, np.ndarray]:
     model = lrpd.problems.advection(round(options.dim**0.5))
     sensors, dim = model.C.shape
     prior = lrpd.Gaussian(0.0, lrpd.FA.identity(dim, options.rank, rng=0))
     return model, prior, np.random.default_rng(0).standard_normal((2 * STEPS, sensors))
 
 
-def filter_step(is_plain: bool, options: argparse.Namespace) -> Timed:
+def filter_step(is_plain: bool, options: Options) -> Timed:
     model, prior, ys = advection(options)
     kf = lrpd.KalmanFilter(model, prior, **plain(lrpd.KalmanFilter) if is_plain else {})
 
@@ -82,14 +75,14 @@ def filter_step(is_plain: bool, options: argparse.Namespace) -> Timed:
     return lambda: seconds(steps) / STEPS
 
 
-def smoother(is_plain: bool, options: argparse.Namespace) -> Timed:
+def smoother(is_plain: bool, options: Options) -> Timed:
     model, prior, ys = advection(options)
     inflation = plain(lrpd.kalman_smoother) if is_plain else {}
     run = partial(lrpd.kalman_smoother, model, prior, ys, **inflation)
     return lambda: seconds(run) / len(ys)
 
 
-def wave(kind: str, options: argparse.Namespace) -> Timed:
+def wave(kind: str, options: Options) -> Timed:
     """A damped string with noise on its velocities, and sensors on every fifth position."""
     cells = options.dim // 2
     eye, times = sp.eye_array(cells), INTERVAL * np.arange(100 if cells < 5000 else 30)
@@ -109,39 +102,35 @@ def wave(kind: str, options: argparse.Namespace) -> Timed:
     return lambda: seconds(run) / len(times)
 
 
-def sample(form: str, options: argparse.Namespace) -> Timed:
+def sample(form: str, options: Options) -> Timed:
     gaussian = lrpd.Gaussian(0.0, covariance(form, options.dim, options.rank))
     return lambda: min(seconds(partial(gaussian.sample, 8, rng=seed)) for seed in range(4))
 
 
-def inference(options: argparse.Namespace) -> Timed:
+def inference(options: Options) -> Timed:
     """A Gaussian target that the form can hold."""
     dim, rank = options.dim, options.rank
-    U, centre = (
-        lrpd.PPCA.identity(dim, rank, rng=1).U,
-        np.random.default_rng(0).standard_normal(dim),
-    )
+    U = lrpd.PPCA.identity(dim, rank, rng=1).U
+    centre = np.random.default_rng(0).standard_normal(dim)
     precision = lrpd.PPCA(U, np.geomspace(0.01, 0.2, rank), 2.0)
     initial = lrpd.Gaussian(0.0, lrpd.PPCA.identity(dim, rank, rng=0))
 
-    def timed() -> float:
+    def run() -> float:
         inside = 0.0
 
         def grad(x: np.ndarray) -> np.ndarray:
             nonlocal inside
-            start = time.perf_counter()
-            result = precision @ (x - centre)
-            inside += time.perf_counter() - start
+            result, taken = timed(lambda: precision @ (x - centre))
+            inside += taken
             return result
 
         return seconds(partial(lrpd.fit_gaussian, grad, initial, rng=0)) - inside
 
-    return timed
+    return run
 
 
-def sea(options: argparse.Namespace) -> Timed:
-    sys.path.append(str(Path(__file__).parents[1] / "examples"))
-    import sst
+def sea(options: Options) -> Timed:
+    from problems.public import sst
 
     pacific, ys = sst.load(options.data), np.load(options.data / "pacific_sst.npz")["anomaly"]
     Q = lrpd.Gram(pacific.G) + lrpd.Diagonal(pacific.q)
@@ -150,7 +139,7 @@ def sea(options: argparse.Namespace) -> Timed:
     return partial(seconds, partial(lrpd.kalman_smoother, model, prior, ys))
 
 
-CALLS: dict[str, Callable[[argparse.Namespace], Timed]] = {
+CALLS: dict[str, Callable[[Options], Timed]] = {
     "default-PPCA": partial(riccati, "PPCA", "auto"),
     "default-FA": partial(riccati, "FA", "auto"),
     "euler-PPCA": partial(riccati, "PPCA", "euler"),
@@ -167,57 +156,38 @@ CALLS: dict[str, Callable[[argparse.Namespace], Timed]] = {
 }
 
 
-def serve(options: argparse.Namespace) -> None:
-    """Answers each line of input with a time and the peak memory so far."""
-    import resource
-
+def turns(name: str, options: Options) -> Iterator[tuple[float, float]]:
+    """The milliseconds of each turn, and the peak gigabytes so far."""
     warnings.simplefilter("ignore")
-    timed = CALLS[options.serve](options)
-    for _ in sys.stdin:
+    run = CALLS[name](options)
+    while True:
         end, times = time.perf_counter() + LEAST_TURN, []
         while time.perf_counter() < end:
-            times.append(timed())
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(statistics.median(times), peak, flush=True)
+            times.append(run())
+        yield 1e3 * statistics.median(times), peak_bytes() / 1e9
 
 
-def compare(name: str, options: argparse.Namespace) -> None:
-    command = [sys.executable, *sys.argv, "--serve", name]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    paths = [{}] + [{"PYTHONPATH": str(options.beside)}] * bool(options.beside)
-    sides = [subprocess.Popen(command, env=os.environ | path, **pipes) for path in paths]
-    results: list[list[list[float]]] = [[] for _ in sides]
-    for _ in range(options.rounds):
-        for side, own in zip(sides, results, strict=True):
-            time.sleep(PAUSE)
-            print(file=side.stdin, flush=True)
-            own.append([*map(float, side.stdout.readline().split())])
-    for side in sides:
-        side.communicate()
-    times = [1e3 * statistics.median(row[0] for row in own) for own in results]
-    cells = [f"{ms:9.2f} ms {own[-1][1]:5.2f} GiB" for ms, own in zip(times, results, strict=True)]
-    ratio = f"{times[1] / times[0]:5.2f} times as fast" if paths[1:] else ""
-    print(f"{name:16}", *cells, ratio, sep=" | ", flush=True)
+def compare(
+    cases: Sequence[str] = tuple(CALLS),
+    beside: Path | None = None,
+    data: Path | None = None,
+    dim: int = 1_000_000,
+    rank: int = 10,
+    rounds: int = 3,
+) -> None:
+    """The calls that users make, alone or beside another installation.
 
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("calls", nargs="*", help=f"any of {', '.join(CALLS)}; all by default")
-    parser.add_argument("--beside", type=Path, metavar="DIR", help="where the other one is")
-    parser.add_argument("--data", type=Path, metavar="DIR", help="the folder of pacific_sst.npz")
-    parser.add_argument("--dim", type=int, default=1_000_000)
-    parser.add_argument("--rank", type=int, default=10)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--serve", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.serve:
-        return serve(options)
-    for name in options.calls or [name for name in CALLS if name != "sst" or options.data]:
-        compare(name, options)
-    return None
-
-
-if __name__ == "__main__":
-    main()
+    Each side runs in a process of its own, and they take turns.
+    """
+    other = ["other, ms", "other, GB:.2f", "times as fast:.2f"] if beside else []
+    row = table("call", "ms", "GB:.2f", *other)
+    for name in cases:
+        side = partial(streamed, turns, name, Options(dim, rank, data))
+        sides = [side(), side(env=installed_in(beside))] if beside else [side()]
+        results = [[after_pause(each.__next__, PAUSE)[0] for each in sides] for _ in range(rounds)]
+        for each in sides:
+            each.close()
+        times, peaks = np.median(results, axis=0)[:, 0], np.max(results, axis=0)[:, 1]
+        row(
+            name, times[0], peaks[0], *([times[1], peaks[1], times[1] / times[0]] if beside else [])
+        )

@@ -1,20 +1,8 @@
-"""The exact smoother and `fit_parameters`, beside plain conjugate gradients and statsmodels.
+"""The exact smoother and `fit_parameters`, beside plain conjugate gradients and statsmodels."""
 
-    python bench/exact.py [large] [errors] [parameters]
-
-`large` runs each smoother in a process of its own, for its peak memory. `errors` gives the distance
-from the exact means, in posterior standard deviations, against the time.
-"""
-
-from __future__ import annotations
-
-import argparse
-import resource
 import time
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator, Sequence
 from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -22,6 +10,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 import lrpd
+from measuring.isolation import isolated, peak_bytes
+from measuring.tables import table
+from measuring.timing import timed
 
 RANK, STEPS = 10, 20
 LEVELS = 0.1, 0.01
@@ -33,27 +24,19 @@ def advection(side: int) -> tuple[lrpd.DiscreteModel, lrpd.Gaussian, np.ndarray,
     return model, prior, *lrpd.simulate(model, prior, STEPS, rng=0)
 
 
-def smoothed(side: int, rtol: float | None) -> tuple[float, str]:
+def smoothed(side: int, rtol: float | None) -> tuple[float, ...]:
     model, prior, states, ys = advection(side)
-    start = time.perf_counter()
-    result = lrpd.kalman_smoother(model, prior, ys, rtol=rtol)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    squares = np.square(result.means - states)
+    result, seconds = timed(lrpd.kalman_smoother, model, prior, ys, rtol=rtol)
+    peak, squares = peak_bytes(), np.square(result.means - states)
     coverage = np.mean(squares < 1.96**2 * result.variances)
-    return seconds, (
-        f"rtol={rtol}: {seconds:.1f} s, {peak * 1024e-9:.1f} GB, {result.iterations} iterations, "
-        f"RMSE {squares.mean() ** 0.5:.4f}, coverage {coverage:.3f}"
-    )
+    return seconds, peak / 1e9, result.iterations, squares.mean() ** 0.5, coverage
 
 
 def large(side: int) -> None:
-    times = []
-    for rtol in (None, 0.1):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            seconds, line = pool.submit(smoothed, side, rtol).result()
-        times.append(seconds)
-        print(line, flush=True)
-    print(f"d = {side**2}: a ratio of {times[1] / times[0]:.2f} in time")
+    columns = "seconds:.1f", "GB:.1f", "iterations", "RMSE:.4f", "coverage:.3f", "× default:.2f"
+    row = table("rtol", *columns, title=f"d = {side**2:,}")
+    row("None", *(default := isolated(smoothed, side, None)))
+    row(0.1, *(exact := isolated(smoothed, side, 0.1)), exact[0] / default[0])
 
 
 def plain_iterates(model: Any, ys: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
@@ -88,16 +71,14 @@ def errors(side: int) -> None:
     def distance(means: np.ndarray) -> float:
         return float(np.mean((means - exact.means) ** 2 / exact.variances) ** 0.5)
 
-    print(f"d = {side**2:<22} seconds  distance  iterations")
+    row = table("method", "seconds:.2f", "distance:.2g", "iterations", title=f"d = {side**2:,}")
     for rtol in (None, *LEVELS):
-        start = time.perf_counter()
-        result = lrpd.kalman_smoother(model, prior, ys, rtol=rtol)
-        row = f"{time.perf_counter() - start:7.2f} {distance(result.means):9.2g}"
-        print(f"lrpd, rtol={rtol!s:<15} {row}  {result.iterations}")
+        result, seconds = timed(lrpd.kalman_smoother, model, prior, ys, rtol=rtol)
+        row(f"lrpd, rtol={rtol}", seconds, distance(result.means), result.iterations)
     levels = [1.0, *LEVELS, 0.001]
     for n, (seconds, means) in enumerate(plain_iterates(model, ys), 1):
         if levels and (error := distance(means)) <= levels[0]:
-            print(f"{'CG without preconditioner':26} {seconds:7.2f} {error:9.2g}  {n}")
+            row("CG without preconditioner", seconds, error, n)
             levels.pop(0)
 
 
@@ -129,39 +110,29 @@ def with_statsmodels(dim: int, start: np.ndarray, ys: np.ndarray) -> Any:
     return model.fit(start, **options), model.loglike
 
 
-def parameters(dims: list[int]) -> None:
+def parameters(dims: Sequence[int]) -> None:
     """statsmodels gives no standard errors in this time."""
     true = np.log([0.05, 0.05, 0.05])
     start = true + np.log(1.5)
+    row = table("d", "lrpd, s:.1f", "statsmodels, s:.1f", "ratio:.2f", "its gain, nats:.3f")
     for dim in dims:
-        ys, begun = lrpd.simulate(*build(dim, true), 50, rng=0)[1], time.perf_counter()
-        fit = lrpd.fit_parameters(partial(build, dim), start, ys)
-        ours, begun = time.perf_counter() - begun, time.perf_counter()
-        x, loglik = with_statsmodels(dim, start, ys)
-        seconds = time.perf_counter() - begun
-        print(
-            f"d = {dim:5}: lrpd {ours:6.1f} s, statsmodels {seconds:6.1f} s, ratio "
-            f"{seconds / ours:5.2f}; its optimum is {loglik(x) - loglik(fit.x):.3f} nats higher",
-            flush=True,
-        )
+        ys = lrpd.simulate(*build(dim, true), 50, rng=0)[1]
+        fit, ours = timed(lrpd.fit_parameters, partial(build, dim), start, ys)
+        (x, loglik), theirs = timed(with_statsmodels, dim, start, ys)
+        row(dim, ours, theirs, theirs / ours, loglik(x) - loglik(fit.x))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("parts", nargs="*", default=["large", "errors", "parameters"])
-    parser.add_argument("--side", type=int, default=1000, help="of the grid in `large`")
-    parser.add_argument("--dims", type=int, nargs="+", default=[100, 200, 400, 800])
-    args = parser.parse_args()
-    parts = {
-        "large": partial(large, args.side),
-        "errors": partial(errors, 316),
-        "parameters": partial(parameters, args.dims),
-    }
-    for name in args.parts:
-        parts[name]()
+def exact(
+    cases: Sequence[str] = ("large", "errors", "parameters"),
+    side: int = 1000,
+    dims: Sequence[int] = (100, 200, 400, 800),
+) -> None:
+    """The exact smoother beside plain CG, and `fit_parameters` beside statsmodels.
 
-
-if __name__ == "__main__":
-    main()
+    large       each smoother in a process of its own, for its peak memory; takes --side
+    errors      the distance from the exact means, in posterior standard deviations, against time
+    parameters  three parameters of a ring; takes --dims
+    """
+    parts = {"large": (large, side), "errors": (errors, 316), "parameters": (parameters, dims)}
+    for run, size in map(parts.get, cases):
+        run(size)

@@ -1,4 +1,4 @@
-"""The mathematics of `peers.py` and `filter_step.py` under `jax.jit`, in float64.
+"""The mathematics of `numpy_peers.py` and `filter_step.py` under `jax.jit`, in float64.
 
 A sparse product is a gather over rows padded to one length, which XLA can fuse with what follows.
 """
@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import cases
-import filter_step
 import lrpd
-from cases import Case
+from speed import cases, filter_step
+from speed.cases import Case
 
 jax.config.update("jax_enable_x64", True)
 
@@ -32,9 +31,9 @@ def times(matrix: Padded, X: Any) -> Any:
     return sum(values[:, None] * row for values, row in zip(matrix[1], rows, strict=True))
 
 
-def timed(function: Any, *arguments: Any) -> Any:
-    on_device = jax.tree.map(jnp.asarray, arguments)
-    return lambda: jax.tree.map(np.asarray, function(*on_device))
+def on_device(function: Any, *arguments: Any) -> Any:
+    moved = jax.tree.map(jnp.asarray, arguments)
+    return lambda: jax.tree.map(np.asarray, function(*moved))
 
 
 @jax.jit
@@ -88,12 +87,12 @@ def plain_step(model: tuple[Any, ...], mean: Any, L: Any, K: Any, D: Any) -> tup
 def projection(dim: int, rank: int, width: int) -> Case:
     G, (U, R, _) = cases.factor(dim, width, "C"), cases.parts(dim, rank)
     case = cases.projection("PPCA", dim, rank, width)
-    return case._replace(peer=timed(project, G, U, R, 1.0), peer_name="JAX")
+    return case._replace(peer=on_device(project, G, U, R, 1.0), peer_name="JAX")
 
 
 def solve(dim: int, rank: int) -> Case:
     x = np.random.default_rng(2).standard_normal((2, dim))[1]
-    peer = timed(woodbury, *cases.parts(dim, rank), x)
+    peer = on_device(woodbury, *cases.parts(dim, rank), x)
     return cases.algebra("FA and solve", dim, rank)._replace(peer=peer, peer_name="JAX")
 
 

@@ -5,33 +5,17 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-import filter_step
-import inference_step
 import lrpd
-import peers
-import riccati_step
 from lrpd.diagonals.diagonal import as_diag
 from lrpd.models.equation import Equations
 from lrpd.riccati.euler import Euler
-from timing import Call
+from measuring.errors import difference, in_deviations
+from measuring.timing import Call
+from speed import filter_step, inference_step, numpy_peers, riccati_step
 
 Array = np.ndarray
 EULER_STEP = 0.01
-
-
-def difference(ours: Any, theirs: Any) -> float:
-    """The largest relative difference between the parts of two results."""
-    if isinstance(ours, tuple):
-        return float(np.max([difference(*pair) for pair in zip(ours, theirs, strict=True)]))
-    return float(np.abs(ours - theirs).max() / np.abs(theirs).max())
-
-
-def in_deviations(gaussian: lrpd.Gaussian, *samples: Array) -> float:
-    """The log-density of a true draw has a known mean, and a variance of d / 2."""
-    apart = max(np.abs(gaussian.logpdf(z) + gaussian.entropy()).max() for z in samples)
-    return float(apart / (gaussian.cov.dim / 2) ** 0.5)
 
 
 class Case(NamedTuple):
@@ -67,9 +51,9 @@ def projection(form: str, dim: int, rank: int, width: int, layout: str = "C") ->
     """Each call starts from a covariance that has factored nothing yet, as the peer does."""
     G, (U, R, psi) = factor(dim, width, layout), parts(dim, rank)
     kind, base, rate, peer = {
-        "low rank": (lrpd.LowRank, 0.0, [], partial(peers.project_isotropic, G, U, R, None)),
-        "PPCA": (lrpd.PPCA, 1.0, ["ds"], partial(peers.project_isotropic, G, U, R, 1.0)),
-        "FA": (lrpd.FA, psi, ["dpsi"], partial(peers.project_fa, G, U, R)),
+        "low rank": (lrpd.LowRank, 0.0, [], partial(numpy_peers.project_isotropic, G, U, R, None)),
+        "PPCA": (lrpd.PPCA, 1.0, ["ds"], partial(numpy_peers.project_isotropic, G, U, R, 1.0)),
+        "FA": (lrpd.FA, psi, ["dpsi"], partial(numpy_peers.project_fa, G, U, R)),
     }[form]
 
     def ours() -> tuple[Any, ...]:
@@ -87,13 +71,15 @@ def fa_beside_ppca(dim: int, rank: int, width: int) -> Case:
 
 
 def beside_one_thread(form: str, dim: int, rank: int, width: int) -> Case:
+    from threadpoolctl import ThreadpoolController
+
     case, pools = projection(form, dim, rank, width), ThreadpoolController()
     return case._replace(peer=pools.wrap(limits=1)(case.ours), peer_name="own, 1 thread")
 
 
 def euler_step(dim: int, rank: int) -> Case:
     model, (U, R, _) = lrpd.problems.swarm(dim), parts(dim, rank)
-    P, twin = lrpd.PPCA(U, R, 1.0), peers.EulerSwarm(model.Q, model.C, model.N, U, R, 1.0)
+    P, twin = lrpd.PPCA(U, R, 1.0), numpy_peers.EulerSwarm(model.Q, model.C, model.N, U, R, 1.0)
     stepper = Euler(Equations(partial(model._matrices.equation, dim=dim), vary=False))
 
     def ours() -> tuple[Array, Array, float]:
@@ -133,24 +119,24 @@ def algebra(operation: str, dim: int, rank: int) -> Case:
     """A call on an FA."""
     U, R, psi = parts(dim, rank)
     mean, x = np.random.default_rng(2).standard_normal((2, dim))
-    P, twin = lrpd.FA(U, R, psi), peers.Woodbury(U, R, psi)
+    P, twin = lrpd.FA(U, R, psi), numpy_peers.Woodbury(U, R, psi)
     # The last two numbers count the passes over U, and the multiply-adds for each of its entries.
     ours, peer, passes, products = {
         "FA and solve": (
             lambda: lrpd.FA(U, R, psi).solve(x),
-            lambda: peers.Woodbury(U, R, psi).solve(x),
+            lambda: numpy_peers.Woodbury(U, R, psi).solve(x),
             2,
             rank / 2 + 2,
         ),
         "Gaussian and logpdf": (
             lambda: lrpd.Gaussian(mean, lrpd.FA(U, R, psi)).logpdf(x),
-            lambda: peers.Woodbury(U, R, psi).logpdf(mean, x),
+            lambda: numpy_peers.Woodbury(U, R, psi).logpdf(mean, x),
             1,
             rank / 2 + 1,
         ),
         "solve again": (lambda: P.solve(x), lambda: twin.solve(x), 2, 2),
         "P @ x": (lambda: P @ x, lambda: U @ (R @ (x @ U)) + psi * x, 2, 2),
-        "diagonal": (P.diagonal, lambda: peers.row_dots(U @ R, U) + psi, 1, rank / 2),
+        "diagonal": (P.diagonal, lambda: numpy_peers.row_dots(U @ R, U) + psi, 1, rank / 2),
     }[operation]
     work = passes * U.nbytes + 16 * dim, products * U.size
     return Case(operation, f"d={dim:,} p={rank}", ours, peer, *work)

@@ -1,7 +1,5 @@
-"""Times one step of the paper's sampled flow, in PPCA form, beside the same step in NumPy."""
+"""One step of the paper's sampled flow, in PPCA form, beside the same step in NumPy."""
 
-import argparse
-import timeit
 from collections.abc import Callable
 
 import numpy as np
@@ -70,21 +68,3 @@ def case(dim: int, rank: int) -> tuple[Callable[[], State], Callable[[], State]]
         return new_mean, new_U, turn.T @ (R + DT * dR) @ turn, s + DT * ds
 
     return ours, numpy
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dim", type=int, default=1_000_000)
-    parser.add_argument("--rank", type=int, default=10)
-    options = parser.parse_args()
-    ours, numpy = case(options.dim, options.rank)
-    difference = max(np.abs(a - b).max() for a, b in zip(ours(), numpy(), strict=True))
-    print(f"largest difference between the two results: {difference:.1e}")
-    draw = np.random.default_rng(0).standard_normal
-    noise = ("of which drawing", lambda: draw((SAMPLES, options.dim)))
-    for name, step in (("lrpd", ours), ("NumPy", numpy), noise):
-        print(f"{name:17} {1e3 * min(timeit.repeat(step, number=1, repeat=5)):7.1f} ms")
-
-
-if __name__ == "__main__":
-    main()

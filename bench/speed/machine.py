@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrpd._kernels import kernels
-from timing import medians
+from measuring.timing import medians
 
 STREAMED = 2**26  # numbers: 512 MiB
 CACHED = 2**26  # bytes; less traffic than this may never reach memory

@@ -1,7 +1,10 @@
-"""The benchmark's results, as Markdown tables and as a picture."""
+"""The result of a timed case, as a row of a table and in a picture."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+_TIMES = "lrpd, ms", "peer, ms"
+COLUMNS = "operation", "shape", *_TIMES, "peer", "ratio:.2f", "goal", "peak, MB", "× limit"
 
 
 class Row(NamedTuple):
@@ -22,29 +25,11 @@ class Row(NamedTuple):
     def is_short(self) -> bool:
         return self.goal is not None and self.ratio < self.goal
 
-
-def line(*cells: str) -> str:
-    return f"| {' | '.join(cells)} |"
-
-
-def heading(*cells: str) -> str:
-    return f"{line(*cells)}\n{line(*['---'] * len(cells))}"
-
-
-HEADING = heading(
-    "operation", "shape", "lrpd, ms", "peer, ms", "peer", "ratio", "goal", "peak, MB", "× limit"
-)
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def formatted(row: Row) -> str:
-    goal = "" if row.goal is None else f"{row.goal:.2g}{', missed' if row.is_short else ''}"
-    times = figure(1e3 * row.ours), figure(1e3 * row.peer)
-    rest = f"{row.ratio:.2f}", goal, figure(row.peak / 1e6), figure(row.ours / row.limit)
-    return line(row.operation, row.shape, *times, row.peer_name, *rest)
+    def cells(self) -> tuple[Any, ...]:
+        goal = self.goal and f"{self.goal:.2g}{', missed' if self.is_short else ''}"
+        times = 1e3 * self.ours, 1e3 * self.peer
+        rest = self.ratio, goal, self.peak / 1e6, self.ours / self.limit
+        return self.operation, self.shape, *times, self.peer_name, *rest
 
 
 def plot(results: dict[str, list[Row]], path: Path) -> None:

@@ -1,12 +1,10 @@
-"""Times two callables against each other."""
+"""Timers: of one call, of the steps of a run, and of calls that take turns."""
 
 import statistics
 import time
-import tracemalloc
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
-
-from lrpd.linalg.rows import release_memory
 
 Call = Callable[[], Any]
 
@@ -14,6 +12,18 @@ Call = Callable[[], Any]
 # needs. Sleeping through that is no cure: some systems then wake all threads on one core.
 LEAD_IN = 0.15
 SHORTEST_SAMPLE = 0.02
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    """The result, and the seconds."""
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
+
+
+def after_pause(call: Call, pause: float) -> tuple[Any, float]:
+    """The result and the seconds, once the other side's threads have had time to fall asleep."""
+    time.sleep(pause)
+    return timed(call)
 
 
 def seconds(call: Call, repeats: int = 1) -> float:
@@ -39,11 +49,14 @@ def medians(calls: list[Call], rounds: int) -> list[float]:
     return [statistics.median(times) for times in zip(*samples, strict=True)]
 
 
-def traced(call: Call) -> tuple[Any, int]:
-    """The result, and the most bytes that Python and NumPy held at once for it."""
-    release_memory()
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+class Clock:
+    """A callback that notes the time of each step."""
+
+    def __init__(self) -> None:
+        self.times: list[float] = []
+
+    def __call__(self, *_: object) -> None:
+        self.times.append(time.perf_counter())
+
+    def median_step(self) -> float:
+        return statistics.median(end - start for start, end in pairwise(self.times))

@@ -1,28 +1,18 @@
-"""Chaotic twins: the untuned nonlinear filter beside DAPPER's tuned EnKF and LETKF.
+"""Chaotic twins: the untuned nonlinear filter beside DAPPER's tuned EnKF and LETKF."""
 
-    python bench/chaos.py [compare | tune] [--cases "rank 20" Kuramoto]
-    python bench/chaos.py large [--dim 100000] [--steps 40]
-
-All but `large` need `pip install dapper`, best in an environment of its own, as it pins packages.
-All methods get the same truth, observations and first guess. The table has means over three seeds,
-with the seconds of a whole run. `tune` searches for DAPPER's settings on other seeds.
-"""
-
-import argparse
 import contextlib
-import resource
 import sys
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import lrpd
+from measuring.isolation import peak_bytes
+from measuring.tables import table
+from measuring.timing import timed
 from problems.chaotic import CASES, Array, Function, Twin, lorenz96, twin
-from report import figure, heading, line
 
 SEEDS, TUNING_SEEDS = (0, 1, 2), (3, 4, 5)
 INFLATIONS = 1.0, 1.005, 1.01, 1.015, 1.02, 1.03, 1.04, 1.06, 1.08, 1.11, 1.15, 1.2, 1.3
@@ -103,9 +93,9 @@ class Moments:
 
 
 def ours(case: Twin, f: Function, seed: int) -> Run:
-    start, model = time.perf_counter(), lrpd.NonlinearModel(f, C=case.model.C, vectorized=True)
-    result = lrpd.kalman_filter(model, case.prior, case.ys)
-    return Run(result.means, result.variances, time.perf_counter() - start)
+    model = partial(lrpd.NonlinearModel, f, C=case.model.C, vectorized=True)
+    result, seconds = timed(lambda: lrpd.kalman_filter(model(), case.prior, case.ys))
+    return Run(result.means, result.variances, seconds)
 
 
 def hidden_markov_model(case: Twin, f: Function, batch: int) -> Any:
@@ -136,10 +126,9 @@ def theirs(ensemble: Ensemble, case: Twin, f: Function, seed: int) -> Run:
         method = da_methods.LETKF(members, radius, infl=inflation, rot=rotate)
     model = hidden_markov_model(case, f, batch)
     moments = method.stats = Moments(case.truth.shape)
-    start = time.perf_counter()
     # The wrapper of `assimilate` would put DAPPER's own statistics back.
-    method.assimilate.__wrapped__(method, model, case.truth, case.ys)
-    return Run(moments.means, moments.variances, time.perf_counter() - start)
+    _, seconds = timed(method.assimilate.__wrapped__, method, model, case.truth, case.ys)
+    return Run(moments.means, moments.variances, seconds)
 
 
 def measured(name: str, method: Method, seed: int) -> tuple[float, float, float, float]:
@@ -150,15 +139,21 @@ def measured(name: str, method: Method, seed: int) -> tuple[float, float, float,
     return *case.scores(run.means, run.variances), counted.runs / (steps - 1), run.seconds
 
 
-def compare(names: list[str]) -> None:
-    print(heading("case", "method", "RMSE", "worst seed", "coverage", "runs a step", "seconds"))
-    for name in names:
+def compare(cases: Sequence[str] = tuple(CASES)) -> None:
+    """The nonlinear filter on chaotic models, beside DAPPER's EnKF and LETKF.
+
+    It needs `pip install dapper`, best in an environment of its own, as that pins packages. All
+    methods get the same truth, observations and first guess. The table has means over three seeds,
+    with the seconds of a whole run.
+    """
+    scores = "RMSE:.3f", "worst seed:.3f", "coverage:.3f"
+    row = table("case", "method", *scores, "runs a step:.0f", "seconds")
+    for name in cases:
         ensembles = TUNED[name] + RECOMMENDED.get(name, [])
         for label, method in [("lrpd", ours), *((str(e), partial(theirs, e)) for e in ensembles)]:
             rows = np.array([measured(name, method, seed) for seed in SEEDS])
-            error, coverage, runs, seconds = rows.mean(axis=0)
-            cells = f"{error:.3f}", f"{rows[:, 0].max():.3f}", f"{coverage:.3f}", f"{runs:.0f}"
-            print(line(name, label, *cells, figure(seconds)), flush=True)
+            error, *others = rows.mean(axis=0)
+            row(name, label, error, rows[:, 0].max(), *others)
 
 
 def neighbours(ensemble: Ensemble) -> Iterator[Ensemble]:
@@ -184,44 +179,18 @@ def tuned(name: str, ensemble: Ensemble) -> Ensemble:
     return ensemble
 
 
-def tune(names: list[str]) -> None:
-    for name in names:
+def tune(cases: Sequence[str] = tuple(CASES)) -> None:
+    """The search for DAPPER's settings, on other seeds than those of `chaos`."""
+    for name in cases:
         print(f"{name}: {[tuned(name, ensemble) for ensemble in TUNED[name]]}", flush=True)
 
 
-def peak_bytes() -> int:
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # There ru_maxrss starts at the size of the parent.
-    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
-
-
-def large(d: int, steps: int) -> None:
-    case = twin(lorenz96, lrpd.BlockFA.identity(d, 4, 0.1, block=20, rng=0), steps, every=2)
+def large(dim: int = 100_000, steps: int = 40) -> None:
+    """The time and memory of the nonlinear filter on a large Lorenz-96."""
+    case = twin(lorenz96, lrpd.BlockFA.identity(dim, 4, 0.1, block=20, rng=0), steps, every=2)
     before, counted = peak_bytes(), Counted(lorenz96)
     run = ours(case, counted, 0)
-    peak = peak_bytes()
-    error, coverage = case.scores(run.means, run.variances)
-    print(f"Lorenz-96, d = {d:,}, {steps} steps: RMSE {error:.3f}, coverage {coverage:.3f}")
-    print(f"{counted.runs / (steps - 1):.0f} model runs and {run.seconds / steps:.2f} s a step")
-    print(f"peak resident memory {peak / 1e6:,.0f} MB ({before / 1e6:,.0f} MB before the filter)")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    commands = "compare", "tune", "large"
-    parser.add_argument("command", nargs="?", choices=commands, default="compare")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--dim", type=int, default=100_000, help="for `large`")
-    parser.add_argument("--steps", type=int, default=40, help="for `large`")
-    options = parser.parse_args()
-    if options.command == "large":
-        large(options.dim, options.steps)
-    elif options.command == "tune":
-        tune(options.cases)
-    else:
-        compare(options.cases)
-
-
-if __name__ == "__main__":
-    main()
+    costs = counted.runs / (steps - 1), run.seconds / steps, peak_bytes() / 1e6, before / 1e6
+    columns = "runs a step:.0f", "seconds a step:.2f", "peak, MB", "before the filter, MB"
+    row = table("d", "RMSE:.3f", "coverage:.3f", *columns)
+    row(dim, *case.scores(run.means, run.variances), *costs)

@@ -1,0 +1,1 @@
+"""Kernels and steps, beside the same mathematics in NumPy, JAX and PyTorch."""

@@ -1,0 +1,1 @@
+"""Accuracy and cost of whole calls, with a module for each topic."""
