@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import lrpd
-from twins import curvature
+from problems.twins import curvature
 
 
 def chain(masses, damping, stiffness=1.0):

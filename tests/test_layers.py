@@ -141,9 +141,9 @@ def test_no_two_classes_share_a_name():
 
 
 def test_benchmarks_import_nothing_from_the_tests():
-    own = {path.stem for path in (ROOT / "bench").glob("*.py")}
+    own = {path.stem for path in (ROOT / "bench").rglob("*.py")}
     helpers = {path.stem for path in (ROOT / "tests").glob("*.py")} - own
-    for path in (ROOT / "bench").glob("*.py"):
+    for path in (ROOT / "bench").rglob("*.py"):
         imported = re.findall(r"^\s*(?:from|import) (\w+)", path.read_text(encoding="utf-8"), re.M)
         assert not helpers.intersection(imported), path.name
 

@@ -8,8 +8,8 @@ import lrpd
 import plants
 from cases import opaque
 from lrpd.steady import driver, poles
+from problems.twins import curvature
 from reference import assert_close, dense
-from twins import curvature
 
 D = 300
 both_times = pytest.mark.parametrize("discrete", [False, True])

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import lrpd
 import reference
-import twins
+from problems import twins
 
 
 def dense(M, size):

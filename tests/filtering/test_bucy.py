@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import lrpd
-import twins
 from cases import covariance, every_form, invertible_forms, opaque, spd
 from lrpd.filtering.update import sensors
+from problems import twins
 from reference import assert_close, dense, discretized
 
 

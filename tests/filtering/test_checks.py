@@ -5,8 +5,8 @@ import pytest
 
 import lrpd
 import reference
-import twins
 from cases import covariance, every_form, spd
+from problems import twins
 from reference import assert_close, assert_estimates, dense
 
 

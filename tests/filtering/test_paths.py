@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.stats import kurtosis
 
 import lrpd
-import twins
+from problems import twins
 
 
 def joint_prior(F, Q, P, steps):

@@ -11,8 +11,8 @@ from lrpd.filtering.calibration.steady_state import StationarityTest
 from lrpd.filtering.update.sensors import Sensors
 from lrpd.linalg.sweep import inner
 from lrpd.linalg.tall import tall
+from problems.twins import Twin
 from reference import assert_close, assert_estimates
-from twins import Twin
 
 DIM, STEPS = 30, 90
 

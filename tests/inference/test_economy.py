@@ -7,7 +7,7 @@ import lrpd
 from lrpd.inference.expectations import quadratic_models
 from lrpd.inference.target import Target
 from lrpd.inference.whitened import Whitened
-from posteriors import REGRESSIONS, best_gaussian
+from problems.posteriors import REGRESSIONS, best_gaussian
 
 BUDGETS = {
     "logistic": 460,

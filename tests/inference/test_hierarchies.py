@@ -6,7 +6,7 @@ import scipy.stats
 
 import lrpd
 from lrpd.inference.fit import pareto_k
-from posteriors import HIERARCHIES, RARE_EVENTS
+from problems.posteriors import HIERARCHIES, RARE_EVENTS
 
 may_warn = pytest.mark.filterwarnings("ignore:the fit has not converged")
 

@@ -17,9 +17,9 @@ import scipy.linalg
 import lrpd
 import reference
 import saveable
-import twins
 from cases import covariance, every_form
 from lrpd.io.schema import SCHEMAS
+from problems import twins
 from reference import assert_close, dense
 from split_states import scenarios
 

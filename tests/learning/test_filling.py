@@ -6,11 +6,11 @@ import pytest
 import xarray as xr
 from scipy.linalg import block_diag
 
-import gappy
 import lrpd
 import reference
 from lrpd.learning import series
 from lrpd.learning.factor_model import smooth_coupled
+from problems import gappy
 from reference import assert_close
 
 

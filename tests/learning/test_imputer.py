@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import lrpd
-from gappy import common_factors, scattered
+from problems.gappy import common_factors, scattered
 from reference import assert_close
 
 pytestmark = pytest.mark.unsanitized

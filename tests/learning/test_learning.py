@@ -9,9 +9,8 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 
-import gappy
 import lrpd
-import twins
+from problems import gappy, twins
 
 pytestmark = pytest.mark.unsanitized
 DIM, RANK = 40, 2

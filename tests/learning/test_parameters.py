@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import lrpd
 import reference
-import twins
+from problems import twins
 from reference import assert_close
 
 D, STEPS = 68, 10

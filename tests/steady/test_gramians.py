@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 import lrpd
 import plants
+from problems.twins import three_chains
 from reference import assert_close, dense
-from twins import three_chains
 
 
 @pytest.mark.parametrize("discrete", [False, True])

@@ -9,8 +9,8 @@ from scipy.stats import ortho_group
 
 import lrpd
 import reference
-import twins
 from cases import covariance, every_form
+from problems import twins
 from reference import assert_close, assert_estimates, dense
 
 slow = pytest.mark.unsanitized

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import lrpd
-from chaotic import CASES, fa, jacobian_of, lorenz63, lorenz96, twin
+from problems.chaotic import CASES, fa, jacobian_of, lorenz63, lorenz96, twin
 
 
 def case(name, seed=0):

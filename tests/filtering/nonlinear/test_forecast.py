@@ -5,7 +5,7 @@ import pytest
 import lrpd
 import reference
 from cases import spd
-from chaotic import fa, lorenz96, twin
+from problems.chaotic import fa, lorenz96, twin
 from reference import assert_close
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import lrpd
-from chaotic import fa, jacobian_of, lorenz96, low_rank, twin
+from problems.chaotic import fa, jacobian_of, lorenz96, low_rank, twin
 from reference import assert_close
 
 FORMS = {
