@@ -63,6 +63,15 @@ def test_a_sweep_matches_numpy(rng, layout, d, m, n):
     assert kernels.extent(given) == (X.min(), X.max())
 
 
+@pytest.mark.parametrize("m", [1, 7, 24, 121, 137, 300, 523])
+@pytest.mark.parametrize("core", [np.asarray, np.tril, lambda K: np.diag(K.diagonal())])
+def test_the_variances_of_factors_of_any_width(rng, m, core):
+    L, K, own = rng.standard_normal((109, m)), core(rng.standard_normal((m, m))), rng.random(109)
+    with Sweep(109) as sweep:
+        variances = sweep.quadratic(tall(L), K, own)
+    assert_close(variances, np.sum(L @ K * L, axis=1) + own, 1e-13)
+
+
 @pytest.mark.parametrize(("d", "m"), [(1, 1), (611, 1), (20011, 8), (1013, 13), (301, 64)])
 def test_drawn_columns_are_the_probes_of_their_seed(rng, d, m):
     x, y = (uniform(d, m, np.random.default_rng(seed)) for seed in (1, 2))
