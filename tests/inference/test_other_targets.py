@@ -47,6 +47,14 @@ def test_separable_targets_from_afar(name, form, d):
     np.testing.assert_allclose(q.cov.diagonal(), variance, rtol=0.12)
 
 
+def test_no_seed_leaves_a_variance_to_a_noisy_basis_vector():
+    slope, _, variance = SEPARABLE["kink"]
+    initial = lrpd.Gaussian(0.0, lrpd.FA.identity(4, 1, rng=0))
+    for seed in range(20):
+        q = lrpd.fit_gaussian(slope, initial, vectorized=True, rng=seed).gaussian
+        np.testing.assert_allclose(q.cov.diagonal(), variance, rtol=0.1)
+
+
 def test_a_start_so_wide_that_the_gradient_overflows():
     fit = converged_fit(lambda x: np.exp(x) - 3.0, lrpd.PPCA, 3, 1, scale=1e6)
     assert fit.stats.rejections > 0

@@ -47,6 +47,9 @@ _MIN_PROBES = 4  # in each half; fewer leave the standard error of a regression 
 _SIGNIFICANT = 3.0  # standard errors
 _LOCALIZED = 0.8  # the share of a basis vector in one block, from which on it can hide S there
 _UNCORRELATED = 0.25  # the log-ratio of a marginal variance to the conditional one
+# The logarithm by which an entry of S² may be wrong under such a vector. A noisy Q loses a part of
+# what it makes up for at each step, so that error would show in the variance.
+_MISSCALED = 0.1
 _EARLY_STEPS = 100  # after these S changes only by its regression, since the safeguards could cycle
 # psi is reset, so many times at most, once it is this many times outside the range of its
 # coordinate's variances, and its logarithm moves on by more than jitter.
@@ -391,9 +394,7 @@ class DiagonalUpdate:
         """
         leverage, log_marginal, log_precision = _coordinates(cov)
         is_uncorrelated = log_marginal + log_precision < _UNCORRELATED
-        marked = (
-            (leverage > _LOCALIZED) & is_uncorrelated & (np.abs(log_precision) > 2 * _UNCORRELATED)
-        )
+        marked = (leverage > _LOCALIZED) & is_uncorrelated & (np.abs(log_precision) > _MISSCALED)
         if not marked.any():
             return cov
         return cov.rescaled(DiagonalMatrix(np.exp(np.where(marked, -0.5 * log_precision, 0.0))))
