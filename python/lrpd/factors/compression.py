@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..linalg.bases import qr
 from ..linalg.draws import uniform
 from ..linalg.precision import (
     AMPLIFIED_ROUNDING,
+    FEW_ROUNDINGS,
     HALF_DIGITS,
     LEAST_SQUARE,
     LEAST_VARIANCE,
@@ -137,21 +140,46 @@ def made_definite(P: Factors, part: Diag | None = None) -> Factors:
     lowest = _lowest(P.L, P.K, P.D) if is_well_scaled(P.D) else None
     if lowest is not None and lowest >= -1.0 - AMPLIFIED_ROUNDING:
         return P
-    L, K, part = P.L, P.K, part or P.part()
-    variances, psi, step = part.entries(P.dim), P.D.entries(P.dim), 0.0
-    # On the way from P to diag(variances), every marginal variance stays what it is.
+    part = part or P.part()
+    variances = part.entries(P.dim)
+    faint = 1.0 * (variances < FEW_ROUNDINGS * largest(variances))
+    if not largest(faint):
+        return _first_valid(partial(_towards, P, part), variances, lowest)[1]
+    # The correlations of states with next to no variance may be rounding error, for which the other
+    # states must not pay. So those come first.
+    others = _decorrelated(P, variances, faint, 1.0)
+    P = _towards(P, part, _first_valid(partial(_towards, others, others.part()), variances)[0])
+    return _first_valid(partial(_decorrelated, P, variances, faint), variances)[1]
+
+
+def _towards(P: Factors, part: Diag, step: float) -> Factors:
+    return Factors(P.L, (1.0 - step) * P.K, P.D + step * (part - P.D)) if step else P
+
+
+def _decorrelated(P: Factors, variances: Array, states: Array, step: float) -> Factors:
+    """`_towards` the variances, for only those `states` that have a 1."""
+    own, scales = P.D.entries(P.dim), (1.0 - step * states) ** 0.5
+    D = P.D.with_variances(own + step * states * (variances - own), scales)
+    return Factors(P.L.scaled(scales).stored(), P.K, D) if step else P
+
+
+def _first_valid(
+    path: Callable[[float], Factors], variances: Array, lowest: float | None = None
+) -> tuple[float, Factors]:
+    """A short step on a path that keeps these variances and is valid at 1, and where it leads."""
+    psi, step = path(0.0).D.entries(variances.shape[0]), 0.0
     if psi.min() < 0.0:
         lacking = psi < -SUM_ROUNDING * variances
         step = float(np.max(np.divide(psi, psi - variances, out=0.0 * psi, where=lacking)))
     while True:
-        core = (1.0 - step) * K
-        diagonal = (P.D + step * (part - P.D) if step else P.D).at_least(0.0)
-        if step == 1.0 or small.lowest_eigenvalue(core) >= 0.0:
-            return Factors(L, core, diagonal)
+        L, K, D = path(step)
+        P = Factors(L, K, D.at_least(0.0))
+        if step == 1.0 or small.lowest_eigenvalue(K) >= 0.0:
+            return step, P
         if step or lowest is None:
-            lowest = _lowest(L, core, diagonal + SUM_ROUNDING * DiagonalMatrix(variances))
+            lowest = _lowest(L, K, P.D + SUM_ROUNDING * DiagonalMatrix(variances))
         if lowest >= -1.0 - AMPLIFIED_ROUNDING:
-            return Factors(L, core, diagonal)
+            return step, P
         further = (1.0 - step) * min(1.0 + 1.0 / lowest, _FIRST_STEP)
         step = min(max(step + further, _STEP_GROWTH * step), 1.0)
 
