@@ -156,7 +156,7 @@ def test_the_first_gap_is_named(index, message):
 
 def test_rows_that_keep_their_dates_are_checked_too():
     frame = pd.DataFrame(np.ones((T, 1)), DAYS)
-    assert run(row for _, row in frame.iterrows()).to_pandas().index.equals(DAYS)
+    assert list(run(row for _, row in frame.iterrows()).to_pandas().index) == list(DAYS)
     with pytest.raises(ValueError, match="backwards"):
         run([row for _, row in frame[::-1].iterrows()])
 

@@ -2,8 +2,6 @@
 
 from contextlib import contextmanager
 
-import h5netcdf
-import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -36,6 +34,11 @@ READERS = [
 ]
 
 
+def hdf5_file(path, library="h5netcdf"):
+    pytest.importorskip("h5py")  # which h5netcdf needs too
+    return pytest.importorskip(library).File(path, "r")
+
+
 @contextmanager
 def variable(folder, reader, kind, attributes, stored):
     path, attributes = folder / "a.nc", dict(attributes)
@@ -54,7 +57,7 @@ def variable(folder, reader, kind, attributes, stored):
             yield file.variables["v"]
             assert file.variables["v"].maskandscale == (reader != "scipy")
     elif reader.startswith("h5"):
-        with (h5py if reader == "h5py" else h5netcdf).File(path, "r") as file:
+        with hdf5_file(path, reader) as file:
             yield file["v"]
     else:
         with netCDF4.Dataset(path) as file:
@@ -110,7 +113,7 @@ def test_several_files_are_one_variable(tmp_path):
         assert_reads(files["v"], [[0, 2.5], [1, 2.5]])
 
 
-@pytest.mark.parametrize("reader", [netCDF4.Dataset, h5netcdf.File, xr.open_dataset])
+@pytest.mark.parametrize("reader", [netCDF4.Dataset, hdf5_file, xr.open_dataset])
 @pytest.mark.parametrize("encoding", [{}, {"_Encoding": "utf-8"}])
 def test_stations_are_named_by_an_array_of_characters(tmp_path, reader, encoding):
     with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
@@ -125,7 +128,7 @@ def test_stations_are_named_by_an_array_of_characters(tmp_path, reader, encoding
         assert_reads(file["v"], [[2, 1]], pd.Series(0.0, ["Bergen", "Oslo"]))
 
 
-@pytest.mark.parametrize("reader", [netCDF4.Dataset, h5netcdf.File])
+@pytest.mark.parametrize("reader", [netCDF4.Dataset, hdf5_file])
 def test_coordinates_are_found_in_the_groups_above(tmp_path, reader):
     with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
         file.createDimension("time", 2), file.createDimension("x", 2)
@@ -138,7 +141,7 @@ def test_coordinates_are_found_in_the_groups_above(tmp_path, reader):
         file.createVariable("own/v", "f8", ("time", "x"))[:] = file["g/h/v"][:] = np.eye(2)
     with reader(tmp_path / "a.nc") as file:
         result, shadowed = (echo(file[path], 2).to_xarray() for path in ("g/h/v", "own/v"))
-    assert result.indexes["time"].equals(pd.date_range("2020", periods=2))
+    assert list(result.indexes["time"]) == list(pd.date_range("2020", periods=2))
     assert (result.x.values.tolist(), result.depth.values.tolist()) == ([5, 6], [7, 8])
     assert "x" not in shadowed.coords
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.integrate
 import scipy.linalg
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import lrpd
@@ -102,6 +102,7 @@ def test_gaussians(case):
 
 
 @given(cases, st.integers(1, 5))
+@example(Case(lrpd.LowRank, 2, 0.0, 100, "c", "float32", 0), 1)  # C / √N underflows in float32
 def test_a_riccati_step_and_a_filter_step(case, sensors):
     d, scale, unit = case.d, case.scale, dense(case.unit)
     (A, clean_A), (C, clean_C) = case.array(d, d), case.array(sensors, d)

@@ -238,7 +238,7 @@ def congruence(C: Operator, W: Operator) -> Operator:
     if isinstance(C, Dense) and C.size < C.matrix.shape[1]:
         left = tall(C.matrix.T).stored()
         if isinstance(W, Scaling) and W.diagonal.extent()[0] >= 0:
-            return Factored(tall(C.matrix.T * np.sqrt(W.diagonal.weights)).stored(), 1.0)
+            return Factored(tall(C.entries(0).T * np.sqrt(W.diagonal.weights)).stored(), 1.0)
         return Factored(left, W.to_dense(C.size))
     if isinstance(C, Dense):
         return Dense(C.T.apply(W.apply(tall(C.matrix))).new_array())

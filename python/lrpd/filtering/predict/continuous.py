@@ -282,7 +282,7 @@ def discretize(
     if is_small(dim, affordable) and not (varies and _is_stiff(equations, start, h, dim)):
         dense = partial(_dense_varying if varies else _dense, inputs=inputs, t=start, h=h, dim=dim)
         F, W, B = (share(X, dim) for X in dense(equations))
-        # The noise of Q's low-rank terms belongs to the core whole. If D took a part of it, the rest
+        # All the noise of Q's low-rank terms belongs to the core. If D took a part of it, the rest
         # would have full rank, and a truncation would make false correlations of that.
         local = share(dense(_without_columns(equations))[1], dim) if parts_of(Q).factored else W
         is_square = "B" in model and model.at("B", start, dim).shape in (None, (dim, dim))
