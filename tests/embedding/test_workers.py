@@ -10,8 +10,11 @@ import pytest
 import lrpd
 from embedding.child import run, with_openmp
 
+# joblib adds its own to this process's list.
+METHODS = sorted({"fork", "forkserver", "spawn"} & {*multiprocessing.get_all_start_methods()})
 
-@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+
+@pytest.mark.parametrize("method", METHODS)
 def test_workers_repeat_a_parent_that_has_used_threads(method):
     before, *workers, after = run(
         f"""
@@ -28,7 +31,7 @@ def test_workers_repeat_a_parent_that_has_used_threads(method):
     assert before == after[0] != after[1]
 
 
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.skipif("fork" not in METHODS, reason="needs fork")
 @pytest.mark.unsanitized  # a fork can catch the sanitizer's own allocator locked
 def test_a_fork_while_another_thread_is_in_a_kernel():
     expected, workers = run(

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.stats import multivariate_normal
 
 import lrpd
 import reference
@@ -164,7 +165,14 @@ def test_other_libraries_agree(rng, library):
         peer = pytest.importorskip("pykalman").KalmanFilter(F, C, Q, N)
         peer.initial_state_mean, peer.initial_state_covariance = prior.mean, dense(prior.cov)
         results = peer.filter(ys), peer.smooth(ys)
-        assert_close(lrpd.kalman_filter(model, prior, ys).loglik, peer.loglikelihood(ys))
+        # Its own `loglikelihood` fails under recent NumPy, so that follows from its filter.
+        forecasts = [(prior.mean, dense(prior.cov))]
+        forecasts += [(F @ m, F @ P @ F.T + Q) for m, P in zip(*results[0], strict=True)]
+        terms = (
+            multivariate_normal.logpdf(y, C @ m, C @ P @ C.T + N)
+            for y, (m, P) in zip(ys, forecasts, strict=False)
+        )
+        assert_close(lrpd.kalman_filter(model, prior, ys).loglik, sum(terms))
     else:
         peer = pytest.importorskip("filterpy.kalman").KalmanFilter(5, 2)
         peer.F, peer.Q, peer.H, peer.R, peer.x, peer.P = F, Q, C, N, prior.mean, dense(prior.cov)

@@ -179,7 +179,7 @@ class BlockSensors:
             return None
         starts, columns, values, _ = kernel_csr(sparse.matrix)
         lengths = np.diff(starts)
-        owners = np.append(columns // block, 0).astype(np.int64)[starts[:-1]] * (lengths > 0)
+        owners = np.append(columns // block, np.int64(0))[starts[:-1]] * (lengths > 0)
         strays = (columns // block != owners.repeat(lengths)).any() or (columns >= held(dim)).any()
         if anywhere(strays or (len(owners) and not held(dim)), dim):
             return None
