@@ -112,6 +112,20 @@ def test_threads_may_take_turns_or_have_a_communicator_each():
     assert succeeds(2, THREADS + code) == "TrueTrue"
 
 
+def test_a_thread_may_end_sooner_on_one_process():
+    code = """
+        def work(P, wait, linger):
+            def timed():
+                time.sleep(wait)
+                return P.trace(), time.sleep(linger)
+            return timed
+
+        first, second = work(identity(), 0, 0.4 * WORLD.rank), work(identity(WORLD.Dup()), 0.2, 0)
+        print([round(trace) for trace, _ in in_threads(first, second)], end="")
+    """
+    assert succeeds(2, THREADS + code) == 2 * "[60, 60]"
+
+
 @pytest.mark.parametrize("lag", [0.0, 0.5])
 def test_two_threads_on_one_communicator_are_refused(lag):
     """With a lag, each process lets another thread in first."""

@@ -13,10 +13,12 @@ import pickle
 import re
 import threading
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ClassVar, NoReturn, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -40,6 +42,10 @@ _TWO_THREADS = (
 
 # The channel of the call that the package is working on, and None in a caller's code.
 ACTIVE: ContextVar[Channel | None] = ContextVar("ACTIVE", default=None)
+
+_NUMBERING = threading.Lock()
+_thread_numbers = WeakKeyDictionary[threading.Thread, int]()
+_threads_seen = Counter[str]()  # of each kind
 
 
 class Stopped(BaseException):
@@ -209,16 +215,20 @@ def require_running(mpi: Any) -> None:
 
 
 def _thread_number() -> int:
-    """Which of the living threads of its kind this is, as all processes would count."""
+    """Which of the threads of its kind this is, as all processes would count.
 
-    def kind(thread: threading.Thread) -> str:
-        return type(thread).__name__ + re.sub(r"\d", "", thread.name)
-
+    Those that have ended still count, since they end sooner on some processes than on others.
+    """
     own = threading.current_thread()
     if own is threading.main_thread():
         return 0
-    place = [thread for thread in threading.enumerate() if kind(thread) == kind(own)].index(own)
-    return zlib.crc32(f"{kind(own)} {place}".encode())
+    with _NUMBERING:
+        for thread in (*threading.enumerate(), own):
+            if thread not in _thread_numbers:
+                kind = type(thread).__name__ + re.sub(r"\d", "", thread.name)
+                _threads_seen[kind] += 1
+                _thread_numbers[thread] = zlib.crc32(f"{kind} {_threads_seen[kind]}".encode())
+        return _thread_numbers[own]
 
 
 def _portable(error: BaseException | None) -> bytes:
