@@ -162,6 +162,11 @@ void bind_small(py::module_& module) {
   const auto leaves_some = [](auto& values, double, Index unlisted, Index rank) {
     return 0 < rank && rank <= values.size() && unlisted >= 0 && rank < values.size() + unlisted;
   };
+  const auto in_steps = [](auto& blocks, auto& diagonals, auto& off, auto& eta) {
+    const Index steps = eta.rows(), p = off.size();
+    return eta.size() > 0 && eta.cols() == p && diagonals.rows() == steps &&
+           diagonals.cols() == p && blocks.rows() == steps * p && blocks.cols() == p;
+  };
   const auto square = [](auto& x) { return x.rows() == x.cols(); };
   const auto any = [](auto&...) { return true; };
 
@@ -194,6 +199,7 @@ void bind_small(py::module_& module) {
   module.def("conditioned_core", on_squares(conditioned_core));
   module.def("shrunk_core", on_squares(shrunk_core));
   module.def("ranked_directions", on_squares(ranked_directions));
+  module.def("solve_block_tridiagonal", unlocked(solve_block_tridiagonal, in_steps));
 
   module.def("exponential", on_squares(exponential));
   module.def("riccati_stiffness", on_squares(riccati_stiffness));

@@ -7,6 +7,7 @@
 
 #include "lrpd/cores/rounding.hpp"
 #include "lrpd/cores/semidefinite.hpp"
+#include "lrpd/rows/interrupt.hpp"
 
 namespace lrpd {
 namespace {
@@ -73,6 +74,36 @@ std::pair<Vector, Small> ranked_directions(const Small& gram, const Small& k) {
                    [&](Index i, Index j) { return costs[i] > costs[j]; });
   const Small ordered = vectors(Eigen::all, order);
   return {values(order), solve_transposed(*lower, ordered)};
+}
+
+std::tuple<Small, Small, Small, double> solve_block_tridiagonal(Small blocks,
+                                                                const Small& diagonals,
+                                                                const Vector& off, Small eta) {
+  const Index steps = eta.rows(), p = eta.cols();
+  const auto block = [&](Index t) { return blocks.middleRows(t * p, p); };
+  const auto coupling = off.asDiagonal();
+  double logdet = 0.0;
+  for (Index t = 0; t < steps; ++t) {
+    stop_if_asked();
+    block(t).diagonal() += diagonals.row(t);
+    if (t > 0) {
+      block(t) -= coupling * block(t - 1) * coupling;
+      eta.row(t) -= eta.row(t - 1) * coupling;
+    }
+    const auto [inverted, log] = inverse_and_logdet(block(t));
+    block(t) = inverted;
+    eta.row(t) = eta.row(t) * inverted;
+    logdet -= log;
+  }
+  Small beside = Small::Zero(p, p);
+  for (Index t = steps - 2; t >= 0; --t) {
+    stop_if_asked();
+    const Small gain = block(t) * coupling, crossed = product(gain, Small(block(t + 1)));
+    eta.row(t) -= eta.row(t + 1) * gain.transpose();
+    block(t) += product(crossed, transposed(gain));
+    beside -= crossed;
+  }
+  return {std::move(eta), std::move(blocks), beside, logdet};
 }
 
 }  // namespace lrpd

@@ -18,4 +18,12 @@ Small shrunk_core(const Small& k, const Small& j);
 // whose loss would cause the greatest Kullback–Leibler divergence.
 std::pair<Vector, Small> ranked_directions(const Small& gram, const Small& k);
 
+// For a block tridiagonal precision J and a right-hand side η, in O(T p³): J⁻¹η as T rows, the
+// diagonal blocks of J⁻¹, the sum of those beside them, and log det J⁻¹. The diagonal block t of J
+// is the p rows of `blocks` from t p on, plus diag(row t of `diagonals`). Beside each is
+// diag(`off`).
+std::tuple<Small, Small, Small, double> solve_block_tridiagonal(Small blocks,
+                                                                const Small& diagonals,
+                                                                const Vector& off, Small eta);
+
 }  // namespace lrpd

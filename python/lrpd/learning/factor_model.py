@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..linalg import cores
 from ..linalg.draws import SPARE_COLUMNS
 from ..linalg.precision import LOOSE_ROUNDING
 from .data import Standardized
@@ -40,18 +41,9 @@ def smooth_coupled(information: Array, eta: Array, persistence: Array) -> Factor
     diagonal, off = np.tile((2.0 - rest) / rest, (steps, 1)), -persistence / rest
     diagonal[0] -= persistence**2 / rest
     diagonal[-1] -= persistence**2 / rest
-    cov, means, both = information.copy(), eta.copy(), np.outer(off, off)
-    cov[:, range(rank), range(rank)] += diagonal
-    cov[0] = np.linalg.inv(cov[0])
-    for t in range(1, steps):
-        means[t] -= off * cov[t - 1].dot(means[t - 1])
-        cov[t] = np.linalg.inv(cov[t] - both * cov[t - 1])
-    logdet = np.linalg.slogdet(cov)[1].sum() - (steps - 1) * np.log(rest).sum()
-    means[-1], lagged = cov[-1].dot(means[-1]), np.zeros((rank, rank))
-    for t in reversed(range(steps - 1)):
-        means[t], gain = cov[t].dot(means[t] - off * means[t + 1]), cov[t] * off
-        lagged -= (crossed := gain.dot(cov[t + 1]))
-        cov[t] += crossed.dot(gain.T)
+    blocks = information.reshape(-1, rank)
+    means, cov, lagged, logdet = cores.solve_block_tridiagonal(blocks, diagonal, off, eta)
+    cov, logdet = cov.reshape(information.shape), logdet - (steps - 1) * np.log(rest).sum()
     lagged = (lagged + means[:-1].T @ means[1:]) / max(steps - 1, 1)
     return FactorPosterior(means, cov, lagged, 0.5 * float(np.vdot(eta, means) + logdet))
 
