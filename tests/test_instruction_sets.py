@@ -10,7 +10,6 @@ import lrpd
 from lrpd._kernels import SUPPORTED, _baseline
 
 TESTS = Path(__file__).parent
-WIDE = ["avx2", "avx512"]  # under the sanitizers, the whole suite runs on one of these
 
 
 def python(*arguments, **environment):
@@ -23,9 +22,14 @@ def python(*arguments, **environment):
     )
 
 
-@pytest.mark.parametrize("threads", [pytest.param("1", marks=pytest.mark.unsanitized), "3"])
+# The suite itself runs the widest build on all threads.
 @pytest.mark.parametrize(
-    "name", ["baseline", *(pytest.param(n, marks=pytest.mark.unsanitized) for n in WIDE)]
+    ("name", "threads"),
+    [
+        ("baseline", "3"),
+        pytest.param("avx2", "3", marks=pytest.mark.unsanitized),
+        pytest.param(SUPPORTED[0], "1", marks=pytest.mark.unsanitized),
+    ],
 )
 def test_every_build_matches_the_dense_reference(name, threads):
     if name not in SUPPORTED:
@@ -35,6 +39,7 @@ def test_every_build_matches_the_dense_reference(name, threads):
         *("-m", "pytest", "-q", "-x", *(str(TESTS / suite) for suite in suites)),
         LRPD_SIMD=name,
         OMP_NUM_THREADS=threads,
+        OMP_WAIT_POLICY="passive",
         OPENBLAS_NUM_THREADS="1",
     )
     assert run.returncode == 0, run.stdout

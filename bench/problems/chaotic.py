@@ -21,7 +21,8 @@ def runge_kutta(rate: Function, x: Array, h: float) -> Array:
 
 def lorenz96(x: Array, forcing: float | Array = 8.0) -> Array:
     def rate(x: Array) -> Array:
-        return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + forcing
+        ring = np.concatenate([x[..., -2:], x, x[..., :1]], axis=-1)
+        return (ring[..., 3:] - ring[..., :-3]) * ring[..., 1:-2] - x + forcing
 
     return runge_kutta(rate, x, 0.05)
 

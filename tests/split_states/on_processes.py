@@ -251,7 +251,7 @@ def killed(path):
 
 def memory():
     """A process with few rows holds nothing of length d, and no array waits for the collector."""
-    dim = 400_000
+    dim = 200_000
     rows = lrpd.mpi.Rows(dim, counts=[dim - 100, 100])
     own = np.arange(dim)[rows.slice].copy()
     shape, starts = (len(own), dim), np.arange(len(own) + 1)

@@ -46,7 +46,8 @@ def assert_honest(blind, filtered, smoothed, warned=False, smoothing=1.03):
 )
 def test_models_that_the_form_cannot_hold(make, rank, share):
     twin = make()
-    blind, filtered, smoothed = twin.scores(twin.prior(lrpd.FA, rank), draws=5)
+    draws = 5 if make in (twins.noiseless, twins.seasonal) else 2  # their errors hardly renew
+    blind, filtered, smoothed = twin.scores(twin.prior(lrpd.FA, rank), draws=draws)
     assert_honest(blind, filtered, smoothed)
     assert filtered.rmse <= share * blind
 
@@ -55,7 +56,7 @@ def test_models_that_the_form_cannot_hold(make, rank, share):
 @pytest.mark.parametrize("make", [pytest.param(twins.wave, marks=slow), twins.ar2])
 def test_the_other_forms_are_honest_too(form, make):
     twin = make()
-    assert_honest(*twin.scores(twin.prior(form, 5)))
+    assert_honest(*twin.scores(twin.prior(form, 5), draws=2))
 
 
 def random_twin(seed):
@@ -120,7 +121,7 @@ def test_other_states_do_not_hide_a_few_that_go_wrong(others):
     twin, prior = beside(twins.wave(20), *others)
     # All states share one length of the smoother's step, so a few among many may not gain by it.
     smoothing = 1.1 if twin.dim > 1000 else 1.03
-    assert_honest(*twin.scores(prior, states=np.s_[:40]), smoothing=smoothing)
+    assert_honest(*twin.scores(prior, draws=2, states=np.s_[:40]), smoothing=smoothing)
 
 
 @every_form

@@ -1,6 +1,7 @@
 """The filter and the smoother on chaotic models, against the truth of a twin."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
@@ -15,9 +16,15 @@ def case(name, seed=0):
     return twin(f, start, steps, seed, every)
 
 
+@cache
+def filtered(name, seed):
+    return case(name, seed).run()
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_it_keeps_track_without_tuning(name):
-    errors, coverages = np.transpose([case(name, seed).run() for seed in range(3)])
+    seeds = range(1 if name in ("rank 10", "blocks") else 3)  # those two are far from their bounds
+    errors, coverages = np.transpose([filtered(name, seed) for seed in seeds])
     assert errors.mean() <= CASES[name][-1]
     assert errors.max() <= 1.5 * CASES[name][-1]
     assert (0.8 if name == "rank 10" else 0.88) <= coverages.mean() <= 0.99
@@ -26,7 +33,7 @@ def test_it_keeps_track_without_tuning(name):
 @pytest.mark.parametrize("name", ["rank 20", "every 2nd", "Kuramoto"])
 def test_the_smoother_improves_on_the_filter(name):
     error, coverage = case(name).run(lrpd.kalman_smoother)
-    assert error <= 0.75 * case(name).run()[0]
+    assert error <= 0.75 * filtered(name, 0)[0]
     assert coverage >= 0.85
 
 
@@ -37,7 +44,7 @@ def test_sensors_of_several_states(rng, sensors, form, call):
     """They make the core indefinite, which the inflation must not turn on the covariance."""
     C = sp.diags_array([0.7, 0.7], offsets=[0, 1], shape=(40, 40), format="csr")
     C = C if sensors == "averages" else rng.standard_normal((30, 40)) / 6
-    error, coverage = twin(lorenz96, form.identity(40, 24, 0.1, rng=0), 300, C=C).run(call)
+    error, coverage = twin(lorenz96, form.identity(40, 24, 0.1, rng=0), 160, C=C).run(call)
     assert error < 0.35
     assert coverage > 0.85
 

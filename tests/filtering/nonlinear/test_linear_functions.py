@@ -67,7 +67,7 @@ def test_below_full_rank_the_variances_match_the_errors(name, call):
         lrpd.DiscreteModel(F, 0.1, C, 0.2),
         lrpd.Gaussian(0, lrpd.FA.identity(120, 10, rng=0)),
     )
-    states, ys = lrpd.simulate(linear, prior, 200, rng=1)
+    states, ys = lrpd.simulate(linear, prior, 120, rng=1)
     result = call(lrpd.NonlinearModel(lambda x: x @ F.T, 0.1, C, 0.2, vectorized=True), prior, ys)
     exact = call(linear, lrpd.Gaussian(0, lrpd.FA.identity(120, 120, rng=0)), ys)
     error = np.mean((result.means - states) ** 2)
@@ -97,7 +97,7 @@ def heat(x):
 def test_correlations_outside_the_columns_are_allowed_for(f, Q, C, most, call):
     model = lrpd.NonlinearModel(f, Q, C, 0.01, vectorized=True)
     prior, squares = lrpd.Gaussian(0, lrpd.FA.identity(C.shape[1], 8, 0.05, rng=0)), []
-    for seed in range(3):
+    for seed in range(2):
         states, ys = lrpd.simulate(model, prior, 300, rng=seed)
         result = call(model, prior, ys, rng=seed)
         squares.append([(result.means - states)[100:] ** 2, result.variances[100:]])

@@ -99,21 +99,17 @@ def test_targets_that_a_modest_rank_cannot_hold_are_tracked():
     assert np.divide(*map(np.linalg.norm, errors)) < 1.3
 
 
-@pytest.mark.parametrize("form", ["PPCA", "FA", "BlockFA"])
-def test_the_filter_and_the_smoother_state_their_errors(rng, form):
+def test_the_filter_and_the_smoother_state_their_errors(rng):
     A, (Q, dense_Q), C, h = string(), noises(rng)["diagonal"], np.eye(D)[:CELLS:5], 0.05
     F, W, _ = reference.discretized(A.toarray(), dense_Q, np.zeros((D, 1)), h)
-    block = {"block": 2} if form == "BlockFA" else {}
-    prior = lrpd.Gaussian(0.0, getattr(lrpd, form).identity(D, 10, rng=0, **block))
     model, discrete = lrpd.ContinuousModel(A, Q, C, 0.005), lrpd.DiscreteModel(F, W, C, 0.005)
     whole = lrpd.Gaussian(0.0, lrpd.FA.identity(D, D))
-    runs = [lrpd.simulate(discrete, whole, 60, rng=seed) for seed in range(1)]
+    truth, ys = lrpd.simulate(discrete, whole, 60, rng=0)
     for run, most in ((lrpd.kalman_filter, 1.4), (lrpd.kalman_smoother, 3.0)):
-        squares = np.zeros(3)
-        for truth, ys in runs:
-            found, best = run(model, prior, ys, times=h * np.arange(60)), run(discrete, whole, ys)
-            squares[:2] += [np.sum((each.means - truth) ** 2) for each in (found, best)]
-            squares[2] += found.variances.sum()
-        actual, least, stated = np.sqrt(squares)
-        assert 0.8 < stated / actual < 1.25
-        assert actual < most * least
+        least = np.linalg.norm(run(discrete, whole, ys).means - truth)
+        for form, block in ((lrpd.PPCA, {}), (lrpd.FA, {}), (lrpd.BlockFA, {"block": 2})):
+            prior = lrpd.Gaussian(0.0, form.identity(D, 10, rng=0, **block))
+            found = run(model, prior, ys, times=h * np.arange(60))
+            actual = np.linalg.norm(found.means - truth)
+            assert 0.8 < np.sqrt(found.variances.sum()) / actual < 1.25, form
+            assert actual < most * least, form
