@@ -39,6 +39,7 @@ _SHORTEST_SEGMENT = 16  # steps between checkpoints; fewer are not worth recompu
 # for each column. Earlier ones keep their feedback, and what that costs counts as error.
 _WINDOW_STATES, _WINDOW_NUMBERS = 32, 2**18
 _MOST_ITERATIONS = 300  # enough for a condition number of 10⁴ at three digits
+_ROOM = 2**19  # numbers, or 4 MB, for the earlier directions of the iteration
 _BATCH_NUMBERS, _NARROWEST = 2**19, 8  # of the columns that are solved for together
 _AMPLIFIED = 10.0  # a growth of λ under feedback, beyond which the open loop is tried too
 _DELAY = 16  # iterations of the delayed error estimate, which outlast the plateaus of few sensors
@@ -252,7 +253,7 @@ class DualProblem:
         self._feedback = first.feedback
         value, start, error = first.value, first.start, 0.0
         estimate = _IterationError(value, tolerance)
-        iterates = conjugate_gradients(self, first.residual)
+        iterates = conjugate_gradients(self, first.residual, _ROOM)
         for iterate in islice(iterates, min(most, _MOST_ITERATIONS)):
             increment, moved = iterate.increments
             value, start = (value + increment).stored(), (start + moved).stored()
