@@ -175,7 +175,7 @@ class _PoleSearch:
         """The poles, and whether the first is unstable or else known to be the worst."""
         shifts, decays = self._scan_real_shifts(), True
         if not self._unstable.size:
-            x = _power_iteration(self._pencil, self._discrete, shifts, self._start)
+            x = _power_iteration(self._pencil, self._discrete, self._scale, shifts, self._start)
             if not (decays := small.norm(x) <= _DECAYED):
                 self._start, self._unconverged = x, []  # x is rich in the least stable modes
                 self._scan_real_shifts()
@@ -251,12 +251,15 @@ class _PoleSearch:
         return [ritz for ritz in self._unconverged if self._growth_bound(ritz) > worst]
 
 
-def _power_iteration(pencil: Pencil, discrete: bool, shifts: list[float], x: Array) -> Array:
+def _power_iteration(
+    pencil: Pencil, discrete: bool, scale: float, shifts: list[float], x: Array
+) -> Array:
     """The random x after Cayley transforms, which shrink every stable mode and no other.
 
     Each mode starts with a coefficient of about 1, so a norm below `_DECAYED` shows stability. The
-    iteration ends there, or when x has grown clearly, or when its work is used up. A time scale
-    that is left in x, and far from all the `shifts`, gets one of its own.
+    iteration ends there, or when x has grown clearly, or holds only modes that stand still, or
+    when its work is used up. A time scale that is left in x, and far from all the `shifts`, gets
+    one of its own.
     """
     solvers = [pencil.solver(complex(shift), 0.0) for shift in shifts]
     solves = len(x) if len(x) <= MAX_DENSE_DIM else max(_DECAY_SOLVES, _DECAY_ENTRIES // len(x))
@@ -272,6 +275,8 @@ def _power_iteration(pencil: Pencil, discrete: bool, shifts: list[float], x: Arr
                 return x
         mass = pencil.E.apply(x)
         rate = small.norm(pencil.A.apply(x) - origin * mass) / small.norm(mass)
+        if rate * max(small.norm(x), 1.0) <= CHAIN_ROUNDING * scale:
+            break
         ratios = rate / (np.real([shift for shift, _ in solvers]) - origin)
         if rate > HALF_DIGITS * origin and np.abs(np.log(ratios)).min() > math.log(_FAR_SHIFT):
             solvers.append(pencil.solver(origin + rate))
