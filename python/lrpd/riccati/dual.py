@@ -39,7 +39,7 @@ _SHORTEST_SEGMENT = 16  # steps between checkpoints; fewer are not worth recompu
 # for each column. Earlier ones keep their feedback, and what that costs counts as error.
 _WINDOW_STATES, _WINDOW_NUMBERS = 32, 2**18
 _MOST_ITERATIONS = 300  # enough for a condition number of 10⁴ at three digits
-_ROOM = 2**19  # numbers, or 4 MB, for the earlier directions of the iteration
+_ROOM = 2**19  # numbers, or 4 MB, for the iteration's earlier directions, and for a sweep's stages
 _BATCH_NUMBERS, _NARROWEST = 2**19, 8  # of the columns that are solved for together
 _AMPLIFIED = 10.0  # a growth of λ under feedback, beyond which the open loop is tried too
 _DELAY = 16  # iterations of the delayed error estimate, which outlast the plateaus of few sensors
@@ -233,7 +233,6 @@ class DualProblem:
 
     def __init__(self, steps: Sequence[DualStep], P0: Operator) -> None:
         self._steps, self._P0 = steps, P0
-        self._segment = max(_SHORTEST_SEGMENT, math.isqrt(len(steps)))
         self._window: dict[int, int] = {}  # the steps that are optimised, and their places in v
         self._preconditioner: list[Operator] = []
 
@@ -296,10 +295,11 @@ class DualProblem:
         """Yields the gradient in each step's v, and then appends x(T) and λ(0) to `outputs`.
 
         The forward sweep needs the stages of the backward one. Only those of one segment are kept,
-        and the others are computed again from √n checkpoints.
+        and the others are computed again from at most √n checkpoints.
         """
         count, steps = len(self._steps), self._steps
-        segments = [range(n, min(n + self._segment, count)) for n in range(0, count, self._segment)]
+        length = max(_SHORTEST_SEGMENT, math.isqrt(count), _ROOM // (end.rows * end.cols))
+        segments = [range(n, min(n + length, count)) for n in range(0, count, length)]
         stages: list[Stage] = []
 
         def backward(state: Tall, segment: range) -> Tall:
