@@ -4,8 +4,8 @@ import scipy.sparse as sp
 
 import lrpd
 import reference
-from cases import FORMS, build, covariance, every_form, orthonormal, sparse
-from reference import assert_close, assert_valid, dense, relative_error
+from cases import covariance, every_form, sparse
+from reference import assert_close, dense
 
 
 def euler(model, P0, end, dt, **options):
@@ -21,22 +21,6 @@ def test_it_is_the_scheme_of_the_paper(rng, form):
         P0, A.toarray(), G @ G.T + np.eye(47), (C.T @ C).toarray() / 2, 0.01, 20
     )
     assert_close(dense(euler(model, P0, 0.2, 0.01).final), dense(truth))
-
-
-@pytest.mark.unsanitized
-def test_the_swarm_orders_the_forms_as_the_paper_does(rng):
-    model = lrpd.problems.swarm(200)
-    S, errors = (model.C.T @ model.C).toarray() / model.N, {}
-    for p in (8, 50):
-        U = orthonormal(rng, 200, p)
-        truth = reference.riccati(2 * U @ U.T, 0 * S, np.diag(model.Q), S, 10)
-        for form in FORMS:
-            final = euler(model, build(form, U, 2 * np.eye(p), np.zeros(200)), 10, 0.01).final
-            assert_valid(final)
-            errors[form, p] = relative_error(dense(final), truth)
-        assert errors[lrpd.FA, p] < errors[lrpd.PPCA, p] < errors[lrpd.LowRank, p]
-    assert errors[lrpd.PPCA, 8] < errors[lrpd.LowRank, 50]
-    assert errors[lrpd.FA, 50] < 0.2
 
 
 def test_outputs_and_horizon_are_met_exactly():

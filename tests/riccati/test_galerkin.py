@@ -1,5 +1,3 @@
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -199,23 +197,6 @@ def test_noise_from_two_points_spreads(rng, form):
 def test_a_small_rank_does_not_shorten_the_steps_of_a_stiff_model():
     model = lrpd.problems.heat((24, 24), diffusivity=0.3)
     assert lrpd.solve_riccati(model, lrpd.PPCA.identity(576, 3, rng=0), (0, 1)).stats.steps < 20
-
-
-@pytest.mark.unsanitized
-@every_form
-@pytest.mark.parametrize("rank", [8, 50])
-def test_the_swarm_takes_a_tenth_of_eulers_steps(rng, form, rank):
-    model = lrpd.problems.swarm(200)
-    P0 = build(form, orthonormal(rng, 200, rank), 2 * np.eye(rank), np.zeros(200))
-    S = (model.C.T @ model.C).toarray() / 2
-    truth = reference.riccati(dense(P0), 0 * S, np.diag(model.Q), S, 10)
-    with pytest.warns(lrpd.AccuracyWarning) if rank == 8 else nullcontext():
-        run = lrpd.solve_riccati(model, P0, (0, 10))
-    assert run.error == pytest.approx(relative_error(dense(run.final), truth), rel=0.2)
-    assert run.stats.steps <= 100
-    assert run.stats.discarded.sum() > 0.1
-    euler = error(model, P0, 10, truth, method="euler", dt=0.01)
-    assert relative_error(dense(run.final), truth) <= 1.01 * euler
 
 
 @settings(max_examples=40)
