@@ -18,6 +18,19 @@ def model_of(discrete, *matrices):
     return (lrpd.DiscreteModel if discrete else lrpd.ContinuousModel)(*matrices)
 
 
+def by_schur(discrete, A, B, Q, R):
+    """Laub's method. SciPy's own Riccati solvers use the QZ form, and take five times as long."""
+    d, S, eye = len(A), B @ np.linalg.solve(R, B.T), np.eye(len(A))
+    if discrete:  # the Cayley transform of the symplectic pencil
+        M, L = np.block([[A, 0 * A], [-Q, eye]]), np.block([[eye, S], [0 * A, A.T]])
+        hamiltonian = np.linalg.solve(M + L, M - L)
+    else:
+        hamiltonian = np.block([[A, -S], [-Q, -A.T]])
+    _, Z, stable = scipy.linalg.schur(hamiltonian, sort="lhp")
+    assert stable == d
+    return np.linalg.solve(Z[:d, :d].T, Z[d:, :d].T)
+
+
 @both_times
 @pytest.mark.parametrize("seed", range(10))
 def test_the_gain_is_scipys(discrete, seed):
@@ -26,7 +39,7 @@ def test_the_gain_is_scipys(discrete, seed):
     N = np.diag(10.0 ** rng.uniform(-2, 1, len(C)))
     model = model_of(discrete, A, lrpd.Gram(G), C, N)
     observer, dual = lrpd.lqe(model, rtol=1e-10), (A.T.toarray(), C.T)
-    P = plants.solution(discrete, *dual, G @ G.T, N)
+    P = (plants.solution if len(G) <= 256 else by_schur)(discrete, *dual, G @ G.T, N)
     K = plants.gain(discrete, *dual, N, P)
     innovation = N + discrete * C @ P @ C.T  # whose inverse magnifies the error of P
     assert_close(observer.gain() @ innovation, K.T @ innovation, 1e-6)
