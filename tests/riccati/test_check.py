@@ -189,7 +189,7 @@ def test_a_run_that_is_right_and_stalls_takes_longer_steps():
 @pytest.mark.unsanitized
 def test_the_memory_of_a_check_grows_as_the_root_of_its_steps():
     def peak(end):
-        d, turn = 2000, [[-0.01, 1], [-1, -0.01]]
+        d, turn = 1000, [[-0.01, 1], [-1, -0.01]]
         C = sp.hstack([sensors(3), sp.csr_array((3, d - D))])
         model = lrpd.ContinuousModel(sp.kron(sp.eye_array(d // 2), turn), np.arange(d) % 2, C)
         tracemalloc.start()
