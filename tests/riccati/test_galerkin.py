@@ -76,7 +76,12 @@ def test_a_stiff_operator_is_solved_iteratively():
     A = opaque(model.A)
     A.diagonal = model.A.diagonal
     free = lrpd.ContinuousModel(A, 1.0, model.C, 0.1)
-    assert error(free, P0, 1, dense(lrpd.solve_riccati(model, P0, (0, 1)).final)) < 0.01
+    truth = dense(lrpd.solve_riccati(model, P0, (0, 1)).final)
+    assert error(free, P0, 1, truth, check=False) < 0.01
+    # A check takes twenty times the solves of a run. Over a shorter span each has fewer iterations.
+    ours, factored = (lrpd.solve_riccati(each, P0, (0, 0.1)) for each in (free, model))
+    assert ours.stats.factorizations > 0
+    assert ours.error == pytest.approx(factored.error, rel=0.01)
 
 
 def test_a_model_that_is_not_stiff_is_never_factored(rng):
