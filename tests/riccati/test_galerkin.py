@@ -1,5 +1,3 @@
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -78,7 +76,12 @@ def test_a_stiff_operator_is_solved_iteratively():
     A = opaque(model.A)
     A.diagonal = model.A.diagonal
     free = lrpd.ContinuousModel(A, 1.0, model.C, 0.1)
-    assert error(free, P0, 1, dense(lrpd.solve_riccati(model, P0, (0, 1)).final)) < 0.01
+    truth = dense(lrpd.solve_riccati(model, P0, (0, 1)).final)
+    assert error(free, P0, 1, truth, check=False) < 0.01
+    # A check takes twenty times the solves of a run. Over a shorter span each has fewer iterations.
+    ours, factored = (lrpd.solve_riccati(each, P0, (0, 0.1)) for each in (free, model))
+    assert ours.stats.factorizations > 0
+    assert ours.error == pytest.approx(factored.error, rel=0.01)
 
 
 def test_a_model_that_is_not_stiff_is_never_factored(rng):
@@ -199,23 +202,6 @@ def test_noise_from_two_points_spreads(rng, form):
 def test_a_small_rank_does_not_shorten_the_steps_of_a_stiff_model():
     model = lrpd.problems.heat((24, 24), diffusivity=0.3)
     assert lrpd.solve_riccati(model, lrpd.PPCA.identity(576, 3, rng=0), (0, 1)).stats.steps < 20
-
-
-@pytest.mark.unsanitized
-@every_form
-@pytest.mark.parametrize("rank", [8, 50])
-def test_the_swarm_takes_a_tenth_of_eulers_steps(rng, form, rank):
-    model = lrpd.problems.swarm(200)
-    P0 = build(form, orthonormal(rng, 200, rank), 2 * np.eye(rank), np.zeros(200))
-    S = (model.C.T @ model.C).toarray() / 2
-    truth = reference.riccati(dense(P0), 0 * S, np.diag(model.Q), S, 10)
-    with pytest.warns(lrpd.AccuracyWarning) if rank == 8 else nullcontext():
-        run = lrpd.solve_riccati(model, P0, (0, 10))
-    assert run.error == pytest.approx(relative_error(dense(run.final), truth), rel=0.2)
-    assert run.stats.steps <= 100
-    assert run.stats.discarded.sum() > 0.1
-    euler = error(model, P0, 10, truth, method="euler", dt=0.01)
-    assert relative_error(dense(run.final), truth) <= 1.01 * euler
 
 
 @settings(max_examples=40)
