@@ -47,9 +47,6 @@ _MIN_PROBES = 4  # in each half; fewer leave the standard error of a regression 
 _SIGNIFICANT = 3.0  # standard errors
 _LOCALIZED = 0.8  # the share of a basis vector in one block, from which on it can hide S there
 _UNCORRELATED = 0.25  # the log-ratio of a marginal variance to the conditional one
-# The logarithm by which an entry of S² may be wrong under such a vector. A noisy Q loses a part of
-# what it makes up for at each step, so that error would show in the variance.
-_MISSCALED = 0.1
 _EARLY_STEPS = 100  # after these S changes only by its regression, since the safeguards could cycle
 # psi is reset, so many times at most, once it is this many times outside the range of its
 # coordinate's variances, and its logarithm moves on by more than jitter.
@@ -274,7 +271,7 @@ class DiagonalUpdate:
             return cov.equilibrated(), NO_REDUCTION, []
         self._steps += 1
         if self._steps <= _EARLY_STEPS:
-            cov = self._absorb_localized(cov)
+            cov = self._absorb_localized(cov, rule.hidden_error)
         # A basis vector with Λ = 1 is not in use, so the probes need not avoid it.
         used = np.abs(np.log(cov.variances)) > HALF_DIGITS
         Q = tall(cov.basis) if used.all() else tall(cov.basis) @ np.diag(used.astype(float))
@@ -386,15 +383,15 @@ class DiagonalUpdate:
         """Numbers for each coordinate, summed over those that share an entry of S."""
         return values
 
-    def _absorb_localized(self, cov: Whitened) -> Whitened:
+    def _absorb_localized(self, cov: Whitened, least: float) -> Whitened:
         """Moves into S the variance of each uncorrelated coordinate that lies nearly within Q.
 
         The probes cannot see such a coordinate, and it wastes a unit of rank. That is how FA comes
-        to its poor local minima.
+        to its poor local minima. Changes of the logarithm below `least` are not made.
         """
         leverage, log_marginal, log_precision = _coordinates(cov)
         is_uncorrelated = log_marginal + log_precision < _UNCORRELATED
-        marked = (leverage > _LOCALIZED) & is_uncorrelated & (np.abs(log_precision) > _MISSCALED)
+        marked = (leverage > _LOCALIZED) & is_uncorrelated & (np.abs(log_precision) > least)
         if not marked.any():
             return cov
         return cov.rescaled(DiagonalMatrix(np.exp(np.where(marked, -0.5 * log_precision, 0.0))))
@@ -445,7 +442,7 @@ class IsotropicUpdate(DiagonalUpdate):
         expected = math.sqrt(2.0) * error if dim > SMALL_DIM else 0.0
         return ratio, error, np.maximum(np.abs(disagreement), expected)
 
-    def _absorb_localized(self, cov: Whitened) -> Whitened:
+    def _absorb_localized(self, cov: Whitened, least: float) -> Whitened:
         return cov
 
     def _avoid_heywood_cases(self, cov: Whitened, logs: Array) -> tuple[Array, Array | float]:
@@ -455,9 +452,9 @@ class IsotropicUpdate(DiagonalUpdate):
 class BlockDiagonalUpdate(DiagonalUpdate):
     """The BlockFA form, in which S also follows the correlations within each block."""
 
-    def _absorb_localized(self, cov: Whitened) -> Whitened:
+    def _absorb_localized(self, cov: Whitened, least: float) -> Whitened:
         """Moves into S the variance of each basis vector that lies within one of its blocks."""
-        cov = super()._absorb_localized(cov)
+        cov = super()._absorb_localized(cov, least)
         stack = local(cov.basis).reshape(-1, cov.scale.block, cov.rank)
         shares = np.einsum("nik,nik->nk", stack, stack)
         localized = (shares > _LOCALIZED) & (cov.variances != 1.0)

@@ -43,6 +43,9 @@ def total(*reductions: Reduction) -> Reduction:
 class StepFraction:
     """A constant fraction, as the caller's `dt` asks for. The subclasses vary it."""
 
+    # The error in log psi that a basis vector may make up for. Full steps keep that up.
+    hidden_error = 0.5
+
     def __init__(self, fraction: float = 1.0) -> None:
         self._fraction = fraction
 
@@ -76,6 +79,10 @@ class BarzilaiBorwein(StepFraction):
 
 class RobbinsMonro(StepFraction):
     """Fractions that fall from nearly ½ as 1/n, which make the iterate an average of updates."""
+
+    hidden_error = (
+        0.1  # a noisy basis loses a part of it at each step, and short ones regain little
+    )
 
     def __init__(self) -> None:
         self._steps = 0
