@@ -19,6 +19,7 @@ from cases import (
     spd,
     square_matrices,
 )
+from problems import twins
 from reference import assert_close, assert_estimates, assert_valid, dense
 
 
@@ -181,6 +182,16 @@ def test_other_libraries_agree(rng, library):
     for run, (means, Ps) in zip((lrpd.kalman_filter, lrpd.kalman_smoother), results, strict=True):
         assert_close(run(model, prior, ys).means, means)
         assert_close(run(model, prior, ys).variances, np.einsum("tii->ti", Ps))
+
+
+def test_a_row_that_sums_many_states_costs_no_digits():
+    """A seasonal model stays within the rank for 15 steps, and its D could double in each."""
+    twin = twins.seasonal()
+    prior, ys = twin.prior(lrpd.FA, 20), twin.draw(0)[1][:15]
+    matrices = twin.F.toarray(), np.diag(twin.q), twin.C, np.array([[twin.N]])
+    truth = reference.kalman(prior.mean, np.eye(twin.dim), ys, *matrices)[0]
+    found = lrpd.kalman_filter(twin.model, prior, ys, inflation=1.0)
+    reference.assert_estimates(found, truth)
 
 
 TIMES = np.array([0.5, 0.7, 0.7, 2.0, 2.1])

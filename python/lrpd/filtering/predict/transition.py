@@ -10,14 +10,14 @@ import numpy as np
 from ..._caching import cached_property
 from ..._types import Array
 from ...diagonals.base import Diag
-from ...diagonals.diagonal import ABSENT
+from ...diagonals.diagonal import ABSENT, DiagonalMatrix
 from ...factors.compression import replace_by_diagonal
 from ...factors.factors import Factors, combine
 from ...factors.forms import Form
 from ...factors.triangular import root_of
 from ...linalg import small
 from ...linalg.precision import NEAR_UNDERFLOW
-from ...linalg.rows import identity, whole
+from ...linalg.rows import identity, share, whole
 from ...linalg.sweep import inner
 from ...linalg.tall import Tall, hstack, tall
 from ...operators.base import Operator
@@ -29,6 +29,8 @@ from ..update.conditioning import Prior
 from .noise import Noise, is_small
 
 Truncate = Callable[[Factors], Factors]
+
+_MOST_CANCELLED = 10.0  # D over the variance. Rounding errors grow as about the cube of it
 
 
 class Transition(Protocol):
@@ -97,7 +99,7 @@ class LinearMap:
         if is_small(self._dim, self._rank):
             root = X.apply(tall(identity(self._dim)).scaled(D**0.5)).array()
             spread = Factors.of_dense((tall(root) @ whole(root).T).array(), D.block)
-            return Factors(moved.stored(), K, extra).plus(spread)
+            return _without_cancelling(Factors(moved.stored(), K, extra), spread)
         # Along F L, the precision of F D Fᵀ is that of D along L.
         return replace_by_diagonal(moved, K, blocks_of_congruence(X, D, self._dim), extra, P)
 
@@ -175,6 +177,22 @@ class DiscreteTransition:
         weakened = combine(later, noise.factors)
         weakened = weakened if truncate is None else truncate(weakened)
         return self._F.T.push(weakened), self._F.T.is_exact_for(weakened) and noise.is_exact
+
+
+def _without_cancelling(P: Factors, spread: Factors) -> Factors:
+    """P plus a dense `spread`, whose D is lowered where a negative core takes most of it away.
+
+    Where a row of F sums many states, D and the core would otherwise grow apart at every step,
+    until their sum has no digits left. Such a state has a row in the core, so this costs no rank.
+    """
+    (L, K, D), variances = spread, (total := P.plus(spread)).variances()
+    cancels = (D.weights > _MOST_CANCELLED * variances) & (share(1.0 * K.any(axis=1), P.dim) > 0.0)
+    if not cancels.any():
+        return total
+    shares = np.where(cancels, variances, 1.0) / np.where(cancels, D.weights, 1.0)
+    lowered = DiagonalMatrix(np.sqrt(shares)).sandwich(D)
+    (D - lowered).add_to(K := K.copy())
+    return P.plus(Factors(L, K, lowered))
 
 
 def is_negligible(D: Diag) -> bool:
