@@ -202,7 +202,9 @@ def _infinite_horizon(
         )
     rtol = checked_rtol(_STEADY_RTOL if rtol is None else rtol)
     equation = plant.algebraic(0, plant.states(0) if X is None else X.dim)
-    problem = SteadyProblem(equation, X, rtol, accuracy.adapt, stabilising=True, terms=CONTROL)
+    problem = SteadyProblem(
+        equation, X, rtol, accuracy.adapt, stabilising=True, terms=CONTROL, may_be_indefinite=True
+    )
     cost, candidate, method = solve(problem)
     plant.clear_cache()
     assert candidate.poles is not None

@@ -43,7 +43,6 @@ from .iterative import IterativeSolver
 from .limit import NoLimit
 from .poles import MAX_DENSE_DIM, SMALL_DIM, undetectable_pole
 from .problem import (
-    CONTROL,
     SOLVER_SHARE,
     Candidate,
     ErrorEstimate,
@@ -208,18 +207,18 @@ class StabilisabilityCheck:
 
     def solve(self, problem: SteadyProblem) -> None:
         if (pole := undetectable_pole(problem.equation)) is not None:
-            fault = "B does not reach" if problem.terms is CONTROL else "C does not observe"
-            message = f"there is no stabilising feedback: {fault} the pole {pole:.3g} of A"
+            fault = f"{problem.terms.missing} the pole {pole:.3g} of A"
+            message = f"there is no stabilising feedback: {fault}"
             raise IntegrationError(f"{message}; {_advice(problem)}", problem.start)
 
 
 def _advice(problem: SteadyProblem) -> str:
-    if problem.terms is not CONTROL and problem.start is None and not problem.stabilising:
+    if problem.start is None and not problem.stabilising:
         return (
             "a Gramian needs a stable model, and if that is large and lightly damped, a P0 of "
             "high rank"
         )
-    need = "reachable through B" if problem.terms is CONTROL else "observed by C"
+    need = problem.terms.sensed
     return (
         f"every mode that does not decay must be {need}, by more than rounding error, and the rank "
         "must be high enough to hold those that behave differently from the rest, as all "

@@ -45,11 +45,13 @@ class Terms(NamedTuple):
 
     start: str  # the argument that sets the rank
     sensing: str  # what C, or B, does to a mode
-    driving: str  # and Q
+    missing: str  # that it does not
+    sensed: str  # what the mode then is
+    driving: str  # what Q does to a mode
 
 
-FILTERING = Terms("P0", "C observes", "Q gives it noise")
-CONTROL = Terms("X", "B reaches", "Q gives it a weight")
+FILTERING = Terms("P0", "C observes", "C does not observe", "observed by C", "Q gives it noise")
+CONTROL = Terms("X", "B reaches", "B does not reach", "reachable through B", "Q gives it a weight")
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class SteadyProblem:
     adapt: Adapt | None
     stabilising: bool = False  # whether that solution is wanted, or else the limit from `start`
     terms: Terms = FILTERING
+    may_be_indefinite: bool = False  # as a regulator's weights may, but not a model's noises
     finite_horizon: bool = False  # whether only some steps of the recursion are wanted
 
     @property
@@ -106,7 +109,7 @@ class SteadyProblem:
     @cached_property
     def is_semidefinite(self) -> bool:
         """Whether N⁻¹ exists and Q − M N⁻¹ Mᵀ is semi-definite, as a filter's recursion needs."""
-        if self.terms is FILTERING:  # a model's noises are covariances
+        if not self.may_be_indefinite:
             return True
         try:
             return bool(self.equation.precision) and not self.equation.is_indefinite
