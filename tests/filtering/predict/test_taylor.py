@@ -6,6 +6,10 @@ import scipy.sparse as sp
 
 import lrpd
 import reference
+from lrpd.diagonals.diagonal import DiagonalMatrix
+from lrpd.factors.compression import made_definite
+from lrpd.factors.factors import Factors
+from lrpd.factors.forms import BlockForm
 from lrpd.filtering.model import PreparedModel
 from lrpd.filtering.predict.transition import DiscreteTransition
 from lrpd.linalg.tall import tall
@@ -88,6 +92,20 @@ def test_the_noise_of_a_point_source_keeps_its_correlations():
         np.zeros(6), np.zeros((6, 6)), ys, F[:6, :6], W[:6, :6], C[:, :6], 1e-4 * np.eye(3)
     )[0]
     assert_close(found.variances[1:, :6] / best.variances[1:], np.ones((19, 6)), 0.05)
+
+
+@pytest.mark.parametrize("block", [1, 2])
+@pytest.mark.parametrize("size", [1e-9, 1e-15])
+def test_states_without_variance_cost_the_others_no_correlation(rng, size, block):
+    L, K = np.zeros((40, 3)), np.diag([1.0, 1.0, -1.0])
+    L[:5, :2], L[5:] = rng.standard_normal((5, 2)), size * rng.standard_normal((35, 3))
+    P = Factors(tall(L), K, BlockForm(block).holding(DiagonalMatrix(np.zeros(40)), 40))
+    given, found = P.to_dense(), made_definite(P).to_dense()
+    assert_close(found[:5, :5], given[:5, :5], 1e-12)
+    if block == 1:
+        assert_close(found.diagonal()[5:], np.maximum(given.diagonal()[5:], 0.0))
+    units = np.r_[np.ones(5), np.full(35, size)]
+    assert np.linalg.eigvalsh(found / units / units[:, None])[0] > -1e-9
 
 
 def test_targets_that_a_modest_rank_cannot_hold_are_tracked():

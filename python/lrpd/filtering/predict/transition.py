@@ -186,7 +186,8 @@ def _without_cancelling(P: Factors, spread: Factors) -> Factors:
     until their sum has no digits left. Such a state has a row in the core, so this costs no rank.
     """
     (L, K, D), variances = spread, (total := P.plus(spread)).variances()
-    cancels = (D.weights > _MOST_CANCELLED * variances) & (share(1.0 * K.any(axis=1), P.dim) > 0.0)
+    is_coupled = share(np.abs(K).max(axis=1), P.dim) > 0.0
+    cancels = is_coupled & (D.weights > _MOST_CANCELLED * variances)
     if not cancels.any():
         return total
     shares = np.where(cancels, variances, 1.0) / np.where(cancels, D.weights, 1.0)
