@@ -1,5 +1,7 @@
 """Whether the variances of the filter and the smoother match their actual errors."""
 
+import warnings
+
 import numpy as np
 
 import lrpd
@@ -34,13 +36,16 @@ def calibration() -> None:
     The data are drawn from the models themselves. Entries are the RMSE, the coverage of 95%
     intervals, and the stated over the actual RMSE.
     """
-    entry = "{:.3g}, {:.2f}, {:.3g}".format
-    row = table("model", "d", "rank", "no data", "full rank", "plain filter", "filter", "smoother")
+    warnings.filterwarnings("ignore", "the filter has lost track")  # as the plain one does
+    entry = "{:.3g}, {:.2f}, {:.2g}".format
+    row = table("model, d", "rank", "no data", "full rank", "filter", "smoother", "plain filter")
     for make, ranks in RANKS.items():
         twin = make()
         for rank in ranks:
             prior = twin.prior(lrpd.FA, rank)
             without_data, *scores = twin.scores(prior)
             best = filtered(twin, prior, twin.dim)[0]
-            entries = (entry(*score) for score in (filtered(twin, prior, rank), *scores))
-            row(f"`{make.__name__}`", twin.dim, rank, without_data, best, *entries)
+            entries = (entry(*score) for score in (*scores, filtered(twin, prior, rank)))
+            row(
+                f"{make.__name__.replace('_', ' ')}, {twin.dim}", rank, without_data, best, *entries
+            )
