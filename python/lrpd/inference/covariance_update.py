@@ -46,7 +46,6 @@ _FREE_CHANGES, _MAX_HYSTERESIS = 8, 0.05  # of the kept directions; the second i
 _MIN_PROBES = 4  # in each half; fewer leave the standard error of a regression unknown
 _SIGNIFICANT = 3.0  # standard errors
 _LOCALIZED = 0.8  # the share of a basis vector in one block, from which on it can hide S there
-_UNCORRELATED = 0.25  # the log-ratio of a marginal variance to the conditional one
 _EARLY_STEPS = 100  # after these S changes only by its regression, since the safeguards could cycle
 # psi is reset, so many times at most, once it is this many times outside the range of its
 # coordinate's variances, and its logarithm moves on by more than jitter.
@@ -390,7 +389,8 @@ class DiagonalUpdate:
         to its poor local minima. Changes of the logarithm below `least` are not made.
         """
         leverage, log_marginal, log_precision = _coordinates(cov)
-        is_uncorrelated = log_marginal + log_precision < _UNCORRELATED
+        # The log-ratio of the marginal variance to the conditional one is of second order.
+        is_uncorrelated = log_marginal + log_precision < least**2
         marked = (leverage > _LOCALIZED) & is_uncorrelated & (np.abs(log_precision) > least)
         if not marked.any():
             return cov
