@@ -100,10 +100,7 @@ class Prefetcher {
   static constexpr Index kStreams = 4;
   static constexpr Index kCapacity = 3072;  // 384 KiB: more would evict the block in use
 
-  Span* reserve(Index count) {
-    if (!spans_) spans_.reset(new Span[kCapacity]);
-    return spans_.get() + (count_ += count) - count;
-  }
+  Span* reserve(Index count) { return spans_.get() + (count_ += count) - count; }
 
   template <Index Streams>
   void interleave(Span first, Index spans, Index stride) {
@@ -114,7 +111,7 @@ class Prefetcher {
     }
   }
 
-  std::unique_ptr<Span[]> spans_;
+  std::unique_ptr<Span[]> spans_{new Span[kCapacity]};  // now, since a thread must not allocate
   Index count_ = 0;
   Index taken_ = 0;
   Index cost_ = 0;
