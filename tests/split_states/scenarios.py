@@ -321,6 +321,17 @@ def curved_sensors(s, form):
     return s.gather(kf.mean), s.gather(kf.variances), kf.loglik
 
 
+def seasonal(s):
+    """The first row of F sums the states. The last ten are known, and stay so."""
+    F, psi = np.eye(D, k=-1), variances(24) * (np.arange(D) < D - 10)
+    F[0], F[-10:], F[:, -10:] = -1.0, 0.0, 0.0
+    C = np.eye(1, D) + np.eye(1, D, 1)
+    model = lrpd.DiscreteModel(sp.csr_array(F)[s.own], 0.0, C[:, s.own], 0.1, rows=s.rows)
+    P = lrpd.FA.from_factor(np.zeros((D, 24))[s.own], psi[s.own], rows=s.rows)
+    ys = draw(4, STEPS, 1)
+    return estimates(s, lrpd.kalman_filter(model, lrpd.Gaussian(0.0, P), ys, inflation=1.0))
+
+
 def checkpointed(s):
     """What `tests/io/version*/split` holds."""
     model, ys = discrete(s, "straddling")
@@ -349,6 +360,7 @@ def _all():
         yield exact_smoothing, form, kind
     yield (exact_smoothing_of_shared_cells,)
     yield (parameters,)
+    yield (seasonal,)
     yield inference_with_curvature, lrpd.FA
     yield many_dense_sensors, lrpd.PPCA, 20
     yield many_dense_sensors, lrpd.FA, 200

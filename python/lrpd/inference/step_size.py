@@ -80,9 +80,8 @@ class BarzilaiBorwein(StepFraction):
 class RobbinsMonro(StepFraction):
     """Fractions that fall from nearly ½ as 1/n, which make the iterate an average of updates."""
 
-    hidden_error = (
-        0.1  # a noisy basis loses a part of it at each step, and short ones regain little
-    )
+    # A noisy basis loses a part of it at each step, and short steps regain little.
+    hidden_error = 0.1
 
     def __init__(self) -> None:
         self._steps = 0

@@ -226,9 +226,8 @@ class Joiner:
                 continue
             matrix = self._matrix(C, n)
             matrix.sort_indices()
-            firsts = np.pad(matrix.indices, (0, 1))[matrix.indptr[:-1]] * (
-                np.diff(matrix.indptr) > 0
-            )
+            has_entries = np.diff(matrix.indptr) > 0
+            firsts = np.pad(matrix.indices, (0, 1))[matrix.indptr[:-1]] * has_entries
             picks[n] = self._is_own(firsts) | self._keeps_sensors
         return picks
 
