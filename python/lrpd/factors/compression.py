@@ -158,9 +158,11 @@ def _towards(P: Factors, part: Diag, step: float) -> Factors:
 
 def _decorrelated(P: Factors, variances: Array, states: Array, step: float) -> Factors:
     """`_towards` the variances, for only those `states` that have a 1."""
+    if not step:
+        return P
     own, scales = P.D.entries(P.dim), (1.0 - step * states) ** 0.5
     D = P.D.with_variances(own + step * states * (variances - own), scales)
-    return Factors(P.L.scaled(scales).stored(), P.K, D) if step else P
+    return Factors(P.L.scaled(scales).stored(), P.K, D)
 
 
 def _first_valid(
