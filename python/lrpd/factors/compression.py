@@ -142,14 +142,14 @@ def made_definite(P: Factors, part: Diag | None = None) -> Factors:
         return P
     part = part or P.part()
     variances = part.entries(P.dim)
-    faint = 1.0 * (variances < FEW_ROUNDINGS * largest(variances))
-    if not largest(faint):
+    negligible = 1.0 * (variances < FEW_ROUNDINGS * largest(variances))
+    if not largest(negligible):
         return _first_valid(partial(_towards, P, part), variances, lowest)[1]
     # The correlations of states with next to no variance may be rounding error, for which the other
     # states must not pay. So those come first.
-    others = _decorrelated(P, variances, faint, 1.0)
+    others = _decorrelated(P, variances, negligible, 1.0)
     P = _towards(P, part, _first_valid(partial(_towards, others, others.part()), variances)[0])
-    return _first_valid(partial(_decorrelated, P, variances, faint), variances)[1]
+    return _first_valid(partial(_decorrelated, P, variances, negligible), variances)[1]
 
 
 def _towards(P: Factors, part: Diag, step: float) -> Factors:

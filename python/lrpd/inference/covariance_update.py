@@ -270,7 +270,7 @@ class DiagonalUpdate:
             return cov.equilibrated(), NO_REDUCTION, []
         self._steps += 1
         if self._steps <= _EARLY_STEPS:
-            cov = self._absorb_localized(cov, rule.hidden_error)
+            cov = self._absorb_localized(cov, rule.scale_tolerance)
         # A basis vector with Λ = 1 is not in use, so the probes need not avoid it.
         used = np.abs(np.log(cov.variances)) > HALF_DIGITS
         Q = tall(cov.basis) if used.all() else tall(cov.basis) @ np.diag(used.astype(float))

@@ -44,7 +44,7 @@ class StepFraction:
     """A constant fraction, as the caller's `dt` asks for. The subclasses vary it."""
 
     # The error in log psi that a basis vector may make up for. Full steps keep that up.
-    hidden_error = 0.5
+    scale_tolerance = 0.5
 
     def __init__(self, fraction: float = 1.0) -> None:
         self._fraction = fraction
@@ -81,7 +81,7 @@ class RobbinsMonro(StepFraction):
     """Fractions that fall from nearly ½ as 1/n, which make the iterate an average of updates."""
 
     # A noisy basis loses a part of it at each step, and short steps regain little.
-    hidden_error = 0.1
+    scale_tolerance = 0.1
 
     def __init__(self) -> None:
         self._steps = 0
